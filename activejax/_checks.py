@@ -1,0 +1,110 @@
+"""Checks of arguments, with messages that name the cause and the cure."""
+
+import difflib
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from activejax._pytree import Scalar, float_type, is_traced
+
+
+class ActivejaxWarning(UserWarning):
+    """The result may be wrong, or the input was changed on the way. The message says what to do."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ActivejaxWarning, stacklevel=3)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> Scalar:
+    """Return `value` as a float, or unchanged when it is traced."""
+    if np.shape(value) != ():
+        raise ValueError(f"{name} must be one number, not shape {np.shape(value)}. Use jax.vmap for several.")
+    if is_traced(value):
+        return value
+    is_number = np.asarray(value).dtype.kind in "iuf"
+    if not (is_number and math.isfinite(value) and (value >= 0 if or_zero else value > 0)):
+        wanted = "zero or more" if or_zero else "greater than zero"
+        raise ValueError(f"{name} must be a finite number, {wanted}, not {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) -> int:
+    if is_traced(value):
+        raise ValueError(f"{name} sets an array's shape, so it cannot be traced. Make it a static argument.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def choice(what: str, value: Any, options: Iterable[str]) -> str:
+    options = list(options)
+    if isinstance(value, str) and value in options:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), options, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = ", ".join(options[:40]) + (", ..." if len(options) > 40 else "")
+    raise ValueError(f"Unknown {what} {value!r}.{hint} Choose from: {listed}.")
+
+
+def random_key(key: Any) -> jax.Array:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype is not None and dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
+
+
+def host_generator(key: Any) -> np.random.Generator:
+    """A NumPy generator seeded by a JAX key, for work that runs on the host."""
+    return np.random.default_rng(np.asarray(jax.random.bits(random_key(key), (4,), np.uint32)))
+
+
+def points(x: Any, dim: int) -> jax.Array:
+    x = jnp.asarray(x, float_type())
+    if x.ndim != 2 or x.shape[1] != dim:
+        raise ValueError(f"x must have shape (n, {dim}), one row a point, not {x.shape}.")
+    return x
+
+
+def output_shape(what: str, fn: Callable[..., Any], *shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Trace a user's function on arguments of these shapes, without running it."""
+    if not callable(fn):
+        raise ValueError(f"{what} must be a function, not {type(fn).__name__}.")
+    arguments = [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
+    try:
+        return jax.eval_shape(lambda *args: jnp.asarray(fn(*args)), *arguments).shape
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise ValueError(
+            f"JAX cannot trace {what} on one point of shape {shapes[0]} ({cause}). Check the dimension and "
+            "the arguments, use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
+        ) from error
+
+
+def size_text(size: float) -> str:
+    exponent = min(int(math.log10(max(size, 1)) // 3), 4)
+    return f"{size / 1000**exponent:,.1f} {['B', 'kB', 'MB', 'GB', 'TB'][exponent]}"
+
+
+def fits_in_memory(what: str, size: float, way_out: str) -> None:
+    if size < 1e8:
+        return
+    import psutil
+
+    free = psutil.virtual_memory().available
+    container_limit = "/sys/fs/cgroup/memory.max"
+    if os.path.exists(container_limit):
+        with open(container_limit) as file:
+            limit = file.read().strip()
+        free = min(free, int(limit)) if limit.isdigit() else free
+    if size > free:
+        raise ValueError(f"{what} needs {size_text(size)} of memory and {size_text(free)} is free. {way_out}")

@@ -1,0 +1,74 @@
+"""Frozen dataclasses that pass through jit, vmap and grad."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+Scalar = Any  # a Python number, or a possibly traced array of shape ()
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the tree's structure: changing it compiles again."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def assemble(cls: type[T], **fields: Any) -> T:
+    """Build an instance without its constructor's checks."""
+    return assign(object.__new__(cls), **fields)
+
+
+def assign(instance: T, **fields: Any) -> T:
+    """Set fields of a frozen instance that is under construction."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def replace(instance: T, **fields: Any) -> T:
+    return assemble(type(instance), **{**vars(instance), **fields})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Register a frozen dataclass whose constructor may validate.
+
+    `jax.tree_util.register_dataclass` calls the constructor on unflattening, which would reject
+    gradients (a negative τ) and batches (a τ that is a vector).
+    """
+    cls = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(instance: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in leaves]
+        return children, tuple(getattr(instance, name) for name in fixed)
+
+    def unflatten(structure: Any, children: Any) -> T:
+        return assemble(cls, **dict(zip([*fixed, *leaves], [*structure, *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_type() -> np.dtype:
+    """float32, or float64 when JAX has it on."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def as_arrays(tree: T) -> T:
+    """Give every floating leaf the working precision, so that one compilation serves all values."""
+
+    def convert(leaf: Any) -> Any:
+        floating = jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+        return jnp.asarray(leaf, float_type() if floating else None)
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,74 @@
+"""Tensor-product B-splines on uniform grids, for points stored as columns."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def basis(t: Array, degree: int) -> list[Array]:
+    """The degree + 1 B-splines that overlap a knot interval, at the fraction `t` of the way along it."""
+    values = [jnp.ones_like(t)]
+    for order in range(1, degree + 1):
+        rising = [0, *((t + (order - 1 - j)) * value for j, value in enumerate(values))]
+        falling = [*((j + 1 - t) * value for j, value in enumerate(values)), 0]
+        values = [(up + down) * (1 / order) for up, down in zip(rising, falling, strict=True)]
+    return values
+
+
+def basis_slopes(t: Array, degree: int) -> list[Array]:
+    lower = basis(t, degree - 1)
+    return [before - after for before, after in zip([0, *lower], [*lower, 0], strict=True)]
+
+
+def locate(u: Array, shape: Array, degree: int) -> tuple[Array, Array, Array]:
+    """For grid coordinates (dim, n) and an even degree: the first node, the fraction, and what was clipped.
+
+    The coordinates are clipped to where a whole stencil exists.
+    """
+    top = (shape[:, None] - 1 - degree // 2).astype(u.dtype)
+    inside = jnp.where(u > degree // 2, jnp.where(u < top, u, top), degree // 2)  # NaN gets a valid node too
+    nearest = jnp.floor(lax.stop_gradient(inside) + 0.5)
+    return nearest.astype(np.int32) - degree // 2, inside - nearest + 0.5, u - inside
+
+
+def flat_index(nodes: Sequence[Array] | Array, shape: Array) -> Array:
+    index = nodes[0]
+    for axis in range(1, len(nodes)):
+        index = index * shape[axis] + nodes[axis]
+    return index
+
+
+def stencil(first: Array, shape: Array, degree: int) -> Array:
+    """Flat indices of the nodes around each point, shape (degree + 1,) * dim + (n,)."""
+    offsets = jnp.asarray(np.indices((degree + 1,) * len(first), np.int32))
+    return flat_index(offsets, shape)[..., None] + flat_index(first, shape).reshape((1,) * len(first) + (-1,))
+
+
+def _contract(coefficients: Array, weights: list[Array]) -> Array:
+    lead = (1,) * (coefficients.ndim - 2)
+    return sum(
+        (w.reshape(*lead, -1) * c for w, c in zip(weights[1:], coefficients[1:], strict=True)),
+        start=weights[0].reshape(*lead, -1) * coefficients[0],
+    )
+
+
+def value(coefficients: Array, t: Array, degree: int) -> Array:
+    """The spline at each point, from the coefficients on its `stencil`."""
+    for row in t:
+        coefficients = _contract(coefficients, basis(row, degree))
+    return coefficients
+
+
+def gradient(coefficients: Array, t: Array, degree: int) -> Array:
+    """Its gradient in grid coordinates, shape (dim, n)."""
+    slopes: list[Array] = []
+    for row in t:
+        weights = basis(row, degree)
+        slopes = [
+            *(_contract(slope, weights) for slope in slopes),
+            _contract(coefficients, basis_slopes(row, degree)),
+        ]
+        coefficients = _contract(coefficients, weights)
+    return jnp.stack(slopes)

@@ -1,0 +1,108 @@
+"""Spread a job over chunks that fit the cache, over cores, and over devices."""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from activejax._pytree import float_type
+from activejax.integrator import Job, Outcome, integrate
+
+
+def device_mesh() -> Any:
+    """The user's mesh if one is set, else one over all devices; None when there is only one."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.empty:
+        return None if mesh.manual_axes else mesh
+    return Mesh(np.array(jax.devices()), ("particles",)) if jax.device_count() > 1 else None
+
+
+def default_chunk(job: Job, n: int) -> int:
+    """A power of two, so that few sizes are ever compiled."""
+    on_cpu = jax.default_backend() == "cpu"
+    fitting = (2**15 if on_cpu else 2**26) / job.target._floats_per_particle()
+    size = min(max(fitting, 512), 2**12 if on_cpu else 2**20)
+    share = n / (2 if on_cpu and jax.device_count() == 1 else jax.device_count())
+    return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, 64))))
+
+
+@jax.jit(static_argnames=("chunk", "chunks", "mesh"))
+def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: Any) -> Outcome:
+    """Run `chunks` chunks one after another on each device, numbering particles from `first`."""
+
+    def on_one_device(job: Job, first: Array) -> Outcome:
+        ids = first + jnp.arange(chunks * chunk, dtype=np.uint32)
+        if chunks == 1:
+            return integrate(job, ids)
+        outcome = lax.map(functools.partial(integrate, job), ids.reshape(chunks, chunk))
+        return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), outcome)
+
+    if mesh is None:
+        return on_one_device(job, first)
+
+    def on_each_device(job: Job, first: Array) -> Outcome:
+        first += lax.axis_index(mesh.axis_names).astype(np.uint32) * np.uint32(chunks * chunk)
+        return lax.all_gather(on_one_device(job, first), mesh.axis_names, tiled=True)
+
+    everywhere = PartitionSpec()
+    return jax.shard_map(
+        on_each_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )(job, first)
+
+
+def run_traced(job: Job, n: int, chunk: int) -> Outcome:
+    """As one piece of the user's own compiled program."""
+    mesh = device_mesh()
+    chunks = math.ceil(n / (chunk * (1 if mesh is None else mesh.size)))
+    return jax.tree.map(lambda array: array[:n], _run(job, np.uint32(0), chunk, chunks, mesh))
+
+
+def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[float], None]) -> Outcome:
+    """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
+    mesh = device_mesh()
+    batch = chunk * (1 if mesh is None else mesh.size)
+    if mesh is not None:
+        job = jax.device_get(job)  # free the inputs from whichever device they were made on
+    # JAX's settings are local to a thread, so the workers get the compiled function.
+    compiled = _run.lower(job, np.uint32(0), chunk, 1, mesh).compile()
+    outcome = jax.tree.map(lambda info: np.empty((n, *info.shape[1:]), info.dtype), compiled.out_info)
+
+    def run_batch(offset: int) -> None:
+        part = compiled(job, np.uint32(first + offset))
+        size = min(batch, n - offset)
+        for whole, piece in zip(jax.tree.leaves(outcome), jax.tree.leaves(part), strict=True):
+            whole[offset : offset + size] = np.asarray(piece)[:size]
+        advance(size)
+
+    offsets = range(0, n, batch)
+    if mesh is not None or jax.default_backend() != "cpu":
+        for offset in offsets:
+            run_batch(offset)
+        return outcome
+    on_all_cores(run_batch, offsets)
+    return outcome
+
+
+def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Map compiled work over threads: a chunk that fits the cache is too small for XLA to split."""
+    x64 = float_type() == np.float64  # the setting is local to a thread
+
+    def task(item: Any) -> Any:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(work(item))
+
+    pool = ThreadPoolExecutor(
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    )
+    try:
+        return list(pool.map(task, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,63 @@
+"""The active Brownian particle."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from activejax import _checks
+from activejax._pytree import pytree
+from activejax.noise import Noise
+from activejax.particles.base import GAUSSIAN_STEP, Particle, bridge, repeat, safe_sqrt
+
+_PIECES = 8  # of a long step: second moments are exact with one, the shape of the law needs more
+
+
+@pytree
+class ActiveBrownian(Particle):
+    """A particle of constant speed √(dim·D/τ) whose heading diffuses, at D_r = 1/((dim − 1)τ).
+
+    For 2 and 3 dimensions. `tau`, `D` and `D_thermal` are as for `AOUP`.
+    """
+
+    name = "active-brownian"
+    _dims = (2, 3)
+
+    @classmethod
+    def from_speed(
+        cls, speed: float, rotational_diffusivity: float, dim: int, D_thermal: float = 0.0
+    ) -> "ActiveBrownian":
+        """From a speed (length/time) and a rotational diffusivity (rad²/time)."""
+        dim = _checks.count("dim", dim, least=2, most=3)
+        tau = 1 / ((dim - 1) * _checks.positive("rotational_diffusivity", rotational_diffusivity))
+        return cls(tau, _checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
+
+    def _stationary(self, noise: Noise, dim: int) -> Array:
+        return dim**0.5 * noise.direction(dim)
+
+    def _propel(self, state: Array, u: Array, noise: Noise) -> tuple[Array, Array]:
+        pieces = lax.stop_gradient(jnp.where(u < GAUSSIAN_STEP, jnp.clip(jnp.ceil(2 * u), 1, _PIECES), 1))
+
+        def piece(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            after, distance = _swim(carry[0], u / pieces, noise.stream(index))
+            return after, carry[1] + distance
+
+        return repeat(piece, (state, jnp.zeros_like(state)), pieces, at_most=_PIECES)
+
+
+def _swim(state: Array, u: Array, noise: Noise) -> tuple[Array, Array]:
+    dim = len(state)
+    after = (_turn_in_plane if dim == 2 else _turn_in_space)(state, u, noise.stream(0))
+    after = after * lax.rsqrt(sum(row**2 for row in after) / dim)[None]  # rounding must not add up
+    return after, bridge(state, after, u, noise.stream(1).normal(dim))
+
+
+def _turn_in_plane(state: Array, u: Array, noise: Noise) -> Array:
+    angle = safe_sqrt(2 * u) * noise.normal(1)
+    return jnp.cos(angle) * state + jnp.sin(angle) * jnp.stack([-state[1], state[0]])
+
+
+def _turn_in_space(state: Array, u: Array, noise: Noise) -> Array:
+    """Turn by an angle with ⟨cos⟩ = exp(−u): diffusion on the sphere at small u, uniform at large."""
+    drop = -2 * jnp.expm1(jnp.tanh(u / 2) * jnp.log(noise.stream(0).uniform(1)))  # 1 − cos
+    sideways = jnp.cross(state, noise.stream(1).normal(3), axis=0)
+    sideways = sideways * lax.rsqrt(sum(row**2 for row in sideways) / 3 + 1e-30)[None]
+    return (1 - drop) * state + safe_sqrt(drop * (2 - drop)) * sideways

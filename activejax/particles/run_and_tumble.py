@@ -1,0 +1,52 @@
+"""The run-and-tumble particle."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from activejax import _checks
+from activejax._pytree import pytree
+from activejax.noise import Noise
+from activejax.particles.base import GAUSSIAN_STEP, Particle, free_spread, repeat, safe_sqrt
+
+
+@pytree
+class RunAndTumble(Particle):
+    """A particle of constant speed √(dim·D/τ) that picks a new direction, uniformly, at the rate 1/τ.
+
+    For 1 to 3 dimensions. `tau`, `D` and `D_thermal` are as for `AOUP`.
+    """
+
+    name = "run-and-tumble"
+    _dims = (1, 2, 3)
+
+    @classmethod
+    def from_speed(cls, speed: float, tumble_rate: float, dim: int, D_thermal: float = 0.0) -> "RunAndTumble":
+        """From a speed (length/time) and tumbles per time. In 1-D, half the tumbles are reversals."""
+        tau = 1 / _checks.positive("tumble_rate", tumble_rate)
+        dim = _checks.count("dim", dim, most=3)
+        return cls(tau, _checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
+
+    def _stationary(self, noise: Noise, dim: int) -> Array:
+        return dim**0.5 * noise.direction(dim)
+
+    def _propel(self, state: Array, u: Array, noise: Noise) -> tuple[Array, Array]:
+        """Draw the first, the last and up to eight more runs exactly, and lump the rest together."""
+        dim = len(state)
+        waits = -jnp.log(noise.stream(0).uniform(2))
+        first = jnp.minimum(waits[:1], u)
+        last = jnp.minimum(waits[1:], u - first)
+        after = jnp.where(first < u, self._stationary(noise.stream(1), dim), state)
+        rest, distance = u - first - last, first * state + last * after
+
+        def run(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rest, distance = carry
+            draws = noise.stream(2).stream(index)
+            duration = jnp.minimum(-jnp.log(draws.stream(0).uniform(1)), rest)
+            return rest - duration, distance + duration * self._stationary(draws.stream(1), dim)
+
+        runs = jnp.where((u > 0.1) & (u < GAUSSIAN_STEP), jnp.ceil(1.5 * u), 0)
+        rest, distance = repeat(run, (rest, distance), runs, at_most=8)
+        # The lump has the exact variance: one straight flight when short, a Gaussian when long.
+        normal = noise.stream(3).normal(dim)
+        flight = normal * lax.rsqrt(sum(row**2 for row in normal) / dim)[None]
+        return after, distance + safe_sqrt(2 * free_spread(rest)) * jnp.where(rest < 2, flight, normal)

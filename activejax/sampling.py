@@ -1,0 +1,157 @@
+"""`sample`: from a target and a particle to a result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax import _checks, execution
+from activejax._progress import progress_bar
+from activejax._pytree import Scalar, as_arrays, float_type, is_traced, replace
+from activejax.integrator import Job
+from activejax.methods import resolve
+from activejax.methods.base import Method
+from activejax.noise import seed_of
+from activejax.particles import Particle
+from activejax.result import Result
+from activejax.schedule import MAX_STEPS, Plan, Request, concrete_extent
+from activejax.targets.base import Target
+
+Snapshots = int | str | Sequence[float] | np.ndarray | None
+
+
+def sample(
+    key: Array,
+    target: Target,
+    particle: Particle,
+    n: int,
+    *,
+    method: str | Method = "shifted",
+    steps: int | None = None,
+    T: Scalar | None = None,
+    schedule: str = "auto",
+    snapshots: Snapshots = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """Simulate `n` independent particles that end up distributed as `target`.
+
+    Works under `jit`, `vmap` and `grad`. No warning can be given there, so check `lost` yourself.
+
+    Args:
+        key: a JAX random key. Particle i depends on the key and on i alone.
+        target: the distribution to reach.
+        particle: the swimmer, such as `AOUP(tau=0.1)`.
+        n: the number of particles.
+        method: a force law ("shifted", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
+            ("reverse-sde", "velocity", "ode"), or a protocol from `calibrate`.
+        steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
+        T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
+        schedule: "auto", or "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
+        snapshots: a count of snapshots, spread over the steps from start to end; "all" for every step;
+            or rising times since the start, which are added to the time grid.
+        chunk_size: particles simulated at once on a device. It changes speed and memory, not the samples.
+        progress: show a progress bar.
+    """
+    n = _checks.count("n", n)
+    job = prepare(key, target, particle, method, steps, T, schedule, snapshots)
+    return run(job, n, target.columns, chunk_size, progress)
+
+
+def prepare(
+    key: Array,
+    target: Target,
+    particle: Particle,
+    method: str | Method,
+    steps: int | None = None,
+    T: Scalar | None = None,
+    schedule: str = "auto",
+    snapshots: Snapshots = None,
+) -> Job:
+    """Check the arguments of `sample`, warn of what will go badly, and plan the run."""
+    seed = seed_of(_checks.random_key(key))
+    method = resolve(target, particle, method)
+    request = Request(
+        steps=None if steps is None else _checks.count("steps", steps, most=MAX_STEPS),
+        T=None if T is None else 1.0 * _checks.positive("T", T),
+        paper=_checks.choice("schedule", schedule, ("auto", "paper")) == "paper",
+    )
+    target = method._steered_target(target)
+    plan, recorded = with_snapshots(method._plan(target, particle, request), snapshots)
+    if not is_traced((target, particle)):
+        method._advise(target, particle, concrete_extent(target))
+    if not is_traced(plan) and plan.strain > 1:
+        needed = int((len(plan.time_left) - 1) * float(plan.strain) * 3)
+        _checks.warn(f"There are too few steps for a stable integration. Raise steps to {needed} or more.")
+    return as_arrays(Job(method, target, particle, plan, seed, recorded))
+
+
+def with_snapshots(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
+    """The plan, with any asked times added to its grid, and the indices of the grid to record."""
+    steps = len(plan.time_left) - 1
+    if snapshots is None:
+        return plan, None
+    if isinstance(snapshots, str):
+        _checks.choice("value of snapshots", snapshots, ["all"])
+        return plan, np.arange(steps + 1)
+    if np.ndim(snapshots) == 0:
+        count = _checks.count("snapshots", snapshots, most=steps + 1)
+        return plan, np.linspace(steps, 0, count).round().astype(int)[::-1]
+    times, T = np.asarray(snapshots, float), plan.time_left[0]
+    latest = np.inf if is_traced(T) else float(T) * (1 + 1e-6)
+    if times.ndim != 1 or not (
+        times.size and (np.diff(times) > 0).all() and 0 <= times[0] and times[-1] <= latest
+    ):
+        raise ValueError(
+            f"Snapshot times must rise and lie between 0 and T = {latest:.6g}. Change them or T."
+        )
+    merged = jnp.concatenate([plan.time_left, jnp.maximum(T - times.astype(float_type()), 0)])
+    order = jnp.argsort(-merged)
+    return replace(plan, time_left=merged[order]), jnp.argsort(order)[steps + 1 :]
+
+
+def run(job: Job, n: int, columns: tuple[str, ...] | None, chunk_size: int | None, progress: bool) -> Result:
+    chunk = chunk_for(job, n, chunk_size)
+    if is_traced(job):
+        outcome = execution.run_traced(replace(job, differentiable=True), n, chunk)
+    else:
+        arrays = 1 if job.recorded is None else 1 + 2 * len(job.recorded)
+        _checks.fits_in_memory(
+            f"A run of {n:,} particles",
+            2.0 * n * job.target.dim * float_type().itemsize * arrays,
+            "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file.",
+        )
+        with progress_bar("Sampling", n, progress) as advance:
+            outcome = execution.run_eagerly(job, 0, n, chunk, advance)
+        warn_of_lost(int(outcome.lost.sum()), n, job.method.name)
+    T = job.plan.time_left[0]
+    times = positions = velocities = None
+    if job.recorded is not None:
+        times = T - job.plan.time_left[job.recorded]
+        positions, velocities = (jnp.asarray(outcome.history[:, :, i].swapaxes(0, 1)) for i in range(2))
+    final, lost = jax.tree.map(jnp.asarray, (outcome.positions, outcome.lost))
+    steps = len(job.plan.time_left) - 1
+    return Result(final, lost, T, times, positions, velocities, steps, job.method.name, columns)
+
+
+def chunk_for(job: Job, n: int, chunk_size: int | None) -> int:
+    if chunk_size is None:
+        return execution.default_chunk(job, n)
+    chunk = min(n, _checks.count("chunk_size", chunk_size))
+    size = 8.0 * chunk * job.target._floats_per_particle() * float_type().itemsize
+    _checks.fits_in_memory(f"A chunk of {chunk:,} particles", size, "Lower chunk_size.")
+    return chunk
+
+
+def warn_of_lost(lost: int, n: int, method: str) -> None:
+    if lost:
+        cause = "the steps are too long. Raise steps, or lower τ"
+        if method.startswith(("fox", "ucn")):
+            cause = "this law repels where Dτ exceeds the local variance. Use the shifted law, lower τ or raise steps"
+        _checks.warn(
+            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {method}: they diverged or left the "
+            f"target's region, and are marked in `lost`. Most likely {cause}."
+        )

@@ -1,0 +1,145 @@
+"""A target answers one question: the score, and the log-density if it has one, at a point and a blur."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax import _checks
+from activejax._pytree import Scalar, as_arrays, float_type, pytree
+
+HIGHEST = jax.lax.Precision.HIGHEST  # GPUs otherwise multiply matrices with ten bits
+
+
+@pytree
+class Extent:
+    """Where a target lies and how fine it is: all that a schedule needs to know."""
+
+    mean: Any  # (dim,)
+    covariance: Any  # (dim, dim)
+    low: Any  # (dim,) corners of a box that holds the mass
+    high: Any
+    finest: Scalar  # the least variance that the time grid resolves
+    feature: Scalar  # variance of the smallest feature that holds real mass, to compare with Dτ
+
+    def spread(self) -> Array:
+        """A variance that covers the target: about its widest one, or more if it has far outposts."""
+        total = jnp.trace(self.covariance)
+        # A high norm in place of the top eigenvalue, which has no gradient when it is repeated.
+        widest = total * jnp.sum(jnp.matmul(*[self.covariance / total] * 2, precision=HIGHEST) ** 2) ** 0.25
+        return jnp.maximum(widest, jnp.max(self.high - self.low) ** 2 / 200)
+
+    def gaussian_score(self, x: Array, var: Scalar) -> Array:
+        """The score at a blur so wide that only the mean and covariance are left."""
+        blurred = self.covariance + var * jnp.eye(len(x), dtype=x.dtype)
+        return jnp.matmul(jnp.linalg.inv(blurred), self.mean[:, None] - x, precision=HIGHEST)
+
+    def gaussian_log_density(self, x: Array, var: Scalar) -> Array:
+        blurred = self.covariance + var * jnp.eye(len(x), dtype=x.dtype)
+        exponent = jnp.sum((x - self.mean[:, None]) * self.gaussian_score(x, var), axis=0)
+        return (exponent - jnp.linalg.slogdet(2 * jnp.pi * blurred)[1]) / 2
+
+
+class Target:
+    """A distribution to sample. Make one with `activejax.targets` or a `from_...` function.
+
+    Attributes:
+        dim: the number of dimensions.
+        columns: the names of the axes, or None.
+    """
+
+    # A subclass supplies `_extent`, and `_log_density` or `_score` or both. These take points as
+    # columns, shape (dim, n), since CPUs vectorise along the last axis.
+
+    dim: int
+    columns: tuple[str, ...] | None = None
+    _has_log_density = True
+    _is_smooth = True  # twice differentiable in x
+    _has_edges = False
+    _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
+
+    def score(self, x: Any, var: Scalar) -> Array:
+        """S = ∇ℓ at points (n, dim), blurred by a Gaussian of variance `var`. Shape (n, dim), 1/length."""
+        return self._evaluate("score", x, var)
+
+    def log_density(self, x: Any, var: Scalar) -> Array:
+        """ℓ, the log of the blurred density up to a constant, at points (n, dim). Shape (n,)."""
+        self._require_log_density()
+        return self._evaluate("log_density", x, var)
+
+    def score_laplacian(self, x: Any, var: Scalar) -> Array:
+        """∇²S at points (n, dim). Shape (n, dim), 1/length³."""
+        return self._evaluate("score_laplacian", x, var)
+
+    def score_norm_gradient(self, x: Any, var: Scalar) -> Array:
+        """∇|S|² at points (n, dim). Shape (n, dim), 1/length³."""
+        return self._evaluate("score_norm_gradient", x, var)
+
+    def draw(self, key: Array, n: int) -> Array:
+        """Exact draws, shape (n, dim). Targets known only through a score or a blurred form have none."""
+        draws = self._draw(_checks.random_key(key), _checks.count("n", n))
+        if draws is None:
+            raise ValueError('This target has no exact draws. Use sample(..., method="reverse-sde").')
+        return draws
+
+    def _extent(self) -> Extent:
+        raise NotImplementedError
+
+    def _log_density(self, x: Array, var: Array) -> Array:
+        raise NotImplementedError
+
+    def _score(self, x: Array, var: Array) -> Array:
+        return jax.grad(lambda x: self._log_density(x, var).sum())(x)
+
+    def _draw(self, key: Array, n: int) -> Array | None:
+        return None
+
+    def _softened(self, finest: Array) -> "Target":
+        """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero blur."""
+        return self
+
+    def _axis_scale(self) -> Any:
+        """User's units per unit of simulated length, shape (dim,)."""
+        return np.ones(self.dim, float_type())
+
+    def _floats_per_particle(self) -> int:
+        """The width of the largest array in a score call, by which chunks are sized for the cache."""
+        return self.dim
+
+    def _require_log_density(self) -> None:
+        if not self._has_log_density:
+            raise ValueError(
+                "This target has only a score, which need not be a gradient, so it has no log-density "
+                'and no potential. Train with network="energy", or use from_blurred_log_density.'
+            )
+
+    def _evaluate(self, quantity: str, x: Any, var: Scalar) -> Array:
+        var = jnp.asarray(_checks.positive("var", var, or_zero=True), float_type())
+        return _evaluate(as_arrays(self), quantity, _checks.points(x, self.dim), var)
+
+
+def check_target(target: Any) -> Target:
+    if not isinstance(target, Target):
+        raise ValueError(
+            f"target must be a Target, not {type(target).__name__}. "
+            "Make one with from_log_density, from_score, train or activejax.targets."
+        )
+    return target
+
+
+@jax.jit(static_argnames="quantity")
+def _evaluate(target: Target, quantity: str, x: Array, var: Array) -> Array:
+    scale = target._axis_scale()[:, None]
+    if quantity == "log_density":
+        return target._log_density(x.T / scale, var)
+    if quantity == "score":
+        return (target._score(x.T / scale, var) / scale).T
+
+    def score(point: Array) -> Array:
+        return (target._score(point[:, None] / scale, var) / scale)[:, 0]
+
+    if quantity == "score_laplacian":
+        return jnp.trace(jax.vmap(jax.jacfwd(jax.jacfwd(score)))(x), axis1=2, axis2=3)
+    return jax.vmap(jax.grad(lambda point: jnp.sum(score(point) ** 2)))(x)

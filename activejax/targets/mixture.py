@@ -1,0 +1,172 @@
+"""Gaussian mixtures, which stay Gaussian mixtures under blurring."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from activejax._pytree import as_arrays, assign, is_traced, pytree, static
+from activejax.targets.base import HIGHEST, Extent, Target
+
+
+def parameter_array(name: str, value: Any) -> Any:
+    """A finite float64 array, or a JAX array when `value` is traced."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.array(value, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, and holds NaN or infinity.")
+    return array
+
+
+def component_weights(weights: Any, components: int) -> Any:
+    weights = parameter_array("weights", weights)
+    if weights.shape != (components,):
+        raise ValueError(f"weights must have shape ({components},), one a component, not {weights.shape}.")
+    if not is_traced(weights) and (weights.min() < 0 or weights.sum() == 0):
+        raise ValueError("weights must be zero or more, and not all zero.")
+    return weights
+
+
+def log_shares(weights: Array) -> Array:
+    """The logs of normalised weights, with a finite gradient at a weight of zero."""
+    present = weights > 0
+    return jnp.where(present, jnp.log(jnp.where(present, weights, 1) / weights.sum()), -jnp.inf)
+
+
+@pytree
+class GaussianMixture(Target):
+    """A weighted sum of Gaussians. `sample` is differentiable in all three arguments.
+
+    Args:
+        means: shape (k, dim), in units of length.
+        covariances: shape (k, dim, dim), symmetric and positive definite, in length².
+        weights: shape (k,), any normalisation. Equal by default.
+    """
+
+    means: Any
+    covariances: Any
+    weights: Any
+    dim: int = static()
+
+    def __init__(self, means: Any, covariances: Any, weights: Any = None) -> None:
+        means, covariances = parameter_array("means", means), parameter_array("covariances", covariances)
+        if means.ndim != 2 or 0 in means.shape:
+            raise ValueError(f"means must have shape (components, dim), not {means.shape}.")
+        k, dim = means.shape
+        if covariances.shape != (k, dim, dim):
+            raise ValueError(f"covariances must have shape {(k, dim, dim)}, not {covariances.shape}.")
+        if not is_traced(covariances):
+            skew = np.abs(covariances - covariances.mT).max((1, 2)) > 1e-3 * np.abs(covariances).max((1, 2))
+            bad = np.flatnonzero(skew | (np.linalg.eigvalsh(covariances)[:, 0] <= 0))
+            if bad.size:
+                raise ValueError(f"covariances[{bad[0]}] must be symmetric and positive definite.")
+        weights = component_weights(np.ones(k) / k if weights is None else weights, k)
+        assign(self, means=means, covariances=covariances, weights=weights, dim=dim)
+
+    def _components(self, x: Array, var: Array) -> tuple[Array, Array, Any]:
+        """Weighted log-densities (k, n), precisions (k, dim, dim) and, above 3-D, scores (k, dim, n)."""
+        precisions, log_determinants = _invert(
+            self.covariances + var * jnp.eye(self.dim, dtype=x.dtype)[None]
+        )
+        levels = log_shares(self.weights) - (log_determinants + self.dim * math.log(2 * math.pi)) / 2
+        if self.dim > 3:
+            offsets = self.means[:, :, None] - x[None]
+            scores = jnp.matmul(precisions, offsets, precision=HIGHEST)
+            return levels[:, None] - jnp.sum(offsets * scores, axis=1) / 2, precisions, scores
+        # Written out over the axes: reductions along a short axis are slow on CPU.
+        rows = [self.means[:, i, None] - x[i][None] for i in range(self.dim)]
+        logits = levels[:, None]
+        for i in range(self.dim):
+            cross = sum(precisions[:, i, j, None] * rows[j] for j in range(i))
+            logits = logits - rows[i] * (precisions[:, i, i, None] / 2 * rows[i] + cross)
+        return logits, precisions, None
+
+    def _log_density(self, x: Array, var: Array) -> Array:
+        return jax.nn.logsumexp(self._components(x, var)[0], axis=0)
+
+    def _score(self, x: Array, var: Array) -> Array:
+        logits, precisions, scores = self._components(x, var)
+        shares = jnp.exp(logits - lax.stop_gradient(logits).max(axis=0, keepdims=True))
+        if self.dim > 3:
+            return jnp.sum(shares[:, None] * scores, axis=0) / shares.sum(axis=0, keepdims=True)
+        # S = Σ share·P·(mean − x) / Σ share, with all the sums over components in one product.
+        dim, centre = self.dim, lax.stop_gradient(self.means[0])
+        pulls = jnp.sum(precisions * (self.means - centre[None])[:, None], axis=2)
+        pairs = [(i, j) for i in range(dim) for j in range(i + 1)]
+        terms = [jnp.ones_like(self.weights), *pulls.T, *(precisions[:, i, j] for i, j in pairs)]
+        sums = jnp.matmul(jnp.stack(terms), shares, precision=HIGHEST)
+
+        def along(i: int) -> Array:
+            stiffness = [sums[1 + dim + pairs.index((max(i, j), min(i, j)))] for j in range(dim)]
+            return (sums[1 + i] - sum(stiffness[j] * (x[j] - centre[j]) for j in range(dim))) / sums[0]
+
+        return jnp.stack([along(i) for i in range(dim)])
+
+    def _extent(self) -> Extent:
+        shares = self.weights / self.weights.sum()
+        mean = jnp.sum(shares[:, None] * self.means, axis=0)
+        offsets = self.means - mean[None]
+        between = jnp.matmul(shares[None] * offsets.T, offsets, precision=HIGHEST)
+        covariance = between + jnp.sum(shares[:, None, None] * self.covariances, axis=0)
+        reach = 5 * jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2))
+        narrowest = jnp.linalg.eigvalsh(lax.stop_gradient(self.covariances))[:, 0]
+        # A smooth stand-in for the least eigenvalue, whose gradient jumps when components tie.
+        power = _invert(self.covariances)[0] * narrowest.min()
+        for _ in range(2):
+            power = jnp.matmul(power, power, precision=HIGHEST)
+        return Extent(
+            mean,
+            covariance,
+            low=(self.means - reach).min(axis=0),
+            high=(self.means + reach).max(axis=0),
+            finest=narrowest.min() * jnp.sum(power**2) ** -0.125,
+            feature=jnp.where(shares > 0, narrowest, jnp.inf).min(),
+        )
+
+    def _draw(self, key: Array, n: int) -> Array:
+        return as_arrays(self)._compiled_draw(key, n)
+
+    @jax.jit(static_argnums=2)
+    def _compiled_draw(self, key: Array, n: int) -> Array:
+        which_key, normal_key = jax.random.split(key)
+        which = jax.random.choice(which_key, len(self.weights), (n,), p=self.weights / self.weights.sum())
+        factors = jnp.linalg.cholesky(self.covariances)
+
+        def place(draw: tuple[Array, Array]) -> Array:
+            return self.means[draw[0]] + jnp.sum(factors[draw[0]] * draw[1][None], axis=1)
+
+        normal = jax.random.normal(normal_key, (n, self.dim), self.means.dtype)
+        return lax.map(place, (which, normal), batch_size=max(1, 2**22 // self.dim**2))
+
+    def _floats_per_particle(self) -> int:
+        return len(self.weights) * (self.dim if self.dim > 3 else 1)
+
+
+def _invert(matrices: Array) -> tuple[Array, Array]:
+    """Inverses and log-determinants of positive definite matrices (k, dim, dim)."""
+    dim = matrices.shape[-1]
+    matrices = (matrices + matrices.mT) / 2
+    if dim > 3:
+        factors = jnp.linalg.cholesky(matrices)
+        identity = jnp.broadcast_to(jnp.eye(dim, dtype=matrices.dtype), matrices.shape)
+        log_determinants = 2 * jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
+        return jax.scipy.linalg.cho_solve((factors, True), identity), log_determinants
+    # Gauss-Jordan sweeps, which cost far less than a LAPACK call in every step.
+    entries = {(i, j): matrices[:, i, j] for i in range(dim) for j in range(dim)}
+    log_determinants = jnp.zeros_like(entries[0, 0])
+    for p in range(dim):
+        old, inverse = dict(entries), 1 / entries[p, p]
+        log_determinants += jnp.log(old[p, p])
+        for i, j in old:
+            if p in (i, j):
+                entries[i, j] = -inverse if i == j else old[i, j] * inverse
+            else:
+                entries[i, j] = old[i, j] - old[i, p] * inverse * old[p, j]
+    return -jnp.stack(list(entries.values()), axis=1).reshape(matrices.shape), log_determinants
