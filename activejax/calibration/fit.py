@@ -1,0 +1,152 @@
+"""`calibrate`: lay out the frames, fit them on pilots, and measure the result on fresh particles."""
+
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax import _checks, schedule
+from activejax._progress import progress_bar
+from activejax._pytree import as_arrays, float_type, replace
+from activejax.calibration.frame import Frame, confining_blur
+from activejax.calibration.pilots import fit_frames
+from activejax.calibration.protocol import Protocol, fingerprint
+from activejax.methods import check_particle
+from activejax.metrics.comparison import reference_draws
+from activejax.metrics.distances import total_variation
+from activejax.noise import seed_of
+from activejax.particles import Particle
+from activejax.sampling import sample
+from activejax.tabulation.bands import table_of_target
+from activejax.targets.base import Extent, Target, check_target
+
+_FRAMES_PER_EFOLD = 20
+_CELL = 0.55  # in units of the blurred target's finest width; finer cells only fit the pilots' noise
+_MOST_NODES = {1: 1024, 2: 128, 3: 48}
+_CHECKED = 30_000
+
+
+def calibrate(
+    key: Array,
+    target: Target,
+    particle: Particle,
+    *,
+    pilots: int = 160_000,
+    T: float | None = None,
+    progress: bool = False,
+) -> Protocol:
+    """Fit a potential under which these particles reach the target, whatever their τ and kind.
+
+    Args:
+        key: a JAX random key.
+        target: in 1 to 3 dimensions, with a log-density (a learned one needs `network="energy"`).
+        particle: the swimmer.
+        pilots: the size of the cloud that the potential is fitted on. Its noise stays in the protocol, so
+            take several times as many as you will sample. Time grows in proportion.
+        T: the duration, in the units of τ. By default, the time to diffuse a little past the target's width.
+        progress: show a progress bar.
+    """
+    fit_key, check_key = jax.random.split(_checks.random_key(key))
+    check_particle(particle, check_target(target).dim)
+    if target.dim > 3:
+        raise ValueError(
+            f"Calibration works on a grid, in 1 to 3 dimensions, and this target has {target.dim}. "
+            'Use the shifted law at a small τ, or method "velocity".'
+        )
+    target._require_log_density()
+    if not np.allclose(target._axis_scale(), 1):
+        raise ValueError(
+            "This model's axes were equalised, so it has no potential in real space. Train with equalise=False."
+        )
+    pilots = _checks.count("pilots", pilots, least=1000)
+    _checks.fits_in_memory(f"A cloud of {pilots:,} pilots", 64.0 * pilots * target.dim, "Use fewer pilots.")
+    T = None if T is None else _checks.positive("T", T)
+
+    steered = table_of_target(target) if target._needs_table else target
+    extent = schedule.concrete_extent(steered)
+    plan, frames = _lay_out(extent, as_arrays(particle), T, steered._has_edges)
+    with progress_bar("Calibrating", len(frames.blur), progress) as advance:
+        softened = as_arrays(as_arrays(steered)._softened(plan.finest))
+        coefficients = fit_frames(
+            softened, as_arrays(particle), plan, frames, pilots, seed_of(fit_key), advance
+        )
+    protocol = Protocol(
+        steered,
+        particle,
+        np.asarray(plan.start_mean),
+        np.asarray(plan.start_factor) @ np.asarray(plan.start_factor).T,
+        {},
+        np.asarray(plan.time_left),
+        frames._replace(coefficients=coefficients),  # type: ignore[arg-type]
+        float(plan.finest),
+        fingerprint(target, extent),
+    )
+    return replace(protocol, accuracy=_measure(check_key, protocol, pilots, progress))
+
+
+def _lay_out(
+    extent: Extent, particle: Particle, T: float | None, has_edges: bool
+) -> tuple[schedule.Plan, Frame]:
+    """The frames' times, evenly spaced in log variance, and their grids, which shrink with the blur."""
+    dtype, dim = float_type(), len(extent.mean)
+    finest = max(float(extent.finest), 1e-3 * float(extent.feature) * has_edges)
+    times, clock, factor = jax.device_get(_clock(*as_arrays((extent, particle, finest, T))))
+    count = 8 * math.ceil(_FRAMES_PER_EFOLD * max(clock[-1], 2) / 8)
+    time_left = np.interp(np.linspace(clock[-1], 0, count + 1), clock, times).astype(dtype)
+    plan = schedule.Plan(time_left, extent.mean, factor, finest, 0.0)  # type: ignore[arg-type]
+
+    var, amplitude, blur = jax.device_get(
+        _closed_form(particle, (time_left[1:] + time_left[:-1]) / 2, finest)
+    )
+    widths = (extent.high - extent.low)[None] + 9 * np.sqrt(var)[:, None]
+    cells = np.maximum(_CELL * np.sqrt(var + finest), widths.max(axis=1) / (_MOST_NODES[dim] - 6))
+    shape = 8 * np.ceil(((widths / cells[:, None]).max(axis=0) + 5.9) / 8).astype(int)
+    origins = (extent.high + extent.low)[None] / 2 - cells[:, None] * (shape - 1) / 2
+    fields = origins, np.repeat(cells[:, None], dim, 1), amplitude, blur
+    return as_arrays(plan), Frame(jnp.zeros(shape, dtype), *(np.asarray(field, dtype) for field in fields))  # type: ignore[arg-type]
+
+
+@jax.jit
+def _clock(extent: Extent, particle: Particle, finest: Array, T: Array | None) -> tuple[Array, Array, Array]:
+    T = particle._time_to_spread(2 * extent.spread()) if T is None else T
+    times = schedule.fine_times(particle, finest, T)
+    var, amplitude, blur = _closed_form(particle, times, finest)
+    pull = particle.D * amplitude / (blur + finest)
+    shrinking = 2 * (particle.D * particle._gamma(times) + particle.D_thermal) / (var + finest)
+    clock = schedule.running_integral(jnp.maximum(pull / 2, shrinking), times)
+    return times, clock, schedule.start_factor(extent, particle, T)
+
+
+@jax.jit
+def _closed_form(particle: Particle, s: Array, finest: Array) -> tuple[Array, Array, Array]:
+    return particle.variance(s), particle._amplitude(s), confining_blur(particle, s, finest)
+
+
+def _measure(key: Array, protocol: Protocol, pilots: int, progress: bool) -> dict[str, float]:
+    run_key, reference_key = jax.random.split(key)
+    n, steps = min(_CHECKED, pilots // 4), 2 * (len(protocol._time_left) - 1)
+    with warnings.catch_warnings(
+        action="ignore", category=_checks.ActivejaxWarning
+    ):  # the loss is reported below
+        result = sample(
+            run_key, protocol.target, protocol.particle, n, method=protocol, steps=steps, progress=progress
+        )
+    exact, reference = np.split(reference_draws(reference_key, protocol.target, 9 * n), [n])
+    extent = schedule.concrete_extent(protocol.target)
+    cell = float(
+        max(
+            extent.feature**0.5,
+            np.max(extent.high - extent.low) / {1: 512, 2: 96, 3: 24}[protocol.target.dim],
+        )
+    )
+    error, floor = (total_variation(points, reference, cell=cell) for points in (result, exact))
+    lost = float(result.lost.mean())
+    if error > 1.5 * floor + 0.015 or lost:
+        _checks.warn(
+            f"The fit is poor: fresh particles have a total variation of {error:.3f} from the target, where exact "
+            f"draws have {floor:.3f}, and {lost:.2%} were lost. Use more pilots or a longer T, or a larger or smoother pattern."
+        )
+    return {"total_variation": error, "floor": floor, "lost": lost, "cell": cell, "n": float(n)}
