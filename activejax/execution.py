@@ -25,6 +25,13 @@ def device_mesh() -> Any:
     return Mesh(np.array(jax.devices()), ("particles",)) if jax.device_count() > 1 else None
 
 
+def on_each_device(fn: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
+    """Every device gets all the arguments, picks its share by `lax.axis_index`, and ends with the whole result."""
+    if mesh is None:
+        return fn
+    return jax.shard_map(fn, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
+
+
 def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled."""
     on_cpu = jax.default_backend() == "cpu"
@@ -45,17 +52,11 @@ def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: Any) -> Outcome:
         outcome = lax.map(functools.partial(integrate, job), ids.reshape(chunks, chunk))
         return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), outcome)
 
-    if mesh is None:
-        return on_one_device(job, first)
-
-    def on_each_device(job: Job, first: Array) -> Outcome:
+    def share(job: Job, first: Array) -> Outcome:
         first += lax.axis_index(mesh.axis_names).astype(np.uint32) * np.uint32(chunks * chunk)
         return lax.all_gather(on_one_device(job, first), mesh.axis_names, tiled=True)
 
-    everywhere = PartitionSpec()
-    return jax.shard_map(
-        on_each_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-    )(job, first)
+    return on_each_device(on_one_device if mesh is None else share, mesh)(job, first)
 
 
 def run_traced(job: Job, n: int, chunk: int) -> Outcome:
@@ -99,9 +100,7 @@ def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         with jax.enable_x64(x64):
             return jax.block_until_ready(work(item))
 
-    pool = ThreadPoolExecutor(
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    )
+    pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
     try:
         return list(pool.map(task, items))
     finally:

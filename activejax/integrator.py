@@ -23,8 +23,8 @@ class Job:
     target: Target
     particle: Particle
     plan: Plan
-    seed: Array
     recorded: Array | None  # (snapshots,) rising indices into `plan.time_left`
+    seed: Array
     differentiable: bool = static(default=False)
 
 
@@ -65,9 +65,7 @@ def integrate(job: Job, ids: Array) -> Outcome:
         # Nested checkpoints keep √steps states for the backward pass. The padding has steps of no length.
         inner = math.isqrt(steps)
         indices = jnp.arange(1, math.ceil(steps / inner) * inner + 1).reshape(-1, inner)
-        block = jax.checkpoint(
-            lambda carry, row: lax.scan(jax.checkpoint(step, prevent_cse=False), carry, row)
-        )
+        block = jax.checkpoint(lambda carry, row: lax.scan(jax.checkpoint(step, prevent_cse=False), carry, row))
         (state, history), _ = lax.scan(block, carry, indices)
     else:
         (state, history), _ = lax.scan(step, carry, jnp.arange(1, steps + 1))

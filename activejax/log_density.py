@@ -47,9 +47,7 @@ def from_log_density(
     batched, dtype = jax.jit(jax.vmap(log_density)), float_type()
 
     def on_host(points: np.ndarray) -> np.ndarray:
-        return in_batches(batched, points.astype(dtype), 2048 if len(points) <= 2048 else 2**14).astype(
-            np.float64
-        )
+        return in_batches(batched, points.astype(dtype), 2048 if len(points) <= 2048 else 2**14).astype(np.float64)
 
     return tabulate(on_host, dim, box, _checks.host_generator(key))
 

@@ -18,7 +18,9 @@ from activejax.targets.base import Target
 
 
 @pytree
-class _EmptySpace(Target):
+class EmptySpace(Target):
+    """Stands in for the target where a method needs none."""
+
     dim: int = static()
 
 
@@ -63,14 +65,8 @@ def forward(
         raise ValueError(f"start must have shape (n, dim), one row a particle, not {start.shape}.")
     n, dim = start.shape
     check_particle(particle, dim)
-    time_left = _checks.positive("T", T) * jnp.linspace(
-        1, 0, _checks.count("steps", steps, most=MAX_STEPS) + 1
-    )
+    time_left = _checks.positive("T", T) * jnp.linspace(1, 0, _checks.count("steps", steps, most=MAX_STEPS) + 1)
     unused = jnp.zeros(())
-    plan, recorded = sampling.with_snapshots(
-        Plan(time_left, unused, unused, unused, unused, euler=True), snapshots
-    )
-    job = Job(
-        _FreeMotion(start), _EmptySpace(dim), particle, plan, seed_of(_checks.random_key(key)), recorded
-    )
+    plan, recorded = sampling.with_snapshots(Plan(time_left, unused, unused, unused, unused, euler=True), snapshots)
+    job = Job(_FreeMotion(start), EmptySpace(dim), particle, plan, recorded, seed_of(_checks.random_key(key)))
     return sampling.run(as_arrays(job), n, None, None, False)

@@ -86,7 +86,7 @@ def prepare(
     if not is_traced(plan) and plan.strain > 1:
         needed = int((len(plan.time_left) - 1) * float(plan.strain) * 3)
         _checks.warn(f"There are too few steps for a stable integration. Raise steps to {needed} or more.")
-    return as_arrays(Job(method, target, particle, plan, seed, recorded))
+    return as_arrays(Job(method, target, particle, plan, recorded, seed))
 
 
 def with_snapshots(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
@@ -102,12 +102,8 @@ def with_snapshots(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
         return plan, np.linspace(steps, 0, count).round().astype(int)[::-1]
     times, T = np.asarray(snapshots, float), plan.time_left[0]
     latest = np.inf if is_traced(T) else float(T) * (1 + 1e-6)
-    if times.ndim != 1 or not (
-        times.size and (np.diff(times) > 0).all() and 0 <= times[0] and times[-1] <= latest
-    ):
-        raise ValueError(
-            f"Snapshot times must rise and lie between 0 and T = {latest:.6g}. Change them or T."
-        )
+    if times.ndim != 1 or not (times.size and (np.diff(times) > 0).all() and times[0] >= 0 and times[-1] <= latest):
+        raise ValueError(f"Snapshot times must rise and lie between 0 and T = {latest:.6g}. Change them or T.")
     merged = jnp.concatenate([plan.time_left, jnp.maximum(T - times.astype(float_type()), 0)])
     order = jnp.argsort(-merged)
     return replace(plan, time_left=merged[order]), jnp.argsort(order)[steps + 1 :]
@@ -126,7 +122,7 @@ def run(job: Job, n: int, columns: tuple[str, ...] | None, chunk_size: int | Non
         )
         with progress_bar("Sampling", n, progress) as advance:
             outcome = execution.run_eagerly(job, 0, n, chunk, advance)
-        warn_of_lost(int(outcome.lost.sum()), n, job.method.name)
+        warn_of_lost(int(outcome.lost.sum()), n, job.method)
     T = job.plan.time_left[0]
     times = positions = velocities = None
     if job.recorded is not None:
@@ -146,12 +142,9 @@ def chunk_for(job: Job, n: int, chunk_size: int | None) -> int:
     return chunk
 
 
-def warn_of_lost(lost: int, n: int, method: str) -> None:
+def warn_of_lost(lost: int, n: int, method: Method) -> None:
     if lost:
-        cause = "the steps are too long. Raise steps, or lower τ"
-        if method.startswith(("fox", "ucn")):
-            cause = "this law repels where Dτ exceeds the local variance. Use the shifted law, lower τ or raise steps"
         _checks.warn(
-            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {method}: they diverged or left the "
-            f"target's region, and are marked in `lost`. Most likely {cause}."
+            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {method.name}, and are marked so: "
+            f"{method._why_lost()}."
         )

@@ -27,11 +27,11 @@ class Request(NamedTuple):
 
 @pytree
 class Plan:
-    time_left: Array  # (steps + 1,), from T down to 0
-    start_mean: Array  # (dim,)
-    start_factor: Array  # (dim, dim), a square root of the starting covariance
-    finest: Array  # the least blur variance that the grid resolves
-    strain: Array  # the largest stiffness × step: the integration is unstable above 1
+    time_left: Any  # (steps + 1,), from T down to 0
+    start_mean: Any  # (dim,)
+    start_factor: Any  # (dim, dim), a square root of the starting covariance
+    finest: Scalar  # the least blur variance that the grid resolves
+    strain: Scalar  # the largest stiffness × step: the integration is unstable above 1
     euler: bool = static(default=False)
 
 
@@ -47,9 +47,7 @@ def concrete_extent(target: Target) -> Extent:
 def default_steps(target: Target) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
     if is_traced(target):
-        raise ValueError(
-            "The number of steps is chosen from the target, which is traced here. Pass steps=64."
-        )
+        raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=64.")
     extent = concrete_extent(target)
     efolds = math.log(float(np.max(extent.high - extent.low)) ** 2 / float(extent.finest))
     # More steps an e-fold for a deeper range of scales, which means edges or very narrow modes.
@@ -83,9 +81,7 @@ def _paper_plan(particle: Particle, T: Array, steps: int, dim: int) -> Plan:
 
 
 @jax.jit(static_argnums=(4, 5))
-def _adapted_plan(
-    extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, edges: bool
-) -> Plan:
+def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, edges: bool) -> Plan:
     if T is None:
         # 30τ lets the particles forget that their first velocities knew nothing of the force.
         T = _START_BLUR * extent.spread() / (2 * (particle.D + particle.D_thermal)) + 30 * particle.tau
@@ -104,9 +100,7 @@ def _adapted_plan(
 def fine_times(particle: Particle, finest: Scalar, T: Array) -> Array:
     """Times from 0 to T, dense on a log scale, on which a clock is tabulated."""
     shortest = 1e-3 * jnp.minimum(jnp.minimum(particle.tau, T), finest / (particle.D + particle.D_thermal))
-    return jnp.concatenate(
-        [jnp.zeros(1, T.dtype), T * (shortest / T) ** jnp.linspace(1, 0, 1024, dtype=T.dtype)]
-    )
+    return jnp.concatenate([jnp.zeros(1, T.dtype), T * (shortest / T) ** jnp.linspace(1, 0, 1024, dtype=T.dtype)])
 
 
 def running_integral(rate: Array, times: Array) -> Array:
@@ -122,6 +116,4 @@ def even_in(clock: Array, times: Array, steps: int) -> Array:
 
 def start_factor(extent: Extent, particle: Particle, T: Array) -> Array:
     """The start is the Gaussian with the mean and covariance of the target blurred by σ²(T)."""
-    return jnp.linalg.cholesky(
-        extent.covariance + particle.variance(T) * jnp.eye(len(extent.mean), dtype=T.dtype)
-    )
+    return jnp.linalg.cholesky(extent.covariance + particle.variance(T) * jnp.eye(len(extent.mean), dtype=T.dtype))

@@ -16,9 +16,7 @@ CORNERS = [(3, 3, 0), (-3, 0, 2), (0, -3, -2)]
 
 def tabulated(name):
     log_density, box, count = DENSITIES[name]
-    return aj.from_log_density(log_density, len(box)), oracles.quadrature_cells(
-        jax.vmap(log_density), box, count, 24
-    )
+    return aj.from_log_density(log_density, len(box)), oracles.quadrature_cells(jax.vmap(log_density), box, count, 24)
 
 
 TARGETS = {
@@ -35,11 +33,7 @@ TARGETS = {
 CASES = [
     *(("diamond", aj.AOUP(tau)) for tau in (0.1, 1, 5, 10)),
     *(("letter", aj.AOUP(tau)) for tau in (0.1, 1)),
-    *(
-        ("diamond", kind(1, 1, thermal))
-        for kind in (aj.RunAndTumble, aj.ActiveBrownian)
-        for thermal in (0, 0.5)
-    ),
+    *(("diamond", kind(1, 1, thermal)) for kind in (aj.RunAndTumble, aj.ActiveBrownian) for thermal in (0, 0.5)),
     ("banana", aj.RunAndTumble(1)),
     ("Müller-Brown", aj.AOUP(0.001)),
     ("double well, 1-D", aj.RunAndTumble(1)),

@@ -3,9 +3,7 @@
 import numpy as np
 from scipy import integrate, stats
 
-DIAMOND_MEANS = np.array(
-    [(0, 0), (5, 5), (-5, -5), (5, -5), (-5, 5), (0, 10), (0, -10), (10, 0), (-10, 0)], float
-)
+DIAMOND_MEANS = np.array([(0, 0), (5, 5), (-5, -5), (5, -5), (-5, 5), (0, 10), (0, -10), (10, 0), (-10, 0)], float)
 
 
 class Cells:
@@ -51,10 +49,7 @@ def letter_cells():
 
 
 def distance_to_letter(points):
-    gaps = [
-        np.maximum(np.abs(points - np.array(c)) - np.array(h), 0)
-        for c, h in [((0, -1), (1, 5)), ((0, 5), (5, 1))]
-    ]
+    gaps = [np.maximum(np.abs(points - np.array(c)) - np.array(h), 0) for c, h in [((0, -1), (1, 5)), ((0, 5), (5, 1))]]
     return np.minimum(*(np.linalg.norm(gap, axis=-1) for gap in gaps))
 
 

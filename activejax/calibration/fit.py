@@ -21,8 +21,9 @@ from activejax.noise import seed_of
 from activejax.particles import Particle
 from activejax.sampling import sample
 from activejax.tabulation.bands import table_of_target
-from activejax.targets.base import Extent, Target, check_target
+from activejax.targets.base import Extent, Target, check_physical, check_target
 
+DEFAULT_PILOTS = 160_000
 _FRAMES_PER_EFOLD = 20
 _CELL = 0.55  # in units of the blurred target's finest width; finer cells only fit the pilots' noise
 _MOST_NODES = {1: 1024, 2: 128, 3: 48}
@@ -34,7 +35,7 @@ def calibrate(
     target: Target,
     particle: Particle,
     *,
-    pilots: int = 160_000,
+    pilots: int = DEFAULT_PILOTS,
     T: float | None = None,
     progress: bool = False,
 ) -> Protocol:
@@ -51,16 +52,7 @@ def calibrate(
     """
     fit_key, check_key = jax.random.split(_checks.random_key(key))
     check_particle(particle, check_target(target).dim)
-    if target.dim > 3:
-        raise ValueError(
-            f"Calibration works on a grid, in 1 to 3 dimensions, and this target has {target.dim}. "
-            'Use the shifted law at a small τ, or method "velocity".'
-        )
-    target._require_log_density()
-    if not np.allclose(target._axis_scale(), 1):
-        raise ValueError(
-            "This model's axes were equalised, so it has no potential in real space. Train with equalise=False."
-        )
+    check_physical(target, "Calibration")
     pilots = _checks.count("pilots", pilots, least=1000)
     _checks.fits_in_memory(f"A cloud of {pilots:,} pilots", 64.0 * pilots * target.dim, "Use fewer pilots.")
     T = None if T is None else _checks.positive("T", T)
@@ -70,9 +62,7 @@ def calibrate(
     plan, frames = _lay_out(extent, as_arrays(particle), T, steered._has_edges)
     with progress_bar("Calibrating", len(frames.blur), progress) as advance:
         softened = as_arrays(as_arrays(steered)._softened(plan.finest))
-        coefficients = fit_frames(
-            softened, as_arrays(particle), plan, frames, pilots, seed_of(fit_key), advance
-        )
+        coefficients = fit_frames(softened, as_arrays(particle), plan, frames, pilots, seed_of(fit_key), advance)
     protocol = Protocol(
         steered,
         particle,
@@ -87,9 +77,7 @@ def calibrate(
     return replace(protocol, accuracy=_measure(check_key, protocol, pilots, progress))
 
 
-def _lay_out(
-    extent: Extent, particle: Particle, T: float | None, has_edges: bool
-) -> tuple[schedule.Plan, Frame]:
+def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: bool) -> tuple[schedule.Plan, Frame]:
     """The frames' times, evenly spaced in log variance, and their grids, which shrink with the blur."""
     dtype, dim = float_type(), len(extent.mean)
     finest = max(float(extent.finest), 1e-3 * float(extent.feature) * has_edges)
@@ -98,9 +86,7 @@ def _lay_out(
     time_left = np.interp(np.linspace(clock[-1], 0, count + 1), clock, times).astype(dtype)
     plan = schedule.Plan(time_left, extent.mean, factor, finest, 0.0)  # type: ignore[arg-type]
 
-    var, amplitude, blur = jax.device_get(
-        _closed_form(particle, (time_left[1:] + time_left[:-1]) / 2, finest)
-    )
+    var, amplitude, blur = jax.device_get(_closed_form(particle, (time_left[1:] + time_left[:-1]) / 2, finest))
     widths = (extent.high - extent.low)[None] + 9 * np.sqrt(var)[:, None]
     cells = np.maximum(_CELL * np.sqrt(var + finest), widths.max(axis=1) / (_MOST_NODES[dim] - 6))
     shape = 8 * np.ceil(((widths / cells[:, None]).max(axis=0) + 5.9) / 8).astype(int)
@@ -128,12 +114,8 @@ def _closed_form(particle: Particle, s: Array, finest: Array) -> tuple[Array, Ar
 def _measure(key: Array, protocol: Protocol, pilots: int, progress: bool) -> dict[str, float]:
     run_key, reference_key = jax.random.split(key)
     n, steps = min(_CHECKED, pilots // 4), 2 * (len(protocol._time_left) - 1)
-    with warnings.catch_warnings(
-        action="ignore", category=_checks.ActivejaxWarning
-    ):  # the loss is reported below
-        result = sample(
-            run_key, protocol.target, protocol.particle, n, method=protocol, steps=steps, progress=progress
-        )
+    with warnings.catch_warnings(action="ignore", category=_checks.ActivejaxWarning):  # the loss is reported below
+        result = sample(run_key, protocol.target, protocol.particle, n, method=protocol, steps=steps, progress=progress)
     exact, reference = np.split(reference_draws(reference_key, protocol.target, 9 * n), [n])
     extent = schedule.concrete_extent(protocol.target)
     cell = float(

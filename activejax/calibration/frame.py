@@ -38,15 +38,11 @@ class Frame(NamedTuple):
 
     def potential(self, target: Target, x: Array) -> Array:
         first, t, _ = self.locate(x)
-        return -self.amplitude * target._log_density(x, self.blur) - _splines.value(
-            self._around(first), t, DEGREE
-        )
+        return -self.amplitude * target._log_density(x, self.blur) - _splines.value(self._around(first), t, DEGREE)
 
     def spline_force(self, x: Array) -> Array:
         first, t, clipped = self.locate(x)
-        return jnp.where(
-            clipped == 0, _splines.gradient(self._around(first), t, DEGREE) / self.spacing[:, None], 0
-        )
+        return jnp.where(clipped == 0, _splines.gradient(self._around(first), t, DEGREE) / self.spacing[:, None], 0)
 
     def locate(self, x: Array) -> tuple[Array, Array, Array]:
         return _splines.locate((x - self.origin[:, None]) / self.spacing[:, None], self.shape(), DEGREE)

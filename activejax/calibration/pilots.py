@@ -50,9 +50,7 @@ def fit_frames(
     """The coefficients of φ for each of `frames`, whose own give only the grid's shape."""
     groups = 2 if jax.default_backend() == "cpu" else 1
     chunk = _CHUNK if groups == 2 else pilots
-    ids = np.arange(math.ceil(pilots / (groups * chunk)) * groups * chunk, dtype=np.uint32).reshape(
-        groups, -1, chunk
-    )
+    ids = np.arange(math.ceil(pilots / (groups * chunk)) * groups * chunk, dtype=np.uint32).reshape(groups, -1, chunk)
     clouds = [_start(particle, plan, seed, group) for group in ids]
     time_left, fitted = np.asarray(plan.time_left), []
     frame = change = Frame(frames.coefficients, *(jnp.asarray(field[0]) for field in frames[1:]))
@@ -78,9 +76,7 @@ def fit_frames(
 def _start(particle: Particle, plan: Plan, seed: Array, ids: Array) -> Cloud:
     def one_chunk(ids: Array) -> Cloud:
         noise, dim = Noise(seed, ids), len(plan.start_mean)
-        x = plan.start_mean[:, None] + jnp.matmul(
-            plan.start_factor, noise.stream(0).normal(dim), precision=HIGHEST
-        )
+        x = plan.start_mean[:, None] + jnp.matmul(plan.start_factor, noise.stream(0).normal(dim), precision=HIGHEST)
         return Cloud(x, x, jnp.zeros_like(x), particle._stationary(noise.stream(1), dim))
 
     return jax.vmap(one_chunk)(ids)
@@ -132,9 +128,7 @@ def _deposit(sums: Array, frame: Frame, before: Array, after: Array) -> Array:
     weights = jnp.stack(
         [math.prod(factors) for factors in itertools.product(*(_splines.basis(row, DEGREE) for row in t))], 1
     )
-    rows = _splines.flat_index(first, frame.shape()) + np.repeat(
-        np.int32([0, len(sums) // 2]), before.shape[1]
-    )
+    rows = _splines.flat_index(first, frame.shape()) + np.repeat(np.int32([0, len(sums) // 2]), before.shape[1])
     return sums.at[rows].add(weights, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -169,9 +163,7 @@ def _corrected(
         operator, residual - residual.mean(), tol=1e-3, maxiter=2 * max(before.shape), M=lambda r: r / density
     )
     coefficients = frame.coefficients + change
-    return frame._replace(coefficients=coefficients - coefficients.mean()), frame._replace(
-        coefficients=change
-    )
+    return frame._replace(coefficients=coefficients - coefficients.mean()), frame._replace(coefficients=change)
 
 
 def _weighted_laplacian(density: Array, values: Array) -> Array:
@@ -182,9 +174,7 @@ def _weighted_laplacian(density: Array, values: Array) -> Array:
             density, 1, size, axis=axis
         )
         flux = faces / 2 * jnp.diff(values, axis=axis)
-        total -= jnp.diff(
-            jnp.pad(flux, [(int(other == axis),) * 2 for other in range(values.ndim)]), axis=axis
-        )
+        total -= jnp.diff(jnp.pad(flux, [(int(other == axis),) * 2 for other in range(values.ndim)]), axis=axis)
     return total
 
 

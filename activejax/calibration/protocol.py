@@ -70,9 +70,7 @@ class Protocol(ForceLaw):
         borders = self._time_left
         frames = len(borders) - 1
         if request.steps is not None and request.steps < frames:
-            raise ValueError(
-                f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out."
-            )
+            raise ValueError(f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out.")
         substeps = _SUBSTEPS if request.steps is None else math.ceil(request.steps / frames)
         time_left, factor = _grid_and_factor(*as_arrays((borders, self.start_covariance)), substeps)
         return schedule.Plan(time_left, self.start_mean, factor, self._finest, jnp.zeros(()))

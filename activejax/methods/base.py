@@ -50,6 +50,9 @@ class Method:
         margin = jnp.max(extent.high - extent.low) + 3 * jnp.sqrt(particle.D * particle.tau)
         return ~jnp.all((x > extent.low[:, None] - margin) & (x < extent.high[:, None] + margin), axis=0)
 
+    def _why_lost(self) -> str:
+        return "they diverged or left the target's region, most likely as the steps are too long. Raise steps"
+
     def _check(self, target: Target, particle: Particle) -> None:
         """Refuse what this method cannot do."""
 
@@ -82,9 +85,7 @@ class Method:
         inner, kick = self._kick(particle, state.inner, s0, s1, noise)
         h = s0 - s1
         if euler:
-            return State(
-                state.x + (h * self._drift(target, particle, state.x, s0) + kick), state.drift, inner
-            )
+            return State(state.x + (h * self._drift(target, particle, state.x, s0) + kick), state.drift, inner)
         # Heun's rule, reusing the predictor's drift in the next step: second order for one force call.
         guess = state.x + (h * state.drift + kick)
         drift = self._drift(target, particle, guess, s1)
@@ -94,9 +95,7 @@ class Method:
 class ForceLaw(Method):
     """A force on the position alone: dx/dt = D·Λ + V. A subclass supplies Λ and its potential."""
 
-    _tolerance: ClassVar[float] = (
-        0.12  # the largest Dτ, over the target's feature variance, without a warning
-    )
+    _tolerance: ClassVar[float] = 0.12  # the largest Dτ, over the target's feature variance, without a warning
 
     def _force(self, target: Target, particle: Particle, x: Array, s: Array) -> Array:
         raise NotImplementedError
@@ -113,9 +112,7 @@ class ForceLaw(Method):
     def _advise(self, target: Target, particle: Particle, extent: Extent) -> None:
         alpha, limit = float(particle.D * particle.tau), self._tolerance * float(extent.feature)
         if alpha > limit:
-            better = (
-                "calibrate a protocol (activejax calibrate)" if target.dim <= 3 else 'use method "velocity"'
-            )
+            better = "calibrate a protocol (activejax calibrate)" if target.dim <= 3 else 'use method "velocity"'
             _checks.warn(
                 f"Dτ = {alpha:.3g} is too large for the {self.name} law beside the target's finest scale "
                 f"(variance {float(extent.feature):.3g}), so the samples will be biased. "

@@ -42,6 +42,9 @@ class Fox(ForceLaw):
         correction = correction_potential(target, x, var, particle.D * particle.tau)
         return -particle._amplitude(s) * (target._log_density(x, var) + correction)
 
+    def _why_lost(self) -> str:
+        return "this law repels where Dτ exceeds the local variance. Use the shifted law, lower τ or raise steps"
+
     def _check(self, target: Target, particle: Particle) -> None:
         if not target._is_smooth:
             _checks.warn(
@@ -72,10 +75,6 @@ class FoxHessian(Fox):
 
         def at_point(point: Array) -> Array:
             laplacian = jnp.trace(jax.hessian(lambda point: alpha * score(point))(point), axis1=1, axis2=2)
-            return (
-                score(point)
-                + laplacian
-                + jax.grad(lambda point: alpha / 2 * jnp.sum(score(point) ** 2))(point)
-            )
+            return score(point) + laplacian + jax.grad(lambda point: alpha / 2 * jnp.sum(score(point) ** 2))(point)
 
         return particle._amplitude(s) * at_each_point(at_point, x)

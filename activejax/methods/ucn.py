@@ -28,7 +28,5 @@ class UCN(Fox):
 
     def _check(self, target: Target, particle: Particle) -> None:
         if not is_traced(particle.D_thermal) and particle.D_thermal > 0:
-            raise ValueError(
-                "The ucn law is derived without thermal noise. Set D_thermal = 0, or use shifted."
-            )
+            raise ValueError("The ucn law is derived without thermal noise. Set D_thermal = 0, or use shifted.")
         super()._check(target, particle)

@@ -30,9 +30,7 @@ def reference_draws(key: Array, target: Target, n: int) -> np.ndarray:
     if draws is None:
         with warnings.catch_warnings(action="error", category=ActivejaxWarning):
             try:
-                draws = sample(
-                    key, target, AOUP(suitable_tau(target, 1) / 100), n, method="reverse-sde"
-                ).positions
+                draws = sample(key, target, AOUP(suitable_tau(target, 1) / 100), n, method="reverse-sde").positions
             except ActivejaxWarning as warning:
                 raise ValueError(f"This target gives no reliable reference draws. {warning}") from None
     return np.asarray(draws, np.float64)
@@ -56,9 +54,7 @@ def compare(generated: Any, reference: Any, *, cell: Any = None, seed: int = 0) 
         reference = reference_draws(jax.random.key(seed + 2**30), reference, size + min(10 * size, 500_000))
     made, reference = checked_pair(made, reference)
     if len(reference) < 4:
-        raise ValueError(
-            "A floor needs a reference of at least four points. Give more, or call one metric alone."
-        )
+        raise ValueError("A floor needs a reference of at least four points. Give more, or call one metric alone.")
     size = min(size, len(reference) // 2)
     perfect, rest = np.split(generator.permutation(reference), [size])
     made = made.take(generator.permutation(len(made.lost))[:size])
@@ -69,9 +65,7 @@ def compare(generated: Any, reference: Any, *, cell: Any = None, seed: int = 0) 
         "total_variation": lambda points: distances.total_variation(points, rest, cell=cell),
         "sliced_wasserstein": lambda points: distances.sliced_wasserstein(points, rest, seed=seed),
         "energy_distance": lambda points: distances.energy_distance(points, rest, seed=seed),
-        "mode_weight_error": lambda points: float(
-            np.abs(distances.mode_weights(points, centres) - wanted).max()
-        ),
+        "mode_weight_error": lambda points: float(np.abs(distances.mode_weights(points, centres) - wanted).max()),
     }
     exact = PointSet(perfect, np.zeros(size, bool))
     figures = {name: Figure(metric(made), metric(exact)) for name, metric in metrics.items()}
@@ -87,8 +81,5 @@ def _modes(points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     standard = (points - centre) / scale
     most = min(12, len(np.unique(points, axis=0)))
     with warnings.catch_warnings(action="ignore"):
-        fits = [
-            GaussianMixture(k, covariance_type="diag", random_state=0).fit(standard)
-            for k in range(1, most + 1)
-        ]
+        fits = [GaussianMixture(k, covariance_type="diag", random_state=0).fit(standard) for k in range(1, most + 1)]
     return centre + scale * min(fits, key=lambda fit: fit.bic(standard)).means_

@@ -78,10 +78,7 @@ def energy_distance(generated: Any, reference: Any, *, seed: int = 0) -> float:
     """2E|X − Y| − E|X − X′| − E|Y − Y′|, in units of length, on at most 4,000 points of each set."""
     generated, reference = checked_pair(generated, reference)
     generator = np.random.default_rng(seed)
-    x, y = (
-        at_most(both, _MOST_PAIRED, generator)
-        for both in (generated.with_lost_far_from(reference), reference)
-    )
+    x, y = (at_most(both, _MOST_PAIRED, generator) for both in (generated.with_lost_far_from(reference), reference))
     cross, within_x, within_y = (spatial.distance.cdist(a, b).mean() for a, b in ((x, y), (x, x), (y, y)))
     return float(max(2 * cross - within_x - within_y, 0))
 

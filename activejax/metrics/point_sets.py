@@ -26,9 +26,7 @@ class PointSet(NamedTuple):
 def point_set(name: str, points: Any) -> PointSet:
     positions = np.asarray(getattr(points, "positions", getattr(points, "values", points)))
     if positions.dtype.kind not in "iufb":
-        raise ValueError(
-            f"The {name} set must be an array of numbers or a Result, not {type(points).__name__}."
-        )
+        raise ValueError(f"The {name} set must be an array of numbers or a Result, not {type(points).__name__}.")
     positions = positions[:, None] if positions.ndim == 1 else positions
     if positions.ndim != 2:
         raise ValueError(f"The {name} set must have shape (n, dim), not {positions.shape}.")
@@ -38,9 +36,7 @@ def point_set(name: str, points: Any) -> PointSet:
     if hasattr(points, "lost"):
         return PointSet(positions.astype(np.float64), broken | np.asarray(points.lost))
     if broken.any() and name == "generated":
-        _checks.warn(
-            f"{broken.sum():,} generated points are not finite. They count as lost, against the method."
-        )
+        _checks.warn(f"{broken.sum():,} generated points are not finite. They count as lost, against the method.")
     return PointSet(positions.astype(np.float64), broken)
 
 
@@ -50,9 +46,7 @@ def checked_pair(generated: Any, reference: Any) -> tuple[PointSet, np.ndarray]:
         raise ValueError(f"{second.lost.sum():,} reference points are lost or not finite. Remove those rows.")
     dims = first.positions.shape[1], second.positions.shape[1]
     if dims[0] != dims[1]:
-        raise ValueError(
-            f"The generated set has dimension {dims[0]} and the reference {dims[1]}. They must match."
-        )
+        raise ValueError(f"The generated set has dimension {dims[0]} and the reference {dims[1]}. They must match.")
     return first, second.positions
 
 
@@ -65,9 +59,7 @@ def cluster_centres(points: np.ndarray, clusters: int, generator: np.random.Gene
     from sklearn.exceptions import ConvergenceWarning
 
     model = KMeans(min(clusters, len(points)), n_init=1, random_state=generator.integers(2**31))
-    with warnings.catch_warnings(
-        action="ignore", category=ConvergenceWarning
-    ):  # fewer distinct points is fine
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # fewer distinct points is fine
         return model.fit(points).cluster_centers_
 
 

@@ -12,16 +12,12 @@ _CLUSTERINGS = 10
 _MOST_CLUSTERED = 10_000  # points of each set that place the clusters; all are then counted
 
 
-def prd_curve(
-    generated: Any, reference: Any, *, clusters: int = 20, seed: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
+def prd_curve(generated: Any, reference: Any, *, clusters: int = 20, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Precision and recall, each of shape (1001,), averaged over ten k-means clusterings of the pooled sets."""
     generated, reference = checked_pair(generated, reference)
     clusters, generator = _checks.count("clusters", clusters), np.random.default_rng(seed)
     kept, slopes = generated.kept(), np.tan(_ANGLES)
-    size = min(
-        len(generated.lost), len(reference), _MOST_CLUSTERED
-    )  # so that neither set outweighs the other
+    size = min(len(generated.lost), len(reference), _MOST_CLUSTERED)  # so that neither set outweighs the other
     precision = np.zeros_like(slopes)
     for _ in range(_CLUSTERINGS):
         pooled = np.concatenate([at_most(kept, size, generator), at_most(reference, size, generator)])

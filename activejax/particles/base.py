@@ -11,7 +11,6 @@ from activejax import _checks
 from activejax._pytree import Scalar, assign, float_type
 from activejax.noise import Noise
 
-
 GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displacement is all but Gaussian
 
 

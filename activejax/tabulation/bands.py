@@ -24,9 +24,7 @@ def sharpen(masses: np.ndarray, extra_var: float) -> np.ndarray:
 
     `extra_var` is the blur, in cells², that averaging over the cells has put into the masses.
     """
-    blur = functools.partial(
-        ndimage.gaussian_filter, sigma=(KERNEL**2 + extra_var) ** 0.5, mode="constant", radius=4
-    )
+    blur = functools.partial(ndimage.gaussian_filter, sigma=(KERNEL**2 + extra_var) ** 0.5, mode="constant", radius=4)
     weights = masses
     for _ in range(4):
         weights = weights * blur(masses / np.maximum(blur(weights), 1e-300))
@@ -44,9 +42,7 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool) -> Table:
     covariance = (offsets * weights.reshape(-1, 1)).T @ offsets + np.diag(widths**2)
     base_var = float(widths.min() ** 2)
     extent = Extent(mean, covariance, *grid.box(), base_var, base_var)
-    table = _table(
-        lambda band, var: log_blur(log_weights, grid, band, widths**2 + var), grid, base_var, extent
-    )
+    table = _table(lambda band, var: log_blur(log_weights, grid, band, widths**2 + var), grid, base_var, extent)
     table = replace(
         table,
         _masses=weights.astype(np.float32),
@@ -69,13 +65,9 @@ def table_of_target(target: Target) -> Table:
     log_density = jax.jit(lambda source, x, var: source._log_density(x.T, var))
 
     def level(band: Grid, var: float) -> np.ndarray:
-        values = in_batches(
-            lambda x: log_density(source, x, dtype.type(var)), band.points().astype(dtype), 4096
-        )
+        values = in_batches(lambda x: log_density(source, x, dtype.type(var)), band.points().astype(dtype), 4096)
         if not np.isfinite(values).all():
-            raise ValueError(
-                f"The log-density is not finite at a blur variance of {var:.3g}. Use logsumexp for sums."
-            )
+            raise ValueError(f"The log-density is not finite at a blur variance of {var:.3g}. Use logsumexp for sums.")
         values = values.astype(np.float64).reshape(band.shape)
         return values - special.logsumexp(values) - np.log(band.spacing).sum()
 
@@ -93,10 +85,7 @@ def _table(level: Callable[[Grid, float], np.ndarray], grid: Grid, base_var: flo
         margins = np.ceil(4.5 * (BAND_RATIO * start) ** 0.5 / spacing) + DEGREE // 2
         shape = np.ceil((high - low) / spacing - 1e-9) + 2 * margins
         band = Grid((low + high) / 2 - spacing * (shape - 1) / 2, spacing, tuple(shape.astype(int)))
-        levels = [
-            BAND_RATIO ** (at / 2) * _prefilter(level(band, start * BAND_RATIO**at - base_var))
-            for at in LEVELS
-        ]
+        levels = [BAND_RATIO ** (at / 2) * _prefilter(level(band, start * BAND_RATIO**at - base_var)) for at in LEVELS]
         bands.append(band)
         blocks.append(np.stack(levels, axis=-1).reshape(-1, len(LEVELS)).astype(float_type()))
     offsets = np.cumsum([0, *map(len, blocks[:-1])]).astype(np.int32)

@@ -23,18 +23,14 @@ class Grid(NamedTuple):
         return [start + step * np.arange(size) for start, step, size in zip(*self, strict=True)]
 
     def points(self) -> np.ndarray:
-        return np.stack(np.meshgrid(*self.axes(), indexing="ij", copy=False), axis=-1).reshape(
-            -1, len(self.shape)
-        )
+        return np.stack(np.meshgrid(*self.axes(), indexing="ij", copy=False), axis=-1).reshape(-1, len(self.shape))
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         low = self.origin - self.spacing / 2
         return low, low + self.spacing * self.shape
 
     def padded(self, nodes: int) -> "Grid":
-        return Grid(
-            self.origin - nodes * self.spacing, self.spacing, tuple(size + 2 * nodes for size in self.shape)
-        )
+        return Grid(self.origin - nodes * self.spacing, self.spacing, tuple(size + 2 * nodes for size in self.shape))
 
 
 def marginal(masses: np.ndarray, axis: int) -> np.ndarray:

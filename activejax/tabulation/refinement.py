@@ -24,9 +24,7 @@ class _Fit(NamedTuple):
     has_edges: bool
 
 
-def tabulate(
-    density: HostDensity, dim: int, bounds: np.ndarray | None, generator: np.random.Generator
-) -> Table:
+def tabulate(density: HostDensity, dim: int, bounds: np.ndarray | None, generator: np.random.Generator) -> Table:
     walkers = region.search(density, dim, bounds, generator)
     box = region.enclosing_box(density, walkers) if bounds is None else (bounds[0], bounds[1])
     if bounds is not None:
@@ -79,9 +77,7 @@ def _refine(density: HostDensity, walkers: region.Walkers, low: np.ndarray, high
         shape = np.where(rough, shape * growth, shape).astype(int)
 
 
-def _fit(
-    density: HostDensity, walkers: region.Walkers, low: np.ndarray, high: np.ndarray, shape: np.ndarray
-) -> _Fit:
+def _fit(density: HostDensity, walkers: region.Walkers, low: np.ndarray, high: np.ndarray, shape: np.ndarray) -> _Fit:
     """Fit node weights, and check them against the density at two points a cell along each axis."""
     dim = len(low)
     fine = Grid.of_cells(low, high, 2 * shape)
@@ -89,24 +85,17 @@ def _fit(
     values = density(points)
     region.refuse_bad_values(values, points)
     if not np.isfinite(values).any():
-        raise ValueError(
-            "The log-density's support is too thin for any grid. Give bounds that fit it closely."
-        )
+        raise ValueError("The log-density's support is too thin for any grid. Give bounds that fit it closely.")
     log_sum = special.logsumexp(values)
     shares = np.pad(np.exp(values - log_sum).reshape(fine.shape), 2 * bands.MARGIN)
     grid = Grid.of_cells(low, high, shape).padded(bands.MARGIN)
-    masses = shares.reshape([n for size in grid.shape for n in (size, 2)]).sum(
-        axis=tuple(range(1, 2 * dim, 2))
-    )
+    masses = shares.reshape([n for size in grid.shape for n in (size, 2)]).sum(axis=tuple(range(1, 2 * dim, 2)))
     weights = bands.sharpen(masses, extra_var=1 / 16)
 
     model = weights
     for axis in range(dim):
         kernel = np.exp(-((np.arange(-7, 7) / 2 + 0.25) ** 2) / (2 * bands.KERNEL**2))
-        halves = [
-            ndimage.convolve1d(model, kernel[half::2] / kernel.sum(), axis, mode="constant")
-            for half in (0, 1)
-        ]
+        halves = [ndimage.convolve1d(model, kernel[half::2] / kernel.sum(), axis, mode="constant") for half in (0, 1)]
         model = np.stack(halves, axis + 1).reshape(*model.shape[:axis], -1, *model.shape[axis + 1 :])
     error = np.abs(model - shares).sum() / 2
 

@@ -35,28 +35,22 @@ def refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
         (np.isposinf(values), "cannot be normalised: it is +inf", "Check its sign, or give bounds."),
     ):
         if bad.any():
-            raise ValueError(
-                f"The log-density {cause} at x = {points[np.argmax(bad)].round(6).tolist()}. {cure}"
-            )
+            raise ValueError(f"The log-density {cause} at x = {points[np.argmax(bad)].round(6).tolist()}. {cure}")
 
 
-def _not_normalisable() -> ValueError:
+def not_normalisable() -> ValueError:
     return ValueError(
         "The log-density cannot be normalised: it does not fall off in every direction. "
         "Check its sign (it is minus an energy), or give bounds."
     )
 
 
-def search(
-    density: HostDensity, dim: int, bounds: np.ndarray | None, generator: np.random.Generator
-) -> Walkers:
+def search(density: HostDensity, dim: int, bounds: np.ndarray | None, generator: np.random.Generator) -> Walkers:
     """Scatter points over every scale, climb from the good ones, then let them wander on their modes."""
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         values = density(points)  # far out, rounding can make a sound function NaN or +inf
-        allowed = (
-            np.abs(points) < _FARTHEST if bounds is None else (bounds[0] <= points) & (points <= bounds[1])
-        )
+        allowed = np.abs(points) < _FARTHEST if bounds is None else (bounds[0] <= points) & (points <= bounds[1])
         return np.where(allowed.all(axis=1) & np.isfinite(values), values, -np.inf)
 
     if bounds is None:
@@ -70,9 +64,7 @@ def search(
     values = evaluate(points)
     if not (values > -np.inf).any():
         refuse_bad_values(density(points[-_WALKERS:]), points[-_WALKERS:])
-        raise ValueError(
-            "The log-density is -inf wherever it was tried. Give bounds that fit its support closely."
-        )
+        raise ValueError("The log-density is -inf wherever it was tried. Give bounds that fit its support closely.")
     # The best of each small group climbs to near modes, and random starts to far ones.
     groups = np.argsort(scales[:, 0], kind="stable").reshape(_WALKERS // 2, -1)
     best = groups[np.arange(len(groups)), values[groups].argmax(axis=1)]
@@ -87,21 +79,17 @@ def search(
         accepted = proposed >= values - generator.exponential(size=_WALKERS)
         points, values = np.where(accepted[:, None], proposals, points), np.where(accepted, proposed, values)
         if step % 4 != 3:
-            strides = strides * np.where(accepted, 1.6, 0.625)[:, None] ** (
-                moving * (1 if step < 450 else 0.3)
-            )
+            strides = strides * np.where(accepted, 1.6, 0.625)[:, None] ** (moving * (1 if step < 450 else 0.3))
     walkers = Walkers(points, values, values + np.log(strides / 2).sum(axis=1))
     if values.max() > 1e30 or np.abs(walkers.weighty(-np.inf).points).max() > _FARTHEST / 100:
-        raise _not_normalisable()
+        raise not_normalisable()
     return walkers
 
 
 def scan(density: HostDensity, low: np.ndarray, high: np.ndarray) -> tuple[Grid, np.ndarray, float]:
     """A coarse grid on a box, the share of the mass in each cell, and the log of the total."""
     grid = Grid.of_cells(low, high, ({1: 2**15, 2: 512, 3: 72}[len(low)],) * len(low))
-    values = np.nan_to_num(density(grid.points()), nan=-1e300, posinf=-1e300, neginf=-1e300).reshape(
-        grid.shape
-    )
+    values = np.nan_to_num(density(grid.points()), nan=-1e300, posinf=-1e300, neginf=-1e300).reshape(grid.shape)
     total = special.logsumexp(values)
     return grid, np.exp(values - total), float(total + np.log(grid.spacing).sum())
 
@@ -119,7 +107,7 @@ def enclosing_box(density: HostDensity, walkers: Walkers) -> tuple[np.ndarray, n
         if not crowded.any():
             return low, high
         low, high = low - crowded[0] * (high - low) / 2, high + crowded[1] * (high - low) / 2
-    raise _not_normalisable()
+    raise not_normalisable()
 
 
 def trimmed_box(

@@ -58,6 +58,7 @@ class Target:
     _has_log_density = True
     _is_smooth = True  # twice differentiable in x
     _has_edges = False
+    _image_shape: tuple[int, ...] | None = None
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
 
     def score(self, x: Any, var: Scalar) -> Array:
@@ -127,6 +128,18 @@ def check_target(target: Any) -> Target:
             "Make one with from_log_density, from_score, train or activejax.targets."
         )
     return target
+
+
+def check_physical(target: Target, work: str) -> None:
+    """Refuse a target that has no potential on a grid in real space."""
+    if target.dim > 3:
+        raise ValueError(
+            f"{work} works on a grid, in 1 to 3 dimensions, and this target has {target.dim}. "
+            'Sample it with the shifted law at a small τ, or with method "velocity".'
+        )
+    target._require_log_density()
+    if not np.allclose(target._axis_scale(), 1):
+        raise ValueError(f"{work} needs real space, and this model's axes were equalised. Train with equalise=False.")
 
 
 @jax.jit(static_argnames="quantity")

@@ -34,9 +34,7 @@ class Boxes(Target):
     def __init__(self, lows: Any, highs: Any) -> None:
         lows, highs = parameter_array("lows", lows), parameter_array("highs", highs)
         if lows.ndim != 2 or 0 in lows.shape or lows.shape != highs.shape:
-            raise ValueError(
-                f"lows and highs must share a shape (boxes, dim), not {lows.shape}, {highs.shape}."
-            )
+            raise ValueError(f"lows and highs must share a shape (boxes, dim), not {lows.shape}, {highs.shape}.")
         if is_traced((lows, highs)):
             raise ValueError("The corners of Boxes cannot be traced. Make the target outside jit and grad.")
         if (highs <= lows).any():
@@ -51,9 +49,7 @@ class Boxes(Target):
         offset = x[None] - (self.lows + self.highs)[:, :, None] / 2
         side = jnp.where(offset < 0, -1, 1).astype(x.dtype)  # abs() would lose the curvature at the centre
         half = (self.highs - self.lows)[:, :, None] / (2 * sigma)
-        near = (
-            jnp.where(offset < 0, x[None] - self.lows[:, :, None], self.highs[:, :, None] - x[None]) / sigma
-        )
+        near = jnp.where(offset < 0, x[None] - self.lows[:, :, None], self.highs[:, :, None] - x[None]) / sigma
         log_ratio = -2 * half * (side * offset / sigma)  # of the normal density at the far and near ends
         near_hazard = hazard(near)
         kept = 1 - jnp.exp(log_ratio) * near_hazard / hazard(near - 2 * half)
@@ -87,12 +83,8 @@ class Boxes(Target):
     def _draw(self, key: Array, n: int) -> Array:
         boxes = as_arrays(self)
         which_key, place_key = jax.random.split(key)
-        which = jax.random.choice(
-            which_key, len(self.lows), (n,), p=boxes._volumes() / boxes._volumes().sum()
-        )
-        return jax.random.uniform(
-            place_key, (n, self.dim), boxes.lows.dtype, boxes.lows[which], boxes.highs[which]
-        )
+        which = jax.random.choice(which_key, len(self.lows), (n,), p=boxes._volumes() / boxes._volumes().sum())
+        return jax.random.uniform(place_key, (n, self.dim), boxes.lows.dtype, boxes.lows[which], boxes.highs[which])
 
     def _floats_per_particle(self) -> int:
         return 2 * self.lows.size

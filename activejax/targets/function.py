@@ -30,9 +30,7 @@ class SurveyedTarget(Target):
 
     def _clamped(self, var: Array) -> Array:
         # The slope in `var` passes through, since Fox and UCN differentiate along it.
-        return lax.stop_gradient(jnp.clip(var, self._least_var, self._most_var)) + (
-            var - lax.stop_gradient(var)
-        )
+        return lax.stop_gradient(jnp.clip(var, self._least_var, self._most_var)) + (var - lax.stop_gradient(var))
 
     def _score(self, x: Array, var: Array) -> Array:
         return lax.cond(
@@ -61,13 +59,11 @@ def unit_extent(dim: int) -> Extent:
 def surveyed(target: S) -> S:
     """Fill in the extent, and the widest blur at which the function still behaves like a score."""
     score = survey.host_score(target)
-    if is_traced(jax.jit(lambda: 0)()) or is_traced(target):
+    if is_traced((target, jnp.zeros(()) + 0)):
         raise ValueError("A target is measured when it is made, so make it outside jit, vmap and grad.")
     widest = survey.widest_valid_blur(score, target.dim, target._most_var)
     if widest is None:
-        if not np.isfinite(
-            score(np.random.default_rng(0).normal(size=(target.dim, survey.PILOTS)), 1.0)
-        ).all():
+        if not np.isfinite(score(np.random.default_rng(0).normal(size=(target.dim, survey.PILOTS)), 1.0)).all():
             raise ValueError("The score is NaN or infinite near the origin at var = 1. Check the function.")
         _checks.warn(
             "At no blur does this score approach −x/var, as that of every density does, so its extent is "
@@ -103,7 +99,5 @@ def from_blurred_log_density(fn: Callable[[Array, Array], Any], dim: int) -> Tar
     dim = _checks.count("dim", dim)
     shape = _checks.output_shape("the blurred log-density", fn, (dim,), ())
     if shape not in ((), (1,)):
-        raise ValueError(
-            f"The blurred log-density must return a scalar, not shape {shape}. Sum over the axes."
-        )
+        raise ValueError(f"The blurred log-density must return a scalar, not shape {shape}. Sum over the axes.")
     return surveyed(BlurredLogDensity(unit_extent(dim), 0.0, np.inf, dim, lambda x, var: fn(x, var)))

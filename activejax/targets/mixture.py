@@ -72,9 +72,7 @@ class GaussianMixture(Target):
 
     def _components(self, x: Array, var: Array) -> tuple[Array, Array, Any]:
         """Weighted log-densities (k, n), precisions (k, dim, dim) and, above 3-D, scores (k, dim, n)."""
-        precisions, log_determinants = _invert(
-            self.covariances + var * jnp.eye(self.dim, dtype=x.dtype)[None]
-        )
+        precisions, log_determinants = _invert(self.covariances + var * jnp.eye(self.dim, dtype=x.dtype)[None])
         levels = log_shares(self.weights) - (log_determinants + self.dim * math.log(2 * math.pi)) / 2
         if self.dim > 3:
             offsets = self.means[:, :, None] - x[None]

@@ -59,9 +59,7 @@ def _hazard_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 def log_cdf(z: Array) -> Array:
     t = jnp.abs(z)
     mirrored, log_density = t + _excess(t), -(t**2) / 2 - _LOG_ROOT_TWO_PI
-    return jnp.where(z < 0, log_density, 0) + jnp.log(
-        jnp.where(z < 0, 1, mirrored - jnp.exp(log_density)) / mirrored
-    )
+    return jnp.where(z < 0, log_density, 0) + jnp.log(jnp.where(z < 0, 1, mirrored - jnp.exp(log_density)) / mirrored)
 
 
 @log_cdf.defjvp

@@ -51,10 +51,7 @@ class Table(Target):
         # Past its grid, a band falls off as a Gaussian of the distance to the target's box.
         beyond = clipped * spacing
         edge = self._origins[band] + DEGREE // 2 * spacing[:, 0]
-        gap = (
-            jnp.where(beyond < 0, -1, 1).astype(x.dtype)
-            * jnp.maximum(self._known_extent.low - edge, 0)[:, None]
-        )
+        gap = jnp.where(beyond < 0, -1, 1).astype(x.dtype) * jnp.maximum(self._known_extent.low - edge, 0)[:, None]
         tail_slope = jnp.where(clipped == 0, 0, -(beyond + gap) / total)
         return coefficients, t, spacing, jnp.sum(-beyond * (beyond / 2 + gap) / total, axis=0), tail_slope
 
@@ -68,9 +65,7 @@ class Table(Target):
 
     def _score(self, x: Array, var: Array) -> Array:
         coefficients, t, spacing, _, tail_slope = self._lookup(x, var)
-        tabulated = jnp.where(
-            tail_slope == 0, _splines.gradient(coefficients, t, DEGREE) / spacing, tail_slope
-        )
+        tabulated = jnp.where(tail_slope == 0, _splines.gradient(coefficients, t, DEGREE) / spacing, tail_slope)
         return jnp.where(self._beyond_table(var), self._known_extent.gaussian_score(x, var), tabulated)
 
     def _extent(self) -> Extent:
@@ -81,9 +76,7 @@ class Table(Target):
             return None
         generator = host_generator(key)
         masses = np.asarray(self._masses, np.float64)
-        nodes = np.unravel_index(
-            generator.choice(masses.size, n, p=masses.ravel() / masses.sum()), masses.shape
-        )
+        nodes = np.unravel_index(generator.choice(masses.size, n, p=masses.ravel() / masses.sum()), masses.shape)
         origin, spacing, width = np.asarray(self._mass_grid)
         return jnp.asarray(
             origin + spacing * np.stack(nodes, 1) + width * generator.normal(size=(n, self.dim)), float_type()

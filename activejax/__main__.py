@@ -1,0 +1,3 @@
+from activejax.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `activejax` command: a thin shell over the library."""

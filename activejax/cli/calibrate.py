@@ -1,0 +1,37 @@
+"""`activejax calibrate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+
+import activejax as aj
+from activejax.calibration.fit import DEFAULT_PILOTS
+from activejax.cli import inputs
+from activejax.cli.config import config_option, write_settings
+from activejax.cli.output import output_options, shows_progress, staged
+
+
+@click.command("calibrate")
+@config_option
+@inputs.target_options
+@inputs.particle_options
+@click.option("--pilots", type=int, default=DEFAULT_PILOTS, help="The size of the cloud to fit on.")
+@inputs.duration_option
+@inputs.seed_option
+@output_options("calibrate")
+def command(out: Path, overwrite: bool, **flags: Any) -> None:
+    with staged(out, overwrite) as stage:
+        target, particle, _ = inputs.setting_from(flags)
+        key = jax.random.key(flags["seed"])
+        protocol = aj.calibrate(key, target, particle, pilots=flags["pilots"], T=flags["T"], progress=shows_progress())
+        aj.save(stage / "protocol.aj", protocol)
+        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
+        click.echo(
+            "Calibrated for {particle}, over T = {T:.4g}. On {n:,.0f} fresh particles: total variation "
+            "{total_variation:.4f} (floor {floor:.4f}), {lost:.2%} lost.".format(
+                particle=particle, T=protocol.T, **protocol.accuracy
+            )
+        )
+    click.echo(f"Next: activejax sample --method {out / 'protocol.aj'}")

@@ -1,0 +1,91 @@
+"""TOML files as defaults for flags, and the settings file that repeats a run."""
+
+import os
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import tomli_w
+
+from activejax import _checks
+from activejax._version import __version__
+from activejax.files.atomic import check_version
+
+FORMAT_VERSION = 1
+_PATH_KEYS = ("target", "method", "data", "generated", "reference", "file")
+_NOT_SETTINGS = ("config", "out", "overwrite")
+
+
+def bundled_configs() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"  # in a checkout
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def read_config(name: str) -> tuple[dict[str, Any], Path]:
+    path = Path(name)
+    if not path.is_file():
+        if path.suffix or os.sep in name:
+            raise ValueError(
+                f"There is no config file {name!r}. Check the path, or use: {', '.join(bundled_configs())}."
+            )
+        path = bundled_configs()[_checks.choice("config", name, bundled_configs())]
+    try:
+        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"{path} is not valid TOML in UTF-8: {error}.") from None
+    check_version(path, values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    values.pop("written_by", None)
+    return values, path
+
+
+def split_function(spec: str) -> tuple[str, str]:
+    """("file.py", ":name") for a function, and (spec, "") for anything else."""
+    file, colon, name = spec.rpartition(":")
+    return (file, colon + name) if file.endswith(".py") else (spec, "")
+
+
+def _load_defaults(context: click.Context, _: click.Parameter, name: str | None) -> None:
+    if name is None:
+        return
+    values, path = read_config(name)
+    parameters = {str(parameter.name): parameter for parameter in context.command.params if parameter.name != "config"}
+    context.default_map = {}
+    for key, value in values.items():
+        key = _checks.choice(f"key in {path}:", key.replace("-", "_"), parameters)
+        if key in _PATH_KEYS and isinstance(value, str):
+            file, function = split_function(value)
+            value = f"{path.parent / file}{function}" if (path.parent / file).is_file() else value
+        if parameters[key].multiple:
+            context.default_map[key] = list(map(str, value if isinstance(value, list) else [value]))
+        else:
+            context.default_map[key] = _as_flag_text(value)  # as text, so that 1.5 is not taken for the integer 1
+
+
+def _as_flag_text(value: Any, joiners: str = ",:") -> str:
+    if isinstance(value, list):
+        return joiners[0].join(_as_flag_text(part, joiners[-1]) for part in value)
+    return str(value)
+
+
+def config_option(command: Callable[..., None]) -> Callable[..., None]:
+    text = "A TOML file of settings, or the name of a bundled one. Flags override it."
+    return click.option("--config", is_eager=True, expose_value=False, callback=_load_defaults, help=text)(command)
+
+
+def write_settings(path: Path, folder: Path, **resolved: Any) -> None:
+    """The current command's settings, with paths relative to the `folder` that the file will be in."""
+    settings = {"format_version": FORMAT_VERSION, "written_by": f"activejax {__version__}"}
+    for key, value in sorted({**click.get_current_context().params, **resolved}.items()):
+        if key in _PATH_KEYS and isinstance(value, str):
+            file, function = split_function(value)
+            value = (
+                Path(os.path.relpath(Path(file).resolve(), folder.resolve())).as_posix() + function
+                if os.path.isfile(file)
+                else value
+            )
+        if key not in _NOT_SETTINGS and value is not None and value != ():
+            settings[key] = value
+    path.write_text(tomli_w.dumps(settings), encoding="utf-8")

@@ -1,0 +1,39 @@
+"""`activejax export`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import activejax as aj
+from activejax.cli import inputs
+from activejax.cli.config import config_option, write_settings
+from activejax.cli.output import output_options, shows_progress, staged
+
+
+@click.command("export")
+@config_option
+@inputs.target_options
+@inputs.particle_options
+@inputs.method_option
+@click.option("--frame-rate", type=float, help="Frames per unit of time.  [default: resolves the target]")
+@click.option("--pixel-size", type=float, help="In units of length.  [default: resolves the target]")
+@inputs.duration_option
+@click.option("--drag", type=float, help="In pN·s/µm. With --temperature, lengths are µm and times are seconds.")
+@click.option("--temperature", type=float, help="In kelvin.")
+@click.option("--format", type=click.Choice(["h5", "tif"]), default="h5", help="HDF5, or a TIFF stack.")
+@output_options("export")
+def command(out: Path, overwrite: bool, **flags: Any) -> None:
+    with staged(out, overwrite) as stage:
+        target, particle, method = inputs.setting_from(flags)
+        options = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drag", "temperature")}
+        name = f"potential.{flags['format']}"
+        about = aj.export(stage / name, target, particle, method, **options, progress=shows_progress())
+        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
+        click.echo(
+            "Duration {duration:.4g} {time_unit}, {frame_rate:.4g} frames/{time_unit}, pixels of {pixel_size:.3g} {length_unit}.\n"
+            "Greatest force     {greatest_force:.3g} {force_unit}\n"
+            "Greatest stiffness {greatest_stiffness:.3g} {force_unit}/{length_unit}\n"
+            "Greatest depth     {greatest_depth:.3g} (in units of {potential_unit})".format(**about)
+        )
+    click.echo(f"Next: activejax replay {out / name}")

@@ -1,0 +1,136 @@
+"""`save` and `load`: targets, protocols and results as a tree of named types.
+
+A field's name, less any leading underscore, is part of the format. Renaming or adding one needs a new
+format version and a migration.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from activejax._pytree import assemble, replace
+from activejax.calibration.frame import Frame
+from activejax.calibration.protocol import Protocol
+from activejax.files import container
+from activejax.files.atomic import PathLike
+from activejax.particles import PARTICLES
+from activejax.result import Result
+from activejax.targets import Boxes, GaussianMixture
+from activejax.targets.base import Extent, Target
+from activejax.targets.fitted import Fitted
+from activejax.targets.learned import Learned
+from activejax.targets.model import Model, as_model
+from activejax.targets.score import ScoreModel
+from activejax.targets.table import Table
+
+_TYPES: dict[str, Any] = {
+    **PARTICLES,
+    "boxes": Boxes,
+    "extent": Extent,
+    "fitted": Fitted,
+    "frames": Frame,
+    "learned": Learned,
+    "mixture": GaussianMixture,
+    "protocol": Protocol,
+    "result": Result,
+    "score-model": ScoreModel,
+    "table": Table,
+}
+_NAMES = {kind: name for name, kind in _TYPES.items()}
+
+
+def save(path: PathLike, thing: Target | Protocol | Result) -> None:
+    """Write a target, a protocol or a result to one self-describing file, by convention `*.aj`.
+
+    Targets that call a Python function of yours cannot be saved. Protocols made from them can.
+    """
+    if not isinstance(thing, Target | Protocol | Result):
+        raise ValueError(f"save(path, thing) takes a target, a protocol or a result, not {type(thing).__name__}.")
+    arrays: dict[str, Any] = {}
+    container.write(path, {"kind": "object", "object": _encode(thing, "", arrays)}, arrays)
+
+
+def load(path: PathLike, *, network: Any = None) -> Any:
+    """Read what `save` wrote.
+
+    Args:
+        path: the file.
+        network: needed only if the file holds weights of a network of your own, since it holds no code:
+            an instance of that network, with any weights (a Linen module must be bound).
+    """
+    header, arrays = container.read(path)
+    if header.get("kind") != "object":
+        raise ValueError(
+            f"{path} is a {header.get('kind')}. To resume training from it, pass it to train as checkpoint."
+        )
+    try:
+        return _decode(header["object"], arrays, network)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{path} is damaged: its header does not describe an object ({error!r}). Save it again."
+        ) from None
+
+
+def _fields(kind: Any) -> list[str]:
+    return list(kind._fields) if issubclass(kind, tuple) else [field.name for field in dataclasses.fields(kind)]
+
+
+def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
+    def inner(name: str, part: Any) -> Any:
+        return _encode(part, f"{where}/{name}".lstrip("/"), arrays)
+
+    if type(value) in _NAMES:
+        fields = {name.lstrip("_"): getattr(value, name) for name in _fields(type(value))}
+        return {
+            "type": _NAMES[type(value)],
+            "fields": {name: inner(name, part) for name, part in fields.items()},
+        }
+    if isinstance(value, Model) and not value.is_plain_function():
+        return {
+            "network": value.recipe,
+            "weights": inner("weights", value.weights),
+            "fixed": inner("fixed", value.fixed),
+        }
+    if isinstance(value, dict):
+        return {"entries": {name: inner(name, part) for name, part in value.items()}}
+    if isinstance(value, np.ndarray | np.generic | jax.Array) or (isinstance(value, float) and not np.isfinite(value)):
+        arrays[where] = value
+        return {"array": where}
+    if value is None or isinstance(value, str | int | float | tuple):
+        return value
+    raise ValueError(
+        "This target calls a Python function, and files hold no code. Keep the function's source, "
+        "or save a protocol or a result made from it."
+    )
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray], network: Any) -> Any:
+    if not isinstance(node, dict):
+        return tuple(node) if isinstance(node, list) else node
+    if "array" in node:
+        return arrays[node["array"]]
+    if "entries" in node:
+        return {name: _decode(part, arrays, network) for name, part in node["entries"].items()}
+    if "network" in node:
+        return _model(node["network"], *(_decode(node[part], arrays, None) for part in ("weights", "fixed")), network)
+    kind = _TYPES[node["type"]]
+    fields = {name: _decode(node["fields"][name.lstrip("_")], arrays, network) for name in _fields(kind)}
+    return kind(**fields) if issubclass(kind, tuple) else assemble(kind, **fields)
+
+
+def _model(recipe: str | None, weights: dict[str, Any], fixed: dict[str, Any], network: Any) -> Model:
+    if recipe is not None:
+        from activejax.networks import _from_recipe
+
+        network = _from_recipe(recipe)
+    elif network is None:
+        raise ValueError(
+            "This file holds the weights of a custom network, but not its code. "
+            "Pass an instance of it: activejax.load(path, network=MyNetwork(...))."
+        )
+    model = as_model(network)
+    if jax.tree.map(np.shape, (model.weights, model.fixed)) != jax.tree.map(np.shape, (weights, fixed)):
+        raise ValueError("The network's weights differ in name or shape from the file's. Build it as it was trained.")
+    return replace(model, weights=weights, fixed=fixed)

@@ -1,0 +1,114 @@
+"""`sample_to_file`: runs too large for memory, written as they go and resumable."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax import Array
+
+from activejax import _checks, execution, sampling
+from activejax._progress import progress_bar
+from activejax._pytree import float_type
+from activejax.files import writing
+from activejax.files.atomic import PathLike, check_version, fits_on_disk, replacing
+from activejax.integrator import Job
+from activejax.methods.base import Method
+from activejax.particles import Particle
+from activejax.targets.base import Target
+
+FORMAT_VERSION = 1
+BLOCK_FLOATS = 2**19
+
+
+def sample_to_file(
+    path: PathLike,
+    key: Array,
+    target: Target,
+    particle: Particle,
+    n: int,
+    *,
+    method: str | Method = "shifted",
+    steps: int | None = None,
+    T: float | None = None,
+    schedule: str = "auto",
+    progress: bool = False,
+) -> int:
+    """Write the positions that `sample` would give to a `.npy` or `.csv` file, in bounded memory.
+
+    Lost particles are rows of NaN. An interrupted run leaves `<path>.part` and `<path>.part.json`, and the
+    same call goes on from there. The other arguments are those of `sample`.
+
+    Returns:
+        The number of lost particles.
+    """
+    path, n = Path(path), _checks.count("n", n)
+    _checks.choice("file suffix", path.suffix, (".npy", ".csv"))
+    if jax.process_count() > 1:
+        raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
+    job = sampling.prepare(key, target, particle, method, steps, T, schedule)
+    dtype, dim = float_type(), target.dim
+    part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
+    state = {"format_version": FORMAT_VERSION, "identity": _identity(job, n), "done": 0, "lost": 0}
+    if note.exists() and part.exists():
+        state = _resumed(note, state["identity"])
+    done, lost = int(state["done"]), int(state["lost"])  # type: ignore[call-overload]
+    size = (n - done) * dim * dtype.itemsize + (n * dim * 3 * dtype.itemsize if path.suffix == ".csv" else 0)
+    fits_on_disk(f"A run of {n:,} particles", path, size, "Ask for fewer, or write to another disk.")
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    chunk = execution.default_chunk(job, n)
+    block = chunk * max(jax.device_count(), 2, BLOCK_FLOATS // (chunk * dim))
+    with open(part, "r+b" if done else "wb") as file, progress_bar("Sampling", n, progress) as advance:
+        np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (n, dim)})
+        header_size = file.tell()
+        file.seek(header_size + done * dim * dtype.itemsize)
+        advance(done)
+        for first in range(done, n, block):
+            outcome = execution.run_eagerly(job, first, min(block, n - first), chunk, advance)
+            outcome.positions[outcome.lost] = np.nan
+            file.write(outcome.positions.tobytes())
+            file.flush()
+            os.fsync(file.fileno())  # the note must never be ahead of the data
+            lost += int(outcome.lost.sum())
+            with replacing(note) as temporary:
+                temporary.write_text(json.dumps({**state, "done": min(first + block, n), "lost": lost}))
+    if path.suffix == ".csv":
+        names = writing.axis_names(target.columns, dim)
+        writing.write_csv(path, names, _blocks(part, header_size, dim), writing.exact_format(np.empty(0, dtype)))
+        part.unlink()
+    else:
+        os.replace(part, path)
+    note.unlink()
+    sampling.warn_of_lost(lost, n, job.method)
+    return lost
+
+
+def _identity(job: Job, n: int) -> str:
+    digest = hashlib.sha256(f"{job.method.name} {job.particle.name} {job.plan.euler} {n}".encode())
+    for leaf in jax.tree.leaves(job):
+        digest.update(np.asarray(leaf).tobytes())
+    return digest.hexdigest()
+
+
+def _resumed(note: Path, identity: object) -> dict[str, object]:
+    try:
+        state = json.loads(note.read_text())
+    except json.JSONDecodeError:
+        state = {"format_version": FORMAT_VERSION}
+    check_version(note, state.get("format_version"), FORMAT_VERSION)
+    if state.get("identity") != identity:
+        raise ValueError(
+            f"{note} is from an unfinished run with other settings. Repeat those, or delete it to start again."
+        )
+    return state
+
+
+def _blocks(part: Path, header_size: int, dim: int) -> Iterator[np.ndarray]:
+    with open(part, "rb") as file:
+        file.seek(header_size)
+        while (values := np.fromfile(file, float_type(), dim * max(1, BLOCK_FLOATS // dim))).size:
+            yield values.reshape(-1, dim)

@@ -1,0 +1,1 @@
+"""Potentials as pixel frames for a laboratory, and what they do when played back."""

@@ -1,0 +1,1 @@
+"""Denoising score matching: from data to a target."""

@@ -1,0 +1,83 @@
+"""`from_score`: a target from a score function, or from a diffusion model trained elsewhere."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax import _checks
+from activejax._pytree import float_type, pytree, static
+from activejax.targets.base import Target
+from activejax.targets.function import SurveyedTarget, surveyed, unit_extent
+from activejax.targets.model import Model, as_model
+
+
+@pytree
+class ScoreModel(SurveyedTarget):
+    _model: Model
+    _clock: Any  # (2, m): log variances and the model's times, if it is variance-preserving; or None
+    _predicts: str = static()
+    _is_smooth: bool = static()
+
+    _has_log_density = False
+
+    def _raw_score(self, x: Array, var: Array) -> Array:
+        shrink, level = 1.0, var
+        if self._clock is not None:
+            shrink, level = jax.lax.rsqrt(1 + var), jnp.interp(jnp.log(var), *self._clock)  # type: ignore[assignment]
+        output = jax.vmap(lambda point: self._model(point, level))(shrink * x.T).T
+        if self._predicts == "noise":
+            return -output * jax.lax.rsqrt(var)
+        return (output - x) / var if self._predicts == "clean" else shrink * output
+
+
+def from_score(
+    model: Any,
+    dim: int,
+    *,
+    variables: Any = None,
+    predicts: str = "score",
+    alpha_bar: Any = None,
+    var_range: tuple[float, float] | None = None,
+) -> Target:
+    """A target from a model of its score. Every method works on it, but it has no potential.
+
+    Args:
+        model: `model(x, var)` for one point of shape (dim,), giving shape (dim,): a function, a Flax NNX
+            module, or a Linen module. `x` is a clean point plus Gaussian noise of variance `var` (length²).
+        dim: the number of dimensions.
+        variables: a Linen module's variables, unless it is bound.
+        predicts: "score", "noise" (the unit noise that was added) or "clean" (the point without it).
+        alpha_bar: makes it a variance-preserving model, called as `model(√ᾱ·x₀ + √(1 − ᾱ)·noise, t)`. Either
+            the falling array of ᾱ, with t its index as a float, or a function ᾱ(t) of an array of t in [0, 1].
+        var_range: the least and greatest `var` that the model was trained on. Below, the least is used, and
+            above, a Gaussian. By default it is found by probing.
+    """
+    dim = _checks.count("dim", dim)
+    predicts = _checks.choice("value of predicts", predicts, ("score", "noise", "clean"))
+    wrapped = as_model(model, variables)
+    shape = _checks.output_shape("the model", lambda x, var: wrapped(x, var), (dim,), ())
+    if shape != (dim,):
+        raise ValueError(f"The model must return shape ({dim},) for one point, not {shape}.")
+    clock = None if alpha_bar is None else _clock(alpha_bar)
+    least, most = (0.0, np.inf) if clock is None else np.exp(clock[0, [0, -1]]).tolist()
+    if var_range is not None:
+        if np.shape(var_range) != (2,) or not 0 <= var_range[0] < var_range[1]:
+            raise ValueError(f"var_range must be (least, greatest) with 0 ≤ least < greatest, not {var_range!r}.")
+        least, most = max(least, float(var_range[0])), min(most, float(var_range[1]))
+    return surveyed(ScoreModel(unit_extent(dim), least, most, dim, wrapped, clock, predicts, wrapped.is_smooth(dim)))
+
+
+def _clock(alpha_bar: Any) -> np.ndarray:
+    if callable(alpha_bar):
+        times = np.geomspace(1e-3, 1, 1000)
+        alpha_bar = alpha_bar(times)
+    else:
+        times = np.arange(np.size(alpha_bar), dtype=float)
+    kept = np.asarray(alpha_bar, np.float64)
+    if kept.shape != times.shape or len(kept) < 2 or not ((np.diff(kept) <= 0).all() and 0 < kept[0] <= 1):
+        raise ValueError("alpha_bar must fall from at most 1 towards 0. It is the cumulative product of 1 − β.")
+    usable = (kept < 1) & (kept > 1e-12)
+    return np.stack([np.log((1 - kept[usable]) / kept[usable]), times[usable]]).astype(float_type())
