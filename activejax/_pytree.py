@@ -1,5 +1,6 @@
 """Frozen dataclasses that pass through jit, vmap and grad."""
 
+import contextlib
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
@@ -59,6 +60,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def inside_transformation() -> bool:
+    """Whether even work on plain values is being traced, as under a user's jit."""
+    return is_traced(jax.lax.add(np.float32(0), np.float32(0)))
+
+
+def outside_transformation() -> contextlib.AbstractContextManager[Any]:
+    """Within this, work on plain values gives plain values."""
+    return jax.ensure_compile_time_eval() if inside_transformation() else contextlib.nullcontext()
+
+
 def float_type() -> np.dtype:
     """float32, or float64 when JAX has it on."""
     return jax.dtypes.canonicalize_dtype(np.float64)
@@ -69,6 +80,7 @@ def as_arrays(tree: T) -> T:
 
     def convert(leaf: Any) -> Any:
         floating = jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
-        return jnp.asarray(leaf, float_type() if floating else None)
+        dtype = float_type() if floating else None
+        return jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), dtype)
 
     return jax.tree.map(convert, tree)

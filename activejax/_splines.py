@@ -1,6 +1,8 @@
 """Tensor-product B-splines on uniform grids, for points stored as columns."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,26 +13,28 @@ def basis(t: Array, degree: int) -> list[Array]:
     """The degree + 1 B-splines that overlap a knot interval, at the fraction `t` of the way along it."""
     values = [jnp.ones_like(t)]
     for order in range(1, degree + 1):
-        rising = [0, *((t + (order - 1 - j)) * value for j, value in enumerate(values))]
-        falling = [*((j + 1 - t) * value for j, value in enumerate(values)), 0]
+        rising: list[Any] = [0, *((t + (order - 1 - j)) * value for j, value in enumerate(values))]
+        falling: list[Any] = [*((j + 1 - t) * value for j, value in enumerate(values)), 0]
         values = [(up + down) * (1 / order) for up, down in zip(rising, falling, strict=True)]
     return values
 
 
 def basis_slopes(t: Array, degree: int) -> list[Array]:
-    lower = basis(t, degree - 1)
-    return [before - after for before, after in zip([0, *lower], [*lower, 0], strict=True)]
+    lower: list[Any] = [0, *basis(t, degree - 1), 0]
+    return [before - after for before, after in itertools.pairwise(lower)]
 
 
 def locate(u: Array, shape: Array, degree: int) -> tuple[Array, Array, Array]:
-    """For grid coordinates (dim, n) and an even degree: the first node, the fraction, and what was clipped.
+    """For grid coordinates (dim, n): the first node, the fraction, and what was clipped.
 
     The coordinates are clipped to where a whole stencil exists.
     """
-    top = (shape[:, None] - 1 - degree // 2).astype(u.dtype)
-    inside = jnp.where(u > degree // 2, jnp.where(u < top, u, top), degree // 2)  # NaN gets a valid node too
-    nearest = jnp.floor(lax.stop_gradient(inside) + 0.5)
-    return nearest.astype(np.int32) - degree // 2, inside - nearest + 0.5, u - inside
+    margin = (degree + 1) // 2
+    top = (shape[:, None] - 1 - margin).astype(u.dtype)
+    inside = jnp.where(u > margin, jnp.where(u < top, u, top), margin)  # NaN gets a valid node too
+    shifted = inside - (degree - 1) / 2
+    first = jnp.floor(lax.stop_gradient(shifted))
+    return first.astype(np.int32), shifted - first, u - inside
 
 
 def flat_index(nodes: Sequence[Array] | Array, shape: Array) -> Array:

@@ -36,7 +36,7 @@ def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled."""
     on_cpu = jax.default_backend() == "cpu"
     fitting = (2**15 if on_cpu else 2**26) / job.target._floats_per_particle()
-    size = min(max(fitting, 512), 2**12 if on_cpu else 2**20)
+    size = min(max(fitting, 1024), 2**12 if on_cpu else 2**20)
     share = n / (2 if on_cpu and jax.device_count() == 1 else jax.device_count())
     return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, 64))))
 
@@ -92,16 +92,16 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[flo
     return outcome
 
 
-def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+def on_all_cores(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
     """Map compiled work over threads: a chunk that fits the cache is too small for XLA to split."""
     x64 = float_type() == np.float64  # the setting is local to a thread
 
-    def task(item: Any) -> Any:
+    def task(*arguments: Any) -> Any:
         with jax.enable_x64(x64):
-            return jax.block_until_ready(work(item))
+            return jax.block_until_ready(work(*arguments))
 
     pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
     try:
-        return list(pool.map(task, items))
+        return list(pool.map(task, *items))
     finally:
         pool.shutdown(cancel_futures=True)

@@ -52,7 +52,7 @@ def integrate(job: Job, ids: Array) -> Outcome:
         return lax.dynamic_update_index_in_dim(history, seen, slot, axis=0)
 
     def step(carry: tuple[Any, Array | None], index: Array) -> tuple[tuple[Any, Array | None], None]:
-        s0, s1 = plan.time_left[jnp.minimum(index - 1, steps)], plan.time_left[jnp.minimum(index, steps)]
+        s0, s1 = plan.time_left[jnp.clip(index - 1, 0, steps)], plan.time_left[jnp.minimum(index, steps)]
         state = method._step(target, particle, carry[0], s0, s1, noise.at_step(index), plan.euler)
         return (state, record(carry[1], state, index)), None
 
@@ -60,15 +60,16 @@ def integrate(job: Job, ids: Array) -> Outcome:
     history = None
     if job.recorded is not None:
         history = jnp.zeros((len(job.recorded) + 1, 2, *state.x.shape), state.x.dtype)
-    carry = (state, record(history, state, jnp.asarray(0)))
+    # Step 0 has no length. It fills in the first drift and snapshot, without a second copy of the force to compile.
+    carry = (state, history)
     if job.differentiable:
         # Nested checkpoints keep √steps states for the backward pass. The padding has steps of no length.
         inner = math.isqrt(steps)
-        indices = jnp.arange(1, math.ceil(steps / inner) * inner + 1).reshape(-1, inner)
+        indices = jnp.arange(math.ceil((steps + 1) / inner) * inner).reshape(-1, inner)
         block = jax.checkpoint(lambda carry, row: lax.scan(jax.checkpoint(step, prevent_cse=False), carry, row))
         (state, history), _ = lax.scan(block, carry, indices)
     else:
-        (state, history), _ = lax.scan(step, carry, jnp.arange(1, steps + 1))
+        (state, history), _ = lax.scan(step, carry, jnp.arange(steps + 1))
 
     x = method._observe(particle, state, plan.time_left[-1])[0]
     scale = target._axis_scale()[:, None]

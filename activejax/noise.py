@@ -39,7 +39,7 @@ class Noise:
     ids: Array  # (n,) uint32
 
     def at_step(self, step: Scalar) -> "Noise":
-        return Noise(self.seed + jnp.asarray(step).astype(np.uint32) * np.uint32([0, 1]), self.ids)
+        return Noise(self.seed + jnp.asarray(step).astype(np.uint32) * np.array([0, 1], np.uint32), self.ids)
 
     def stream(self, number: Scalar) -> "Noise":
         word = (self.seed[0] ^ (self.seed[0] >> 15)) * np.uint32(0x9E3779B1)
@@ -64,5 +64,6 @@ class Noise:
         return vector * lax.rsqrt(sum(row**2 for row in vector))[None]
 
 
+@jax.jit
 def seed_of(key: Array) -> Array:
     return jax.random.bits(key, (2,), np.uint32)

@@ -52,7 +52,7 @@ def _draw_snapshots(panels: list[Axes], result: Result, target: Target | None) -
             panel.hist(
                 clouds[index][~lost, 0],
                 80,
-                (low[0], high[0]),
+                range=(low[0], high[0]),
                 density=True,
                 color=_BLUE,
                 histtype="stepfilled",
@@ -153,7 +153,7 @@ def animate(
     is_law = isinstance(resolve(target, particle, method), ForceLaw)
     field = potential(target, particle, method if is_law else "uncorrected") if target._has_log_density else None
     clouds, times, lost = np.asarray(result.snapshots), np.asarray(result.times), np.asarray(result.lost)
-    figure = Figure(figsize=(4.4, 4.4), dpi=90)
+    figure, names = Figure(figsize=(4.4, 4.4), dpi=90), axis_names(result.columns, 2)
     canvas, panel, frames = FigureCanvasAgg(figure), figure.add_axes((0.15, 0.12, 0.8, 0.8)), []
     for cloud, time in zip(clouds, times, strict=True):
         grid, time_left = (
@@ -177,8 +177,8 @@ def animate(
         )
         panel.plot(*cloud[:2000].T, ".", color="#ff9d2e", markersize=2.5, markeredgewidth=0)
         panel.set(xlim=(left, right), ylim=(bottom, top), title=f"{result.method}, t = {time:.5g}")
-        for label, name in zip((panel.set_xlabel, panel.set_ylabel), axis_names(result.columns, 2), strict=True):
-            label(name, parse_math=False)
+        panel.set_xlabel(names[0], parse_math=False)
+        panel.set_ylabel(names[1], parse_math=False)
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     with replacing(path) as temporary:

@@ -83,7 +83,7 @@ def prepare(
     plan, recorded = with_snapshots(method._plan(target, particle, request), snapshots)
     if not is_traced((target, particle)):
         method._advise(target, particle, concrete_extent(target))
-    if not is_traced(plan) and plan.strain > 1:
+    if not is_traced(plan) and float(plan.strain) > 1:
         needed = int((len(plan.time_left) - 1) * float(plan.strain) * 3)
         _checks.warn(f"There are too few steps for a stable integration. Raise steps to {needed} or more.")
     return as_arrays(Job(method, target, particle, plan, recorded, seed))
@@ -110,27 +110,27 @@ def with_snapshots(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
 
 
 def run(job: Job, n: int, columns: tuple[str, ...] | None, chunk_size: int | None, progress: bool) -> Result:
-    chunk = chunk_for(job, n, chunk_size)
+    chunk, time_left, recorded = chunk_for(job, n, chunk_size), job.plan.time_left, job.recorded
     if is_traced(job):
         outcome = execution.run_traced(replace(job, differentiable=True), n, chunk)
     else:
-        arrays = 1 if job.recorded is None else 1 + 2 * len(job.recorded)
+        copies = 1 if job.recorded is None else 1 + 2 * len(job.recorded)
         _checks.fits_in_memory(
             f"A run of {n:,} particles",
-            2.0 * n * job.target.dim * float_type().itemsize * arrays,
+            2.0 * n * job.target.dim * float_type().itemsize * copies,
             "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file.",
         )
         with progress_bar("Sampling", n, progress) as advance:
             outcome = execution.run_eagerly(job, 0, n, chunk, advance)
+        time_left, recorded = jax.device_get((time_left, recorded))
         warn_of_lost(int(outcome.lost.sum()), n, job.method)
-    T = job.plan.time_left[0]
+    T = time_left[0]
     times = positions = velocities = None
     if job.recorded is not None:
-        times = T - job.plan.time_left[job.recorded]
-        positions, velocities = (jnp.asarray(outcome.history[:, :, i].swapaxes(0, 1)) for i in range(2))
-    final, lost = jax.tree.map(jnp.asarray, (outcome.positions, outcome.lost))
-    steps = len(job.plan.time_left) - 1
-    return Result(final, lost, T, times, positions, velocities, steps, job.method.name, columns)
+        times = T - time_left[recorded]
+        positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
+    arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
+    return Result(*arrays, len(time_left) - 1, job.method.name, columns)  # type: ignore[call-arg]
 
 
 def chunk_for(job: Job, n: int, chunk_size: int | None) -> int:

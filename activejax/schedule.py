@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from activejax._pytree import Scalar, as_arrays, is_traced, pytree, static
+from activejax._pytree import Scalar, as_arrays, is_traced, outside_transformation, pytree, static
 from activejax.particles import Particle
 from activejax.targets.base import Extent, Target
 
@@ -31,7 +31,7 @@ class Plan:
     start_mean: Any  # (dim,)
     start_factor: Any  # (dim, dim), a square root of the starting covariance
     finest: Scalar  # the least blur variance that the grid resolves
-    strain: Scalar  # the largest stiffness × step: the integration is unstable above 1
+    strain: Scalar  # about the largest stiffness × step: the integration is unstable above 1
     euler: bool = static(default=False)
 
 
@@ -40,7 +40,7 @@ _extent = jax.jit(lambda target: target._extent())
 
 def concrete_extent(target: Target) -> Extent:
     """The extent as NumPy values, also inside a user's jit."""
-    with jax.ensure_compile_time_eval():
+    with outside_transformation():
         return jax.device_get(_extent(as_arrays(target)))
 
 
@@ -93,8 +93,7 @@ def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | No
     last_tau = 0.5 / (particle.tau * (1 + times / particle.tau) ** 2)
     clock = running_integral(stiffness + last_tau, times)
     time_left = even_in(clock, times, steps)
-    strain = -jnp.diff(jnp.interp(time_left / T, times / T, running_integral(stiffness, times))).min()
-    return Plan(time_left, extent.mean, start_factor(extent, particle, T), finest, strain)
+    return Plan(time_left, extent.mean, start_factor(extent, particle, T), finest, clock[-1] / steps)
 
 
 def fine_times(particle: Particle, finest: Scalar, T: Array) -> Array:
@@ -105,7 +104,9 @@ def fine_times(particle: Particle, finest: Scalar, T: Array) -> Array:
 
 def running_integral(rate: Array, times: Array) -> Array:
     pieces = (rate[1:] + rate[:-1]) / 2 * jnp.diff(times)
-    return jnp.concatenate([jnp.zeros(1, times.dtype), jnp.cumsum(pieces)])
+    # A scan compiles several times faster than cumsum.
+    total, before = jax.lax.scan(lambda total, piece: (total + piece, total), jnp.zeros((), times.dtype), pieces)
+    return jnp.append(before, total)
 
 
 def even_in(clock: Array, times: Array, steps: int) -> Array:

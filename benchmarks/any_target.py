@@ -24,7 +24,8 @@ def run(make_target, n=20_000):
     built = time.perf_counter()
     result = aj.sample(KEY, target, aj.AOUP(tau := suitable_tau(target, 1) / 4), n)
     print(
-        f"  τ = {tau:.2g}, set-up {built - start:.0f} s, sampling {time.perf_counter() - built:.0f} s, {result.steps} steps, {result.lost.sum()} lost"
+        f"  τ = {tau:.2g}, set-up {built - start:.0f} s, "
+        f"sampling {time.perf_counter() - built:.0f} s, {result.steps} steps, {result.lost.sum()} lost"
     )
     print("  ", {name: float(f"{value:.3g}") for name, value in getattr(target, "diagnostics", {}).items()})
     return np.asarray(result.positions, float)
@@ -71,7 +72,7 @@ def target_score_matching():
     draws[:, ::2] = generator.choice(u, (65_536, 16), p=masses / masses.sum())
     gradients = np.asarray(jax.vmap(jax.grad(gallery.many_well_log_density))(draws))
     for name, known in (("without", None), ("with", gradients)):
-        model = training.fit(KEY, data.prepare(draws, False), known, steps=5000)
+        model = training.fit(KEY, data.prepare(draws, False), known, steps=3000)
         error = np.linalg.norm(model.score(draws[:4096], 0.0) - gradients[:4096]) / np.linalg.norm(gradients[:4096])
         x = np.asarray(aj.sample(KEY, model, aj.AOUP(1e-3), 4096).positions)
         distance = aj.metrics.total_variation(x[:, ::2].ravel(), draws[:, ::2].ravel(), cell=0.1)

@@ -37,7 +37,7 @@ CASES = [
     ("banana", aj.RunAndTumble(1)),
     ("Müller-Brown", aj.AOUP(0.001)),
     ("double well, 1-D", aj.RunAndTumble(1)),
-    ("double well, 1-D", aj.AOUP(1)),
+    *(("double well, 1-D", aj.AOUP(tau)) for tau in (0.01, 1)),
     ("mixture, 3-D", aj.ActiveBrownian(1)),
 ]
 

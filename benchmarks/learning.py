@@ -64,7 +64,8 @@ def files(folder):
         generated, train, held_out = (points / rows.std(axis=0) for points in (generated, train, held_out))
         distances = [aj.metrics.energy_distance(points, held_out) for points in (generated, train)]
         print(
-            f"{name}: energy distance {distances[0]:.4f} (training rows {distances[1]:.4f}), novelty {novelty(generated, train, held_out):.2f}"
+            f"{name}: energy distance {distances[0]:.4f} (training rows {distances[1]:.4f}), "
+            f"novelty {novelty(generated, train, held_out):.2f}"
         )
     model = timed_training(aj.read_samples(Path(folder, "DatasaurusDozen-Long.tsv"), where={"dataset": "dino"}))
     result = aj.sample(KEY, model, aj.AOUP(suitable_tau(model, 1)), 4000, snapshots=4)

@@ -24,8 +24,10 @@ from activejax.tabulation.bands import table_of_target
 from activejax.targets.base import Extent, Target, check_physical, check_target
 
 DEFAULT_PILOTS = 160_000
-_FRAMES_PER_EFOLD = 20
-_CELL = 0.55  # in units of the blurred target's finest width; finer cells only fit the pilots' noise
+_FRAMES_PER_EFOLD = {1: 50, 2: 20, 3: 20}
+# Cells, in units of the blurred target's finest width. Finer ones mostly fit the pilots' noise. In 1-D
+# there are pilots to spare, and swimmers with only two velocities would pile up inside coarser cells.
+_CELL = {1: 0.06, 2: 0.55, 3: 0.55}
 _MOST_NODES = {1: 1024, 2: 128, 3: 48}
 _CHECKED = 30_000
 
@@ -82,13 +84,13 @@ def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: boo
     dtype, dim = float_type(), len(extent.mean)
     finest = max(float(extent.finest), 1e-3 * float(extent.feature) * has_edges)
     times, clock, factor = jax.device_get(_clock(*as_arrays((extent, particle, finest, T))))
-    count = 8 * math.ceil(_FRAMES_PER_EFOLD * max(clock[-1], 2) / 8)
+    count = 8 * math.ceil(_FRAMES_PER_EFOLD[dim] * max(clock[-1], 2) / 8)
     time_left = np.interp(np.linspace(clock[-1], 0, count + 1), clock, times).astype(dtype)
     plan = schedule.Plan(time_left, extent.mean, factor, finest, 0.0)  # type: ignore[arg-type]
 
     var, amplitude, blur = jax.device_get(_closed_form(particle, (time_left[1:] + time_left[:-1]) / 2, finest))
     widths = (extent.high - extent.low)[None] + 9 * np.sqrt(var)[:, None]
-    cells = np.maximum(_CELL * np.sqrt(var + finest), widths.max(axis=1) / (_MOST_NODES[dim] - 6))
+    cells = np.maximum(_CELL[dim] * np.sqrt(var + finest), widths.max(axis=1) / (_MOST_NODES[dim] - 6))
     shape = 8 * np.ceil(((widths / cells[:, None]).max(axis=0) + 5.9) / 8).astype(int)
     origins = (extent.high + extent.low)[None] / 2 - cells[:, None] * (shape - 1) / 2
     fields = origins, np.repeat(cells[:, None], dim, 1), amplitude, blur
@@ -129,6 +131,7 @@ def _measure(key: Array, protocol: Protocol, pilots: int, progress: bool) -> dic
     if error > 1.5 * floor + 0.015 or lost:
         _checks.warn(
             f"The fit is poor: fresh particles have a total variation of {error:.3f} from the target, where exact "
-            f"draws have {floor:.3f}, and {lost:.2%} were lost. Use more pilots or a longer T, or a larger or smoother pattern."
+            f"draws have {floor:.3f}, and {lost:.2%} were lost. "
+            "Use more pilots or a longer T, or a larger or smoother pattern."
         )
     return {"total_variation": error, "floor": floor, "lost": lost, "cell": cell, "n": float(n)}

@@ -51,16 +51,14 @@ def fit_frames(
     groups = 2 if jax.default_backend() == "cpu" else 1
     chunk = _CHUNK if groups == 2 else pilots
     ids = np.arange(math.ceil(pilots / (groups * chunk)) * groups * chunk, dtype=np.uint32).reshape(groups, -1, chunk)
-    clouds = [_start(particle, plan, seed, group) for group in ids]
+    clouds = tuple(_start(particle, plan, seed, group) for group in ids)
     time_left, fitted = np.asarray(plan.time_left), []
     frame = change = Frame(frames.coefficients, *(jnp.asarray(field[0]) for field in frames[1:]))
     for index, (s0, s1) in enumerate(itertools.pairwise(time_left)):
         frame = _moved_to(frame, Frame(frames.coefficients, *(field[index] for field in frames[1:])))
         last_h = time_left[max(index - 1, 0)] - s0
         trial = functools.partial(_trial, target, particle, change, last_h, frame, s0 - s1, seed, index + 1)
-        clouds, before, after = zip(
-            *on_all_cores(lambda pair, trial=trial: trial(*pair), zip(clouds, ids, strict=True)), strict=True
-        )
+        clouds, before, after = zip(*on_all_cores(trial, clouds, ids), strict=True)
         frame, change = _corrected(target, particle, frame, s0, s1, before, after)
         fitted.append(np.asarray(frame.coefficients))
         if not np.isfinite(fitted[-1]).all():
@@ -119,7 +117,8 @@ def _trial(
         jnp.roll(by_offset[..., column], offset, tuple(range(1, len(shape) + 1)))
         for column, offset in enumerate(np.ndindex((DEGREE + 1,) * len(shape)))
     )
-    return cloud, *jnp.unstack(jnp.asarray(total))
+    before, after = jnp.unstack(jnp.asarray(total))
+    return cloud, before, after
 
 
 def _deposit(sums: Array, frame: Frame, before: Array, after: Array) -> Array:
@@ -128,7 +127,9 @@ def _deposit(sums: Array, frame: Frame, before: Array, after: Array) -> Array:
     weights = jnp.stack(
         [math.prod(factors) for factors in itertools.product(*(_splines.basis(row, DEGREE) for row in t))], 1
     )
-    rows = _splines.flat_index(first, frame.shape()) + np.repeat(np.int32([0, len(sums) // 2]), before.shape[1])
+    rows = _splines.flat_index(first, frame.shape()) + np.repeat(
+        np.array([0, len(sums) // 2], np.int32), before.shape[1]
+    )
     return sums.at[rows].add(weights, mode="promise_in_bounds", wrap_negative_indices=False)
 
 

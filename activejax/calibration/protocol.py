@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from activejax import schedule
-from activejax._pytree import Scalar, as_arrays, is_traced, pytree
+from activejax._pytree import Scalar, as_arrays, is_traced, outside_transformation, pytree
 from activejax.calibration.frame import Frame
 from activejax.methods.base import ForceLaw
 from activejax.particles import Particle
@@ -105,7 +105,7 @@ def fingerprint(target: Target, extent: Extent) -> np.ndarray:
     fractions = np.random.RandomState(0).uniform(0.2, 0.8, (64, target.dim))
     x = (np.asarray(extent.low) + fractions * np.asarray(extent.high - extent.low)) * target._axis_scale()
     widest = float(np.trace(extent.covariance))
-    with jax.ensure_compile_time_eval():
+    with outside_transformation():
         return np.stack([var**0.5 * np.asarray(target.score(x, var)) for var in (widest / 30, widest)])
 
 

@@ -31,7 +31,8 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         about = aj.export(stage / name, target, particle, method, **options, progress=shows_progress())
         write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
         click.echo(
-            "Duration {duration:.4g} {time_unit}, {frame_rate:.4g} frames/{time_unit}, pixels of {pixel_size:.3g} {length_unit}.\n"
+            "Duration {duration:.4g} {time_unit}, {frame_rate:.4g} frames/{time_unit}, "
+            "pixels of {pixel_size:.3g} {length_unit}.\n"
             "Greatest force     {greatest_force:.3g} {force_unit}\n"
             "Greatest stiffness {greatest_stiffness:.3g} {force_unit}/{length_unit}\n"
             "Greatest depth     {greatest_depth:.3g} (in units of {potential_unit})".format(**about)

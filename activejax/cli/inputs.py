@@ -141,7 +141,7 @@ def _check_particle_flags(flags: dict[str, Any]) -> None:
 
 
 def _particle_from(flags: dict[str, Any], target: Target, default: Particle | None) -> Particle:
-    rates = {"tumble_rate": aj.RunAndTumble, "rotational_diffusivity": aj.ActiveBrownian}
+    rates: dict[str, Any] = {"tumble_rate": aj.RunAndTumble, "rotational_diffusivity": aj.ActiveBrownian}
     given = [name for name in rates if flags[name] is not None]
     if flags["speed"] is not None or given:
         if flags["speed"] is None or len(given) != 1 or flags["tau"] is not None or flags["D"] is not None:
@@ -152,7 +152,7 @@ def _particle_from(flags: dict[str, Any], target: Target, default: Particle | No
         if flags["particle"] not in (None, kind.name):
             raise ValueError(f"--{given[0].replace('_', '-')} describes a {kind.name} particle. Leave out --particle.")
         return kind.from_speed(flags["speed"], flags[given[0]], target.dim, flags["D_thermal"] or 0.0)
-    values = vars(default) if default else {"tau": None, "D": 1.0, "D_thermal": 0.0}
+    values: dict[str, Any] = vars(default) if default else {"tau": None, "D": 1.0, "D_thermal": 0.0}
     values = {name: value if flags[name] is None else flags[name] for name, value in values.items()}
     values["tau"] = values["tau"] or suitable_tau(target, values["D"])
     return PARTICLES[flags["particle"] or (default.name if default else "aoup")](**values)

@@ -22,5 +22,5 @@ def read(path: PathLike, identity: str, like: Any) -> tuple[Any, np.ndarray]:
             f"{path} is not a checkpoint of this run: the data, key, network or settings differ. "
             "Use the earlier ones to resume, or delete the file to start again."
         )
-    structure = jax.tree.structure(like)
-    return structure.unflatten([arrays[str(index)] for index in range(structure.num_leaves)]), arrays["history"]
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, [arrays[str(index)] for index in range(len(leaves))]), arrays["history"]

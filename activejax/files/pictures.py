@@ -45,7 +45,7 @@ def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto") ->
     first, last = inked.min(axis=0), inked.max(axis=0) + 1
     masses = np.pad(masses[first[0] : last[0], first[1] : last[1]], bands.MARGIN)
     grid = Grid(grid.origin + (first - bands.MARGIN) * grid.spacing, grid.spacing, masses.shape)
-    return bands.table_of_weights(bands.sharpen(masses / masses.sum(), extra_var=0), grid, has_edges=True)
+    return bands.table_of_weights(bands.sharpen(masses / masses.sum(), extra_var=0), grid, has_edges=True, degree=3)
 
 
 def _too_large(what: object) -> ValueError:
@@ -97,7 +97,7 @@ def _grey_and_opacity(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None
         raise ValueError("A picture's values must be finite and zero or more.")
     values /= 255 if pixels.dtype == np.uint8 and values.max() > 1 else max(values.max(), 1e-30)
     channels = values.shape[2]
-    grey = values[..., 0] if channels < 3 else values[..., :3] @ np.float32([0.299, 0.587, 0.114])
+    grey = values[..., 0] if channels < 3 else values[..., :3] @ np.array([0.299, 0.587, 0.114], np.float32)
     return grey, values[..., -1] if channels in (2, 4) and values[..., -1].min() < 1 else None
 
 

@@ -114,7 +114,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], network: Any) -> Any:
     if "entries" in node:
         return {name: _decode(part, arrays, network) for name, part in node["entries"].items()}
     if "network" in node:
-        return _model(node["network"], *(_decode(node[part], arrays, None) for part in ("weights", "fixed")), network)
+        weights, fixed = (_decode(node[part], arrays, None) for part in ("weights", "fixed"))
+        return _model(node["network"], weights, fixed, network)
     kind = _TYPES[node["type"]]
     fields = {name: _decode(node["fields"][name.lstrip("_")], arrays, network) for name in _fields(kind)}
     return kind(**fields) if issubclass(kind, tuple) else assemble(kind, **fields)

@@ -1,10 +1,10 @@
 """`sample_to_file`: runs too large for memory, written as they go and resumable."""
 
-import hashlib
 import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -50,17 +50,14 @@ def sample_to_file(
     if jax.process_count() > 1:
         raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
     job = sampling.prepare(key, target, particle, method, steps, T, schedule)
-    dtype, dim = float_type(), target.dim
+    dtype, dim, chunk = float_type(), target.dim, execution.default_chunk(job, n)
     part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
-    state = {"format_version": FORMAT_VERSION, "identity": _identity(job, n), "done": 0, "lost": 0}
-    if note.exists() and part.exists():
-        state = _resumed(note, state["identity"])
-    done, lost = int(state["done"]), int(state["lost"])  # type: ignore[call-overload]
+    state = {"format_version": FORMAT_VERSION, "settings": _settings(job, n)}
+    done, lost = _resumed(job, part, note, state["settings"], chunk) if note.exists() and part.exists() else (0, 0)
     size = (n - done) * dim * dtype.itemsize + (n * dim * 3 * dtype.itemsize if path.suffix == ".csv" else 0)
     fits_on_disk(f"A run of {n:,} particles", path, size, "Ask for fewer, or write to another disk.")
 
     path.parent.mkdir(parents=True, exist_ok=True)
-    chunk = execution.default_chunk(job, n)
     block = chunk * max(jax.device_count(), 2, BLOCK_FLOATS // (chunk * dim))
     with open(part, "r+b" if done else "wb") as file, progress_bar("Sampling", n, progress) as advance:
         np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (n, dim)})
@@ -78,7 +75,7 @@ def sample_to_file(
                 temporary.write_text(json.dumps({**state, "done": min(first + block, n), "lost": lost}))
     if path.suffix == ".csv":
         names = writing.axis_names(target.columns, dim)
-        writing.write_csv(path, names, _blocks(part, header_size, dim), writing.exact_format(np.empty(0, dtype)))
+        writing.write_csv(path, names, _blocks(part), writing.exact_format(np.empty(0, dtype)))
         part.unlink()
     else:
         os.replace(part, path)
@@ -87,28 +84,33 @@ def sample_to_file(
     return lost
 
 
-def _identity(job: Job, n: int) -> str:
-    digest = hashlib.sha256(f"{job.method.name} {job.particle.name} {job.plan.euler} {n}".encode())
-    for leaf in jax.tree.leaves(job):
-        digest.update(np.asarray(leaf).tobytes())
-    return digest.hexdigest()
+def _settings(job: Job, n: int) -> list[Any]:
+    numbers = [float(value) for value in jax.tree.leaves(job.particle)]
+    return [n, job.target.dim, job.seed.tolist(), job.method.name, job.particle.name, numbers, len(job.plan.time_left)]
 
 
-def _resumed(note: Path, identity: object) -> dict[str, object]:
+def _resumed(job: Job, part: Path, note: Path, settings: Any, chunk: int) -> tuple[int, int]:
+    """How many particles are done, and how many of them were lost."""
     try:
         state = json.loads(note.read_text())
     except json.JSONDecodeError:
         state = {"format_version": FORMAT_VERSION}
     check_version(note, state.get("format_version"), FORMAT_VERSION)
-    if state.get("identity") != identity:
-        raise ValueError(
-            f"{note} is from an unfinished run with other settings. Repeat those, or delete it to start again."
-        )
-    return state
+    if state.get("settings") == settings:
+        # A target may be a function, so it is recognised by giving the same first particles.
+        stored = next(_blocks(part))[: min(chunk, state["done"])]
+        again = execution.run_eagerly(job, 0, len(stored), chunk, lambda _: None)
+        agree = (np.abs(again.positions - stored) <= 1e-3 * np.nanstd(stored, axis=0)).all(axis=1)
+        if np.mean(agree | (again.lost & np.isnan(stored[:, 0]))) > 0.9:
+            return state["done"], state["lost"]
+    raise ValueError(
+        f"{note} is from an unfinished run with other settings. Repeat those, or delete it to start again."
+    )
 
 
-def _blocks(part: Path, header_size: int, dim: int) -> Iterator[np.ndarray]:
+def _blocks(part: Path) -> Iterator[np.ndarray]:
     with open(part, "rb") as file:
-        file.seek(header_size)
-        while (values := np.fromfile(file, float_type(), dim * max(1, BLOCK_FLOATS // dim))).size:
-            yield values.reshape(-1, dim)
+        np.lib.format.read_magic(file)
+        (_, dim), _, dtype = np.lib.format.read_array_header_1_0(file)
+        while (values := np.fromfile(file, dtype, dim * max(64, BLOCK_FLOATS // dim))).size:
+            yield values[: len(values) // dim * dim].reshape(-1, dim)

@@ -12,11 +12,12 @@ import numpy as np
 from activejax import _checks
 from activejax.files import numbers, text_rows
 from activejax.files.atomic import PathLike, existing_file
-from activejax.files.layout import find_table
+from activejax.files.layout import find_table, holds_numbers
 from activejax.files.text_rows import Row, Sheet, is_number_like
 
 _CHUNK_CELLS = 500_000
 _MOST_BYTES = 16 * 10**9
+_SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
 _INDEX_NAMES = {"", "index", "idx", "id", "row", "rownames", "rowid", "unnamed: 0", "#", "no", "no.", "nr"}
 
 
@@ -153,11 +154,14 @@ def _from_sheet(
     header, start, width = find_table(head, sheet)
     names, sample = _filled(header, width), [cells + [""] * (width - len(cells)) for _, cells in head[start:]]
     filters = {_position(column, names): value for column, value in where.items()}
-    numeric = [i for i in range(width) if _is_numeric([cells[i] for cells in sample])]
+    numeric = [i for i in range(width) if holds_numbers([cells[i] for cells in sample])]
     if wanted is not None:
         chosen = [_position(column, names) for column in wanted]
     else:
         chosen = [i for i in numeric if i not in filters]
+        for i, name in enumerate(header or ()):
+            if name and all(numbers.is_missing(cells[i]) for cells in sample):
+                _checks.warn(f"Column {name!r} has no values in the first rows, and was left out.")
         if len(chosen) > 1 and _is_index([cells[chosen[0]] for cells in sample], header[chosen[0]] if header else ""):
             _checks.warn(
                 f"Column {chosen.pop(0)} only counts the rows, and was left out. To keep it, choose the columns."
@@ -166,7 +170,7 @@ def _from_sheet(
         raise ValueError("No column holds numbers. Check the separator and the decimal mark.")
     decimal = decimal or numbers.decimal_mark(cells[i] for cells in sample for i in numeric if is_number_like(cells[i]))
 
-    rows = _even_rows(itertools.chain(head[start:], sheet.rows), width, header, sheet.separator)
+    rows = _even_rows(_without_totals(itertools.chain(head[start:], sheet.rows)), width, header, sheet.separator)
     blocks = [np.empty((0, len(chosen)))]
     while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
         for column, value in filters.items():
@@ -175,15 +179,21 @@ def _from_sheet(
     return np.concatenate(blocks), [names[i] for i in chosen]
 
 
-def _is_numeric(cells: list[str]) -> bool:
-    present = [cell for cell in cells if not numbers.is_missing(cell)]
-    return 2 * sum(is_number_like(cell.replace(" ", "")) for cell in present) > len(present)
-
-
 def _is_index(cells: list[str], name: str) -> bool:
     if name.casefold() not in _INDEX_NAMES or len(cells) < 3 or not all(cell.isdigit() for cell in cells):
         return False
     return bool((np.diff([int(cell) for cell in cells]) > 0).all())
+
+
+def _without_totals(rows: Iterator[Row]) -> Iterator[Row]:
+    last = next(rows)
+    for row in rows:
+        yield last
+        last = row
+    if last[1][0].rstrip(":").casefold() in _SUMMARY_WORDS:
+        _checks.warn(f"Line {last[0]} is a summary ({last[1][0]!r}), and was left out.")
+    else:
+        yield last
 
 
 def _even_rows(rows: Iterator[Row], width: int, header: list[str] | None, separator: str | None) -> Iterator[Row]:

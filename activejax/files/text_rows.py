@@ -16,7 +16,7 @@ Row = tuple[int, list[str]]  # the line's number, and its cells
 HEAD = 2000  # lines from which the layout is worked out
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|DIV/0!|NUM!|VALUE!)|@|%|//|&\s*$)')
-_NUMBER_LIKE = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?")
+_NUMBER_LIKE = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*(?<!,)|[.,]\d+)([eEdD][-+−]?\d+)?")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,7 +43,7 @@ def open_text(path: Path, encoding: str | None, separator: str | None) -> Sheet:
     separator = separator or (declared[1] if declared else _separator(content))
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}.")
-    comments = list(itertools.takewhile(_COMMENT.match, head))
+    comments = [line for line in head[: head.index(content[-1]) if content else 0] if _COMMENT.match(line)]
     lines = ((number, line) for number, line in _lines(path, encoding) if not _COMMENT.match(line))
     return Sheet(_split(itertools.islice(lines, int(bool(declared)), None), separator), comments, separator)
 
@@ -141,7 +141,8 @@ def _separator(lines: list[str]) -> str:
         one_column = (
             separator == "," and width <= 2 and [len(cells) for cells in header] == [1] and count < len(numeric)
         )
-        return width > 1 and not one_column, clean * (0.8 + 0.2 * count / len(numeric))
+        evenness = 0.8 + 0.2 * count / len(numeric)
+        return width > 1 and not one_column, clean * evenness * (0.9 if separator == " " else 1)
 
     best = max(_SEPARATORS, key=merit)
     return best if merit(best)[0] else "\t"

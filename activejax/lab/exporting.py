@@ -1,5 +1,6 @@
 """`export`: a potential on a pixel grid at a fixed frame rate, and what it asks of the apparatus."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,9 +26,10 @@ from activejax.targets.base import Target, check_physical
 BOLTZMANN = 1.380649e-5  # pN·µm/K
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
 _MOST_DEFAULT_FRAMES = 2000
+_REFERENCE_DRAWS = 400_000
 _MOST_FRAMES = 1_000_000
 
-_potential = jax.jit(lambda law, target, particle, x, s: law._potential(target, particle, x.T, s))
+_potential = jax.jit(lambda law, target, particle, s, x: law._potential(target, particle, x.T, s))
 
 
 def export(
@@ -42,7 +44,7 @@ def export(
     drag: float | None = None,
     temperature: float | None = None,
     progress: bool = False,
-) -> dict[str, float | str]:
+) -> dict[str, Any]:
     """Write a potential as frames of pixels, each the average over the time that it is shown.
 
     Args:
@@ -105,12 +107,11 @@ def export(
             16, math.ceil(40 * math.log((blurs[index] + 0.1 * fine) / (blurs[index + 1] + 0.1 * fine)) + 1e-9)
         )
         times = np.interp((np.arange(instants) + 0.5) / instants, [0, 1], borders[index : index + 2]).astype(dtype)
-        values = [in_batches(lambda x, s=s: _potential(*arguments, x, s), points.astype(dtype), 8192) for s in times]
+        values = [in_batches(functools.partial(_potential, *arguments, s), points.astype(dtype), 8192) for s in times]
         return np.mean(values, axis=0, dtype=np.float64) * attributes["potential_scale"]
 
-    reference = reference_draws(
-        jax.random.key(0), target, 200_000 if target._draw(jax.random.key(0), 1) is not None else 20_000
-    )
+    is_exact = target._draw(jax.random.key(0), 1) is not None  # otherwise each draw is a simulation
+    reference = reference_draws(jax.random.key(0), target, _REFERENCE_DRAWS // (1 if is_exact else 10))
     attributes |= _demands(frame_at, reference, blurs, pixel_size, float(attributes["force_scale"]))
     attributes |= {"written_by": __version__, "method": law.name, "particle": particle.name}
     attributes |= {name: float(getattr(particle, name)) for name in ("tau", "D", "D_thermal")}

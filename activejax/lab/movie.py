@@ -1,6 +1,7 @@
 """An exported potential on disk, as HDF5 or as a TIFF stack."""
 
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,7 +74,7 @@ def _write_tiff(path: Path, movie: Movie, attributes: dict[str, Any], frames: It
         shape=(*shape[:-2], *page) if len(shape) > 2 else (shape[0], *page),
         dtype=np.float32,
         photometric="minisblack",
-        bigtiff=4 * np.prod(shape) > 2**31,
+        bigtiff=4 * math.prod(shape) > 2**31,
         metadata={**attributes, **{name: array.tolist() for name, array in arrays.items()}},
     )
 

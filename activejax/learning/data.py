@@ -72,13 +72,14 @@ def blur_scales(rows: np.ndarray, generator: np.random.Generator) -> tuple[float
     from sklearn.neighbors import NearestNeighbors
 
     dim = rows.shape[1]
-    distinct = np.unique(rows[generator.permutation(len(rows))[:200_000]], axis=0)
+    distinct = np.unique(rows[generator.permutation(len(rows))[:100_000]], axis=0)
     distinct = distinct - distinct.mean(axis=0)
-    crowd = int(np.clip(len(distinct) // 1000, 1, 100))
-    queries = distinct[generator.permutation(len(distinct))[:1000]]
-    gaps = np.median(NearestNeighbors(n_neighbors=crowd + 1).fit(distinct).kneighbors(queries)[0], axis=0)
+    crowd = int(max(len(distinct) // 100, 1))
+    queries = distinct[generator.permutation(len(distinct))[:300]]
+    gaps = NearestNeighbors(n_neighbors=crowd + 1).fit(distinct).kneighbors(queries)[0]
+    nearest, crowded = np.quantile(gaps[:, 1], 0.75), np.median(gaps[:, -1])
     variance = rows.var(axis=0).mean()
     # Rows that repeat are real atoms, such as counts, and need less of a guard.
-    novelty = len(distinct) / min(len(rows), 200_000)
-    smoothing = min(0.6 * novelty * gaps[1] ** 2 / dim * min(1, 4 / dim) ** 2, 0.1 * variance)
-    return smoothing, max(smoothing, min(gaps[-1] ** 2 / dim, 0.01 * variance))
+    novelty = len(distinct) / min(len(rows), 100_000)
+    smoothing = min(0.6 * novelty * nearest**2 / dim * min(1, 4 / dim) ** 2, 0.1 * variance)
+    return smoothing, max(smoothing, min(crowded**2 / dim, 0.01 * variance))

@@ -29,7 +29,7 @@ def with_weights(target: Learned, weights: Any) -> Learned:
 
 def losses(target: Learned, examples: Examples, rows: Array, levels: Array, keys: Array, dropout: bool) -> Array:
     """One loss for each of the numbered rows, of order 1 at every blur. `levels` are uniform in [0, 1]."""
-    least = jnp.maximum(target._smoothing, 0.1 * target._knee)
+    least = jnp.maximum(target._smoothing, 0.03 * target._knee)
     # Fewer examples at wide blurs, where the Gaussian part is nearly right already.
     variances = least * (target._most_var / least) ** (levels * (0.7 + 0.3 * levels**2))
 
@@ -60,7 +60,7 @@ def held_out_loss(target: Learned, examples: Examples) -> Array:
     rows, keys = jnp.arange(count) % len(examples.rows), jax.random.split(jax.random.key(0), count)
     levels = jnp.linspace(0, 1, count, dtype=examples.rows.dtype)
     parts = jax.tree.map(lambda array: array.reshape(-1, 256), (rows, levels, keys))
-    return lax.map(lambda part: losses(target, examples, *part, dropout=False), parts).mean()
+    return lax.map(lambda part: losses(target, examples, part[0], part[1], part[2], dropout=False), parts).mean()
 
 
 @jax.jit(static_argnames=("optimiser", "batch_size", "length", "mesh"))

@@ -76,7 +76,7 @@ def fit(
     generator, (n, dim) = _checks.host_generator(split_key), data.rows.shape
     target = _untrained(data, _model(network, data, network_key), generator)
     is_conv = "ConvNet" in (target._model.recipe or "")
-    steps = _checks.count("steps", (6000 if is_conv else 10_000 if dim <= 8 else 20_000) if steps is None else steps)
+    steps = _checks.count("steps", (4000 if is_conv else 7000 if dim <= 8 else 12_000) if steps is None else steps)
     batch_size = _checks.count("batch_size", batch_size or (128 if is_conv else 512), least=2, most=2**20)
     if optimiser is None:
         rate = optax.warmup_cosine_decay_schedule(0, 3e-3, min(200, steps // 10), steps + 1, 3e-5)
@@ -92,7 +92,7 @@ def fit(
     mesh, working, seed = device_mesh(), as_arrays(target), np.asarray(seed_of(step_key))
     weights = working._model.weights
     state, best, history = Progress(weights, weights, optimiser.init(weights)), weights, np.empty((0, 3))
-    identity = _identity(examples.rows, seed, np.array([steps, batch_size]), *jax.tree.leaves(state))
+    identity = _identity(data.rows, seed, steps, batch_size, state)
     if checkpoint is not None and os.path.exists(checkpoint):
         (state, best), history = checkpoints.read(checkpoint, identity, (state, best))
     # On one device the data move there once. With a mesh, the first call spreads them from the host.
@@ -122,7 +122,7 @@ def fit(
     target = replace(with_weights(target, jax.device_get(best)), losses=history)
     draws = data.rows[kept[: survey.PILOTS]].T
     draws = draws + target._smoothing**0.5 * generator.standard_normal(draws.shape)
-    finest, feature = survey.fine_scales(survey.host_score(target), draws, 0.3 * target._knee)
+    finest, feature = survey.fine_scales(survey.host_score(target), draws, 0.1 * target._knee)
     return replace(target, _known_extent=replace(target._known_extent, finest=finest, feature=feature))
 
 
@@ -156,9 +156,7 @@ def _untrained(data: Data, model: Model, generator: np.random.Generator) -> Lear
     )
 
 
-def _identity(*arrays: Any) -> str:
-    """Tells a checkpoint of this run from one of another."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).tobytes())
-    return digest.hexdigest()
+def _identity(rows: np.ndarray, seed: np.ndarray, steps: int, batch_size: int, state: Progress) -> str:
+    """Tells a checkpoint of this run from one of another, by what is the same on every machine."""
+    layout = [seed.tolist(), steps, batch_size, float_type().name, [np.shape(leaf) for leaf in jax.tree.leaves(state)]]
+    return hashlib.sha256(rows.astype("<f4").tobytes() + repr(layout).encode()).hexdigest()

@@ -69,8 +69,7 @@ class Method:
     def _start(self, target: Target, particle: Particle, plan: schedule.Plan, noise: Noise) -> State:
         normal = noise.stream(0).normal(target.dim)
         x = plan.start_mean[:, None] + jnp.matmul(plan.start_factor, normal, precision=HIGHEST)
-        drift = jnp.zeros_like(x) if plan.euler else self._drift(target, particle, x, plan.time_left[0])
-        return State(x, drift, particle._stationary(noise.stream(1), target.dim))
+        return State(x, jnp.zeros_like(x), particle._stationary(noise.stream(1), target.dim))
 
     def _step(
         self,

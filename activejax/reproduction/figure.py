@@ -21,7 +21,7 @@ def _error(values: np.ndarray) -> float:
 
 def draw(settings: Settings, numbers: Numbers) -> Figure:
     figure = Figure(figsize=(13, 9.6), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1.3, 1])
+    top, bottom = figure.subfigures(2, 1, height_ratios=[1.3, 1], squeeze=False)[:, 0]
     top.suptitle(f"(a) {settings.n:,} particles under the Fox force, τ = {settings.tau:g}")
     for name, row in zip(TARGETS, top.subplots(2, len(settings.times), squeeze=False), strict=True):
         part = numbers["cloud", name]

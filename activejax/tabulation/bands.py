@@ -8,12 +8,13 @@ import numpy as np
 from scipy import ndimage, special
 
 from activejax._pytree import as_arrays, float_type, replace
+from activejax.execution import on_all_cores
 from activejax.schedule import concrete_extent
 from activejax.tabulation.blur import log_blur
 from activejax.tabulation.grid import Grid, in_batches, marginal
 from activejax.targets import survey
 from activejax.targets.base import Extent, Target
-from activejax.targets.table import BAND_RATIO, DEGREE, LEVELS, Table
+from activejax.targets.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table
 
 KERNEL = 0.65  # width, in cells, of the Gaussian on each node: any less and their sum ripples
 MARGIN = 4  # empty cells around the masses, which those Gaussians reach into
@@ -31,7 +32,7 @@ def sharpen(masses: np.ndarray, extra_var: float) -> np.ndarray:
     return weights / weights.sum()
 
 
-def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool) -> Table:
+def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: int = 4) -> Table:
     """The table of a sum of Gaussians, `KERNEL` cells wide, with these weights on the grid's nodes."""
     widths = KERNEL * grid.spacing
     with np.errstate(divide="ignore"):
@@ -42,7 +43,7 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool) -> Table:
     covariance = (offsets * weights.reshape(-1, 1)).T @ offsets + np.diag(widths**2)
     base_var = float(widths.min() ** 2)
     extent = Extent(mean, covariance, *grid.box(), base_var, base_var)
-    table = _table(lambda band, var: log_blur(log_weights, grid, band, widths**2 + var), grid, base_var, extent)
+    table = _table(lambda band, var: log_blur(log_weights, grid, band, widths**2 + var), grid, base_var, extent, degree)
     table = replace(
         table,
         _masses=weights.astype(np.float32),
@@ -71,30 +72,36 @@ def table_of_target(target: Target) -> Table:
         values = values.astype(np.float64).reshape(band.shape)
         return values - special.logsumexp(values) - np.log(band.spacing).sum()
 
-    return replace(_table(level, grid, base_var, extent), columns=target.columns)
+    return replace(_table(level, grid, base_var, extent, 4), columns=target.columns)
 
 
-def _table(level: Callable[[Grid, float], np.ndarray], grid: Grid, base_var: float, extent: Extent) -> Table:
+def _table(
+    level: Callable[[Grid, float], np.ndarray], grid: Grid, base_var: float, extent: Extent, degree: int
+) -> Table:
     low, high = grid.box()
     count = int(np.ceil(np.log(16 * np.sum((high - low) ** 2) / base_var) / np.log(BAND_RATIO)))
     bands, blocks = [], []
     for index in range(count):
         start = base_var * BAND_RATIO**index
         # Large grids give up some accuracy between distant modes for the sake of memory.
-        spacing = np.maximum(grid.spacing, (0.4 if len(low) < 3 else 0.6) * start**0.5)
-        margins = np.ceil(4.5 * (BAND_RATIO * start) ** 0.5 / spacing) + DEGREE // 2
+        spacing = np.maximum(grid.spacing, (0.4 if np.prod(grid.shape) < 3e5 and len(low) < 3 else 0.6) * start**0.5)
+        margins = np.ceil(4.5 * (BAND_RATIO * start) ** 0.5 / spacing) + STENCIL_MARGIN
         shape = np.ceil((high - low) / spacing - 1e-9) + 2 * margins
         band = Grid((low + high) / 2 - spacing * (shape - 1) / 2, spacing, tuple(shape.astype(int)))
-        levels = [BAND_RATIO ** (at / 2) * _prefilter(level(band, start * BAND_RATIO**at - base_var)) for at in LEVELS]
+
+        def coefficients(at: float, band: Grid = band, start: float = start) -> np.ndarray:
+            return at * _prefilter(level(band, start * at - base_var), degree)
+
+        levels = on_all_cores(coefficients, LEVELS)
         bands.append(band)
         blocks.append(np.stack(levels, axis=-1).reshape(-1, len(LEVELS)).astype(float_type()))
     offsets = np.cumsum([0, *map(len, blocks[:-1])]).astype(np.int32)
     origins, spacings, shapes = (np.array(field) for field in zip(*bands, strict=True))
     arrays = np.concatenate(blocks), offsets, shapes.astype(np.int32), origins, spacings
-    return Table(*arrays, base_var, extent, None, None, len(low), False)
+    return Table(*arrays, base_var, extent, None, None, len(low), degree, False)
 
 
-def _prefilter(values: np.ndarray) -> np.ndarray:
+def _prefilter(values: np.ndarray, degree: int) -> np.ndarray:
     """Spline coefficients. Odd reflection carries the slope past the border, where a mirror would ring."""
     inner = (slice(8, -8),) * values.ndim
-    return ndimage.spline_filter(np.pad(values, 8, "reflect", reflect_type="odd"), DEGREE)[inner]
+    return ndimage.spline_filter(np.pad(values, 8, "reflect", reflect_type="odd"), degree)[inner]

@@ -45,7 +45,13 @@ def _log_sums(rows: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.nda
     logs = np.log(np.maximum(sums, 1e-300))
     deep = logs.min(axis=1) < -150
     if deep.any():
-        tempered = 16 * _log_sums(rows[deep] / 16, before / 4, after / 4)
+        rows = rows[deep]
+        if (
+            len(before) > 2048
+        ):  # a long axis would cost its length squared, and a far point cannot tell neighbours apart
+            starts = np.arange(0, len(before), 4)
+            rows, before = np.maximum.reduceat(rows, starts, axis=1), before[starts] + 1.5 * (before[1] - before[0])
+        tempered = 16 * _log_sums(rows / 16, before / 4, after / 4)
         blend = np.clip(-logs[deep] / 150 - 1, 0, 1)
         logs[deep] += blend**2 * (3 - 2 * blend) * (tempered - logs[deep])
     return logs

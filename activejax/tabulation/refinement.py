@@ -29,10 +29,10 @@ def tabulate(density: HostDensity, dim: int, bounds: np.ndarray | None, generato
     box = region.enclosing_box(density, walkers) if bounds is None else (bounds[0], bounds[1])
     if bounds is not None:
         _warn_if_cut_off(density, bounds)
-    fits = []
+    fits: list[tuple[_Fit, float]] = []
     # Heavy tails can leave too few cells for the core. Then a little of their mass is the lesser loss.
     for tail in (1e-7, 1e-4, 2e-3):
-        wider, box = box, region.trimmed_box(density, walkers, *box, tail)
+        wider, box = box, region.trimmed_box(density, walkers, box[0], box[1], tail)
         if fits and np.prod((box[1] - box[0]) / (wider[1] - wider[0])) > 0.6**dim:
             box = wider
             continue

@@ -19,9 +19,12 @@ class Walkers(NamedTuple):
     values: np.ndarray  # (n,) their log-densities
     log_masses: np.ndarray  # (n,) rough and on the low side: the mass of the mode around each
 
+    def log_total(self) -> float:
+        return float(np.quantile(self.log_masses, 0.99))
+
     def weighty(self, log_total: float) -> "Walkers":
         """Those whose mode matters beside this total mass."""
-        keep = self.log_masses > max(log_total, np.quantile(self.log_masses, 0.99)) - 8
+        keep = self.log_masses > max(log_total, self.log_total()) - 8
         return Walkers(self.points[keep], self.values[keep], self.log_masses[keep])
 
 
@@ -59,7 +62,7 @@ def search(density: HostDensity, dim: int, bounds: np.ndarray | None, generator:
         scales = 10.0 ** decades[:, None] * np.ones(dim)
         points = scales * generator.uniform(-1, 1, scales.shape)
     else:
-        points = generator.uniform(*bounds, (2**19, dim))
+        points = generator.uniform(bounds[0], bounds[1], (2**19, dim))
         scales = np.broadcast_to(bounds[1] - bounds[0], points.shape)
     values = evaluate(points)
     if not (values > -np.inf).any():
@@ -101,9 +104,10 @@ def enclosing_box(density: HostDensity, walkers: Walkers) -> tuple[np.ndarray, n
     margin = 0.2 * np.ptp(points, axis=0) + 1e-7 * np.abs(points).max(axis=0)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     while np.max(high - low) < _FARTHEST:
-        shares = scan(density, low, high)[1]
+        _, shares, log_total = scan(density, low, high)
+        shares *= np.exp(min(log_total - walkers.log_total(), 0))  # a wide box can miss the core
         rims = [np.array_split(marginal(shares, axis), 24) for axis in range(len(low))]
-        crowded = np.array([(rim[0].sum(), rim[-1].sum()) for rim in rims]).T > 1e-7
+        crowded = np.array([(rim[0].sum(), rim[-1].sum()) for rim in rims]).T > 1e-6
         if not crowded.any():
             return low, high
         low, high = low - crowded[0] * (high - low) / 2, high + crowded[1] * (high - low) / 2
@@ -122,9 +126,9 @@ def trimmed_box(
         with np.errstate(divide="ignore"):
             seen = np.log(shares[tuple(nodes.T)]) + log_total - np.log(grid.spacing).sum()
         hidden = found.points[found.values > seen + 3]
-        ends = []
+        ends, cut = [], min(tail * np.exp(np.clip(walkers.log_total() - log_total, 0, 50)), 0.1)
         for axis, positions in enumerate(grid.axes()):
-            span = positions[np.searchsorted(np.cumsum(marginal(shares, axis))[:-1], [tail, 1 - tail])]
+            span = positions[np.searchsorted(np.cumsum(marginal(shares, axis))[:-1], [cut, 1 - cut])]
             span = np.concatenate([span, hidden[:, axis]])
             ends.append((span.min(), span.max()))
         new_low = np.maximum(np.array(ends)[:, 0] - 2 * grid.spacing, low)

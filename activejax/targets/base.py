@@ -97,7 +97,7 @@ class Target:
     def _draw(self, key: Array, n: int) -> Array | None:
         return None
 
-    def _softened(self, finest: Array) -> "Target":
+    def _softened(self, finest: Scalar) -> "Target":
         """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero blur."""
         return self
 

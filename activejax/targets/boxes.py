@@ -77,7 +77,7 @@ class Boxes(Target):
         low, high = self.lows.min(axis=0), self.highs.max(axis=0)
         return Extent(mean, covariance, low, high, (_EDGE_WIDTH * thickness) ** 2, thickness**2 / 12)
 
-    def _softened(self, finest: Array) -> "Boxes":
+    def _softened(self, finest: Scalar) -> "Boxes":
         return replace(self, _blur=finest)
 
     def _draw(self, key: Array, n: int) -> Array:

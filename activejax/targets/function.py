@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from activejax import _checks
-from activejax._pytree import Scalar, is_traced, pytree, replace, static
+from activejax._pytree import Scalar, inside_transformation, is_traced, pytree, replace, static
 from activejax.targets import survey
 from activejax.targets.base import Extent, Target
 
@@ -42,7 +42,7 @@ class SurveyedTarget(Target):
     def _extent(self) -> Extent:
         return self._known_extent
 
-    def _softened(self, finest: Array) -> Target:
+    def _softened(self, finest: Scalar) -> Target:
         return replace(self, _least_var=jnp.maximum(self._least_var, 0.1 * finest))
 
     def _floats_per_particle(self) -> int:
@@ -59,7 +59,7 @@ def unit_extent(dim: int) -> Extent:
 def surveyed(target: S) -> S:
     """Fill in the extent, and the widest blur at which the function still behaves like a score."""
     score = survey.host_score(target)
-    if is_traced((target, jnp.zeros(()) + 0)):
+    if is_traced(target) or inside_transformation():
         raise ValueError("A target is measured when it is made, so make it outside jit, vmap and grad.")
     widest = survey.widest_valid_blur(score, target.dim, target._most_var)
     if widest is None:

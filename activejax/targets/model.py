@@ -117,7 +117,8 @@ def _from_nnx(module: Any) -> Model:
     copy.train()
     training = nnx.graphdef(copy)
     copy.eval()
-    evaluation, params, random, rest = nnx.split(copy, nnx.Param, nnx.RngState, ...)
+    evaluation, *states = nnx.split(copy, nnx.Param, nnx.RngState, ...)
+    params, random, rest = states
     (weights, first), (fixed, second) = _flat(params), _flat(rest)
     leaves, layout = jax.tree.flatten(random)
     kinds = tuple((bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)), leaf.shape) for leaf in leaves)

@@ -38,7 +38,7 @@ def fine_scales(score: HostScore, draws: np.ndarray, least: float = 0.0) -> tupl
     """
     generator = np.random.default_rng(0)
     total = float(draws.var(axis=1).sum())
-    draws = draws[:, np.arange(PILOTS) % draws.shape[1]]
+    draws = draws[:, np.arange(PILOTS if len(draws) <= 8 else PILOTS // 4) % draws.shape[1]]
     normal = generator.standard_normal(draws.shape)
     direction = generator.standard_normal(len(draws))
     var = finest = feature = 4 * total

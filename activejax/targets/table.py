@@ -1,7 +1,7 @@
 """A target stored as splines of its blurred log-density.
 
 The blur axis is cut into bands, each a factor of four in variance with a grid of its own. Within a band,
-σ·ℓ is a cubic in log variance and a quartic B-spline in space, so third derivatives are continuous.
+variance × ℓ is a cubic in the variance and a B-spline in space.
 """
 
 import math
@@ -16,9 +16,9 @@ from activejax._checks import host_generator
 from activejax._pytree import Scalar, float_type, pytree, static
 from activejax.targets.base import HIGHEST, Extent, Target
 
-DEGREE = 4
+STENCIL_MARGIN = 2  # nodes at each end of a grid that only serve their neighbours
 BAND_RATIO = 4.0
-LEVELS = (0.0, 0.25, 0.75, 1.0)  # Chebyshev points across a band, in log variance
+LEVELS = (1.0, 1.5, 2.9, BAND_RATIO)  # variances at which a band is stored, over its least
 
 
 @pytree
@@ -33,6 +33,7 @@ class Table(Target):
     _masses: Any  # the density as Gaussians on a grid of their own, for exact draws; or None
     _mass_grid: Any  # (3, dim): that grid's origin and spacing, and the Gaussians' widths; or None
     dim: int = static()
+    _degree: int = static()  # 4, or 3 where speed matters more than continuous third derivatives
     _has_edges: bool = static()
     columns: tuple[str, ...] | None = static(default=None)
 
@@ -41,16 +42,16 @@ class Table(Target):
         total = var + self._base_var
         position = jnp.log(total / self._base_var) / math.log(BAND_RATIO)
         band = jnp.clip(jnp.floor(position), 0, len(self._offsets) - 1).astype(np.int32)
-        across = position - band.astype(x.dtype)
+        across = jnp.where(self._beyond_table(var), 1, total / (self._base_var * BAND_RATIO ** band.astype(x.dtype)))
         lagrange = jnp.stack([math.prod((across - b) / (a - b) for b in LEVELS if b != a) for a in LEVELS])
         shape, spacing = self._shapes[band], self._spacings[band][:, None]
-        first, t, clipped = _splines.locate((x - self._origins[band][:, None]) / spacing, shape, DEGREE)
-        rows = self._coefficients.at[self._offsets[band] + _splines.stencil(first, shape, DEGREE)]
-        weights = lagrange * BAND_RATIO ** (-across / 2)
+        first, t, clipped = _splines.locate((x - self._origins[band][:, None]) / spacing, shape, self._degree)
+        rows = self._coefficients.at[self._offsets[band] + _splines.stencil(first, shape, self._degree)]
+        weights = lagrange / across
         coefficients = jnp.matmul(rows.get(mode="promise_in_bounds"), weights, precision=HIGHEST)
         # Past its grid, a band falls off as a Gaussian of the distance to the target's box.
         beyond = clipped * spacing
-        edge = self._origins[band] + DEGREE // 2 * spacing[:, 0]
+        edge = self._origins[band] + STENCIL_MARGIN * spacing[:, 0]
         gap = jnp.where(beyond < 0, -1, 1).astype(x.dtype) * jnp.maximum(self._known_extent.low - edge, 0)[:, None]
         tail_slope = jnp.where(clipped == 0, 0, -(beyond + gap) / total)
         return coefficients, t, spacing, jnp.sum(-beyond * (beyond / 2 + gap) / total, axis=0), tail_slope
@@ -60,12 +61,12 @@ class Table(Target):
 
     def _log_density(self, x: Array, var: Array) -> Array:
         coefficients, t, _, tail, _ = self._lookup(x, var)
-        tabulated = _splines.value(coefficients, t, DEGREE) + tail
+        tabulated = _splines.value(coefficients, t, self._degree) + tail
         return jnp.where(self._beyond_table(var), self._known_extent.gaussian_log_density(x, var), tabulated)
 
     def _score(self, x: Array, var: Array) -> Array:
         coefficients, t, spacing, _, tail_slope = self._lookup(x, var)
-        tabulated = jnp.where(tail_slope == 0, _splines.gradient(coefficients, t, DEGREE) / spacing, tail_slope)
+        tabulated = jnp.where(tail_slope == 0, _splines.gradient(coefficients, t, self._degree) / spacing, tail_slope)
         return jnp.where(self._beyond_table(var), self._known_extent.gaussian_score(x, var), tabulated)
 
     def _extent(self) -> Extent:
@@ -83,4 +84,4 @@ class Table(Target):
         )
 
     def _floats_per_particle(self) -> int:
-        return len(LEVELS) * (DEGREE + 1) ** self.dim
+        return len(LEVELS) * (self._degree + 1) ** self.dim

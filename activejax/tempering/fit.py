@@ -46,7 +46,7 @@ def fit_log_density(key: Array, unbounded: smc.LogDensity, dim: int, box: np.nda
     _warn_of_search(diagnostics)
 
     fit: Target | None
-    fit, diagnostics["mixture_mismatch"] = best_mixture(fit_key, draws, on_host)
+    fit, diagnostics["mixture_mismatch"], draws = best_mixture(draws, on_host, _checks.host_generator(fit_key))
     diagnostics["components"] = 0.0 if fit is None else float(len(fit.weights))
     if fit is None:
         fit = _network(fit_key, draws, np.asarray(batched(draws.astype(float_type()))[1], np.float64), progress)
@@ -88,7 +88,7 @@ def _warn_of_search(figures: dict[str, float]) -> None:
         f"independent runs differ by a total variation of {figures['run_disagreement']:.2f}": figures[
             "run_disagreement"
         ]
-        > figures["run_disagreement_floor"] + 0.06,
+        > figures["run_disagreement_floor"] + 0.1,
         f"their log-normalisers scatter by {figures['log_normaliser_spread']:.2g}": figures["log_normaliser_spread"]
         > 0.3,
         f"{figures['missed_scouts']:.0f} trial chains found high density where no draw lies": figures["missed_scouts"]
@@ -103,7 +103,7 @@ def _warn_of_search(figures: dict[str, float]) -> None:
 
 def _fidelity(key: Array, fit: Target, draws: np.ndarray) -> dict[str, float]:
     """Compare active particles on the fit with the SMC draws."""
-    n, scale = 4096, draws.std(axis=0)
+    n, scale = len(draws) // 16, draws.std(axis=0)
     with warnings.catch_warnings(action="ignore", category=_checks.ActivejaxWarning):  # losses show in the figure
         result = sample(key, fit, AOUP(suitable_tau(fit, 1) / 10), n)
     positions = np.where(np.asarray(result.lost)[:, None], 1e6, np.asarray(result.positions) / scale)

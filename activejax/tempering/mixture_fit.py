@@ -1,11 +1,9 @@
-"""Fit a Gaussian mixture to draws, and judge it against the known log-density."""
+"""Fit a Gaussian mixture to draws, judge it against the known log-density, and improve both in turn."""
 
 import warnings
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
-from scipy import special
 from sklearn import mixture
 from sklearn.exceptions import ConvergenceWarning
 
@@ -13,37 +11,56 @@ from activejax.tabulation.grid import HostDensity
 from activejax.targets import GaussianMixture
 
 _GOOD_ENOUGH = 0.03
+_MOST_SEARCHED = 24_000  # draws on which the number of components is chosen
 
 
-def best_mixture(key: Array, draws: np.ndarray, density: HostDensity) -> tuple[GaussianMixture | None, float]:
-    """The mixture, or None if none fits, and its mismatch.
+class Outcome(NamedTuple):
+    fit: GaussianMixture | None  # None if no mixture fits
+    mismatch: float
+    draws: np.ndarray
 
-    The mismatch is half the variance of log p − log q on held-out draws: about the KL divergence when small,
-    and blind to the unknown normalisation.
-    """
-    dim = draws.shape[1]
+
+def best_mixture(draws: np.ndarray, density: HostDensity, generator: np.random.Generator) -> Outcome:
     centre, scale = draws.mean(axis=0), draws.std(axis=0)
-    standard, values = (draws - centre) / scale, density(draws)
-    held, kept = slice(len(draws) // 8), slice(len(draws) // 8, None)
-    tolerated, best, least = min(0.06 * dim, 1.0), None, np.inf
+    points, values = (draws - centre) / scale, density(draws)
+    tolerated = min(0.06 * draws.shape[1], 1.0)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the mismatch is the judge
+        model, mismatch = _search(points[:_MOST_SEARCHED], values[:_MOST_SEARCHED], tolerated)
+        if mismatch > 3 * tolerated:
+            return Outcome(None, mismatch, draws)
+        # Proposals from the fit jump between modes and scales, which HMC cannot. So the draws improve, then the fit.
+        model.set_params(warm_start=True, max_iter=8, random_state=np.random.RandomState(generator.integers(2**31)))
+        for _ in range(10):
+            before = values.mean()
+            points, values = _metropolis(model, points, values, lambda z: density(centre + scale * z), generator)
+            model.fit(points)
+            if abs(values.mean() - before) < 0.015 * values.std():
+                break
+    mismatch = _mismatch(model, points, values)
+    fit = GaussianMixture(centre + scale * model.means_, model.covariances_ * np.outer(scale, scale), model.weights_)
+    return Outcome(fit if mismatch < tolerated else None, mismatch, centre + scale * points)
+
+
+def _mismatch(model: mixture.GaussianMixture, points: np.ndarray, values: np.ndarray) -> float:
+    """Half the variance of log p − log q: about the KL divergence when small, whatever the normalisation."""
+    gaps = values - model.score_samples(points)
+    return float(np.var(np.clip(gaps, *np.quantile(gaps, [0.01, 0.99]))) / 2)
+
+
+def _search(points: np.ndarray, values: np.ndarray, tolerated: float) -> tuple[mixture.GaussianMixture, float]:
+    split, dim = len(points) // 8, points.shape[1]
+    best, least, before = None, np.inf, np.inf
     for components in (1, 2, 4, 8, 16, 32):
-        too_few_draws = components * dim * (dim + 1) > len(draws) and components > 1
-        if least < _GOOD_ENOUGH or too_few_draws or (components > 4 and least > 4 * tolerated):
+        too_few_draws = components * dim * (dim + 1) > 2 * len(points) and components > 1
+        is_hopeless = components > 4 and least > max(0.7 * before, 3 * tolerated)
+        if least < _GOOD_ENOUGH or too_few_draws or is_hopeless:
             break
-        for model in _candidates(standard[kept], values[kept], components):
-            mismatch = float(np.var(values[held] - model.score_samples(standard[held])) / 2)
+        before = least
+        for model in _candidates(points[split:], values[split:], components):
+            mismatch = _mismatch(model, points[:split], values[:split])
             if mismatch < 0.9 * least:
                 best, least = model, mismatch
-    if best is None or least > tolerated:
-        return None, least
-    fit = GaussianMixture(centre + scale * best.means_, best.covariances_ * np.outer(scale, scale), best.weights_)
-    # Importance sampling from the fit gives the modes' weights far more exactly than the draws do.
-    proposals = np.asarray(fit.draw(jax.random.fold_in(key, 0), len(draws)), np.float64)
-    standard = (proposals - centre) / scale
-    shares = special.softmax(np.nan_to_num(density(proposals), nan=-np.inf) - best.score_samples(standard))
-    if 1 / np.sum(shares**2) > 0.3 * len(shares):
-        fit = GaussianMixture(fit.means, fit.covariances, shares @ best.predict_proba(standard))
-    return fit, least
+    return best, least
 
 
 def _candidates(points: np.ndarray, values: np.ndarray, components: int) -> list[mixture.GaussianMixture]:
@@ -59,10 +76,24 @@ def _candidates(points: np.ndarray, values: np.ndarray, components: int) -> list
                 "weights_init": np.full(components, 1 / components),
             }
         )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the mismatch is the judge
-        return [
-            mixture.GaussianMixture(components, reg_covar=1e-7, max_iter=40, tol=3e-3, random_state=0, **start).fit(
-                points
-            )
-            for start in starts
-        ]
+    options = {"reg_covar": 1e-8, "max_iter": 30, "tol": 3e-3, "random_state": 0}
+    return [mixture.GaussianMixture(components, **options, **start).fit(points) for start in starts]
+
+
+def _metropolis(
+    model: mixture.GaussianMixture,
+    points: np.ndarray,
+    values: np.ndarray,
+    density: HostDensity,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Independence Metropolis-Hastings, which leaves the true density as it is however poor the fit."""
+    gaps = values - model.score_samples(points)
+    for _ in range(4):
+        proposals = generator.permutation(model.sample(len(points))[0])
+        proposed = density(proposals)
+        proposed_gaps = proposed - model.score_samples(proposals)
+        accepted = proposed_gaps > gaps - generator.exponential(size=len(points))
+        points = np.where(accepted[:, None], proposals, points)
+        values, gaps = np.where(accepted, proposed, values), np.where(accepted, proposed_gaps, gaps)
+    return points, values

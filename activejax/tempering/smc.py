@@ -138,11 +138,11 @@ def independent_runs(
         )
         return moved, accepted.mean()
 
-    supported = jax.jit(jax.vmap(lambda x: jnp.isfinite(log_density(x))))
+    values_of = jax.jit(jax.vmap(log_density))
 
     def run(key: Array) -> Run:
         keys = iter(jax.random.split(key, 2 * _MOST_STAGES))
-        points, log_normaliser = _inside_support(next(keys), supported, centre, width, size)
+        points, log_normaliser = _inside_support(next(keys), values_of, centre, width, size)
         state = blackjax.adaptive_tempered_smc.init(jnp.asarray(points))
         step_size, least_ess = 0.3, 1.0
         for _ in range(_MOST_STAGES):
@@ -155,23 +155,28 @@ def independent_runs(
                 break
         advance(0.5)
         points = state.particles[resampling.systematic(next(keys), state.weights, size)]
-        for _ in range(12):  # separates the copies that resampling made, and fills out the tails
+        first, memory = np.asarray(values_of(points)), 1.0
+        for _ in range(16):  # separates the copies that resampling made, and fills out the tails
             points, accepted = mix(next(keys), points, dtype.type(step_size), _shape_of(np.asarray(points)))
             step_size *= np.exp(2 * (float(accepted) - 0.6))
-            advance(0.5 / 12)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                before, memory = memory, np.corrcoef(first, values_of(points))[0, 1]
+            if not 0.05 < memory < before - 0.01:  # forgotten, or held for good by separate modes
+                break
+        advance(0.5)
         return Run(np.asarray(points, np.float64), log_normaliser, least_ess, float(state.tempering_param) >= 1)
 
     return on_all_cores(run, jax.random.split(key, runs))
 
 
 def _inside_support(
-    key: Array, supported: Any, centre: np.ndarray, width: np.ndarray, size: int
+    key: Array, values_of: Any, centre: np.ndarray, width: np.ndarray, size: int
 ) -> tuple[np.ndarray, float]:
     """Draws of the starting Gaussian where the density is not zero, and the log of that region's share."""
     kept = np.empty((0, len(centre)), centre.dtype)
     for attempt in range(1, 1001):
         points = centre + width * np.asarray(jax.random.normal(jax.random.fold_in(key, attempt), (size, len(centre))))
-        kept = np.concatenate([kept, points[np.asarray(supported(points))]])
+        kept = np.concatenate([kept, points[np.isfinite(values_of(points))]])
         if len(kept) >= size or (attempt == 1000 and len(kept) > 100):
             return np.resize(kept, (size, len(centre))), float(np.log(len(kept) / (attempt * size)))
     raise ValueError("The support is too thin to draw from. Change variables so that the density has no constraints.")

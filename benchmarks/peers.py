@@ -1,0 +1,124 @@
+"""The diamond under the Fox force, as a user would write it without activejax."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tests.oracles import DIAMOND_MEANS
+
+TAU, T, STEPS = 0.1, 30.0, 6000
+DT = T / STEPS
+
+
+def log_density(x, var):
+    return jax.nn.logsumexp(-jnp.sum((x - DIAMOND_MEANS) ** 2, axis=1) / (2 * (1 + var)))
+
+
+def fox_force(x, s):
+    gamma = -jnp.expm1(-s / TAU)
+    var = 2 * (s - TAU * gamma)
+
+    def minus_potential(x):
+        score = jax.grad(log_density)(x, var)
+        return log_density(x, var) + TAU * (jnp.trace(jax.hessian(log_density)(x, var)) + score @ score / 2)
+
+    return (1 + gamma) * jax.grad(minus_potential)(x)
+
+
+def start(key, n):
+    x, v = jax.random.normal(key, (2, n, 2))
+    return (2 * T) ** 0.5 * x, TAU**-0.5 * v
+
+
+class Kicks(diffrax.ControlTerm):
+    """Additive noise applied directly, so that diffrax builds no diffusion matrix."""
+
+    def prod(self, vf, control):
+        return self.vf_prod(None, None, None, control)
+
+    def vf_prod(self, t, y, args, control):
+        return jnp.zeros_like(control), 2**0.5 / TAU * control
+
+
+def solve(terms, y, t1, **stepping):
+    """diffrax at its fastest: one batched state, no Brownian tree, and nothing kept for gradients."""
+    options = {"adjoint": diffrax.ForwardMode(), "max_steps": None, "throw": False}
+    return diffrax.diffeqsolve(terms, diffrax.Euler(), 0.0, t1, y0=y, **stepping, **options).ys[0][-1]
+
+
+def diffrax_on_paper_grid(key, n):
+    start_key, path_key = jax.random.split(key)
+    drift = diffrax.ODETerm(lambda t, y, _: (jax.vmap(fox_force, (0, None))(y[0], T - t) + y[1], -y[1] / TAU))
+    noise = Kicks(lambda t, y, _: y, diffrax.UnsafeBrownianPath((n, 2), path_key))
+    return solve(diffrax.MultiTerm(drift, noise), start(start_key, n), T, dt0=DT)
+
+
+class ExactKicks(diffrax.AbstractTerm):
+    """The particle's exact free step as a diffrax term: Euler on the velocity is unstable when a step exceeds τ."""
+
+    key: jax.Array
+    n: int
+
+    def vf(self, t, y, args):
+        return y
+
+    def contr(self, t0, t1, **_):
+        key = jax.random.fold_in(self.key, jax.lax.bitcast_convert_type(t0, jnp.uint32))
+        return (t1 - t0) / TAU, jax.random.normal(key, (2, self.n, 2))
+
+    def prod(self, vf, control):
+        v, (u, (first, second)) = vf[1], control
+        after = jnp.exp(-u) * v + jnp.sqrt(-jnp.expm1(-2 * u) / TAU) * first
+        rest = jnp.sqrt(jnp.maximum(2 * TAU * (u - 2 * jnp.tanh(u / 2)), 0))
+        return TAU * jnp.tanh(u / 2) * (v + after) + rest * second, after - v
+
+
+def diffrax_on_grid(force, plan):
+    times = np.asarray(plan.time_left[0] - plan.time_left)
+
+    def run(key, n):
+        start_key, path_key = jax.random.split(key)
+        x, v = start(start_key, n)
+        x = plan.start_mean + x / (2 * T) ** 0.5 @ plan.start_factor.T
+        drift = diffrax.ODETerm(lambda t, y, _: (force(y[0], times[-1] - t), jnp.zeros_like(y[1])))
+        terms = diffrax.MultiTerm(drift, ExactKicks(path_key, n))
+        return solve(terms, (x, v), times[-1], dt0=None, stepsize_controller=diffrax.StepTo(times))
+
+    return run
+
+
+def plain_scan(key, n):
+    def step(state, inputs):
+        (x, v), (key, s) = state, inputs
+        kick = (2 * DT) ** 0.5 / TAU * jax.random.normal(key, v.shape)
+        return (x + DT * (jax.vmap(fox_force, (0, None))(x, s) + v), v - DT / TAU * v + kick), None
+
+    keys = jax.random.split(key, STEPS + 1)
+    return jax.lax.scan(step, start(keys[0], n), (keys[1:], T - DT * jnp.arange(STEPS)))[0][0]
+
+
+def numpy_loop(n, steps=STEPS):
+    generator, means = np.random.default_rng(0), np.float32(DIAMOND_MEANS)
+    x, v = generator.standard_normal((2, 2, n), np.float32) * np.float32([2 * T, 1 / TAU])[:, None, None] ** 0.5
+    for index in range(steps):
+        s = T - index * DT
+        gamma = 1 - 2.718281828459045 ** (-s / TAU)
+        width = 1 + 2 * (s - TAU * gamma)
+        pulls = (means[:, :, None] - x) / width
+        logits = -width / 2 * (pulls**2).sum(1)
+        shares = np.exp(logits - logits.max(0))
+        shares /= shares.sum(0)
+        score = (shares[:, None] * pulls).sum(0)
+        slopes = (pulls * (pulls - score)).sum(1)
+        correction = ((shares * slopes)[:, None] * (pulls - score)).sum(0) - score / width
+        x = x + DT * ((1 + gamma) * (score + TAU * correction) + v)
+        v = v - DT / TAU * v + (2 * DT) ** 0.5 / TAU * generator.standard_normal((2, n), np.float32)
+    return x.T
+
+
+def noise_alone(key, n, steps):
+    def step(total, key):
+        return total + jax.random.normal(key, total.shape), None
+
+    return jax.lax.scan(step, jnp.zeros((4, n)), jax.random.split(key, steps))[0]

@@ -1,0 +1,159 @@
+"""activejax and its peers in one run: python -m benchmarks.speed [peers|short_grid|scaling|start_up]
+
+Needs the `benchmark` extra. Runs on JAX's default device, so on a GPU if there is one. Times are warm, and
+the best of several. Memory is XLA's own figure for a compiled program, and the traced peak for NumPy.
+"""
+
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import tracemalloc
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import activejax as aj
+from activejax import execution, sampling
+from benchmarks import peers as others
+from tests import oracles
+
+KEY, N = jax.random.key(0), 50_000
+DIAMOND, PARTICLE, CELLS = aj.targets.diamond(), aj.AOUP(others.TAU), oracles.diamond_cells()
+
+
+class Row(NamedTuple):
+    name: str
+    n: int
+    seconds: float
+    compile_seconds: float
+    megabytes: float
+    accuracy: float  # TV over the floor at this n
+
+    def rate(self):
+        return self.n / self.seconds
+
+
+def best_time(call, repeats):
+    return min(timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=repeats))
+
+
+def megabytes(compiled):
+    memory = compiled.memory_analysis()
+    return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+
+
+def ours(name, n, target=DIAMOND, repeats=5, **options):
+    def call():
+        return aj.sample(KEY, target, PARTICLE, n, **options).positions
+
+    first, seconds = best_time(call, 1), best_time(call, repeats)
+    job = sampling.prepare(KEY, target, PARTICLE, **{"method": "shifted", **options})
+    chunk = execution._run.lower(job, np.uint32(0), execution.default_chunk(job, n), 1, None).compile()
+    return Row(name, n, seconds, max(first - seconds, 0), 2 * megabytes(chunk) + 16e-6 * n, CELLS.ratio(call()))
+
+
+def peer(name, make, sizes, repeats=2):
+    """At whichever batch size suits it best."""
+    rows = []
+    for n in sizes:
+        start = time.perf_counter()
+        compiled = jax.jit(make, static_argnums=1).lower(KEY, n).compile()
+        compile_seconds, accuracy = time.perf_counter() - start, CELLS.ratio(compiled(KEY))
+        seconds = best_time(lambda compiled=compiled: compiled(KEY), repeats)
+        rows.append(Row(name, n, seconds, compile_seconds, megabytes(compiled), accuracy))
+    return max(rows, key=Row.rate)
+
+
+def show(title, rows):
+    print(f"\n{title}\n{'':36}{'n':>7}{'particles/s':>13}{'× first':>9}{'TV/floor':>10}{'compile s':>11}{'MB':>7}")
+    for row in rows:
+        ratio = row.rate() / rows[0].rate()
+        print(
+            f"{row.name:36}{row.n:7}{row.rate():13,.0f}{ratio:9.1f}{row.accuracy:10.2f}"
+            f"{row.compile_seconds:11.1f}{row.megabytes:7.1f}",
+            flush=True,
+        )
+
+
+def peers():
+    sizes = (2048, 8192) if jax.default_backend() == "cpu" else (2**14, 2**18)
+    tracemalloc.start()
+    others.numpy_loop(2048, steps=10)
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    start = time.perf_counter()
+    positions = others.numpy_loop(2048)
+    in_numpy = Row(
+        "NumPy, force worked out by hand", 2048, time.perf_counter() - start, 0, peak, CELLS.ratio(positions)
+    )
+    rows = [
+        peer("diffrax, Hessian force", others.diffrax_on_paper_grid, sizes, 1),
+        peer("plain lax.scan, Hessian force", others.plain_scan, sizes, 1),
+        in_numpy,
+        ours("activejax, fox, the same grid", sizes[1], repeats=2, method="fox", schedule="paper"),
+        ours("activejax, default (48 steps)", 4 * N),
+        ours("activejax, 32 steps", 4 * N, steps=32),
+    ]
+    show("The diamond at τ = 0.1. The first four take the paper's 6,000 steps.", rows)
+    print(
+        f"At n = {N:,}, TV/floor is",
+        {steps: round(float(CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, N, steps=steps))), 2) for steps in (48, 32)},
+    )
+    draw = jax.jit(others.noise_alone, static_argnums=(1, 2))
+    noise = min(best_time(lambda n=n: draw(KEY, n, 48), 4) / n for n in (8192, 4 * N))
+    ratio = 1 / rows[4].rate() / noise
+    print(f"One default step costs {ratio:.2f} times the drawing of its noise ({noise / 48 * 1e9:.0f} ns).")
+
+
+def short_grid():
+    learned = aj.train(KEY, DIAMOND.draw(KEY, 100_000), steps=2000)
+    for name, target, sizes in (("the diamond", DIAMOND, (8192, N)), ("a learned score", learned, (2048, 8192))):
+        job = sampling.prepare(KEY, target, PARTICLE, "shifted")
+        solve = others.diffrax_on_grid(aj.force(target, PARTICLE), job.plan)
+        rows = [peer("diffrax, one force call a step", solve, sizes), ours("activejax", sizes[1], target, repeats=2)]
+        show(f"Our grid and our force function, for {name}", rows)
+
+
+def scaling():
+    print()
+    best_time(lambda: aj.sample(KEY, DIAMOND, PARTICLE, N), 1)
+    for n, repeats in ((10**5, 10), (10**6, 3), (10**7, 1)):
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        seconds = np.median(timeit.repeat(lambda n=n: aj.sample(KEY, DIAMOND, PARTICLE, n), number=1, repeat=repeats))
+        growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+        print(f"n = {n:>10,}: {seconds / n * 1e6:.2f} µs a particle, peak memory up {growth:.0f} MB", flush=True)
+    for k, dim in ((1000, 2), (10, 100)):
+        means = np.random.default_rng(0).normal(size=(k, dim)) * 10
+        target = aj.targets.GaussianMixture(means, np.tile(np.eye(dim), (k, 1, 1)))
+        first, warm = (best_time(lambda target=target: aj.sample(KEY, target, PARTICLE, 256), 1) for _ in range(2))
+        print(f"{k} components in {dim}-D compile in {first - warm:.1f} s")
+
+
+def start_up():
+    def seconds(*arguments):
+        return best_time(
+            lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True).returncode, 1
+        )
+
+    code = "import jax, time; t = time.perf_counter(); "
+    code += "import activejax as aj; aj.sample, aj.targets; print(time.perf_counter() - t)"
+    added = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
+    print(f"\nImporting activejax and its sampler adds {added:.2f} s to jax.")
+    with tempfile.TemporaryDirectory() as folder:
+        demo = [
+            seconds("-m", "activejax", "sample", "--config", "diamond", "--out", folder, "--overwrite")
+            for _ in range(4)
+        ]
+    print("The demo's command, four times:", ", ".join(f"{one:.1f} s" for one in demo))
+
+
+if __name__ == "__main__":
+    print(f"Python {platform.python_version()}, jax {jax.__version__}, {jax.devices()[0].device_kind}")
+    parts = {part.__name__: part for part in (scaling, peers, short_grid, start_up)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

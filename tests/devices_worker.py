@@ -1,0 +1,36 @@
+"""Run by test_devices.py in new processes: OUT.npz [PORT PROCESS_ID]."""
+
+import sys
+
+import jax
+import numpy as np
+from flax import nnx
+
+import activejax as aj
+
+
+def work():
+    key = jax.random.key(0)
+    positions = aj.sample(key, aj.targets.diamond(), aj.AOUP(0.1), 1001).positions
+    network = aj.networks.MLP(4, width=8, depth=1, dropout=0.2, rngs=nnx.Rngs(0))
+    model = aj.train(key, np.random.default_rng(0).normal(size=(200, 4)), network=network, steps=5, batch_size=14)
+    return model, {"positions": positions, "scores": model.score(np.ones((3, 4)), 0.1)}
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 2:
+        address = f"127.0.0.1:{sys.argv[2]}"
+        jax.distributed.initialize(
+            address, 2, int(sys.argv[3]), coordinator_bind_address=address, initialization_timeout=120
+        )
+    else:
+        jax.config.update("jax_num_cpu_devices", 2)
+    assert jax.device_count() == 2
+    model, found = work()
+    if len(sys.argv) == 2:
+        aj.save(sys.argv[1] + ".aj", jax.device_put(model, jax.devices()[1]))
+        for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
+            run = lambda tau: aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau), 1001).positions  # noqa: E731
+            with jax.set_mesh(jax.make_mesh((2,), ("mine",), (kind,))):
+                found[f"positions {kind.name}"] = (run if kind.name == "Explicit" else jax.jit(run))(0.1)
+    np.savez(sys.argv[1], **found)

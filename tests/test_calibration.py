@@ -1,0 +1,105 @@
+import h5py
+import jax
+import numpy as np
+import pytest
+import tifffile
+
+import activejax as aj
+from activejax import execution, sampling
+from tests import oracles
+from tests.conftest import KEY, quietly, unit_gaussian
+from tests.test_transformations import lowered_for_cuda
+
+MEANS, WEIGHTS, N = [(-3, 0), (3, 1)], [0.7, 0.3], 8192
+TARGET = aj.targets.GaussianMixture(MEANS, np.tile(np.eye(2), (2, 1, 1)), WEIGHTS)
+CELLS, PARTICLE, FRESH = oracles.mixture_cells(MEANS, WEIGHTS), aj.AOUP(5.0), jax.random.key(1)
+
+
+@pytest.fixture(scope="module")
+def protocol():
+    return aj.calibrate(KEY, TARGET, PARTICLE, pilots=49_152)
+
+
+@pytest.fixture(scope="module")
+def exported(protocol, tmp_path_factory):
+    path = tmp_path_factory.mktemp("export") / "potential.h5"
+    aj.export(path, TARGET, PARTICLE, protocol)
+    return path
+
+
+def test_right_where_the_closed_form_fails(protocol):
+    assert CELLS.ratio(aj.sample(FRESH, TARGET, PARTICLE, N, method=protocol)) < 1.4
+    assert CELLS.ratio(quietly(aj.sample, FRESH, TARGET, PARTICLE, N)) > 4
+    assert protocol.accuracy["total_variation"] < 1.5 * protocol.accuracy["floor"]
+
+
+def test_a_swimmer_of_constant_speed_on_a_function_target(tmp_path):
+    target = aj.from_blurred_log_density(lambda x, var: -(x[0] ** 2) / (2 * (1 + var)), 1)
+    particle = aj.RunAndTumble(3.0, 1.0, 0.05)
+    aj.save(tmp_path / "protocol.aj", aj.calibrate(KEY, target, particle, pilots=32_768))
+    result = aj.sample(FRESH, target, particle, 4096, method=aj.load(tmp_path / "protocol.aj"))
+    assert oracles.mixture_cells([[0]], cell=0.2).ratio(result) < 1.6
+
+
+def test_it_is_a_potential_that_saves_and_lowers(protocol, tmp_path):
+    aj.save(tmp_path / "protocol.aj", protocol)
+    loaded, x = (
+        aj.load(tmp_path / "protocol.aj"),
+        np.random.default_rng(0).normal(size=(50, 2)) * np.geomspace(1, 99, 50)[:, None],
+    )
+    slopes = jax.grad(lambda x: aj.potential(TARGET, PARTICLE, loaded)(x, 0.7).sum())(x)
+    np.testing.assert_allclose(aj.force(TARGET, PARTICLE, protocol)(x, 0.7), -slopes, rtol=1e-3, atol=1e-4)
+    assert lowered_for_cuda(
+        lambda job: execution.run_traced(job, 64, 64), sampling.prepare(KEY, TARGET, PARTICLE, loaded)
+    )
+
+
+def test_misuse(protocol, monkeypatch):
+    reweighted = aj.targets.GaussianMixture(MEANS, TARGET.covariances, [0.6, 0.4])
+    for call, words in [
+        (lambda: aj.sample(KEY, TARGET, aj.AOUP(4.0), 10, method=protocol), "calibrated for AOUP"),
+        (lambda: aj.sample(KEY, TARGET, aj.RunAndTumble(5.0), 10, method=protocol), "calibrated for AOUP"),
+        (lambda: aj.force(reweighted, PARTICLE, protocol), "another target"),
+        (lambda: aj.sample(KEY, TARGET, PARTICLE, 10, method=protocol, T=3), "own duration"),
+        (lambda: aj.calibrate(KEY, unit_gaussian(4), PARTICLE), "1 to 3 dimensions"),
+        (lambda: aj.export("huge.h5", TARGET, PARTICLE, protocol, pixel_size=1e-4), "on disk.*larger pixels"),
+        (lambda: aj.export("out.h5", TARGET, PARTICLE, protocol, drag=1.0), "both drag"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            call()
+    monkeypatch.setattr(
+        "activejax.calibration.fit.fit_frames",
+        lambda *args: np.zeros((len(args[3].blur), *args[3].coefficients.shape), "f"),
+    )
+    with pytest.warns(aj.ActivejaxWarning, match="The fit is poor"):
+        aj.calibrate(KEY, TARGET, PARTICLE, pilots=49_152)
+
+
+def test_replay_and_what_limits_cost(exported):
+    assert CELLS.ratio(aj.replay(FRESH, exported, N, substeps=8)) < 1.5
+    for limit in ({"max_force": 0.3}, {"merge_frames": 60}, {"merge_pixels": 12}):
+        assert CELLS.ratio(quietly(aj.replay, FRESH, exported, N, substeps=8, **limit)) > 2
+
+
+def test_physical_units_and_both_formats(tmp_path):
+    """For a Gaussian and a tiny τ the trap is harmonic, with a stiffness that is known."""
+    drag, thermal_energy = 0.02, 1.380649e-5 * 300
+    particle = aj.AOUP(1e-4, 0.5, thermal_energy / drag)
+    target = aj.targets.GaussianMixture([[0, 5]], [np.diag([4.0, 9.0])])
+    for name in ("a.h5", "a.tif"):
+        about = aj.export(
+            tmp_path / name, target, particle, drag=drag, temperature=300, T=4.0, frame_rate=10, pixel_size=0.5
+        )
+    stiffness = 2 * drag * (particle.D + particle.D_thermal) / (4 + float(particle.variance(0.05)))
+    assert about["greatest_stiffness"] == pytest.approx(stiffness, rel=0.02) and about["force_unit"] == "pN"
+    with h5py.File(tmp_path / "a.h5") as file:
+        frames, x, y = file["potential"][...], file["x"][...], file["y"][...]
+        assert frames.shape == (40, len(y), len(x)) and file["frame_times"][1] == pytest.approx(0.1)
+    assert np.polyfit(x, frames[-1, 0], 2)[0] * 2 * thermal_energy == pytest.approx(stiffness, rel=0.02)
+    assert y[frames[-1, :, 0].argmin()] == pytest.approx(5, abs=0.26)
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.tif")[:, ::-1], frames)
+    np.testing.assert_array_equal(*(aj.replay(KEY, tmp_path / name, 64).positions for name in ("a.h5", "a.tif")))
+    for name in ("a.h5", "a.tif"):
+        (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:20_000])
+        with pytest.raises(ValueError, match="truncated"):
+            aj.replay(KEY, tmp_path / name, 64)

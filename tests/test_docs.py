@@ -1,0 +1,61 @@
+"""The code in the README, the docs and the notebooks runs, at a small size."""
+
+import json
+import re
+import shlex
+
+import pytest
+
+import activejax as aj
+from activejax.cli.main import group
+from tests.conftest import ROOT, quietly
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def python_in(path):
+    if path.suffix == ".md":
+        return blocks(path, "python")
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert not any(cell["outputs"] for cell in cells)
+    return ["".join(line for line in cell["source"] if not line.startswith("%")) for cell in cells]
+
+
+@pytest.mark.parametrize("path", [path for path in PAGES + NOTEBOOKS if python_in(path)], ids=lambda path: path.name)
+def test_python_runs(path, tmp_path, monkeypatch):
+    def shrunk(call, **small):
+        return lambda *args, **kwargs: call(*args, **{**kwargs, **small})
+
+    def fewer(call):
+        return lambda *args, **kwargs: call(*args[:-1], min(args[-1], 256), **kwargs)
+
+    small = {
+        "sample": fewer(aj.sample),
+        "sample_to_file": fewer(aj.sample_to_file),
+        "replay": fewer(aj.replay),
+        "train": shrunk(aj.train, steps=10, batch_size=8),
+        "calibrate": shrunk(aj.calibrate, pilots=1000),
+        "export": shrunk(aj.export, frame_rate=0.2, pixel_size=4.0),
+    }
+    for name, call in small.items():
+        monkeypatch.setitem(vars(aj), name, call)
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for code in python_in(path):
+        quietly(exec, compile(code, path.name, "exec"), namespace)
+    assert "aj" in namespace
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_parse_and_links_resolve(page):
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if words[:1] == ["activejax"] and not any(word.endswith(".toml") for word in words):
+            group.get_command(None, words[1]).make_context(words[1], words[2:])
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
