@@ -1,5 +1,6 @@
 """Tensor-product B-splines on uniform grids, for points stored as columns."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -51,11 +52,10 @@ def stencil(first: Array, shape: Array, degree: int) -> Array:
 
 
 def _contract(coefficients: Array, weights: list[Array]) -> Array:
-    lead = (1,) * (coefficients.ndim - 2)
-    return sum(
-        (w.reshape(*lead, -1) * c for w, c in zip(weights[1:], coefficients[1:], strict=True)),
-        start=weights[0].reshape(*lead, -1) * coefficients[0],
+    terms = (
+        lax.broadcast_to_rank(weight, part.ndim) * part for weight, part in zip(weights, coefficients, strict=True)
     )
+    return functools.reduce(jnp.add, terms)
 
 
 def value(coefficients: Array, t: Array, degree: int) -> Array:
@@ -67,12 +67,12 @@ def value(coefficients: Array, t: Array, degree: int) -> Array:
 
 def gradient(coefficients: Array, t: Array, degree: int) -> Array:
     """Its gradient in grid coordinates, shape (dim, n)."""
-    slopes: list[Array] = []
-    for row in t:
-        weights = basis(row, degree)
-        slopes = [
-            *(_contract(slope, weights) for slope in slopes),
-            _contract(coefficients, basis_slopes(row, degree)),
+    # All components are contracted side by side: stacking them afterwards would not vectorise.
+    values, slopes, result = basis(t, degree), basis_slopes(t, degree), coefficients[..., None, :]
+    for axis in range(len(t)):
+        along = (np.arange(len(t)) == axis)[:, None]
+        weights = [
+            jnp.where(along, slope[axis][None], value[axis][None]) for slope, value in zip(slopes, values, strict=True)
         ]
-        coefficients = _contract(coefficients, weights)
-    return jnp.stack(slopes)
+        result = _contract(result, weights)
+    return result

@@ -104,4 +104,4 @@ def on_all_cores(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
     try:
         return list(pool.map(task, *items))
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -19,8 +19,9 @@ def threefry(key: tuple[Array, Array], a: Array, b: Array) -> tuple[Array, Array
     a, b = a + keys[0], b + keys[1]
     for index in range(20):
         rotation = _ROTATIONS[index % 8]
-        a = a + b
-        b = ((b << np.uint32(rotation)) | (b >> np.uint32(32 - rotation))) ^ a
+        a = lax.add(a, b)
+        turned = lax.shift_left(b, np.uint32(rotation)), lax.shift_right_logical(b, np.uint32(32 - rotation))
+        b = lax.bitwise_xor(lax.bitwise_or(*turned), a)
         if index % 4 == 3:
             injection = index // 4 + 1
             a = a + keys[injection % 3]
@@ -55,6 +56,7 @@ class Noise:
         fraction = 0.5 if dtype == np.float32 else ((low >> 4).astype(dtype) + 0.5) * 2.0**-28
         return ((high >> 9).astype(np.int32).astype(dtype) + fraction) * 2.0**-23
 
+    @jax.jit(static_argnums=1)  # traced once, however many draws a step makes
     def normal(self, rows: int) -> Array:
         return 2**0.5 * lax.erf_inv(2 * self.uniform(rows) - 1)
 

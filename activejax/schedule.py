@@ -117,4 +117,12 @@ def even_in(clock: Array, times: Array, steps: int) -> Array:
 
 def start_factor(extent: Extent, particle: Particle, T: Array) -> Array:
     """The start is the Gaussian with the mean and covariance of the target blurred by σ²(T)."""
-    return jnp.linalg.cholesky(extent.covariance + particle.variance(T) * jnp.eye(len(extent.mean), dtype=T.dtype))
+    dim = len(extent.mean)
+    rest = extent.covariance + particle.variance(T) * jnp.eye(dim, dtype=T.dtype)
+    if dim > 3:
+        return jnp.linalg.cholesky(rest)
+    columns = []  # the same factor without LAPACK, whose loading is much of a short run
+    for axis in range(dim):
+        columns.append(jnp.where(np.arange(dim) >= axis, rest[axis] * jax.lax.rsqrt(rest[axis, axis]), 0))
+        rest = rest - jnp.outer(columns[-1], columns[-1])
+    return jnp.stack(columns, axis=1)

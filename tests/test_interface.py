@@ -22,7 +22,7 @@ def signature(function):
 def interface():
     for name, thing in public_objects():
         made_for_users = thing in (aj.Target, aj.Protocol, aj.Result, aj.ActivejaxWarning)
-        yield name + ("" if made_for_users else signature(thing))
+        yield name + ("" if made_for_users else signature(thing.__init__ if ".networks." in name else thing))
         if inspect.isclass(thing) and thing is not aj.ActivejaxWarning and ".networks." not in name:
             for member in sorted({*dir(thing), *getattr(thing, "__dataclass_fields__", ())}):
                 value = getattr(thing, member, None)

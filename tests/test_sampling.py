@@ -149,6 +149,13 @@ def test_uneven_distant_modes(centre):
     assert np.mean(result.positions < centre) == pytest.approx(0.8, abs=4 * (0.16 / N) ** 0.5)
 
 
+def test_many_dimensions():
+    """Also large enough for batched LAPACK calls to block each other, were they used."""
+    target = aj.targets.GaussianMixture(np.zeros((10, 64)), np.tile(np.eye(64), (10, 1, 1)))
+    result = aj.sample(KEY, target, aj.AOUP(0.01), 512)
+    assert np.var(result.positions) == pytest.approx(1, abs=4 * (2 / (512 * 64)) ** 0.5)
+
+
 def test_new_values_compile_nothing():
     def run(seed):
         weights = np.random.default_rng(seed).uniform(size=9)

@@ -13,7 +13,9 @@ from activejax._pytree import replace
 from activejax.cli import inputs
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import output_options, shows_progress, staged
+from activejax.cli.painter import painter
 from activejax.files.writing import write_positions
+from activejax.rendering import scenes
 from activejax.targets.fitted import Fitted
 
 _PICTURED = 4096
@@ -40,7 +42,7 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 @output_options("sample")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     n, key = _checks.count("n", flags["n"]), jax.random.key(flags["seed"])
-    with staged(out, overwrite, resumable=("*.part", "*.part.json")) as stage:
+    with staged(out, overwrite, resumable=("*.part", "*.part.json")) as stage, painter() as paint:
         target, particle, method = inputs.setting_from(flags)
         if flags["animate"] and target.dim != 2:
             raise ValueError(f"--animate needs a 2-D target, and this one has dimension {target.dim}. Leave it out.")
@@ -64,7 +66,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         else:
             lost = aj.sample_to_file(path, key, target, particle, n, **options, progress=shows_progress())
             shown = run(min(n, _PICTURED), few, False)
-        aj.plots.snapshots(shown, target).savefig(stage / "snapshots.png")
+        paint(scenes.of_snapshots(shown, target), stage / "snapshots.png")
         if flags["animate"]:
             aj.plots.animate(
                 stage / "animation.gif",

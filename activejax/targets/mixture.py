@@ -89,6 +89,7 @@ class GaussianMixture(Target):
     def _log_density(self, x: Array, var: Array) -> Array:
         return jax.nn.logsumexp(self._components(x, var)[0], axis=0)
 
+    @jax.jit  # traced once, however many calls a law makes
     def _score(self, x: Array, var: Array) -> Array:
         logits, precisions, scores = self._components(x, var)
         shares = jnp.exp(logits - lax.stop_gradient(logits).max(axis=0, keepdims=True))
@@ -97,15 +98,11 @@ class GaussianMixture(Target):
         # S = Σ share·P·(mean − x) / Σ share, with all the sums over components in one product.
         dim, centre = self.dim, lax.stop_gradient(self.means[0])
         pulls = jnp.sum(precisions * (self.means - centre[None])[:, None], axis=2)
-        pairs = [(i, j) for i in range(dim) for j in range(i + 1)]
-        terms = [jnp.ones_like(self.weights), *pulls.T, *(precisions[:, i, j] for i, j in pairs)]
-        sums = jnp.matmul(jnp.stack(terms), shares, precision=HIGHEST)
-
-        def along(i: int) -> Array:
-            stiffness = [sums[1 + dim + pairs.index((max(i, j), min(i, j)))] for j in range(dim)]
-            return (sums[1 + i] - sum(stiffness[j] * (x[j] - centre[j]) for j in range(dim))) / sums[0]
-
-        return jnp.stack([along(i) for i in range(dim)])
+        terms = jnp.concatenate([jnp.ones_like(pulls[:, :1]), pulls, precisions.reshape(-1, dim * dim)], axis=1)
+        sums = jnp.matmul(terms.T, shares, precision=HIGHEST)
+        # Slices, not a stack of rows: a concatenation keeps XLA from vectorising all that it is fused with.
+        pull, *stiffness = (sums[1 + j * dim : 1 + (j + 1) * dim] for j in range(dim + 1))
+        return (pull - sum(stiffness[j] * (x[j] - centre[j])[None] for j in range(dim))) / sums[:1]
 
     def _extent(self) -> Extent:
         shares = self.weights / self.weights.sum()
@@ -114,18 +111,21 @@ class GaussianMixture(Target):
         between = jnp.matmul(shares[None] * offsets.T, offsets, precision=HIGHEST)
         covariance = between + jnp.sum(shares[:, None, None] * self.covariances, axis=0)
         reach = 5 * jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2))
-        narrowest = jnp.linalg.eigvalsh(lax.stop_gradient(self.covariances))[:, 0]
-        # A smooth stand-in for the least eigenvalue, whose gradient jumps when components tie.
-        power = _invert(self.covariances)[0] * narrowest.min()
+        # Powers of the precisions stand in for their top eigenvalues, whose gradients jump when they tie.
+        precisions = _invert(self.covariances)[0]
+        traces = jnp.trace(precisions, axis1=1, axis2=2)
+        power = unit = precisions / traces[:, None, None]
         for _ in range(2):
             power = jnp.matmul(power, power, precision=HIGHEST)
+        eighth = jnp.sum(power**2, axis=(1, 2))
+        ninth = jnp.sum(power * jnp.matmul(power, unit, precision=HIGHEST), axis=(1, 2))
         return Extent(
             mean,
             covariance,
             low=(self.means - reach).min(axis=0),
             high=(self.means + reach).max(axis=0),
-            finest=narrowest.min() * jnp.sum(power**2) ** -0.125,
-            feature=jnp.where(shares > 0, narrowest, jnp.inf).min(),
+            finest=jnp.sum(eighth * (traces / traces.max()) ** 8) ** -0.125 / traces.max(),
+            feature=jnp.where(shares > 0, eighth / (ninth * traces), jnp.inf).min(),
         )
 
     def _draw(self, key: Array, n: int) -> Array:
@@ -148,23 +148,18 @@ class GaussianMixture(Target):
 
 
 def _invert(matrices: Array) -> tuple[Array, Array]:
-    """Inverses and log-determinants of positive definite matrices (k, dim, dim)."""
+    """Inverses and log-determinants of positive definite matrices (k, dim, dim), by Gauss-Jordan sweeps.
+
+    Not by LAPACK: on CPU, two of its batched calls at once can each wait for the other's thread, for ever.
+    """
     dim = matrices.shape[-1]
-    matrices = (matrices + matrices.mT) / 2
-    if dim > 3:
-        factors = jnp.linalg.cholesky(matrices)
-        identity = jnp.broadcast_to(jnp.eye(dim, dtype=matrices.dtype), matrices.shape)
-        log_determinants = 2 * jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
-        return jax.scipy.linalg.cho_solve((factors, True), identity), log_determinants
-    # Gauss-Jordan sweeps, which cost far less than a LAPACK call in every step.
-    entries = {(i, j): matrices[:, i, j] for i in range(dim) for j in range(dim)}
-    log_determinants = jnp.zeros_like(entries[0, 0])
-    for p in range(dim):
-        old, inverse = dict(entries), 1 / entries[p, p]
-        log_determinants += jnp.log(old[p, p])
-        for i, j in old:
-            if p in (i, j):
-                entries[i, j] = -inverse if i == j else old[i, j] * inverse
-            else:
-                entries[i, j] = old[i, j] - old[i, p] * inverse * old[p, j]
-    return -jnp.stack(list(entries.values()), axis=1).reshape(matrices.shape), log_determinants
+
+    def sweep(matrices: Array, index: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(matrices, index, axis=1)
+        pivot = lax.dynamic_index_in_dim(row, index, axis=2)
+        at_index = (jnp.arange(dim) == index)[None, None]
+        row = jnp.where(at_index, -1, row)
+        return jnp.where(at_index | at_index.mT, 0, matrices) - row.mT * (row / pivot), jnp.log(pivot[:, 0, 0])
+
+    swept, log_pivots = lax.scan(sweep, (matrices + matrices.mT) / 2, jnp.arange(dim), unroll=dim <= 3)
+    return -swept, log_pivots.sum(axis=0)

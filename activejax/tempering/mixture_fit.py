@@ -34,7 +34,7 @@ def best_mixture(draws: np.ndarray, density: HostDensity, generator: np.random.G
             before = values.mean()
             points, values = _metropolis(model, points, values, lambda z: density(centre + scale * z), generator)
             model.fit(points)
-            if abs(values.mean() - before) < 0.015 * values.std():
+            if abs(values.mean() - before) < 0.01 * values.std():
                 break
     mismatch = _mismatch(model, points, values)
     fit = GaussianMixture(centre + scale * model.means_, model.covariances_ * np.outer(scale, scale), model.weights_)

@@ -1,6 +1,8 @@
 """Draws from a log-density, by BlackJAX's adaptive tempered SMC with HMC moves."""
 
 import functools
+import itertools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +19,7 @@ from activejax.tabulation.region import not_normalisable, refuse_bad_values
 
 LogDensity = Callable[[Array], Array]
 _LEAPFROGS = 8
+_SIZE_SCATTER = 0.9  # of the log step size, so that no region's scale is left out
 _MOVES = 6  # HMC moves at each temperature
 _MOST_STAGES = 300
 _SCOUTS = 512
@@ -30,10 +33,21 @@ class Run(NamedTuple):
 
 
 def _hmc_move(key: Array, state: Any, log_density: LogDensity, step_size: Array, shape: Array) -> Any:
-    """HMC with a random step size, often far from the tuned one, so that no region's scale is left out."""
-    size_key, wide_key, move_key = jax.random.split(key, 3)
-    decades = jnp.where(jax.random.bernoulli(wide_key, 0.4), 1.7, 0.3) * jax.random.uniform(size_key, minval=-1.0)
-    return blackjax.hmc.build_kernel()(move_key, state, log_density, step_size * 10**decades, shape, _LEAPFROGS)
+    """HMC with a random step size that is centred lower where the gradient is steep.
+
+    A second Metropolis test, on the odds of drawing that size at either end, keeps the move exact.
+    """
+    size_key, move_key, test_key = jax.random.split(key, 3)
+
+    def log_typical_size(state: Any) -> Array:
+        gradient = state.logdensity_grad
+        return jnp.log(step_size) - jnp.log(0.5 + gradient @ shape @ gradient / (2 * len(gradient))) / 2
+
+    log_size = log_typical_size(state) + _SIZE_SCATTER * jax.random.laplace(size_key)
+    moved, info = blackjax.hmc.build_kernel()(move_key, state, log_density, jnp.exp(log_size), shape, _LEAPFROGS)
+    before, after = (jnp.abs(log_size - log_typical_size(end)) / _SIZE_SCATTER for end in (state, moved))
+    is_kept = after - before < jax.random.exponential(test_key)
+    return jax.tree.map(functools.partial(jnp.where, is_kept), moved, state), info
 
 
 def scout(key: Array, log_density: LogDensity, dim: int, box: np.ndarray | None) -> np.ndarray:
@@ -140,15 +154,18 @@ def independent_runs(
 
     values_of = jax.jit(jax.vmap(log_density))
 
+    abandoned = threading.Event()
+
     def run(key: Array) -> Run:
-        keys = iter(jax.random.split(key, 2 * _MOST_STAGES))
+        # The keys run out when the caller has left, so that Ctrl-C need not wait for a whole run.
+        keys = itertools.takewhile(lambda _: not abandoned.is_set(), jax.random.split(key, 2 * _MOST_STAGES))
         points, log_normaliser = _inside_support(next(keys), values_of, centre, width, size)
         state = blackjax.adaptive_tempered_smc.init(jnp.asarray(points))
         step_size, least_ess = 0.3, 1.0
         for _ in range(_MOST_STAGES):
             shape = _shape_of(np.asarray(state.particles))
             state, increment, accepted = stage(next(keys), state, dtype.type(step_size), shape)
-            step_size *= np.exp(2 * (float(accepted) - 0.6))
+            step_size *= np.exp(2 * (float(accepted) - 0.7))
             log_normaliser += float(increment)
             least_ess = min(least_ess, 1 / float(np.sum(np.square(state.weights))) / size)
             if float(state.tempering_param) >= 1:
@@ -158,7 +175,7 @@ def independent_runs(
         first, memory = np.asarray(values_of(points)), 1.0
         for _ in range(16):  # separates the copies that resampling made, and fills out the tails
             points, accepted = mix(next(keys), points, dtype.type(step_size), _shape_of(np.asarray(points)))
-            step_size *= np.exp(2 * (float(accepted) - 0.6))
+            step_size *= np.exp(2 * (float(accepted) - 0.7))
             with np.errstate(invalid="ignore", divide="ignore"):
                 before, memory = memory, np.corrcoef(first, values_of(points))[0, 1]
             if not 0.05 < memory < before - 0.01:  # forgotten, or held for good by separate modes
@@ -166,7 +183,10 @@ def independent_runs(
         advance(0.5)
         return Run(np.asarray(points, np.float64), log_normaliser, least_ess, float(state.tempering_param) >= 1)
 
-    return on_all_cores(run, jax.random.split(key, runs))
+    try:
+        return on_all_cores(run, jax.random.split(key, runs))
+    finally:
+        abandoned.set()
 
 
 def _inside_support(

@@ -1,0 +1,41 @@
+"""The numbers that a picture of a run shows, as plain arrays for `drawing`."""
+
+import numpy as np
+
+from activejax.files.writing import axis_names
+from activejax.result import Result
+from activejax.tabulation.grid import Grid
+from activejax.targets.base import Target
+
+_MOST_PANELS = 6
+_MOST_POINTS = {1: 200_000, 2: 5000}  # by the number of axes shown
+
+
+def of_snapshots(result: Result, target: Target | None) -> dict[str, np.ndarray]:
+    if target is not None and target._image_shape is not None:
+        return {"images": np.asarray(result.positions)[:96].reshape(-1, *target._image_shape)}
+    clouds, times = np.asarray(result.positions)[None], np.asarray(result.T)[None]
+    if result.snapshots is not None:
+        shown = np.unique(np.linspace(len(result.times) - 1, 0, _MOST_PANELS).round().astype(int))
+        clouds, times = np.asarray(result.snapshots)[shown], np.asarray(result.times)[shown]
+    lost, dim = np.asarray(result.lost), clouds.shape[2]
+    clouds = clouds[:, ~lost, :2][:, : _MOST_POINTS[min(dim, 2)]]
+    views = np.array([view(cloud) for cloud in clouds])
+    names = np.array(axis_names(result.columns, dim)[:2])
+    scene = {"clouds": clouds, "times": times, "views": views, "names": names, "lost": lost.mean()}
+    if target is not None and dim <= 2 and target._has_log_density:
+        grid = Grid.of_cells(views[-1, 0], views[-1, 1], (160 if dim == 2 else 400,) * dim)
+        blur = float(np.min(grid.spacing / target._axis_scale())) ** 2 / 4  # hides steps at the grid's scale
+        values = np.asarray(target.log_density(grid.points(), blur), np.float64).reshape(grid.shape)
+        density = np.exp(values - values.max())
+        scene |= {"axes": np.array(grid.axes()), "density": density / (density.sum() * grid.spacing.prod())}
+    return scene
+
+
+def view(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Limits for the first two axes, at equal scale unless their spans differ severalfold."""
+    points = points[np.isfinite(points).all(axis=1), :2]
+    low, high = np.quantile(points, [0.002, 0.998], axis=0) if len(points) else np.zeros((2, points.shape[1]))
+    span = np.where(high > low, high - low, 1.0)
+    span = np.full_like(span, span.max()) if span.max() < 3 * span.min() else span
+    return (low + high) / 2 - 0.58 * span, (low + high) / 2 + 0.58 * span
