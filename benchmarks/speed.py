@@ -63,8 +63,9 @@ def peer(name, make, sizes, repeats=2):
     for n in sizes:
         start = time.perf_counter()
         compiled = jax.jit(make, static_argnums=1).lower(KEY, n).compile()
-        compile_seconds, accuracy = time.perf_counter() - start, CELLS.ratio(compiled(KEY))
-        seconds = best_time(lambda compiled=compiled: compiled(KEY), repeats)
+        compile_seconds, outputs = time.perf_counter() - start, []
+        seconds = best_time(lambda run=compiled, kept=outputs: kept.append(run(KEY)) or kept[-1], repeats)
+        accuracy = CELLS.ratio(outputs[-1])
         rows.append(Row(name, n, seconds, compile_seconds, megabytes(compiled), accuracy))
     return max(rows, key=Row.rate)
 
@@ -81,7 +82,7 @@ def show(title, rows):
 
 
 def peers():
-    sizes = (2048, 8192) if jax.default_backend() == "cpu" else (2**14, 2**18)
+    sizes = (8192,) if jax.default_backend() == "cpu" else (2**14, 2**18)  # smaller batches slow the peers down
     tracemalloc.start()
     others.numpy_loop(2048, steps=10)
     peak = tracemalloc.get_traced_memory()[1] / 1e6
@@ -95,7 +96,7 @@ def peers():
         peer("diffrax, Hessian force", others.diffrax_on_paper_grid, sizes, 1),
         peer("plain lax.scan, Hessian force", others.plain_scan, sizes, 1),
         in_numpy,
-        ours("activejax, fox, the same grid", sizes[1], repeats=2, method="fox", schedule="paper"),
+        ours("activejax, fox, the same grid", sizes[-1], repeats=2, method="fox", schedule="paper"),
         ours("activejax, default (48 steps)", 4 * N),
         ours("activejax, 32 steps", 4 * N, steps=32),
     ]
