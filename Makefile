@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/activejax sample --config diamond --out runs/demo --overwrite
 
 test: .venv/.installed-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

@@ -62,7 +62,8 @@ def scout(key: Array, log_density: LogDensity, dim: int, box: np.ndarray | None)
     else:
         starts = jax.random.uniform(start_key, (tries, dim), minval=box[0], maxval=box[1])
         shape = ((box[1] - box[0]) ** 2).astype(float_type())
-    values = np.asarray(jax.jit(jax.vmap(log_density))(starts))
+    values_of = jax.jit(jax.vmap(log_density))
+    values = np.asarray(values_of(starts))
     usable = np.flatnonzero(np.isfinite(values))
     if np.isnan(values).mean() > 0.5 or not usable.size:
         refuse_bad_values(values, np.asarray(starts))
@@ -82,6 +83,11 @@ def scout(key: Array, log_density: LogDensity, dim: int, box: np.ndarray | None)
         jax.jit(jax.vmap(chain))(jax.random.split(run_key, _SCOUTS), starts[np.resize(usable, _SCOUTS)])
     )
     if not np.isfinite(values).all() or np.median(np.abs(ends).max(axis=1)) > 1e10:
+        raise not_normalisable()
+    # Chains only creep along an axis that is level, so look far out along each.
+    far = ends[0] + 1e15 * np.concatenate([np.eye(dim), -np.eye(dim)]).astype(ends.dtype)
+    far_values = np.asarray(values_of(far))
+    if (np.isfinite(far_values) & (far_values > values[0] - 1)).any():
         raise not_normalisable()
     return ends[values > np.median(values) - 20 - 3 * dim].astype(np.float64)
 
