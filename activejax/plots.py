@@ -83,6 +83,7 @@ def animate(
         )
         panel.plot(*cloud[:2000].T, ".", color="#ff9d2e", markersize=2.5, markeredgewidth=0)
         panel.set(xlim=(left, right), ylim=(bottom, top), title=f"{result.method}, t = {time:.5g}")
+        panel.locator_params(nbins=4)
         panel.set_xlabel(names[0], parse_math=False)
         panel.set_ylabel(names[1], parse_math=False)
         canvas.draw()

@@ -97,10 +97,8 @@ def cost():
     for dim in (2, 16, 64, 256):
         x = jax.random.normal(KEY, (4096, dim))
         model = aj.train(KEY, x, steps=20)
-        calls = {
-            "network": model.score,
-            **{law: aj.force(model, aj.AOUP(0.1), law) for law in ("shifted", "fox")},
-        }
+        laws = {"network": "uncorrected", "shifted": "shifted", "fox": "fox"}  # the first is one call, and no more
+        calls = {name: aj.force(model, aj.AOUP(0.1), law) for name, law in laws.items()}
         seconds = dict.fromkeys(calls, np.inf)
         for _ in range(40):  # interleaved, so that drift in the machine's speed hits all alike
             for name, call in calls.items():
