@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from activejax.result import Result
     from activejax.sampling import sample
     from activejax.targets.base import Target
-    from activejax.targets.function import from_blurred_log_density
+    from activejax.targets.blurred import from_blurred_log_density
     from activejax.targets.score import from_score
 
 # Each name is loaded on first use: sampling needs none of SciPy, Flax or pandas, and the command
@@ -46,7 +46,7 @@ _MODULE_OF = {
     "export": "lab.exporting",
     "force": "forces",
     "forward": "noising",
-    "from_blurred_log_density": "targets.function",
+    "from_blurred_log_density": "targets.blurred",
     "from_image": "files.pictures",
     "from_log_density": "log_density",
     "from_score": "targets.score",

@@ -4,6 +4,8 @@ import difflib
 import math
 import numbers
 import os
+import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -20,7 +22,12 @@ class ActivejaxWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, ActivejaxWarning, stacklevel=3)
+    """Blame the user's own line: Python shows a warning once for each line that it is blamed on."""
+    package, stack = os.path.dirname(__file__) + os.sep, traceback.walk_stack(sys._getframe())
+    depth = next(
+        (depth for depth, (frame, _) in enumerate(stack) if not frame.f_code.co_filename.startswith(package)), 0
+    )
+    warnings.warn(message, ActivejaxWarning, stacklevel=depth + 1)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> Scalar:
@@ -90,21 +97,14 @@ def output_shape(what: str, fn: Callable[..., Any], *shapes: tuple[int, ...]) ->
         ) from error
 
 
-def size_text(size: float) -> str:
-    exponent = min(int(math.log10(max(size, 1)) // 3), 4)
-    return f"{size / 1000**exponent:,.1f} {['B', 'kB', 'MB', 'GB', 'TB'][exponent]}"
-
-
-def fits_in_memory(what: str, size: float, way_out: str) -> None:
-    if size < 1e8:
-        return
-    import psutil
-
-    free = psutil.virtual_memory().available
-    container_limit = "/sys/fs/cgroup/memory.max"
-    if os.path.exists(container_limit):
-        with open(container_limit) as file:
-            limit = file.read().strip()
-        free = min(free, int(limit)) if limit.isdigit() else free
-    if size > free:
-        raise ValueError(f"{what} needs {size_text(size)} of memory and {size_text(free)} is free. {way_out}")
+def parameter_array(name: str, value: Any) -> Any:
+    """A finite float64 array, or a JAX array when `value` is traced."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.array(value, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, and holds NaN or infinity.")
+    return array

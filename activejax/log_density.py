@@ -16,12 +16,7 @@ from activejax.targets.base import Target
 
 
 def from_log_density(
-    fn: Callable[[Array], Any],
-    dim: int,
-    *,
-    bounds: Any = None,
-    key: Array | None = None,
-    progress: bool = False,
+    fn: Callable[[Array], Any], dim: int, *, bounds: Any = None, key: Array | None = None, progress: bool = False
 ) -> Target:
     """A target from any unnormalised log-density.
 

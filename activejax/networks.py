@@ -27,6 +27,11 @@ def _level_features(level: Array) -> Array:
     return jnp.concatenate([jnp.sin(phases), jnp.cos(phases)])
 
 
+def _wave_vectors(key: Array, count: int, dim: int) -> Array:
+    lengths = np.geomspace(1, 10, count)[:, None] / dim**0.5
+    return jax.random.normal(key, (count, dim), np.float32) * lengths.astype(np.float32)
+
+
 class _Modulation(nnx.Module):
     """Scale and shift the channels by the noise level, then activate."""
 
@@ -54,14 +59,7 @@ class MLP(nnx.Module):
         self._recipe = json.dumps([type(self).__name__, {**sizes, "dropout": dropout}], default=int)
         # In few dimensions, waves of the input let a small network learn fine detail early.
         waves = 16 if dim <= 3 else 0
-        lengths = np.geomspace(1, 10, waves)[:, None] if waves else np.zeros((0, 1))
-        self.waves = (
-            nnx.Param(
-                jax.random.normal(rngs.params(), (waves, dim), np.float32) * (lengths / dim**0.5).astype(np.float32)
-            )
-            if waves
-            else None
-        )
+        self.waves = nnx.Param(_wave_vectors(rngs.params(), waves, dim)) if waves else None
         self.layers = nnx.List([nnx.Linear(width if i else dim + 2 * waves, width, rngs=rngs) for i in range(depth)])
         self.modulations = nnx.List([_Modulation(width, rngs) for _ in range(depth)])
         self.dropout = nnx.Dropout(dropout, rngs=rngs) if dropout else None

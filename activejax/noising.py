@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from activejax import _checks, sampling
-from activejax._pytree import as_arrays, float_type, pytree, static
+from activejax._pytree import as_arrays, float_type, pytree
 from activejax.integrator import Job
 from activejax.methods import check_particle
 from activejax.methods.base import Method, State
@@ -15,13 +15,7 @@ from activejax.particles import Particle
 from activejax.result import Result
 from activejax.schedule import MAX_STEPS, Plan
 from activejax.targets.base import Target
-
-
-@pytree
-class EmptySpace(Target):
-    """Stands in for the target where a method needs none."""
-
-    dim: int = static()
+from activejax.targets.empty import EmptySpace
 
 
 @pytree
@@ -42,13 +36,7 @@ class _FreeMotion(Method):
 
 
 def forward(
-    key: Array,
-    start: Any,
-    particle: Particle,
-    T: float,
-    *,
-    steps: int = 100,
-    snapshots: sampling.Snapshots = "all",
+    key: Array, start: Any, particle: Particle, T: float, *, steps: int = 100, snapshots: sampling.Snapshots = "all"
 ) -> Result:
     """Let particles swim freely for a time `T`, which blurs them by `particle.variance(T)`.
 

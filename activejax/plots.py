@@ -1,22 +1,21 @@
 """Pictures of runs. Figures are made without pyplot: call `.savefig(path)`, or show one in a notebook."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from activejax import _checks
-from activejax.files.atomic import PathLike, replacing
-from activejax.files.writing import axis_names
+from activejax.files.atomic import PathLike
 from activejax.forces import potential
 from activejax.methods import resolve
 from activejax.methods.base import ForceLaw, Method
 from activejax.particles import Particle
-from activejax.rendering import scenes
+from activejax.rendering import animation, scenes
 from activejax.rendering.drawing import BLUE, ORANGE, draw
 from activejax.result import Result
-from activejax.tabulation.grid import Grid
-from activejax.targets.base import Target
+from activejax.targets.base import Target, check_target
 
 __all__ = ["animate", "losses", "snapshots"]
 
@@ -26,6 +25,7 @@ def snapshots(result: Result, target: Target | None = None) -> Figure:
 
     Shows histograms in 1-D, the first two axes above 2-D, and a sheet of samples for a model of images.
     """
+    _check_run(result, target)
     return draw(scenes.of_snapshots(result, target))
 
 
@@ -50,49 +50,25 @@ def animate(
 
     A baseline is drawn over −ℓ, and a target that has only a score over the size of that score.
     """
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
-
+    _check_run(result, target)
     if target.dim != 2 or result.snapshots is None:
         raise ValueError("An animation needs a 2-D run with snapshots. Sample with snapshots=40.")
-    _checks.choice("file suffix", "." + str(path).rpartition(".")[2].lower(), [".gif"])
-    is_law = isinstance(resolve(target, particle, method), ForceLaw)
-    field = potential(target, particle, method if is_law else "uncorrected") if target._has_log_density else None
-    clouds, times, lost = np.asarray(result.snapshots), np.asarray(result.times), np.asarray(result.lost)
-    figure, names = Figure(figsize=(4.4, 4.4), dpi=90), axis_names(result.columns, 2)
-    canvas, panel, frames = FigureCanvasAgg(figure), figure.add_axes((0.15, 0.12, 0.8, 0.8)), []
-    for cloud, time in zip(clouds, times, strict=True):
-        grid, time_left = (
-            Grid.of_cells(*scenes.view(cloud[~lost]), (120, 120)),
-            max(float(result.T) - time, 1e-4 * particle.tau),
-        )
+    _checks.choice("file suffix", Path(path).suffix.lower(), [".gif"])
+    law = method if isinstance(resolve(target, particle, method), ForceLaw) else "uncorrected"
+    field = potential(target, particle, law) if target._has_log_density else None
+
+    def backdrop(points: np.ndarray, time_left: float) -> Any:
+        time_left = max(time_left, 1e-4 * particle.tau)  # a sharp edge is infinitely steep at the very end
         if field is None:
-            values = np.linalg.norm(target.score(grid.points(), particle.variance(time_left)), axis=1)
-        else:
-            values = np.asarray(field(grid.points(), time_left))
-        values = np.log1p(values - np.nanmin(values)).reshape(grid.shape)
-        (left, bottom), (right, top) = grid.box()
-        panel.clear()
-        panel.imshow(
-            values.T,
-            origin="lower",
-            extent=(left, right, bottom, top),
-            cmap="Blues_r",
-            aspect="auto",
-            vmax=min(np.nanmax(values), 5),
-        )
-        panel.plot(*cloud[:2000].T, ".", color="#ff9d2e", markersize=2.5, markeredgewidth=0)
-        panel.set(xlim=(left, right), ylim=(bottom, top), title=f"{result.method}, t = {time:.5g}")
-        panel.locator_params(nbins=4)
-        panel.set_xlabel(names[0], parse_math=False)
-        panel.set_ylabel(names[1], parse_math=False)
-        canvas.draw()
-        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
-    with replacing(path) as temporary:
-        frames[0].save(
-            temporary,
-            save_all=True,
-            append_images=frames[1:],
-            loop=0,
-            duration=[110] * (len(frames) - 1) + [1500],
-        )
+            return np.linalg.norm(target.score(points, particle.variance(time_left)), axis=1)
+        return field(points, time_left)
+
+    animation.write_gif(path, result, backdrop)
+
+
+def _check_run(result: Result, target: Target | None) -> None:
+    if not isinstance(result, Result):
+        raise ValueError(f"result must be what sample returns, not {type(result).__name__}.")
+    dim = result.positions.shape[-1]
+    if target is not None and check_target(target).dim != dim:
+        raise ValueError(f"The result has dimension {dim} and the target {target.dim}. Pass the one that was sampled.")

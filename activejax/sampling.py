@@ -1,5 +1,6 @@
 """`sample`: from a target and a particle to a result."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from activejax import _checks, execution
+from activejax._limits import fits_in_memory
 from activejax._progress import progress_bar
 from activejax._pytree import Scalar, as_arrays, float_type, is_traced, replace
 from activejax.integrator import Job
@@ -17,7 +19,7 @@ from activejax.methods.base import Method
 from activejax.noise import seed_of
 from activejax.particles import Particle
 from activejax.result import Result
-from activejax.schedule import MAX_STEPS, Plan, Request, concrete_extent
+from activejax.schedule import MAX_STEPS, Plan, Request, concrete_extent, subdivided
 from activejax.targets.base import Target
 
 Snapshots = int | str | Sequence[float] | np.ndarray | None
@@ -51,8 +53,8 @@ def sample(
         steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
         T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
         schedule: "auto", or "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
-        snapshots: a count of snapshots, spread over the steps from start to end; "all" for every step;
-            or rising times since the start, which are added to the time grid.
+        snapshots: a count of snapshots, spread over the steps (which are cut finer if they are too few);
+            "all" for every step; or rising times since the start, which are added to the time grid.
         chunk_size: particles simulated at once on a device. It changes speed and memory, not the samples.
         progress: show a progress bar.
     """
@@ -98,7 +100,10 @@ def with_snapshots(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
         _checks.choice("value of snapshots", snapshots, ["all"])
         return plan, np.arange(steps + 1)
     if np.ndim(snapshots) == 0:
-        count = _checks.count("snapshots", snapshots, most=steps + 1)
+        count = _checks.count("snapshots", snapshots, most=MAX_STEPS // 2)
+        if count > steps + 1:
+            parts = math.ceil((count - 1) / steps)
+            plan, steps = replace(plan, time_left=subdivided(jnp.asarray(plan.time_left), parts)), parts * steps
         return plan, np.linspace(steps, 0, count).round().astype(int)[::-1]
     times, T = np.asarray(snapshots, float), plan.time_left[0]
     latest = np.inf if is_traced(T) else float(T) * (1 + 1e-6)
@@ -115,7 +120,7 @@ def run(job: Job, n: int, columns: tuple[str, ...] | None, chunk_size: int | Non
         outcome = execution.run_traced(replace(job, differentiable=True), n, chunk)
     else:
         copies = 1 if job.recorded is None else 1 + 2 * len(job.recorded)
-        _checks.fits_in_memory(
+        fits_in_memory(
             f"A run of {n:,} particles",
             2.0 * n * job.target.dim * float_type().itemsize * copies,
             "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file.",
@@ -126,11 +131,11 @@ def run(job: Job, n: int, columns: tuple[str, ...] | None, chunk_size: int | Non
         warn_of_lost(int(outcome.lost.sum()), n, job.method)
     T = time_left[0]
     times = positions = velocities = None
-    if job.recorded is not None:
+    if recorded is not None:
         times = T - time_left[recorded]
         positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
     arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
-    return Result(*arrays, len(time_left) - 1, job.method.name, columns)  # type: ignore[call-arg]
+    return Result(*arrays, steps=len(time_left) - 1, method=job.method.name, columns=columns)  # type: ignore[misc]
 
 
 def chunk_for(job: Job, n: int, chunk_size: int | None) -> int:
@@ -138,7 +143,7 @@ def chunk_for(job: Job, n: int, chunk_size: int | None) -> int:
         return execution.default_chunk(job, n)
     chunk = min(n, _checks.count("chunk_size", chunk_size))
     size = 8.0 * chunk * job.target._floats_per_particle() * float_type().itemsize
-    _checks.fits_in_memory(f"A chunk of {chunk:,} particles", size, "Lower chunk_size.")
+    fits_in_memory(f"A chunk of {chunk:,} particles", size, "Lower chunk_size.")
     return chunk
 
 

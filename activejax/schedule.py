@@ -10,7 +10,8 @@ from jax import Array
 
 from activejax._pytree import Scalar, as_arrays, is_traced, outside_transformation, pytree, static
 from activejax.particles import Particle
-from activejax.targets.base import Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 
 MAX_STEPS = 10_000_000
 _START_BLUR = 16  # in units of the target's spread: wide enough that the start is Gaussian
@@ -113,6 +114,14 @@ def even_in(clock: Array, times: Array, steps: int) -> Array:
     """Times left, from the last of `times` down to 0, evenly spaced on the clock."""
     inner = jnp.interp(jnp.linspace(1, 0, steps + 1, dtype=times.dtype)[1:-1] * clock[-1], clock, times)
     return jnp.concatenate([times[-1:], inner, times[:1]])
+
+
+@jax.jit(static_argnums=1)
+def subdivided(time_left: Array, parts: int) -> Array:
+    """The grid with each step cut into equal parts."""
+    fractions = jnp.arange(parts, dtype=time_left.dtype) / parts
+    within = time_left[:-1, None] + jnp.diff(time_left)[:, None] * fractions[None]
+    return jnp.concatenate([within.ravel(), time_left[-1:]])
 
 
 def start_factor(extent: Extent, particle: Particle, T: Array) -> Array:

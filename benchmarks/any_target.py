@@ -97,8 +97,7 @@ def pictures():
         for side in (4, 8, 16):
             count = 512 // side
             cells = oracles.Cells(
-                [np.linspace(-5, 5, count + 1)] * 2,
-                ink[::-1].T.reshape(count, side, count, side).sum((1, 3), float),
+                [np.linspace(-5, 5, count + 1)] * 2, ink[::-1].T.reshape(count, side, count, side).sum((1, 3), float)
             )
             print(f"  cells of {side} pixels: TV {cells.tv(points):.4f} = {cells.ratio(points):.2f} × floor")
 

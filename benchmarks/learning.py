@@ -103,8 +103,7 @@ def cost():
         for _ in range(40):  # interleaved, so that drift in the machine's speed hits all alike
             for name, call in calls.items():
                 seconds[name] = min(
-                    seconds[name],
-                    timeit.timeit(lambda call=call, x=x: call(x, 1.0).block_until_ready(), number=1),
+                    seconds[name], timeit.timeit(lambda call=call, x=x: call(x, 1.0).block_until_ready(), number=1)
                 )
         print(
             f"{dim:3} dimensions, in network calls:",

@@ -1,4 +1,3 @@
-import sys
 import warnings
 from pathlib import Path
 
@@ -6,7 +5,7 @@ import jax
 import pytest
 
 import activejax as aj
-from activejax.cli.main import main
+from activejax.cli.main import run
 
 ROOT = Path(__file__).parents[1]
 KEY = jax.random.key(0)
@@ -38,17 +37,10 @@ def strict():
 def command(tmp_path, monkeypatch, capsys):
     """Run the command in a scratch folder. Gives its exit status and all that it printed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("activejax.cli.main._use_compilation_cache", lambda: None)
-    monkeypatch.setattr("gc.freeze", lambda: None)
 
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["activejax", *line.split()])
-        status = 0
+    def run_line(line):
         with warnings.catch_warnings(action="always", category=aj.ActivejaxWarning):
-            try:
-                main()
-            except SystemExit as stop:
-                status = stop.code
+            status = run(line.split())
         return status, "".join(capsys.readouterr())
 
-    return run
+    return run_line

@@ -69,7 +69,7 @@ def test_training_step_lowers_for_cuda():
     table = data.prepare(np.random.default_rng(0).normal(size=(100, 2)), True)
     target = training._untrained(table, training._model("mlp", table, KEY), np.random.default_rng(0))
     weights, optimiser = target._model.weights, optax.adam(1e-3)
-    state = objective.Progress(weights, weights, optimiser.init(weights))
+    state = objective.TrainingState(weights, weights, optimiser.init(weights))
     arguments = target, objective.Examples(np.float32(table.rows), None), state, np.uint32([0, 1]), np.int32([0, 5])
     assert lowered_for_cuda(lambda *given: objective.train_block(*given, optimiser, 16, 5, None), *arguments)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from activejax import _checks, schedule
+from activejax._limits import fits_in_memory
 from activejax._progress import progress_bar
 from activejax._pytree import as_arrays, float_type, replace
 from activejax.calibration.frame import Frame, confining_blur
@@ -21,7 +22,8 @@ from activejax.noise import seed_of
 from activejax.particles import Particle
 from activejax.sampling import sample
 from activejax.tabulation.bands import table_of_target
-from activejax.targets.base import Extent, Target, check_physical, check_target
+from activejax.targets.base import Target, check_physical, check_target
+from activejax.targets.extent import Extent
 
 DEFAULT_PILOTS = 160_000
 _FRAMES_PER_EFOLD = {1: 50, 2: 20, 3: 20}
@@ -29,7 +31,8 @@ _FRAMES_PER_EFOLD = {1: 50, 2: 20, 3: 20}
 # there are pilots to spare, and swimmers with only two velocities would pile up inside coarser cells.
 _CELL = {1: 0.06, 2: 0.55, 3: 0.55}
 _MOST_NODES = {1: 1024, 2: 128, 3: 48}
-_CHECKED = 30_000
+_CHECKED = 30_000  # fresh particles on which the result is measured
+_MOST_CHECKED_CELLS = {1: 512, 2: 96, 3: 24}
 
 
 def calibrate(
@@ -56,7 +59,7 @@ def calibrate(
     check_particle(particle, check_target(target).dim)
     check_physical(target, "Calibration")
     pilots = _checks.count("pilots", pilots, least=1000)
-    _checks.fits_in_memory(f"A cloud of {pilots:,} pilots", 64.0 * pilots * target.dim, "Use fewer pilots.")
+    fits_in_memory(f"A cloud of {pilots:,} pilots", 64.0 * pilots * target.dim, "Use fewer pilots.")
     T = None if T is None else _checks.positive("T", T)
 
     steered = table_of_target(target) if target._needs_table else target
@@ -65,16 +68,17 @@ def calibrate(
     with progress_bar("Calibrating", len(frames.blur), progress) as advance:
         softened = as_arrays(as_arrays(steered)._softened(plan.finest))
         coefficients = fit_frames(softened, as_arrays(particle), plan, frames, pilots, seed_of(fit_key), advance)
+    factor = np.asarray(plan.start_factor)
     protocol = Protocol(
-        steered,
-        particle,
-        np.asarray(plan.start_mean),
-        np.asarray(plan.start_factor) @ np.asarray(plan.start_factor).T,
-        {},
-        np.asarray(plan.time_left),
-        frames._replace(coefficients=coefficients),  # type: ignore[arg-type]
-        float(plan.finest),
-        fingerprint(target, extent),
+        target=steered,
+        particle=particle,
+        start_mean=np.asarray(plan.start_mean),
+        start_covariance=factor @ factor.T,
+        accuracy={},
+        _time_left=np.asarray(plan.time_left),
+        _frames=frames._replace(coefficients=coefficients),
+        _finest=float(plan.finest),
+        _fingerprint=fingerprint(target, extent),
     )
     return replace(protocol, accuracy=_measure(check_key, protocol, pilots, progress))
 
@@ -86,7 +90,7 @@ def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: boo
     times, clock, factor = jax.device_get(_clock(*as_arrays((extent, particle, finest, T))))
     count = 8 * math.ceil(_FRAMES_PER_EFOLD[dim] * max(clock[-1], 2) / 8)
     time_left = np.interp(np.linspace(clock[-1], 0, count + 1), clock, times).astype(dtype)
-    plan = schedule.Plan(time_left, extent.mean, factor, finest, 0.0)  # type: ignore[arg-type]
+    plan = schedule.Plan(time_left, extent.mean, factor, finest, 0.0)
 
     var, amplitude, blur = jax.device_get(_closed_form(particle, (time_left[1:] + time_left[:-1]) / 2, finest))
     widths = (extent.high - extent.low)[None] + 9 * np.sqrt(var)[:, None]
@@ -94,7 +98,7 @@ def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: boo
     shape = 8 * np.ceil(((widths / cells[:, None]).max(axis=0) + 5.9) / 8).astype(int)
     origins = (extent.high + extent.low)[None] / 2 - cells[:, None] * (shape - 1) / 2
     fields = origins, np.repeat(cells[:, None], dim, 1), amplitude, blur
-    return as_arrays(plan), Frame(jnp.zeros(shape, dtype), *(np.asarray(field, dtype) for field in fields))  # type: ignore[arg-type]
+    return as_arrays(plan), Frame(jnp.zeros(shape, dtype), *(np.asarray(field, dtype) for field in fields))
 
 
 @jax.jit
@@ -120,12 +124,8 @@ def _measure(key: Array, protocol: Protocol, pilots: int, progress: bool) -> dic
         result = sample(run_key, protocol.target, protocol.particle, n, method=protocol, steps=steps, progress=progress)
     exact, reference = np.split(reference_draws(reference_key, protocol.target, 9 * n), [n])
     extent = schedule.concrete_extent(protocol.target)
-    cell = float(
-        max(
-            extent.feature**0.5,
-            np.max(extent.high - extent.low) / {1: 512, 2: 96, 3: 24}[protocol.target.dim],
-        )
-    )
+    smallest = np.max(extent.high - extent.low) / _MOST_CHECKED_CELLS[protocol.target.dim]
+    cell = float(max(extent.feature**0.5, smallest))
     error, floor = (total_variation(points, reference, cell=cell) for points in (result, exact))
     lost = float(result.lost.mean())
     if error > 1.5 * floor + 0.015 or lost:

@@ -1,12 +1,14 @@
 """One frame of a protocol: a confining closed form, plus a fitted quadratic spline φ."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from activejax import _splines
+from activejax._linalg import HIGHEST
 from activejax._pytree import Scalar
 from activejax.particles import Particle
 from activejax.targets.base import Target
@@ -27,11 +29,11 @@ def confining_blur(particle: Particle, s: Array, finest: Scalar) -> Array:
 class Frame(NamedTuple):
     """𝒱 = −(amplitude·ℓ(x, blur) + φ(x)). Past its grid, φ stays level."""
 
-    coefficients: Array  # of φ, with the shape of the grid
-    origin: Array  # (dim,)
-    spacing: Array  # (dim,)
-    amplitude: Array
-    blur: Array
+    coefficients: Any  # of φ, with the shape of the grid
+    origin: Any  # (dim,)
+    spacing: Any  # (dim,)
+    amplitude: Any
+    blur: Any
 
     def force(self, target: Target, x: Array) -> Array:
         return self.amplitude * target._score(x, self.blur) + self.spline_force(x)
@@ -53,3 +55,19 @@ class Frame(NamedTuple):
     def _around(self, first: Array) -> Array:
         nodes = _splines.stencil(first, self.shape(), DEGREE)
         return self.coefficients.ravel().at[nodes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.jit
+def moved_to(old: Frame, new: Frame) -> Frame:
+    """The new frame, starting from the old φ on its own grid."""
+    values = old.coefficients
+    for axis, size in enumerate(values.shape):
+        nodes = jnp.arange(size, dtype=values.dtype)
+        at = (new.origin[axis] - old.origin[axis] + nodes * new.spacing[axis]) / old.spacing[axis]
+        gap = jnp.abs(jnp.clip(at, 0, size - 1)[:, None] - nodes[None])
+        # Catmull-Rom weights: linear ones would smooth φ a little more in every frame.
+        near, far = 1 + gap**2 * (1.5 * gap - 2.5), (1 - gap) * (2 - gap) ** 2 / 2
+        weights = jnp.where(gap < 1, near, jnp.where(gap < 2, far, 0))
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        values = jnp.moveaxis(jnp.tensordot(weights, values, (1, axis), precision=HIGHEST), 0, axis)
+    return new._replace(coefficients=values)

@@ -17,12 +17,13 @@ import numpy as np
 from jax import Array
 
 from activejax import _splines
-from activejax.calibration.frame import DEGREE, Frame
+from activejax._linalg import HIGHEST
+from activejax.calibration.frame import DEGREE, Frame, moved_to
 from activejax.execution import on_all_cores
 from activejax.noise import Noise
 from activejax.particles import Particle
 from activejax.schedule import Plan
-from activejax.targets.base import HIGHEST, Target
+from activejax.targets.base import Target
 
 _FEEDBACK = 0.15  # share of the gap to the path that a frame closes
 _RIDGE = 3.0  # in pilots per cell: where there are fewer, φ relaxes and the closed form takes over
@@ -55,7 +56,7 @@ def fit_frames(
     time_left, fitted = np.asarray(plan.time_left), []
     frame = change = Frame(frames.coefficients, *(jnp.asarray(field[0]) for field in frames[1:]))
     for index, (s0, s1) in enumerate(itertools.pairwise(time_left)):
-        frame = _moved_to(frame, Frame(frames.coefficients, *(field[index] for field in frames[1:])))
+        frame = moved_to(frame, Frame(frames.coefficients, *(field[index] for field in frames[1:])))
         last_h = time_left[max(index - 1, 0)] - s0
         trial = functools.partial(_trial, target, particle, change, last_h, frame, s0 - s1, seed, index + 1)
         clouds, before, after = zip(*on_all_cores(trial, clouds, ids), strict=True)
@@ -124,12 +125,10 @@ def _trial(
 def _deposit(sums: Array, frame: Frame, before: Array, after: Array) -> Array:
     """Add each pilot's spline values to the row of its first node: one scatter, where each node would be many."""
     first, t, _ = frame.locate(jnp.concatenate([before, after], axis=1))
-    weights = jnp.stack(
-        [math.prod(factors) for factors in itertools.product(*(_splines.basis(row, DEGREE) for row in t))], 1
-    )
-    rows = _splines.flat_index(first, frame.shape()) + np.repeat(
-        np.array([0, len(sums) // 2], np.int32), before.shape[1]
-    )
+    per_axis = [_splines.basis(row, DEGREE) for row in t]
+    weights = jnp.stack([math.prod(factors) for factors in itertools.product(*per_axis)], axis=1)
+    halves = np.repeat(np.array([0, len(sums) // 2], np.int32), before.shape[1])  # before, then after
+    rows = _splines.flat_index(first, frame.shape()) + halves
     return sums.at[rows].add(weights, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -144,10 +143,8 @@ def _corrected(
     afters: tuple[Array, ...],
 ) -> tuple[Frame, Frame]:
     before, after = jnp.stack(befores).sum(axis=0), jnp.stack(afters).sum(axis=0)
-    nodes = (
-        jnp.indices(before.shape, before.dtype).reshape(before.ndim, -1) * frame.spacing[:, None]
-        + frame.origin[:, None]
-    )
+    indices = jnp.indices(before.shape, before.dtype).reshape(before.ndim, -1)
+    nodes = frame.origin[:, None] + frame.spacing[:, None] * indices
 
     def expected(s: Array) -> Array:
         # A quadratic B-spline is all but a Gaussian of variance cell²/4, so this needs no quadrature.
@@ -171,28 +168,7 @@ def _weighted_laplacian(density: Array, values: Array) -> Array:
     """−∇·(density ∇values) in grid units, with no flux through the borders: the lumped Gram matrix."""
     total = jnp.zeros_like(values)
     for axis, size in enumerate(values.shape):
-        faces = jax.lax.slice_in_dim(density, 0, size - 1, axis=axis) + jax.lax.slice_in_dim(
-            density, 1, size, axis=axis
-        )
-        flux = faces / 2 * jnp.diff(values, axis=axis)
+        below, above = (jax.lax.slice_in_dim(density, start, start + size - 1, axis=axis) for start in (0, 1))
+        flux = (below + above) / 2 * jnp.diff(values, axis=axis)
         total -= jnp.diff(jnp.pad(flux, [(int(other == axis),) * 2 for other in range(values.ndim)]), axis=axis)
     return total
-
-
-@jax.jit
-def _moved_to(old: Frame, new: Frame) -> Frame:
-    """The new frame, starting from the old φ on its own grid."""
-    values = old.coefficients
-    for axis, size in enumerate(values.shape):
-        nodes = jnp.arange(size, dtype=values.dtype)
-        at = jnp.clip(
-            (new.origin[axis] - old.origin[axis] + nodes * new.spacing[axis]) / old.spacing[axis], 0, size - 1
-        )
-        gap = jnp.abs(at[:, None] - nodes[None])
-        # Catmull-Rom weights: linear ones would smooth φ a little more in every frame.
-        weights = jnp.where(
-            gap < 1, 1 + gap**2 * (1.5 * gap - 2.5), jnp.where(gap < 2, (1 - gap) * (2 - gap) ** 2 / 2, 0)
-        )
-        weights = weights / weights.sum(axis=1, keepdims=True)
-        values = jnp.moveaxis(jnp.tensordot(weights, values, (1, axis), precision=HIGHEST), 0, axis)
-    return new._replace(coefficients=values)

@@ -13,7 +13,8 @@ from activejax._pytree import Scalar, as_arrays, is_traced, outside_transformati
 from activejax.calibration.frame import Frame
 from activejax.methods.base import ForceLaw
 from activejax.particles import Particle
-from activejax.targets.base import Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 
 _SUBSTEPS = 8
 
@@ -72,7 +73,8 @@ class Protocol(ForceLaw):
         if request.steps is not None and request.steps < frames:
             raise ValueError(f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out.")
         substeps = _SUBSTEPS if request.steps is None else math.ceil(request.steps / frames)
-        time_left, factor = _grid_and_factor(*as_arrays((borders, self.start_covariance)), substeps)
+        time_left = schedule.subdivided(as_arrays(borders), substeps)
+        factor = jnp.linalg.cholesky(as_arrays(self.start_covariance))
         return schedule.Plan(time_left, self.start_mean, factor, self._finest, jnp.zeros(()))
 
     def _check(self, target: Target, particle: Particle) -> None:
@@ -91,13 +93,6 @@ class Protocol(ForceLaw):
 
     def _advise(self, target: Target, particle: Particle, extent: Extent) -> None:
         """A protocol holds at any τ."""
-
-
-@jax.jit(static_argnums=2)
-def _grid_and_factor(borders: Array, covariance: Array, substeps: int) -> tuple[Array, Array]:
-    fractions = jnp.arange(substeps, dtype=borders.dtype) / substeps
-    within = borders[:-1, None] + jnp.diff(borders)[:, None] * fractions[None]
-    return jnp.concatenate([within.ravel(), borders[-1:]]), jnp.linalg.cholesky(covariance)
 
 
 def fingerprint(target: Target, extent: Extent) -> np.ndarray:

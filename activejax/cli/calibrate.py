@@ -8,19 +8,19 @@ import jax
 
 import activejax as aj
 from activejax.calibration.fit import DEFAULT_PILOTS
-from activejax.cli import inputs
+from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
-from activejax.cli.output import output_options, shows_progress, staged
+from activejax.cli.output import shows_progress, staged
 
 
 @click.command("calibrate")
 @config_option
-@inputs.target_options
-@inputs.particle_options
+@options.target_options
+@options.particle_options
 @click.option("--pilots", type=int, default=DEFAULT_PILOTS, help="The size of the cloud to fit on.")
-@inputs.duration_option
-@inputs.seed_option
-@output_options("calibrate")
+@options.duration_option
+@options.seed_option
+@options.output_options("calibrate")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         target, particle, _ = inputs.setting_from(flags)

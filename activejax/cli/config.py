@@ -11,7 +11,7 @@ import tomli_w
 
 from activejax import _checks
 from activejax._version import __version__
-from activejax.files.atomic import check_version
+from activejax.files.opening import check_version
 
 FORMAT_VERSION = 1
 _PATH_KEYS = ("target", "method", "data", "generated", "reference", "file")
@@ -81,11 +81,8 @@ def write_settings(path: Path, folder: Path, **resolved: Any) -> None:
     for key, value in sorted({**click.get_current_context().params, **resolved}.items()):
         if key in _PATH_KEYS and isinstance(value, str):
             file, function = split_function(value)
-            value = (
-                Path(os.path.relpath(Path(file).resolve(), folder.resolve())).as_posix() + function
-                if os.path.isfile(file)
-                else value
-            )
+            if os.path.isfile(file):
+                value = Path(os.path.relpath(Path(file).resolve(), folder.resolve())).as_posix() + function
         if key not in _NOT_SETTINGS and value is not None and value != ():
             settings[key] = value
     path.write_text(tomli_w.dumps(settings), encoding="utf-8")

@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 import activejax as aj
-from activejax.cli import inputs
+from activejax.cli import inputs, options
 from activejax.cli.config import config_option
 from activejax.metrics.point_sets import PointSet
 
@@ -17,10 +17,10 @@ from activejax.metrics.point_sets import PointSet
 @click.argument("generated")
 @click.argument("reference", required=False)
 @config_option
-@inputs.target_options
-@inputs.table_options
+@options.target_options
+@options.table_options
 @click.option("--cell", type=float, help="The side of the total variation's cells.  [default: about 50 points each]")
-@inputs.seed_option
+@options.seed_option
 @click.option("--json", is_flag=True, help="Print the figures as JSON.")
 def command(**flags: Any) -> None:
     if (flags["reference"] is None) == (flags["target"] is None):
@@ -29,7 +29,8 @@ def command(**flags: Any) -> None:
     if flags["target"] is not None:
         reference: Any = inputs.target_from(flags)
     elif flags["reference"].endswith(".aj"):
-        reference = aj.load(flags["reference"])
+        loaded = aj.load(flags["reference"])
+        reference = getattr(loaded, "target", loaded)  # of a protocol
     else:
         table = inputs.table_from(flags["reference"], flags)
         shared = names is not None and len(set(names)) == len(names) and set(names) <= set(table.columns)
@@ -48,6 +49,8 @@ def _generated(flags: dict[str, Any]) -> tuple[Any, tuple[str, ...] | None]:
     """Rows with missing values are lost particles here, not rows to drop."""
     if flags["generated"].endswith(".aj"):
         result = aj.load(flags["generated"])
+        if not isinstance(result, aj.Result):
+            raise ValueError(f"{flags['generated']} holds no samples. Make some from it with activejax sample.")
         return result, result.columns
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dropped", aj.ActivejaxWarning)

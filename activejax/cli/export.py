@@ -6,29 +6,29 @@ from typing import Any
 import click
 
 import activejax as aj
-from activejax.cli import inputs
+from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
-from activejax.cli.output import output_options, shows_progress, staged
+from activejax.cli.output import shows_progress, staged
 
 
 @click.command("export")
 @config_option
-@inputs.target_options
-@inputs.particle_options
-@inputs.method_option
+@options.target_options
+@options.particle_options
+@options.method_option
 @click.option("--frame-rate", type=float, help="Frames per unit of time.  [default: resolves the target]")
 @click.option("--pixel-size", type=float, help="In units of length.  [default: resolves the target]")
-@inputs.duration_option
+@options.duration_option
 @click.option("--drag", type=float, help="In pN·s/µm. With --temperature, lengths are µm and times are seconds.")
 @click.option("--temperature", type=float, help="In kelvin.")
 @click.option("--format", type=click.Choice(["h5", "tif"]), default="h5", help="HDF5, or a TIFF stack.")
-@output_options("export")
+@options.output_options("export")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         target, particle, method = inputs.setting_from(flags)
-        options = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drag", "temperature")}
+        keywords = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drag", "temperature")}
         name = f"potential.{flags['format']}"
-        about = aj.export(stage / name, target, particle, method, **options, progress=shows_progress())
+        about = aj.export(stage / name, target, particle, method, **keywords, progress=shows_progress())
         write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
         click.echo(
             "Duration {duration:.4g} {time_unit}, {frame_rate:.4g} frames/{time_unit}, "

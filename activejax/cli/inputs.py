@@ -1,9 +1,8 @@
-"""The flags that name a target, a particle and a method, and the objects they stand for."""
+"""From flags to the table, target, particle and method that they stand for."""
 
 import os
 import runpy
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import activejax as aj
 from activejax import _checks
 from activejax.cli.config import split_function
 from activejax.cli.output import shows_progress
-from activejax.files.atomic import existing_file
+from activejax.files.opening import existing_file
 from activejax.methods import METHODS
 from activejax.methods.base import Method
 from activejax.particles import PARTICLES, Particle
@@ -21,54 +20,8 @@ from activejax.schedule import suitable_tau
 from activejax.targets.base import Target
 from activejax.targets.gallery import NAMED
 
-Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xvg", ".xlsx", ".npy", ".npz")
 _PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
-
-
-def _together(*options: Decorator) -> Decorator:
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-seed_option = click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="The random seed.")
-count_option = click.option("--n", "-n", type=int, default=10_000, help="The number of particles.")
-method_option = click.option("--method", default="shifted", help=f"{', '.join(METHODS)}, or a protocol's file.")
-duration_option = click.option("--T", "T", type=float, help="The duration.  [default: chosen from the target]")
-format_option = click.option("--format", type=click.Choice(["csv", "npy"]), default="csv", help="Of the samples.")
-target_options = _together(
-    click.option(
-        "--target",
-        help=f"file.py:function (a log-density), a picture, a saved .aj file, or: {', '.join(NAMED)}.",
-    ),
-    click.option("--dim", type=int, help="The dimension of a function.  [default: that of --bounds, or 2]"),
-    click.option("--bounds", help="Where a function's mass lies, as low:high for each axis: -2:2,0:5"),
-    click.option("--width", type=float, help="A picture's width, in units of length.  [default: 10]"),
-    click.option(
-        "--ink",
-        type=click.Choice(["auto", "dark", "light"]),
-        help="What is mass in a picture.  [default: auto]",
-    ),
-)
-particle_options = _together(
-    click.option("--particle", type=click.Choice(list(PARTICLES)), help="The swimmer.  [default: aoup]"),
-    click.option("--tau", type=float, help="The persistence time.  [default: one that suits the target]"),
-    click.option("--D", "D", type=float, help="The active diffusivity.  [default: 1]"),
-    click.option("--D-thermal", "D_thermal", type=float, help="The thermal diffusivity.  [default: 0]"),
-    click.option("--speed", type=float, help="With one of the next two, in place of --tau and --D."),
-    click.option("--tumble-rate", type=float, help="Of a run-and-tumble particle."),
-    click.option("--rotational-diffusivity", type=float, help="Of an active Brownian particle."),
-)
-table_options = _together(
-    click.option("--columns", help="Names, or numbers from 0, with commas between.  [default: all numeric ones]"),
-    click.option("--where", multiple=True, help="Keep the rows with COLUMN=VALUE. May be repeated."),
-    click.option("--separator", help="Between cells, if the file is ambiguous. Write tab for a tab."),
-    click.option("--decimal", help="The decimal mark, if the file is ambiguous."),
-    click.option("--encoding", help="Of the text, if the file is ambiguous."),
-)
 
 
 def table_from(path: str, flags: dict[str, Any]) -> Any:
@@ -90,12 +43,8 @@ def target_from(flags: dict[str, Any]) -> Target:
         raise ValueError("No target was given. Pass one, as in --target diamond.")
     file, function = split_function(spec)
     is_picture = Path(spec).suffix.lower() in _PICTURES
-    for name, applies in {
-        "dim": function,
-        "bounds": function,
-        "width": is_picture,
-        "ink": is_picture,
-    }.items():
+    applicable = {"dim": function, "bounds": function, "width": is_picture, "ink": is_picture}
+    for name, applies in applicable.items():
         if flags[name] is not None and not applies:
             raise ValueError(f"--{name} does not apply to the target {spec!r}. Leave it out.")
     if function:
@@ -104,8 +53,10 @@ def target_from(flags: dict[str, Any]) -> Target:
         return aj.from_image(spec, **{name: flags[name] for name in ("width", "ink") if flags[name] is not None})
     if spec.endswith(".py"):
         raise ValueError(f"Name the function too, as in {spec}:log_density.")
+    if Path(spec).suffix.lower() in _TABLES:
+        raise ValueError(f"{spec} is data, not a target. Learn one from it first: activejax train {spec}")
     if spec not in NAMED and (Path(spec).suffix or os.path.isfile(spec)):
-        loaded = aj.load(spec)
+        loaded = _saved(spec, "--target takes a name, file.py:function, a picture such as a PNG, or an .aj file.")
         target = getattr(loaded, "target", loaded)
         if not isinstance(target, Target):
             raise ValueError(f"{spec} holds a result, not a target. Pass a model or a protocol.")
@@ -113,12 +64,19 @@ def target_from(flags: dict[str, Any]) -> Target:
     return NAMED[_checks.choice("target", spec.lower().replace("_", "-"), NAMED)]()
 
 
+def _saved(path: str, usage: str) -> Any:
+    try:
+        return aj.load(path)
+    except ValueError as error:
+        raise ValueError(str(error) if path.endswith(".aj") else f"Cannot use {path}. {usage}") from None
+
+
 def _function_target(file: str, name: str, flags: dict[str, Any]) -> Target:
     path = existing_file(file)
     sys.path.insert(0, str(path.parent))  # as when the file is run, so that it finds its neighbours
     try:
         namespace = runpy.run_path(file, run_name=path.stem)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"{file} failed when it was run: {type(error).__name__}: {error}. Mend the file.") from None
     found = namespace[_checks.choice(f"name in {file}:", name, (key for key in namespace if not key.startswith("__")))]
     if isinstance(found, Target):
@@ -163,7 +121,9 @@ def setting_from(flags: dict[str, Any]) -> tuple[Target, Particle, str | Method]
     _check_particle_flags(flags)
     method = flags.get("method", "shifted")
     if method not in METHODS and (Path(method).suffix or os.path.isfile(method)):
-        protocol = aj.load(method)
+        protocol = _saved(
+            method, "--method takes a name, or a protocol's .aj file. An export goes to activejax replay."
+        )
         if not isinstance(protocol, aj.Protocol):
             raise ValueError(f"{method} holds no protocol. Make one with activejax calibrate.")
         target = protocol.target if flags["target"] is None else target_from(flags)

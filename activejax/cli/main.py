@@ -1,8 +1,10 @@
 """The entry point: one message and a non-zero status for each thing that can go wrong."""
 
+import errno
 import gc
 import importlib
 import os
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -11,7 +13,9 @@ from typing import Any, NoReturn
 import click
 
 from activejax._version import __version__
+from activejax.cli.interrupts import reliable_interrupts
 
+_INTERRUPTED = 130
 _COMMANDS = {
     "sample": "Simulate active particles that end up distributed as a target.",
     "train": "Learn a target from a data file.",
@@ -63,34 +67,48 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", file=sys.stderr)
 
 
-def _fail(message: str, status: int = 1) -> NoReturn:
-    click.echo(f"Error: {message}", err=True)
-    sys.exit(status)
+def _explained(error: OSError) -> str:
+    if not error.strerror:
+        return str(error)
+    place = f": {error.filename}" if error.filename else ""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"{error.strerror}{place}. Free some space, or choose another --out. Earlier results are untouched."
+    return f"{error.strerror}{place}. Check the path and its permissions."
 
 
-def main() -> None:
-    _use_compilation_cache()
-    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
+def run(arguments: list[str]) -> int:
+    """Run a command, and give its exit status."""
     warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    status = 1
     try:
-        group(prog_name="activejax", standalone_mode=False)
+        with reliable_interrupts():
+            group(arguments, prog_name="activejax", standalone_mode=False)
+        return 0
     except click.ClickException as error:
         error.show()
-        sys.exit(error.exit_code)
+        return error.exit_code
     except (click.Abort, KeyboardInterrupt):
-        _fail(
-            "Interrupted. Earlier results are untouched; sample, train and reproduce resume if run again.",
-            130,
-        )
+        message = "Interrupted. Earlier results are untouched; train, reproduce and a large sample resume if run again."
+        status = _INTERRUPTED
     except OSError as error:
-        if error.strerror:
-            place = f": {error.filename}" if error.filename else ""
-            _fail(f"{error.strerror}{place}. Check the path and the free space, or choose another --out.")
-        _fail(str(error))
+        message = _explained(error)
     except ValueError as error:
-        _fail(str(error))
-    except MemoryError:
-        _fail("Out of memory. Ask for fewer particles, snapshots or pixels.")
-    finally:
-        gc.freeze()  # spares a last collection at exit
+        message = str(error)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):  # XLA's word for it
+            raise
+        message = "Out of memory. Ask for fewer particles, snapshots or pixels, or a smaller batch."
+    click.echo(f"Error: {message}", err=True)
+    return status
+
+
+def main() -> NoReturn:
+    _use_compilation_cache()
+    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
+    status = run(sys.argv[1:])
+    if status == _INTERRUPTED:
+        os._exit(status)  # a plain exit would wait for the chunks that other threads are running
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # nothing is left to stop
+    gc.freeze()  # spares a last collection at exit
+    sys.exit(status)

@@ -2,24 +2,20 @@
 
 import contextlib
 import os
-import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
+import filelock
 
+from activejax._limits import fits_on_disk
 
-def output_options(default: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        command = click.option("--overwrite", is_flag=True, help="Replace an earlier run's files in that folder.")(
-            command
-        )
-        return click.option(
-            "--out", default=f"runs/{default}", type=click.Path(path_type=Path), help="The output folder."
-        )(command)
-
-    return decorate
+_LOCK = ".lock"
+_LEAST_SPACE = 100_000  # bytes: a disk that is full already is found before the work, not after
+# By command. No command removes another's, and sample_to_file removes its own.
+_RESUMABLE = {"train": ("checkpoint.aj",), "reproduce": ("part-*.aj",), "sample_to_file": ("*.part", "*.part.json")}
+_OPTIONAL_FILES = ("samples.*", "potential.*", "tracks.csv", "animation.gif", "target.aj")
 
 
 def shows_progress() -> bool:
@@ -27,29 +23,65 @@ def shows_progress() -> bool:
 
 
 @contextlib.contextmanager
-def staged(folder: Path, overwrite: bool, resumable: tuple[str, ...] = ()) -> Iterator[Path]:
-    """Yield a folder to write in. After a failure, only files that match `resumable` stay in it."""
+def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a folder to write in. After a failure, only files that a run can resume from stay in it."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and --out takes a folder. Choose another.")
     if not overwrite and folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
         raise ValueError(f"The folder {folder} exists and is not empty. Choose another --out, or pass --overwrite.")
-    stage, is_new = folder / ".unfinished", not folder.exists()
-    stage.mkdir(parents=True, exist_ok=True)
+    stage = folder / ".unfinished"
+    with _claimed(stage):
+        _remove(_outputs(stage))  # of a run that was killed
+        fits_on_disk("The output", stage, _LEAST_SPACE, "Free some space, or choose another --out.")
+        try:
+            yield stage
+            finished = _publish(_outputs(stage), folder)
+        finally:
+            _remove(_outputs(stage))
+        own = _RESUMABLE.get(str(click.get_current_context().command.name), ())
+        _remove([path for pattern in own for path in stage.glob(pattern)])
+    click.echo(f"Wrote to {folder}: {', '.join(finished)}")
+    if left := sorted({path.name for pattern in _OPTIONAL_FILES for path in folder.glob(pattern)} - set(finished)):
+        click.echo(f"Left there from an earlier run: {', '.join(left)}")
+
+
+@contextlib.contextmanager
+def _claimed(stage: Path) -> Iterator[None]:
+    """Make the folder, keep other runs out of it, and in the end remove what was made and is empty."""
+    made = [stage, *(folder for folder in stage.parents if not folder.exists())]
     try:
-        yield stage
-    except BaseException:
-        for path in stage.iterdir():
-            if not any(path.match(pattern) for pattern in resumable):
-                path.unlink()
+        stage.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(stage / _LOCK, timeout=0)
+        with contextlib.suppress(NotImplementedError):  # some network disks have no locks
+            lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(f"Another run is writing to {stage.parent}. Wait for it, or choose another --out.") from None
+    except OSError as error:
+        raise ValueError(f"Cannot write to {stage.parent}: {error.strerror}. Choose another --out.") from None
+    try:
+        yield
+    finally:
+        lock.release()
         with contextlib.suppress(OSError):
-            stage.rmdir()
-            if is_new:
+            _remove([stage / _LOCK])
+            for folder in made[:2]:  # higher ones may be about to serve other runs
                 folder.rmdir()
-        raise
-    finished = sorted(
-        path for path in stage.iterdir() if not any(path.match(pattern) for pattern in (*resumable, ".*"))
-    )
-    for path in finished:
+
+
+def _outputs(stage: Path) -> list[Path]:
+    kept = [_LOCK, *(pattern for patterns in _RESUMABLE.values() for pattern in patterns)]
+    return sorted(path for path in stage.iterdir() if not any(map(path.match, kept)))
+
+
+def _publish(paths: list[Path], folder: Path) -> list[str]:
+    for path in paths:
+        if (folder / path.name).is_dir():
+            raise ValueError(f"{folder / path.name} is a folder, where a file should go. Choose another --out.")
+    for path in paths:
         os.replace(path, folder / path.name)
-    shutil.rmtree(stage)
-    click.echo(f"Wrote to {folder}: {', '.join(path.name for path in finished)}")
+    return [path.name for path in paths]
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)

@@ -7,9 +7,9 @@ import click
 import jax
 
 import activejax as aj
-from activejax.cli import inputs
+from activejax.cli import options
 from activejax.cli.config import config_option, write_settings
-from activejax.cli.output import output_options, shows_progress, staged
+from activejax.cli.output import shows_progress, staged
 from activejax.files.writing import write_positions
 from activejax.lab import movie
 
@@ -17,18 +17,18 @@ from activejax.lab import movie
 @click.command("replay")
 @click.argument("file")
 @config_option
-@inputs.count_option
+@options.count_option
 @click.option("--substeps", type=int, default=16, help="Euler steps in each frame.")
 @click.option("--merge-frames", type=int, default=1, help="Divide the frame rate by this.")
 @click.option("--merge-pixels", type=int, default=1, help="Multiply the pixel size by this.")
 @click.option("--max-force", type=float, help="Cap the force, in the file's unit.")
-@inputs.seed_option
-@inputs.format_option
-@output_options("replay")
+@options.seed_option
+@options.format_option
+@options.output_options("replay")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
-        options = {name: flags[name] for name in ("n", "substeps", "merge_frames", "merge_pixels", "max_force")}
-        result = aj.replay(jax.random.key(flags["seed"]), flags["file"], **options, progress=shows_progress())
+        keywords = {name: flags[name] for name in ("n", "substeps", "merge_frames", "merge_pixels", "max_force")}
+        result = aj.replay(jax.random.key(flags["seed"]), flags["file"], **keywords, progress=shows_progress())
         lost = write_positions(stage / f"samples.{flags['format']}", result)
         aj.plots.snapshots(result).savefig(stage / "snapshots.png")
         write_settings(stage / "settings.toml", out)

@@ -1,5 +1,6 @@
 """`activejax sample`."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,73 +11,68 @@ import numpy as np
 import activejax as aj
 from activejax import _checks, sampling
 from activejax._pytree import replace
-from activejax.cli import inputs
+from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
-from activejax.cli.output import output_options, shows_progress, staged
+from activejax.cli.output import shows_progress, staged
 from activejax.cli.painter import painter
 from activejax.files.writing import write_positions
 from activejax.rendering import scenes
 from activejax.targets.fitted import Fitted
 
-_PICTURED = 4096
+_PANELS = 5
+_PICTURED, _ANIMATED = 4096, 2000  # particles
 _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 
 
 @click.command("sample")
 @config_option
-@inputs.target_options
-@inputs.particle_options
-@inputs.method_option
-@inputs.count_option
+@options.target_options
+@options.particle_options
+@options.method_option
+@options.count_option
 @click.option("--steps", type=int, help="The number of time steps.  [default: chosen from the target]")
-@inputs.duration_option
+@options.duration_option
 @click.option("--schedule", type=click.Choice(["auto", "paper"]), default="auto", help="The time grid and the start.")
-@inputs.seed_option
-@inputs.format_option
+@options.seed_option
+@options.format_option
 @click.option("--animate", is_flag=True, help="Also write a GIF of the cloud in its potential (2-D).")
 @click.option(
-    "--tracks",
-    type=click.IntRange(2, 100_000),
-    help="Also write this many evenly timed frames of every trajectory.",
+    "--tracks", type=click.IntRange(2, 100_000), help="Also write this many evenly timed frames of every trajectory."
 )
-@output_options("sample")
+@options.output_options("sample")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     n, key = _checks.count("n", flags["n"]), jax.random.key(flags["seed"])
-    with staged(out, overwrite, resumable=("*.part", "*.part.json")) as stage, painter() as paint:
+    with staged(out, overwrite) as stage, painter() as paint:
         target, particle, method = inputs.setting_from(flags)
         if flags["animate"] and target.dim != 2:
             raise ValueError(f"--animate needs a 2-D target, and this one has dimension {target.dim}. Leave it out.")
-        options = {"method": method, **{name: flags[name] for name in ("steps", "T", "schedule")}}
-        job = sampling.prepare(key, target, particle, **options)
+        keywords = {"method": method, **{name: flags[name] for name in ("steps", "T", "schedule")}}
+        job = sampling.prepare(key, target, particle, **keywords)
         steps = len(job.plan.time_left) - 1
-
-        def run(count: int, snapshots: sampling.Snapshots, progress: bool) -> aj.Result:
-            plan, recorded = sampling.with_snapshots(job.plan, snapshots)
-            return sampling.run(replace(job, plan=plan, recorded=recorded), count, target.columns, None, progress)
-
-        path, few = stage / f"samples.{flags['format']}", min(5, steps + 1)
-        if flags["tracks"]:
-            times = np.linspace(0, float(job.plan.time_left[0]), flags["tracks"])
-            shown = run(n, times, shows_progress())
-            aj.write_tracks(stage / "tracks.csv", shown)
-            lost = write_positions(path, shown)
-        elif n * target.dim <= _HELD_AT_ONCE:
-            shown = run(n, few, shows_progress())
-            lost = write_positions(path, shown)
-        else:
-            lost = aj.sample_to_file(path, key, target, particle, n, **options, progress=shows_progress())
-            shown = run(min(n, _PICTURED), few, False)
-        paint(scenes.of_snapshots(shown, target), stage / "snapshots.png")
-        if flags["animate"]:
-            aj.plots.animate(
-                stage / "animation.gif",
-                run(min(n, 2000), min(40, steps + 1), False),
-                target,
-                particle,
-                method,
-            )
         if isinstance(target, Fitted):  # minutes of work, which --target can take up again
             aj.save(stage / "target.aj", target)
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))
         write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle), steps=steps)
+
+        def run(count: int, snapshots: sampling.Snapshots, progress: bool = False) -> aj.Result:
+            plan, recorded = sampling.with_snapshots(job.plan, snapshots)
+            return sampling.run(replace(job, plan=plan, recorded=recorded), count, target.columns, None, progress)
+
+        def preview(count: int, snapshots: int) -> aj.Result:
+            with warnings.catch_warnings(action="ignore", category=aj.ActivejaxWarning):  # the full run warns
+                return run(min(n, count), min(snapshots, steps + 1))
+
+        if flags["animate"]:
+            aj.plots.animate(stage / "animation.gif", preview(_ANIMATED, 40), target, particle, method)
+        path = stage / f"samples.{flags['format']}"
+        if flags["tracks"] or n * target.dim <= _HELD_AT_ONCE:
+            times = flags["tracks"] and np.linspace(0, float(job.plan.time_left[0]), flags["tracks"])
+            result = run(n, times if flags["tracks"] else min(_PANELS, steps + 1), shows_progress())
+            if flags["tracks"]:
+                aj.write_tracks(stage / "tracks.csv", result)
+            lost = write_positions(path, result)
+            paint(scenes.of_snapshots(result, target), stage / "snapshots.png")
+        else:  # the long part goes last, so that no later failure can cost it
+            paint(scenes.of_snapshots(preview(_PICTURED, _PANELS), target), stage / "snapshots.png")
+            lost = aj.sample_to_file(path, key, target, particle, n, **keywords, progress=shows_progress())
         click.echo(f"Sampled {n:,} particles, {particle}, with {job.method.name} in {steps:,} steps: {lost:,} lost.")

@@ -7,24 +7,24 @@ import click
 import jax
 
 import activejax as aj
-from activejax.cli import inputs
+from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
-from activejax.cli.output import output_options, shows_progress, staged
+from activejax.cli.output import shows_progress, staged
 
 
 @click.command("train")
 @click.argument("data")
 @config_option
-@inputs.table_options
+@options.table_options
 @click.option("--network", type=click.Choice(["mlp", "energy", "conv"]), default="mlp", help="energy has a potential.")
 @click.option("--image-shape", help="Take each row as an image, as in 8,8 or 32,32,3.")
 @click.option("--steps", type=int, help="Optimiser steps.  [default: chosen from the data]")
 @click.option("--batch-size", type=int, help="Noisy points in a step.  [default: 512; 128 for conv]")
 @click.option("--equalise/--no-equalise", default=True, help="Rescale columns whose spreads differ severalfold.")
-@inputs.seed_option
-@output_options("train")
+@options.seed_option
+@options.output_options("train")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
-    with staged(out, overwrite, resumable=("checkpoint.aj",)) as stage:
+    with staged(out, overwrite) as stage:
         data: Any = inputs.table_from(flags["data"], flags)
         click.echo(f"Read {len(data.values):,} rows of {len(data.columns)} columns: {', '.join(data.columns[:12])}")
         if flags["image_shape"]:
@@ -32,12 +32,12 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
                 data = data.values.reshape(len(data.values), *map(int, flags["image_shape"].split(",")))
             except ValueError:
                 raise ValueError(f"--image-shape must be whole numbers whose product is {len(data.columns)}.") from None
-        options = {name: flags[name] for name in ("network", "steps", "batch_size", "equalise")}
+        keywords = {name: flags[name] for name in ("network", "steps", "batch_size", "equalise")}
         checkpoint = stage / "checkpoint.aj"
         if checkpoint.exists():
             click.echo(f"Resuming from {checkpoint}")
         model = aj.train(
-            jax.random.key(flags["seed"]), data, **options, checkpoint=checkpoint, progress=shows_progress()
+            jax.random.key(flags["seed"]), data, **keywords, checkpoint=checkpoint, progress=shows_progress()
         )
         aj.save(stage / "model.aj", model)
         aj.plots.losses(model).savefig(stage / "loss.png")

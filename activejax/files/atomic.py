@@ -1,13 +1,11 @@
 """Write a file under another name, and give it its own only when it is whole."""
 
 import contextlib
+import errno
 import os
-import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-
-from activejax._checks import size_text
 
 PathLike = str | os.PathLike[str]
 
@@ -25,28 +23,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
         with open(temporary, "rb+") as file:
             os.fsync(file.fileno())
         os.replace(temporary, path)
+    except OSError as error:
+        code = error.errno or errno.ENOSPC  # NumPy reports a short write without a code
+        raise OSError(code, os.strerror(code), str(path)) from error
     finally:
-        temporary.unlink(missing_ok=True)
-
-
-def fits_on_disk(what: str, path: PathLike, size: float, way_out: str) -> None:
-    folder = next(parent for parent in Path(path).absolute().parents if parent.exists())
-    free = shutil.disk_usage(folder).free
-    if size > free:
-        raise ValueError(f"{what} needs {size_text(size)} on disk and {size_text(free)} is free. {way_out}")
-
-
-def existing_file(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"Expected the path of a file, not {type(path).__name__}.")
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no file {os.fspath(path)!r}. Check the path.")
-    return Path(path)
-
-
-def check_version(path: PathLike, found: object, newest: int) -> None:
-    if not isinstance(found, int) or found > newest:
-        raise ValueError(
-            f"{path} has format version {found}, and this activejax reads up to version {newest}. "
-            "It comes from a newer release: upgrade activejax."
-        )
+        with contextlib.suppress(OSError):
+            temporary.unlink()

@@ -9,7 +9,8 @@ import safetensors
 import safetensors.numpy
 
 from activejax._version import __version__
-from activejax.files.atomic import PathLike, check_version, existing_file, replacing
+from activejax.files.atomic import PathLike, replacing
+from activejax.files.opening import check_version, existing_file
 
 FORMAT_VERSION = 1
 
@@ -23,12 +24,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> int:
 
 def write(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
-    header = {
-        "format_version": FORMAT_VERSION,
-        "written_by": __version__,
-        "crc32": _checksum(arrays),
-        **header,
-    }
+    header = {"format_version": FORMAT_VERSION, "written_by": __version__, "crc32": _checksum(arrays), **header}
     with replacing(path) as temporary:
         temporary.write_bytes(safetensors.numpy.save(arrays, {"activejax": json.dumps(header)}))
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from activejax import _checks
-from activejax.files.atomic import existing_file
+from activejax.files.opening import existing_file
 from activejax.tabulation import bands
 from activejax.tabulation.grid import Grid
 from activejax.targets.base import Target
@@ -21,14 +21,14 @@ def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto") ->
     """A 2-D target whose density is a picture's amount of ink, upright and centred on the origin.
 
     Args:
-        path_or_array: an image file, or an array (rows, columns[, channels]) whose first row is the top.
+        path_or_array: an image file, a Pillow image, or an array (rows, columns[, channels]) with its top row first.
         width: the picture's width, in units of length.
         ink: "dark" (on a light ground), "light" (on a dark ground), or "auto" to tell from the border.
     """
     width = _checks.positive("width", width)
     ink = _checks.choice("value of ink", ink, ("auto", "dark", "light"))
     is_path = isinstance(path_or_array, str | os.PathLike)
-    density = _ink(*_grey_and_opacity(_read(path_or_array) if is_path else np.asarray(path_or_array)), ink)
+    density = _ink(*_grey_and_opacity(_read(path_or_array) if is_path else _pixels(path_or_array)), ink)
     size = np.array(density.shape[::-1]) * width / density.shape[1]
 
     # Finer cells than pixels keep thin lines sharp under the table's own slight blur.
@@ -63,30 +63,26 @@ def _read(path: Any) -> np.ndarray:
         ):
             if file.width * file.height > MOST_PIXELS:
                 raise Image.DecompressionBombError
-            image = ImageOps.exif_transpose(file)
-            if image.mode.startswith(("I", "F")):
-                pixels = np.asarray(image)
-                return (
-                    pixels.astype(np.uint16)
-                    if image.mode == "I" and 0 <= pixels.min() <= pixels.max() < 2**16
-                    else pixels
-                )
-            return np.asarray(
-                image.convert("RGBA").convert("LA") if image.has_transparency_data else image.convert("L")
-            )
+            return _pixels(file)
     except Image.DecompressionBombError:
         raise _too_large(path) from None
     except (OSError, SyntaxError, ValueError) as error:
         raise ValueError(f"{path} is corrupt, or is not a picture ({error}). Save it again as PNG.") from None
 
 
+def _pixels(picture: Any) -> np.ndarray:
+    if not isinstance(picture, Image.Image):
+        return np.asarray(picture)
+    image = ImageOps.exif_transpose(picture)
+    if not image.mode.startswith(("I", "F")):  # palettes and colour spaces, at 8 bits
+        return np.asarray(image.convert("RGBA").convert("LA") if image.has_transparency_data else image.convert("L"))
+    return np.asarray(image)
+
+
 def _grey_and_opacity(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Both from 0 to 1."""
-    if (
-        pixels.dtype.kind not in "buif"
-        or pixels.size == 0
-        or not (pixels.ndim == 2 or (pixels.ndim == 3 and pixels.shape[2] <= 4))
-    ):
+    is_shaped = pixels.ndim == 2 or (pixels.ndim == 3 and pixels.shape[2] <= 4)
+    if pixels.dtype.kind not in "buif" or pixels.size == 0 or not is_shaped:
         raise ValueError(
             f"A picture is a file, or numbers of shape (rows, columns[, 1 to 4 channels]), not {pixels.shape}."
         )

@@ -18,7 +18,8 @@ from activejax.files.atomic import PathLike
 from activejax.particles import PARTICLES
 from activejax.result import Result
 from activejax.targets import Boxes, GaussianMixture
-from activejax.targets.base import Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent, WideGaussian
 from activejax.targets.fitted import Fitted
 from activejax.targets.learned import Learned
 from activejax.targets.model import Model, as_model
@@ -37,6 +38,7 @@ _TYPES: dict[str, Any] = {
     "result": Result,
     "score-model": ScoreModel,
     "table": Table,
+    "wide-gaussian": WideGaussian,
 }
 _NAMES = {kind: name for name, kind in _TYPES.items()}
 
@@ -62,9 +64,7 @@ def load(path: PathLike, *, network: Any = None) -> Any:
     """
     header, arrays = container.read(path)
     if header.get("kind") != "object":
-        raise ValueError(
-            f"{path} is a {header.get('kind')}. To resume training from it, pass it to train as checkpoint."
-        )
+        raise ValueError(f"{path} is a {header.get('kind')}, from unfinished work. Repeat that call to finish it.")
     try:
         return _decode(header["object"], arrays, network)
     except (KeyError, TypeError, AttributeError) as error:
@@ -83,10 +83,7 @@ def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
 
     if type(value) in _NAMES:
         fields = {name.lstrip("_"): getattr(value, name) for name in _fields(type(value))}
-        return {
-            "type": _NAMES[type(value)],
-            "fields": {name: inner(name, part) for name, part in fields.items()},
-        }
+        return {"type": _NAMES[type(value)], "fields": {name: inner(name, part) for name, part in fields.items()}}
     if isinstance(value, Model) and not value.is_plain_function():
         return {
             "network": value.recipe,

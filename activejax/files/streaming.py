@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from activejax import _checks, execution, sampling
+from activejax._limits import fits_on_disk
 from activejax._progress import progress_bar
 from activejax._pytree import float_type
 from activejax.files import writing
-from activejax.files.atomic import PathLike, check_version, fits_on_disk, replacing
+from activejax.files.atomic import PathLike, replacing
+from activejax.files.opening import check_version
 from activejax.integrator import Job
 from activejax.methods.base import Method
 from activejax.particles import Particle
@@ -22,6 +24,7 @@ from activejax.targets.base import Target
 
 FORMAT_VERSION = 1
 BLOCK_FLOATS = 2**19
+_HEADER_BYTES = 128  # of an NPY file with two axes
 
 
 def sample_to_file(
@@ -61,8 +64,7 @@ def sample_to_file(
     block = chunk * max(jax.device_count(), 2, BLOCK_FLOATS // (chunk * dim))
     with open(part, "r+b" if done else "wb") as file, progress_bar("Sampling", n, progress) as advance:
         np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (n, dim)})
-        header_size = file.tell()
-        file.seek(header_size + done * dim * dtype.itemsize)
+        file.seek(_HEADER_BYTES + done * dim * dtype.itemsize)
         advance(done)
         for first in range(done, n, block):
             outcome = execution.run_eagerly(job, first, min(block, n - first), chunk, advance)
@@ -97,6 +99,8 @@ def _resumed(job: Job, part: Path, note: Path, settings: Any, chunk: int) -> tup
         state = {"format_version": FORMAT_VERSION}
     check_version(note, state.get("format_version"), FORMAT_VERSION)
     if state.get("settings") == settings:
+        if part.stat().st_size < _HEADER_BYTES + state["done"] * job.target.dim * float_type().itemsize:
+            raise ValueError(f"{part} has lost some of its particles. Delete it to start again.")
         # A target may be a function, so it is recognised by giving the same first particles.
         stored = next(_blocks(part))[: min(chunk, state["done"])]
         again = execution.run_eagerly(job, 0, len(stored), chunk, lambda _: None)

@@ -10,11 +10,14 @@ import jax
 import numpy as np
 
 from activejax import _checks
+from activejax._limits import fits_in_memory, fits_on_disk
 from activejax._progress import progress_bar
 from activejax._pytree import as_arrays, float_type
 from activejax._version import __version__
-from activejax.files.atomic import PathLike, fits_on_disk
+from activejax.files.atomic import PathLike
 from activejax.lab import movie as movie_file
+from activejax.lab.demands import greatest_demands
+from activejax.lab.units import unit_attributes
 from activejax.methods import resolve_law
 from activejax.methods.base import Method
 from activejax.metrics.comparison import reference_draws
@@ -23,7 +26,6 @@ from activejax.schedule import Request, concrete_extent
 from activejax.tabulation.grid import Grid, in_batches
 from activejax.targets.base import Target, check_physical
 
-BOLTZMANN = 1.380649e-5  # pN·µm/K
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
 _MOST_DEFAULT_FRAMES = 2000
 _REFERENCE_DRAWS = 400_000
@@ -68,15 +70,11 @@ def export(
     target = law._steered_target(target)
     extent, dtype = concrete_extent(target), float_type()
     law._advise(target, particle, extent)
-    attributes = _units(particle, drag, temperature)
+    attributes = unit_attributes(particle, drag, temperature)
     if T is None and isinstance(method, str):  # shorter than for sampling, since every frame costs
         T = float(particle._time_to_spread(4 * as_arrays(extent).spread()))
     plan = law._plan(target, particle, Request(T=None if T is None else _checks.positive("T", T)))
-    duration, mean, factor = (
-        float(plan.time_left[0]),
-        np.asarray(plan.start_mean),
-        np.asarray(plan.start_factor),
-    )
+    duration, mean, factor = (float(plan.time_left[0]), np.asarray(plan.start_mean), np.asarray(plan.start_factor))
 
     reach = 4.5 * np.sqrt(np.sum(factor**2, axis=1))
     low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
@@ -91,7 +89,7 @@ def export(
     way_out = "Lower the frame rate, or use larger pixels or a shorter T."
     what = f"An export of {count:,} frames of {' × '.join(f'{size:,.0f}' for size in shape)} pixels"
     fits_on_disk(what, path, 4.0 * count * shape.prod(), way_out)
-    _checks.fits_in_memory(what, 80.0 * shape.prod(), way_out)
+    fits_in_memory(what, 80.0 * shape.prod(), way_out)
     _checks.count("The number of frames", count, most=_MOST_FRAMES)
     if pixel_size > extent.feature**0.5:
         _checks.warn(f"Pixels of {pixel_size:.3g} are coarser than the target's features. Set a smaller pixel size.")
@@ -112,7 +110,7 @@ def export(
 
     is_exact = target._draw(jax.random.key(0), 1) is not None  # otherwise each draw is a simulation
     reference = reference_draws(jax.random.key(0), target, _REFERENCE_DRAWS // (1 if is_exact else 10))
-    attributes |= _demands(frame_at, reference, blurs, pixel_size, float(attributes["force_scale"]))
+    attributes |= greatest_demands(frame_at, reference, blurs, pixel_size, float(attributes["force_scale"]))
     attributes |= {"written_by": __version__, "method": law.name, "particle": particle.name}
     attributes |= {name: float(getattr(particle, name)) for name in ("tau", "D", "D_thermal")}
     attributes |= {"duration": duration, "frame_rate": count / duration, "pixel_size": pixel_size}
@@ -127,68 +125,8 @@ def export(
             advance(1)
 
     movie = movie_file.Movie(
-        attributes,
-        grid.axes(),
-        duration - borders[:-1],
-        mean,
-        factor @ factor.T,
-        reference.astype(np.float32),
+        attributes, grid.axes(), duration - borders[:-1], mean, factor @ factor.T, reference.astype(np.float32)
     )
     with progress_bar("Exporting", count, progress) as advance:
         movie_file.write(path, movie, frames(advance))
     return attributes
-
-
-def _units(particle: Particle, drag: float | None, temperature: float | None) -> dict[str, Any]:
-    """The stored potential is 𝒱 × potential_scale, and the force is minus its gradient × force_scale."""
-    if drag is None and temperature is None:
-        units = {
-            "length_unit": "length",
-            "time_unit": "time",
-            "potential_unit": "1",
-            "force_unit": "1/length",
-        }
-        return {**units, "potential_scale": 1.0, "force_scale": 1.0}
-    if drag is None or temperature is None:
-        raise ValueError("Physical units need both drag (pN·s/µm) and temperature (K). Give both, or neither.")
-    drag, temperature = _checks.positive("drag", drag), _checks.positive("temperature", temperature)
-    thermal_energy = BOLTZMANN * temperature
-    if not 0.75 < particle.D_thermal * drag / thermal_energy < 1.33:
-        _checks.warn(
-            f"This drag and temperature give a thermal diffusivity of {thermal_energy / drag:.3g} µm²/s, but the "
-            f"particle has D_thermal = {particle.D_thermal:.3g}. Check the units, or set D_thermal to match."
-        )
-    units = {"length_unit": "um", "time_unit": "s", "potential_unit": "kT", "force_unit": "pN"}
-    scales = {"potential_scale": drag * particle.D / thermal_energy, "force_scale": thermal_energy}
-    return {**units, **scales, "drag": drag, "temperature": temperature}
-
-
-def _demands(
-    frame_at: Callable[[np.ndarray, int], np.ndarray],
-    draws: np.ndarray,
-    blurs: np.ndarray,
-    pixel: float,
-    force_scale: float,
-) -> dict[str, float]:
-    """By differences over a pixel, at draws of the blurred target: that is where the particles are."""
-    draws, dim = draws[:2048], draws.shape[1]
-    normal = np.random.default_rng(0).standard_normal(draws.shape)
-    offsets = pixel * (np.indices((3,) * dim).reshape(dim, -1).T - 1)
-    count, centre, figures = len(blurs) - 1, (1,) * dim, []
-    for index in count - np.unique(np.geomspace(1, count, 40).round().astype(int)):
-        points = draws + blurs[index : index + 2].mean() ** 0.5 * normal
-        values = frame_at((offsets[:, None] + points).reshape(-1, dim), index).reshape(*(3,) * dim, -1)
-        slopes = [np.gradient(values, pixel, axis=axis, edge_order=2) for axis in range(dim)]
-        curvature = np.array(
-            [[np.gradient(slope, pixel, axis=axis)[centre] for axis in range(dim)] for slope in slopes]
-        )
-        force = force_scale * np.linalg.norm([slope[centre] for slope in slopes], axis=0)
-        stiffness = force_scale * np.abs(np.linalg.eigvalsh(np.nan_to_num(curvature.T))).max(axis=1)
-        figures.append(np.quantile([force, stiffness, values[centre] - values[centre].min()], 0.999, axis=1))
-    return dict(
-        zip(
-            ("greatest_force", "greatest_stiffness", "greatest_depth"),
-            np.max(figures, axis=0).tolist(),
-            strict=True,
-        )
-    )

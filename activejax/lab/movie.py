@@ -10,8 +10,9 @@ import h5py
 import numpy as np
 import tifffile
 
-from activejax import _checks
-from activejax.files.atomic import PathLike, check_version, existing_file, replacing
+from activejax._limits import fits_in_memory
+from activejax.files.atomic import PathLike, replacing
+from activejax.files.opening import check_version, existing_file
 
 FORMAT = "activejax-potential"
 FORMAT_VERSION = 1
@@ -81,7 +82,7 @@ def _write_tiff(path: Path, movie: Movie, attributes: dict[str, Any], frames: It
 
 def read(path: PathLike) -> tuple[Movie, np.ndarray]:
     path = existing_file(path)
-    _checks.fits_in_memory(f"Replaying {path}", 3.0 * path.stat().st_size, "Export fewer frames or pixels.")
+    fits_in_memory(f"Replaying {path}", 3.0 * path.stat().st_size, "Export fewer frames or pixels.")
     try:
         if h5py.is_hdf5(path):
             with h5py.File(path) as file:

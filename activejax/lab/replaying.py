@@ -13,11 +13,11 @@ from activejax.integrator import Job
 from activejax.lab import movie as movie_file
 from activejax.methods.base import Method
 from activejax.noise import seed_of
-from activejax.noising import EmptySpace
 from activejax.particles import PARTICLES, Particle
 from activejax.result import Result
 from activejax.schedule import MAX_STEPS, Plan
 from activejax.targets.base import Target
+from activejax.targets.empty import EmptySpace
 
 
 @pytree
@@ -95,11 +95,7 @@ def replay(
     origin = np.array([axis[:binning].mean() for axis in movie.axes])
     time_left = np.linspace(about["duration"], 0, count * substeps + 1)
     method = _Playback(
-        frames * np.float32(mobility),
-        time_left[starts[1:] * substeps],
-        origin,
-        about["pixel_size"] * binning,
-        cap,
+        frames * np.float32(mobility), time_left[starts[1:] * substeps], origin, about["pixel_size"] * binning, cap
     )
     plan = Plan(time_left, movie.start_mean, np.linalg.cholesky(movie.start_covariance), 0.0, 0.0, euler=True)
     job = Job(method, EmptySpace(dim), particle, *sampling.with_snapshots(as_arrays(plan), snapshots), seed)

@@ -17,7 +17,7 @@ class Examples(NamedTuple):
     gradients: Any  # (n, dim) of the true log-density at the rows; or None
 
 
-class Progress(NamedTuple):
+class TrainingState(NamedTuple):
     weights: Any
     average: Any
     optimiser_state: Any
@@ -67,20 +67,20 @@ def held_out_loss(target: Learned, examples: Examples) -> Array:
 def train_block(
     target: Learned,
     examples: Examples,
-    progress: Progress,
+    state: TrainingState,
     seed: Array,
     span: Array,
     optimiser: Any,
     batch_size: int,
     length: int,
     mesh: Any,
-) -> tuple[Progress, Array]:
+) -> tuple[TrainingState, Array]:
     """Take the steps from span[0] to span[1], at most `length`. Each device takes a share of every batch."""
 
     def block(
-        target: Learned, examples: Examples, progress: Progress, seed: Array, span: Array
-    ) -> tuple[Progress, Array]:
-        def step(progress: Progress, index: Array) -> tuple[Progress, Array]:
+        target: Learned, examples: Examples, state: TrainingState, seed: Array, span: Array
+    ) -> tuple[TrainingState, Array]:
+        def step(state: TrainingState, index: Array) -> tuple[TrainingState, Array]:
             pairs, dtype = batch_size // 2, examples.rows.dtype
             row_key, level_key, key = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(seed), index), 3)
             rows = jax.random.randint(row_key, (pairs,), 0, len(examples.rows))
@@ -94,24 +94,22 @@ def train_block(
                 each = losses(with_weights(target, weights), examples, rows[mine], levels[mine], keys[mine], True)
                 return jnp.sum(each, where=mine < pairs) / pairs
 
-            value, gradient = jax.value_and_grad(loss)(progress.weights)
+            value, gradient = jax.value_and_grad(loss)(state.weights)
             if mesh is not None:
                 value, gradient = lax.psum((value, gradient), mesh.axis_names)
-            updates, optimiser_state = optimiser.update(gradient, progress.optimiser_state, progress.weights)
-            weights = optax.apply_updates(progress.weights, updates)
+            updates, optimiser_state = optimiser.update(gradient, state.optimiser_state, state.weights)
+            weights = optax.apply_updates(state.weights, updates)
             rate = jnp.maximum(1e-3, 9 / (index.astype(dtype) + 10))
-            return Progress(weights, optax.incremental_update(weights, progress.average, rate), optimiser_state), value
+            return TrainingState(
+                weights, optax.incremental_update(weights, state.average, rate), optimiser_state
+            ), value
 
-        def step_if_due(progress: Progress, index: Array) -> tuple[Progress, Array]:
+        def step_if_due(state: TrainingState, index: Array) -> tuple[TrainingState, Array]:
             return lax.cond(
-                index < span[1],
-                step,
-                lambda same, _: (same, jnp.zeros((), examples.rows.dtype)),
-                progress,
-                index,
+                index < span[1], step, lambda same, _: (same, jnp.zeros((), examples.rows.dtype)), state, index
             )
 
-        progress, values = lax.scan(step_if_due, progress, span[0] + jnp.arange(length))
-        return progress, values.sum() / (span[1] - span[0]).astype(values.dtype)
+        state, values = lax.scan(step_if_due, state, span[0] + jnp.arange(length))
+        return state, values.sum() / (span[1] - span[0]).astype(values.dtype)
 
-    return on_each_device(block, mesh)(target, examples, progress, seed, span)
+    return on_each_device(block, mesh)(target, examples, state, seed, span)

@@ -17,7 +17,7 @@ from activejax._pytree import as_arrays, float_type, replace
 from activejax.execution import device_mesh
 from activejax.files import checkpoints
 from activejax.learning.data import Data, blur_scales, prepare
-from activejax.learning.objective import Examples, Progress, held_out_loss, train_block, with_weights
+from activejax.learning.objective import Examples, TrainingState, held_out_loss, train_block, with_weights
 from activejax.noise import seed_of
 from activejax.targets import survey
 from activejax.targets.base import Target
@@ -70,14 +70,16 @@ def fit(
     steps: int | None = None,
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    show_progress: bool = False,
+    progress: bool = False,
 ) -> Learned:
     split_key, network_key, step_key = jax.random.split(key, 3)
     generator, (n, dim) = _checks.host_generator(split_key), data.rows.shape
     target = _untrained(data, _model(network, data, network_key), generator)
     is_conv = "ConvNet" in (target._model.recipe or "")
     steps = _checks.count("steps", (4000 if is_conv else 7000 if dim <= 8 else 12_000) if steps is None else steps)
-    batch_size = _checks.count("batch_size", batch_size or (128 if is_conv else 512), least=2, most=2**20)
+    batch_size = _checks.count(
+        "batch_size", (128 if is_conv else 512) if batch_size is None else batch_size, least=2, most=2**20
+    )
     if optimiser is None:
         rate = optax.warmup_cosine_decay_schedule(0, 3e-3, min(200, steps // 10), steps + 1, 3e-5)
         optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
@@ -91,7 +93,7 @@ def fit(
     )
     mesh, working, seed = device_mesh(), as_arrays(target), np.asarray(seed_of(step_key))
     weights = working._model.weights
-    state, best, history = Progress(weights, weights, optimiser.init(weights)), weights, np.empty((0, 3))
+    state, best, history = TrainingState(weights, weights, optimiser.init(weights)), weights, np.empty((0, 3))
     identity = _identity(data.rows, seed, steps, batch_size, state)
     if checkpoint is not None and os.path.exists(checkpoint):
         (state, best), history = checkpoints.read(checkpoint, identity, (state, best))
@@ -99,7 +101,7 @@ def fit(
     working, examples, state = (jax.device_put if mesh is None else jax.device_get)((working, examples, state))
 
     done, saved_at = int(history[-1, 0]) if len(history) else 0, 0.0
-    with progress_bar("Training", steps, show_progress) as advance:
+    with progress_bar("Training", steps, progress) as advance:
         advance(done)
         while done < steps and not (dim > 3 and _is_memorising(history[:, 2])):
             span = np.array([done, min(done + _BLOCK, steps)], np.int32)
@@ -151,12 +153,23 @@ def _untrained(data: Data, model: Model, generator: np.random.Generator) -> Lear
     variances = np.maximum(np.diag(extent.covariance), 0.01 * knee)
     most_var = 16 * float(as_arrays(extent).spread())
     return Learned(
-        *(model, extent, variances, data.scale, float(smoothing), float(knee), most_var, np.empty((0, 3))),
-        *(dim, data.columns, data.image_shape, shape == (), model.is_smooth(dim)),
+        _model=model,
+        _known_extent=extent,
+        _variances=variances,
+        _scale=data.scale,
+        _smoothing=float(smoothing),
+        _knee=float(knee),
+        _most_var=most_var,
+        losses=np.empty((0, 3)),
+        dim=dim,
+        columns=data.columns,
+        _image_shape=data.image_shape,
+        _has_log_density=shape == (),
+        _is_smooth=model.is_smooth(dim),
     )
 
 
-def _identity(rows: np.ndarray, seed: np.ndarray, steps: int, batch_size: int, state: Progress) -> str:
+def _identity(rows: np.ndarray, seed: np.ndarray, steps: int, batch_size: int, state: TrainingState) -> str:
     """Tells a checkpoint of this run from one of another, by what is the same on every machine."""
     layout = [seed.tolist(), steps, batch_size, float_type().name, [np.shape(leaf) for leaf in jax.tree.leaves(state)]]
     return hashlib.sha256(rows.astype("<f4").tobytes() + repr(layout).encode()).hexdigest()

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from activejax import _checks, schedule
+from activejax._linalg import HIGHEST
 from activejax._pytree import Scalar
 from activejax.noise import Noise
 from activejax.particles import Particle
-from activejax.targets.base import HIGHEST, Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 
 
 class State(NamedTuple):
@@ -72,14 +74,7 @@ class Method:
         return State(x, jnp.zeros_like(x), particle._stationary(noise.stream(1), target.dim))
 
     def _step(
-        self,
-        target: Target,
-        particle: Particle,
-        state: State,
-        s0: Array,
-        s1: Array,
-        noise: Noise,
-        euler: bool,
+        self, target: Target, particle: Particle, state: State, s0: Array, s1: Array, noise: Noise, euler: bool
     ) -> State:
         inner, kick = self._kick(particle, state.inner, s0, s1, noise)
         h = s0 - s1

@@ -8,7 +8,8 @@ from activejax import _checks
 from activejax._pytree import pytree
 from activejax.methods.base import ForceLaw, at_each_point
 from activejax.particles import Particle
-from activejax.targets.base import Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 
 
 def score_and_correction(target: Target, x: Array, var: Array, alpha: Array) -> tuple[Array, Array]:

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from activejax import schedule
+from activejax._linalg import HIGHEST
 from activejax._pytree import Scalar, is_traced, pytree, replace
 from activejax.methods.base import Method, State
 from activejax.noise import Noise
 from activejax.particles import AOUP, Particle
 from activejax.particles.base import free_spread, safe_sqrt
-from activejax.targets.base import HIGHEST, Target
+from activejax.targets.base import Target
 
 
 def _blur(particle: Particle, s: Array) -> Array:
@@ -51,14 +52,7 @@ class VelocityReversal(Method):
         return after, safe_sqrt(_blur(particle, s0) - _blur(particle, s1)) * unit_wiener
 
     def _step(
-        self,
-        target: Target,
-        particle: Particle,
-        state: State,
-        s0: Array,
-        s1: Array,
-        noise: Noise,
-        euler: bool,
+        self, target: Target, particle: Particle, state: State, s0: Array, s1: Array, noise: Noise, euler: bool
     ) -> State:
         moved = super()._step(target, particle, state, s0, s1, noise, euler)
 

@@ -8,12 +8,4 @@ from activejax.metrics.comparison import compare
 from activejax.metrics.distances import energy_distance, mode_weights, sliced_wasserstein, total_variation
 from activejax.metrics.precision_recall import max_f1, prd_curve
 
-__all__ = [
-    "compare",
-    "energy_distance",
-    "max_f1",
-    "mode_weights",
-    "prd_curve",
-    "sliced_wasserstein",
-    "total_variation",
-]
+__all__ = ["compare", "energy_distance", "max_f1", "mode_weights", "prd_curve", "sliced_wasserstein", "total_variation"]

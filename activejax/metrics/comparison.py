@@ -19,7 +19,7 @@ from activejax.targets.base import Target
 _MOST_COMPARED = 200_000
 
 
-class Figure(NamedTuple):
+class Measurement(NamedTuple):
     value: float
     floor: float
 
@@ -36,7 +36,7 @@ def reference_draws(key: Array, target: Target, n: int) -> np.ndarray:
     return np.asarray(draws, np.float64)
 
 
-def compare(generated: Any, reference: Any, *, cell: Any = None, seed: int = 0) -> dict[str, Figure]:
+def compare(generated: Any, reference: Any, *, cell: Any = None, seed: int = 0) -> dict[str, Measurement]:
     """All metrics by name, each with a `.value` and the `.floor` that as many exact draws get.
 
     Args:
@@ -68,8 +68,8 @@ def compare(generated: Any, reference: Any, *, cell: Any = None, seed: int = 0) 
         "mode_weight_error": lambda points: float(np.abs(distances.mode_weights(points, centres) - wanted).max()),
     }
     exact = PointSet(perfect, np.zeros(size, bool))
-    figures = {name: Figure(metric(made), metric(exact)) for name, metric in metrics.items()}
-    return {**figures, "lost": Figure(lost_share, 0.0)}
+    measurements = {name: Measurement(metric(made), metric(exact)) for name, metric in metrics.items()}
+    return {**measurements, "lost": Measurement(lost_share, 0.0)}
 
 
 def _modes(points: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -24,10 +24,7 @@ def total_variation(generated: Any, reference: Any, *, cell: Any = None) -> floa
     generator = np.random.default_rng(0)
     if cell is None and reference.shape[1] > 3:
         centres = cluster_centres(at_most(reference, 20_000, generator), min(wanted_cells, 100), generator)
-        made, wanted = (
-            shares_by_centre(kept, centres, n),
-            shares_by_centre(reference, centres, len(reference)),
-        )
+        made, wanted = (shares_by_centre(kept, centres, n), shares_by_centre(reference, centres, len(reference)))
     else:
         if cell is None:
             cell = _cell_for(at_most(reference, min(n, 200_000), generator), wanted_cells)

@@ -17,10 +17,7 @@ GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displa
 def repeat(body: Callable[[Array, Any], Any], carry: Any, times: Array, at_most: int) -> Any:
     """A loop of traced length that `grad` can still pass through."""
     return lax.fori_loop(
-        0,
-        at_most,
-        lambda i, carry: lax.cond(i < times.astype(i.dtype), body, lambda _, same: same, i, carry),
-        carry,
+        0, at_most, lambda i, carry: lax.cond(i < times.astype(i.dtype), body, lambda _, same: same, i, carry), carry
     )
 
 
@@ -68,12 +65,7 @@ class Particle:
 
     def __post_init__(self) -> None:
         thermal = _checks.positive("D_thermal", self.D_thermal, or_zero=True)
-        assign(
-            self,
-            tau=_checks.positive("tau", self.tau),
-            D=_checks.positive("D", self.D),
-            D_thermal=thermal,
-        )
+        assign(self, tau=_checks.positive("tau", self.tau), D=_checks.positive("D", self.D), D_thermal=thermal)
 
     def variance(self, time: Scalar) -> Array:
         """σ²: the mean squared displacement per axis of a free particle after `time`, in length²."""

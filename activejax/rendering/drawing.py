@@ -16,7 +16,7 @@ BLUE, ORANGE = "#1f5fa8", "#d9640f"
 
 def draw(scene: Mapping[str, np.ndarray]) -> Figure:
     if "images" in scene:
-        return _image_sheet(scene["images"])
+        return _image_sheet(scene["images"], float(scene["lost"]))
     count, names = len(scene["clouds"]), scene["names"].tolist()
     width = 3.1 * count + 0.4
     figure = Figure(figsize=(width, 3.3))
@@ -40,10 +40,14 @@ def draw(scene: Mapping[str, np.ndarray]) -> Figure:
             panel.set_box_aspect(1)
         panel.locator_params(nbins=4)
         panel.set_xlabel(names[0], parse_math=False)
-        lost = f", {scene['lost']:.1%} lost" if scene["lost"] and panel is panels[-1] else ""
-        panel.set_title(f"t = {time:.5g}{lost}", fontsize=10, y=1)
+        note = lost_note(float(scene["lost"])) if panel is panels[-1] else ""
+        panel.set_title(f"t = {time:.5g}{note}", fontsize=10, y=1)
     panels[0].set_ylabel(names[1] if len(names) > 1 else "density", parse_math=False)
     return figure
+
+
+def lost_note(share: float) -> str:
+    return f", {100 * share:.3g}% lost" if share else ""
 
 
 def _levels(density: np.ndarray) -> np.ndarray:
@@ -53,9 +57,9 @@ def _levels(density: np.ndarray) -> np.ndarray:
     return np.unique(np.minimum(levels, 0.5 * falling[0]))
 
 
-def _image_sheet(images: np.ndarray) -> Figure:
+def _image_sheet(images: np.ndarray, lost: float) -> Figure:
     images = images.reshape(*images.shape[:3], -1)
-    low, high = np.nanquantile(images, [0.05, 0.99])
+    low, high = np.quantile(images, [0.05, 0.99])
     images = np.clip((images - low) / (high - low or 1), 0, 1)
     images = images if images.shape[3] == 3 else 1 - images.mean(axis=3, keepdims=True).repeat(3, axis=3)
     columns = min(16, len(images))
@@ -66,6 +70,8 @@ def _image_sheet(images: np.ndarray) -> Figure:
     panel = figure.add_axes((0, 0, 1, 1))
     panel.imshow(sheet, interpolation="nearest")
     panel.set_axis_off()
+    if lost:
+        figure.text(0.01, 0.01, f"Samples{lost_note(lost)}", va="bottom", color=ORANGE, backgroundcolor="white")
     return figure
 
 

@@ -8,17 +8,19 @@ from activejax.tabulation.grid import Grid
 from activejax.targets.base import Target
 
 _MOST_PANELS = 6
+_MOST_IMAGES = 96
 _MOST_POINTS = {1: 200_000, 2: 5000}  # by the number of axes shown
 
 
 def of_snapshots(result: Result, target: Target | None) -> dict[str, np.ndarray]:
-    if target is not None and target._image_shape is not None:
-        return {"images": np.asarray(result.positions)[:96].reshape(-1, *target._image_shape)}
+    lost, dim = np.asarray(result.lost), result.positions.shape[1]
+    if target is not None and target._image_shape is not None and not lost.all():
+        images = np.asarray(result.positions)[~lost][:_MOST_IMAGES]
+        return {"images": images.reshape(-1, *target._image_shape), "lost": lost.mean()}
     clouds, times = np.asarray(result.positions)[None], np.asarray(result.T)[None]
     if result.snapshots is not None:
         shown = np.unique(np.linspace(len(result.times) - 1, 0, _MOST_PANELS).round().astype(int))
         clouds, times = np.asarray(result.snapshots)[shown], np.asarray(result.times)[shown]
-    lost, dim = np.asarray(result.lost), clouds.shape[2]
     clouds = clouds[:, ~lost, :2][:, : _MOST_POINTS[min(dim, 2)]]
     views = np.array([view(cloud) for cloud in clouds])
     names = np.array(axis_names(result.columns, dim)[:2])

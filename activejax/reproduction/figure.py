@@ -1,22 +1,13 @@
-"""Draw the figure, and write its numbers as a table."""
-
-import csv
-from pathlib import Path
-from typing import Any
+"""Draw the figure."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from activejax.methods import METHODS
-from activejax.reproduction.measurements import CUT, TARGETS, Part, Settings
+from activejax.reproduction.measurements import CUT, TARGETS, Numbers, Settings, standard_error
 
-Numbers = dict[tuple[Any, ...], Part]
 _COLOURS = {name: f"C{index}" for index, name in enumerate([*METHODS, "calibrated"])} | {"calibrated": "k"}
-
-
-def _error(values: np.ndarray) -> float:
-    return float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else np.nan
 
 
 def draw(settings: Settings, numbers: Numbers) -> Figure:
@@ -46,51 +37,10 @@ def draw(settings: Settings, numbers: Numbers) -> Figure:
 def _curves(panel: Axes, numbers: Numbers, metric: str, methods: list[str], taus: list[float]) -> None:
     for method in methods:
         values = [numbers[metric, method, tau]["values"] for tau in taus]
-        means, errors = [one.mean() for one in values], [_error(one) for one in values]
+        means, errors = [one.mean() for one in values], [standard_error(one) for one in values]
         panel.errorbar(
             taus, means, np.nan_to_num(errors), marker="o", markersize=3, color=_COLOURS[method], label=method
         )
     panel.axhline(numbers[metric, "exact", None]["values"].mean(), color="grey", linestyle="--", label="exact draws")
     panel.set(xscale="log", xlabel="τ")
     panel.legend(fontsize=8)
-
-
-def write_table(path: Path, settings: Settings, numbers: Numbers) -> None:
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        table = csv.DictWriter(
-            file,
-            ["panel", "quantity", "target", "method", "tau", "t", "x", "value", "standard_error", "lost"],
-        )
-        table.writeheader()
-        fox = {"method": "fox", "tau": settings.tau}
-        for name in TARGETS:
-            table.writerow(
-                {
-                    "panel": "a",
-                    "quantity": "lost",
-                    "target": name,
-                    **fox,
-                    "value": numbers["cloud", name]["lost"].mean(),
-                }
-            )
-        for (metric, *case), part in numbers.items():
-            if metric in ("f1", "tv"):
-                panel, quantity = ("c", "max_f1") if metric == "f1" else ("d", "total_variation")
-                figures = {
-                    "value": part["values"].mean(),
-                    "standard_error": _error(part["values"]),
-                    "lost": part["lost"].mean(),
-                }
-                row = {
-                    "panel": panel,
-                    "quantity": quantity,
-                    "target": "diamond",
-                    "method": case[0],
-                    "tau": case[1],
-                }
-                table.writerow(row | {name: f"{value:.4f}" for name, value in figures.items() if np.isfinite(value)})
-        for time, values in zip(settings.times, numbers["potential",]["values"], strict=True):
-            row = {"panel": "b", "quantity": "potential", "target": "diamond", **fox, "t": time}
-            table.writerows(
-                {**row, "x": f"{x:.1f}", "value": f"{value:.5g}"} for x, value in zip(CUT, values, strict=True)
-            )

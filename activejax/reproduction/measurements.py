@@ -19,6 +19,7 @@ from activejax.methods import METHODS
 from activejax.metrics.point_sets import point_set
 
 Part = dict[str, np.ndarray]
+Numbers = dict[tuple[Any, ...], Part]
 TARGETS = {"diamond": aj.targets.diamond, "letter": aj.targets.letter_t}
 PAPER_T = 30.0
 CUT = np.linspace(-15, 15, 301)  # x along y = 0
@@ -53,7 +54,7 @@ def settings_from(defaults: dict[str, Any], values: dict[str, Any]) -> Settings:
     return Settings(**{**defaults, **values})
 
 
-def measure(settings: Settings, folder: Path, progress: bool) -> dict[tuple[Any, ...], Part]:
+def measure(settings: Settings, folder: Path, progress: bool) -> Numbers:
     work: dict[tuple[Any, ...], Callable[[], Part]] = {
         ("cloud", name): partial(_cloud, settings, name) for name in TARGETS
     }
@@ -114,3 +115,7 @@ def _tv(settings: Settings, method: str, tau: float) -> Part:
         sets = [aj.sample(run_key, target, particle, settings.tv_n, method=law)]
     values = [aj.metrics.total_variation(points, reference, cell=1.0) for points in sets]
     return {"values": np.array(values), "lost": point_set("generated", sets[0]).lost}
+
+
+def standard_error(values: np.ndarray) -> float:
+    return float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else np.nan

@@ -13,7 +13,8 @@ from activejax.schedule import concrete_extent
 from activejax.tabulation.blur import log_blur
 from activejax.tabulation.grid import Grid, in_batches, marginal
 from activejax.targets import survey
-from activejax.targets.base import Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent, WideGaussian
 from activejax.targets.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table
 
 KERNEL = 0.65  # width, in cells, of the Gaussian on each node: any less and their sum ripples
@@ -60,7 +61,7 @@ def table_of_target(target: Target) -> Table:
     extent, dtype = concrete_extent(target), float_type()
     most = {1: 4096, 2: 384, 3: 64}[target.dim]
     shape = np.clip(np.ceil((extent.high - extent.low) / extent.finest**0.5 * 2), 16, most)
-    grid = Grid.of_cells(np.float64(extent.low), np.float64(extent.high), shape)  # type: ignore[arg-type]
+    grid = Grid.of_cells(extent.low.astype(np.float64), extent.high.astype(np.float64), shape)
     base_var = float((KERNEL * grid.spacing.min()) ** 2)
     source = as_arrays(target._softened(as_arrays(10 * base_var)))
     log_density = jax.jit(lambda source, x, var: source._log_density(x.T, var))
@@ -97,8 +98,21 @@ def _table(
         blocks.append(np.stack(levels, axis=-1).reshape(-1, len(LEVELS)).astype(float_type()))
     offsets = np.cumsum([0, *map(len, blocks[:-1])]).astype(np.int32)
     origins, spacings, shapes = (np.array(field) for field in zip(*bands, strict=True))
-    arrays = np.concatenate(blocks), offsets, shapes.astype(np.int32), origins, spacings
-    return Table(*arrays, base_var, extent, None, None, len(low), degree, False)
+    return Table(
+        _coefficients=np.concatenate(blocks),
+        _offsets=offsets,
+        _shapes=shapes.astype(np.int32),
+        _origins=origins,
+        _spacings=spacings,
+        _base_var=base_var,
+        _known_extent=extent,
+        _wide=WideGaussian.of(extent),
+        _masses=None,
+        _mass_grid=None,
+        dim=len(low),
+        _degree=degree,
+        _has_edges=False,
+    )
 
 
 def _prefilter(values: np.ndarray, degree: int) -> np.ndarray:

@@ -46,9 +46,7 @@ def _log_sums(rows: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.nda
     deep = logs.min(axis=1) < -150
     if deep.any():
         rows = rows[deep]
-        if (
-            len(before) > 2048
-        ):  # a long axis would cost its length squared, and a far point cannot tell neighbours apart
+        if len(before) > 2048:  # a long axis costs its length squared, and a far point cannot tell neighbours apart
             starts = np.arange(0, len(before), 4)
             rows, before = np.maximum.reduceat(rows, starts, axis=1), before[starts] + 1.5 * (before[1] - before[0])
         tempered = 16 * _log_sums(rows / 16, before / 4, after / 4)

@@ -30,11 +30,7 @@ class Walkers(NamedTuple):
 
 def refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
     for bad, cause, cure in (
-        (
-            np.isnan(values),
-            "is NaN",
-            "Return -inf outside the support (jnp.where), or give bounds inside it.",
-        ),
+        (np.isnan(values), "is NaN", "Return -inf outside the support (jnp.where), or give bounds inside it."),
         (np.isposinf(values), "cannot be normalised: it is +inf", "Check its sign, or give bounds."),
     ):
         if bad.any():

@@ -8,38 +8,8 @@ import numpy as np
 from jax import Array
 
 from activejax import _checks
-from activejax._pytree import Scalar, as_arrays, float_type, pytree
-
-HIGHEST = jax.lax.Precision.HIGHEST  # GPUs otherwise multiply matrices with ten bits
-
-
-@pytree
-class Extent:
-    """Where a target lies and how fine it is: all that a schedule needs to know."""
-
-    mean: Any  # (dim,)
-    covariance: Any  # (dim, dim)
-    low: Any  # (dim,) corners of a box that holds the mass
-    high: Any
-    finest: Scalar  # the least variance that the time grid resolves
-    feature: Scalar  # variance of the smallest feature that holds real mass, to compare with Dτ
-
-    def spread(self) -> Array:
-        """A variance that covers the target: about its widest one, or more if it has far outposts."""
-        total = jnp.trace(self.covariance)
-        # A high norm in place of the top eigenvalue, which has no gradient when it is repeated.
-        widest = total * jnp.sum(jnp.matmul(*[self.covariance / total] * 2, precision=HIGHEST) ** 2) ** 0.25
-        return jnp.maximum(widest, jnp.max(self.high - self.low) ** 2 / 200)
-
-    def gaussian_score(self, x: Array, var: Scalar) -> Array:
-        """The score at a blur so wide that only the mean and covariance are left."""
-        blurred = self.covariance + var * jnp.eye(len(x), dtype=x.dtype)
-        return jnp.matmul(jnp.linalg.inv(blurred), self.mean[:, None] - x, precision=HIGHEST)
-
-    def gaussian_log_density(self, x: Array, var: Scalar) -> Array:
-        blurred = self.covariance + var * jnp.eye(len(x), dtype=x.dtype)
-        exponent = jnp.sum((x - self.mean[:, None]) * self.gaussian_score(x, var), axis=0)
-        return (exponent - jnp.linalg.slogdet(2 * jnp.pi * blurred)[1]) / 2
+from activejax._pytree import Scalar, as_arrays, float_type
+from activejax.targets.extent import Extent
 
 
 class Target:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from activejax._checks import parameter_array
+from activejax._linalg import HIGHEST
 from activejax._pytree import Scalar, as_arrays, assign, is_traced, pytree, replace, static
-from activejax.targets.base import HIGHEST, Extent, Target
-from activejax.targets.mixture import parameter_array
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 from activejax.targets.normal_tail import hazard, log_cdf
 
 _EDGE_WIDTH = 1 / 400  # of the shortest side: the blur left on an edge when sampling ends

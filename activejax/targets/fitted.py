@@ -3,7 +3,8 @@
 from jax import Array
 
 from activejax._pytree import pytree, static
-from activejax.targets.base import Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 
 
 @pytree

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from activejax._pytree import Scalar, pytree, static
-from activejax.targets.base import Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 from activejax.targets.model import Model
 
 

@@ -8,21 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from activejax._checks import parameter_array
+from activejax._linalg import HIGHEST, invert
 from activejax._pytree import as_arrays, assign, is_traced, pytree, static
-from activejax.targets.base import HIGHEST, Extent, Target
-
-
-def parameter_array(name: str, value: Any) -> Any:
-    """A finite float64 array, or a JAX array when `value` is traced."""
-    if is_traced(value):
-        return jnp.asarray(value)
-    try:
-        array = np.array(value, np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, and holds NaN or infinity.")
-    return array
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 
 
 def component_weights(weights: Any, components: int) -> Any:
@@ -72,7 +62,7 @@ class GaussianMixture(Target):
 
     def _components(self, x: Array, var: Array) -> tuple[Array, Array, Any]:
         """Weighted log-densities (k, n), precisions (k, dim, dim) and, above 3-D, scores (k, dim, n)."""
-        precisions, log_determinants = _invert(self.covariances + var * jnp.eye(self.dim, dtype=x.dtype)[None])
+        precisions, log_determinants = invert(self.covariances + var * jnp.eye(self.dim, dtype=x.dtype)[None])
         levels = log_shares(self.weights) - (log_determinants + self.dim * math.log(2 * math.pi)) / 2
         if self.dim > 3:
             offsets = self.means[:, :, None] - x[None]
@@ -112,7 +102,7 @@ class GaussianMixture(Target):
         covariance = between + jnp.sum(shares[:, None, None] * self.covariances, axis=0)
         reach = 5 * jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2))
         # Powers of the precisions stand in for their top eigenvalues, whose gradients jump when they tie.
-        precisions = _invert(self.covariances)[0]
+        precisions = invert(self.covariances)[0]
         traces = jnp.trace(precisions, axis1=1, axis2=2)
         power = unit = precisions / traces[:, None, None]
         for _ in range(2):
@@ -145,21 +135,3 @@ class GaussianMixture(Target):
 
     def _floats_per_particle(self) -> int:
         return len(self.weights) * (self.dim if self.dim > 3 else 1)
-
-
-def _invert(matrices: Array) -> tuple[Array, Array]:
-    """Inverses and log-determinants of positive definite matrices (k, dim, dim), by Gauss-Jordan sweeps.
-
-    Not by LAPACK: on CPU, two of its batched calls at once can each wait for the other's thread, for ever.
-    """
-    dim = matrices.shape[-1]
-
-    def sweep(matrices: Array, index: Array) -> tuple[Array, Array]:
-        row = lax.dynamic_index_in_dim(matrices, index, axis=1)
-        pivot = lax.dynamic_index_in_dim(row, index, axis=2)
-        at_index = (jnp.arange(dim) == index)[None, None]
-        row = jnp.where(at_index, -1, row)
-        return jnp.where(at_index | at_index.mT, 0, matrices) - row.mT * (row / pivot), jnp.log(pivot[:, 0, 0])
-
-    swept, log_pivots = lax.scan(sweep, (matrices + matrices.mT) / 2, jnp.arange(dim), unroll=dim <= 3)
-    return -swept, log_pivots.sum(axis=0)

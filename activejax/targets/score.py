@@ -10,8 +10,8 @@ from jax import Array
 from activejax import _checks
 from activejax._pytree import float_type, pytree, static
 from activejax.targets.base import Target
-from activejax.targets.function import SurveyedTarget, surveyed, unit_extent
 from activejax.targets.model import Model, as_model
+from activejax.targets.surveyed import SurveyedTarget, before_survey, surveyed
 
 
 @pytree
@@ -24,9 +24,9 @@ class ScoreModel(SurveyedTarget):
     _has_log_density = False
 
     def _raw_score(self, x: Array, var: Array) -> Array:
-        shrink, level = 1.0, var
+        shrink, level = jnp.ones_like(var), var
         if self._clock is not None:
-            shrink, level = jax.lax.rsqrt(1 + var), jnp.interp(jnp.log(var), *self._clock)  # type: ignore[assignment]
+            shrink, level = jax.lax.rsqrt(1 + var), jnp.interp(jnp.log(var), *self._clock)
         output = jax.vmap(lambda point: self._model(point, level))(shrink * x.T).T
         if self._predicts == "noise":
             return -output * jax.lax.rsqrt(var)
@@ -67,7 +67,10 @@ def from_score(
         if np.shape(var_range) != (2,) or not 0 <= var_range[0] < var_range[1]:
             raise ValueError(f"var_range must be (least, greatest) with 0 ≤ least < greatest, not {var_range!r}.")
         least, most = max(least, float(var_range[0])), min(most, float(var_range[1]))
-    return surveyed(ScoreModel(unit_extent(dim), least, most, dim, wrapped, clock, predicts, wrapped.is_smooth(dim)))
+    fields = before_survey(dim, least, most)
+    return surveyed(
+        ScoreModel(**fields, _model=wrapped, _clock=clock, _predicts=predicts, _is_smooth=wrapped.is_smooth(dim))
+    )
 
 
 def _clock(alpha_bar: Any) -> np.ndarray:

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from activejax._pytree import as_arrays, float_type
-from activejax.targets.base import Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent
 
 HostScore = Callable[[np.ndarray, float], np.ndarray]
 PILOTS = 2048

@@ -13,8 +13,10 @@ from jax import Array
 
 from activejax import _splines
 from activejax._checks import host_generator
+from activejax._linalg import HIGHEST
 from activejax._pytree import Scalar, float_type, pytree, static
-from activejax.targets.base import HIGHEST, Extent, Target
+from activejax.targets.base import Target
+from activejax.targets.extent import Extent, WideGaussian
 
 STENCIL_MARGIN = 2  # nodes at each end of a grid that only serve their neighbours
 BAND_RATIO = 4.0
@@ -30,6 +32,7 @@ class Table(Target):
     _spacings: Any  # (bands, dim)
     _base_var: Scalar  # band k begins where var + base_var = base_var·4^k
     _known_extent: Extent
+    _wide: WideGaussian  # for blurs beyond the last band
     _masses: Any  # the density as Gaussians on a grid of their own, for exact draws; or None
     _mass_grid: Any  # (3, dim): that grid's origin and spacing, and the Gaussians' widths; or None
     dim: int = static()
@@ -62,12 +65,12 @@ class Table(Target):
     def _log_density(self, x: Array, var: Array) -> Array:
         coefficients, t, _, tail, _ = self._lookup(x, var)
         tabulated = _splines.value(coefficients, t, self._degree) + tail
-        return jnp.where(self._beyond_table(var), self._known_extent.gaussian_log_density(x, var), tabulated)
+        return jnp.where(self._beyond_table(var), self._wide.log_density(x, var), tabulated)
 
     def _score(self, x: Array, var: Array) -> Array:
         coefficients, t, spacing, _, tail_slope = self._lookup(x, var)
         tabulated = jnp.where(tail_slope == 0, _splines.gradient(coefficients, t, self._degree) / spacing, tail_slope)
-        return jnp.where(self._beyond_table(var), self._known_extent.gaussian_score(x, var), tabulated)
+        return jnp.where(self._beyond_table(var), self._wide.score(x, var), tabulated)
 
     def _extent(self) -> Extent:
         return self._known_extent

@@ -14,20 +14,20 @@ _GOOD_ENOUGH = 0.03
 _MOST_SEARCHED = 24_000  # draws on which the number of components is chosen
 
 
-class Outcome(NamedTuple):
+class MixtureFit(NamedTuple):
     fit: GaussianMixture | None  # None if no mixture fits
     mismatch: float
     draws: np.ndarray
 
 
-def best_mixture(draws: np.ndarray, density: HostDensity, generator: np.random.Generator) -> Outcome:
+def best_mixture(draws: np.ndarray, density: HostDensity, generator: np.random.Generator) -> MixtureFit:
     centre, scale = draws.mean(axis=0), draws.std(axis=0)
     points, values = (draws - centre) / scale, density(draws)
     tolerated = min(0.06 * draws.shape[1], 1.0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the mismatch is the judge
         model, mismatch = _search(points[:_MOST_SEARCHED], values[:_MOST_SEARCHED], tolerated)
         if mismatch > 3 * tolerated:
-            return Outcome(None, mismatch, draws)
+            return MixtureFit(None, mismatch, draws)
         # Proposals from the fit jump between modes and scales, which HMC cannot. So the draws improve, then the fit.
         model.set_params(warm_start=True, max_iter=8, random_state=np.random.RandomState(generator.integers(2**31)))
         for _ in range(10):
@@ -38,7 +38,7 @@ def best_mixture(draws: np.ndarray, density: HostDensity, generator: np.random.G
                 break
     mismatch = _mismatch(model, points, values)
     fit = GaussianMixture(centre + scale * model.means_, model.covariances_ * np.outer(scale, scale), model.weights_)
-    return Outcome(fit if mismatch < tolerated else None, mismatch, centre + scale * points)
+    return MixtureFit(fit if mismatch < tolerated else None, mismatch, centre + scale * points)
 
 
 def _mismatch(model: mixture.GaussianMixture, points: np.ndarray, values: np.ndarray) -> float:

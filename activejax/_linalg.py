@@ -1,0 +1,24 @@
+"""Linear algebra that is safe and quick inside a scan."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+HIGHEST = lax.Precision.HIGHEST  # GPUs otherwise multiply matrices with ten bits
+
+
+def invert(matrices: Array) -> tuple[Array, Array]:
+    """Inverses and log-determinants of positive definite matrices (k, dim, dim), by Gauss-Jordan sweeps.
+
+    Not by LAPACK: on CPU, two of its batched calls at once can each wait for the other's thread, for ever.
+    """
+    dim = matrices.shape[-1]
+
+    def sweep(matrices: Array, index: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(matrices, index, axis=1)
+        pivot = lax.dynamic_index_in_dim(row, index, axis=2)
+        at_index = (jnp.arange(dim) == index)[None, None]
+        row = jnp.where(at_index, -1, row)
+        return jnp.where(at_index | at_index.mT, 0, matrices) - row.mT * (row / pivot), jnp.log(pivot[:, 0, 0])
+
+    swept, log_pivots = lax.scan(sweep, (matrices + matrices.mT) / 2, jnp.arange(dim), unroll=dim <= 3)
+    return -swept, log_pivots.sum(axis=0)

@@ -1,0 +1,62 @@
+"""The flags that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from activejax.methods import METHODS
+from activejax.particles import PARTICLES
+from activejax.targets.gallery import NAMED
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+def _together(*options: Decorator) -> Decorator:
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+seed_option = click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="The random seed.")
+count_option = click.option("--n", "-n", type=int, default=10_000, help="The number of particles.")
+method_option = click.option("--method", default="shifted", help=f"{', '.join(METHODS)}, or a protocol's file.")
+duration_option = click.option("--T", "T", type=float, help="The duration.  [default: chosen from the target]")
+format_option = click.option("--format", type=click.Choice(["csv", "npy"]), default="csv", help="Of the samples.")
+target_options = _together(
+    click.option(
+        "--target", help=f"file.py:function (a log-density), a picture, a saved .aj file, or: {', '.join(NAMED)}."
+    ),
+    click.option("--dim", type=int, help="The dimension of a function.  [default: that of --bounds, or 2]"),
+    click.option("--bounds", help="Where a function's mass lies, as low:high for each axis: -2:2,0:5"),
+    click.option("--width", type=float, help="A picture's width, in units of length.  [default: 10]"),
+    click.option(
+        "--ink", type=click.Choice(["auto", "dark", "light"]), help="What is mass in a picture.  [default: auto]"
+    ),
+)
+particle_options = _together(
+    click.option("--particle", type=click.Choice(list(PARTICLES)), help="The swimmer.  [default: aoup]"),
+    click.option("--tau", type=float, help="The persistence time.  [default: one that suits the target]"),
+    click.option("--D", "D", type=float, help="The active diffusivity.  [default: 1]"),
+    click.option("--D-thermal", "D_thermal", type=float, help="The thermal diffusivity.  [default: 0]"),
+    click.option("--speed", type=float, help="With one of the next two, in place of --tau and --D."),
+    click.option("--tumble-rate", type=float, help="Of a run-and-tumble particle."),
+    click.option("--rotational-diffusivity", type=float, help="Of an active Brownian particle."),
+)
+table_options = _together(
+    click.option("--columns", help="Names, or numbers from 0, with commas between.  [default: all numeric ones]"),
+    click.option("--where", multiple=True, help="Keep the rows with COLUMN=VALUE. May be repeated."),
+    click.option("--separator", help="Between cells, if the file is ambiguous. Write tab for a tab."),
+    click.option("--decimal", help="The decimal mark, if the file is ambiguous."),
+    click.option("--encoding", help="Of the text, if the file is ambiguous."),
+)
+
+
+def output_options(command: str) -> Decorator:
+    return _together(
+        click.option("--out", default=f"runs/{command}", type=click.Path(path_type=Path), help="The output folder."),
+        click.option("--overwrite", is_flag=True, help="Replace an earlier run's files in that folder."),
+    )

@@ -1,0 +1,48 @@
+"""A GIF of a 2-D cloud in its potential."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from activejax.files.atomic import PathLike, replacing
+from activejax.files.writing import axis_names
+from activejax.rendering.drawing import lost_note
+from activejax.rendering.scenes import view
+from activejax.result import Result
+from activejax.tabulation.grid import Grid
+
+Backdrop = Callable[[np.ndarray, float], Any]  # from points (n, 2) and the time left to values (n,)
+
+
+def write_gif(path: PathLike, result: Result, backdrop: Backdrop) -> None:
+    first, *rest = _frames(result, backdrop)
+    with replacing(path) as temporary:
+        first.save(
+            temporary, save_all=True, append_images=rest, loop=0, duration=[*[110] * len(rest), 1500] if rest else 0
+        )
+
+
+def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:
+    clouds, times, lost = np.asarray(result.snapshots), np.asarray(result.times), np.asarray(result.lost)
+    figure, names = Figure(figsize=(4.4, 4.4), dpi=90), axis_names(result.columns, 2)
+    canvas, panel = FigureCanvasAgg(figure), figure.add_axes((0.15, 0.12, 0.8, 0.8))
+    for index, (cloud, time) in enumerate(zip(clouds, times, strict=True)):
+        grid = Grid.of_cells(*view(cloud[~lost]), (120, 120))
+        values = np.asarray(backdrop(grid.points(), float(result.T) - time))
+        values = np.log1p(values - np.nanmin(values)).reshape(grid.shape)
+        (left, bottom), (right, top) = grid.box()
+        extent, lightest = (left, right, bottom, top), min(np.nanmax(values), 5)
+        note = lost_note(lost.mean()) if index == len(times) - 1 else ""
+        panel.clear()
+        panel.imshow(values.T, "Blues_r", origin="lower", extent=extent, aspect="auto", vmax=lightest)
+        panel.plot(*cloud[:2000].T, ".", color="#ff9d2e", markersize=2.5, markeredgewidth=0)
+        panel.set(xlim=(left, right), ylim=(bottom, top), title=f"{result.method}, t = {time:.5g}{note}")
+        panel.locator_params(nbins=4)
+        panel.set_xlabel(names[0], parse_math=False)
+        panel.set_ylabel(names[1], parse_math=False)
+        canvas.draw()
+        yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
