@@ -78,9 +78,13 @@ def float_type() -> np.dtype:
 def as_arrays(tree: T) -> T:
     """Give every floating leaf the working precision, so that one compilation serves all values."""
 
+    working = float_type()
+
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and leaf.dtype == working and not leaf.weak_type:
+            return leaf
         floating = jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
-        dtype = float_type() if floating else None
+        dtype = working if floating else None
         return jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), dtype)
 
     return jax.tree.map(convert, tree)

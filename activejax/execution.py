@@ -35,7 +35,7 @@ def on_each_device(fn: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
 def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled."""
     on_cpu = jax.default_backend() == "cpu"
-    fitting = (2**15 if on_cpu else 2**26) / job.target._floats_per_particle()
+    fitting = (2**18 if on_cpu else 2**26) / job.target._floats_per_particle()
     size = min(max(fitting, 1024), 2**12 if on_cpu else 2**20)
     share = n / (2 if on_cpu and jax.device_count() == 1 else jax.device_count())
     return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, 64))))
@@ -66,6 +66,22 @@ def run_traced(job: Job, n: int, chunk: int) -> Outcome:
     return jax.tree.map(lambda array: array[:n], _run(job, np.uint32(0), chunk, chunks, mesh))
 
 
+def compile_chunk(job: Job, chunk: int, mesh: Any) -> Any:
+    lowered = _run.lower(job, np.uint32(0), chunk, 1, mesh)
+    return lowered.compile(_cpu_options() if jax.default_backend() == "cpu" else None)
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any] | None:
+    """XLA keeps to 256-bit vectors unless told. A processor that has wider ones is a fifth faster with them."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # XLA does not promise to keep its options
+        return None
+    return options
+
+
 def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[float], None]) -> Outcome:
     """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
     mesh = device_mesh()
@@ -73,7 +89,7 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[flo
     if mesh is not None:
         job = jax.device_get(job)  # free the inputs from whichever device they were made on
     # JAX's settings are local to a thread, so the workers get the compiled function.
-    compiled = _run.lower(job, np.uint32(0), chunk, 1, mesh).compile()
+    compiled = compile_chunk(job, chunk, mesh)
     outcome = jax.tree.map(lambda info: np.empty((n, *info.shape[1:]), info.dtype), compiled.out_info)
 
     def run_batch(offset: int) -> None:

@@ -12,7 +12,7 @@ from jax import Array
 from activejax import _checks, execution
 from activejax._limits import fits_in_memory
 from activejax._progress import progress_bar
-from activejax._pytree import Scalar, as_arrays, float_type, is_traced, replace
+from activejax._pytree import Scalar, as_arrays, float_type, inside_transformation, is_traced, replace
 from activejax.integrator import Job
 from activejax.methods import resolve
 from activejax.methods.base import Method
@@ -82,6 +82,8 @@ def prepare(
         paper=_checks.choice("schedule", schedule, ("auto", "paper")) == "paper",
     )
     target = method._steered_target(target)
+    if not inside_transformation():
+        target = as_arrays(target)  # once, since a table can be large
     plan, recorded = with_snapshots(method._plan(target, particle, request), snapshots)
     if not is_traced((target, particle)):
         method._advise(target, particle, concrete_extent(target))

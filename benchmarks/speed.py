@@ -53,7 +53,7 @@ def ours(name, n, target=DIAMOND, repeats=5, **options):
 
     first, seconds = best_time(call, 1), best_time(call, repeats)
     job = sampling.prepare(KEY, target, PARTICLE, **{"method": "shifted", **options})
-    chunk = execution._run.lower(job, np.uint32(0), execution.default_chunk(job, n), 1, None).compile()
+    chunk = execution.compile_chunk(job, execution.default_chunk(job, n), None)
     return Row(name, n, seconds, max(first - seconds, 0), 2 * megabytes(chunk) + 16e-6 * n, CELLS.ratio(call()))
 
 

@@ -65,4 +65,4 @@ class Learned(Target):
         return self._scale
 
     def _floats_per_particle(self) -> int:
-        return max(64, self.dim)
+        return max(256, self.dim)

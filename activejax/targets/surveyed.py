@@ -44,7 +44,7 @@ class SurveyedTarget(Target):
         return replace(self, _least_var=jnp.maximum(self._least_var, 0.1 * finest))
 
     def _floats_per_particle(self) -> int:
-        return max(32, self.dim)
+        return max(256, self.dim)
 
 
 S = TypeVar("S", bound=SurveyedTarget)
