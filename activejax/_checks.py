@@ -1,5 +1,6 @@
 """Checks of arguments, with messages that name the cause and the cure."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -7,7 +8,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -82,15 +83,34 @@ def points(x: Any, dim: int) -> jax.Array:
     return x
 
 
+@contextlib.contextmanager
+def _checked_indices() -> Iterator[None]:
+    """Outside this, JAX quietly takes x[2] of a 2-D point to be x[1]."""
+    option = "jax_check_static_indices"
+    turn_on = jax.config.values.get(option) is False  # None in a release without it
+    if turn_on:
+        jax.config.update(option, True)
+    try:
+        yield
+    finally:
+        if turn_on:
+            jax.config.update(option, False)
+
+
 def output_shape(what: str, fn: Callable[..., Any], *shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Trace a user's function on arguments of these shapes, without running it."""
     if not callable(fn):
         raise ValueError(f"{what} must be a function, not {type(fn).__name__}.")
     arguments = [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
     try:
-        return jax.eval_shape(lambda *args: jnp.asarray(fn(*args)), *arguments).shape
+        with _checked_indices():
+            return jax.eval_shape(lambda *args: jnp.asarray(fn(*args)), *arguments).shape
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        if isinstance(error, IndexError) and "out of bounds" in cause:
+            raise ValueError(
+                f"Given a point of shape {shapes[0]}, {what} reads past an array's end ({cause}). Raise dim."
+            ) from error
         raise ValueError(
             f"JAX cannot trace {what} on one point of shape {shapes[0]} ({cause}). Check the dimension and "
             "the arguments, use jax.numpy in place of numpy or math, and jnp.where in place of `if`."

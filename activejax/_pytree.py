@@ -40,7 +40,8 @@ def pytree(cls: type[T]) -> type[T]:
     `jax.tree_util.register_dataclass` calls the constructor on unflattening, which would reject
     gradients (a negative τ) and batches (a τ that is a vector).
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+    has_init, has_repr = "__init__" in vars(cls), cls.__repr__ is not object.__repr__
+    cls = dataclasses.dataclass(frozen=True, eq=False, init=not has_init, repr=not has_repr)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]

@@ -67,7 +67,7 @@ def test_samplers_lower_for_cuda(method):
 
 def test_training_step_lowers_for_cuda():
     table = data.prepare(np.random.default_rng(0).normal(size=(100, 2)), True)
-    target = training._untrained(table, training._model("mlp", table, KEY), np.random.default_rng(0))
+    target = training._untrained(table, "mlp", KEY, np.random.default_rng(0))
     weights, optimiser = target._model.weights, optax.adam(1e-3)
     state = objective.TrainingState(weights, weights, optimiser.init(weights))
     arguments = target, objective.Examples(np.float32(table.rows), None), state, np.uint32([0, 1]), np.int32([0, 5])

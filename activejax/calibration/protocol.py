@@ -45,6 +45,9 @@ class Protocol(ForceLaw):
 
     name = "calibrated"
 
+    def __repr__(self) -> str:
+        return f"<Protocol that steers {self.particle} to a {self.target}>"
+
     @property
     def T(self) -> float:
         """The duration, in the units of τ."""

@@ -22,7 +22,7 @@ from activejax.targets.base import Target
 from activejax.targets.extent import Extent, WideGaussian
 from activejax.targets.fitted import Fitted
 from activejax.targets.learned import Learned
-from activejax.targets.model import Model, as_model
+from activejax.targets.model import Model, as_model, is_unbound_linen, linen_variables
 from activejax.targets.score import ScoreModel
 from activejax.targets.table import Table
 
@@ -60,7 +60,7 @@ def load(path: PathLike, *, network: Any = None) -> Any:
     Args:
         path: the file.
         network: needed only if the file holds weights of a network of your own, since it holds no code:
-            an instance of that network, with any weights (a Linen module must be bound).
+            an instance of that network, with any weights.
     """
     header, arrays = container.read(path)
     if header.get("kind") != "object":
@@ -87,6 +87,7 @@ def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, Model) and not value.is_plain_function():
         return {
             "network": value.recipe,
+            "wants_batch": value.wants_batch,
             "weights": inner("weights", value.weights),
             "fixed": inner("fixed", value.fixed),
         }
@@ -103,7 +104,7 @@ def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
     )
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], network: Any) -> Any:
+def _decode(node: Any, arrays: dict[str, np.ndarray], network: Any, dim: int = 0) -> Any:
     if not isinstance(node, dict):
         return tuple(node) if isinstance(node, list) else node
     if "array" in node:
@@ -112,13 +113,13 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], network: Any) -> Any:
         return {name: _decode(part, arrays, network) for name, part in node["entries"].items()}
     if "network" in node:
         weights, fixed = (_decode(node[part], arrays, None) for part in ("weights", "fixed"))
-        return _model(node["network"], weights, fixed, network)
-    kind = _TYPES[node["type"]]
-    fields = {name: _decode(node["fields"][name.lstrip("_")], arrays, network) for name in _fields(kind)}
+        return _with_state(_rebuilt(node["network"], network, dim, node["wants_batch"]), weights, fixed)
+    kind, stored = _TYPES[node["type"]], node["fields"]
+    fields = {name: _decode(stored[name.lstrip("_")], arrays, network, stored.get("dim", 0)) for name in _fields(kind)}
     return kind(**fields) if issubclass(kind, tuple) else assemble(kind, **fields)
 
 
-def _model(recipe: str | None, weights: dict[str, Any], fixed: dict[str, Any], network: Any) -> Model:
+def _rebuilt(recipe: str | None, network: Any, dim: int, wants_batch: bool) -> Model:
     if recipe is not None:
         from activejax.networks import _from_recipe
 
@@ -128,7 +129,11 @@ def _model(recipe: str | None, weights: dict[str, Any], fixed: dict[str, Any], n
             "This file holds the weights of a custom network, but not its code. "
             "Pass an instance of it: activejax.load(path, network=MyNetwork(...))."
         )
-    model = as_model(network)
+    variables = linen_variables(network, jax.random.key(0), dim, wants_batch) if is_unbound_linen(network) else None
+    return replace(as_model(network, variables), wants_batch=wants_batch)
+
+
+def _with_state(model: Model, weights: dict[str, Any], fixed: dict[str, Any]) -> Model:
     if jax.tree.map(np.shape, (model.weights, model.fixed)) != jax.tree.map(np.shape, (weights, fixed)):
         raise ValueError("The network's weights differ in name or shape from the file's. Build it as it was trained.")
     return replace(model, weights=weights, fixed=fixed)

@@ -22,7 +22,7 @@ from activejax.noise import seed_of
 from activejax.targets import survey
 from activejax.targets.base import Target
 from activejax.targets.learned import Learned
-from activejax.targets.model import Model, as_model, is_linen
+from activejax.targets.model import Model, as_model, checked_model, is_unbound_linen, linen_variables
 
 _BLOCK = 200  # steps in one scan
 _CHECKPOINT_SECONDS = 2.0
@@ -74,7 +74,7 @@ def fit(
 ) -> Learned:
     split_key, network_key, step_key = jax.random.split(key, 3)
     generator, (n, dim) = _checks.host_generator(split_key), data.rows.shape
-    target = _untrained(data, _model(network, data, network_key), generator)
+    target = _untrained(data, network, network_key, generator)
     is_conv = "ConvNet" in (target._model.recipe or "")
     steps = _checks.count("steps", (4000 if is_conv else 7000 if dim <= 8 else 12_000) if steps is None else steps)
     batch_size = _checks.count(
@@ -132,22 +132,17 @@ def _is_memorising(held_out: np.ndarray) -> bool:
     return len(held_out) > _PATIENCE and held_out[-_PATIENCE:].min() > 1.02 * held_out.min()
 
 
-def _model(network: Any, data: Data, key: Array) -> Model:
+def _untrained(data: Data, network: Any, key: Array, generator: np.random.Generator) -> Learned:
     dim = data.rows.shape[1]
     if isinstance(network, str):
         network = networks._by_name(network, dim, data.image_shape, key)
-    unbound = is_linen(network) and network.scope is None
-    model = as_model(network, network.init(key, np.zeros(dim, float_type()), float_type().type(0)) if unbound else None)
+
+    def build(wants_batch: bool) -> Model:
+        return as_model(network, linen_variables(network, key, dim, wants_batch) if is_unbound_linen(network) else None)
+
+    model, is_energy = checked_model(build, dim, may_be_energy=True)
     if not model.weights:
         raise ValueError('network has no weights to train. Pass "mlp", "energy", "conv" or a Flax module.')
-    return model
-
-
-def _untrained(data: Data, model: Model, generator: np.random.Generator) -> Learned:
-    dim = data.rows.shape[1]
-    shape = _checks.output_shape("the network", lambda x, level: model(x, level), (dim,), ())
-    if shape not in ((), (dim,)):
-        raise ValueError(f"The network must return shape ({dim},), or a scalar energy, for one point, not {shape}.")
     smoothing, knee = blur_scales(data.rows, generator)
     extent = survey.extent_of_draws(data.rows.T, smoothing)
     variances = np.maximum(np.diag(extent.covariance), 0.01 * knee)
@@ -164,7 +159,7 @@ def _untrained(data: Data, model: Model, generator: np.random.Generator) -> Lear
         dim=dim,
         columns=data.columns,
         _image_shape=data.image_shape,
-        _has_log_density=shape == (),
+        _has_log_density=is_energy,
         _is_smooth=model.is_smooth(dim),
     )
 

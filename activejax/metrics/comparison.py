@@ -23,6 +23,9 @@ class Measurement(NamedTuple):
     value: float
     floor: float
 
+    def __repr__(self) -> str:
+        return f"(value={self.value:.4g}, floor={self.floor:.4g})"
+
 
 def reference_draws(key: Array, target: Target, n: int) -> np.ndarray:
     """Exact draws if the target has them, and otherwise ordinary reverse diffusion."""

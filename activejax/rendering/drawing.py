@@ -31,7 +31,7 @@ def draw(scene: Mapping[str, np.ndarray]) -> Figure:
             if "density" in scene and panel is panels[-1]:
                 panel.plot(scene["axes"][0], scene["density"], color=ORANGE)
         else:
-            panel.plot(*cloud.T, ".", color=BLUE, markersize=2, markeredgewidth=0, alpha=0.6)
+            panel.plot(*cloud.T, ".", color=BLUE, markersize=marker_size(len(cloud)), markeredgewidth=0, alpha=0.6)
             if "density" in scene:
                 panel.contour(
                     *scene["axes"], scene["density"].T, _levels(scene["density"]), colors=ORANGE, linewidths=0.7
@@ -41,9 +41,18 @@ def draw(scene: Mapping[str, np.ndarray]) -> Figure:
         panel.locator_params(nbins=4)
         panel.set_xlabel(names[0], parse_math=False)
         note = lost_note(float(scene["lost"])) if panel is panels[-1] else ""
-        panel.set_title(f"t = {time:.5g}{note}", fontsize=10, y=1)
+        panel.set_title(time_label(time, float(scene["T"])) + note, fontsize=10, y=1)
     panels[0].set_ylabel(names[1] if len(names) > 1 else "density", parse_math=False)
     return figure
+
+
+def time_label(time: float, T: float) -> str:
+    """Most of a run's steps are so near its end that t alone would not tell them apart."""
+    return f"t = T − {T - time:.2g}" if 0 < T - time < 0.01 * T else f"t = {time:.4g}"
+
+
+def marker_size(points: int) -> float:
+    return float(np.clip(100 / max(points, 1) ** 0.5, 2, 6))
 
 
 def lost_note(share: float) -> str:

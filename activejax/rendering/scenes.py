@@ -24,7 +24,14 @@ def of_snapshots(result: Result, target: Target | None) -> dict[str, np.ndarray]
     clouds = clouds[:, ~lost, :2][:, : _MOST_POINTS[min(dim, 2)]]
     views = np.array([view(cloud) for cloud in clouds])
     names = np.array(axis_names(result.columns, dim)[:2])
-    scene = {"clouds": clouds, "times": times, "views": views, "names": names, "lost": lost.mean()}
+    scene = {
+        "clouds": clouds,
+        "times": times,
+        "T": np.asarray(result.T),
+        "views": views,
+        "names": names,
+        "lost": lost.mean(),
+    }
     if target is not None and dim <= 2 and target._has_log_density:
         grid = Grid.of_cells(views[-1, 0], views[-1, 1], (160 if dim == 2 else 400,) * dim)
         blur = float(np.min(grid.spacing / target._axis_scale())) ** 2 / 4  # hides steps at the grid's scale

@@ -40,7 +40,7 @@ def refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
 def not_normalisable() -> ValueError:
     return ValueError(
         "The log-density cannot be normalised: it does not fall off in every direction. "
-        "Check its sign (it is minus an energy), or give bounds."
+        "Check dim and its sign (it is minus an energy), or give bounds."
     )
 
 

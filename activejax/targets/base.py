@@ -31,6 +31,9 @@ class Target:
     _image_shape: tuple[int, ...] | None = None
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} target in {self.dim}-D>"
+
     def score(self, x: Any, var: Scalar) -> Array:
         """S = ∇ℓ at points (n, dim), blurred by a Gaussian of variance `var`. Shape (n, dim), 1/length."""
         return self._evaluate("score", x, var)

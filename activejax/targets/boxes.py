@@ -23,7 +23,8 @@ class Boxes(Target):
     """The uniform density on a union of axis-aligned boxes, which may overlap.
 
     Args:
-        lows, highs: opposite corners, each of shape (k, dim), in units of length.
+        lows, highs: opposite corners, each of shape (k, dim), in units of length. The attributes of these names
+            hold the same union, cut into boxes that do not overlap.
     """
 
     lows: Any

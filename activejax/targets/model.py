@@ -1,7 +1,7 @@
 """One wrapper for plain functions, Flax NNX modules and Linen modules, with the weights as leaves."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from activejax._pytree import float_type, pytree, static
+from activejax import _checks
+from activejax._pytree import float_type, pytree, replace, static
 
 _KINKED = {"relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid", "hard_silu", "elu", "selu", "celu"}
 _SMOOTH = {"softplus", "logaddexp", "log_sigmoid", "_logaddexp"}
@@ -72,9 +73,12 @@ class Model:
     fixed: dict[str, Any]
     call: Any = static()
     recipe: str | None = static()  # JSON that rebuilds a built-in network; None for a user's
+    wants_batch: bool = static(default=False)
 
     def __call__(self, x: Array, level: Array, key: Array | None = None) -> Array:
         """With a key, dropout and the like are on."""
+        if self.wants_batch:
+            return jnp.asarray(self.call(self.weights, self.fixed, x[None], level[None], key), x.dtype)[0]
         return jnp.asarray(self.call(self.weights, self.fixed, x, level, key), x.dtype)
 
     def is_plain_function(self) -> bool:
@@ -87,12 +91,43 @@ class Model:
         )
 
 
-def is_linen(model: Any) -> bool:
+def checked_model(build: Callable[[bool], Model], dim: int, *, may_be_energy: bool = False) -> tuple[Model, bool]:
+    """The model from `build(wants_batch)` that gives a vector for a point, and whether it gives an energy instead."""
+    errors = []
+    for wants_batch in (False, True):
+        try:
+            model = replace(build(wants_batch), wants_batch=wants_batch)
+            shape = _checks.output_shape("the model", model.__call__, (dim,), ())
+        except ValueError as error:
+            errors.append(error)
+            continue
+        if shape == (dim,) or (may_be_energy and shape == ()):
+            return model, shape == ()
+        other = ", or a scalar energy," if may_be_energy else ""
+        errors.append(ValueError(f"The model must return shape ({dim},){other} for one point, not {shape}."))
+    raise errors[0]
+
+
+def is_unbound_linen(model: Any) -> bool:
+    return _is_linen(model) and model.scope is None
+
+
+def linen_variables(module: Any, key: Array, dim: int, wants_batch: bool) -> Any:
+    batch = (1,) if wants_batch else ()
+    try:
+        return module.init(key, jnp.zeros((*batch, dim)), jnp.zeros(batch))
+    except Exception as error:
+        raise ValueError(f"The Linen module cannot be called on a point and a noise level: {error}") from error
+
+
+def _is_linen(model: Any) -> bool:
     return "flax.linen" in sys.modules and isinstance(model, sys.modules["flax.linen"].Module)
 
 
 def as_model(model: Any, variables: Any = None) -> Model:
-    if is_linen(model):
+    if isinstance(model, type):
+        raise ValueError(f"{model.__name__} is a class. Pass an instance of it.")
+    if _is_linen(model):
         if variables is None and model.scope is None:
             raise ValueError("A Linen module needs its weights: pass variables=..., or module.bind(variables).")
         module, variables = model.unbind() if variables is None else (model, variables)
@@ -115,6 +150,7 @@ def _from_nnx(module: Any) -> Model:
 
     copy = nnx.clone(module)
     copy.train()
+    copy.set_attributes(use_running_average=True, raise_if_not_found=False)  # one point has no batch statistics
     training = nnx.graphdef(copy)
     copy.eval()
     evaluation, *states = nnx.split(copy, nnx.Param, nnx.RngState, ...)

@@ -10,7 +10,7 @@ from jax import Array
 from activejax import _checks
 from activejax._pytree import float_type, pytree, static
 from activejax.targets.base import Target
-from activejax.targets.model import Model, as_model
+from activejax.targets.model import Model, as_model, checked_model
 from activejax.targets.surveyed import SurveyedTarget, before_survey, surveyed
 
 
@@ -47,6 +47,7 @@ def from_score(
     Args:
         model: `model(x, var)` for one point of shape (dim,), giving shape (dim,): a function, a Flax NNX
             module, or a Linen module. `x` is a clean point plus Gaussian noise of variance `var` (length²).
+            A model that needs a batch, shapes (n, dim) and (n,), is given one.
         dim: the number of dimensions.
         variables: a Linen module's variables, unless it is bound.
         predicts: "score", "noise" (the unit noise that was added) or "clean" (the point without it).
@@ -57,10 +58,7 @@ def from_score(
     """
     dim = _checks.count("dim", dim)
     predicts = _checks.choice("value of predicts", predicts, ("score", "noise", "clean"))
-    wrapped = as_model(model, variables)
-    shape = _checks.output_shape("the model", lambda x, var: wrapped(x, var), (dim,), ())
-    if shape != (dim,):
-        raise ValueError(f"The model must return shape ({dim},) for one point, not {shape}.")
+    wrapped, _ = checked_model(lambda _: as_model(model, variables), dim)
     clock = None if alpha_bar is None else _clock(alpha_bar)
     least, most = (0.0, np.inf) if clock is None else np.exp(clock[0, [0, -1]]).tolist()
     if var_range is not None:
