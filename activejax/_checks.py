@@ -41,6 +41,9 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> Scalar:
     if not (is_number and math.isfinite(value) and (value >= 0 if or_zero else value > 0)):
         wanted = "zero or more" if or_zero else "greater than zero"
         raise ValueError(f"{name} must be a finite number, {wanted}, not {value!r}.")
+    largest = 1e30 if float_type() == np.float32 else 1e300
+    if float(value) > largest or (float(value) < 1 / largest and not or_zero):
+        raise ValueError(f"{name} = {value:.3g} is beyond what {float_type()} can work with. Change the units.")
     return float(value)
 
 
@@ -100,7 +103,7 @@ def _checked_indices() -> Iterator[None]:
 def output_shape(what: str, fn: Callable[..., Any], *shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Trace a user's function on arguments of these shapes, without running it."""
     if not callable(fn):
-        raise ValueError(f"{what} must be a function, not {type(fn).__name__}.")
+        raise ValueError(f"{what.capitalize()} must be a function, not {type(fn).__name__}.")
     arguments = [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
     try:
         with _checked_indices():

@@ -74,7 +74,7 @@ def compile_chunk(job: Job, chunk: int, mesh: Any) -> Any:
 @functools.cache
 def _cpu_options() -> dict[str, Any] | None:
     """XLA keeps to 256-bit vectors unless told. A processor that has wider ones is a fifth faster with them."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # XLA does not promise to keep its options

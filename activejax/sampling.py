@@ -13,6 +13,7 @@ from activejax import _checks, execution
 from activejax._limits import fits_in_memory
 from activejax._progress import progress_bar
 from activejax._pytree import Scalar, as_arrays, float_type, inside_transformation, is_traced, replace
+from activejax.advice import advise_on_plan
 from activejax.integrator import Job
 from activejax.methods import resolve
 from activejax.methods.base import Method
@@ -86,10 +87,10 @@ def prepare(
         target = as_arrays(target)  # once, since a table can be large
     plan, recorded = with_snapshots(method._plan(target, particle, request), snapshots)
     if not is_traced((target, particle)):
-        method._advise(target, particle, concrete_extent(target))
-    if not is_traced(plan) and float(plan.strain) > 1:
-        needed = int((len(plan.time_left) - 1) * float(plan.strain) * 3)
-        _checks.warn(f"There are too few steps for a stable integration. Raise steps to {needed} or more.")
+        extent = concrete_extent(target)
+        method._advise(target, particle, extent)
+        if not is_traced(plan):
+            advise_on_plan(plan, request, particle, extent)
     return as_arrays(Job(method, target, particle, plan, recorded, seed))
 
 

@@ -32,7 +32,7 @@ DENSITIES = {
 }
 
 
-def paper():
+def paper() -> None:
     for name, target, cells in (
         ("diamond", aj.targets.diamond(), oracles.diamond_cells()),
         ("letter", aj.targets.letter_t(), oracles.letter_cells()),
@@ -47,7 +47,7 @@ def paper():
             print(f"  {method:12} {result.steps} steps  " + "  ".join(row), flush=True)
 
 
-def tables():
+def tables() -> None:
     for name, (log_density, box, count) in DENSITIES.items():
         start = time.perf_counter()
         target = aj.from_log_density(log_density, len(box))

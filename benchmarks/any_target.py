@@ -3,6 +3,7 @@
 import sys
 import time
 import warnings
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from tests import oracles
 KEY = jax.random.key(0)
 
 
-def run(make_target, n=20_000):
+def run(make_target: Callable[[], aj.Target], n: int = 20_000) -> np.ndarray:
     start = time.perf_counter()
     target = make_target()
     built = time.perf_counter()
@@ -31,7 +32,7 @@ def run(make_target, n=20_000):
     return np.asarray(result.positions, float)
 
 
-def gaussian():
+def gaussian() -> None:
     rotation = stats.ortho_group.rvs(20, random_state=0)
     covariance = rotation * np.geomspace(0.1, 10, 20) @ rotation.T
     precision = np.linalg.inv(covariance)
@@ -42,7 +43,7 @@ def gaussian():
     )
 
 
-def two_modes():
+def two_modes() -> None:
     far = np.full(10, 12 / 10**0.5)
     x = run(
         lambda: aj.from_log_density(
@@ -52,17 +53,17 @@ def two_modes():
     print(f"  weight of the first mode: {np.mean(x @ far < 72):.3f}")
 
 
-def funnel():
+def funnel() -> None:
     x = run(aj.targets.funnel)
     print(f"  x₁ has mean {x[:, 0].mean():.3f} and standard deviation {x[:, 0].std():.3f}")
 
 
-def many_well():
+def many_well() -> None:
     shares = np.mean(run(aj.targets.many_well)[:, ::2] > 0, axis=0)
     print(f"  P(u > 0) from {shares.min():.3f} to {shares.max():.3f}")
 
 
-def target_score_matching():
+def target_score_matching() -> None:
     """Train on exact Many-Well draws with and without the known gradients."""
     from activejax.learning import data, training
 
@@ -79,7 +80,7 @@ def target_score_matching():
         print(f"  {name} gradients: score error at zero blur {error:.1%}, TV of u {distance:.4f}")
 
 
-def pictures():
+def pictures() -> None:
     drawing = Image.new("L", (512, 512), 255)
     pen = ImageDraw.Draw(drawing)
     pen.ellipse((60, 50, 450, 440), outline=0, width=3)

@@ -14,7 +14,7 @@ from tests import oracles
 CORNERS = [(3, 3, 0), (-3, 0, 2), (0, -3, -2)]
 
 
-def tabulated(name):
+def tabulated(name: str) -> tuple[aj.Target, oracles.Cells]:
     log_density, box, count = DENSITIES[name]
     return aj.from_log_density(log_density, len(box)), oracles.quadrature_cells(jax.vmap(log_density), box, count, 24)
 

@@ -4,6 +4,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,9 @@ from tests import oracles
 N = 50_000
 
 
-def replays(target, particle, cells, cases, **options):
+def replays(
+    target: aj.Target, particle: Any, cells: oracles.Cells, cases: list[dict[str, Any]], **options: Any
+) -> None:
     protocol = aj.calibrate(jax.random.key(0), target, particle)
     print(particle, protocol.accuracy)
     with tempfile.TemporaryDirectory() as folder:
@@ -29,11 +32,11 @@ def replays(target, particle, cells, cases, **options):
             )
 
 
-def diamond():
+def diamond() -> None:
     replays(aj.targets.diamond(), aj.AOUP(1.0), oracles.diamond_cells(), [{}])
 
 
-def swimmers():
+def swimmers() -> None:
     """The case of docs/laboratory.md."""
     letter, cells = aj.targets.letter_t(), oracles.letter_cells()
     target = aj.targets.Boxes(4 * letter.lows, 4 * letter.highs)

@@ -8,6 +8,7 @@ import time
 import timeit
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,20 +22,20 @@ KEY = jax.random.key(0)
 OUT = Path("runs/benchmarks")
 
 
-def timed_training(data, **options):
+def timed_training(data: Any, **options: Any) -> aj.Target:
     start = time.perf_counter()
     model = aj.train(KEY, data, **options)
     print(f"trained for {model.losses[-1, 0]:.0f} steps in {time.perf_counter() - start:.0f} s", flush=True)
     return model
 
 
-def novelty(generated, train, held_out):
+def novelty(generated: np.ndarray, train: np.ndarray, held_out: np.ndarray) -> float:
     """The median distance to the nearest training row, over that of held-out rows."""
     tree = cKDTree(train)
     return np.median(tree.query(generated)[0]) / np.median(tree.query(held_out)[0])
 
 
-def diamond(network="mlp"):
+def diamond(network: str = "mlp") -> aj.Target:
     target, particle, cells = aj.targets.diamond(), aj.AOUP(0.1), oracles.diamond_cells()
     model = timed_training(target.draw(KEY, 100_000), network=network)
     for method in ("shifted", "fox", "fox-hessian"):
@@ -47,14 +48,14 @@ def diamond(network="mlp"):
     return model
 
 
-def energy():
+def energy() -> None:
     model = diamond("energy")
     protocol = aj.calibrate(KEY, model, aj.AOUP(5))
     result = aj.sample(jax.random.key(1), model, aj.AOUP(5), 50_000, method=protocol)
     print(f"calibrated at τ = 5: {oracles.diamond_cells().ratio(result):.2f} × floor")
 
 
-def files(folder):
+def files(folder: str) -> None:
     measurements = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
     for name, columns in (("geyser.csv", None), ("penguins.csv", measurements)):
         rows = np.random.default_rng(0).permutation(aj.read_samples(Path(folder, name), columns).values)
@@ -72,7 +73,7 @@ def files(folder):
     aj.plots.snapshots(result, model).savefig(OUT / "dino.png")
 
 
-def digits(network="mlp"):
+def digits(network: str = "mlp") -> None:
     from sklearn.datasets import load_digits
     from sklearn.svm import SVC
 
@@ -89,11 +90,11 @@ def digits(network="mlp"):
     aj.plots.snapshots(result, model).savefig(OUT / f"digits-{network}.png")
 
 
-def conv():
+def conv() -> None:
     digits("conv")
 
 
-def cost():
+def cost() -> None:
     for dim in (2, 16, 64, 256):
         x = jax.random.normal(KEY, (4096, dim))
         model = aj.train(KEY, x, steps=20)

@@ -1,32 +1,37 @@
 """The diamond under the Fox force, as a user would write it without activejax."""
 
+from collections.abc import Callable
+from typing import Any
+
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from tests.oracles import DIAMOND_MEANS
 
 TAU, T, STEPS = 0.1, 30.0, 6000
 DT = T / STEPS
+State = tuple[Array, Array]  # positions and velocities
 
 
-def log_density(x, var):
+def log_density(x: Array, var: Array) -> Array:
     return jax.nn.logsumexp(-jnp.sum((x - DIAMOND_MEANS) ** 2, axis=1) / (2 * (1 + var)))
 
 
-def fox_force(x, s):
+def fox_force(x: Array, s: Array) -> Array:
     gamma = -jnp.expm1(-s / TAU)
     var = 2 * (s - TAU * gamma)
 
-    def minus_potential(x):
+    def minus_potential(x: Array) -> Array:
         score = jax.grad(log_density)(x, var)
         return log_density(x, var) + TAU * (jnp.trace(jax.hessian(log_density)(x, var)) + score @ score / 2)
 
     return (1 + gamma) * jax.grad(minus_potential)(x)
 
 
-def start(key, n):
+def start(key: Array, n: int) -> State:
     x, v = jax.random.normal(key, (2, n, 2))
     return (2 * T) ** 0.5 * x, TAU**-0.5 * v
 
@@ -34,20 +39,20 @@ def start(key, n):
 class Kicks(diffrax.ControlTerm):
     """Additive noise applied directly, so that diffrax builds no diffusion matrix."""
 
-    def prod(self, vf, control):
+    def prod(self, vf: Any, control: Any) -> State:
         return self.vf_prod(None, None, None, control)
 
-    def vf_prod(self, t, y, args, control):
+    def vf_prod(self, t: Any, y: Any, args: Any, control: Array) -> State:
         return jnp.zeros_like(control), 2**0.5 / TAU * control
 
 
-def solve(terms, y, t1, **stepping):
+def solve(terms: diffrax.AbstractTerm, y: State, t1: float, **stepping: Any) -> Array:
     """diffrax at its fastest: one batched state, no Brownian tree, and nothing kept for gradients."""
     options = {"adjoint": diffrax.ForwardMode(), "max_steps": None, "throw": False}
     return diffrax.diffeqsolve(terms, diffrax.Euler(), 0.0, t1, y0=y, **stepping, **options).ys[0][-1]
 
 
-def diffrax_on_paper_grid(key, n):
+def diffrax_on_paper_grid(key: Array, n: int) -> Array:
     start_key, path_key = jax.random.split(key)
     drift = diffrax.ODETerm(lambda t, y, _: (jax.vmap(fox_force, (0, None))(y[0], T - t) + y[1], -y[1] / TAU))
     noise = Kicks(lambda t, y, _: y, diffrax.UnsafeBrownianPath((n, 2), path_key))
@@ -60,24 +65,24 @@ class ExactKicks(diffrax.AbstractTerm):
     key: jax.Array
     n: int
 
-    def vf(self, t, y, args):
+    def vf(self, t: Array, y: State, args: Any) -> State:
         return y
 
-    def contr(self, t0, t1, **_):
+    def contr(self, t0: Array, t1: Array, **_: Any) -> tuple[Array, Array]:
         key = jax.random.fold_in(self.key, jax.lax.bitcast_convert_type(t0, jnp.uint32))
         return (t1 - t0) / TAU, jax.random.normal(key, (2, self.n, 2))
 
-    def prod(self, vf, control):
+    def prod(self, vf: Any, control: Any) -> State:
         v, (u, (first, second)) = vf[1], control
         after = jnp.exp(-u) * v + jnp.sqrt(-jnp.expm1(-2 * u) / TAU) * first
         rest = jnp.sqrt(jnp.maximum(2 * TAU * (u - 2 * jnp.tanh(u / 2)), 0))
         return TAU * jnp.tanh(u / 2) * (v + after) + rest * second, after - v
 
 
-def diffrax_on_grid(force, plan):
+def diffrax_on_grid(force: Callable[..., Array], plan: Any) -> Callable[[Array, int], Array]:
     times = np.asarray(plan.time_left[0] - plan.time_left)
 
-    def run(key, n):
+    def run(key: Array, n: int) -> Array:
         start_key, path_key = jax.random.split(key)
         x, v = start(start_key, n)
         x = plan.start_mean + x / (2 * T) ** 0.5 @ plan.start_factor.T
@@ -88,8 +93,8 @@ def diffrax_on_grid(force, plan):
     return run
 
 
-def plain_scan(key, n):
-    def step(state, inputs):
+def plain_scan(key: Array, n: int) -> Array:
+    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, None]:
         (x, v), (key, s) = state, inputs
         kick = (2 * DT) ** 0.5 / TAU * jax.random.normal(key, v.shape)
         return (x + DT * (jax.vmap(fox_force, (0, None))(x, s) + v), v - DT / TAU * v + kick), None
@@ -98,7 +103,7 @@ def plain_scan(key, n):
     return jax.lax.scan(step, start(keys[0], n), (keys[1:], T - DT * jnp.arange(STEPS)))[0][0]
 
 
-def numpy_loop(n, steps=STEPS):
+def numpy_loop(n: int, steps: int = STEPS) -> np.ndarray:
     generator, means = np.random.default_rng(0), np.float32(DIAMOND_MEANS)
     x, v = generator.standard_normal((2, 2, n), np.float32) * np.float32([2 * T, 1 / TAU])[:, None, None] ** 0.5
     for index in range(steps):
@@ -117,8 +122,8 @@ def numpy_loop(n, steps=STEPS):
     return x.T
 
 
-def noise_alone(key, n, steps):
-    def step(total, key):
+def noise_alone(key: Array, n: int, steps: int) -> Array:
+    def step(total: Array, key: Array) -> tuple[Array, None]:
         return total + jax.random.normal(key, total.shape), None
 
     return jax.lax.scan(step, jnp.zeros((4, n)), jax.random.split(key, steps))[0]

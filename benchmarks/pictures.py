@@ -12,7 +12,7 @@ from tests import oracles
 KEY = jax.random.key(0)
 
 
-def example():
+def example() -> None:
     target = aj.from_log_density(
         lambda x: -((jax.numpy.linalg.norm(x) - 3) ** 2) / 0.2 + jax.numpy.sin(3 * x[0]), dim=2
     )
@@ -20,7 +20,7 @@ def example():
     aj.plots.snapshots(result, target).savefig("docs/images/example.png", dpi=80)
 
 
-def beyond_small_tau():
+def beyond_small_tau() -> None:
     target, particle = aj.targets.diamond(), aj.AOUP(5.0)
     methods = {"the paper's Fox force": "fox", "shifted": "shifted", "calibrated": aj.calibrate(KEY, target, particle)}
     figure = Figure(figsize=(10, 3.6), layout="constrained")

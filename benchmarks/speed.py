@@ -4,6 +4,7 @@ Needs the `benchmark` extra. Runs on JAX's default device, so on a GPU if there 
 the best of several. Memory is XLA's own figure for a compiled program, and the traced peak for NumPy.
 """
 
+import collections
 import platform
 import resource
 import subprocess
@@ -12,7 +13,8 @@ import tempfile
 import time
 import timeit
 import tracemalloc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,21 +36,21 @@ class Row(NamedTuple):
     megabytes: float
     accuracy: float  # TV over the floor at this n
 
-    def rate(self):
+    def rate(self) -> float:
         return self.n / self.seconds
 
 
-def best_time(call, repeats):
+def best_time(call: Callable[[], Any], repeats: int) -> float:
     return min(timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=repeats))
 
 
-def megabytes(compiled):
+def megabytes(compiled: Any) -> float:
     memory = compiled.memory_analysis()
     return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
 
 
-def ours(name, n, target=DIAMOND, repeats=5, **options):
-    def call():
+def ours(name: str, n: int, target: aj.Target = DIAMOND, repeats: int = 5, **options: Any) -> Row:
+    def call() -> jax.Array:
         return aj.sample(KEY, target, PARTICLE, n, **options).positions
 
     first, seconds = best_time(call, 1), best_time(call, repeats)
@@ -57,7 +59,7 @@ def ours(name, n, target=DIAMOND, repeats=5, **options):
     return Row(name, n, seconds, max(first - seconds, 0), 2 * megabytes(chunk) + 16e-6 * n, CELLS.ratio(call()))
 
 
-def peer(name, make, sizes, repeats=2):
+def peer(name: str, make: Callable[..., jax.Array], sizes: tuple[int, ...], repeats: int = 2) -> Row:
     """At whichever batch size suits it best."""
     rows = []
     for n in sizes:
@@ -70,7 +72,7 @@ def peer(name, make, sizes, repeats=2):
     return max(rows, key=Row.rate)
 
 
-def show(title, rows):
+def show(title: str, rows: list[Row]) -> None:
     print(f"\n{title}\n{'':36}{'n':>7}{'particles/s':>13}{'× first':>9}{'TV/floor':>10}{'compile s':>11}{'MB':>7}")
     for row in rows:
         ratio = row.rate() / rows[0].rate()
@@ -81,7 +83,7 @@ def show(title, rows):
         )
 
 
-def peers():
+def peers() -> None:
     sizes = (8192,) if jax.default_backend() == "cpu" else (2**14, 2**18)  # smaller batches slow the peers down
     tracemalloc.start()
     others.numpy_loop(2048, steps=10)
@@ -97,21 +99,18 @@ def peers():
         peer("plain lax.scan, Hessian force", others.plain_scan, sizes, 1),
         in_numpy,
         ours("activejax, fox, the same grid", sizes[-1], repeats=2, method="fox", schedule="paper"),
-        ours("activejax, default (48 steps)", 4 * N),
-        ours("activejax, 32 steps", 4 * N, steps=32),
+        ours("activejax, default (48 steps)", 4 * N, repeats=10),
     ]
     show("The diamond at τ = 0.1. The first four take the paper's 6,000 steps.", rows)
-    print(
-        f"At n = {N:,}, TV/floor is",
-        {steps: round(float(CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, N, steps=steps))), 2) for steps in (48, 32)},
-    )
+    accuracy = CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, sizes[-1]))
+    print(f"At the peers' n, the default has a TV/floor of {accuracy:.2f}.")
     draw = jax.jit(others.noise_alone, static_argnums=(1, 2))
     noise = min(best_time(lambda n=n: draw(KEY, n, 48), 4) / n for n in (8192, 4 * N))
     ratio = 1 / rows[4].rate() / noise
     print(f"One default step costs {ratio:.2f} times the drawing of its noise ({noise / 48 * 1e9:.0f} ns).")
 
 
-def short_grid():
+def short_grid() -> None:
     learned = aj.train(KEY, DIAMOND.draw(KEY, 100_000), steps=2000)
     for name, target, sizes in (("the diamond", DIAMOND, (8192, N)), ("a learned score", learned, (2048, 8192))):
         job = sampling.prepare(KEY, target, PARTICLE, "shifted")
@@ -120,14 +119,15 @@ def short_grid():
         show(f"Our grid and our force function, for {name}", rows)
 
 
-def scaling():
-    print()
+def scaling() -> None:
     best_time(lambda: aj.sample(KEY, DIAMOND, PARTICLE, N), 1)
-    for n, repeats in ((10**5, 10), (10**6, 3), (10**7, 1)):
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        seconds = np.median(timeit.repeat(lambda n=n: aj.sample(KEY, DIAMOND, PARTICLE, n), number=1, repeat=repeats))
-        growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
-        print(f"n = {n:>10,}: {seconds / n * 1e6:.2f} µs a particle, peak memory up {growth:.0f} MB", flush=True)
+    before, costs = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, collections.defaultdict(list)
+    small = [*[10**5] * 8, 10**6] * 2
+    for n in (*small, 10**7, *small):  # on both sides, so that drift in the machine's speed hits all alike
+        costs[n].append(best_time(lambda n=n: aj.sample(KEY, DIAMOND, PARTICLE, n), 1) / n)
+    growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+    print("\nµs a particle:", ", ".join(f"{np.mean(each) * 1e6:.2f} at n = {n:,}" for n, each in costs.items()))
+    print(f"Peak memory grew by {growth:.0f} MB.", flush=True)
     for k, dim in ((1000, 2), (10, 100)):
         means = np.random.default_rng(0).normal(size=(k, dim)) * 10
         target = aj.targets.GaussianMixture(means, np.tile(np.eye(dim), (k, 1, 1)))
@@ -135,8 +135,8 @@ def scaling():
         print(f"{k} components in {dim}-D compile in {first - warm:.1f} s")
 
 
-def start_up():
-    def seconds(*arguments):
+def start_up() -> None:
+    def seconds(*arguments: str) -> float:
         return best_time(
             lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True).returncode, 1
         )

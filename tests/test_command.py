@@ -1,5 +1,7 @@
 import errno
 import json
+import re
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from PIL import Image
 import activejax as aj
 from activejax.cli.config import bundled_configs, read_config
 from activejax.targets.gallery import NAMED
+from tests.conftest import ROOT
 
 
 def test_settings_repeat_a_run_and_flags_override_them(command):
@@ -96,7 +99,7 @@ def test_a_failure_leaves_earlier_results_whole(command, monkeypatch, error, wor
     command("sample --target diamond -n 500 --out out")
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     assert "--overwrite" in command("sample --target diamond --out out")[1]
-    monkeypatch.setattr("activejax.cli.sample.write_settings", raising(error))
+    monkeypatch.setattr("activejax.cli.sample.scenes.of_snapshots", raising(error))
     status, text = command("sample --target diamond -n 500 --seed 1 --out out --overwrite")
     assert status != 0 and words in text
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
@@ -114,11 +117,18 @@ def test_a_failure_leaves_earlier_results_whole(command, monkeypatch, error, wor
         ("sample --target diamond --width 3", "does not apply"),
         ("sample --target diamond --out typo.toml/below", "Not a directory"),
         ("sample --target missing.png", "no file"),
-        ("sample --target typo.toml", "not a file that activejax saved"),
+        ("sample --target typo.toml", "--target takes"),
         ("sample --target broken.py:f", "ZeroDivisionError"),
         ("sample --config typo.toml", "Did you mean 'tau'"),
         ("sample --config broken.py", "not valid TOML"),
         ("sample --config fraction.toml", "not a valid integer"),
+        ("sample --target data.csv", "activejax train data.csv"),
+        ("sample --target many-well --animate", "needs a 2-D target"),
+        ("sample --target wide.py:f", "Raise dim"),
+        ("calibrate --target funnel", "1 to 3 dimensions"),
+        ("export --target diamond --frame-rate 1e300", "Change the units"),
+        ("train typo.toml --image-shape 1", "height,width"),
+        ("evaluate protocol.aj --target diamond", "holds no samples"),
         ("train typo.toml --columns z", "Unknown column"),
         ("calibrate --target diamond --pilots 5", "pilots must"),
         ("export --target diamond --method ode", "baseline"),
@@ -132,8 +142,10 @@ def test_mistakes_get_one_message(command, line, words):
     Path("typo.toml").write_text("taus = 0.1\n")
     Path("fraction.toml").write_text("n = 1.5\n")
     Path("broken.py").write_text("1 / 0\n")
+    Path("wide.py").write_text("def f(x):\n    return -x[0] ** 2 - x[2] ** 2\n")
+    shutil.copy(ROOT / "tests" / "stored" / "v1" / "protocol.aj", ".")
     status, text = command(line)
-    assert status != 0 and words in text and text.count("Error: ") <= 2
+    assert status != 0 and words in text and len(re.findall("^Error: ", text, re.MULTILINE)) == 1
     assert not list(Path().glob("runs/*"))
 
 

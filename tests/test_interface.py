@@ -4,7 +4,18 @@ import inspect
 
 import activejax as aj
 from activejax.cli.main import group
+from activejax.files.tables import Samples
+from activejax.metrics.comparison import Measurement
+from activejax.targets.fitted import Fitted
+from activejax.targets.learned import Learned
 from tests.conftest import ROOT
+
+RETURNED = {
+    "train(...)": Learned,
+    "from_log_density(...)": Fitted,
+    "read_samples(...)": Samples,
+    "metrics.compare(...)[name]": Measurement,
+}
 
 
 def public_objects():
@@ -19,15 +30,23 @@ def signature(function):
     return str(inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters]))
 
 
+def members(name, kind):
+    own = {member for base in kind.__mro__ for member in [*vars(base), *inspect.get_annotations(base)]}
+    inherited = set() if kind is aj.Target else {"dim", *dir(aj.Target if issubclass(kind, aj.Target) else tuple)}
+    for member in sorted(own - inherited):
+        value = getattr(kind, member, None)
+        if not member.startswith("_"):
+            yield f"{name}.{member}" + (signature(value) if inspect.isroutine(value) else "")
+
+
 def interface():
     for name, thing in public_objects():
         made_for_users = thing in (aj.Target, aj.Protocol, aj.Result, aj.ActivejaxWarning)
         yield name + ("" if made_for_users else signature(thing.__init__ if ".networks." in name else thing))
         if inspect.isclass(thing) and thing is not aj.ActivejaxWarning and ".networks." not in name:
-            for member in sorted({*dir(thing), *getattr(thing, "__dataclass_fields__", ())}):
-                value = getattr(thing, member, None)
-                if not member.startswith("_"):
-                    yield f"{name}.{member}" + (signature(value) if inspect.isroutine(value) else "")
+            yield from members(name, thing)
+    for call, returned in RETURNED.items():
+        yield from members(f"activejax.{call}", returned)
     for name in group.list_commands(None):
         for parameter in group.get_command(None, name).params:
             default = parameter.to_info_dict()["default"]

@@ -10,6 +10,7 @@ import activejax as aj
 from activejax.files import checkpoints
 from activejax.learning import data, training
 from activejax.methods import METHODS
+from activejax.targets.model import as_model
 from tests import oracles
 from tests.conftest import KEY, quietly
 
@@ -44,17 +45,32 @@ class LinenScore(linen.Module):
         return (self.param("mean", lambda _: jnp.asarray(MEAN)) - x) / (0.25 + var)
 
 
+class BatchedLinen(linen.Module):
+    @linen.compact
+    def __call__(self, x, level):
+        return linen.Dense(2)(jnp.concatenate([x, level[:, None]], axis=1))
+
+
+class Normalised(nnx.Module):
+    def __init__(self):
+        self.norm = nnx.BatchNorm(2, rngs=nnx.Rngs(0))
+
+    def __call__(self, x, level):
+        return self.norm(x[None])[0]
+
+
 @pytest.mark.parametrize(
     ("model", "options"),
     [
         (exact_score, {}),
+        (lambda x, var: exact_score(x, var[:, None]), {}),
         (lambda x, var: -jnp.sqrt(var) * exact_score(x, var), {"predicts": "noise"}),
         (lambda x, var: (0.25 * x + var * MEAN) / (0.25 + var), {"predicts": "clean"}),
         (preserving_noise, {"predicts": "noise", "alpha_bar": ALPHA_BAR}),
         (LinenScore(), {"variables": {"params": {"mean": MEAN}}}),
         (LinenScore().bind({"params": {"mean": MEAN}}), {}),
     ],
-    ids=["score", "noise", "clean", "variance-preserving", "linen", "bound linen"],
+    ids=["score", "batched", "noise", "clean", "variance-preserving", "linen", "bound linen"],
 )
 def test_adapters(model, options):
     target = aj.from_score(model, 2, **options)
@@ -121,6 +137,18 @@ def test_learning_two_modes_in_unequal_units():
     assert cells.ratio(generator.multivariate_normal(rows.mean(0), np.cov(rows.T), 4096)) > 3  # what it starts from
 
 
+def test_a_linen_module_that_needs_a_batch_trains_and_loads(tmp_path):
+    model = aj.train(KEY, np.random.default_rng(0).normal(size=(50, 2)), network=BatchedLinen(), steps=3, batch_size=4)
+    aj.save(tmp_path / "linen.aj", model)
+    loaded = aj.load(tmp_path / "linen.aj", network=BatchedLinen())
+    np.testing.assert_array_equal(loaded.score(X, 0.1), model.score(X, 0.1))
+
+
+def test_batch_norm_does_not_erase_a_lone_point():
+    in_training = as_model(Normalised())(jnp.array([1.0, 2]), jnp.zeros(()), KEY)
+    np.testing.assert_allclose(in_training, [1, 2], rtol=1e-3)
+
+
 def test_energy_network_has_a_potential():
     model = aj.train(KEY, X.repeat(5, 0) + 0.1 * np.arange(40)[:, None], network="energy", steps=30, batch_size=16)
     force, potential = aj.force(model, aj.AOUP(0.1)), aj.potential(model, aj.AOUP(0.1))
@@ -171,6 +199,8 @@ def test_awkward_data():
         (rows * np.nan, "NaN"),
         (0 * rows, "All rows are the same"),
         ("a.csv", "read_samples"),
+        (rows * 1e300, "Change the units"),
+        (rows + np.array([0, 1.7e9]), "Column 1 lies too far from zero"),
     ]:
         with pytest.raises(ValueError, match=words):
             aj.train(KEY, bad)

@@ -113,6 +113,7 @@ def test_failures_are_told(log_density, options, words):
         (lambda x: 0.0 if x[0] > 0 else -1.0, {}, "cannot trace"),
         (lambda x: -np.exp(x).sum(), {}, "cannot trace"),
         (lambda x: -x @ x, {"bounds": [(1, 0), (0, 1)]}, "bounds must"),
+        (lambda x: -(x[0] ** 2) - x[2] ** 2, {}, "Raise dim"),
         ("diamond", {}, "must be a function"),
     ],
 )

@@ -35,6 +35,8 @@ def test_every_kind_gives_the_same_ink(kind, tmp_path):
     SAVERS[kind](tmp_path / "picture.png")
     ink = pictures._ink(*pictures._grey_and_opacity(pictures._read(tmp_path / "picture.png")), "auto")
     np.testing.assert_allclose(ink / ink.max(), INK, atol=0.01)
+    with Image.open(tmp_path / "picture.png") as opened:
+        np.testing.assert_array_equal(pictures._pixels(opened), pictures._read(tmp_path / "picture.png"))
 
 
 def test_samples_are_upright_and_in_proportion():

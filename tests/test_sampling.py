@@ -191,6 +191,7 @@ def test_float64_follows_the_same_paths():
     [
         (lambda: aj.AOUP(0), "tau must"),
         (lambda: aj.AOUP(float("nan")), "tau must"),
+        (lambda: aj.AOUP(1e-300), "Change the units"),
         (lambda: aj.AOUP("0.1"), "tau must"),
         (lambda: aj.AOUP([0.1, 0.2]), "vmap"),
         (lambda: aj.AOUP(1, D=-1), "D must"),
@@ -217,3 +218,23 @@ def test_float64_follows_the_same_paths():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_more_snapshots_than_steps():
+    result = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 4096, snapshots=100)
+    assert len(result.times) == 100 and (np.diff(result.times) > 0).all() and result.times[-1] == result.T
+    assert oracles.diamond_cells().ratio(result) < 1.3
+
+
+def test_doubtful_plans_are_told_at_the_user_s_line():
+    far = aj.targets.GaussianMixture(DIAMOND.means + 1e7, DIAMOND.covariances)
+    for target, options, words in [
+        (DIAMOND, {"T": 1.0}, "too short"),
+        (aj.targets.GaussianMixture(DIAMOND.means + 30, DIAMOND.covariances), {"schedule": "paper"}, "too short"),
+        (far, {}, "rounds positions"),
+    ]:
+        with pytest.warns(aj.ActivejaxWarning, match=words) as caught:
+            sampling.prepare(KEY, target, aj.AOUP(0.1), "shifted", **options)
+        assert caught[0].filename == __file__
+    assert oracles.diamond_cells().ratio(quietly(aj.sample, KEY, DIAMOND, aj.AOUP(0.1), N, T=1.0)) > 3
+    sampling.prepare(KEY, unit_gaussian(), aj.AOUP(0.1), "shifted", T=0.01)  # a Gaussian starts right at any T

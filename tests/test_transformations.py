@@ -90,3 +90,10 @@ def test_import_is_light():
     }
     code = f"import sys, activejax as aj; aj.sample, aj.force, aj.targets; print({heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT).stdout == "set()\n"
+
+
+def test_vmap_over_tau_makes_no_batched_lapack_call_in_the_scan():
+    """Two of those at once can block each other for ever."""
+    for target in (aj.load(ROOT / "tests/stored/v1/table.aj"), aj.load(ROOT / "tests/stored/v1/score-model.aj")):
+        run = jax.vmap(lambda tau, target=target: aj.sample(KEY, target, aj.AOUP(tau), 64).positions)
+        assert "lapack" not in jax.jit(run).lower(jnp.array([0.01, 0.02])).as_text()

@@ -11,6 +11,7 @@ from activejax.calibration.fit import DEFAULT_PILOTS
 from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
+from activejax.targets.base import check_fits_grid
 
 
 @click.command("calibrate")
@@ -23,7 +24,7 @@ from activejax.cli.output import shows_progress, staged
 @options.output_options("calibrate")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
-        target, particle, _ = inputs.setting_from(flags)
+        target, particle, _ = inputs.setting_from(flags, lambda dim: check_fits_grid(dim, "Calibration"))
         key = jax.random.key(flags["seed"])
         protocol = aj.calibrate(key, target, particle, pilots=flags["pilots"], T=flags["T"], progress=shows_progress())
         aj.save(stage / "protocol.aj", protocol)

@@ -9,6 +9,7 @@ import activejax as aj
 from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
+from activejax.targets.base import check_fits_grid
 
 
 @click.command("export")
@@ -25,7 +26,7 @@ from activejax.cli.output import shows_progress, staged
 @options.output_options("export")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
-        target, particle, method = inputs.setting_from(flags)
+        target, particle, method = inputs.setting_from(flags, lambda dim: check_fits_grid(dim, "Export"))
         keywords = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drag", "temperature")}
         name = f"potential.{flags['format']}"
         about = aj.export(stage / name, target, particle, method, **keywords, progress=shows_progress())

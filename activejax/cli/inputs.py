@@ -3,6 +3,7 @@
 import os
 import runpy
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,9 @@ from activejax.methods.base import Method
 from activejax.particles import PARTICLES, Particle
 from activejax.schedule import suitable_tau
 from activejax.targets.base import Target
-from activejax.targets.gallery import NAMED
+from activejax.targets.gallery import NAMED, SLOW_DIMS
 
+DimCheck = Callable[[int], None]
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xvg", ".xlsx", ".npy", ".npz")
 _PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
 
@@ -37,7 +39,8 @@ def table_from(path: str, flags: dict[str, Any]) -> Any:
     )
 
 
-def target_from(flags: dict[str, Any]) -> Target:
+def target_from(flags: dict[str, Any], check_dim: DimCheck = lambda dim: None) -> Target:
+    """`check_dim` can refuse a target before minutes are spent on building it."""
     spec = flags["target"]
     if spec is None:
         raise ValueError("No target was given. Pass one, as in --target diamond.")
@@ -48,7 +51,7 @@ def target_from(flags: dict[str, Any]) -> Target:
         if flags[name] is not None and not applies:
             raise ValueError(f"--{name} does not apply to the target {spec!r}. Leave it out.")
     if function:
-        return _function_target(file, function[1:], flags)
+        return _function_target(file, function[1:], flags, check_dim)
     if is_picture:
         return aj.from_image(spec, **{name: flags[name] for name in ("width", "ink") if flags[name] is not None})
     if spec.endswith(".py"):
@@ -61,7 +64,10 @@ def target_from(flags: dict[str, Any]) -> Target:
         if not isinstance(target, Target):
             raise ValueError(f"{spec} holds a result, not a target. Pass a model or a protocol.")
         return target
-    return NAMED[_checks.choice("target", spec.lower().replace("_", "-"), NAMED)]()
+    name = _checks.choice("target", spec.lower().replace("_", "-"), NAMED)
+    if name in SLOW_DIMS:
+        check_dim(SLOW_DIMS[name])
+    return NAMED[name]()
 
 
 def _saved(path: str, usage: str) -> Any:
@@ -71,7 +77,7 @@ def _saved(path: str, usage: str) -> Any:
         raise ValueError(str(error) if path.endswith(".aj") else f"Cannot use {path}. {usage}") from None
 
 
-def _function_target(file: str, name: str, flags: dict[str, Any]) -> Target:
+def _function_target(file: str, name: str, flags: dict[str, Any], check_dim: DimCheck) -> Target:
     path = existing_file(file)
     sys.path.insert(0, str(path.parent))  # as when the file is run, so that it finds its neighbours
     try:
@@ -88,10 +94,11 @@ def _function_target(file: str, name: str, flags: dict[str, Any]) -> Target:
     if flags["dim"] is None and not bounds:
         click.echo(f"Taking {name} to be 2-dimensional. Pass --dim if it is not.", err=True)
     dim = flags["dim"] if flags["dim"] is not None else len(bounds) if bounds else 2
+    check_dim(dim)
     return aj.from_log_density(found, dim, bounds=bounds, progress=shows_progress())
 
 
-def _check_particle_flags(flags: dict[str, Any]) -> None:
+def _check_numbers(flags: dict[str, Any]) -> None:
     """Before a target is built, which can take minutes."""
     for name in ("tau", "D", "D_thermal", "speed", "tumble_rate", "rotational_diffusivity", "T"):
         if flags[name] is not None:
@@ -116,9 +123,9 @@ def _particle_from(flags: dict[str, Any], target: Target, default: Particle | No
     return PARTICLES[flags["particle"] or (default.name if default else "aoup")](**values)
 
 
-def setting_from(flags: dict[str, Any]) -> tuple[Target, Particle, str | Method]:
+def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Particle, str | Method]:
     """A protocol supplies the target and the particle that the flags leave out."""
-    _check_particle_flags(flags)
+    _check_numbers(flags)
     method = flags.get("method", "shifted")
     if method not in METHODS and (Path(method).suffix or os.path.isfile(method)):
         protocol = _saved(
@@ -126,10 +133,10 @@ def setting_from(flags: dict[str, Any]) -> tuple[Target, Particle, str | Method]
         )
         if not isinstance(protocol, aj.Protocol):
             raise ValueError(f"{method} holds no protocol. Make one with activejax calibrate.")
-        target = protocol.target if flags["target"] is None else target_from(flags)
+        target = protocol.target if flags["target"] is None else target_from(flags, check_dim)
         return target, _particle_from(flags, target, protocol.particle), protocol
     _checks.choice("method", method, METHODS)
-    target = target_from(flags)
+    target = target_from(flags, check_dim)
     return target, _particle_from(flags, target, None), method
 
 

@@ -11,23 +11,23 @@ from typing import Any
 
 @contextlib.contextmanager
 def reliable_interrupts() -> Iterator[None]:
-    """Within this, either signal ends in a KeyboardInterrupt."""
-    signals_seen = []
+    """Within this, either signal ends in a KeyboardInterrupt, with nothing printed on the way."""
+    signals_seen: list[int] = []
+    retries: list[threading.Timer] = []
 
     def interrupt(number: int, _: Any) -> None:
         signals_seen.append(number)
+        # Finalisers, JAX's garbage-collection hook and compiled imports print what is raised in them, and go on.
+        sys.excepthook = sys.unraisablehook = retry
         raise KeyboardInterrupt
 
-    def on_swallowed(event: Any) -> None:
-        # Python prints and drops what is raised in a finaliser, or in JAX's garbage-collection hook.
-        if isinstance(event.exc_value, KeyboardInterrupt):
-            threading.Timer(0.02, _thread.interrupt_main).start()
-        elif not signals_seen:
-            earlier_hook(event)
+    def retry(*_: Any) -> None:
+        retries.append(threading.Timer(0.1, _thread.interrupt_main, [signals_seen[0]]))
+        retries[-1].start()
 
     handled = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) != signal.SIG_IGN]
+    earlier_hooks = sys.excepthook, sys.unraisablehook
     earlier_handlers = {number: signal.signal(number, interrupt) for number in handled}
-    earlier_hook, sys.unraisablehook = sys.unraisablehook, on_swallowed
     try:
         yield
     except Exception:
@@ -35,6 +35,8 @@ def reliable_interrupts() -> Iterator[None]:
             raise KeyboardInterrupt from None
         raise
     finally:
-        sys.unraisablehook = earlier_hook
+        for timer in retries:
+            timer.cancel()
+        sys.excepthook, sys.unraisablehook = earlier_hooks
         for number, handler in earlier_handlers.items():
             signal.signal(number, handler)

@@ -17,6 +17,7 @@ from activejax.cli.output import shows_progress, staged
 from activejax.cli.painter import painter
 from activejax.files.writing import write_positions
 from activejax.rendering import scenes
+from activejax.schedule import MAX_STEPS
 from activejax.targets.fitted import Fitted
 
 _PANELS = 5
@@ -30,7 +31,9 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 @options.particle_options
 @options.method_option
 @options.count_option
-@click.option("--steps", type=int, help="The number of time steps.  [default: chosen from the target]")
+@click.option(
+    "--steps", type=click.IntRange(1, MAX_STEPS), help="The number of time steps.  [default: chosen from the target]"
+)
 @options.duration_option
 @click.option("--schedule", type=click.Choice(["auto", "paper"]), default="auto", help="The time grid and the start.")
 @options.seed_option
@@ -42,10 +45,14 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 @options.output_options("sample")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     n, key = _checks.count("n", flags["n"]), jax.random.key(flags["seed"])
+
+    def check_dim(dim: int) -> None:
+        if flags["animate"] and dim != 2:
+            raise ValueError(f"--animate needs a 2-D target, and this one has dimension {dim}. Leave it out.")
+
     with staged(out, overwrite) as stage, painter() as paint:
-        target, particle, method = inputs.setting_from(flags)
-        if flags["animate"] and target.dim != 2:
-            raise ValueError(f"--animate needs a 2-D target, and this one has dimension {target.dim}. Leave it out.")
+        target, particle, method = inputs.setting_from(flags, check_dim)
+        check_dim(target.dim)
         keywords = {"method": method, **{name: flags[name] for name in ("steps", "T", "schedule")}}
         job = sampling.prepare(key, target, particle, **keywords)
         steps = len(job.plan.time_left) - 1
@@ -66,10 +73,11 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
             aj.plots.animate(stage / "animation.gif", preview(_ANIMATED, 40), target, particle, method)
         path = stage / f"samples.{flags['format']}"
         if flags["tracks"] or n * target.dim <= _HELD_AT_ONCE:
-            times = flags["tracks"] and np.linspace(0, float(job.plan.time_left[0]), flags["tracks"])
-            result = run(n, times if flags["tracks"] else min(_PANELS, steps + 1), shows_progress())
             if flags["tracks"]:
+                result = run(n, np.linspace(0, float(job.plan.time_left[0]), flags["tracks"]), shows_progress())
                 aj.write_tracks(stage / "tracks.csv", result)
+            else:
+                result = run(n, min(_PANELS, steps + 1), shows_progress())
             lost = write_positions(path, result)
             paint(scenes.of_snapshots(result, target), stage / "snapshots.png")
         else:  # the long part goes last, so that no later failure can cost it

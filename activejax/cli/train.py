@@ -1,5 +1,6 @@
 """`activejax train`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +29,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         data: Any = inputs.table_from(flags["data"], flags)
         click.echo(f"Read {len(data.values):,} rows of {len(data.columns)} columns: {', '.join(data.columns[:12])}")
         if flags["image_shape"]:
-            try:
-                data = data.values.reshape(len(data.values), *map(int, flags["image_shape"].split(",")))
-            except ValueError:
-                raise ValueError(f"--image-shape must be whole numbers whose product is {len(data.columns)}.") from None
+            data = data.values.reshape(len(data.values), *_image_shape(flags["image_shape"], len(data.columns)))
         keywords = {name: flags[name] for name in ("network", "steps", "batch_size", "equalise")}
         checkpoint = stage / "checkpoint.aj"
         if checkpoint.exists():
@@ -43,3 +41,10 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         aj.plots.losses(model).savefig(stage / "loss.png")
         write_settings(stage / "settings.toml", out)
     click.echo(f"Next: activejax sample --target {out / 'model.aj'}")
+
+
+def _image_shape(text: str, columns: int) -> list[int]:
+    sizes = [int(size) if size.strip().isdecimal() else 0 for size in text.split(",")]
+    if len(sizes) not in (2, 3) or math.prod(sizes) != columns:
+        raise ValueError(f"--image-shape takes height,width or height,width,channels, with a product of {columns}.")
+    return sizes

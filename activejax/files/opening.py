@@ -15,7 +15,9 @@ def existing_file(path: PathLike) -> Path:
 
 
 def check_version(path: PathLike, found: object, newest: int) -> None:
-    if not isinstance(found, int) or found > newest:
+    if not isinstance(found, int) or found < 1:
+        raise ValueError(f"{path} has no valid format version ({found!r}). Restore it, or make it again.")
+    if found > newest:
         raise ValueError(
             f"{path} has format version {found}, and this activejax reads up to version {newest}. "
             "It comes from a newer release: upgrade activejax."

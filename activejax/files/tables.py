@@ -56,8 +56,8 @@ def read_samples(
     wanted = [columns] if isinstance(columns, str | int) else columns
     if wanted is not None and len(wanted) == 0:
         raise ValueError("columns is empty. Name at least one, or leave it out.")
-    if decimal is not None:
-        _checks.choice("decimal mark", decimal, (".", ","))
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     with open(path, "rb") as file:
         start = file.read(6)
     try:

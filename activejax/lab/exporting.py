@@ -14,6 +14,7 @@ from activejax._limits import fits_in_memory, fits_on_disk
 from activejax._progress import progress_bar
 from activejax._pytree import as_arrays, float_type
 from activejax._version import __version__
+from activejax.advice import advise_on_plan
 from activejax.files.atomic import PathLike
 from activejax.lab import movie as movie_file
 from activejax.lab.demands import greatest_demands
@@ -25,6 +26,7 @@ from activejax.particles import Particle
 from activejax.schedule import Request, concrete_extent
 from activejax.tabulation.grid import Grid, in_batches
 from activejax.targets.base import Target, check_physical
+from activejax.targets.extent import Extent
 
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
 _MOST_DEFAULT_FRAMES = 2000
@@ -73,37 +75,28 @@ def export(
     attributes = unit_attributes(particle, drag, temperature)
     if T is None and isinstance(method, str):  # shorter than for sampling, since every frame costs
         T = float(particle._time_to_spread(4 * as_arrays(extent).spread()))
-    plan = law._plan(target, particle, Request(T=None if T is None else _checks.positive("T", T)))
-    duration, mean, factor = (float(plan.time_left[0]), np.asarray(plan.start_mean), np.asarray(plan.start_factor))
-
-    reach = 4.5 * np.sqrt(np.sum(factor**2, axis=1))
-    low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
-    fine = float(extent.feature) * (0.4 if target._has_edges else 1)
-    if pixel_size is None:
-        pixel_size = max(0.3 * fine**0.5, float(np.max(high - low)) / _MOST_DEFAULT_PIXELS[target.dim])
+    request = Request(T=None if T is None else _checks.positive("T", T))
+    plan = law._plan(target, particle, request)
+    advise_on_plan(plan, request, particle, extent)
+    duration, mean, factor = float(plan.time_left[0]), np.asarray(plan.start_mean), np.asarray(plan.start_factor)
+    fine = float(extent.feature) * (0.4 if target._has_edges else 1)  # the least variance worth showing
     if frame_rate is None:
         frame_rate = min(10 * (particle.D + particle.D_thermal) / fine, _MOST_DEFAULT_FRAMES / duration)
-    pixel_size = _checks.positive("pixel_size", pixel_size)
     count = max(1, round(duration * _checks.positive("frame_rate", frame_rate)))
-    shape = np.maximum(np.ceil((high - low) / pixel_size), 4)
-    way_out = "Lower the frame rate, or use larger pixels or a shorter T."
-    what = f"An export of {count:,} frames of {' × '.join(f'{size:,.0f}' for size in shape)} pixels"
-    fits_on_disk(what, path, 4.0 * count * shape.prod(), way_out)
-    fits_in_memory(what, 80.0 * shape.prod(), way_out)
-    _checks.count("The number of frames", count, most=_MOST_FRAMES)
+    grid = _field_of_view(extent, mean, factor, pixel_size, fine)
+    pixel_size = float(grid.spacing[0])
+    _check_size(path, count, grid.shape)
     if pixel_size > extent.feature**0.5:
         _checks.warn(f"Pixels of {pixel_size:.3g} are coarser than the target's features. Set a smaller pixel size.")
 
-    grid = Grid.of_cells((low + high - shape * pixel_size) / 2, (low + high + shape * pixel_size) / 2, shape)
     arguments = as_arrays((law, as_arrays(target)._softened(plan.finest), particle))
     borders = np.linspace(duration, 0, count + 1)
     blurs = np.asarray(particle.variance(borders), np.float64)
 
     def frame_at(points: np.ndarray, index: int) -> np.ndarray:
         # Late frames span much change, and need more instants for their average.
-        instants = min(
-            16, math.ceil(40 * math.log((blurs[index] + 0.1 * fine) / (blurs[index + 1] + 0.1 * fine)) + 1e-9)
-        )
+        efolds = math.log((blurs[index] + 0.1 * fine) / (blurs[index + 1] + 0.1 * fine))
+        instants = min(max(math.ceil(40 * efolds), 1), 16)
         times = np.interp((np.arange(instants) + 0.5) / instants, [0, 1], borders[index : index + 2]).astype(dtype)
         values = [in_batches(functools.partial(_potential, *arguments, s), points.astype(dtype), 8192) for s in times]
         return np.mean(values, axis=0, dtype=np.float64) * attributes["potential_scale"]
@@ -130,3 +123,22 @@ def export(
     with progress_bar("Exporting", count, progress) as advance:
         movie_file.write(path, movie, frames(advance))
     return attributes
+
+
+def _field_of_view(extent: Extent, mean: np.ndarray, factor: np.ndarray, pixel: float | None, fine: float) -> Grid:
+    """Square pixels that cover the target and the starting cloud."""
+    reach = 4.5 * np.linalg.norm(factor.astype(np.float64), axis=1)
+    low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
+    if pixel is None:
+        pixel = max(0.3 * fine**0.5, float(np.max(high - low)) / _MOST_DEFAULT_PIXELS[len(mean)])
+    pixel = _checks.positive("pixel_size", pixel)
+    shape = np.maximum(np.ceil((high - low) / pixel), 4)
+    return Grid((low + high - (shape - 1) * pixel) / 2, np.full(len(mean), pixel), tuple(map(int, shape)))
+
+
+def _check_size(path: Path, count: int, shape: tuple[int, ...]) -> None:
+    what = f"An export of {count:,} frames of {' × '.join(f'{size:,}' for size in shape)} pixels"
+    way_out = "Lower the frame rate, or use larger pixels or a shorter T."
+    fits_on_disk(what, path, 4.0 * count * math.prod(shape), way_out)
+    fits_in_memory(what, 80.0 * math.prod(shape), way_out)
+    _checks.count("The number of frames", count, most=_MOST_FRAMES)

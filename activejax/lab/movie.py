@@ -16,6 +16,10 @@ from activejax.files.opening import check_version, existing_file
 
 FORMAT = "activejax-potential"
 FORMAT_VERSION = 1
+_NEEDED = (
+    *("potential", "x", "frame_times", "start_mean", "start_covariance", "duration", "pixel_size"),
+    *("particle", "tau", "D", "D_thermal", "potential_scale", "force_scale"),
+)
 SUFFIXES = (".h5", ".hdf5", ".tif", ".tiff")
 
 
@@ -101,7 +105,9 @@ def read(path: PathLike) -> tuple[Movie, np.ndarray]:
         raise ValueError(
             f"{path} is truncated, or is not a potential that activejax exported. Export it again."
         ) from None
-    check_version(path, found["format_version"], FORMAT_VERSION)
+    check_version(path, found.get("format_version"), FORMAT_VERSION)
+    if missing := [name for name in _NEEDED if name not in found]:
+        raise ValueError(f"{path} lacks {', '.join(missing)}, so it was changed after its export. Export it again.")
     axes = [np.asarray(found.pop(name)) for name in "xyz" if name in found]
     times, mean, covariance = (
         np.asarray(found.pop(name)) for name in ("frame_times", "start_mean", "start_covariance")

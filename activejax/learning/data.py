@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from activejax import _checks
+from activejax._pytree import float_type
 
 _SEVERALFOLD = 3.0
 _MOST_COLUMNS = 4096
@@ -37,6 +38,7 @@ def prepare(data: Any, equalise: bool) -> Data:
         )
     if len(rows) < 10:
         raise ValueError(f"Training needs at least 10 rows, and the data have {len(rows)}. One row is one point.")
+    _check_magnitude(rows)
     varies = np.ptp(rows, axis=0) > 0
     if not varies.any():
         raise ValueError("All rows are the same, so there is no distribution to learn. Check the chosen columns.")
@@ -54,7 +56,24 @@ def prepare(data: Any, equalise: bool) -> Data:
                 f"where each is {(spreads / scale[varies])[0]:.3g}, and D is in its units. Samples come back in the "
                 "data's units. For physical coordinates, turn this off with equalise=False (--no-equalise)."
             )
-    return Data(rows / scale, columns, image_shape, scale)
+    rows = rows / scale
+    _check_rounding(rows)
+    return Data(rows, columns, image_shape, scale)
+
+
+def _check_magnitude(rows: np.ndarray) -> None:
+    largest, limit = np.abs(rows).max(), float(np.finfo(float_type()).max) ** 0.4  # sums of squares must fit too
+    if largest > limit or 0 < largest < 1 / limit:
+        raise ValueError(f"Values of {largest:.3g} are beyond what {float_type()} can work with. Change the units.")
+
+
+def _check_rounding(rows: np.ndarray) -> None:
+    sizes = np.abs(rows).max(axis=0)
+    if np.finfo(float_type()).eps * sizes.max() > np.ptp(rows, axis=0).max() / 200:
+        raise ValueError(
+            f"Column {sizes.argmax()} lies too far from zero, beside its spread, for {float_type()} to resolve it. "
+            "Subtract its mean, leave it out, or set JAX_ENABLE_X64=1."
+        )
 
 
 def _looks_like_pixels(rows: np.ndarray) -> bool:

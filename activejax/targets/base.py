@@ -103,13 +103,17 @@ def check_target(target: Any) -> Target:
     return target
 
 
-def check_physical(target: Target, work: str) -> None:
-    """Refuse a target that has no potential on a grid in real space."""
-    if target.dim > 3:
+def check_fits_grid(dim: int, work: str) -> None:
+    if dim > 3:
         raise ValueError(
-            f"{work} works on a grid, in 1 to 3 dimensions, and this target has {target.dim}. "
+            f"{work} works on a grid, in 1 to 3 dimensions, and this target has {dim}. "
             'Sample it with the shifted law at a small τ, or with method "velocity".'
         )
+
+
+def check_physical(target: Target, work: str) -> None:
+    """Refuse a target that has no potential on a grid in real space."""
+    check_fits_grid(target.dim, work)
     target._require_log_density()
     if not np.allclose(target._axis_scale(), 1):
         raise ValueError(f"{work} needs real space, and this model's axes were equalised. Train with equalise=False.")

@@ -11,6 +11,8 @@ from activejax.targets.base import Target
 from activejax.targets.mixture import GaussianMixture
 from activejax.targets.paper import diamond, letter_t
 
+SLOW_DIMS = {"funnel": 10, "many-well": 32}  # the dimensions of those that take minutes to build
+
 
 def mueller_brown_log_density(x: Array) -> Array:
     depth = jnp.array([-200.0, -100, -170, 15])
@@ -65,12 +67,12 @@ def forty_gaussians() -> GaussianMixture:
 
 def funnel() -> Target:
     """Neal's funnel in 10-D: x₁ ~ N(0, 9), and the others N(0, exp x₁). Takes minutes to build."""
-    return _built(funnel_log_density, 10)
+    return _built(funnel_log_density, SLOW_DIMS["funnel"])
 
 
 def many_well() -> Target:
     """Sixteen pairs (u, v) in 32-D, each with energy u⁴ − 6u² − u/2 + v²/2. Takes minutes to build."""
-    return _built(many_well_log_density, 32)
+    return _built(many_well_log_density, SLOW_DIMS["many-well"])
 
 
 NAMED: dict[str, Callable[[], Target]] = {
