@@ -1,3 +1,6 @@
+import gc
+import os
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -9,6 +12,17 @@ from activejax.cli.main import run
 
 ROOT = Path(__file__).parents[1]
 KEY = jax.random.key(0)
+
+
+def pytest_configure(config):
+    """Most of the suite's time goes on compiling, so its processes share a cache that lasts for this run."""
+    gc.set_threshold(100_000)
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 
 
 def quietly(call, *args, **kwargs):

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -105,11 +107,13 @@ def test_this_jax_computes_every_row():
 def test_letter_far_into_the_tails_in_float32():
     sigma = 0.05
 
-    def exact(x, y):
-        def mass(z, low, high):
-            near = abs(z - (low + high) / 2) - (high - low) / 2
+    @functools.cache
+    def mass(z, low, high):
+        near = abs(z - (low + high) / 2) - (high - low) / 2
+        with mpmath.workdps(80):
             return mpmath.ncdf(-near / sigma) - mpmath.ncdf(-(near + high - low) / sigma)
 
+    def exact(x, y):
         return mpmath.log((mass(x, -1.0, 1.0) * mass(y, -6.0, 4.0) + mass(x, -5.0, 5.0) * mass(y, 4.0, 6.0)) / 40)
 
     letter = aj.targets.letter_t()

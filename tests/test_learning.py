@@ -150,7 +150,8 @@ def test_batch_norm_does_not_erase_a_lone_point():
 
 
 def test_energy_network_has_a_potential():
-    model = aj.train(KEY, X.repeat(5, 0) + 0.1 * np.arange(40)[:, None], network="energy", steps=30, batch_size=16)
+    network = aj.networks.EnergyMLP(2, width=8, depth=1, rngs=nnx.Rngs(0))
+    model = aj.train(KEY, X.repeat(5, 0) + 0.1 * np.arange(40)[:, None], network=network, steps=30, batch_size=16)
     force, potential = aj.force(model, aj.AOUP(0.1)), aj.potential(model, aj.AOUP(0.1))
     np.testing.assert_allclose(force(X, 0.3), -jax.grad(lambda x: potential(x, 0.3).sum())(X), rtol=1e-3, atol=1e-4)
 

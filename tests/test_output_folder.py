@@ -18,6 +18,7 @@ SAMPLE = "sample --target diamond -n 500 --out out"
 def started(tmp_path, monkeypatch, code):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")  # a stopped run must not leave half an entry in the shared one
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "samples.csv").write_text("earlier")
     program = f"{code}; from activejax.cli.main import main; main()"

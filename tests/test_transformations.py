@@ -65,9 +65,10 @@ def test_samplers_lower_for_cuda(method):
     assert lowered_for_cuda(lambda job: execution.run_traced(job, 1024, 512), job)
 
 
-def test_training_step_lowers_for_cuda():
+@pytest.mark.parametrize("network", ["mlp", "energy"])
+def test_training_step_lowers_for_cuda(network):
     table = data.prepare(np.random.default_rng(0).normal(size=(100, 2)), True)
-    target = training._untrained(table, "mlp", KEY, np.random.default_rng(0))
+    target = training._untrained(table, network, KEY, np.random.default_rng(0))
     weights, optimiser = target._model.weights, optax.adam(1e-3)
     state = objective.TrainingState(weights, weights, optimiser.init(weights))
     arguments = target, objective.Examples(np.float32(table.rows), None), state, np.uint32([0, 1]), np.int32([0, 5])

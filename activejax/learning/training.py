@@ -1,5 +1,6 @@
 """`train`: the loop around the optimiser, with its checkpoints and its guard against memorising."""
 
+import functools
 import hashlib
 import math
 import os
@@ -81,8 +82,7 @@ def fit(
         "batch_size", (128 if is_conv else 512) if batch_size is None else batch_size, least=2, most=2**20
     )
     if optimiser is None:
-        rate = optax.warmup_cosine_decay_schedule(0, 3e-3, min(200, steps // 10), steps + 1, 3e-5)
-        optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
+        optimiser = _default_optimiser(steps)
     elif not hasattr(optimiser, "update"):
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
 
@@ -126,6 +126,12 @@ def fit(
     draws = draws + target._smoothing**0.5 * generator.standard_normal(draws.shape)
     finest, feature = survey.fine_scales(survey.host_score(target), draws, 0.1 * target._knee)
     return replace(target, _known_extent=replace(target._known_extent, finest=finest, feature=feature))
+
+
+@functools.cache  # a new optimiser would compile the training step again
+def _default_optimiser(steps: int) -> optax.GradientTransformation:
+    rate = optax.warmup_cosine_decay_schedule(0, 3e-3, min(200, steps // 10), steps + 1, 3e-5)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
 
 
 def _is_memorising(held_out: np.ndarray) -> bool:
