@@ -46,9 +46,11 @@ class LinenScore(linen.Module):
 
 
 class BatchedLinen(linen.Module):
+    widths: list
+
     @linen.compact
     def __call__(self, x, level):
-        return linen.Dense(2)(jnp.concatenate([x, level[:, None]], axis=1))
+        return linen.Dense(self.widths[0])(jnp.concatenate([x, level[:, None]], axis=1))
 
 
 class Normalised(nnx.Module):
@@ -118,6 +120,25 @@ def test_fox_warns_of_kinks(activation):
         aj.force(target, aj.AOUP(0.01), "fox")
 
 
+def test_a_function_whose_weights_have_changed_is_compiled_again():
+    weights = {"mean": 0.0}
+
+    def score(x, var):
+        return (weights["mean"] - x) / (1 + var)
+
+    for mean in (0.0, 3.0):
+        weights["mean"] = mean
+        assert aj.from_score(score, 1).score([[0.0]], 0.5).item() == pytest.approx(mean / 1.5)
+
+
+def test_bfloat16_weights_are_saved(tmp_path):
+    target = aj.from_score(LinenScore(), 2, variables={"params": {"mean": jnp.bfloat16(MEAN)}})
+    aj.save(tmp_path / "short.aj", target)
+    np.testing.assert_array_equal(
+        aj.load(tmp_path / "short.aj", network=LinenScore()).score(X, 0.1), target.score(X, 0.1)
+    )
+
+
 def test_bad_models():
     with pytest.raises(ValueError, match=r"shape \(2,\)"):
         aj.from_score(lambda x, var: x.sum(), 2)
@@ -138,9 +159,11 @@ def test_learning_two_modes_in_unequal_units():
 
 
 def test_a_linen_module_that_needs_a_batch_trains_and_loads(tmp_path):
-    model = aj.train(KEY, np.random.default_rng(0).normal(size=(50, 2)), network=BatchedLinen(), steps=3, batch_size=4)
+    model = aj.train(
+        KEY, np.random.default_rng(0).normal(size=(50, 2)), network=BatchedLinen([2]), steps=3, batch_size=4
+    )
     aj.save(tmp_path / "linen.aj", model)
-    loaded = aj.load(tmp_path / "linen.aj", network=BatchedLinen())
+    loaded = aj.load(tmp_path / "linen.aj", network=BatchedLinen([2]))
     np.testing.assert_array_equal(loaded.score(X, 0.1), model.score(X, 0.1))
 
 

@@ -51,13 +51,15 @@ def _claimed(stage: Path) -> Iterator[None]:
     made = [stage, *(folder for folder in stage.parents if not folder.exists())]
     try:
         stage.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(stage / _LOCK, timeout=0)
-        with contextlib.suppress(NotImplementedError):  # some network disks have no locks
-            lock.acquire()
-    except filelock.Timeout:
-        raise ValueError(f"Another run is writing to {stage.parent}. Wait for it, or choose another --out.") from None
     except OSError as error:
         raise ValueError(f"Cannot write to {stage.parent}: {error.strerror}. Choose another --out.") from None
+    lock = filelock.FileLock(stage / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(f"Another run is writing to {stage.parent}. Wait for it, or choose another --out.") from None
+    except (NotImplementedError, OSError):
+        pass  # some network disks have no locks
     try:
         yield
     finally:

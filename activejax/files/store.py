@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from activejax._pytree import assemble, replace
@@ -94,7 +95,8 @@ def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, dict):
         return {"entries": {name: inner(name, part) for name, part in value.items()}}
     if isinstance(value, np.ndarray | np.generic | jax.Array) or (isinstance(value, float) and not np.isfinite(value)):
-        arrays[where] = value
+        # NumPy has no bfloat16 of its own to read a file with, and float32 holds every such value.
+        arrays[where] = np.asarray(value, np.float32 if getattr(value, "dtype", None) == jnp.bfloat16 else None)
         return {"array": where}
     if value is None or isinstance(value, str | int | float | tuple):
         return value

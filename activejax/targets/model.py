@@ -58,6 +58,8 @@ def _flat(tree: Any) -> tuple[dict[str, Any], Any]:
     names = tuple(
         "/".join(str(getattr(part, "key", getattr(part, "idx", ""))) for part in path).rstrip("/") for path, _ in pairs
     )
+    if len(set(names)) < len(names):
+        raise ValueError("The module keeps its weights in containers of its own. Wrap its call in a function.")
     return {name: leaf for name, (_, leaf) in zip(names, pairs, strict=True)}, (names, structure)
 
 
@@ -142,7 +144,8 @@ def as_model(model: Any, variables: Any = None) -> Model:
         return _from_nnx(model)
     if not callable(model):
         raise ValueError(f"The model must be a function or a Flax module, not {type(model).__name__}.")
-    return Model({}, {}, _Function(model if model.__hash__ else lambda x, level: model(x, level)), None)
+    # A new function each time, so that code compiled for weights that it once closed over is not used again.
+    return Model({}, {}, _Function(lambda x, level: model(x, level)), None)
 
 
 def _from_nnx(module: Any) -> Model:
