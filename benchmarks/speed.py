@@ -1,7 +1,8 @@
 """activejax and its peers in one run: python -m benchmarks.speed [peers|short_grid|scaling|start_up]
 
-Needs the `benchmark` extra. Runs on JAX's default device, so on a GPU if there is one. Times are warm, and
-the best of several. Memory is XLA's own figure for a compiled program, and the traced peak for NumPy.
+Needs the `benchmark` extra. Runs on JAX's default device, so on a GPU if there is one. Times are warm. Contenders
+take turns, so that drift in the machine's speed hits all alike, and each gets the median of its turns. Memory is
+XLA's own figure for a compiled program, and the traced peak for NumPy.
 """
 
 import collections
@@ -28,16 +29,17 @@ KEY, N = jax.random.key(0), 50_000
 DIAMOND, PARTICLE, CELLS = aj.targets.diamond(), aj.AOUP(others.TAU), oracles.diamond_cells()
 
 
-class Row(NamedTuple):
+ON_CPU = jax.default_backend() == "cpu"
+TURNS, TURN_SECONDS = 3, 2.5
+PATIENCE = 70  # seconds, after which a contender gets no more turns
+
+
+class Contender(NamedTuple):
     name: str
     n: int
-    seconds: float
+    run: Callable[[], Any]  # gives the positions
     compile_seconds: float
     megabytes: float
-    accuracy: float  # TV over the floor at this n
-
-    def rate(self) -> float:
-        return self.n / self.seconds
 
 
 def best_time(call: Callable[[], Any], repeats: int) -> float:
@@ -49,74 +51,81 @@ def megabytes(compiled: Any) -> float:
     return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
 
 
-def ours(name: str, n: int, target: aj.Target = DIAMOND, repeats: int = 5, **options: Any) -> Row:
-    def call() -> jax.Array:
-        return aj.sample(KEY, target, PARTICLE, n, **options).positions
+def ours(name: str, n: int, target: aj.Target = DIAMOND, method: str = "shifted", **options: Any) -> Contender:
+    def run() -> jax.Array:
+        return aj.sample(KEY, target, PARTICLE, n, method=method, **options).positions
 
-    first, seconds = best_time(call, 1), best_time(call, repeats)
-    job = sampling.prepare(KEY, target, PARTICLE, **{"method": "shifted", **options})
+    start = time.perf_counter()
+    job = sampling.prepare(KEY, target, PARTICLE, method, **options)
     chunk = execution.compile_chunk(job, execution.default_chunk(job, n), None)
-    return Row(name, n, seconds, max(first - seconds, 0), 2 * megabytes(chunk) + 16e-6 * n, CELLS.ratio(call()))
+    return Contender(name, n, run, time.perf_counter() - start, 2 * megabytes(chunk) + 16e-6 * n)
 
 
-def peer(name: str, make: Callable[..., jax.Array], sizes: tuple[int, ...], repeats: int = 2) -> Row:
-    """At whichever batch size suits it best."""
-    rows = []
-    for n in sizes:
-        start = time.perf_counter()
-        compiled = jax.jit(make, static_argnums=1).lower(KEY, n).compile()
-        compile_seconds, outputs = time.perf_counter() - start, []
-        seconds = best_time(lambda run=compiled, kept=outputs: kept.append(run(KEY)) or kept[-1], repeats)
-        accuracy = CELLS.ratio(outputs[-1])
-        rows.append(Row(name, n, seconds, compile_seconds, megabytes(compiled), accuracy))
-    return max(rows, key=Row.rate)
+def peer(name: str, make: Callable[..., jax.Array], n: int) -> Contender:
+    start = time.perf_counter()
+    compiled = jax.jit(make, static_argnums=1).lower(KEY, n).compile()
+    return Contender(name, n, lambda: compiled(KEY), time.perf_counter() - start, megabytes(compiled))
 
 
-def show(title: str, rows: list[Row]) -> None:
-    print(f"\n{title}\n{'':36}{'n':>7}{'particles/s':>13}{'× first':>9}{'TV/floor':>10}{'compile s':>11}{'MB':>7}")
-    for row in rows:
-        ratio = row.rate() / rows[0].rate()
+def in_numpy(n: int) -> Contender:
+    tracemalloc.start()
+    others.numpy_loop(n, steps=10)
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return Contender("NumPy, force worked out by hand", n, lambda: others.numpy_loop(n), 0, peak)
+
+
+def race(title: str, contenders: list[Contender]) -> list[float]:
+    """Print a table, and give each contender's particles a second."""
+    turns, outputs = [[] for _ in contenders], {}
+    for _ in range(TURNS):
+        for index, contender in enumerate(contenders):
+            if sum(turns[index]) < PATIENCE:
+                start, calls = time.perf_counter(), 0
+                while time.perf_counter() < start + TURN_SECONDS:
+                    outputs[index], calls = jax.block_until_ready(contender.run()), calls + 1
+                turns[index].append((time.perf_counter() - start) / calls)
+    rates = [contender.n / np.median(seconds) for contender, seconds in zip(contenders, turns, strict=True)]
+    print(f"\n{title}\n{'':34}{'n':>7}{'particles/s':>13}{'× first':>9}{'TV/floor':>10}{'compile s':>11}{'MB':>7}")
+    for index, (contender, rate) in enumerate(zip(contenders, rates, strict=True)):
         print(
-            f"{row.name:36}{row.n:7}{row.rate():13,.0f}{ratio:9.1f}{row.accuracy:10.2f}"
-            f"{row.compile_seconds:11.1f}{row.megabytes:7.1f}",
+            f"{contender.name:34}{contender.n:7}{rate:13,.0f}{rate / rates[0]:9.1f}{CELLS.ratio(outputs[index]):10.2f}"
+            f"{contender.compile_seconds:11.1f}{contender.megabytes:7.1f}",
             flush=True,
         )
+    return rates
 
 
 def peers() -> None:
-    sizes = (8192,) if jax.default_backend() == "cpu" else (2**14, 2**18)  # smaller batches slow the peers down
-    tracemalloc.start()
-    others.numpy_loop(2048, steps=10)
-    peak = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    start = time.perf_counter()
-    positions = others.numpy_loop(2048)
-    in_numpy = Row(
-        "NumPy, force worked out by hand", 2048, time.perf_counter() - start, 0, peak, CELLS.ratio(positions)
-    )
-    rows = [
-        peer("diffrax, Hessian force", others.diffrax_on_paper_grid, sizes, 1),
-        peer("plain lax.scan, Hessian force", others.plain_scan, sizes, 1),
-        in_numpy,
-        ours("activejax, fox, the same grid", sizes[-1], repeats=2, method="fox", schedule="paper"),
-        ours("activejax, default (48 steps)", 4 * N, repeats=10),
+    n = 8192 if ON_CPU else 2**18  # smaller batches slow the peers down
+    contenders = [
+        peer("diffrax, Hessian force", others.diffrax_on_paper_grid, n),
+        ours("activejax, 32 steps", 4 * N, steps=32),
+        ours("activejax, default (48 steps)", 4 * N),
+        ours("activejax, fox, the same grid", n, method="fox", schedule="paper"),
+        peer("plain lax.scan, Hessian force", others.plain_scan, n),
+        in_numpy(2048),
     ]
-    show("The diamond at τ = 0.1. The first four take the paper's 6,000 steps.", rows)
-    accuracy = CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, sizes[-1]))
-    print(f"At the peers' n, the default has a TV/floor of {accuracy:.2f}.")
+    rates = race("The diamond at τ = 0.1, in the paper's 6,000 steps unless said.", contenders)
+    for steps in (32, 48):
+        accuracy = CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, n, steps=steps))
+        print(f"At diffrax's n, {steps} steps have a TV/floor of {accuracy:.2f}.")
     draw = jax.jit(others.noise_alone, static_argnums=(1, 2))
     noise = min(best_time(lambda n=n: draw(KEY, n, 48), 4) / n for n in (8192, 4 * N))
-    ratio = 1 / rows[4].rate() / noise
-    print(f"One default step costs {ratio:.2f} times the drawing of its noise ({noise / 48 * 1e9:.0f} ns).")
+    print(f"One default step costs {1 / rates[2] / noise:.2f} times the drawing of its noise ({noise / 48e-9:.0f} ns).")
 
 
 def short_grid() -> None:
     learned = aj.train(KEY, DIAMOND.draw(KEY, 100_000), steps=2000)
-    for name, target, sizes in (("the diamond", DIAMOND, (8192, N)), ("a learned score", learned, (2048, 8192))):
-        job = sampling.prepare(KEY, target, PARTICLE, "shifted")
-        solve = others.diffrax_on_grid(aj.force(target, PARTICLE), job.plan)
-        rows = [peer("diffrax, one force call a step", solve, sizes), ours("activejax", sizes[1], target, repeats=2)]
-        show(f"Our grid and our force function, for {name}", rows)
+    for name, target, sizes in (("the diamond", DIAMOND, (N, 8192)), ("a learned score", learned, (8192, 2048))):
+        plan = sampling.prepare(KEY, target, PARTICLE, "shifted").plan
+        solve = others.diffrax_on_grid(aj.force(target, PARTICLE), plan)
+        contenders = [
+            *(peer("diffrax, one force call a step", solve, n) for n in sizes),
+            ours("activejax", sizes[0], target),
+        ]
+        rates = race(f"Our grid and our force function, for {name}", contenders)
+        print(f"Over diffrax at its better batch size: {rates[-1] / max(rates[:-1]):.2f}")
 
 
 def scaling() -> None:
@@ -157,4 +166,5 @@ if __name__ == "__main__":
     print(f"Python {platform.python_version()}, jax {jax.__version__}, {jax.devices()[0].device_kind}")
     parts = {part.__name__: part for part in (scaling, peers, short_grid, start_up)}
     for name in sys.argv[1:] or parts:
+        jax.clear_caches()  # or one part would compile for the next
         parts[name]()
