@@ -107,12 +107,21 @@ def peers() -> None:
         in_numpy(2048),
     ]
     rates = race("The diamond at τ = 0.1, in the paper's 6,000 steps unless said.", contenders)
-    for steps in (32, 48):
-        accuracy = CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, n, steps=steps))
-        print(f"At diffrax's n, {steps} steps have a TV/floor of {accuracy:.2f}.")
+    accuracy()
     draw = jax.jit(others.noise_alone, static_argnums=(1, 2))
     noise = min(best_time(lambda n=n: draw(KEY, n, 48), 4) / n for n in (8192, 4 * N))
     print(f"One default step costs {1 / rates[2] / noise:.2f} times the drawing of its noise ({noise / 48e-9:.0f} ns).")
+
+
+def accuracy() -> None:
+    """At one n, large enough to tell them apart. Our copy of the peers' law and grid stands in for them."""
+    cases = {
+        "32 steps": {"steps": 32},
+        "48 steps": {},
+        "the peers' law and grid": {"method": "fox", "schedule": "paper"},
+    }
+    ratios = {name: CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, N, **options)) for name, options in cases.items()}
+    print(f"TV/floor at n = {N:,}:", ", ".join(f"{ratio:.2f} for {name}" for name, ratio in ratios.items()))
 
 
 def short_grid() -> None:
