@@ -11,6 +11,16 @@ from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.targets.base import check_fits_grid
 
+_IN_UNITS = (
+    "Duration {duration:.4g} s, {frame_rate:.4g} frames/s, pixels of {pixel_size:.3g} µm.\n"
+    "Greatest force {greatest_force:.3g} pN, stiffness {greatest_stiffness:.3g} pN/µm, depth {greatest_depth:.3g} kT."
+)
+_WITHOUT_UNITS = (
+    "Duration {duration:.4g}, frame rate {frame_rate:.4g}, pixel size {pixel_size:.3g}.\n"
+    "Greatest force {greatest_force:.3g}, stiffness {greatest_stiffness:.3g}, depth {greatest_depth:.3g}. "
+    "For pN and kT, give --drag and --temperature."
+)
+
 
 @click.command("export")
 @config_option
@@ -31,11 +41,5 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         name = f"potential.{flags['format']}"
         about = aj.export(stage / name, target, particle, method, **keywords, progress=shows_progress())
         write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
-        click.echo(
-            "Duration {duration:.4g} {time_unit}, {frame_rate:.4g} frames/{time_unit}, "
-            "pixels of {pixel_size:.3g} {length_unit}.\n"
-            "Greatest force     {greatest_force:.3g} {force_unit}\n"
-            "Greatest stiffness {greatest_stiffness:.3g} {force_unit}/{length_unit}\n"
-            "Greatest depth     {greatest_depth:.3g} (in units of {potential_unit})".format(**about)
-        )
+        click.echo((_IN_UNITS if flags["drag"] else _WITHOUT_UNITS).format(**about))
     click.echo(f"Next: activejax replay {out / name}")

@@ -29,7 +29,8 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         keywords = {name: flags[name] for name in ("n", "substeps", "merge_frames", "merge_pixels", "max_force")}
         result = aj.replay(jax.random.key(flags["seed"]), flags["file"], **keywords, progress=shows_progress())
-        lost = write_positions(stage / f"samples.{flags['format']}", result)
+        name = f"samples.{flags['format']}"
+        lost = write_positions(stage / name, result)
         aj.plots.snapshots(result).savefig(stage / "snapshots.png")
         write_settings(stage / "settings.toml", out)
         click.echo(f"Replayed to {flags['n']:,} particles: {lost:,} lost.")
@@ -39,4 +40,4 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
             error, floor = (aj.metrics.total_variation(points, rest) for points in (result, exact))
             click.echo(f"Total variation from the target: {error:.4f} (floor {floor:.4f}).")
         else:
-            click.echo("The file holds too few draws of the target to judge by. Use activejax evaluate.")
+            click.echo(f"To judge it: activejax evaluate {out / name} --target YOUR_TARGET_OR_PROTOCOL")
