@@ -50,7 +50,9 @@ def diamond(network: str = "mlp") -> aj.Target:
 
 def energy() -> None:
     model = diamond("energy")
+    start = time.perf_counter()
     protocol = aj.calibrate(KEY, model, aj.AOUP(5))
+    print(f"calibrated in {time.perf_counter() - start:.0f} s")
     result = aj.sample(jax.random.key(1), model, aj.AOUP(5), 50_000, method=protocol)
     print(f"calibrated at τ = 5: {oracles.diamond_cells().ratio(result):.2f} × floor")
 

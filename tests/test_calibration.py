@@ -1,11 +1,15 @@
 import h5py
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import tifffile
+from scipy import special
 
 import activejax as aj
 from activejax import execution, sampling
+from activejax.tabulation.bands import table_of_target
+from activejax.targets.learned import Learned
 from tests import oracles
 from tests.conftest import KEY, quietly, unit_gaussian
 from tests.test_transformations import lowered_for_cuda
@@ -103,3 +107,19 @@ def test_physical_units_and_both_formats(tmp_path):
         (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:20_000])
         with pytest.raises(ValueError, match="truncated"):
             aj.replay(KEY, tmp_path / name, 64)
+
+
+def test_an_energy_with_wrong_levels_is_tabulated_with_the_right_weights(monkeypatch):
+    """As after score matching: at small blur, one of two distant modes is too high by a constant."""
+
+    def energy(x, var):
+        exact = jnp.logaddexp(
+            np.log(0.7) - (x[0] + 6) ** 2 / (2 + 2 * var), np.log(0.3) - (x[0] - 6) ** 2 / (2 + 2 * var)
+        )
+        return exact + jnp.tanh(2 * x[0]) * jnp.exp(-2 * var)
+
+    target = aj.from_blurred_log_density(energy, 1)
+    assert special.softmax(target.log_density([[-6.0], [6.0]], 0.0))[0] < 0.3
+    monkeypatch.setattr(type(target), "_levels_are_exact", Learned._levels_are_exact)
+    draws = table_of_target(target).draw(KEY, 50_000)
+    assert oracles.mixture_cells([[-6], [6]], [0.7, 0.3], cell=0.25).ratio(draws) < 1.5

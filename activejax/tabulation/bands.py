@@ -12,6 +12,7 @@ from activejax.execution import on_all_cores
 from activejax.schedule import concrete_extent
 from activejax.tabulation.blur import log_blur
 from activejax.tabulation.grid import Grid, in_batches, marginal
+from activejax.tabulation.reversal import reverse_diffused
 from activejax.targets import survey
 from activejax.targets.base import Target
 from activejax.targets.extent import Extent, WideGaussian
@@ -73,7 +74,12 @@ def table_of_target(target: Target) -> Table:
         values = values.astype(np.float64).reshape(band.shape)
         return values - special.logsumexp(values) - np.log(band.spacing).sum()
 
-    return replace(_table(level, grid, base_var, extent, 4), columns=target.columns)
+    if target._levels_are_exact:
+        table = _table(level, grid, base_var, extent, 4)
+    else:
+        masses = np.pad(reverse_diffused(level, grid, 16 * float(np.trace(extent.covariance))), MARGIN)
+        table = table_of_weights(sharpen(masses, extra_var=0), grid.padded(MARGIN), has_edges=False)
+    return replace(table, columns=target.columns)
 
 
 def _table(

@@ -27,6 +27,7 @@ class Target:
     columns: tuple[str, ...] | None = None
     _has_log_density = True
     _is_smooth = True  # twice differentiable in x
+    _levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
     _has_edges = False
     _image_shape: tuple[int, ...] | None = None
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved

@@ -31,6 +31,7 @@ class Learned(Target):
     _is_smooth: bool = static()
 
     _needs_table = True
+    _levels_are_exact = False
 
     def _conditioning(self, var: Array) -> tuple[Array, Array, Array]:
         """The noise level in [−1, 1], the width of each axis, and the correction's gain."""
