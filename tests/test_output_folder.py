@@ -58,6 +58,14 @@ def test_an_interrupt_that_python_swallows_comes_again():
             time.sleep(0.05)
 
 
+def test_an_interrupt_waits_for_an_import(tmp_path, monkeypatch):
+    (tmp_path / "slow_to_load.py").write_text("import signal\nsignal.raise_signal(signal.SIGTERM)\nis_whole = True\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(KeyboardInterrupt), reliable_interrupts():
+        __import__("slow_to_load")
+    assert sys.modules["slow_to_load"].is_whole
+
+
 def test_two_runs_do_not_share_a_folder(command):
     Path("out/.unfinished").mkdir(parents=True)
     with filelock.FileLock("out/.unfinished/.lock"):
@@ -76,5 +84,6 @@ def test_a_large_run_writes_the_same_files(command, monkeypatch):
     command(SAMPLE)
     monkeypatch.setattr("activejax.cli.sample._HELD_AT_ONCE", 10)
     assert command(SAMPLE + "2")[0] == 0
+    assert command(SAMPLE + "3 --tau 0.5")[1].count("Warning") == 1
     small, large = ({path.name: path.read_bytes() for path in Path(name).iterdir()} for name in ("out", "out2"))
     assert small == large

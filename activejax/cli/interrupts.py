@@ -5,8 +5,17 @@ import contextlib
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
+
+_MOST_WAITS = 100  # of a tenth of a second each
+
+
+def _is_importing(frame: FrameType | None) -> bool:
+    """A compiled library aborts the whole process if it is interrupted while it loads."""
+    return any(outer.f_code.co_filename.startswith("<frozen importlib") for outer, _ in traceback.walk_stack(frame))
 
 
 @contextlib.contextmanager
@@ -15,9 +24,11 @@ def reliable_interrupts() -> Iterator[None]:
     signals_seen: list[int] = []
     retries: list[threading.Timer] = []
 
-    def interrupt(number: int, _: Any) -> None:
+    def interrupt(number: int, frame: FrameType | None) -> None:
         signals_seen.append(number)
-        # Finalisers, JAX's garbage-collection hook and compiled imports print what is raised in them, and go on.
+        if _is_importing(frame) and len(retries) < _MOST_WAITS:
+            return retry()
+        # Finalisers and JAX's garbage-collection hook print what is raised in them, and go on.
         sys.excepthook = sys.unraisablehook = retry
         raise KeyboardInterrupt
 
@@ -30,6 +41,8 @@ def reliable_interrupts() -> Iterator[None]:
     earlier_handlers = {number: signal.signal(number, interrupt) for number in handled}
     try:
         yield
+        if signals_seen:
+            raise KeyboardInterrupt
     except Exception:
         if signals_seen:  # compiled code turns an interrupt into errors of its own
             raise KeyboardInterrupt from None

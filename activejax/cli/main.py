@@ -63,8 +63,15 @@ def _use_compilation_cache() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs a false alarm for every cached program
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", file=sys.stderr)
+def _show_each_warning_once() -> None:
+    shown = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            click.echo(f"Warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
 
 
 def _explained(error: OSError) -> str:
@@ -78,7 +85,7 @@ def _explained(error: OSError) -> str:
 
 def run(arguments: list[str]) -> int:
     """Run a command, and give its exit status."""
-    warnings.showwarning = _show_warning
+    _show_each_warning_once()
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     status = 1
     try:

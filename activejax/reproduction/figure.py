@@ -43,4 +43,6 @@ def _curves(panel: Axes, numbers: Numbers, metric: str, methods: list[str], taus
         )
     panel.axhline(numbers[metric, "exact", None]["values"].mean(), color="grey", linestyle="--", label="exact draws")
     panel.set(xscale="log", xlabel="τ")
+    panel.set_xticks(taus, [f"{tau:g}" for tau in taus])
+    panel.set_xticks([], minor=True)
     panel.legend(fontsize=8)
