@@ -23,6 +23,10 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+        # Less polish of the machine code. Set XLA_FLAGS to anything, even empty, to test at full optimisation.
+        os.environ.setdefault(
+            "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+        )
 
 
 def quietly(call, *args, **kwargs):
