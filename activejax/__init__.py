@@ -6,59 +6,61 @@ The public interface is the names in `__all__`, here and in `targets`, `metrics`
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from activejax._version import __version__
+from activejax.base.version import __version__
 
 # ruff: noqa: F401
 if TYPE_CHECKING:
     from activejax import metrics, networks, plots, targets
-    from activejax._checks import ActivejaxWarning
-    from activejax.calibration.fit import calibrate
-    from activejax.calibration.protocol import Protocol
-    from activejax.files.pictures import from_image
-    from activejax.files.store import load, save
-    from activejax.files.streaming import sample_to_file
-    from activejax.files.tables import read_samples
-    from activejax.files.writing import write_tracks
-    from activejax.forces import force, potential
+    from activejax.base.checks import ActivejaxWarning
+    from activejax.control.calibration.fit import calibrate
+    from activejax.control.calibration.protocol import Protocol
+    from activejax.densities.target import Target
+    from activejax.engine.fields import force, potential
+    from activejax.engine.forward import forward
+    from activejax.engine.result import Result
+    from activejax.engine.sampling import sample
+    from activejax.engine.streaming import sample_to_file
     from activejax.lab.exporting import export
     from activejax.lab.replaying import replay
-    from activejax.learning.training import train
-    from activejax.log_density import from_log_density
-    from activejax.noising import forward
+    from activejax.lab.tracks import write_tracks
+    from activejax.laws.own import from_potential
     from activejax.particles import AOUP, ActiveBrownian, RunAndTumble
-    from activejax.result import Result
-    from activejax.sampling import sample
-    from activejax.targets.base import Target
-    from activejax.targets.blurred import from_blurred_log_density
-    from activejax.targets.score import from_score
+    from activejax.sources.blurred import from_blurred_log_density
+    from activejax.sources.learning.training import train
+    from activejax.sources.log_density import from_log_density
+    from activejax.sources.pictures import from_image
+    from activejax.sources.score import from_score
+    from activejax.storage.objects import load, save
+    from activejax.tables.reading import read_samples
 
-# Each name is loaded on first use: sampling needs none of SciPy, Flax or pandas, and the command
+# Each name is loaded on first use: sampling needs none of SciPy, Flax or Matplotlib, and the command
 # has settings to make before JAX starts.
 _MODULE_OF = {
     "AOUP": "particles",
     "ActiveBrownian": "particles",
-    "ActivejaxWarning": "_checks",
-    "Protocol": "calibration.protocol",
-    "Result": "result",
+    "ActivejaxWarning": "base.checks",
+    "Protocol": "control.calibration.protocol",
+    "Result": "engine.result",
     "RunAndTumble": "particles",
-    "Target": "targets.base",
-    "calibrate": "calibration.fit",
+    "Target": "densities.target",
+    "calibrate": "control.calibration.fit",
     "export": "lab.exporting",
-    "force": "forces",
-    "forward": "noising",
-    "from_blurred_log_density": "targets.blurred",
-    "from_image": "files.pictures",
-    "from_log_density": "log_density",
-    "from_score": "targets.score",
-    "load": "files.store",
-    "potential": "forces",
-    "read_samples": "files.tables",
+    "force": "engine.fields",
+    "forward": "engine.forward",
+    "from_blurred_log_density": "sources.blurred",
+    "from_image": "sources.pictures",
+    "from_log_density": "sources.log_density",
+    "from_potential": "laws.own",
+    "from_score": "sources.score",
+    "load": "storage.objects",
+    "potential": "engine.fields",
+    "read_samples": "tables.reading",
     "replay": "lab.replaying",
-    "sample": "sampling",
-    "sample_to_file": "files.streaming",
-    "save": "files.store",
-    "train": "learning.training",
-    "write_tracks": "files.writing",
+    "sample": "engine.sampling",
+    "sample_to_file": "engine.streaming",
+    "save": "storage.objects",
+    "train": "sources.learning.training",
+    "write_tracks": "lab.tracks",
 }
 _SUBMODULES = ("metrics", "networks", "plots", "targets")
 

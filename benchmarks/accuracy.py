@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import activejax as aj
-from activejax.targets import gallery
+from activejax.sources import gallery
 from tests import oracles
 
 N = 50_000

@@ -12,8 +12,8 @@ from PIL import Image, ImageDraw
 from scipy import linalg, stats
 
 import activejax as aj
-from activejax.schedule import suitable_tau
-from activejax.targets import gallery
+from activejax.laws.schedule import suitable_tau
+from activejax.sources import gallery
 from tests import oracles
 
 KEY = jax.random.key(0)
@@ -65,7 +65,7 @@ def many_well() -> None:
 
 def target_score_matching() -> None:
     """Train on exact Many-Well draws with and without the known gradients."""
-    from activejax.learning import data, training
+    from activejax.sources.learning import data, training
 
     generator, u = np.random.default_rng(0), np.linspace(-3, 3, 60_001)
     masses = np.exp(-(u**4 - 6 * u**2 - u / 2))

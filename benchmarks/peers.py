@@ -85,7 +85,7 @@ def diffrax_on_grid(force: Callable[..., Array], plan: Any) -> Callable[[Array, 
     def run(key: Array, n: int) -> Array:
         start_key, path_key = jax.random.split(key)
         x, v = start(start_key, n)
-        x = plan.start_mean + x / (2 * T) ** 0.5 @ plan.start_factor.T
+        x = plan.start.mean + x / (2 * T) ** 0.5 @ plan.start.factor.T
         drift = diffrax.ODETerm(lambda t, y, _: (force(y[0], times[-1] - t), jnp.zeros_like(y[1])))
         terms = diffrax.MultiTerm(drift, ExactKicks(path_key, n))
         return solve(terms, (x, v), times[-1], dt0=None, stepsize_controller=diffrax.StepTo(times))

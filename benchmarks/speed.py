@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 import activejax as aj
-from activejax import execution, sampling
+from activejax.engine import chunks, sampling
 from benchmarks import peers as others
 from tests import oracles
 
@@ -57,7 +57,7 @@ def ours(name: str, n: int, target: aj.Target = DIAMOND, method: str = "shifted"
 
     start = time.perf_counter()
     job = sampling.prepare(KEY, target, PARTICLE, method, **options)
-    chunk = execution.compile_chunk(job, execution.default_chunk(job, n), None)
+    chunk = chunks.compile_chunk(job, chunks.default_chunk(job, n), None)
     return Contender(name, n, run, time.perf_counter() - start, 2 * megabytes(chunk) + 16e-6 * n)
 
 

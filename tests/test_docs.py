@@ -44,9 +44,9 @@ def test_python_runs(path, tmp_path, monkeypatch):
     }
     for name, call in small.items():
         monkeypatch.setitem(vars(aj), name, call)
-    monkeypatch.setattr("activejax.calibration.pilots._CHUNK", 512)
-    monkeypatch.setattr("activejax.lab.exporting._REFERENCE_DRAWS", 2048)
-    monkeypatch.setattr("activejax.metrics.precision_recall._CLUSTERINGS", 1)
+    monkeypatch.setattr("activejax.control.calibration.pilots._CHUNK", 512)
+    monkeypatch.setattr("activejax.lab.course._REFERENCE_DRAWS", 2048)
+    monkeypatch.setattr("activejax.judging.precision_recall._CLUSTERINGS", 1)
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for code in python_in(path):

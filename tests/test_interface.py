@@ -4,10 +4,10 @@ import inspect
 
 import activejax as aj
 from activejax.cli.main import group
-from activejax.files.tables import Samples
-from activejax.metrics.comparison import Measurement
-from activejax.targets.fitted import Fitted
-from activejax.targets.learned import Learned
+from activejax.densities.fitted import Fitted
+from activejax.densities.learned import Learned
+from activejax.judging.comparison import Measurement
+from activejax.tables.reading import Samples
 from tests.conftest import ROOT
 
 RETURNED = {

@@ -7,11 +7,11 @@ import click
 import jax
 
 import activejax as aj
-from activejax.calibration.fit import DEFAULT_PILOTS
 from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
-from activejax.targets.base import check_fits_grid
+from activejax.control.calibration.fit import DEFAULT_PILOTS
+from activejax.densities.target import check_fits_grid
 
 
 @click.command("calibrate")
@@ -25,14 +25,14 @@ from activejax.targets.base import check_fits_grid
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         target, particle, _ = inputs.setting_from(flags, lambda dim: check_fits_grid(dim, "Calibration"))
+        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
         key = jax.random.key(flags["seed"])
         protocol = aj.calibrate(key, target, particle, pilots=flags["pilots"], T=flags["T"], progress=shows_progress())
         aj.save(stage / "protocol.aj", protocol)
-        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
-        click.echo(
-            "Calibrated for {particle}, over T = {T:.4g}. On {n:,.0f} fresh particles: total variation "
-            "{total_variation:.4f} (floor {floor:.4f}), {lost:.2%} lost.".format(
-                particle=particle, T=protocol.T, **protocol.accuracy
-            )
+    click.echo(
+        "Calibrated for {particle}, over T = {T:.4g}. On {n:,.0f} fresh particles: total variation "
+        "{total_variation:.4f} (floor {floor:.4f}), {lost:.2%} lost.".format(
+            particle=particle, T=protocol.T, **protocol.accuracy
         )
+    )
     click.echo(f"Next: activejax sample --method {out / 'protocol.aj'}")

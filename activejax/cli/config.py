@@ -9,9 +9,9 @@ from typing import Any
 import click
 import tomli_w
 
-from activejax import _checks
-from activejax._version import __version__
-from activejax.files.opening import check_version
+from activejax.base import checks
+from activejax.base.version import __version__
+from activejax.storage.opening import check_version
 
 FORMAT_VERSION = 1
 _PATH_KEYS = ("target", "method", "data", "generated", "reference", "file")
@@ -31,7 +31,7 @@ def read_config(name: str) -> tuple[dict[str, Any], Path]:
             raise ValueError(
                 f"There is no config file {name!r}. Check the path, or use: {', '.join(bundled_configs())}."
             )
-        path = bundled_configs()[_checks.choice("config", name, bundled_configs())]
+        path = bundled_configs()[checks.choice("config", name, bundled_configs())]
     try:
         values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
@@ -54,7 +54,7 @@ def _load_defaults(context: click.Context, _: click.Parameter, name: str | None)
     parameters = {str(parameter.name): parameter for parameter in context.command.params if parameter.name != "config"}
     context.default_map = {}
     for key, value in values.items():
-        key = _checks.choice(f"key in {path}:", key.replace("-", "_"), parameters)
+        key = checks.choice(f"key in {path}:", key.replace("-", "_"), parameters)
         if key in _PATH_KEYS and isinstance(value, str):
             file, function = split_function(value)
             value = f"{path.parent / file}{function}" if (path.parent / file).is_file() else value
@@ -82,7 +82,14 @@ def write_settings(path: Path, folder: Path, **resolved: Any) -> None:
         if key in _PATH_KEYS and isinstance(value, str):
             file, function = split_function(value)
             if os.path.isfile(file):
-                value = Path(os.path.relpath(Path(file).resolve(), folder.resolve())).as_posix() + function
+                value = _seen_from(folder.resolve(), Path(file).resolve()).as_posix() + function
         if key not in _NOT_SETTINGS and value is not None and value != ():
             settings[key] = value
     path.write_text(tomli_w.dumps(settings), encoding="utf-8")
+
+
+def _seen_from(folder: Path, file: Path) -> Path:
+    try:
+        return Path(os.path.relpath(file, folder))
+    except ValueError:  # on Windows, no relative path leads to another drive
+        return file

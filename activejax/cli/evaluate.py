@@ -10,7 +10,7 @@ import numpy as np
 import activejax as aj
 from activejax.cli import inputs, options
 from activejax.cli.config import config_option
-from activejax.metrics.point_sets import PointSet
+from activejax.judging.point_sets import PointSet
 
 
 @click.command("evaluate")

@@ -9,7 +9,7 @@ import activejax as aj
 from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
-from activejax.targets.base import check_fits_grid
+from activejax.densities.target import check_fits_grid
 
 _IN_UNITS = (
     "Duration {duration:.4g} s, {frame_rate:.4g} frames/s, pixels of {pixel_size:.3g} µm.\n"
@@ -37,9 +37,9 @@ _WITHOUT_UNITS = (
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         target, particle, method = inputs.setting_from(flags, lambda dim: check_fits_grid(dim, "Export"))
+        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
         keywords = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drag", "temperature")}
         name = f"potential.{flags['format']}"
         about = aj.export(stage / name, target, particle, method, **keywords, progress=shows_progress())
-        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
-        click.echo((_IN_UNITS if flags["drag"] else _WITHOUT_UNITS).format(**about))
+    click.echo((_IN_UNITS if flags["drag"] else _WITHOUT_UNITS).format(**about))
     click.echo(f"Next: activejax replay {out / name}")

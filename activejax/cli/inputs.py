@@ -10,16 +10,16 @@ from typing import Any
 import click
 
 import activejax as aj
-from activejax import _checks
+from activejax.base import checks
 from activejax.cli.config import split_function
 from activejax.cli.output import shows_progress
-from activejax.files.opening import existing_file
-from activejax.methods import METHODS
-from activejax.methods.base import Method
+from activejax.densities.target import Target
+from activejax.laws.base import Steering
+from activejax.laws.choice import METHODS
+from activejax.laws.schedule import suitable_tau
 from activejax.particles import PARTICLES, Particle
-from activejax.schedule import suitable_tau
-from activejax.targets.base import Target
-from activejax.targets.gallery import NAMED, SLOW_DIMS
+from activejax.sources.gallery import NAMED, SLOW_DIMS
+from activejax.storage.opening import existing_file
 
 DimCheck = Callable[[int], None]
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xvg", ".xlsx", ".npy", ".npz")
@@ -64,7 +64,7 @@ def target_from(flags: dict[str, Any], check_dim: DimCheck = lambda dim: None) -
         if not isinstance(target, Target):
             raise ValueError(f"{spec} holds a result, not a target. Pass a model or a protocol.")
         return target
-    name = _checks.choice("target", spec.lower().replace("_", "-"), NAMED)
+    name = checks.choice("target", spec.lower().replace("_", "-"), NAMED)
     if name in SLOW_DIMS:
         check_dim(SLOW_DIMS[name])
     return NAMED[name]()
@@ -84,7 +84,7 @@ def _function_target(file: str, name: str, flags: dict[str, Any], check_dim: Dim
         namespace = runpy.run_path(file, run_name=path.stem)
     except (Exception, SystemExit) as error:
         raise ValueError(f"{file} failed when it was run: {type(error).__name__}: {error}. Mend the file.") from None
-    found = namespace[_checks.choice(f"name in {file}:", name, (key for key in namespace if not key.startswith("__")))]
+    found = namespace[checks.choice(f"name in {file}:", name, (key for key in namespace if not key.startswith("__")))]
     if isinstance(found, Target):
         return found
     try:
@@ -102,7 +102,7 @@ def _check_numbers(flags: dict[str, Any]) -> None:
     """Before a target is built, which can take minutes."""
     for name in ("tau", "D", "D_thermal", "speed", "tumble_rate", "rotational_diffusivity", "T"):
         if flags[name] is not None:
-            _checks.positive(name, flags[name], or_zero=name == "D_thermal")
+            checks.positive(name, flags[name], or_zero=name == "D_thermal")
 
 
 def _particle_from(flags: dict[str, Any], target: Target, default: Particle | None) -> Particle:
@@ -123,7 +123,7 @@ def _particle_from(flags: dict[str, Any], target: Target, default: Particle | No
     return PARTICLES[flags["particle"] or (default.name if default else "aoup")](**values)
 
 
-def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Particle, str | Method]:
+def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Particle, str | Steering]:
     """A protocol supplies the target and the particle that the flags leave out."""
     _check_numbers(flags)
     method = flags.get("method", "shifted")
@@ -135,7 +135,7 @@ def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Pa
             raise ValueError(f"{method} holds no protocol. Make one with activejax calibrate.")
         target = protocol.target if flags["target"] is None else target_from(flags, check_dim)
         return target, _particle_from(flags, target, protocol.particle), protocol
-    _checks.choice("method", method, METHODS)
+    checks.choice("method", method, METHODS)
     target = target_from(flags, check_dim)
     return target, _particle_from(flags, target, None), method
 

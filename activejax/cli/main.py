@@ -6,13 +6,12 @@ import importlib
 import os
 import signal
 import sys
-import warnings
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
-from activejax._version import __version__
+from activejax.base.version import __version__
+from activejax.cli import cache, console
 from activejax.cli.interrupts import reliable_interrupts
 
 _INTERRUPTED = 130
@@ -51,29 +50,6 @@ def group() -> None:
     """Generative modelling with active particles."""
 
 
-def _use_compilation_cache() -> None:
-    """Through the environment, before JAX starts, so that a user's own settings win."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "activejax")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return  # only slower
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs a false alarm for every cached program
-
-
-def _show_each_warning_once() -> None:
-    shown = set()
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            click.echo(f"Warning: {message}", file=sys.stderr)
-
-    warnings.showwarning = show
-
-
 def _explained(error: OSError) -> str:
     if not error.strerror:
         return str(error)
@@ -85,8 +61,8 @@ def _explained(error: OSError) -> str:
 
 def run(arguments: list[str]) -> int:
     """Run a command, and give its exit status."""
-    _show_each_warning_once()
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    console.spell_out_what_cannot_be_encoded()
+    console.show_each_warning_once()
     status = 1
     try:
         with reliable_interrupts():
@@ -111,7 +87,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> NoReturn:
-    _use_compilation_cache()
+    cache.switch_on()
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     status = run(sys.argv[1:])
     if status == _INTERRUPTED:

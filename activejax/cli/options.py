@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from activejax.methods import METHODS
+from activejax.laws.choice import METHODS
 from activejax.particles import PARTICLES
-from activejax.targets.gallery import NAMED
+from activejax.sources.gallery import NAMED
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 

@@ -1,7 +1,6 @@
 """An output folder that gains a run's files only when all of them are whole."""
 
 import contextlib
-import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,12 +8,12 @@ from pathlib import Path
 import click
 import filelock
 
-from activejax._limits import fits_on_disk
+from activejax.base.limits import fits_on_disk
+from activejax.cli.publishing import publish
 
 _LOCK = ".lock"
 _LEAST_SPACE = 100_000  # bytes: a disk that is full already is found before the work, not after
-# By command. No command removes another's, and sample_to_file removes its own.
-_RESUMABLE = {"train": ("checkpoint.aj",), "reproduce": ("part-*.aj",), "sample_to_file": ("*.part", "*.part.json")}
+_RESUMABLE = ("checkpoint.aj", "part-*.aj", "*.part", "*.part.json")  # no run removes what another could go on from
 _OPTIONAL_FILES = ("samples.*", "potential.*", "tracks.csv", "animation.gif", "target.aj")
 
 
@@ -23,8 +22,11 @@ def shows_progress() -> bool:
 
 
 @contextlib.contextmanager
-def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a folder to write in. After a failure, only files that a run can resume from stay in it."""
+def staged(folder: Path, overwrite: bool, resumes_from: str | None = None) -> Iterator[Path]:
+    """Yield a folder to write in. After a failure, only files that a run can resume from stay in it.
+
+    Those that match `resumes_from` are this run's own, and go once it has finished.
+    """
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and --out takes a folder. Choose another.")
     if not overwrite and folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
@@ -35,11 +37,13 @@ def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
         fits_on_disk("The output", stage, _LEAST_SPACE, "Free some space, or choose another --out.")
         try:
             yield stage
-            finished = _publish(_outputs(stage), folder)
-        finally:
+        except BaseException:
             _remove(_outputs(stage))
-        own = _RESUMABLE.get(str(click.get_current_context().command.name), ())
-        _remove([path for pattern in own for path in stage.glob(pattern)])
+            raise
+        outputs = _outputs(stage)
+        publish(outputs, folder)
+        _remove(list(stage.glob(resumes_from)) if resumes_from else [])
+    finished = [path.name for path in outputs]
     click.echo(f"Wrote to {folder}: {', '.join(finished)}")
     if left := sorted({path.name for pattern in _OPTIONAL_FILES for path in folder.glob(pattern)} - set(finished)):
         click.echo(f"Left there from an earlier run: {', '.join(left)}")
@@ -71,17 +75,7 @@ def _claimed(stage: Path) -> Iterator[None]:
 
 
 def _outputs(stage: Path) -> list[Path]:
-    kept = [_LOCK, *(pattern for patterns in _RESUMABLE.values() for pattern in patterns)]
-    return sorted(path for path in stage.iterdir() if not any(map(path.match, kept)))
-
-
-def _publish(paths: list[Path], folder: Path) -> list[str]:
-    for path in paths:
-        if (folder / path.name).is_dir():
-            raise ValueError(f"{folder / path.name} is a folder, where a file should go. Choose another --out.")
-    for path in paths:
-        os.replace(path, folder / path.name)
-    return [path.name for path in paths]
+    return sorted(path for path in stage.iterdir() if not any(map(path.match, [_LOCK, *_RESUMABLE])))
 
 
 def _remove(paths: list[Path]) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 @contextlib.contextmanager
 def painter() -> Iterator[Callable[[dict[str, Any], Path], None]]:
     """Yield a function, good for one call, that draws a scene to a PNG file."""
-    program = Path(__file__).parents[1] / "rendering" / "drawing.py"
+    program = Path(__file__).parents[1] / "drawing" / "canvas.py"
     pipe = subprocess.PIPE
     with subprocess.Popen([sys.executable, "-P", program], stdin=pipe, stdout=pipe, stderr=pipe) as process:
 

@@ -7,11 +7,14 @@ import click
 import jax
 
 import activejax as aj
+from activejax.base import checks
 from activejax.cli import options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
-from activejax.files.writing import write_positions
+from activejax.engine import sampling
 from activejax.lab import movie
+from activejax.lab.replaying import playback
+from activejax.storage.points import write_positions
 
 
 @click.command("replay")
@@ -26,18 +29,21 @@ from activejax.lab import movie
 @options.format_option
 @options.output_options("replay")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
+    n, name = checks.count("n", flags["n"]), f"samples.{flags['format']}"
     with staged(out, overwrite) as stage:
-        keywords = {name: flags[name] for name in ("n", "substeps", "merge_frames", "merge_pixels", "max_force")}
-        result = aj.replay(jax.random.key(flags["seed"]), flags["file"], **keywords, progress=shows_progress())
-        name = f"samples.{flags['format']}"
-        lost = write_positions(stage / name, result)
-        aj.plots.snapshots(result).savefig(stage / "snapshots.png")
         write_settings(stage / "settings.toml", out)
-        click.echo(f"Replayed to {flags['n']:,} particles: {lost:,} lost.")
-        reference = movie.read(flags["file"])[0].reference
-        if reference is not None and 2 * flags["n"] <= len(reference):
-            exact, rest = reference[: flags["n"]], reference[flags["n"] :]
-            error, floor = (aj.metrics.total_variation(points, rest) for points in (result, exact))
-            click.echo(f"Total variation from the target: {error:.4f} (floor {floor:.4f}).")
-        else:
-            click.echo(f"To judge it: activejax evaluate {out / name} --target YOUR_TARGET_OR_PROTOCOL")
+        film, frames = movie.read(flags["file"])
+        limits = {name: flags[name] for name in ("substeps", "merge_frames", "merge_pixels", "max_force")}
+        result = sampling.run(
+            playback(jax.random.key(flags["seed"]), film, frames, **limits), n, None, shows_progress()
+        )
+        lost = write_positions(stage / name, result.positions, result.lost, result.columns)
+        aj.plots.snapshots(result).savefig(stage / "snapshots.png")
+    click.echo(f"Replayed to {n:,} particles: {lost:,} lost.")
+    if film.reference is not None and 2 * n <= len(film.reference):
+        error, floor = (
+            aj.metrics.total_variation(points, film.reference[n:]) for points in (result, film.reference[:n])
+        )
+        click.echo(f"Total variation from the target: {error:.4f} (floor {floor:.4f}).")
+    else:
+        click.echo(f"To judge it: activejax evaluate {out / name} --target YOUR_TARGET_OR_PROTOCOL")

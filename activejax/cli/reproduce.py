@@ -23,7 +23,7 @@ def command(config: str, quick: bool, seed: int | None, out: Path, overwrite: bo
     if seed is not None:
         values["seed"] = seed
     settings = measurements.settings_from(read_config("figure1")[0], values)
-    with staged(out, overwrite) as stage:
+    with staged(out, overwrite, resumes_from="part-*.aj") as stage:
         numbers = measurements.measure(settings, stage, shows_progress())
         figure.draw(settings, numbers).savefig(stage / "figure1.png", dpi=110)
         table.write_table(stage / "figure1.csv", settings, numbers)

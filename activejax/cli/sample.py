@@ -9,16 +9,17 @@ import jax
 import numpy as np
 
 import activejax as aj
-from activejax import _checks, sampling
-from activejax._pytree import replace
+from activejax.base import checks
 from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.cli.painter import painter
-from activejax.files.writing import write_positions
-from activejax.rendering import scenes
-from activejax.schedule import MAX_STEPS
-from activejax.targets.fitted import Fitted
+from activejax.densities.fitted import Fitted
+from activejax.drawing import scenes
+from activejax.engine import sampling
+from activejax.engine.streaming import run_to_file
+from activejax.laws.schedule import MAX_STEPS
+from activejax.storage.points import write_positions
 
 _PANELS = 5
 _PICTURED, _ANIMATED = 4096, 2000  # particles
@@ -44,7 +45,7 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 )
 @options.output_options("sample")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
-    n, key = _checks.count("n", flags["n"]), jax.random.key(flags["seed"])
+    n, key = checks.count("n", flags["n"]), jax.random.key(flags["seed"])
 
     def check_dim(dim: int) -> None:
         if flags["animate"] and dim != 2:
@@ -53,8 +54,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage, painter() as paint:
         target, particle, method = inputs.setting_from(flags, check_dim)
         check_dim(target.dim)
-        keywords = {"method": method, **{name: flags[name] for name in ("steps", "T", "schedule")}}
-        job = sampling.prepare(key, target, particle, **keywords)
+        job = sampling.prepare(key, target, particle, method, flags["steps"], flags["T"], flags["schedule"])
         steps = len(job.plan.time_left) - 1
         if isinstance(target, Fitted):  # minutes of work, which --target can take up again
             aj.save(stage / "target.aj", target)
@@ -62,8 +62,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle), steps=steps)
 
         def run(count: int, snapshots: sampling.Snapshots, progress: bool = False) -> aj.Result:
-            plan, recorded = sampling.with_snapshots(job.plan, snapshots)
-            return sampling.run(replace(job, plan=plan, recorded=recorded), count, target.columns, None, progress)
+            return sampling.run(sampling.with_snapshots(job, snapshots), count, None, progress)
 
         def preview(count: int, snapshots: int) -> aj.Result:
             with warnings.catch_warnings(action="ignore", category=aj.ActivejaxWarning):  # the full run warns
@@ -78,9 +77,9 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
                 aj.write_tracks(stage / "tracks.csv", result)
             else:
                 result = run(n, min(_PANELS, steps + 1), shows_progress())
-            lost = write_positions(path, result)
+            lost = write_positions(path, result.positions, result.lost, result.columns)
             paint(scenes.of_snapshots(result, target), stage / "snapshots.png")
         else:  # the long part goes last, so that no later failure can cost it
             paint(scenes.of_snapshots(preview(_PICTURED, _PANELS), target), stage / "snapshots.png")
-            lost = aj.sample_to_file(path, key, target, particle, n, **keywords, progress=shows_progress())
-        click.echo(f"Sampled {n:,} particles, {particle}, with {job.method.name} in {steps:,} steps: {lost:,} lost.")
+            lost = run_to_file(job, path, n, shows_progress())
+    click.echo(f"Sampled {n:,} particles, {particle}, with {job.method.name} in {steps:,} steps: {lost:,} lost.")

@@ -12,6 +12,8 @@ from activejax.cli import inputs, options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
 
+_CHECKPOINT = "checkpoint.aj"
+
 
 @click.command("train")
 @click.argument("data")
@@ -25,13 +27,14 @@ from activejax.cli.output import shows_progress, staged
 @options.seed_option
 @options.output_options("train")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
-    with staged(out, overwrite) as stage:
+    with staged(out, overwrite, resumes_from=_CHECKPOINT) as stage:
         data: Any = inputs.table_from(flags["data"], flags)
         click.echo(f"Read {len(data.values):,} rows of {len(data.columns)} columns: {', '.join(data.columns[:12])}")
         if flags["image_shape"]:
             data = data.values.reshape(len(data.values), *_image_shape(flags["image_shape"], len(data.columns)))
+        write_settings(stage / "settings.toml", out)
         keywords = {name: flags[name] for name in ("network", "steps", "batch_size", "equalise")}
-        checkpoint = stage / "checkpoint.aj"
+        checkpoint = stage / _CHECKPOINT
         if checkpoint.exists():
             click.echo(f"Resuming from {checkpoint}")
         model = aj.train(
@@ -39,7 +42,6 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         )
         aj.save(stage / "model.aj", model)
         aj.plots.losses(model).savefig(stage / "loss.png")
-        write_settings(stage / "settings.toml", out)
     click.echo(f"Next: activejax sample --target {out / 'model.aj'}")
 
 

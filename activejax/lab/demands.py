@@ -7,18 +7,17 @@ import numpy as np
 
 def greatest_demands(
     frame_at: Callable[[np.ndarray, int], np.ndarray],
-    draws: np.ndarray,
-    blurs: np.ndarray,
+    cloud: Callable[[np.ndarray], np.ndarray],
+    borders: np.ndarray,
     pixel: float,
     force_scale: float,
 ) -> dict[str, float]:
-    """By differences over a pixel, at draws of the blurred target: that is where the particles are."""
-    draws, dim = draws[:2048], draws.shape[1]
-    normal = np.random.default_rng(0).standard_normal(draws.shape)
+    """By differences over a pixel, where the particles are."""
+    dim = cloud(borders[:2]).shape[1]
     offsets = pixel * (np.indices((3,) * dim).reshape(dim, -1).T - 1)
-    count, centre, figures = len(blurs) - 1, (1,) * dim, []
+    count, centre, figures = len(borders) - 1, (1,) * dim, []
     for index in count - np.unique(np.geomspace(1, count, 40).round().astype(int)):
-        points = draws + blurs[index : index + 2].mean() ** 0.5 * normal
+        points = cloud(borders[index : index + 2])
         values = frame_at((offsets[:, None] + points).reshape(-1, dim), index).reshape(*(3,) * dim, -1)
         slopes = [np.gradient(values, pixel, axis=axis, edge_order=2) for axis in range(dim)]
         curvature = np.array(

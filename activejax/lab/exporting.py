@@ -9,38 +9,36 @@ from typing import Any
 import jax
 import numpy as np
 
-from activejax import _checks
-from activejax._limits import fits_in_memory, fits_on_disk
-from activejax._progress import progress_bar
-from activejax._pytree import as_arrays, float_type
-from activejax._version import __version__
-from activejax.advice import advise_on_plan
-from activejax.files.atomic import PathLike
+from activejax.base import checks
+from activejax.base.grid import Grid, in_batches
+from activejax.base.limits import fits_in_memory, fits_on_disk
+from activejax.base.progress import progress_bar
+from activejax.base.pytree import as_arrays, float_type
+from activejax.base.version import __version__
+from activejax.densities.target import Target, check_fits_grid, check_physical, check_target, concrete_extent
 from activejax.lab import movie as movie_file
+from activejax.lab.course import course_of
 from activejax.lab.demands import greatest_demands
 from activejax.lab.units import unit_attributes
-from activejax.methods import resolve_law
-from activejax.methods.base import Method
-from activejax.metrics.comparison import reference_draws
+from activejax.laws.base import Steering
+from activejax.laws.choice import resolve_law
+from activejax.laws.guided import Guided
+from activejax.laws.schedule import Request
 from activejax.particles import Particle
-from activejax.schedule import Request, concrete_extent
-from activejax.tabulation.grid import Grid, in_batches
-from activejax.targets.base import Target, check_physical
-from activejax.targets.extent import Extent
+from activejax.storage.atomic import PathLike
 
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
 _MOST_DEFAULT_FRAMES = 2000
-_REFERENCE_DRAWS = 400_000
 _MOST_FRAMES = 1_000_000
 
-_potential = jax.jit(lambda law, target, particle, s, x: law._potential(target, particle, x.T, s))
+_potential = jax.jit(lambda law, particle, s, x: law.potential(particle, x.T, s))
 
 
 def export(
     path: PathLike,
-    target: Target,
+    target: Target | None,
     particle: Particle,
-    method: str | Method = "shifted",
+    method: str | Steering = "shifted",
     *,
     frame_rate: float | None = None,
     pixel_size: float | None = None,
@@ -56,7 +54,7 @@ def export(
         target, particle, method: as for `potential`, in 1 to 3 dimensions.
         frame_rate: frames per unit of time, rounded so that whole frames fill the duration.
         pixel_size: in units of length. Both default to values that resolve the target.
-        T: the duration, for a closed-form law. A protocol brings its own.
+        T: the duration, for a closed-form law. A protocol or your own potential brings its own.
         drag, temperature: in pN·s/µm and kelvin. With both, lengths are read as µm and times as seconds,
             and the potential is in k_BT. Otherwise it is 𝒱, without units.
         progress: show a progress bar.
@@ -66,32 +64,31 @@ def export(
         `greatest_depth`: what 99.9% of the particles stay under, in the most demanding frame.
     """
     path = Path(path)
-    _checks.choice("file suffix", path.suffix.lower(), movie_file.SUFFIXES)
+    checks.choice("file suffix", path.suffix.lower(), movie_file.SUFFIXES)
     law = resolve_law(target, particle, method)
-    check_physical(target, "Export")
-    target = law._steered_target(target)
-    extent, dtype = concrete_extent(target), float_type()
-    law._advise(target, particle, extent)
-    attributes = unit_attributes(particle, drag, temperature)
+    check_fits_grid(law.dim, "Export")
+    law.require_potential()
+    if isinstance(law, Guided):
+        check_physical(law.target, "Export")
+    attributes, dtype = unit_attributes(particle, drag, temperature), float_type()
     if T is None and isinstance(method, str):  # shorter than for sampling, since every frame costs
-        T = float(particle._time_to_spread(4 * as_arrays(extent).spread()))
-    request = Request(T=None if T is None else _checks.positive("T", T))
-    plan = law._plan(target, particle, request)
-    advise_on_plan(plan, request, particle, extent)
-    duration, mean, factor = float(plan.time_left[0]), np.asarray(plan.start_mean), np.asarray(plan.start_factor)
-    fine = float(extent.feature) * (0.4 if target._has_edges else 1)  # the least variance worth showing
+        T = float(particle._time_to_spread(4 * as_arrays(concrete_extent(check_target(target))).spread()))
+    course = course_of(law, particle, Request(T=None if T is None else checks.positive("T", T)))
+    duration = float(course.plan.time_left[0])
+    has_edges = law.goal is not None and law.goal._has_edges
+    fine = course.feature * (0.4 if has_edges else 1)  # the least variance worth showing
     if frame_rate is None:
         frame_rate = min(10 * (particle.D + particle.D_thermal) / fine, _MOST_DEFAULT_FRAMES / duration)
-    count = max(1, round(duration * _checks.positive("frame_rate", frame_rate)))
-    grid = _field_of_view(extent, mean, factor, pixel_size, fine)
+    count = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
+    grid = _field_of_view(course.low, course.high, pixel_size, fine)
     pixel_size = float(grid.spacing[0])
     _check_size(path, count, grid.shape)
-    if pixel_size > extent.feature**0.5:
-        _checks.warn(f"Pixels of {pixel_size:.3g} are coarser than the target's features. Set a smaller pixel size.")
+    if pixel_size > course.feature**0.5:
+        checks.warn(f"Pixels of {pixel_size:.3g} are coarser than the target's features. Set a smaller pixel size.")
 
-    arguments = as_arrays((law, as_arrays(target)._softened(plan.finest), particle))
+    arguments = as_arrays((as_arrays(law).suited_to(course.plan), particle))
     borders = np.linspace(duration, 0, count + 1)
-    blurs = np.asarray(particle.variance(borders), np.float64)
+    blurs = np.asarray(course.blur(borders), np.float64)
 
     def frame_at(points: np.ndarray, index: int) -> np.ndarray:
         # Late frames span much change, and need more instants for their average.
@@ -101,9 +98,7 @@ def export(
         values = [in_batches(functools.partial(_potential, *arguments, s), points.astype(dtype), 8192) for s in times]
         return np.mean(values, axis=0, dtype=np.float64) * attributes["potential_scale"]
 
-    is_exact = target._draw(jax.random.key(0), 1) is not None  # otherwise each draw is a simulation
-    reference = reference_draws(jax.random.key(0), target, _REFERENCE_DRAWS // (1 if is_exact else 10))
-    attributes |= greatest_demands(frame_at, reference, blurs, pixel_size, float(attributes["force_scale"]))
+    attributes |= greatest_demands(frame_at, course.cloud, borders, pixel_size, float(attributes["force_scale"]))
     attributes |= {"written_by": __version__, "method": law.name, "particle": particle.name}
     attributes |= {name: float(getattr(particle, name)) for name in ("tau", "D", "D_thermal")}
     attributes |= {"duration": duration, "frame_rate": count / duration, "pixel_size": pixel_size}
@@ -117,23 +112,21 @@ def export(
             yield (values - values.min()).reshape(grid.shape).T.astype(np.float32)
             advance(1)
 
-    movie = movie_file.Movie(
-        attributes, grid.axes(), duration - borders[:-1], mean, factor @ factor.T, reference.astype(np.float32)
-    )
+    reference = None if course.reference is None else course.reference().astype(np.float32)
+    start = course.start_mean, course.start_covariance, course.start_positions
+    movie = movie_file.Movie(attributes, grid.axes(), duration - borders[:-1], *start, reference)
     with progress_bar("Exporting", count, progress) as advance:
         movie_file.write(path, movie, frames(advance))
     return attributes
 
 
-def _field_of_view(extent: Extent, mean: np.ndarray, factor: np.ndarray, pixel: float | None, fine: float) -> Grid:
-    """Square pixels that cover the target and the starting cloud."""
-    reach = 4.5 * np.linalg.norm(factor.astype(np.float64), axis=1)
-    low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
+def _field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: float) -> Grid:
+    """Square pixels that cover a box."""
     if pixel is None:
-        pixel = max(0.3 * fine**0.5, float(np.max(high - low)) / _MOST_DEFAULT_PIXELS[len(mean)])
-    pixel = _checks.positive("pixel_size", pixel)
+        pixel = max(0.3 * fine**0.5, float(np.max(high - low)) / _MOST_DEFAULT_PIXELS[len(low)])
+    pixel = checks.positive("pixel_size", pixel)
     shape = np.maximum(np.ceil((high - low) / pixel), 4)
-    return Grid((low + high - (shape - 1) * pixel) / 2, np.full(len(mean), pixel), tuple(map(int, shape)))
+    return Grid((low + high - (shape - 1) * pixel) / 2, np.full(len(low), pixel), tuple(map(int, shape)))
 
 
 def _check_size(path: Path, count: int, shape: tuple[int, ...]) -> None:
@@ -141,4 +134,4 @@ def _check_size(path: Path, count: int, shape: tuple[int, ...]) -> None:
     way_out = "Lower the frame rate, or use larger pixels or a shorter T."
     fits_on_disk(what, path, 4.0 * count * math.prod(shape), way_out)
     fits_in_memory(what, 80.0 * math.prod(shape), way_out)
-    _checks.count("The number of frames", count, most=_MOST_FRAMES)
+    checks.count("The number of frames", count, most=_MOST_FRAMES)

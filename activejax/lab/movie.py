@@ -10,12 +10,12 @@ import h5py
 import numpy as np
 import tifffile
 
-from activejax._limits import fits_in_memory
-from activejax.files.atomic import PathLike, replacing
-from activejax.files.opening import check_version, existing_file
+from activejax.base.limits import fits_in_memory
+from activejax.storage.atomic import PathLike, replacing
+from activejax.storage.opening import check_version, existing_file
 
 FORMAT = "activejax-potential"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds start_positions. A file without them is written as version 1, which 0.1 can read
 _NEEDED = (
     *("potential", "x", "frame_times", "start_mean", "start_covariance", "duration", "pixel_size"),
     *("particle", "tau", "D", "D_thermal", "potential_scale", "force_scale"),
@@ -31,6 +31,7 @@ class Movie(NamedTuple):
     frame_times: np.ndarray  # when each frame comes on
     start_mean: np.ndarray
     start_covariance: np.ndarray
+    start_positions: np.ndarray | None  # to use in place of that Gaussian
     reference: np.ndarray | None  # draws of the target to judge a replay by; not kept in a TIFF
 
     def shape(self) -> tuple[int, ...]:
@@ -38,6 +39,7 @@ class Movie(NamedTuple):
 
     def arrays(self) -> dict[str, np.ndarray]:
         named = dict(zip("xyz", self.axes, strict=False))
+        named |= {} if self.start_positions is None else {"start_positions": self.start_positions}
         return {
             **named,
             "frame_times": self.frame_times,
@@ -47,7 +49,8 @@ class Movie(NamedTuple):
 
 
 def write(path: Path, movie: Movie, frames: Iterator[np.ndarray]) -> None:
-    attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **movie.attributes}
+    version = 1 if movie.start_positions is None else FORMAT_VERSION
+    attributes = {"format": FORMAT, "format_version": version, **movie.attributes}
     with replacing(path) as temporary:
         (_write_hdf5 if path.suffix.lower().startswith(".h") else _write_tiff)(temporary, movie, attributes, frames)
 
@@ -57,7 +60,8 @@ def _write_hdf5(path: Path, movie: Movie, attributes: dict[str, Any], frames: It
     with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(attributes)
         for name, array in {**movie.arrays(), "target_draws": movie.reference}.items():
-            file[name] = array
+            if array is not None:
+                file[name] = array
         potential = file.create_dataset("potential", movie.shape(), np.float32)
         potential.attrs["units"] = attributes["potential_unit"]
         for dimension, name in zip(potential.dims, ["frame_times", *"xyz"[: len(movie.axes)][::-1]], strict=True):
@@ -113,7 +117,8 @@ def read(path: PathLike) -> tuple[Movie, np.ndarray]:
         np.asarray(found.pop(name)) for name in ("frame_times", "start_mean", "start_covariance")
     )
     frames, reference = found.pop("potential"), found.pop("target_draws", None)
-    movie = Movie(found, axes, times, mean, covariance, reference)
+    positions = np.asarray(found.pop("start_positions")) if "start_positions" in found else None
+    movie = Movie(found, axes, times, mean, covariance, positions, reference)
     if frames.size != np.prod(movie.shape()):
         raise ValueError(f"{path} is truncated: it lacks some of its frames. Export it again.")
     return movie, frames.reshape(movie.shape())

@@ -6,18 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from activejax import _checks, _splines, sampling
-from activejax._pytree import Scalar, as_arrays, pytree
-from activejax.files.atomic import PathLike
-from activejax.integrator import Job
+from activejax.base import checks, splines
+from activejax.base.pytree import Scalar, as_arrays, pytree
+from activejax.base.shapes import Columns, Mask, Number
+from activejax.engine import sampling
+from activejax.engine.result import Result
+from activejax.engine.scan import Job
 from activejax.lab import movie as movie_file
-from activejax.methods.base import Method
-from activejax.noise import seed_of
+from activejax.laws.base import Method
+from activejax.laws.schedule import MAX_STEPS, Plan
+from activejax.laws.starts import GaussianStart, GivenStart, Start
 from activejax.particles import PARTICLES, Particle
-from activejax.result import Result
-from activejax.schedule import MAX_STEPS, Plan
-from activejax.targets.base import Target
-from activejax.targets.empty import EmptySpace
+from activejax.particles.noise import seed_of
+from activejax.storage.atomic import PathLike
 
 
 @pytree
@@ -30,21 +31,25 @@ class _Playback(Method):
 
     name = "replay"
 
-    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
-        return _splines.locate((x - self.origin[:, None]) / self.spacing, jnp.array(self.frames.shape[1:], np.int32), 2)
+    @property
+    def dim(self) -> int:
+        return len(self.origin)
 
-    def _drift(self, target: Target, particle: Particle, x: Array, s: Array) -> Array:
+    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
+        return splines.locate((x - self.origin[:, None]) / self.spacing, jnp.array(self.frames.shape[1:], np.int32), 2)
+
+    def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
         """Differences between neighbouring pixels, interpolated. Outside the frame there is no force."""
         first, t, outside = self._locate(x)
-        nodes = _splines.stencil(first, jnp.array(self.frames.shape[1:], np.int32), 2)
+        nodes = splines.stencil(first, jnp.array(self.frames.shape[1:], np.int32), 2)
         pixels = self.frames.reshape(len(self.frames), -1)[jnp.sum(self.switches >= s), nodes]
-        drift = jnp.where((outside == 0).all(axis=0, keepdims=True), -_splines.gradient(pixels, t, 2) / self.spacing, 0)
+        drift = jnp.where((outside == 0).all(axis=0, keepdims=True), -splines.gradient(pixels, t, 2) / self.spacing, 0)
         return drift * jnp.minimum(1, self.top_speed / jnp.sqrt(sum(row**2 for row in drift)))[None]
 
-    def _lost(self, target: Target, particle: Particle, x: Array) -> Array:
+    def lost(self, particle: Particle, x: Columns) -> Mask:
         return (self._locate(x)[2] != 0).any(axis=0)
 
-    def _why_lost(self) -> str:
+    def why_lost(self) -> str:
         return "they left the field of view, or diverged. Use a higher frame rate or force cap, or more substeps"
 
 
@@ -72,15 +77,27 @@ def replay(
         max_force: cap the force at this, in the file's unit of force (pN with physical units).
         snapshots, progress: as for `sample`.
     """
-    seed, n = seed_of(_checks.random_key(key)), _checks.count("n", n)
-    movie, frames = movie_file.read(path)
+    key, n = checks.random_key(key), checks.count("n", n)
+    job = playback(key, *movie_file.read(path), substeps, merge_frames, merge_pixels, max_force)
+    return sampling.run(sampling.with_snapshots(job, snapshots), n, None, progress)
+
+
+def playback(
+    key: Array,
+    movie: movie_file.Movie,
+    frames: np.ndarray,
+    substeps: int,
+    merge_frames: int,
+    merge_pixels: int,
+    max_force: float | None,
+) -> Job:
     about, dim, count = movie.attributes, len(movie.axes), len(frames)
-    substeps = _checks.count("substeps", substeps, most=MAX_STEPS // count)
-    hold = _checks.count("merge_frames", merge_frames, most=count)
-    binning = _checks.count("merge_pixels", merge_pixels, most=max(1, min(frames.shape[1:]) // 4))
+    substeps = checks.count("substeps", substeps, most=MAX_STEPS // count)
+    hold = checks.count("merge_frames", merge_frames, most=count)
+    binning = checks.count("merge_pixels", merge_pixels, most=max(1, min(frames.shape[1:]) // 4))
     particle = PARTICLES[about["particle"]](about["tau"], about["D"], about["D_thermal"])
     mobility = about["D"] / about["potential_scale"]
-    cap = np.inf if max_force is None else _checks.positive("max_force", max_force) * mobility / about["force_scale"]
+    cap = np.inf if max_force is None else checks.positive("max_force", max_force) * mobility / about["force_scale"]
 
     frames = frames.transpose(0, *range(dim, 0, -1))
     starts = np.unique(np.maximum(np.arange(count - hold, -hold, -hold), 0))  # a short group goes first
@@ -97,6 +114,7 @@ def replay(
     method = _Playback(
         frames * np.float32(mobility), time_left[starts[1:] * substeps], origin, about["pixel_size"] * binning, cap
     )
-    plan = Plan(time_left, movie.start_mean, np.linalg.cholesky(movie.start_covariance), 0.0, 0.0, euler=True)
-    job = Job(method, EmptySpace(dim), particle, *sampling.with_snapshots(as_arrays(plan), snapshots), seed)
-    return sampling.run(as_arrays(job), n, None, None, progress)
+    start: Start = GivenStart(movie.start_positions)
+    if movie.start_positions is None:
+        start = GaussianStart(movie.start_mean, np.linalg.cholesky(movie.start_covariance))
+    return as_arrays(Job(method, particle, Plan(time_left, start, euler=True), None, seed_of(key)))

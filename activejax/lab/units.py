@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from activejax import _checks
+from activejax.base import checks
 from activejax.particles import Particle
 
 BOLTZMANN = 1.380649e-5  # pN·µm/K
@@ -15,10 +15,10 @@ def unit_attributes(particle: Particle, drag: float | None, temperature: float |
         return {**units, "potential_scale": 1.0, "force_scale": 1.0}
     if drag is None or temperature is None:
         raise ValueError("Physical units need both drag (pN·s/µm) and temperature (K). Give both, or neither.")
-    drag, temperature = _checks.positive("drag", drag), _checks.positive("temperature", temperature)
+    drag, temperature = checks.positive("drag", drag), checks.positive("temperature", temperature)
     thermal_energy = BOLTZMANN * temperature
     if not 0.75 < particle.D_thermal * drag / thermal_energy < 1.33:
-        _checks.warn(
+        checks.warn(
             f"This drag and temperature give a thermal diffusivity of {thermal_energy / drag:.3g} µm²/s, but the "
             f"particle has D_thermal = {particle.D_thermal:.3g}. Check the units, or set D_thermal to match."
         )

@@ -3,14 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from activejax import _checks
-from activejax._pytree import pytree
-from activejax.noise import Noise
+from activejax.base import checks
+from activejax.base.pytree import pytree
+from activejax.base.shapes import Columns, Number
 from activejax.particles.base import GAUSSIAN_STEP, Particle, bridge, repeat, safe_sqrt
+from activejax.particles.noise import Noise
+from activejax.storage.registry import stored
 
 _PIECES = 8  # of a long step: second moments are exact with one, the shape of the law needs more
 
 
+@stored("active-brownian")
 @pytree
 class ActiveBrownian(Particle):
     """A particle of constant speed √(dim·D/τ) whose heading diffuses, at D_r = 1/((dim − 1)τ).
@@ -26,14 +29,14 @@ class ActiveBrownian(Particle):
         cls, speed: float, rotational_diffusivity: float, dim: int, D_thermal: float = 0.0
     ) -> "ActiveBrownian":
         """From a speed (length/time) and a rotational diffusivity (rad²/time)."""
-        dim = _checks.count("dim", dim, least=2, most=3)
-        tau = 1 / ((dim - 1) * _checks.positive("rotational_diffusivity", rotational_diffusivity))
-        return cls(tau, _checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
+        dim = checks.count("dim", dim, least=2, most=3)
+        tau = 1 / ((dim - 1) * checks.positive("rotational_diffusivity", rotational_diffusivity))
+        return cls(tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
 
-    def _stationary(self, noise: Noise, dim: int) -> Array:
+    def _stationary(self, noise: Noise, dim: int) -> Columns:
         return dim**0.5 * noise.direction(dim)
 
-    def _propel(self, state: Array, u: Array, noise: Noise) -> tuple[Array, Array]:
+    def _propel(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         pieces = lax.stop_gradient(jnp.where(u < GAUSSIAN_STEP, jnp.clip(jnp.ceil(2 * u), 1, _PIECES), 1))
 
         def piece(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -43,7 +46,7 @@ class ActiveBrownian(Particle):
         return repeat(piece, (state, jnp.zeros_like(state)), pieces, at_most=_PIECES)
 
 
-def _swim(state: Array, u: Array, noise: Noise) -> tuple[Array, Array]:
+def _swim(state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
     dim = len(state)
     after = (_turn_in_plane if dim == 2 else _turn_in_space)(state, u, noise.stream(0))
     after = after * lax.rsqrt(sum(row**2 for row in after) / dim)[None]  # rounding must not add up

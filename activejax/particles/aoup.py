@@ -1,13 +1,15 @@
 """The active Ornstein-Uhlenbeck particle."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from activejax._pytree import pytree
-from activejax.noise import Noise
+from activejax.base.pytree import pytree
+from activejax.base.shapes import Columns, Number
 from activejax.particles.base import Particle, bridge, safe_sqrt
+from activejax.particles.noise import Noise
+from activejax.storage.registry import stored
 
 
+@stored("aoup")
 @pytree
 class AOUP(Particle):
     """A particle with a Gaussian velocity: τ dV = −V dt + √(2D) dW. Its steps are exact at any length.
@@ -20,10 +22,10 @@ class AOUP(Particle):
 
     name = "aoup"
 
-    def _stationary(self, noise: Noise, dim: int) -> Array:
+    def _stationary(self, noise: Noise, dim: int) -> Columns:
         return noise.normal(dim)
 
-    def _propel(self, state: Array, u: Array, noise: Noise) -> tuple[Array, Array]:
+    def _propel(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         turn, rest = jnp.split(noise.normal(2 * len(state)), 2)
         after = jnp.exp(-u) * state + safe_sqrt(-jnp.expm1(-2 * u)) * turn
         return after, bridge(state, after, u, rest)

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from activejax import _checks
-from activejax._pytree import Scalar, assign, float_type
-from activejax.noise import Noise
+from activejax.base import checks
+from activejax.base.pytree import Scalar, assign, float_type
+from activejax.base.shapes import Columns, Number
+from activejax.particles.noise import Noise
 
 GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displacement is all but Gaussian
 
@@ -53,7 +54,7 @@ def bridge(before: Array, after: Array, u: Array, normal: Array) -> Array:
 class Particle:
     """A subclass supplies `_stationary` and `_propel`.
 
-    Both work on the velocity in units of √(D/τ), shape (dim, n), so no choice of units overflows.
+    Both work on the velocity in units of √(D/τ), so no choice of units overflows.
     """
 
     tau: Scalar
@@ -64,27 +65,27 @@ class Particle:
     _dims: ClassVar[tuple[int, ...] | None] = None
 
     def __post_init__(self) -> None:
-        thermal = _checks.positive("D_thermal", self.D_thermal, or_zero=True)
-        assign(self, tau=_checks.positive("tau", self.tau), D=_checks.positive("D", self.D), D_thermal=thermal)
+        thermal = checks.positive("D_thermal", self.D_thermal, or_zero=True)
+        assign(self, tau=checks.positive("tau", self.tau), D=checks.positive("D", self.D), D_thermal=thermal)
 
     def variance(self, time: Scalar) -> Array:
         """σ²: the mean squared displacement per axis of a free particle after `time`, in length²."""
         time = jnp.asarray(time, float_type())
         return 2 * (self.D * self.tau) * free_spread(time / self.tau) + 2 * self.D_thermal * time
 
-    def _stationary(self, noise: Noise, dim: int) -> Array:
+    def _stationary(self, noise: Noise, dim: int) -> Columns:
         raise NotImplementedError
 
-    def _propel(self, state: Array, u: Array, noise: Noise) -> tuple[Array, Array]:
+    def _propel(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         """The state after u = h/τ, and the distance covered in units of √(Dτ)."""
         raise NotImplementedError
 
-    def _step(self, state: Array, h: Array, noise: Noise) -> tuple[Array, Array]:
+    def _step(self, state: Columns, h: Number, noise: Noise) -> tuple[Columns, Columns]:
         """The state after a time h, and the free displacement."""
         state, distance = self._propel(state, h / self.tau, noise.stream(0))
         return state, jnp.sqrt(self.D * self.tau) * distance + self._jitter(h, noise.stream(1), len(state))
 
-    def _jitter(self, h: Array, noise: Noise, dim: int) -> Array:
+    def _jitter(self, h: Number, noise: Noise, dim: int) -> Columns:
         # A branch, not a factor of zero: athermal runs skip these draws and still share one compilation.
         return lax.cond(
             self.D_thermal > 0,
@@ -92,7 +93,7 @@ class Particle:
             lambda: jnp.zeros((dim, len(noise.ids)), float_type()),
         )
 
-    def _velocity(self, state: Array) -> Array:
+    def _velocity(self, state: Columns) -> Columns:
         return jnp.sqrt(self.D) / jnp.sqrt(self.tau) * state
 
     def _gamma(self, time_left: Scalar) -> Array:
@@ -107,9 +108,12 @@ class Particle:
         lag = self.tau * jnp.minimum(1, jnp.sqrt(variance / (self.D * self.tau)))
         return variance / (2 * (self.D + self.D_thermal)) + lag
 
-    def _check_dim(self, dim: int) -> None:
-        if self._dims is not None and dim not in self._dims:
-            raise ValueError(
-                f"{type(self).__name__} moves in {self._dims[0]} to {self._dims[-1]} dimensions, "
-                f"and the target has {dim}. Use AOUP, which moves in any number."
-            )
+
+def check_particle(particle: Any, dim: int) -> None:
+    if not isinstance(particle, Particle):
+        raise ValueError(f"particle must be one such as AOUP(tau=0.1), not {type(particle).__name__}.")
+    if particle._dims is not None and dim not in particle._dims:
+        raise ValueError(
+            f"{type(particle).__name__} moves in {particle._dims[0]} to {particle._dims[-1]} dimensions, "
+            f"and the target has {dim}. Use AOUP, which moves in any number."
+        )

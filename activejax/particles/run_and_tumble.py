@@ -3,12 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from activejax import _checks
-from activejax._pytree import pytree
-from activejax.noise import Noise
+from activejax.base import checks
+from activejax.base.pytree import pytree
+from activejax.base.shapes import Columns, Number
 from activejax.particles.base import GAUSSIAN_STEP, Particle, free_spread, repeat, safe_sqrt
+from activejax.particles.noise import Noise
+from activejax.storage.registry import stored
 
 
+@stored("run-and-tumble")
 @pytree
 class RunAndTumble(Particle):
     """A particle of constant speed √(dim·D/τ) that picks a new direction, uniformly, at the rate 1/τ.
@@ -22,14 +25,14 @@ class RunAndTumble(Particle):
     @classmethod
     def from_speed(cls, speed: float, tumble_rate: float, dim: int, D_thermal: float = 0.0) -> "RunAndTumble":
         """From a speed (length/time) and tumbles per time. In 1-D, half the tumbles are reversals."""
-        tau = 1 / _checks.positive("tumble_rate", tumble_rate)
-        dim = _checks.count("dim", dim, most=3)
-        return cls(tau, _checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
+        tau = 1 / checks.positive("tumble_rate", tumble_rate)
+        dim = checks.count("dim", dim, most=3)
+        return cls(tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
 
-    def _stationary(self, noise: Noise, dim: int) -> Array:
+    def _stationary(self, noise: Noise, dim: int) -> Columns:
         return dim**0.5 * noise.direction(dim)
 
-    def _propel(self, state: Array, u: Array, noise: Noise) -> tuple[Array, Array]:
+    def _propel(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         """Draw the first, the last and up to eight more runs exactly, and lump the rest together."""
         dim = len(state)
         waits = -jnp.log(noise.stream(0).uniform(2))

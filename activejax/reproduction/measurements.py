@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 import activejax as aj
-from activejax import _checks
-from activejax._progress import progress_bar
-from activejax.files import container
-from activejax.methods import METHODS
-from activejax.metrics.point_sets import point_set
+from activejax.base import checks
+from activejax.base.progress import progress_bar
+from activejax.judging.point_sets import point_set
+from activejax.laws.choice import METHODS
+from activejax.storage import container
 
 Part = dict[str, np.ndarray]
 Numbers = dict[tuple[Any, ...], Part]
@@ -41,16 +41,16 @@ class Settings:
 
 def settings_from(defaults: dict[str, Any], values: dict[str, Any]) -> Settings:
     for key, value in values.items():
-        is_list = isinstance(defaults[_checks.choice("config key", key, defaults)], list)
+        is_list = isinstance(defaults[checks.choice("config key", key, defaults)], list)
         if is_list != isinstance(value, list) or value == []:
             raise ValueError(f"{key} must be like {defaults[key]!r}, not {value!r}.")
         for item in value if is_list else [value]:
             if key.endswith("methods"):
-                _checks.choice("method", item, [*METHODS, "calibrated"] if key == "tv_methods" else METHODS)
+                checks.choice("method", item, [*METHODS, "calibrated"] if key == "tv_methods" else METHODS)
             elif isinstance(defaults[key], int):
-                _checks.count(key, item, least=0 if key == "seed" else 2)
+                checks.count(key, item, least=0 if key == "seed" else 2)
             else:
-                _checks.positive(key, item, or_zero=key == "times")
+                checks.positive(key, item, or_zero=key == "times")
     return Settings(**{**defaults, **values})
 
 

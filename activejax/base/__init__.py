@@ -1,0 +1,1 @@
+"""Small shared tools, which know nothing of targets or particles."""

@@ -1,0 +1,133 @@
+"""Checks of arguments, with messages that name the cause and the cure."""
+
+import contextlib
+import difflib
+import math
+import numbers
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from activejax.base.pytree import Scalar, float_type, is_traced
+
+
+class ActivejaxWarning(UserWarning):
+    """The result may be wrong, or the input was changed on the way. The message says what to do."""
+
+
+def warn(message: str) -> None:
+    """Blame the user's own line: Python shows a warning once for each line that it is blamed on."""
+    package, stack = os.path.dirname(os.path.dirname(__file__)) + os.sep, traceback.walk_stack(sys._getframe())
+    depth = next(
+        (depth for depth, (frame, _) in enumerate(stack) if not frame.f_code.co_filename.startswith(package)), 0
+    )
+    warnings.warn(message, ActivejaxWarning, stacklevel=depth + 1)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> Scalar:
+    """Return `value` as a float, or unchanged when it is traced."""
+    if np.shape(value) != ():
+        raise ValueError(f"{name} must be one number, not shape {np.shape(value)}. Use jax.vmap for several.")
+    if is_traced(value):
+        return value
+    is_number = np.asarray(value).dtype.kind in "iuf"
+    if not (is_number and math.isfinite(value) and (value >= 0 if or_zero else value > 0)):
+        wanted = "zero or more" if or_zero else "greater than zero"
+        raise ValueError(f"{name} must be a finite number, {wanted}, not {value!r}.")
+    largest = 1e30 if float_type() == np.float32 else 1e300
+    if float(value) > largest or (float(value) < 1 / largest and not or_zero):
+        raise ValueError(f"{name} = {value:.3g} is beyond what {float_type()} can work with. Change the units.")
+    return float(value)
+
+
+def count(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) -> int:
+    if is_traced(value):
+        raise ValueError(f"{name} sets an array's shape, so it cannot be traced. Make it a static argument.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def choice(what: str, value: Any, options: Iterable[str]) -> str:
+    options = list(options)
+    if isinstance(value, str) and value in options:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), options, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = ", ".join(options[:40]) + (", ..." if len(options) > 40 else "")
+    raise ValueError(f"Unknown {what} {value!r}.{hint} Choose from: {listed}.")
+
+
+def random_key(key: Any) -> jax.Array:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype is not None and dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
+
+
+def host_generator(key: Any) -> np.random.Generator:
+    """A NumPy generator seeded by a JAX key, for work that runs on the host."""
+    return np.random.default_rng(np.asarray(jax.random.bits(random_key(key), (4,), np.uint32)))
+
+
+def points(x: Any, dim: int) -> jax.Array:
+    x = jnp.asarray(x, float_type())
+    if x.ndim != 2 or x.shape[1] != dim:
+        raise ValueError(f"x must have shape (n, {dim}), one row a point, not {x.shape}.")
+    return x
+
+
+@contextlib.contextmanager
+def _checked_indices() -> Iterator[None]:
+    """Outside this, JAX quietly takes x[2] of a 2-D point to be x[1]."""
+    option = "jax_check_static_indices"
+    turn_on = jax.config.values.get(option) is False  # None in a release without it
+    if turn_on:
+        jax.config.update(option, True)
+    try:
+        yield
+    finally:
+        if turn_on:
+            jax.config.update(option, False)
+
+
+def output_shape(what: str, fn: Callable[..., Any], *shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Trace a user's function on arguments of these shapes, without running it."""
+    if not callable(fn):
+        raise ValueError(f"{what.capitalize()} must be a function, not {type(fn).__name__}.")
+    arguments = [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
+    try:
+        with _checked_indices():
+            return jax.eval_shape(lambda *args: jnp.asarray(fn(*args)), *arguments).shape
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        if isinstance(error, IndexError) and "out of bounds" in cause:
+            raise ValueError(
+                f"Given a point of shape {shapes[0]}, {what} reads past an array's end ({cause}). Raise dim."
+            ) from error
+        raise ValueError(
+            f"JAX cannot trace {what} on one point of shape {shapes[0]} ({cause}). Check the dimension and "
+            "the arguments, use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
+        ) from error
+
+
+def parameter_array(name: str, value: Any) -> Any:
+    """A finite float64 array, or a JAX array when `value` is traced."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.array(value, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, and holds NaN or infinity.")
+    return array

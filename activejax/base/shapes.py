@@ -1,0 +1,18 @@
+"""Array shapes, for the contracts between parts. Users see rows. Inside, particles are columns, since CPUs
+vectorise along the last axis.
+"""
+
+from typing import TypeAlias
+
+from jax import Array
+from jaxtyping import Bool, Float, UInt32
+
+# ruff: noqa: F722
+Rows: TypeAlias = Float[Array, "n dim"]
+Columns: TypeAlias = Float[Array, "dim n"]
+PerParticle: TypeAlias = Float[Array, " n"]
+Mask: TypeAlias = Bool[Array, " n"]
+Ids: TypeAlias = UInt32[Array, " n"]
+Number: TypeAlias = Float[Array, ""]
+Point: TypeAlias = Float[Array, " dim"]
+Times: TypeAlias = Float[Array, " times"]

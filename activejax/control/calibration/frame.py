@@ -1,0 +1,75 @@
+"""One frame of a protocol: a confining closed form, plus a fitted quadratic spline φ."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import splines
+from activejax.base.linalg import HIGHEST
+from activejax.base.pytree import Scalar
+from activejax.densities.target import Target
+from activejax.particles import Particle
+from activejax.storage.registry import stored
+
+DEGREE = 2
+
+
+def confining_blur(particle: Particle, s: Array, finest: Scalar) -> Array:
+    """The blur at which A·S holds a Gaussian about right: Dτ more for a wide one, less for a narrow one.
+
+    Far from the pilots this closed form acts alone, and must be strong enough to bring strays in.
+    """
+    var, alpha = particle.variance(s), particle.D * particle.tau
+    active_share = particle.D / (particle.D + particle.D_thermal)
+    return var + active_share * alpha * jnp.sqrt((var + finest) / (var + finest + 4 * alpha))
+
+
+@stored("frames")
+class Frame(NamedTuple):
+    """𝒱 = −(amplitude·ℓ(x, blur) + φ(x)). Past its grid, φ stays level."""
+
+    coefficients: Any  # of φ, with the shape of the grid
+    origin: Any  # (dim,)
+    spacing: Any  # (dim,)
+    amplitude: Any
+    blur: Any
+
+    def force(self, target: Target, x: Array) -> Array:
+        return self.amplitude * target._score(x, self.blur) + self.spline_force(x)
+
+    def potential(self, target: Target, x: Array) -> Array:
+        first, t, _ = self.locate(x)
+        return -self.amplitude * target._log_density(x, self.blur) - splines.value(self._around(first), t, DEGREE)
+
+    def spline_force(self, x: Array) -> Array:
+        first, t, clipped = self.locate(x)
+        return jnp.where(clipped == 0, splines.gradient(self._around(first), t, DEGREE) / self.spacing[:, None], 0)
+
+    def locate(self, x: Array) -> tuple[Array, Array, Array]:
+        return splines.locate((x - self.origin[:, None]) / self.spacing[:, None], self.shape(), DEGREE)
+
+    def shape(self) -> Array:
+        return jnp.array(self.coefficients.shape, np.int32)
+
+    def _around(self, first: Array) -> Array:
+        nodes = splines.stencil(first, self.shape(), DEGREE)
+        return self.coefficients.ravel().at[nodes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.jit
+def moved_to(old: Frame, new: Frame) -> Frame:
+    """The new frame, starting from the old φ on its own grid."""
+    values = old.coefficients
+    for axis, size in enumerate(values.shape):
+        nodes = jnp.arange(size, dtype=values.dtype)
+        at = (new.origin[axis] - old.origin[axis] + nodes * new.spacing[axis]) / old.spacing[axis]
+        gap = jnp.abs(jnp.clip(at, 0, size - 1)[:, None] - nodes[None])
+        # Catmull-Rom weights: linear ones would smooth φ a little more in every frame.
+        near, far = 1 + gap**2 * (1.5 * gap - 2.5), (1 - gap) * (2 - gap) ** 2 / 2
+        weights = jnp.where(gap < 1, near, jnp.where(gap < 2, far, 0))
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        values = jnp.moveaxis(jnp.tensordot(weights, values, (1, axis), precision=HIGHEST), 0, axis)
+    return new._replace(coefficients=values)

@@ -1,0 +1,173 @@
+"""Steer a pilot cloud along the path of blurred targets, fitting φ in each frame.
+
+For every spline ψ of a frame's grid, the pilots' sum of ψ must change over the frame as the target's
+expectation does, plus a share of any gap left from before. A trial step with the last frame's φ leaves a
+residual, and a density-weighted Poisson equation turns it into the change of φ.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import splines
+from activejax.control.calibration.frame import DEGREE, Frame, moved_to
+from activejax.densities.target import Target
+from activejax.engine.chunks import on_all_cores
+from activejax.laws.schedule import Plan
+from activejax.particles import Particle
+from activejax.particles.noise import Noise
+
+_FEEDBACK = 0.15  # share of the gap to the path that a frame closes
+_RIDGE = 3.0  # in pilots per cell: where there are fewer, φ relaxes and the closed form takes over
+_CHUNK = 4096
+
+
+class Cloud(NamedTuple):
+    """Arrays of shape (chunks, dim, particles), or one chunk of those."""
+
+    x: Array
+    midpoint: Array  # where the last step's force was taken
+    force: Array
+    inner: Array
+
+
+def fit_frames(
+    target: Target,
+    particle: Particle,
+    plan: Plan,
+    frames: Frame,
+    pilots: int,
+    seed: Array,
+    advance: Callable[[float], None],
+) -> np.ndarray:
+    """The coefficients of φ for each of `frames`, whose own give only the grid's shape."""
+    groups = 2 if jax.default_backend() == "cpu" else 1
+    chunk = _CHUNK if groups == 2 else pilots
+    ids = np.arange(math.ceil(pilots / (groups * chunk)) * groups * chunk, dtype=np.uint32).reshape(groups, -1, chunk)
+    clouds = tuple(_start(particle, plan, seed, group) for group in ids)
+    time_left, fitted = np.asarray(plan.time_left), []
+    frame = change = Frame(frames.coefficients, *(jnp.asarray(field[0]) for field in frames[1:]))
+    for index, (s0, s1) in enumerate(itertools.pairwise(time_left)):
+        frame = moved_to(frame, Frame(frames.coefficients, *(field[index] for field in frames[1:])))
+        last_h = time_left[max(index - 1, 0)] - s0
+        trial = functools.partial(_trial, target, particle, change, last_h, frame, s0 - s1, seed, index + 1)
+        clouds, before, after = zip(*on_all_cores(trial, clouds, ids), strict=True)
+        frame, change = _corrected(target, particle, frame, s0, s1, before, after)
+        fitted.append(np.asarray(frame.coefficients))
+        if not np.isfinite(fitted[-1]).all():
+            raise ValueError(
+                f"The fit failed in frame {index + 1} of {len(time_left) - 1}: the pilots diverged. "
+                "Check that the target's score is finite, or lower τ."
+            )
+        advance(1)
+    return np.stack(fitted)
+
+
+@jax.jit
+def _start(particle: Particle, plan: Plan, seed: Array, ids: Array) -> Cloud:
+    def one_chunk(ids: Array) -> Cloud:
+        noise = Noise(seed, ids)
+        x = plan.start.place(noise.stream(0))
+        return Cloud(x, x, jnp.zeros_like(x), particle._stationary(noise.stream(1), len(x)))
+
+    return jax.vmap(one_chunk)(ids)
+
+
+@jax.jit
+def _trial(
+    target: Target,
+    particle: Particle,
+    change: Frame,
+    last_h: Array,
+    frame: Frame,
+    h: Array,
+    seed: Array,
+    index: int,
+    cloud: Cloud,
+    ids: Array,
+) -> tuple[Cloud, Array, Array]:
+    """Finish the last step with the change in φ, then try the next. Gives the sums of ψ before and after."""
+
+    def one_chunk(sums: Array, chunk: tuple[Cloud, Array]) -> tuple[Array, Cloud]:
+        cloud, noise = chunk[0], Noise(seed, chunk[1])
+        x = cloud.x + last_h * particle.D * change.spline_force(cloud.midpoint)
+
+        def half_step(inner: Array, half: Array) -> tuple[Array, Array]:
+            return particle._step(inner, h / 2, noise.at_step(2 * index + half))
+
+        # The midpoint rule, with the noise drawn in halves so that the midpoint has the right spread.
+        inner, kicks = jax.lax.scan(half_step, cloud.inner, jnp.arange(2))
+        midpoint = x + (h / 2 * particle.D * cloud.force + kicks[0])
+        force = frame.force(target, midpoint)
+        moved = x + (h * particle.D * force + kicks[0] + kicks[1])
+        return _deposit(sums, frame, x, moved), Cloud(moved, midpoint, force, inner)
+
+    shape = frame.coefficients.shape
+    empty = jnp.zeros((2 * math.prod(shape), (DEGREE + 1) ** len(shape)), cloud.x.dtype)
+    sums, cloud = jax.lax.scan(one_chunk, empty, (cloud, ids))
+    by_offset = sums.reshape(2, *shape, -1)
+    total = sum(
+        jnp.roll(by_offset[..., column], offset, tuple(range(1, len(shape) + 1)))
+        for column, offset in enumerate(np.ndindex((DEGREE + 1,) * len(shape)))
+    )
+    before, after = jnp.unstack(jnp.asarray(total))
+    return cloud, before, after
+
+
+def _deposit(sums: Array, frame: Frame, before: Array, after: Array) -> Array:
+    """Add each pilot's spline values to the row of its first node: one scatter, where each node would be many."""
+    first, t, _ = frame.locate(jnp.concatenate([before, after], axis=1))
+    per_axis = [splines.basis(row, DEGREE) for row in t]
+    weights = jnp.stack([math.prod(factors) for factors in itertools.product(*per_axis)], axis=1)
+    halves = np.repeat(np.array([0, len(sums) // 2], np.int32), before.shape[1])  # before, then after
+    rows = splines.flat_index(first, frame.shape()) + halves
+    return sums.at[rows].add(weights, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.jit
+def _corrected(
+    target: Target,
+    particle: Particle,
+    frame: Frame,
+    s0: Array,
+    s1: Array,
+    befores: tuple[Array, ...],
+    afters: tuple[Array, ...],
+) -> tuple[Frame, Frame]:
+    before, after = jnp.stack(befores).sum(axis=0), jnp.stack(afters).sum(axis=0)
+    indices = jnp.indices(before.shape, before.dtype).reshape(before.ndim, -1)
+    nodes = frame.origin[:, None] + frame.spacing[:, None] * indices
+
+    def expected(s: Array) -> Array:
+        # A quadratic B-spline is all but a Gaussian of variance cell²/4, so this needs no quadrature.
+        log_density = target._log_density(nodes, particle.variance(s) + frame.spacing[0] ** 2 / 4)
+        return before.sum() * jax.nn.softmax(log_density).reshape(before.shape)
+
+    wanted_before, wanted_after = jax.lax.map(expected, jnp.stack([s0, s1]))
+    residual = (wanted_after - after) - (1 - _FEEDBACK) * (wanted_before - before)
+    residual = residual * (frame.spacing[0] ** 2 / (particle.D * (s0 - s1)))
+    residual -= _weighted_laplacian(jnp.full_like(before, _RIDGE), frame.coefficients)
+    density = jnp.maximum(before + after, wanted_before + wanted_after) / 2 + _RIDGE
+    operator = functools.partial(_weighted_laplacian, density)
+    change, _ = jax.scipy.sparse.linalg.cg(
+        operator, residual - residual.mean(), tol=1e-3, maxiter=2 * max(before.shape), M=lambda r: r / density
+    )
+    coefficients = frame.coefficients + change
+    return frame._replace(coefficients=coefficients - coefficients.mean()), frame._replace(coefficients=change)
+
+
+def _weighted_laplacian(density: Array, values: Array) -> Array:
+    """−∇·(density ∇values) in grid units, with no flux through the borders: the lumped Gram matrix."""
+    total = jnp.zeros_like(values)
+    for axis, size in enumerate(values.shape):
+        below, above = (jax.lax.slice_in_dim(density, start, start + size - 1, axis=axis) for start in (0, 1))
+        flux = (below + above) / 2 * jnp.diff(values, axis=axis)
+        total -= jnp.diff(jnp.pad(flux, [(int(other == axis),) * 2 for other in range(values.ndim)]), axis=axis)
+    return total

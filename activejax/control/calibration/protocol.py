@@ -1,0 +1,134 @@
+"""A calibrated protocol: a potential of position and time alone, with its starting distribution."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from activejax.base.pytree import Scalar, as_arrays, is_traced, outside_transformation, pytree
+from activejax.base.shapes import Columns, Number, PerParticle
+from activejax.control.calibration.frame import Frame
+from activejax.densities.extent import Extent
+from activejax.densities.target import Target, concrete_extent
+from activejax.laws import schedule
+from activejax.laws.base import Steering
+from activejax.laws.guided import GuidedLaw
+from activejax.laws.starts import GaussianStart
+from activejax.particles import Particle, check_particle
+from activejax.storage.registry import Saveable, stored
+
+_SUBSTEPS = 8
+
+
+@stored("protocol")
+@pytree
+class Protocol(Steering, Saveable):
+    """What `calibrate` returns. Pass it as the `method` of `sample`, `force` or `potential`.
+
+    It is a series of frames, each held fixed, for one particle and one target.
+
+    Attributes:
+        target: the target it steers to (a tabulated copy, if the original was a function or a network).
+        particle: the particle it was calibrated for.
+        start_mean, start_covariance: the Gaussian that particles start from, shapes (dim,) and (dim, dim).
+        accuracy: measured on `n` fresh particles: the `total_variation` on cells of side `cell`, the `floor`
+            that exact draws get, and the share `lost`.
+    """
+
+    target: Target
+    particle: Particle
+    start_mean: Any
+    start_covariance: Any
+    accuracy: dict[str, float]
+    _time_left: Any  # (frames + 1,) borders of the frames, from T down to 0
+    _frames: Frame  # each field with a leading axis of frames
+    _finest: Scalar
+    _fingerprint: Any  # of the original target
+
+    name = "calibrated"
+
+    def __repr__(self) -> str:
+        return f"<Protocol that steers {self.particle} to a {self.target}>"
+
+    @property
+    def T(self) -> float:
+        """The duration, in the units of τ."""
+        return float(self._time_left[0])
+
+    def _method(self, target: Target | None, particle: Particle) -> "Calibrated":
+        check_particle(particle, self.target.dim if target is None else target.dim)
+        if not is_traced((self, target, particle)):
+            self._check_use(target, particle)
+        return Calibrated(
+            self.target, self._time_left, self._frames, self._finest, self.start_mean, self.start_covariance
+        )
+
+    def _check_use(self, target: Target | None, particle: Particle) -> None:
+        wanted, given = (np.array(jax.tree.leaves(either)) for either in (self.particle, particle))
+        if particle.name != self.particle.name or not np.allclose(given, wanted, rtol=1e-4, atol=0):
+            raise ValueError(
+                f"This protocol was calibrated for {self.particle}, not {particle}. "
+                "Use protocol.particle, or calibrate again."
+            )
+        if target is not None and target is not self.target and not _matches(self, target):
+            raise ValueError(
+                "This protocol was calibrated for another target. Use protocol.target, or calibrate again."
+            )
+
+
+@pytree
+class Calibrated(GuidedLaw):
+    """A protocol's frames as a force law."""
+
+    borders: Any
+    frames: Frame
+    finest: Scalar
+    start_mean: Any
+    start_covariance: Any
+
+    name = Protocol.name
+
+    def _frame(self, s: Number) -> Frame:
+        index = jnp.sum(self.borders[1:-1] > s)
+        return jax.tree.map(lambda field: field[index], self.frames)
+
+    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        return self._frame(s).force(self.target._softened(self.finest), x)
+
+    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
+        return self._frame(s).potential(self.target._softened(self.finest), x)
+
+    def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
+        if request.paper or request.T is not None:
+            raise ValueError(
+                "A protocol brings its own duration and start. Leave out T and schedule, or give T to calibrate."
+            )
+        frames = len(self.borders) - 1
+        if request.steps is not None and request.steps < frames:
+            raise ValueError(f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out.")
+        substeps = _SUBSTEPS if request.steps is None else math.ceil(request.steps / frames)
+        start = GaussianStart(self.start_mean, jnp.linalg.cholesky(as_arrays(self.start_covariance)))
+        return schedule.Plan(schedule.subdivided(as_arrays(self.borders), substeps), start, self.finest)
+
+    def advise_on_range(self, particle: Particle, extent: Extent) -> None:
+        """A protocol holds at any τ."""
+
+
+def fingerprint(target: Target, extent: Extent) -> np.ndarray:
+    """Scores at fixed places and blurs, in units of each blur: equal for equal targets, however they were made."""
+    fractions = np.random.RandomState(0).uniform(0.2, 0.8, (64, target.dim))
+    x = (np.asarray(extent.low) + fractions * np.asarray(extent.high - extent.low)) * target._axis_scale()
+    widest = float(np.trace(extent.covariance))
+    with outside_transformation():
+        return np.stack([var**0.5 * np.asarray(target.score(x, var)) for var in (widest / 30, widest)])
+
+
+def _matches(protocol: Protocol, target: Target) -> bool:
+    if target.dim != protocol.target.dim:
+        return False
+    extent = concrete_extent(protocol.target)
+    given = fingerprint(target, extent)
+    known = (protocol._fingerprint, fingerprint(protocol.target, extent))
+    return any(np.allclose(given, one, rtol=3e-3, atol=3e-3) for one in known)

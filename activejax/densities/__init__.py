@@ -1,0 +1,1 @@
+"""What a target is, and each form that one can take."""

@@ -1,0 +1,57 @@
+"""The summary of a target from which a run is planned."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base.linalg import HIGHEST
+from activejax.base.pytree import Scalar, pytree
+from activejax.storage.registry import stored
+
+
+@stored("extent")
+@pytree
+class Extent:
+    """Where a target lies and how fine it is: all that a schedule needs to know."""
+
+    mean: Any  # (dim,)
+    covariance: Any  # (dim, dim)
+    low: Any  # (dim,) corners of a box that holds the mass
+    high: Any
+    finest: Scalar  # the least variance that the time grid resolves
+    feature: Scalar  # variance of the smallest feature that holds real mass, to compare with Dτ
+
+    def spread(self) -> Array:
+        """A variance that covers the target: about its widest one, or more if it has far outposts."""
+        total = jnp.trace(self.covariance)
+        # A high norm in place of the top eigenvalue, which has no gradient when it is repeated.
+        widest = total * jnp.sum(jnp.matmul(*[self.covariance / total] * 2, precision=HIGHEST) ** 2) ** 0.25
+        return jnp.maximum(widest, jnp.max(self.high - self.low) ** 2 / 200)
+
+
+@stored("wide-gaussian")
+@pytree
+class WideGaussian:
+    """What is left of a target under a blur so wide that only its mean and covariance matter.
+
+    Kept along its principal axes, so that no step has to invert a matrix.
+    """
+
+    mean: Any  # (dim,)
+    axes: Any  # (dim, dim), as columns
+    variances: Any  # (dim,)
+
+    @classmethod
+    def of(cls, extent: Extent) -> "WideGaussian":
+        variances, axes = np.linalg.eigh(np.asarray(extent.covariance, np.float64))
+        return cls(np.asarray(extent.mean), axes, np.maximum(variances, 0))
+
+    def score(self, x: Array, var: Array) -> Array:
+        along_axes = jnp.matmul(self.axes.T, self.mean[:, None] - x, precision=HIGHEST)
+        return jnp.matmul(self.axes / (self.variances + var)[None], along_axes, precision=HIGHEST)
+
+    def log_density(self, x: Array, var: Array) -> Array:
+        exponent = jnp.sum((x - self.mean[:, None]) * self.score(x, var), axis=0)
+        return (exponent - jnp.log(2 * jnp.pi * (self.variances + var)).sum()) / 2

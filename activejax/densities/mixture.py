@@ -1,0 +1,140 @@
+"""Gaussian mixtures, which stay Gaussian mixtures under blurring."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from activejax.base.checks import parameter_array
+from activejax.base.linalg import HIGHEST, invert
+from activejax.base.pytree import as_arrays, assign, is_traced, pytree, static
+from activejax.base.shapes import Columns, Number, PerParticle, Rows
+from activejax.densities.extent import Extent
+from activejax.densities.target import Target
+from activejax.storage.registry import stored
+
+
+def component_weights(weights: Any, components: int) -> Any:
+    weights = parameter_array("weights", weights)
+    if weights.shape != (components,):
+        raise ValueError(f"weights must have shape ({components},), one a component, not {weights.shape}.")
+    if not is_traced(weights) and (weights.min() < 0 or weights.sum() == 0):
+        raise ValueError("weights must be zero or more, and not all zero.")
+    return weights
+
+
+def log_shares(weights: Array) -> Array:
+    """The logs of normalised weights, with a finite gradient at a weight of zero."""
+    present = weights > 0
+    return jnp.where(present, jnp.log(jnp.where(present, weights, 1) / weights.sum()), -jnp.inf)
+
+
+@stored("mixture")
+@pytree
+class GaussianMixture(Target):
+    """A weighted sum of Gaussians. `sample` is differentiable in all three arguments.
+
+    Args:
+        means: shape (k, dim), in units of length.
+        covariances: shape (k, dim, dim), symmetric and positive definite, in length².
+        weights: shape (k,), any normalisation. Equal by default.
+    """
+
+    means: Any
+    covariances: Any
+    weights: Any
+    dim: int = static()
+
+    def __init__(self, means: Any, covariances: Any, weights: Any = None) -> None:
+        means, covariances = parameter_array("means", means), parameter_array("covariances", covariances)
+        if means.ndim != 2 or 0 in means.shape:
+            raise ValueError(f"means must have shape (components, dim), not {means.shape}.")
+        k, dim = means.shape
+        if covariances.shape != (k, dim, dim):
+            raise ValueError(f"covariances must have shape {(k, dim, dim)}, not {covariances.shape}.")
+        if not is_traced(covariances):
+            skew = np.abs(covariances - covariances.mT).max((1, 2)) > 1e-3 * np.abs(covariances).max((1, 2))
+            bad = np.flatnonzero(skew | (np.linalg.eigvalsh(covariances)[:, 0] <= 0))
+            if bad.size:
+                raise ValueError(f"covariances[{bad[0]}] must be symmetric and positive definite.")
+        weights = component_weights(np.ones(k) / k if weights is None else weights, k)
+        assign(self, means=means, covariances=covariances, weights=weights, dim=dim)
+
+    def _components(self, x: Array, var: Array) -> tuple[Array, Array, Any]:
+        """Weighted log-densities (k, n), precisions (k, dim, dim) and, above 3-D, scores (k, dim, n)."""
+        precisions, log_determinants = invert(self.covariances + var * jnp.eye(self.dim, dtype=x.dtype)[None])
+        levels = log_shares(self.weights) - (log_determinants + self.dim * math.log(2 * math.pi)) / 2
+        if self.dim > 3:
+            offsets = self.means[:, :, None] - x[None]
+            scores = jnp.matmul(precisions, offsets, precision=HIGHEST)
+            return levels[:, None] - jnp.sum(offsets * scores, axis=1) / 2, precisions, scores
+        # Written out over the axes: reductions along a short axis are slow on CPU.
+        rows = [self.means[:, i, None] - x[i][None] for i in range(self.dim)]
+        logits = levels[:, None]
+        for i in range(self.dim):
+            cross = sum(precisions[:, i, j, None] * rows[j] for j in range(i))
+            logits = logits - rows[i] * (precisions[:, i, i, None] / 2 * rows[i] + cross)
+        return logits, precisions, None
+
+    def _log_density(self, x: Columns, var: Number) -> PerParticle:
+        return jax.nn.logsumexp(self._components(x, var)[0], axis=0)
+
+    @jax.jit  # traced once, however many calls a law makes
+    def _score(self, x: Columns, var: Number) -> Columns:
+        logits, precisions, scores = self._components(x, var)
+        shares = jnp.exp(logits - lax.stop_gradient(logits).max(axis=0, keepdims=True))
+        if self.dim > 3:
+            return jnp.sum(shares[:, None] * scores, axis=0) / shares.sum(axis=0, keepdims=True)
+        # S = Σ share·P·(mean − x) / Σ share, with all the sums over components in one product.
+        dim, centre = self.dim, lax.stop_gradient(self.means[0])
+        pulls = jnp.sum(precisions * (self.means - centre[None])[:, None], axis=2)
+        terms = jnp.concatenate([jnp.ones_like(pulls[:, :1]), pulls, precisions.reshape(-1, dim * dim)], axis=1)
+        sums = jnp.matmul(terms.T, shares, precision=HIGHEST)
+        # Slices, not a stack of rows: a concatenation keeps XLA from vectorising all that it is fused with.
+        pull, *stiffness = (sums[1 + j * dim : 1 + (j + 1) * dim] for j in range(dim + 1))
+        return (pull - sum(stiffness[j] * (x[j] - centre[j])[None] for j in range(dim))) / sums[:1]
+
+    def _extent(self) -> Extent:
+        shares = self.weights / self.weights.sum()
+        mean = jnp.sum(shares[:, None] * self.means, axis=0)
+        offsets = self.means - mean[None]
+        between = jnp.matmul(shares[None] * offsets.T, offsets, precision=HIGHEST)
+        covariance = between + jnp.sum(shares[:, None, None] * self.covariances, axis=0)
+        reach = 5 * jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2))
+        # Powers of the precisions stand in for their top eigenvalues, whose gradients jump when they tie.
+        precisions = invert(self.covariances)[0]
+        traces = jnp.trace(precisions, axis1=1, axis2=2)
+        power = unit = precisions / traces[:, None, None]
+        for _ in range(2):
+            power = jnp.matmul(power, power, precision=HIGHEST)
+        eighth = jnp.sum(power**2, axis=(1, 2))
+        ninth = jnp.sum(power * jnp.matmul(power, unit, precision=HIGHEST), axis=(1, 2))
+        return Extent(
+            mean,
+            covariance,
+            low=(self.means - reach).min(axis=0),
+            high=(self.means + reach).max(axis=0),
+            finest=jnp.sum(eighth * (traces / traces.max()) ** 8) ** -0.125 / traces.max(),
+            feature=jnp.where(shares > 0, eighth / (ninth * traces), jnp.inf).min(),
+        )
+
+    def _draw(self, key: Array, n: int) -> Rows:
+        return as_arrays(self)._compiled_draw(key, n)
+
+    @jax.jit(static_argnums=2)
+    def _compiled_draw(self, key: Array, n: int) -> Array:
+        which_key, normal_key = jax.random.split(key)
+        which = jax.random.choice(which_key, len(self.weights), (n,), p=self.weights / self.weights.sum())
+        factors = jnp.linalg.cholesky(self.covariances)
+
+        def place(draw: tuple[Array, Array]) -> Array:
+            return self.means[draw[0]] + jnp.sum(factors[draw[0]] * draw[1][None], axis=1)
+
+        normal = jax.random.normal(normal_key, (n, self.dim), self.means.dtype)
+        return lax.map(place, (which, normal), batch_size=max(1, 2**22 // self.dim**2))
+
+    def _floats_per_particle(self) -> int:
+        return len(self.weights) * (self.dim if self.dim > 3 else 1)

@@ -1,0 +1,205 @@
+"""One wrapper for plain functions, Flax NNX modules and Linen modules, with the weights as leaves."""
+
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import checks
+from activejax.base.pytree import float_type, pytree, replace, static
+from activejax.storage.registry import holds_code, stored
+
+_KINKED = {"relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid", "hard_silu", "elu", "selu", "celu"}
+_SMOOTH = {"softplus", "logaddexp", "log_sigmoid", "_logaddexp"}
+
+
+class _Function(NamedTuple):
+    fn: Any
+
+    def __call__(self, weights: Any, fixed: Any, x: Array, level: Array, key: Array | None) -> Any:
+        return self.fn(x, level)
+
+
+class _Linen(NamedTuple):
+    module: Any
+    layouts: tuple[Any, Any]
+
+    def __call__(self, weights: Any, fixed: Any, x: Array, level: Array, key: Array | None) -> Any:
+        variables = {"params": _nested(weights, self.layouts[0]), **_nested(fixed, self.layouts[1])}
+        return self.module.apply(variables, x, level, rngs=None if key is None else {"dropout": key})
+
+
+class _NNX(NamedTuple):
+    graphs: tuple[Any, Any]  # for evaluation and for training
+    layouts: tuple[Any, Any]
+    random_layout: Any
+    random_leaves: tuple[tuple[bool, tuple[int, ...]], ...]  # whether each is a key, and its shape
+
+    def __call__(self, weights: Any, fixed: Any, x: Array, level: Array, key: Array | None) -> Any:
+        from flax import nnx
+
+        # Random state is made anew in each call, so there is none to carry around or to save.
+        seed = jax.random.key(0) if key is None else key
+        leaves = [
+            jax.random.split(jax.random.fold_in(seed, index), shape) if is_key else jnp.zeros(shape, np.uint32)
+            for index, (is_key, shape) in enumerate(self.random_leaves)
+        ]
+        states = _nested(weights, self.layouts[0]), _nested(fixed, self.layouts[1])
+        return nnx.merge(self.graphs[key is not None], *states, self.random_layout.unflatten(leaves))(x, level)
+
+
+def _flat(tree: Any) -> tuple[dict[str, Any], Any]:
+    """Leaves by a name such as "layers/0/kernel", and what `_nested` needs to put them back."""
+    pairs, structure = jax.tree.flatten_with_path(tree)
+    names = tuple(
+        "/".join(str(getattr(part, "key", getattr(part, "idx", ""))) for part in path).rstrip("/") for path, _ in pairs
+    )
+    if len(set(names)) < len(names):
+        raise ValueError("The module keeps its weights in containers of its own. Wrap its call in a function.")
+    return {name: leaf for name, (_, leaf) in zip(names, pairs, strict=True)}, (names, structure)
+
+
+def _nested(leaves: dict[str, Any], layout: Any) -> Any:
+    return layout[1].unflatten([leaves[name] for name in layout[0]])
+
+
+@stored("model")
+@pytree
+class Model:
+    """A function of one point and one scalar."""
+
+    weights: dict[str, Any]  # trainable
+    fixed: dict[str, Any]
+    call: Any = static()
+    recipe: str | None = static()  # JSON that rebuilds a built-in network; None for a user's
+    wants_batch: bool = static(default=False)
+
+    def __call__(self, x: Array, level: Array, key: Array | None = None) -> Array:
+        """With a key, dropout and the like are on."""
+        if self.wants_batch:
+            return jnp.asarray(self.call(self.weights, self.fixed, x[None], level[None], key), x.dtype)[0]
+        return jnp.asarray(self.call(self.weights, self.fixed, x, level, key), x.dtype)
+
+    def to_stored(self) -> dict[str, Any]:
+        if isinstance(self.call, _Function):
+            raise holds_code()
+        return {"network": self.recipe, "wants_batch": self.wants_batch, "weights": self.weights, "fixed": self.fixed}
+
+    @staticmethod
+    def from_stored(fields: dict[str, Any], dim: int, network: Any) -> "Model":
+        model = _rebuilt(fields["network"], network, dim, fields["wants_batch"])
+        weights, fixed = fields["weights"], fields["fixed"]
+        if jax.tree.map(np.shape, (model.weights, model.fixed)) != jax.tree.map(np.shape, (weights, fixed)):
+            raise ValueError(
+                "The network's weights differ in name or shape from the file's. Build it as it was trained."
+            )
+        return replace(model, weights=weights, fixed=fixed)
+
+    def is_smooth(self, dim: int) -> bool:
+        dtype = float_type()
+        return not any(
+            _kinks(jax.make_jaxpr(lambda x, level: self(x, level))(np.ones(dim, dtype), dtype.type(1)).jaxpr)
+        )
+
+
+def _rebuilt(recipe: str | None, network: Any, dim: int, wants_batch: bool) -> Model:
+    if recipe is not None:
+        from activejax.networks.recipes import from_recipe
+
+        network = from_recipe(recipe)
+    elif network is None:
+        raise ValueError(
+            "This file holds the weights of a custom network, but not its code. "
+            "Pass an instance of it: activejax.load(path, network=MyNetwork(...))."
+        )
+    variables = linen_variables(network, jax.random.key(0), dim, wants_batch) if is_unbound_linen(network) else None
+    return replace(as_model(network, variables), wants_batch=wants_batch)
+
+
+def checked_model(build: Callable[[bool], Model], dim: int, *, may_be_energy: bool = False) -> tuple[Model, bool]:
+    """The model from `build(wants_batch)` that gives a vector for a point, and whether it gives an energy instead."""
+    errors = []
+    for wants_batch in (False, True):
+        try:
+            model = replace(build(wants_batch), wants_batch=wants_batch)
+            shape = checks.output_shape("the model", model.__call__, (dim,), ())
+        except ValueError as error:
+            errors.append(error)
+            continue
+        if shape == (dim,) or (may_be_energy and shape == ()):
+            return model, shape == ()
+        other = ", or a scalar energy," if may_be_energy else ""
+        errors.append(ValueError(f"The model must return shape ({dim},){other} for one point, not {shape}."))
+    raise errors[0]
+
+
+def is_unbound_linen(model: Any) -> bool:
+    return _is_linen(model) and model.scope is None
+
+
+def linen_variables(module: Any, key: Array, dim: int, wants_batch: bool) -> Any:
+    batch = (1,) if wants_batch else ()
+    try:
+        return module.init(key, jnp.zeros((*batch, dim)), jnp.zeros(batch))
+    except Exception as error:
+        raise ValueError(f"The Linen module cannot be called on a point and a noise level: {error}") from error
+
+
+def _is_linen(model: Any) -> bool:
+    return "flax.linen" in sys.modules and isinstance(model, sys.modules["flax.linen"].Module)
+
+
+def as_model(model: Any, variables: Any = None) -> Model:
+    if isinstance(model, type):
+        raise ValueError(f"{model.__name__} is a class. Pass an instance of it.")
+    if _is_linen(model):
+        if variables is None and model.scope is None:
+            raise ValueError("A Linen module needs its weights: pass variables=..., or module.bind(variables).")
+        module, variables = model.unbind() if variables is None else (model, variables)
+        if "params" not in variables:
+            raise ValueError('variables must be what module.init returns: a mapping that holds "params".')
+        weights, first = _flat(variables["params"])
+        fixed, second = _flat({name: value for name, value in variables.items() if name != "params"})
+        return Model(weights, fixed, _Linen(module, (first, second)), None)
+    if variables is not None:
+        raise ValueError("variables is only for a Linen module. Leave it out.")
+    if "flax.nnx" in sys.modules and isinstance(model, sys.modules["flax.nnx"].Module):
+        return _from_nnx(model)
+    if not callable(model):
+        raise ValueError(f"The model must be a function or a Flax module, not {type(model).__name__}.")
+    # A new function each time, so that code compiled for weights that it once closed over is not used again.
+    return Model({}, {}, _Function(lambda x, level: model(x, level)), None)
+
+
+def _from_nnx(module: Any) -> Model:
+    from flax import nnx
+
+    copy = nnx.clone(module)
+    copy.train()
+    copy.set_attributes(use_running_average=True, raise_if_not_found=False)  # one point has no batch statistics
+    training = nnx.graphdef(copy)
+    copy.eval()
+    evaluation, *states = nnx.split(copy, nnx.Param, nnx.RngState, ...)
+    params, random, rest = states
+    (weights, first), (fixed, second) = _flat(params), _flat(rest)
+    leaves, layout = jax.tree.flatten(random)
+    kinds = tuple((bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)), leaf.shape) for leaf in leaves)
+    built_in = type(module).__module__.startswith("activejax.networks.")
+    call = _NNX((evaluation, training), (first, second), layout, kinds)
+    return Model(weights, fixed, call, module._recipe if built_in else None)
+
+
+def _kinks(jaxpr: Any) -> Iterator[bool]:
+    for equation in jaxpr.eqns:
+        name = equation.params.get("name", "")
+        if name in _SMOOTH:
+            continue
+        zero = any(np.ndim(value := getattr(term, "val", 1)) == 0 and value == 0 for term in equation.invars)
+        yield name in _KINKED or (equation.primitive.name == "max" and zero and equation.outvars[0].aval.size > 1)
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from _kinks(inner)

@@ -1,0 +1,43 @@
+"""What targets share that a user's function or network defines at every blur."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from activejax.base.pytree import Scalar, pytree, replace, static
+from activejax.base.shapes import Columns, Number
+from activejax.densities.extent import Extent, WideGaussian
+from activejax.densities.target import Target
+
+
+@pytree
+class SurveyedTarget(Target):
+    """A target whose extent was measured with pilot particles."""
+
+    _known_extent: Extent
+    _wide: WideGaussian
+    _least_var: Scalar  # smaller blurs are raised to this
+    _most_var: Scalar  # beyond this the function is not trusted, and the target counts as Gaussian
+    dim: int = static()
+
+    _needs_table = True
+
+    def _raw_score(self, x: Columns, var: Number) -> Columns:
+        raise NotImplementedError
+
+    def _clamped(self, var: Array) -> Array:
+        # The slope in `var` passes through, since Fox and UCN differentiate along it.
+        return lax.stop_gradient(jnp.clip(var, self._least_var, self._most_var)) + (var - lax.stop_gradient(var))
+
+    def _score(self, x: Columns, var: Number) -> Columns:
+        return lax.cond(
+            var > self._most_var, lambda: self._wide.score(x, var), lambda: self._raw_score(x, self._clamped(var))
+        )
+
+    def _extent(self) -> Extent:
+        return self._known_extent
+
+    def _softened(self, finest: Scalar) -> Target:
+        return replace(self, _least_var=jnp.maximum(self._least_var, 0.1 * finest))
+
+    def _floats_per_particle(self) -> int:
+        return max(256, self.dim)

@@ -1,0 +1,103 @@
+"""A target stored as splines of its blurred log-density.
+
+The blur axis is cut into bands, each a factor of four in variance with a grid of its own. Within a band,
+variance × ℓ is a cubic in the variance and a B-spline in space.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import splines
+from activejax.base.checks import host_generator
+from activejax.base.linalg import HIGHEST
+from activejax.base.pytree import Scalar, float_type, pytree, static
+from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
+from activejax.densities.extent import Extent, WideGaussian
+from activejax.densities.target import Target
+from activejax.storage.registry import stored
+
+STENCIL_MARGIN = 2  # nodes at each end of a grid that only serve their neighbours
+BAND_RATIO = 4.0
+LEVELS = (1.0, 1.5, 2.9, BAND_RATIO)  # variances at which a band is stored, over its least
+
+
+@stored("table")
+@pytree
+class Table(Target):
+    _coefficients: Any  # (nodes of all bands, 4 levels)
+    _offsets: Any  # (bands,) first row of each band
+    _shapes: Any  # (bands, dim)
+    _origins: Any  # (bands, dim) position of each band's first node
+    _spacings: Any  # (bands, dim)
+    _base_var: Scalar  # band k begins where var + base_var = base_var·4^k
+    _known_extent: Extent
+    _wide: WideGaussian  # for blurs beyond the last band
+    _masses: Any  # the density as Gaussians on a grid of their own, for exact draws; or None
+    _mass_grid: Any  # (3, dim): that grid's origin and spacing, and the Gaussians' widths; or None
+    dim: int = static()
+    _degree: int = static()  # 4, or 3 where speed matters more than continuous third derivatives
+    _has_edges: bool = static()
+    columns: tuple[str, ...] | None = static(default=None)
+
+    def _lookup(self, x: Array, var: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Coefficients around each point, its place among them, the spacing, and the tail's terms."""
+        total = var + self._base_var
+        position = jnp.log(total / self._base_var) / math.log(BAND_RATIO)
+        band = jnp.clip(jnp.floor(position), 0, len(self._offsets) - 1).astype(np.int32)
+        across = jnp.where(self._beyond_table(var), 1, total / (self._base_var * BAND_RATIO ** band.astype(x.dtype)))
+        lagrange = jnp.stack([math.prod((across - b) / (a - b) for b in LEVELS if b != a) for a in LEVELS])
+        shape, spacing = self._shapes[band], self._spacings[band][:, None]
+        first, t, clipped = splines.locate((x - self._origins[band][:, None]) / spacing, shape, self._degree)
+        rows = self._coefficients.at[self._offsets[band] + splines.stencil(first, shape, self._degree)]
+        weights = lagrange / across
+        coefficients = jnp.matmul(rows.get(mode="promise_in_bounds"), weights, precision=HIGHEST)
+        # Past its grid, a band falls off as a Gaussian of the distance to the target's box.
+        beyond = clipped * spacing
+        edge = self._origins[band] + STENCIL_MARGIN * spacing[:, 0]
+        gap = jnp.where(beyond < 0, -1, 1).astype(x.dtype) * jnp.maximum(self._known_extent.low - edge, 0)[:, None]
+        tail_slope = jnp.where(clipped == 0, 0, -(beyond + gap) / total)
+        return coefficients, t, spacing, jnp.sum(-beyond * (beyond / 2 + gap) / total, axis=0), tail_slope
+
+    def _beyond_table(self, var: Array) -> Array:
+        return var + self._base_var > self._base_var * BAND_RATIO ** len(self._offsets)
+
+    def _log_density(self, x: Columns, var: Number) -> PerParticle:
+        coefficients, t, _, tail, _ = self._lookup(x, var)
+        tabulated = splines.value(coefficients, t, self._degree) + tail
+        return jnp.where(self._beyond_table(var), self._wide.log_density(x, var), tabulated)
+
+    def _score(self, x: Columns, var: Number) -> Columns:
+        coefficients, t, spacing, _, tail_slope = self._lookup(x, var)
+        tabulated = jnp.where(tail_slope == 0, splines.gradient(coefficients, t, self._degree) / spacing, tail_slope)
+        return jnp.where(self._beyond_table(var), self._wide.score(x, var), tabulated)
+
+    def _extent(self) -> Extent:
+        return self._known_extent
+
+    def _draw(self, key: Array, n: int) -> Rows | None:
+        if self._masses is None:
+            return None
+        generator = host_generator(key)
+        masses = np.asarray(self._masses, np.float64)
+        nodes = np.unravel_index(generator.choice(masses.size, n, p=masses.ravel() / masses.sum()), masses.shape)
+        origin, spacing, width = np.asarray(self._mass_grid)
+        return jnp.asarray(
+            origin + spacing * np.stack(nodes, 1) + width * generator.normal(size=(n, self.dim)), float_type()
+        )
+
+    def _draw_one(self, key: Array) -> Point | None:
+        if self._masses is None:
+            return None
+        node_key, normal_key = jax.random.split(key)
+        node = jax.random.choice(node_key, self._masses.size, p=self._masses.ravel())
+        origin, spacing, width = self._mass_grid
+        place = jnp.stack(jnp.unravel_index(node, self._masses.shape)).astype(origin.dtype)
+        return origin + spacing * place + width * jax.random.normal(normal_key, (self.dim,), origin.dtype)
+
+    def _floats_per_particle(self) -> int:
+        return len(LEVELS) * (self._degree + 1) ** self.dim

@@ -1,0 +1,153 @@
+"""A target answers one question: the score, and the log-density if it has one, at a point and a blur."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import checks
+from activejax.base.pytree import Scalar, as_arrays, float_type, outside_transformation
+from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
+from activejax.densities.extent import Extent
+from activejax.storage.registry import Saveable
+
+
+class Target(Saveable):
+    """A distribution to sample. Make one with `activejax.targets` or a `from_...` function.
+
+    Attributes:
+        dim: the number of dimensions.
+        columns: the names of the axes, or None.
+    """
+
+    # A subclass supplies `_extent`, and `_log_density` or `_score` or both.
+
+    dim: int
+    columns: tuple[str, ...] | None = None
+    _has_log_density = True
+    _is_smooth = True  # twice differentiable in x
+    _levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
+    _has_edges = False
+    _image_shape: tuple[int, ...] | None = None
+    _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} target in {self.dim}-D>"
+
+    def score(self, x: Any, var: Scalar) -> Array:
+        """S = ∇ℓ at points (n, dim), blurred by a Gaussian of variance `var`. Shape (n, dim), 1/length."""
+        return self._evaluate("score", x, var)
+
+    def log_density(self, x: Any, var: Scalar) -> Array:
+        """ℓ, the log of the blurred density up to a constant, at points (n, dim). Shape (n,)."""
+        self._require_log_density()
+        return self._evaluate("log_density", x, var)
+
+    def score_laplacian(self, x: Any, var: Scalar) -> Array:
+        """∇²S at points (n, dim). Shape (n, dim), 1/length³."""
+        return self._evaluate("score_laplacian", x, var)
+
+    def score_norm_gradient(self, x: Any, var: Scalar) -> Array:
+        """∇|S|² at points (n, dim). Shape (n, dim), 1/length³."""
+        return self._evaluate("score_norm_gradient", x, var)
+
+    def draw(self, key: Array, n: int) -> Array:
+        """Exact draws, shape (n, dim). Targets known only through a score or a blurred form have none."""
+        draws = self._draw(checks.random_key(key), checks.count("n", n))
+        if draws is None:
+            raise ValueError('This target has no exact draws. Use sample(..., method="reverse-sde").')
+        return draws
+
+    def _extent(self) -> Extent:
+        raise NotImplementedError
+
+    def _log_density(self, x: Columns, var: Number) -> PerParticle:
+        raise NotImplementedError
+
+    def _score(self, x: Columns, var: Number) -> Columns:
+        return jax.grad(lambda x: self._log_density(x, var).sum())(x)
+
+    def _draw(self, key: Array, n: int) -> Rows | None:
+        return None
+
+    def _draw_one(self, key: Array) -> Point | None:
+        """Unlike `_draw`, this must work on a traced key."""
+        draws = self._draw(key, 1)
+        return None if draws is None else draws[0]
+
+    def _softened(self, finest: Scalar) -> "Target":
+        """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero blur."""
+        return self
+
+    def _axis_scale(self) -> Any:
+        """User's units per unit of simulated length, shape (dim,)."""
+        return np.ones(self.dim, float_type())
+
+    def _floats_per_particle(self) -> int:
+        """The width of the largest array in a score call, by which chunks are sized for the cache."""
+        return self.dim
+
+    def _require_log_density(self) -> None:
+        if not self._has_log_density:
+            raise ValueError(
+                "This target has only a score, which need not be a gradient, so it has no log-density "
+                'and no potential. Train with network="energy", or use from_blurred_log_density.'
+            )
+
+    def _evaluate(self, quantity: str, x: Any, var: Scalar) -> Array:
+        var = jnp.asarray(checks.positive("var", var, or_zero=True), float_type())
+        return _evaluate(as_arrays(self), quantity, checks.points(x, self.dim), var)
+
+
+@jax.jit
+def extent_of(target: Target) -> Extent:
+    return target._extent()
+
+
+def concrete_extent(target: Target) -> Extent:
+    """The extent as NumPy values, also inside a user's jit."""
+    with outside_transformation():
+        return jax.device_get(extent_of(as_arrays(target)))
+
+
+def check_target(target: Any) -> Target:
+    if not isinstance(target, Target):
+        raise ValueError(
+            f"target must be a Target, not {type(target).__name__}. "
+            "Make one with from_log_density, from_score, train or activejax.targets."
+        )
+    return target
+
+
+def check_fits_grid(dim: int, work: str) -> None:
+    if dim > 3:
+        raise ValueError(
+            f"{work} works on a grid, in 1 to 3 dimensions, and this target has {dim}. "
+            'Sample it with the shifted law at a small τ, or with method "velocity".'
+        )
+
+
+def check_physical(target: Target, work: str) -> None:
+    """Refuse a target that has no potential on a grid in real space."""
+    check_fits_grid(target.dim, work)
+    target._require_log_density()
+    if not np.allclose(target._axis_scale(), 1):
+        raise ValueError(f"{work} needs real space, and this model's axes were equalised. Train with equalise=False.")
+
+
+@jax.jit(static_argnames="quantity")
+def _evaluate(target: Target, quantity: str, x: Array, var: Array) -> Array:
+    scale = target._axis_scale()[:, None]
+    if quantity == "log_density":
+        return target._log_density(x.T / scale, var)
+    if quantity == "score":
+        return (target._score(x.T / scale, var) / scale).T
+
+    def score(point: Array) -> Array:
+        return (target._score(point[:, None] / scale, var) / scale)[:, 0]
+
+    if quantity == "score_laplacian":
+        return jnp.trace(jax.vmap(jax.jacfwd(jax.jacfwd(score)))(x), axis1=2, axis2=3)
+    return jax.vmap(jax.grad(lambda point: jnp.sum(score(point) ** 2)))(x)

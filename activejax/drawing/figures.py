@@ -1,0 +1,76 @@
+"""The calls of `activejax.plots`."""
+
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from activejax.base import checks
+from activejax.densities.target import Target, check_target
+from activejax.drawing import animation, scenes
+from activejax.drawing.canvas import BLUE, ORANGE, draw
+from activejax.engine.fields import potential
+from activejax.engine.result import Result
+from activejax.laws.base import ForceLaw, Steering
+from activejax.laws.choice import resolve
+from activejax.laws.guided import Guided
+from activejax.particles import Particle
+from activejax.storage.atomic import PathLike
+
+
+def snapshots(result: Result, target: Target | None = None) -> Figure:
+    """The cloud at each snapshot, over the target's contours if it has a density.
+
+    Shows histograms in 1-D, the first two axes above 2-D, and a sheet of samples for a model of images.
+    """
+    _check_run(result, target)
+    return draw(scenes.of_snapshots(result, target))
+
+
+def losses(target: Any) -> Figure:
+    """The training and held-out loss of a target from `train`."""
+    if not hasattr(target, "losses"):
+        raise ValueError("Only a target made by train has losses to plot.")
+    steps, training, held_out = np.asarray(target.losses).T
+    figure = Figure(figsize=(5.5, 3.6), layout="constrained")
+    panel = figure.subplots()
+    panel.plot(steps, training, ".-", color=BLUE, label="training")
+    panel.plot(steps, held_out, ".-", color=ORANGE, label="held out")
+    panel.set(xlabel="step", ylabel="score-matching loss")
+    panel.legend()
+    return figure
+
+
+def animate(
+    path: PathLike, result: Result, target: Target | None, particle: Particle, method: str | Steering = "shifted"
+) -> None:
+    """Write a GIF of a 2-D run's snapshots, over the potential (darker is lower).
+
+    A baseline is drawn over −ℓ, and a target that has only a score over the size of that score.
+    """
+    _check_run(result, target)
+    if result.positions.shape[-1] != 2 or result.snapshots is None:
+        raise ValueError("An animation needs a 2-D run with snapshots. Sample with snapshots=40.")
+    checks.choice("file suffix", Path(path).suffix.lower(), [".gif"])
+    ran = resolve(target, particle, method)
+    field = None
+    if not isinstance(ran, Guided) or ran.target._has_log_density:
+        field = potential(target, particle, method if isinstance(ran, ForceLaw) else "uncorrected")
+
+    def backdrop(points: np.ndarray, time_left: float) -> Any:
+        time_left = max(time_left, 1e-4 * particle.tau)  # a sharp edge is infinitely steep at the very end
+        if field is not None:
+            return field(points, time_left)
+        guided = cast(Guided, ran)
+        return np.linalg.norm(guided.target.score(points, guided.blur(particle, time_left)), axis=1)
+
+    animation.write_gif(path, result, backdrop)
+
+
+def _check_run(result: Result, target: Target | None) -> None:
+    if not isinstance(result, Result):
+        raise ValueError(f"result must be what sample returns, not {type(result).__name__}.")
+    dim = result.positions.shape[-1]
+    if target is not None and check_target(target).dim != dim:
+        raise ValueError(f"The result has dimension {dim} and the target {target.dim}. Pass the one that was sampled.")

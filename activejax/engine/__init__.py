@@ -1,0 +1,1 @@
+"""Running a method: the scan, its chunks and devices, and what it returns."""

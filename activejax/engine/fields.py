@@ -1,0 +1,58 @@
+"""The force and the potential of a method, as functions that a user can evaluate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from activejax.base import checks
+from activejax.base.pytree import Scalar, as_arrays
+from activejax.base.shapes import Number, PerParticle, Rows
+from activejax.densities.target import Target
+from activejax.laws.base import ForceLaw, Steering
+from activejax.laws.choice import resolve_law
+from activejax.particles import Particle
+
+Field = Callable[[Any, Scalar], Array]
+
+
+def force(target: Target | None, particle: Particle, method: str | Steering = "shifted") -> Field:
+    """The force Λ that steers particles as dX/dt = D·Λ + V.
+
+    Returns:
+        A function of points (n, dim) and the time left, giving shape (n, dim) in 1/length.
+    """
+    return _field(_force, particle, resolve_law(target, particle, method))
+
+
+def potential(target: Target | None, particle: Particle, method: str | Steering = "shifted") -> Field:
+    """The potential 𝒱, with Λ = −∇𝒱. Times D and a drag coefficient, it is an energy.
+
+    Returns:
+        A function of points (n, dim) and the time left, giving shape (n,), without units.
+    """
+    law = resolve_law(target, particle, method)
+    law.require_potential()
+    return _field(_potential, particle, law)
+
+
+def _field(evaluate: Callable[..., Array], particle: Particle, law: ForceLaw) -> Field:
+    arguments = as_arrays((law, particle))
+
+    def field(x: Any, time_left: Scalar) -> Array:
+        time_left = as_arrays(1.0 * checks.positive("time_left", time_left, or_zero=True))
+        return evaluate(*arguments, checks.points(x, law.dim), time_left)
+
+    return field
+
+
+@jax.jit
+def _force(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> Rows:
+    scale = law.axis_scale()[:, None]
+    return (law.force(particle, x.T / scale, s) / scale).T
+
+
+@jax.jit
+def _potential(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> PerParticle:
+    return law.potential(particle, x.T / law.axis_scale()[:, None], s)

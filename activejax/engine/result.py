@@ -1,0 +1,35 @@
+"""What a run returns."""
+
+from typing import Any
+
+from activejax.base.pytree import pytree, static
+from activejax.storage.registry import Saveable, stored
+
+
+@stored("result")
+@pytree
+class Result(Saveable):
+    """The particles at the end of a run, and on the way if snapshots were asked for.
+
+    Attributes:
+        positions: shape (n, dim), in the target's units. Lost particles stay where they ended, NaN included.
+        lost: shape (n,), True for particles that diverged or left the region where the target is known.
+        T: the duration of the run.
+        times: shape (m,), the time of each snapshot since the start; or None.
+        snapshots: shape (m, n, dim), the positions at those times; or None.
+        velocities: shape (m, n, dim), the self-propulsion at those times (zero for the white-noise
+            baselines); or None.
+        steps: the number of integration steps.
+        method: the method's name.
+        columns: the names of the axes, or None.
+    """
+
+    positions: Any
+    lost: Any
+    T: Any
+    times: Any
+    snapshots: Any
+    velocities: Any
+    steps: int = static()
+    method: str = static()
+    columns: tuple[str, ...] | None = static()

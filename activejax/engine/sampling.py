@@ -1,0 +1,165 @@
+"""`sample`: from a target and a particle to a result."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import checks
+from activejax.base.limits import fits_in_memory
+from activejax.base.progress import progress_bar
+from activejax.base.pytree import Scalar, as_arrays, float_type, inside_transformation, is_traced, replace
+from activejax.densities.target import Target
+from activejax.engine import chunks
+from activejax.engine.refinement import refined
+from activejax.engine.result import Result
+from activejax.engine.scan import Job
+from activejax.laws.base import Method, Steering
+from activejax.laws.choice import resolve
+from activejax.laws.schedule import MAX_STEPS, Plan, Request, subdivided
+from activejax.particles import Particle
+from activejax.particles.noise import seed_of
+
+Snapshots = int | str | Sequence[float] | np.ndarray | None
+
+
+def sample(
+    key: Array,
+    target: Target | None,
+    particle: Particle,
+    n: int,
+    *,
+    method: str | Steering = "shifted",
+    steps: int | None = None,
+    T: Scalar | None = None,
+    schedule: str = "auto",
+    snapshots: Snapshots = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """Simulate `n` independent particles that end up distributed as `target`.
+
+    Works under `jit`, `vmap` and `grad`. No warning can be given there, so check `lost` yourself.
+
+    Args:
+        key: a JAX random key. Particle i depends on the key and on i alone.
+        target: the distribution to reach. None for a method that needs none.
+        particle: the swimmer, such as `AOUP(tau=0.1)`.
+        n: the number of particles.
+        method: a force law ("shifted", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
+            ("reverse-sde", "velocity", "ode"), a protocol from `calibrate`, or your own `from_potential`.
+        steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
+        T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
+        schedule: "auto", or "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
+        snapshots: a count of snapshots, spread over the steps (which are cut finer if they are too few);
+            "all" for every step; or rising times since the start, which are added to the time grid.
+        chunk_size: particles simulated at once on a device. It changes speed and memory, not the samples.
+        progress: show a progress bar.
+    """
+    n = checks.count("n", n)
+    job = prepare(key, target, particle, method, steps, T, schedule, snapshots)
+    return run(job, n, chunk_size, progress)
+
+
+def prepare(
+    key: Array,
+    target: Target | None,
+    particle: Particle,
+    method: str | Steering,
+    steps: int | None = None,
+    T: Scalar | None = None,
+    schedule: str = "auto",
+    snapshots: Snapshots = None,
+) -> Job:
+    """Check the arguments of `sample`, warn of what will go badly, and plan the run."""
+    key = checks.random_key(key)
+    chosen = resolve(target, particle, method)
+    request = Request(
+        steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
+        T=None if T is None else 1.0 * checks.positive("T", T),
+        paper=checks.choice("schedule", schedule, ("auto", "paper")) == "paper",
+    )
+    return with_snapshots(planned(key, chosen, particle, request), snapshots)
+
+
+def planned(key: Array, chosen: Method, particle: Particle, request: Request) -> Job:
+    if not inside_transformation():
+        chosen = as_arrays(chosen)  # once, since a table can be large
+    plan = chosen.plan(particle, request)
+    if not is_traced((chosen, particle)):
+        chosen.advise(particle, plan, request)
+    job = as_arrays(Job(chosen, particle, plan, None, seed_of(key)))
+    return job if plan.strain is not None else refined(job, request.steps is None)
+
+
+def with_snapshots(job: Job, snapshots: Snapshots) -> Job:
+    plan, recorded = _recording(job.plan, snapshots)
+    return replace(job, plan=plan, recorded=as_arrays(recorded))
+
+
+def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
+    """The plan, with any asked times added to its grid, and the indices of the grid to record."""
+    steps = len(plan.time_left) - 1
+    if snapshots is None:
+        return plan, None
+    if isinstance(snapshots, str):
+        checks.choice("value of snapshots", snapshots, ["all"])
+        return plan, np.arange(steps + 1)
+    if np.ndim(snapshots) == 0:
+        count = checks.count("snapshots", snapshots, most=MAX_STEPS // 2)
+        if count > steps + 1:
+            parts = math.ceil((count - 1) / steps)
+            plan, steps = replace(plan, time_left=subdivided(jnp.asarray(plan.time_left), parts)), parts * steps
+        return plan, np.linspace(steps, 0, count).round().astype(int)[::-1]
+    times, T = np.asarray(snapshots, float), plan.time_left[0]
+    latest = np.inf if is_traced(T) else float(T) * (1 + 1e-6)
+    if times.ndim != 1 or not (times.size and (np.diff(times) > 0).all() and times[0] >= 0 and times[-1] <= latest):
+        raise ValueError(f"Snapshot times must rise and lie between 0 and T = {latest:.6g}. Change them or T.")
+    merged = jnp.concatenate([plan.time_left, jnp.maximum(T - times.astype(float_type()), 0)])
+    order = jnp.argsort(-merged)
+    return replace(plan, time_left=merged[order]), jnp.argsort(order)[steps + 1 :]
+
+
+def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
+    chunk, time_left, recorded = chunk_for(job, n, chunk_size), job.plan.time_left, job.recorded
+    if is_traced(job):
+        outcome = chunks.run_traced(replace(job, differentiable=True), n, chunk)
+    else:
+        copies = 1 if job.recorded is None else 1 + 2 * len(job.recorded)
+        fits_in_memory(
+            f"A run of {n:,} particles",
+            2.0 * n * job.method.dim * float_type().itemsize * copies,
+            "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file.",
+        )
+        with progress_bar("Sampling", n, progress) as advance:
+            outcome = chunks.run_eagerly(job, 0, n, chunk, advance)
+        time_left, recorded = jax.device_get((time_left, recorded))
+        warn_of_lost(int(outcome.lost.sum()), n, job.method)
+    T = time_left[0]
+    times = positions = velocities = None
+    if recorded is not None:
+        times = T - time_left[recorded]
+        positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
+    arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
+    return Result(*arrays, steps=len(time_left) - 1, method=job.method.name, columns=job.method.columns)  # type: ignore[misc]
+
+
+def chunk_for(job: Job, n: int, chunk_size: int | None) -> int:
+    if chunk_size is None:
+        return chunks.default_chunk(job, n)
+    chunk = min(n, checks.count("chunk_size", chunk_size))
+    size = 8.0 * chunk * job.method.floats_per_particle() * float_type().itemsize
+    fits_in_memory(f"A chunk of {chunk:,} particles", size, "Lower chunk_size.")
+    return chunk
+
+
+def warn_of_lost(lost: int, n: int, method: Method) -> None:
+    if lost:
+        checks.warn(
+            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {method.name}, and are marked so: "
+            f"{method.why_lost()}."
+        )

@@ -1,0 +1,79 @@
+"""The one `lax.scan` that runs every method, for one chunk of particles."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from activejax.base.pytree import pytree, static
+from activejax.base.shapes import Ids
+from activejax.laws.base import Method
+from activejax.laws.schedule import Plan
+from activejax.particles import Particle
+from activejax.particles.noise import Noise
+
+
+@pytree
+class Job:
+    """All that defines a run, apart from which particles are in it."""
+
+    method: Method
+    particle: Particle
+    plan: Plan
+    recorded: Array | None  # (snapshots,) rising indices into `plan.time_left`
+    seed: Array
+    differentiable: bool = static(default=False)
+
+
+class Outcome(NamedTuple):
+    """Particles are on the first axis, so that chunks join by concatenation."""
+
+    positions: Any  # (n, dim)
+    lost: Any  # (n,)
+    history: Any  # (n, snapshots, 2, dim): positions and velocities; or None
+    gauges: Any  # (chunks, steps): what `Method.gauge` gave; or None
+
+
+def integrate(job: Job, ids: Ids) -> Outcome:
+    """Run the particles with these numbers from the start to the end."""
+    method, particle, plan = job.method.suited_to(job.plan), job.particle, job.plan
+    noise = Noise(job.seed, ids)
+    steps = len(plan.time_left) - 1
+
+    def record(history: Array | None, state: Any, index: Array) -> Array | None:
+        if history is None or job.recorded is None:
+            return None
+        # Every step overwrites the next snapshot that is due; a spare last slot takes the rest.
+        slot = jnp.sum(job.recorded < index)
+        seen = jnp.stack(method.observe(particle, state, plan.time_left[jnp.minimum(index, steps)]))
+        return lax.dynamic_update_index_in_dim(history, seen, slot, axis=0)
+
+    def step(carry: tuple[Any, Array | None], index: Array) -> tuple[tuple[Any, Array | None], Array | None]:
+        s0, s1 = plan.time_left[jnp.clip(index - 1, 0, steps)], plan.time_left[jnp.minimum(index, steps)]
+        state = method.step(particle, carry[0], s0, s1, noise.at_step(index), plan.euler)
+        return (state, record(carry[1], state, index)), method.gauge(carry[0], state, s0 - s1)
+
+    state = method.start(particle, plan, noise)
+    history = None
+    if job.recorded is not None:
+        history = jnp.zeros((len(job.recorded) + 1, 2, *state.x.shape), state.x.dtype)
+    # Step 0 has no length. It fills in the first drift and snapshot, without a second copy of the force to compile.
+    carry = (state, history)
+    if job.differentiable:
+        # Nested checkpoints keep √steps states for the backward pass. The padding has steps of no length.
+        inner = math.isqrt(steps)
+        indices = jnp.arange(math.ceil((steps + 1) / inner) * inner).reshape(-1, inner)
+        block = jax.checkpoint(lambda carry, row: lax.scan(jax.checkpoint(step, prevent_cse=False), carry, row))
+        (state, history), gauges = lax.scan(block, carry, indices)
+    else:
+        (state, history), gauges = lax.scan(step, carry, jnp.arange(steps + 1))
+
+    x = method.observe(particle, state, plan.time_left[-1])[0]
+    scale = method.axis_scale()[:, None]
+    if history is not None:
+        history = jnp.moveaxis(history[:-1] * scale[None, None], -1, 0)
+    if gauges is not None:
+        gauges = lax.stop_gradient(gauges).ravel()[None, 1 : steps + 1]
+    return Outcome((x * scale).T, method.lost(particle, x), history, gauges)

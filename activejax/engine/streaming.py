@@ -1,0 +1,124 @@
+"""`sample_to_file`: runs too large for memory, written as they go and resumable."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from activejax.base import checks
+from activejax.base.limits import fits_on_disk
+from activejax.base.progress import progress_bar
+from activejax.base.pytree import float_type
+from activejax.densities.target import Target
+from activejax.engine import chunks, sampling
+from activejax.engine.scan import Job
+from activejax.laws.base import Steering
+from activejax.particles import Particle
+from activejax.storage import points
+from activejax.storage.atomic import PathLike, put_in_place, replacing
+from activejax.storage.opening import check_version
+
+FORMAT_VERSION = 1
+BLOCK_FLOATS = 2**19
+_HEADER_BYTES = 128  # of an NPY file with two axes
+
+
+def sample_to_file(
+    path: PathLike,
+    key: Array,
+    target: Target | None,
+    particle: Particle,
+    n: int,
+    *,
+    method: str | Steering = "shifted",
+    steps: int | None = None,
+    T: float | None = None,
+    schedule: str = "auto",
+    progress: bool = False,
+) -> int:
+    """Write the positions that `sample` would give to a `.npy` or `.csv` file, in bounded memory.
+
+    Lost particles are rows of NaN. An interrupted run leaves `<path>.part` and `<path>.part.json`, and the
+    same call goes on from there. The other arguments are those of `sample`.
+
+    Returns:
+        The number of lost particles.
+    """
+    path, n = Path(path), checks.count("n", n)
+    checks.choice("file suffix", path.suffix, (".npy", ".csv"))
+    return run_to_file(sampling.prepare(key, target, particle, method, steps, T, schedule), path, n, progress)
+
+
+def run_to_file(job: Job, path: Path, n: int, progress: bool) -> int:
+    if jax.process_count() > 1:
+        raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
+    dtype, dim, chunk = float_type(), job.method.dim, chunks.default_chunk(job, n)
+    part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
+    state = {"format_version": FORMAT_VERSION, "settings": _settings(job, n)}
+    done, lost = _resumed(job, part, note, state["settings"], chunk) if note.exists() and part.exists() else (0, 0)
+    size = (n - done) * dim * dtype.itemsize + (n * dim * 3 * dtype.itemsize if path.suffix == ".csv" else 0)
+    fits_on_disk(f"A run of {n:,} particles", path, size, "Ask for fewer, or write to another disk.")
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    block = chunk * max(jax.device_count(), 2, BLOCK_FLOATS // (chunk * dim))
+    with open(part, "r+b" if done else "wb") as file, progress_bar("Sampling", n, progress) as advance:
+        np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (n, dim)})
+        file.seek(_HEADER_BYTES + done * dim * dtype.itemsize)
+        advance(done)
+        for first in range(done, n, block):
+            outcome = chunks.run_eagerly(job, first, min(block, n - first), chunk, advance)
+            outcome.positions[outcome.lost] = np.nan
+            file.write(outcome.positions.tobytes())
+            file.flush()
+            os.fsync(file.fileno())  # the note must never be ahead of the data
+            lost += int(outcome.lost.sum())
+            with replacing(note) as temporary:
+                temporary.write_text(json.dumps({**state, "done": min(first + block, n), "lost": lost}))
+    if path.suffix == ".csv":
+        names = points.axis_names(job.method.columns, dim)
+        points.write_csv(path, names, _blocks(part), points.exact_format(np.empty(0, dtype)))
+        part.unlink()
+    else:
+        put_in_place(part, path)
+    note.unlink()
+    sampling.warn_of_lost(lost, n, job.method)
+    return lost
+
+
+def _settings(job: Job, n: int) -> list[Any]:
+    numbers = [float(value) for value in jax.tree.leaves(job.particle)]
+    return [n, job.method.dim, job.seed.tolist(), job.method.name, job.particle.name, numbers, len(job.plan.time_left)]
+
+
+def _resumed(job: Job, part: Path, note: Path, settings: Any, chunk: int) -> tuple[int, int]:
+    """How many particles are done, and how many of them were lost."""
+    try:
+        state = json.loads(note.read_text())
+    except json.JSONDecodeError:
+        state = {"format_version": FORMAT_VERSION}
+    check_version(note, state.get("format_version"), FORMAT_VERSION)
+    if state.get("settings") == settings:
+        if part.stat().st_size < _HEADER_BYTES + state["done"] * job.method.dim * float_type().itemsize:
+            raise ValueError(f"{part} has lost some of its particles. Delete it to start again.")
+        # A target may be a function, so it is recognised by giving the same first particles.
+        stored = next(_blocks(part))[: min(chunk, state["done"])]
+        again = chunks.run_eagerly(job, 0, len(stored), chunk, lambda _: None)
+        agree = (np.abs(again.positions - stored) <= 1e-3 * np.nanstd(stored, axis=0)).all(axis=1)
+        if np.mean(agree | (again.lost & np.isnan(stored[:, 0]))) > 0.9:
+            return state["done"], state["lost"]
+    raise ValueError(
+        f"{note} is from an unfinished run with other settings. Repeat those, or delete it to start again."
+    )
+
+
+def _blocks(part: Path) -> Iterator[np.ndarray]:
+    with open(part, "rb") as file:
+        np.lib.format.read_magic(file)
+        (_, dim), _, dtype = np.lib.format.read_array_header_1_0(file)
+        while (values := np.fromfile(file, dtype, dim * max(64, BLOCK_FLOATS // dim))).size:
+            yield values[: len(values) // dim * dim].reshape(-1, dim)

@@ -1,0 +1,72 @@
+"""Check the two sets that a metric compares, and keep count of lost particles."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from activejax.base import checks
+
+
+class PointSet(NamedTuple):
+    positions: np.ndarray  # (n, dim) float64
+    lost: np.ndarray  # (n,)
+
+    def kept(self) -> np.ndarray:
+        return self.positions[~self.lost]
+
+    def take(self, rows: Any) -> "PointSet":
+        return PointSet(self.positions[rows], self.lost[rows])
+
+    def with_lost_far_from(self, reference: np.ndarray) -> np.ndarray:
+        outside = reference.max(axis=0) + np.ptp(reference, axis=0)
+        return np.where(self.lost[:, None], outside, self.positions)
+
+
+def point_set(name: str, points: Any) -> PointSet:
+    positions = np.asarray(getattr(points, "positions", getattr(points, "values", points)))
+    if positions.dtype.kind not in "iufb":
+        raise ValueError(f"The {name} set must be an array of numbers or a Result, not {type(points).__name__}.")
+    positions = positions[:, None] if positions.ndim == 1 else positions
+    if positions.ndim != 2:
+        raise ValueError(f"The {name} set must have shape (n, dim), not {positions.shape}.")
+    if positions.size == 0:
+        raise ValueError(f"The {name} set is empty. Give at least one point.")
+    broken = ~np.isfinite(positions).all(axis=1)
+    if hasattr(points, "lost"):
+        return PointSet(positions.astype(np.float64), broken | np.asarray(points.lost))
+    if broken.any() and name == "generated":
+        checks.warn(f"{broken.sum():,} generated points are not finite. They count as lost, against the method.")
+    return PointSet(positions.astype(np.float64), broken)
+
+
+def checked_pair(generated: Any, reference: Any) -> tuple[PointSet, np.ndarray]:
+    first, second = point_set("generated", generated), point_set("reference", reference)
+    if second.lost.any():
+        raise ValueError(f"{second.lost.sum():,} reference points are lost or not finite. Remove those rows.")
+    dims = first.positions.shape[1], second.positions.shape[1]
+    if dims[0] != dims[1]:
+        raise ValueError(f"The generated set has dimension {dims[0]} and the reference {dims[1]}. They must match.")
+    return first, second.positions
+
+
+def at_most(points: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
+    return points if len(points) <= size else points[generator.choice(len(points), size, replace=False)]
+
+
+def cluster_centres(points: np.ndarray, clusters: int, generator: np.random.Generator) -> np.ndarray:
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    model = KMeans(min(clusters, len(points)), n_init=1, random_state=generator.integers(2**31))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # fewer distinct points is fine
+        return model.fit(points).cluster_centers_
+
+
+def shares_by_centre(points: np.ndarray, centres: np.ndarray, total: int) -> np.ndarray:
+    """The share of `total` that lies nearest to each centre."""
+    from scipy.cluster.vq import vq
+
+    origin = centres.mean(axis=0)
+    nearest = vq(points - origin, centres - origin)[0] if len(points) else np.empty(0, int)
+    return np.bincount(nearest, minlength=len(centres)) / total

@@ -1,0 +1,90 @@
+"""Where the particles go under a law, which is what an export has to cover and resolve."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from activejax.base.pytree import as_arrays
+from activejax.densities.target import Target, concrete_extent
+from activejax.engine import sampling
+from activejax.judging.comparison import reference_draws
+from activejax.laws.base import ForceLaw
+from activejax.laws.guided import GuidedLaw
+from activejax.laws.schedule import Plan, Request
+from activejax.laws.starts import GaussianStart, GivenStart
+from activejax.particles import Particle
+from activejax.particles.noise import Noise
+
+_REFERENCE_DRAWS = 400_000
+_CLOUD = 2048
+_REACH = 4.5  # standard deviations
+
+
+class Course(NamedTuple):
+    plan: Plan
+    low: np.ndarray  # (dim,) corners of a box that the particles stay in
+    high: np.ndarray
+    feature: float  # the variance of the finest feature at the end
+    blur: Callable[[np.ndarray], Any]  # the variance that hides features, from the time left
+    cloud: Callable[[np.ndarray], np.ndarray]  # typical places (n, dim) between two times left
+    start_mean: np.ndarray
+    start_covariance: np.ndarray
+    start_positions: np.ndarray | None  # if the start is not Gaussian
+    reference: Callable[[], np.ndarray] | None  # draws of the target, to judge a replay by
+
+
+def course_of(law: ForceLaw, particle: Particle, request: Request) -> Course:
+    return _known(law, particle, request) if isinstance(law, GuidedLaw) else _simulated(law, particle, request)
+
+
+def _reference(goal: Target) -> np.ndarray:
+    is_exact = goal._draw(jax.random.key(0), 1) is not None  # otherwise each draw is a simulation
+    return reference_draws(jax.random.key(0), goal, _REFERENCE_DRAWS // (1 if is_exact else 10))
+
+
+def _known(law: GuidedLaw, particle: Particle, request: Request) -> Course:
+    """The cloud is the blurred target."""
+    plan, extent = law.plan(particle, request), concrete_extent(law.target)
+    law.advise(particle, plan, request)
+    start = cast(GaussianStart, plan.start)
+    mean, reach = np.asarray(start.mean), _REACH * np.linalg.norm(np.asarray(start.factor, np.float64), axis=1)
+    reference = functools.cache(lambda: _reference(law.target))  # not before the export is known to fit
+    normal = np.random.default_rng(0).standard_normal((_CLOUD, law.dim))
+
+    def blur(time_left: np.ndarray) -> np.ndarray:
+        return np.asarray(law.blur(particle, time_left), np.float64)
+
+    def cloud(span: np.ndarray) -> np.ndarray:
+        return reference()[:_CLOUD] + blur(span).mean() ** 0.5 * normal
+
+    low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
+    return Course(plan, low, high, float(extent.feature), blur, cloud, mean, start.covariance(), None, reference)
+
+
+def _simulated(law: ForceLaw, particle: Particle, request: Request) -> Course:
+    job = sampling.planned(jax.random.key(0), law, particle, request)
+    result = sampling.run(sampling.with_snapshots(job, 129), _CLOUD, None, False)
+    if result.lost.mean() > 0.5:
+        raise ValueError("Most particles diverge in this potential, so it has no field of view. Make it confine.")
+    clouds = np.asarray(result.snapshots, np.float64)[:, ~np.asarray(result.lost)]
+    time_left = float(result.T) - np.asarray(result.times, np.float64)
+    least, most = clouds.min(axis=1), clouds.max(axis=1)
+    low, high = (least - 0.2 * (most - least)).min(axis=0), (most + 0.2 * (most - least)).max(axis=0)
+    # In a well that the cloud has settled into, the mean square of Λ is one over the well's variance.
+    forces = np.asarray(law.force(particle, *as_arrays((clouds[-1].T, job.plan.time_left[-1]))), np.float64)
+    feature = 1 / max(np.mean(forces**2, axis=1).max(), 1 / clouds[-1].var(axis=0).min())
+    start = job.plan.start
+    many = Noise(job.seed, jnp.arange(_REFERENCE_DRAWS, dtype=np.uint32))
+    positions = np.asarray(start.positions if isinstance(start, GivenStart) else start.place(many).T)
+    low, high = np.minimum(low, positions.min(axis=0)), np.maximum(high, positions.max(axis=0))
+
+    def cloud(span: np.ndarray) -> np.ndarray:
+        return clouds[np.abs(time_left - span.mean()).argmin()]
+
+    mean, covariance = positions.mean(axis=0), np.atleast_2d(np.cov(positions.T, bias=True))
+    reference = None if law.goal is None else functools.partial(_reference, law.goal)
+    return Course(job.plan, low, high, float(feature), particle.variance, cloud, mean, covariance, positions, reference)

@@ -1,0 +1,132 @@
+"""The contract between a method and the engine."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base.pytree import float_type
+from activejax.base.shapes import Columns, Mask, Number, PerParticle
+from activejax.densities.target import Target
+from activejax.laws.schedule import Plan, Request
+from activejax.particles import Particle
+from activejax.particles.noise import Noise
+
+
+class State(NamedTuple):
+    x: Columns
+    drift: Columns  # kept from the last step's predictor
+    inner: Any  # what the method's noise remembers
+
+
+class Method:
+    """Particles follow dx = drift·dt + kick. A subclass supplies the drift, and the kick if not the particle's.
+
+    Time runs backwards here: `s` is the time left.
+    """
+
+    name: ClassVar[str]
+
+    @property
+    def dim(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def goal(self) -> Target | None:
+        """What the particles should end up as, if that is known."""
+        return None
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return None if self.goal is None else self.goal.columns
+
+    def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        raise NotImplementedError
+
+    def plan(self, particle: Particle, request: Request) -> Plan:
+        raise NotImplementedError
+
+    def check(self, particle: Particle) -> None:
+        """Refuse what this method cannot do."""
+
+    def advise(self, particle: Particle, plan: Plan, request: Request) -> None:
+        """Warn of what it would do badly. The plan may be traced."""
+
+    def suited_to(self, plan: Plan) -> Self:
+        """The form of this method to integrate on the plan's grid."""
+        return self
+
+    def start(self, particle: Particle, plan: Plan, noise: Noise) -> State:
+        x = plan.start.place(noise.stream(0))
+        return State(x, jnp.zeros_like(x), particle._stationary(noise.stream(1), self.dim))
+
+    def kick(self, particle: Particle, inner: Any, s0: Number, s1: Number, noise: Noise) -> tuple[Any, Columns]:
+        return particle._step(inner, s0 - s1, noise)
+
+    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, euler: bool) -> State:
+        inner, kick = self.kick(particle, state.inner, s0, s1, noise)
+        h = s0 - s1
+        if euler:
+            return State(state.x + (h * self.drift(particle, state.x, s0) + kick), state.drift, inner)
+        # Heun's rule, reusing the predictor's drift in the next step: second order for one force call.
+        guess = state.x + (h * state.drift + kick)
+        drift = self.drift(particle, guess, s1)
+        return State(guess + h / 2 * (drift - state.drift), drift, inner)
+
+    def gauge(self, before: State, after: State, h: Number) -> Number | None:
+        """A figure of the whole cloud to keep from each step, if the method wants one."""
+        return None
+
+    def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
+        """Positions and self-propulsion velocities."""
+        return state.x, particle._velocity(state.inner)
+
+    def lost(self, particle: Particle, x: Columns) -> Mask:
+        """Not finite, or farther from the goal's box than its own width and a few persistence lengths."""
+        if self.goal is None:
+            return ~jnp.isfinite(x).all(axis=0)
+        extent = self.goal._extent()
+        margin = jnp.max(extent.high - extent.low) + 3 * jnp.sqrt(particle.D * particle.tau)
+        return ~jnp.all((x > extent.low[:, None] - margin) & (x < extent.high[:, None] + margin), axis=0)
+
+    def why_lost(self) -> str:
+        return "they diverged or left the target's region, most likely as the steps are too long. Raise steps"
+
+    def axis_scale(self) -> Any:
+        """User's units per unit of simulated length, shape (dim,)."""
+        return np.ones(self.dim, float_type())
+
+    def floats_per_particle(self) -> int:
+        """The width of the largest array in a step, by which chunks are sized for the cache."""
+        return self.dim
+
+
+class ForceLaw(Method):
+    """A force on the position alone: dx/dt = D·Λ + V. A subclass supplies Λ and its potential."""
+
+    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        raise NotImplementedError
+
+    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
+        raise NotImplementedError
+
+    def require_potential(self) -> None:
+        """Refuse if the force is not a gradient."""
+
+    def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        return particle.D * self.force(particle, x, s)
+
+
+class Steering:
+    """What a user can pass as `method` in place of a name."""
+
+    def _method(self, target: Target | None, particle: Particle) -> Method:
+        raise NotImplementedError
+
+
+def at_each_point(fn: Callable[[Array], Array], x: Columns) -> Array:
+    """Apply a function of one point (dim,) to the columns of x, keeping particles on the last axis."""
+    return jax.vmap(fn, in_axes=1, out_axes=-1)(x)

@@ -1,0 +1,130 @@
+"""`from_potential`: a user's own potential as a method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import checks
+from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, static
+from activejax.base.shapes import Columns, Number, PerParticle
+from activejax.densities.target import Target
+from activejax.laws import schedule
+from activejax.laws.base import ForceLaw, State, Steering, at_each_point
+from activejax.laws.starts import DrawnStart, GivenStart, Start
+from activejax.particles import Particle
+
+_STEPS = 512
+# Potentials that end on a target sharpen towards the end, so a share of the steps is even in log(time left).
+_LATE_SHARE, _LATEST = 0.4, 1e-6
+
+
+@pytree
+class Potential(Steering):
+    """What `from_potential` returns."""
+
+    _constants: list[Array]  # the traced values that the function closes over
+    _T: Scalar
+    _start: Start
+    _fn: Callable[..., Array] = static()
+    _dim: int = static()
+
+    def __repr__(self) -> str:
+        return f"<Potential in {self._dim}-D>"
+
+    def _method(self, target: Target | None, particle: Particle) -> "OwnLaw":
+        if target is not None and target.dim != self._dim:
+            raise ValueError(
+                f"The potential's start has dimension {self._dim} and the target {target.dim}. "
+                "Pass None for the target, which this method does not need."
+            )
+        return OwnLaw(self, target)
+
+
+@pytree
+class OwnLaw(ForceLaw):
+    given: Potential
+    target: Target | None  # only names the axes and judges the outcome
+
+    name = "potential"
+
+    @property
+    def dim(self) -> int:
+        return self.given._dim
+
+    @property
+    def goal(self) -> Target | None:
+        return self.target
+
+    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
+        return at_each_point(lambda point: self.given._fn(point, s, *self.given._constants), x)
+
+    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        return -jax.grad(lambda x: self.potential(particle, x, s).sum())(x)
+
+    def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
+        if request.paper or request.T is not None:
+            raise ValueError(
+                "A potential brings its own duration and start. Leave out T and schedule, or give T to from_potential."
+            )
+        left = np.concatenate([[0], np.geomspace(_LATEST / 100, 1, 4096)])
+        clock = (1 - _LATE_SHARE) * left + _LATE_SHARE * np.log1p(left / _LATEST) / np.log1p(1 / _LATEST)
+        fractions = np.interp(np.linspace(1, 0, (request.steps or _STEPS) + 1), clock, left)
+        # The last step stops just short of zero, where a potential with a sharp edge is infinite.
+        fractions[-1] = fractions[-2] * 0.01
+        time_left = self.given._T * fractions.astype(float_type())
+        return schedule.Plan(time_left, self.given._start, strain=None)
+
+    def gauge(self, before: State, after: State, h: Number) -> Number:
+        """Stiffness × step, from how much the drift changed for the distance moved. Wild particles do not count."""
+        change, moved = (jnp.sum((a - b) ** 2, axis=0) for a, b in zip(after[:2], before[:2], strict=True))
+        strains = h * jnp.sqrt(change / (moved + jnp.nanmedian(moved) + 1e-37) * 2)
+        return jnp.sqrt(jnp.mean(jnp.minimum(jnp.nan_to_num(strains, nan=0.0), 4) ** 2))
+
+    def why_lost(self) -> str:
+        return (
+            "they diverged or left the target's region. Check that the potential confines and has a finite "
+            "gradient, or raise steps"
+        )
+
+
+def from_potential(fn: Callable[[Array, Array], Any], *, T: Scalar, start: Any) -> Potential:
+    """A `method` from a potential of your own. Particles follow dX/dt = −D ∇𝒱 + V.
+
+    It needs no target: pass None for it. One that is passed only names the axes and tells which particles are lost.
+    `sample` is differentiable in `T`, in an array `start`, and in whatever `fn` closes over.
+
+    Args:
+        fn: `fn(x, time_left)` for one point of shape (dim,), giving 𝒱 without units. JAX must be able to trace it.
+        T: the duration, in the units of τ.
+        start: a target with exact draws, one point (dim,), or positions (m, dim). Particle i starts at row i,
+            and the rows are used again if there are more particles. Velocities start stationary.
+    """
+    T = 1.0 * checks.positive("T", T)
+    first, dim = _start(start)
+    shape = checks.output_shape("the potential", fn, (dim,), ())
+    if shape not in ((), (1,)):
+        raise ValueError(f"The potential must return a scalar for one point, not shape {shape}. Sum over the axes.")
+    dtype = float_type()
+    converted, constants = jax.closure_convert(
+        lambda x, s: jnp.asarray(fn(x, s), dtype).reshape(()), np.zeros(dim, dtype), np.zeros((), dtype)
+    )
+    return Potential(constants, T, first, converted, dim)
+
+
+def _start(start: Any) -> tuple[Start, int]:
+    if isinstance(start, Target):
+        if jax.eval_shape(as_arrays(start)._draw_one, jax.random.key(0)) is None:
+            raise ValueError(
+                "start is a target without exact draws. Pass positions in its place, such as those from sample."
+            )
+        return DrawnStart(start), start.dim
+    positions = checks.parameter_array("start", getattr(start, "positions", getattr(start, "values", start)))
+    if positions.ndim not in (1, 2) or 0 in positions.shape:
+        raise ValueError(f"start must be a target, a point (dim,) or positions (m, dim), not shape {positions.shape}.")
+    if positions.dtype.kind != "f":
+        positions = positions.astype(float_type())
+    return GivenStart(positions.reshape(-1, positions.shape[-1])), positions.shape[-1]

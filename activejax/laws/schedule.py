@@ -1,0 +1,130 @@
+"""The duration, the time grid and the starting cloud, chosen from the target and the particle."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, static
+from activejax.densities.extent import Extent
+from activejax.densities.target import Target, concrete_extent, extent_of
+from activejax.laws.starts import GaussianStart, Start
+from activejax.particles import Particle
+
+MAX_STEPS = 10_000_000
+_START_BLUR = 16  # in units of the target's spread: wide enough that the start is Gaussian
+_PAPER_T = 30.0
+
+
+class Request(NamedTuple):
+    """What the user fixed. None leaves the choice to the schedule."""
+
+    steps: int | None = None
+    T: Scalar | None = None
+    paper: bool = False
+
+
+@pytree
+class Plan:
+    time_left: Any  # (steps + 1,), from T down to 0
+    start: Start
+    finest: Scalar = 0.0  # the least blur variance that the grid resolves
+    # About the largest stiffness × step: the integration is unstable above 1. None if it has to be measured.
+    strain: Scalar | None = 0.0
+    euler: bool = static(default=False)
+
+
+def default_steps(target: Target) -> int:
+    """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
+    if is_traced(target):
+        raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=64.")
+    extent = concrete_extent(target)
+    efolds = math.log(float(np.max(extent.high - extent.low)) ** 2 / float(extent.finest))
+    # More steps an e-fold for a deeper range of scales, which means edges or very narrow modes.
+    return 16 * max(3, math.ceil(efolds * min(2.5 + 0.55 * efolds, 12) / 16))
+
+
+def suitable_tau(target: Target, D: float) -> float:
+    """A round persistence time at which the closed-form laws hold."""
+    return float(f"{0.08 * float(concrete_extent(target).feature) / D:.1g}")
+
+
+def plan(target: Target, particle: Particle, method: Any, request: Request) -> Plan:
+    if not request.paper:
+        steps = request.steps or default_steps(target)
+        extent = extent_of(as_arrays(target))
+        return _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, target._has_edges)
+    T = _PAPER_T if request.T is None else request.T
+    if request.steps is None and is_traced((particle.tau, T)):
+        raise ValueError("The paper's time step depends on τ and T, which are traced here. Pass steps.")
+    steps = request.steps or max(1, round(T / min(0.01, particle.tau / 20)))
+    if steps > MAX_STEPS:
+        raise ValueError(f"The paper's time step needs {steps:,} steps at this τ. Use the default schedule.")
+    return _paper_plan(*as_arrays((particle, T)), steps, target.dim)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _paper_plan(particle: Particle, T: Array, steps: int, dim: int) -> Plan:
+    factor = jnp.sqrt(2 * (particle.D + particle.D_thermal) * T) * jnp.eye(dim, dtype=T.dtype)
+    time_left = T * (jnp.arange(steps, -1, -1).astype(T.dtype) / steps)
+    return Plan(time_left, GaussianStart(jnp.zeros(dim, T.dtype), factor), euler=True)
+
+
+@jax.jit(static_argnums=(4, 5))
+def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, edges: bool) -> Plan:
+    if T is None:
+        # 30τ lets the particles forget that their first velocities knew nothing of the force.
+        T = _START_BLUR * extent.spread() / (2 * (particle.D + particle.D_thermal)) + 30 * particle.tau
+    finest = extent.finest
+    if edges:  # a wall far harder than the persistence length calls for would use up the steps, to no gain
+        finest = jnp.maximum(finest, 2e-3 * jnp.minimum(particle.D * particle.tau, extent.feature))
+    times = fine_times(particle, finest, T)
+    stiffness = method.stiffness(particle, times, finest)
+    last_tau = 0.5 / (particle.tau * (1 + times / particle.tau) ** 2)
+    clock = running_integral(stiffness + last_tau, times)
+    time_left = even_in(clock, times, steps)
+    start = GaussianStart(extent.mean, start_factor(extent, particle, T))
+    return Plan(time_left, start, finest, clock[-1] / steps)
+
+
+def fine_times(particle: Particle, finest: Scalar, T: Array) -> Array:
+    """Times from 0 to T, dense on a log scale, on which a clock is tabulated."""
+    shortest = 1e-3 * jnp.minimum(jnp.minimum(particle.tau, T), finest / (particle.D + particle.D_thermal))
+    return jnp.concatenate([jnp.zeros(1, T.dtype), T * (shortest / T) ** jnp.linspace(1, 0, 1024, dtype=T.dtype)])
+
+
+def running_integral(rate: Array, times: Array) -> Array:
+    pieces = (rate[1:] + rate[:-1]) / 2 * jnp.diff(times)
+    # A scan compiles several times faster than cumsum.
+    total, before = jax.lax.scan(lambda total, piece: (total + piece, total), jnp.zeros((), times.dtype), pieces)
+    return jnp.append(before, total)
+
+
+def even_in(clock: Array, times: Array, steps: int) -> Array:
+    """Times left, from the last of `times` down to 0, evenly spaced on the clock."""
+    inner = jnp.interp(jnp.linspace(1, 0, steps + 1, dtype=times.dtype)[1:-1] * clock[-1], clock, times)
+    return jnp.concatenate([times[-1:], inner, times[:1]])
+
+
+@jax.jit(static_argnums=1)
+def subdivided(time_left: Array, parts: int) -> Array:
+    """The grid with each step cut into equal parts."""
+    fractions = jnp.arange(parts, dtype=time_left.dtype) / parts
+    within = time_left[:-1, None] + jnp.diff(time_left)[:, None] * fractions[None]
+    return jnp.concatenate([within.ravel(), time_left[-1:]])
+
+
+def start_factor(extent: Extent, particle: Particle, T: Array) -> Array:
+    """The start is the Gaussian with the mean and covariance of the target blurred by σ²(T)."""
+    dim = len(extent.mean)
+    rest = extent.covariance + particle.variance(T) * jnp.eye(dim, dtype=T.dtype)
+    if dim > 3:
+        return jnp.linalg.cholesky(rest)
+    columns = []  # the same factor without LAPACK, whose loading is much of a short run
+    for axis in range(dim):
+        columns.append(jnp.where(np.arange(dim) >= axis, rest[axis] * jax.lax.rsqrt(rest[axis, axis]), 0))
+        rest = rest - jnp.outer(columns[-1], columns[-1])
+    return jnp.stack(columns, axis=1)

@@ -1,0 +1,72 @@
+"""Random numbers addressed by particle and step, so that chunks and devices cannot change them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from activejax.base.pytree import Scalar, float_type, pytree
+from activejax.base.shapes import Columns, Ids
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+
+
+def threefry(key: tuple[Array, Array], a: Array, b: Array) -> tuple[Array, Array]:
+    """Threefry-2x32-20 (Salmon et al. 2011), bit for bit the generator of `jax.random`.
+
+    On CPU, JAX lowers its own copy to a loop that cannot fuse with the arithmetic around it.
+    """
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = a + keys[0], b + keys[1]
+    for index in range(20):
+        rotation = _ROTATIONS[index % 8]
+        a = lax.add(a, b)
+        turned = lax.shift_left(b, np.uint32(rotation)), lax.shift_right_logical(b, np.uint32(32 - rotation))
+        b = lax.bitwise_xor(lax.bitwise_or(*turned), a)
+        if index % 4 == 3:
+            injection = index // 4 + 1
+            a = a + keys[injection % 3]
+            b = b + (keys[(injection + 1) % 3] + np.uint32(injection))
+    return a, b
+
+
+@pytree
+class Noise:
+    """The noise of the particles numbered `ids`. Draws have shape (rows, particles).
+
+    A draw is a pure function of this object: take each independent one from its own `stream`.
+    """
+
+    seed: Array  # (2,) uint32
+    ids: Ids
+
+    def at_step(self, step: Scalar) -> "Noise":
+        return Noise(self.seed + jnp.asarray(step).astype(np.uint32) * np.array([0, 1], np.uint32), self.ids)
+
+    def stream(self, number: Scalar) -> "Noise":
+        word = (self.seed[0] ^ (self.seed[0] >> 15)) * np.uint32(0x9E3779B1)
+        word = word + jnp.asarray(number + 1).astype(np.uint32)
+        return Noise(jnp.stack([word, self.seed[1]]), self.ids)
+
+    def uniform(self, rows: int) -> Array:
+        """On the open interval (0, 1). float64 refines the float32 draws, so both follow one path."""
+        shape = (rows, len(self.ids))
+        counters = jnp.broadcast_to(self.ids, shape), lax.broadcasted_iota(np.uint32, shape, 0)
+        high, low = threefry((self.seed[0], self.seed[1]), *counters)
+        dtype = float_type()
+        fraction = 0.5 if dtype == np.float32 else ((low >> 4).astype(dtype) + 0.5) * 2.0**-28
+        return ((high >> 9).astype(np.int32).astype(dtype) + fraction) * 2.0**-23
+
+    @jax.jit(static_argnums=1)  # traced once, however many draws a step makes
+    def normal(self, rows: int) -> Array:
+        return 2**0.5 * lax.erf_inv(2 * self.uniform(rows) - 1)
+
+    def direction(self, dim: int) -> Columns:
+        """Unit vectors, uniform on the sphere."""
+        vector = self.normal(dim)
+        return vector * lax.rsqrt(sum(row**2 for row in vector))[None]
+
+
+@jax.jit
+def seed_of(key: Array) -> Array:
+    return jax.random.bits(key, (2,), np.uint32)

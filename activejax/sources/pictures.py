@@ -1,0 +1,117 @@
+"""`from_image`: a 2-D density from a picture."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from activejax.base import checks
+from activejax.base.grid import Grid
+from activejax.densities.target import Target
+from activejax.sources.tabulation import bands
+from activejax.storage.opening import existing_file
+
+MOST_PIXELS = 64_000_000
+_MOST_CELLS = 1024  # along the longer side
+
+
+def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto") -> Target:
+    """A 2-D target whose density is a picture's amount of ink, upright and centred on the origin.
+
+    Args:
+        path_or_array: an image file, a Pillow image, or an array (rows, columns[, channels]) with its top row first.
+        width: the picture's width, in units of length.
+        ink: "dark" (on a light ground), "light" (on a dark ground), or "auto" to tell from the border.
+    """
+    width = checks.positive("width", width)
+    ink = checks.choice("value of ink", ink, ("auto", "dark", "light"))
+    is_path = isinstance(path_or_array, str | os.PathLike)
+    density = _ink(*_grey_and_opacity(_read(path_or_array) if is_path else _pixels(path_or_array)), ink)
+    size = np.array(density.shape[::-1]) * width / density.shape[1]
+
+    # Finer cells than pixels keep thin lines sharp under the table's own slight blur.
+    longest = max(density.shape)
+    if longest <= _MOST_CELLS:
+        factor = min(_MOST_CELLS // longest, max(4, 256 // longest))
+        density = density.repeat(factor, axis=0).repeat(factor, axis=1)
+    else:
+        columns, rows = (max(1, round(side * _MOST_CELLS / longest)) for side in density.shape[::-1])
+        density = np.asarray(Image.fromarray(density).resize((columns, rows), Image.Resampling.BOX))
+    masses = density[::-1].T.astype(np.float64)
+    grid = Grid.of_cells(-size / 2, size / 2, masses.shape)
+    inked = np.argwhere(masses > 0)
+    first, last = inked.min(axis=0), inked.max(axis=0) + 1
+    masses = np.pad(masses[first[0] : last[0], first[1] : last[1]], bands.MARGIN)
+    grid = Grid(grid.origin + (first - bands.MARGIN) * grid.spacing, grid.spacing, masses.shape)
+    return bands.table_of_weights(bands.sharpen(masses / masses.sum(), extra_var=0), grid, has_edges=True, degree=3)
+
+
+def _too_large(what: object) -> ValueError:
+    return ValueError(
+        f"{what} is too large: the limit is {MOST_PIXELS:,} pixels. Scale it down; 1024 a side is all that is used."
+    )
+
+
+def _read(path: Any) -> np.ndarray:
+    path = existing_file(path)
+    try:
+        with (
+            warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
+            Image.open(path) as file,
+        ):
+            if file.width * file.height > MOST_PIXELS:
+                raise Image.DecompressionBombError
+            return _pixels(file)
+    except Image.DecompressionBombError:
+        raise _too_large(path) from None
+    except (OSError, SyntaxError, ValueError) as error:
+        raise ValueError(f"{path} is corrupt, or is not a picture ({error}). Save it again as PNG.") from None
+
+
+def _pixels(picture: Any) -> np.ndarray:
+    if not isinstance(picture, Image.Image):
+        return np.asarray(picture)
+    image = ImageOps.exif_transpose(picture)
+    if not image.mode.startswith(("I", "F")):  # palettes and colour spaces, at 8 bits
+        return np.asarray(image.convert("RGBA").convert("LA") if image.has_transparency_data else image.convert("L"))
+    return np.asarray(image)
+
+
+def _grey_and_opacity(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Both from 0 to 1."""
+    is_shaped = pixels.ndim == 2 or (pixels.ndim == 3 and pixels.shape[2] <= 4)
+    if pixels.dtype.kind not in "buif" or pixels.size == 0 or not is_shaped:
+        raise ValueError(
+            f"A picture is a file, or numbers of shape (rows, columns[, 1 to 4 channels]), not {pixels.shape}."
+        )
+    if pixels.shape[0] * pixels.shape[1] > MOST_PIXELS:
+        raise _too_large("The picture")
+    values = np.atleast_3d(pixels).astype(np.float32)
+    if not np.isfinite(values).all() or values.min() < 0:
+        raise ValueError("A picture's values must be finite and zero or more.")
+    values /= 255 if pixels.dtype == np.uint8 and values.max() > 1 else max(values.max(), 1e-30)
+    channels = values.shape[2]
+    grey = values[..., 0] if channels < 3 else values[..., :3] @ np.array([0.299, 0.587, 0.114], np.float32)
+    return grey, values[..., -1] if channels in (2, 4) and values[..., -1].min() < 1 else None
+
+
+def _ink(grey: np.ndarray, opacity: np.ndarray | None, ink: str) -> np.ndarray:
+    def border(values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
+
+    if ink == "auto" and opacity is not None and np.median(border(opacity)) < 0.5:
+        ink = "light" if np.sum(grey * opacity) > 0.5 * opacity.sum() else "dark"  # a drawing on nothing
+    elif ink == "auto":
+        ink = "dark" if np.median(border(grey)) > (grey.min() + grey.max()) / 2 else "light"
+    density = (1 - grey if ink == "dark" else grey) * (1 if opacity is None else opacity)
+    span, rim = np.ptp(density), border(density)
+    if span < 1e-6:
+        raise ValueError("The picture is blank: all its pixels are alike. Draw on it, or check its transparency.")
+    # An even ground, such as off-white paper with its grain, holds no mass.
+    ground = np.median(rim)
+    if np.quantile(np.abs(rim - ground), 0.8) < 0.04 * span and ground < density.min() + 0.15 * span:
+        grain = 4 * np.quantile(np.abs(rim - ground), 0.7)
+        density = np.where(density > ground + grain, density - ground, 0)
+    return density.astype(np.float32)

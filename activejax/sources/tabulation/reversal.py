@@ -1,0 +1,32 @@
+"""The density that a learned energy really leads to.
+
+Score matching fixes an energy's slopes, but hardly the difference in level between modes that are far apart. Their
+weights are settled at wider blurs. So exp ℓ at zero blur is not the target: the end of reverse diffusion is.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from activejax.base.grid import Grid
+from activejax.sources.tabulation.blur import log_blur
+
+_LEVELS_PER_EFOLD = 3
+
+
+def reverse_diffused(log_density: Callable[[Grid, float], np.ndarray], grid: Grid, widest: float) -> np.ndarray:
+    """Masses on the grid, by Bayes' rule from each blur to the next, starting from the variance `widest`."""
+    least = 3 * float(grid.spacing.max()) ** 2  # the grid could not resolve a smaller step than the one to here
+    count = max(math.ceil(_LEVELS_PER_EFOLD * math.log(widest / least)), 1)
+    variances = [*np.geomspace(max(widest, least), least, count), 0.0]
+    wide = grid.for_blur(variances[0], variances[0])
+    log_masses = log_density(wide, variances[0])
+    for before, after in itertools.pairwise(variances):
+        narrow, drop = grid.for_blur(after, after), np.full(len(grid.shape), before - after)
+        prior = log_density(narrow, after)
+        log_masses = prior + log_blur(log_masses - log_blur(prior, narrow, wide, drop), wide, narrow, drop)
+        wide = narrow
+    return special.softmax(log_masses)

@@ -1,0 +1,1 @@
+"""Writing our own files, and reading them back."""

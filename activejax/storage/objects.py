@@ -1,0 +1,92 @@
+"""`save` and `load`: targets, protocols and results as a tree of registered types."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from activejax.base.pytree import assemble
+from activejax.storage import container, registry
+from activejax.storage.atomic import PathLike
+
+
+def save(path: PathLike, thing: registry.Saveable) -> None:
+    """Write a target, a protocol or a result to one self-describing file, by convention `*.aj`.
+
+    Targets that call a Python function of yours cannot be saved. Protocols made from them can.
+    """
+    if not isinstance(thing, registry.Saveable):
+        raise ValueError(f"save(path, thing) takes a target, a protocol or a result, not {type(thing).__name__}.")
+    arrays: dict[str, Any] = {}
+    container.write(path, {"kind": "object", "object": _encode(thing, "", arrays)}, arrays)
+
+
+def load(path: PathLike, *, network: Any = None) -> Any:
+    """Read what `save` wrote.
+
+    Args:
+        path: the file.
+        network: needed only if the file holds weights of a network of your own, since it holds no code:
+            an instance of that network, with any weights.
+    """
+    header, arrays = container.read(path)
+    if header.get("kind") != "object":
+        raise ValueError(f"{path} is a {header.get('kind')}, from unfinished work. Repeat that call to finish it.")
+    try:
+        return _decode(header["object"], arrays, network)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{path} is damaged: its header does not describe an object ({error!r}). Save it again."
+        ) from None
+
+
+def _fields(kind: Any) -> list[str]:
+    return list(kind._fields) if issubclass(kind, tuple) else [field.name for field in dataclasses.fields(kind)]
+
+
+def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
+    def inner(name: str, part: Any) -> Any:
+        return _encode(part, f"{where}/{name}".lstrip("/"), arrays)
+
+    if kind := registry.name_of(value):
+        own = {name.lstrip("_"): getattr(value, name) for name in _fields(type(value))}
+        fields = value.to_stored() if hasattr(value, "to_stored") else own
+        encoded = {name: inner(name, part) for name, part in fields.items()}
+        return encoded if kind == "model" else {"type": kind, "fields": encoded}
+    if isinstance(value, dict):
+        return {"entries": {name: inner(name, part) for name, part in value.items()}}
+    if isinstance(value, np.ndarray | np.generic | jax.Array) or (isinstance(value, float) and not np.isfinite(value)):
+        # NumPy has no bfloat16 of its own to read a file with, and float32 holds every such value.
+        arrays[where] = np.asarray(value, np.float32 if getattr(value, "dtype", None) == jnp.bfloat16 else None)
+        return {"array": where}
+    if value is None or isinstance(value, str | int | float | tuple):
+        return value
+    raise registry.holds_code()
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray], network: Any, dim: int = 0) -> Any:
+    if not isinstance(node, dict):
+        return tuple(node) if isinstance(node, list) else node
+    if "array" in node:
+        return arrays[node["array"]]
+    if "entries" in node:
+        return {name: _decode(part, arrays, network) for name, part in node["entries"].items()}
+    if "network" in node:  # a model is written without its type
+        node = {"type": "model", "fields": node}
+    kind, dim = registry.kind_named(node["type"]), node["fields"].get("dim", dim)
+    found = {name: _decode(part, arrays, network, dim) for name, part in node["fields"].items()}
+    if hasattr(kind, "from_stored"):
+        return kind.from_stored(found, dim, network)
+    fields = {
+        name: found[name.lstrip("_")] if name.lstrip("_") in found else _default(kind, name) for name in _fields(kind)
+    }
+    return kind(**fields) if issubclass(kind, tuple) else assemble(kind, **fields)
+
+
+def _default(kind: Any, name: str) -> Any:
+    default = kind._field_defaults[name] if issubclass(kind, tuple) else kind.__dataclass_fields__[name].default
+    if default is dataclasses.MISSING:
+        raise KeyError(name)
+    return default

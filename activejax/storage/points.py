@@ -1,0 +1,43 @@
+"""Points as CSV or NPY."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from activejax.storage.atomic import PathLike, replacing
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from taking a user's text for a formula, and a reader for a comment."""
+    cell = " ".join(cell.split())
+    return "'" + cell if cell[:1] in tuple("=+-@'#%/") else cell
+
+
+def axis_names(columns: Sequence[str] | None, dim: int) -> list[str]:
+    return list(columns or ("xyz"[:dim] if dim <= 3 else (f"x{i}" for i in range(dim))))
+
+
+def write_csv(path: PathLike, names: Sequence[str], blocks: Iterable[np.ndarray], formats: str | list[str]) -> None:
+    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerow(map(as_text, names))
+        for block in blocks:
+            np.savetxt(file, block, formats, ",")
+
+
+def exact_format(values: np.ndarray) -> str:
+    return "%.9g" if values.dtype == np.float32 else "%.17g"
+
+
+def write_positions(path: Path, positions: Any, lost: Any, columns: Sequence[str] | None) -> int:
+    """As CSV or NPY, with rows of NaN for lost particles. Returns their number."""
+    lost = np.asarray(lost)
+    positions = np.where(lost[:, None], np.nan, np.asarray(positions))
+    if path.suffix == ".csv":
+        write_csv(path, axis_names(columns, positions.shape[1]), [positions], exact_format(positions))
+    else:
+        with replacing(path) as temporary:
+            np.save(temporary, positions)
+    return int(lost.sum())

@@ -1,0 +1,51 @@
+"""The classes that can be stored. Each registers itself with `@stored`.
+
+A field's name, less any leading underscore, is part of the format. A field with a default may be absent from a
+file, which is how one is added. Renaming a field, or changing its meaning, needs a migration.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from activejax.base.discovery import modules_of
+
+T = TypeVar("T")
+_HOMES = ("particles", "densities", "engine", "control")  # the quickest to import come first
+_KINDS: dict[str, Any] = {}
+_NAMES: dict[type, str] = {}
+
+
+class Saveable:
+    """Marks what a user may pass to `save`. Other stored classes are only parts of these."""
+
+
+def stored(name: str) -> Callable[[type[T]], type[T]]:
+    """Let a dataclass or a named tuple be saved under this name.
+
+    A class whose state is not its fields supplies `to_stored()`, and `from_stored(fields, dim, network)`.
+    """
+
+    def register(kind: type[T]) -> type[T]:
+        _KINDS[name], _NAMES[kind] = kind, name
+        return kind
+
+    return register
+
+
+def name_of(value: object) -> str | None:
+    return _NAMES.get(type(value))
+
+
+def kind_named(name: str) -> Any:
+    """A new process has not met the class yet, so modules are imported until one registers it."""
+    unseen = (module for home in _HOMES for module in modules_of(f"activejax.{home}"))
+    while name not in _KINDS and next(unseen, None):
+        pass
+    return _KINDS[name]
+
+
+def holds_code() -> ValueError:
+    return ValueError(
+        "This target calls a Python function, and files hold no code. Keep the function's source, "
+        "or save a protocol or a result made from it."
+    )

@@ -1,0 +1,79 @@
+"""`read_samples`: points from a table, as people really save them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from activejax.base import checks
+from activejax.base.limits import size_text
+from activejax.storage.atomic import PathLike
+from activejax.storage.opening import existing_file
+from activejax.tables import text_rows
+from activejax.tables.arrays import from_arrays, is_npz
+from activejax.tables.sheets import (
+    from_sheet,
+)
+
+_MOST_BYTES = 16 * 10**9
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    """`values` has shape (rows, columns), in float64. `dropped` counts the rows left out for missing values."""
+
+    values: np.ndarray
+    columns: tuple[str, ...]
+    dropped: int
+
+
+def read_samples(
+    path: PathLike,
+    columns: Sequence[str | int] | None = None,
+    *,
+    where: Mapping[str | int, Any] | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Samples:
+    """Read points from CSV, TSV, space-padded text, PLUMED or GROMACS output, xlsx, NPY or NPZ.
+
+    Rows with a missing or infinite value in a chosen column are dropped, with a warning.
+
+    Args:
+        path: the file. Its kind is told from its content.
+        columns: names, or numbers from 0. By default, every numeric column but an index.
+        where: keep the rows that have these values, such as `{"dataset": "dino"}`.
+        separator, decimal, encoding: for a text file that is ambiguous. Found from the file by default.
+
+    Returns:
+        An object with `.values` (rows, columns), `.columns` and `.dropped`.
+    """
+    path = existing_file(path)
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"{path} is over the limit of {size_text(_MOST_BYTES)}. Use a part of it.")
+    wanted = [columns] if isinstance(columns, str | int) else columns
+    if wanted is not None and len(wanted) == 0:
+        raise ValueError("columns is empty. Name at least one, or leave it out.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    with open(path, "rb") as file:
+        start = file.read(6)
+    try:
+        if start == b"\x93NUMPY" or (start.startswith(b"PK\3\4") and is_npz(path)):
+            values, names = from_arrays(path, wanted, where or {})
+        else:
+            is_workbook = start.startswith(b"PK\3\4")
+            sheet = text_rows.open_workbook(path) if is_workbook else text_rows.open_text(path, encoding, separator)
+            values, names = from_sheet(sheet, wanted, where or {}, decimal)
+    except ValueError as error:
+        raise ValueError(str(error) if str(path) in str(error) else f"Cannot read {path}. {error}") from None
+    complete = np.isfinite(values).all(axis=1)
+    if not complete.any():
+        cause = "Every row misses a value in the chosen columns" if len(values) else f"No row has {dict(where or {})}"
+        raise ValueError(f"{path}: {cause}. Choose other columns or rows.")
+    dropped = int(len(values) - complete.sum())
+    if dropped:
+        checks.warn(f"Dropped {dropped:,} of {len(values):,} rows of {path}, for missing values in the chosen columns.")
+    return Samples(values[complete] if dropped else values, tuple(names), dropped)

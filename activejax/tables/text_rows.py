@@ -1,0 +1,148 @@
+"""From the bytes of a text file or a workbook to rows of cells."""
+
+import codecs
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from activejax.base import checks
+
+Row = tuple[int, list[str]]  # the line's number, and its cells
+HEAD = 2000  # lines from which the layout is worked out
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|DIV/0!|NUM!|VALUE!)|@|%|//|&\s*$)')
+_NUMBER_LIKE = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*(?<!,)|[.,]\d+)([eEdD][-+−]?\d+)?")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Sheet(NamedTuple):
+    rows: Iterator[Row]  # without blank lines and comments
+    comments: list[str]  # those of the head
+    separator: str | None  # None for a workbook
+
+
+def is_number_like(cell: str) -> bool:
+    return _NUMBER_LIKE.fullmatch(cell) is not None
+
+
+def open_text(path: Path, encoding: str | None, separator: str | None) -> Sheet:
+    encoding = encoding or _encoding(path)
+    head = [line for _, line in itertools.islice(_lines(path, encoding), HEAD)]
+    declared = re.fullmatch(r'"?sep=(.)"?', head[0].strip("\n")) if head else None
+    content = [line for line in head[bool(declared) :] if not _COMMENT.match(line)]
+    separator = separator or (declared[1] if declared else _separator(content))
+    if len(separator) != 1:
+        raise ValueError(f"separator must be one character, not {separator!r}.")
+    comments = [line for line in head[: head.index(content[-1]) if content else 0] if _COMMENT.match(line)]
+    lines = ((number, line) for number, line in _lines(path, encoding) if not _COMMENT.match(line))
+    return Sheet(_split(itertools.islice(lines, int(bool(declared)), None), separator), comments, separator)
+
+
+def open_workbook(path: Path) -> Sheet:
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
+        sheets = {}
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs write wrong ones
+            sheets[sheet.title] = [["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values]
+    except Exception as error:
+        raise ValueError(f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
+    with_numbers = [
+        title for title, rows in sheets.items() if any(is_number_like(cell) for row in rows for cell in row)
+    ]
+    if len(with_numbers) > 1:
+        raise ValueError(
+            f"{path} has numbers on several sheets ({', '.join(with_numbers)}). Save the one you mean alone."
+        )
+    rows = sheets[with_numbers[0]] if with_numbers else []
+    width = max(map(len, rows), default=0)
+    padded = ((number, row + [""] * (width - len(row))) for number, row in enumerate(rows, 1))
+    return Sheet(((number, row) for number, row in padded if any(row) and not _COMMENT.match(row[0])), [], None)
+
+
+def _encoding(path: Path) -> str:
+    with open(path, "rb") as file:
+        start = file.read(2**20)
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    if b"\0" in start.rstrip(b"\0"):
+        for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+            if zeros.count(0) > 0.7 * len(zeros):
+                return name
+        raise ValueError(f"{path} is a binary file of a kind that is not read. Save it as CSV, xlsx, NPY or NPZ.")
+    try:
+        with open(path, encoding="utf-8") as file:
+            while file.read(2**24):
+                pass
+        return "utf-8-sig"
+    except UnicodeDecodeError:
+        import charset_normalizer
+
+    # Numbers read the same in every code page. Among those that fit, the Western one is by far the likeliest.
+    matches = charset_normalizer.from_bytes(start)
+    fitting = [name for match in matches for name in match.could_be_from_charset]
+    name = "cp1252" if "cp1252" in fitting or not fitting else fitting[0]
+    checks.warn(f"{path} is not UTF-8, and was read as {name}. If names look wrong, give its encoding.")
+    return name
+
+
+def _lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
+    try:
+        with open(path, encoding=encoding) as file:
+            for number, line in enumerate(file, 1):
+                if line.strip(" \t\n\0\x1a\ufeff"):
+                    yield number, line.lstrip("\ufeff")
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(f"{path} cannot be read as {encoding} ({error}). Give its encoding.") from None
+
+
+def _split(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
+    number = 0
+
+    def texts() -> Iterator[str]:
+        nonlocal number
+        for number, line in lines:  # noqa: B007
+            yield line.replace("\t", " ").strip() if separator == " " else line
+
+    try:
+        for cells in csv.reader(texts(), delimiter=separator, skipinitialspace=True):
+            cells = [cell.strip() for cell in cells]
+            if any(cells):
+                yield number, cells
+    except csv.Error as error:
+        raise ValueError(f"Line {number} cannot be split into cells ({error}). Look for an unclosed quote.") from None
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that splits the lines evenly and leaves the cleanest numbers."""
+
+    def merit(separator: str) -> tuple[bool, float]:
+        rows = [cells for _, cells in _split(enumerate(lines[:300]), separator)]
+        numeric = [cells for cells in rows if any(map(is_number_like, cells))]
+        if not numeric:
+            return False, 0.0
+        width, count = collections.Counter(map(len, numeric)).most_common(1)[0]
+        clean = sum(len(cell) + 1 for cells in numeric for cell in cells if is_number_like(cell))
+        # Decimal commas also split evenly, but then the header has too few cells.
+        header = rows[: rows.index(numeric[0])][-1:]
+        one_column = (
+            separator == "," and width <= 2 and [len(cells) for cells in header] == [1] and count < len(numeric)
+        )
+        evenness = 0.8 + 0.2 * count / len(numeric)
+        return width > 1 and not one_column, clean * evenness * (0.9 if separator == " " else 1)
+
+    best = max(_SEPARATORS, key=merit)
+    return best if merit(best)[0] else "\t"

@@ -1,0 +1,43 @@
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jaxtyping import jaxtyped
+
+import activejax as aj
+from activejax.base.pytree import as_arrays
+from activejax.base.shapes import Columns, Mask, PerParticle
+from activejax.laws.base import ForceLaw
+from activejax.laws.choice import METHODS, resolve
+from tests.conftest import ROOT
+
+pytestmark = pytest.mark.quick
+
+
+def test_the_tests_mirror_the_package():
+    def folders(path):
+        return {file.parent.name for file in path.glob("*/__init__.py")}
+
+    assert folders(ROOT / "tests") == folders(ROOT / "activejax")
+    assert len(list((ROOT / "activejax").glob("*.py"))) <= 6
+
+
+def test_a_new_process_finds_every_stored_class():
+    code = "import activejax as aj; print(aj.load('tests/stored/v1/protocol.aj').particle.name)"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "run-and-tumble\n"
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_methods_keep_to_the_shapes_of_their_contract(name):
+    particle = aj.AOUP(0.1)
+    method = as_arrays(resolve(aj.targets.diamond(), particle, name))
+
+    def check(x, s):
+        with jaxtyped("context"):  # binds dim and n
+            assert isinstance(x, Columns) and not isinstance(x.T, Columns)
+            assert isinstance(method.drift(particle, x, s), Columns) and isinstance(method.lost(particle, x), Mask)
+            assert not isinstance(method, ForceLaw) or isinstance(method.potential(particle, x, s), PerParticle)
+
+    jax.eval_shape(check, jnp.zeros((2, 5)), jnp.ones(()))

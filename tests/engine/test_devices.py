@@ -1,0 +1,51 @@
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import activejax as aj
+from tests.conftest import ROOT
+from tests.engine import devices_worker
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return devices_worker.work()[1]
+
+
+def run_workers(*argument_lists):
+    command = [sys.executable, "-m", "tests.engine.devices_worker"]
+    workers = [
+        subprocess.Popen([*command, *map(str, more)], cwd=ROOT, stderr=subprocess.PIPE, text=True)
+        for more in argument_lists
+    ]
+    try:
+        for worker in workers:
+            errors = worker.communicate(timeout=400)[1]
+            assert worker.returncode == 0, errors[-3000:]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def assert_same(path, alone):
+    for name, values in np.load(path).items():
+        np.testing.assert_allclose(values, alone[name.split()[0]], atol=1e-3 if "positions" in name else 1e-5)
+
+
+def test_two_devices_and_a_user_s_mesh(alone, tmp_path):
+    run_workers([tmp_path / "out.npz"])
+    assert_same(tmp_path / "out.npz", alone)
+    saved_from_second_device = aj.load(tmp_path / "out.npz.aj")
+    np.testing.assert_allclose(saved_from_second_device.score(np.ones((3, 4)), 0.1), alone["scores"], atol=1e-5)
+
+
+def test_two_processes(alone, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    run_workers(*([tmp_path / f"{rank}.npz", port, rank] for rank in range(2)))
+    for rank in range(2):
+        assert_same(tmp_path / f"{rank}.npz", alone)

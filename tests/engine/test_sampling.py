@@ -1,0 +1,219 @@
+import jax
+import numpy as np
+import pytest
+
+import activejax as aj
+from activejax.base.pytree import replace
+from activejax.engine import chunks, sampling
+from tests import oracles
+from tests.conftest import KEY, quietly, unit_gaussian
+
+DIAMOND, N = aj.targets.diamond(), 50_000
+ORACLE = {  # the unit Gaussian's final variance at τ = 0.02, 0.1 and 1
+    "uncorrected": (0.980626, 0.913192, 0.546198),
+    "fox": (1.000883, 1.019604, 3.123856),
+    "ucn": (0.982304, 0.944877, 2.644909),
+    "shifted": (0.999206, 0.987010, 0.774855),
+}
+
+
+@pytest.mark.parametrize("method", ORACLE)
+def test_gaussian_oracle(method):
+    n = 200_000
+    cases = [(aj.AOUP(tau), wanted) for tau, wanted in zip((0.02, 0.1, 1), ORACLE[method], strict=True)]
+    for arguments in [(0.1, 2.5, 0.0), (0.4, 0.8, 0.0 if method == "ucn" else 0.5)]:
+        wanted = oracles.final_variance(lambda s, a=arguments: oracles.gaussian_stiffness(method, s, *a), *arguments)
+        cases.append((aj.AOUP(*arguments), wanted))
+    for particle, wanted in cases:
+        result = quietly(aj.sample, KEY, unit_gaussian(), particle, n, method=method)
+        assert np.var(np.float64(result.positions)) == pytest.approx(wanted, rel=4 * (2 / n) ** 0.5)
+
+
+def test_diamond():
+    cells = oracles.diamond_cells()
+    for tau in (0.01, 0.1):
+        result = aj.sample(KEY, DIAMOND, aj.AOUP(tau), N)
+        assert cells.ratio(result) < 1.3 and not result.lost.any() and result.steps <= 100
+    with pytest.warns(aj.ActivejaxWarning, match="too large.*Lower τ.*calibrate"):
+        assert cells.tv(aj.sample(KEY, DIAMOND, aj.AOUP(0.5), N)) < 0.06
+    assert cells.ratio(aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N, method="uncorrected")) > 1.3
+
+
+def test_letter():
+    for tau in (0.01, 0.1):
+        result = aj.sample(KEY, aj.targets.letter_t(), aj.AOUP(tau), N)
+        assert oracles.letter_cells().ratio(result) < 1.3 and not result.lost.any() and result.steps <= 250
+
+
+def test_fox_loses_particles_on_the_letter_and_says_so():
+    with pytest.warns(aj.ActivejaxWarning) as caught:
+        result = aj.sample(KEY, aj.targets.letter_t(), aj.AOUP(0.1), 2000, method="fox")
+    assert 0.02 < result.lost.mean() < 0.4
+    assert any(f"{result.lost.sum()} of 2,000" in str(w.message) and "shifted" in str(w.message) for w in caught)
+    assert not (oracles.distance_to_letter(np.asarray(result.positions)[result.lost]) < 10).any()
+
+
+def test_far_too_few_steps():
+    with pytest.warns(aj.ActivejaxWarning) as caught:
+        result = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2000, steps=2)
+    assert result.lost.any() and len(caught) == 2 and all("Raise steps" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("method", ["reverse-sde", "velocity", "ode"])
+def test_baselines_hold_at_any_tau(method):
+    for tau in (0.1, 1, 5):
+        assert oracles.diamond_cells().ratio(aj.sample(KEY, DIAMOND, aj.AOUP(tau), N, method=method)) < 1.3
+
+
+def test_velocity_method_is_the_reversed_forward_process():
+    result = aj.sample(KEY, unit_gaussian(), aj.AOUP(2.0), N, method="velocity", snapshots=7, steps=120)
+    for time, x, u in zip(result.times, result.snapshots[..., 0], result.velocities[..., 0], strict=True):
+        s = float(result.T - time)
+        wanted = np.array([[1 + oracles.blur_variance(s, 2.0), np.expm1(-s / 2)], [np.expm1(-s / 2), 0.5]])
+        scale = np.sqrt(np.outer(np.diag(wanted), np.diag(wanted)))
+        np.testing.assert_allclose(np.cov(x, u) / scale, wanted / scale, atol=4 * (2 / N) ** 0.5)
+
+
+def test_paper_settings(strict):
+    result = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 8192, method="fox", schedule="paper", snapshots=[0, 15, 30])
+    np.testing.assert_allclose(result.times, [0, 15, 30], atol=1e-5)
+    assert result.steps == 6000 + 3
+    assert np.var(result.snapshots[0]) == pytest.approx(60, rel=0.045)
+    np.testing.assert_array_equal(result.snapshots[-1], result.positions)
+    assert aj.metrics.mode_weights(result, DIAMOND.means)[0] == pytest.approx(0.133, abs=0.015)  # too narrow a start
+
+
+class Impulses:
+    """Stands in for the noise: particle i gets a 1 in the i-th normal draw of the run, and 0 in all others."""
+
+    def __init__(self, ids, step=0, stream=0):
+        self.ids, self.step, self.number = ids, step, stream
+
+    def at_step(self, step):
+        return Impulses(self.ids, step)
+
+    def stream(self, number):
+        return Impulses(self.ids, self.step, self.number + number)
+
+    def normal(self, rows):
+        return 1.0 * (self.ids[None].astype(int) == (3 * self.step + 2 * self.number + np.arange(rows))[:, None])
+
+
+@pytest.mark.parametrize(("schedule", "order"), [("auto", 2), ("paper", 1)])
+def test_order_in_the_step(schedule, order, x64, monkeypatch):
+    """A Gaussian's final position is linear in the draws, so impulses give its variance without noise."""
+    monkeypatch.setattr("activejax.engine.scan.Noise", lambda seed, ids: Impulses(ids))
+    wanted = oracles.final_variance(lambda s: oracles.gaussian_stiffness("fox", s, 0.5), 0.5, T=2.0)
+    counts, errors = [30, 60, 120], []
+    for steps in counts:
+        job = quietly(sampling.prepare, KEY, unit_gaussian(), aj.AOUP(0.5), "fox", steps, 2.0, schedule)
+        start = np.sqrt([[1 + oracles.blur_variance(2.0, 0.5)]])
+        job = replace(job, plan=replace(job.plan, start=replace(job.plan.start, factor=start)))
+        positions = jax.jit(lambda job: chunks.integrate(job, jax.numpy.arange(400)).positions)(job)
+        errors.append(abs(np.sum(np.square(positions)) - wanted))
+    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.2)
+
+
+@pytest.mark.parametrize(("length", "time"), [(1, 1e-9), (1e-6, 1), (1e-6, 1e-9), (1e5, 1e4)])
+def test_units_do_not_matter(length, time):
+    target = aj.targets.GaussianMixture(DIAMOND.means * length, DIAMOND.covariances * length**2)
+    scaled = aj.sample(KEY, target, aj.AOUP(0.1 * time, length**2 / time), N).positions / length
+    assert np.quantile(np.abs(scaled - aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N).positions), 0.99) < 1e-3
+
+
+@pytest.mark.parametrize("centre", [0, 1000])
+def test_uneven_distant_modes(centre):
+    target = aj.targets.GaussianMixture([[centre - 100], [centre + 100]], np.ones((2, 1, 1)), [0.8, 0.2])
+    result = aj.sample(KEY, target, aj.AOUP(0.1), N)
+    assert np.mean(result.positions < centre) == pytest.approx(0.8, abs=4 * (0.16 / N) ** 0.5)
+
+
+def test_many_dimensions():
+    """Also large enough for batched LAPACK calls to block each other, were they used."""
+    target = aj.targets.GaussianMixture(np.zeros((10, 64)), np.tile(np.eye(64), (10, 1, 1)))
+    result = aj.sample(KEY, target, aj.AOUP(0.01), 512)
+    assert np.var(result.positions) == pytest.approx(1, abs=4 * (2 / (512 * 64)) ** 0.5)
+
+
+def test_new_values_compile_nothing():
+    def run(seed):
+        weights = np.random.default_rng(seed).uniform(size=9)
+        target = aj.targets.GaussianMixture(DIAMOND.means, DIAMOND.covariances, weights)
+        aj.sample(jax.random.key(seed), target, aj.AOUP(0.3 / (seed + 1), np.float32(1), seed % 2), 2048)
+
+    run(0)
+    arrays = len(jax.live_arrays())
+    with jax.no_tracing():
+        for seed in range(1, 50):
+            run(seed)
+    assert len(jax.live_arrays()) <= arrays + 5
+
+
+def test_chunks_and_snapshots_change_nothing(strict):
+    whole = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N).positions[:1000]
+    result = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 1000, chunk_size=77, snapshots="all")
+    np.testing.assert_allclose(result.positions, whole, atol=1e-3)
+    assert result.snapshots.shape == result.velocities.shape == (result.steps + 1, 1000, 2)
+    assert len(np.unique(result.positions, axis=0)) == 1000
+
+
+def test_float64_follows_the_same_paths():
+    single = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N).positions
+    with jax.enable_x64():
+        double = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N).positions
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    assert np.quantile(np.abs(np.asarray(double) - np.asarray(single)), 0.99) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: aj.AOUP(0), "tau must"),
+        (lambda: aj.AOUP(float("nan")), "tau must"),
+        (lambda: aj.AOUP(1e-300), "Change the units"),
+        (lambda: aj.AOUP("0.1"), "tau must"),
+        (lambda: aj.AOUP([0.1, 0.2]), "vmap"),
+        (lambda: aj.AOUP(1, D=-1), "D must"),
+        (lambda: aj.AOUP(1, D_thermal=-1), "D_thermal must"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 0), "n must"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 10.5), "n must"),
+        (lambda: aj.sample(0, DIAMOND, aj.AOUP(0.1), 10), "jax.random.key"),
+        (lambda: aj.sample(KEY, np.sum, aj.AOUP(0.1), 10), "from_log_density"),
+        (lambda: aj.sample(KEY, DIAMOND, 0.1, 10), "AOUP"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 10, method="shfited"), "Did you mean 'shifted'"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 10, snapshots=[1e9]), "between 0 and T"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1, 1, 1), 10, method="ucn"), "thermal"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.RunAndTumble(0.1), 10, method="velocity"), "AOUP"),
+        (lambda: aj.sample(KEY, unit_gaussian(), aj.ActiveBrownian(0.1), 10), "2 to 3 dimensions"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2 * 10**9, snapshots="all"), "TB of memory.*sample_to_file"),
+        (lambda: aj.force(DIAMOND, aj.AOUP(0.1), "ode"), "baseline"),
+        (lambda: aj.force(DIAMOND, aj.AOUP(0.1))(np.zeros((4, 3)), 1.0), r"shape \(n, 2\)"),
+        (lambda: aj.targets.GaussianMixture([[0, 0]], [[1, 1]]), "covariances must have shape"),
+        (lambda: aj.targets.GaussianMixture([[0, 0]], [[[1, 2], [2, 1]]]), "positive definite"),
+        (lambda: aj.targets.GaussianMixture([[0]], [[[1]]], [0]), "not all zero"),
+        (lambda: aj.targets.Boxes([[1]], [[0]]), "exceed"),
+    ],
+)
+def test_bad_input(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
+
+
+def test_more_snapshots_than_steps():
+    result = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 4096, snapshots=100)
+    assert len(result.times) == 100 and (np.diff(result.times) > 0).all() and result.times[-1] == result.T
+    assert oracles.diamond_cells().ratio(result) < 1.3
+
+
+def test_doubtful_plans_are_told_at_the_user_s_line():
+    far = aj.targets.GaussianMixture(DIAMOND.means + 1e7, DIAMOND.covariances)
+    for target, options, words in [
+        (DIAMOND, {"T": 1.0}, "too short"),
+        (aj.targets.GaussianMixture(DIAMOND.means + 30, DIAMOND.covariances), {"schedule": "paper"}, "too short"),
+        (far, {}, "rounds positions"),
+    ]:
+        with pytest.warns(aj.ActivejaxWarning, match=words) as caught:
+            sampling.prepare(KEY, target, aj.AOUP(0.1), "shifted", **options)
+        assert caught[0].filename == __file__
+    assert oracles.diamond_cells().ratio(quietly(aj.sample, KEY, DIAMOND, aj.AOUP(0.1), N, T=1.0)) > 3
+    sampling.prepare(KEY, unit_gaussian(), aj.AOUP(0.1), "shifted", T=0.01)  # a Gaussian starts right at any T

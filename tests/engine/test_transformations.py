@@ -1,0 +1,100 @@
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import activejax as aj
+from activejax.engine import chunks, sampling
+from activejax.laws.choice import METHODS
+from activejax.sources.learning import data, objective, training
+from tests.conftest import KEY, ROOT, unit_gaussian
+
+DIAMOND = aj.targets.diamond()
+
+
+def test_jit_and_vmap_over_tau():
+    def run(tau):
+        return aj.sample(KEY, aj.targets.diamond(), aj.AOUP(tau), 2000).positions
+
+    together = jax.jit(jax.vmap(run))(jnp.array([0.03, 0.2]))
+    np.testing.assert_allclose(together, [run(0.03), run(0.2)], atol=2e-3)
+    with pytest.raises(ValueError, match="Pass steps"):
+        jax.jit(lambda target: aj.sample(KEY, target, aj.AOUP(0.1), 10))(DIAMOND)
+
+
+def test_gradients_match_finite_differences(x64):
+    def loss(p):
+        covariances = jnp.stack([jnp.eye(2), jnp.eye(2) * p[4]])
+        target = aj.targets.GaussianMixture(jnp.array([[p[3], 0], [-1.5, 1]]), covariances, jnp.array([p[5], 0.6]))
+        return jnp.mean(jnp.sin(aj.sample(KEY, target, aj.AOUP(*p[:3]), 64, steps=26).positions))
+
+    point, both = np.array([0.2, 1.3, 0.1, 1.5, 1.0, 0.4]), jax.jit(jax.value_and_grad(loss))
+    differences = [(both(point + e)[0] - both(point - e)[0]) / 2e-6 for e in 1e-6 * np.eye(6)]
+    np.testing.assert_allclose(both(point)[1], differences, rtol=1e-3, atol=1e-6)
+    assert np.abs(differences).min() > 1e-4
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def scratch(steps, transform):
+        def loss(tau):
+            return aj.sample(
+                KEY, unit_gaussian(), aj.AOUP(tau), 20_000, steps=steps, method="uncorrected"
+            ).positions.var()
+
+        return jax.jit(transform(loss)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
+
+    one_step = 20_000 * 4
+    assert scratch(10_000, lambda loss: loss) < 20 * one_step
+    assert scratch(10_000, jax.grad) < 1000 * one_step
+
+
+def lowered_for_cuda(fn, *arguments):
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(fn(*structure.unflatten(leaves))))
+    text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    return "stablehlo.while" in text and "callback" not in text
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_samplers_lower_for_cuda(method):
+    job = sampling.prepare(KEY, DIAMOND, aj.AOUP(0.1), method)
+    assert lowered_for_cuda(lambda job: chunks.run_traced(job, 1024, 512), job)
+
+
+@pytest.mark.parametrize("network", ["mlp", "energy"])
+def test_training_step_lowers_for_cuda(network):
+    table = data.prepare(np.random.default_rng(0).normal(size=(100, 2)), True)
+    target = training._untrained(table, network, KEY, np.random.default_rng(0))
+    weights, optimiser = target._model.weights, optax.adam(1e-3)
+    state = objective.TrainingState(weights, weights, optimiser.init(weights))
+    arguments = target, objective.Examples(np.float32(table.rows), None), state, np.uint32([0, 1]), np.int32([0, 5])
+    assert lowered_for_cuda(lambda *given: objective.train_block(*given, optimiser, 16, 5, None), *arguments)
+
+
+def test_import_is_light():
+    heavy = {
+        "matplotlib",
+        "pandas",
+        "h5py",
+        "flax",
+        "optax",
+        "click",
+        "rich",
+        "sklearn",
+        "PIL",
+        "blackjax",
+        "safetensors",
+    }
+    code = f"import sys, activejax as aj; aj.sample, aj.force, aj.targets; print({heavy} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT).stdout == "set()\n"
+
+
+def test_vmap_over_tau_makes_no_batched_lapack_call_in_the_scan():
+    """Two of those at once can block each other for ever."""
+    for target in (aj.load(ROOT / "tests/stored/v1/table.aj"), aj.load(ROOT / "tests/stored/v1/score-model.aj")):
+        run = jax.vmap(lambda tau, target=target: aj.sample(KEY, target, aj.AOUP(tau), 64).positions)
+        assert "lapack" not in jax.jit(run).lower(jnp.array([0.01, 0.02])).as_text()

@@ -1,0 +1,65 @@
+import json
+import shutil
+import struct
+
+import jax
+import numpy as np
+import pytest
+import safetensors.numpy
+from hypothesis import given, settings, strategies
+
+import activejax as aj
+from activejax.storage import container
+from tests.conftest import ROOT
+from tests.storage import make_stored_samples as stored
+
+VERSION_1 = ROOT / "tests" / "stored" / "v1"
+
+
+@pytest.mark.parametrize("name", stored.OBJECTS + stored.MOVIES)
+def test_stored_samples_still_open(name):
+    wanted = json.loads((VERSION_1 / "expected.json").read_text())[name]
+    np.testing.assert_allclose(stored.figures(VERSION_1 / name), wanted, rtol=1e-3, atol=1e-4)
+
+
+def test_stored_unfinished_work_still_resumes(tmp_path, command):
+    shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
+    history = container.read("checkpoint.aj")[1]["history"]
+    np.testing.assert_array_equal(stored.train("checkpoint.aj").losses[: len(history)], history)
+    started = np.fromfile("stream.npy.part", np.float32, offset=128)
+    stored.stream("stream.npy")
+    np.testing.assert_array_equal(np.load("stream.npy").ravel()[: len(started)], started)
+    assert command("sample --config settings.toml --out out")[0] == 0
+    np.testing.assert_allclose(
+        *(aj.read_samples(path).values for path in ("out/samples.csv", "samples.csv")), atol=1e-3
+    )
+
+
+@settings(max_examples=15, deadline=None, derandomize=True, database=None)
+@given(strategies.integers(1, 4), strategies.integers(1, 5), strategies.booleans())
+def test_saving_and_loading_changes_nothing(tmp_path_factory, k, dim, boxes):
+    path, corners = tmp_path_factory.getbasetemp() / "thing.aj", np.random.default_rng(k).normal(size=(k, dim))
+    thing = (
+        aj.targets.Boxes(corners, corners + 1)
+        if boxes
+        else aj.targets.GaussianMixture(corners, np.tile(np.eye(dim), (k, 1, 1)))
+    )
+    aj.save(path, thing)
+    jax.tree.map(np.testing.assert_array_equal, aj.load(path), thing)
+
+
+def test_broken_foreign_and_newer_files(tmp_path):
+    whole = (VERSION_1 / "learned.aj").read_bytes()
+    for content, words in [
+        (whole[:-10], "truncated"),
+        (whole[:50], "truncated"),
+        (b"", "truncated"),
+        (struct.pack("<Q", 2**60) + b"{}", "truncated"),
+        (whole[:-4] + b"\1\2\3\4", "checksum"),
+        (safetensors.numpy.save({"w": np.ones(3)}), "not a file that activejax saved"),
+        (whole.replace(b'format_version\\": 1', b'format_version\\": 9'), "newer release"),
+        ((VERSION_1 / "checkpoint.aj").read_bytes(), "is a checkpoint"),
+    ]:
+        (tmp_path / "file.aj").write_bytes(content)
+        with pytest.raises(ValueError, match=words):
+            aj.load(tmp_path / "file.aj")
