@@ -26,7 +26,7 @@ _WITHOUT_UNITS = (
 @config_option
 @options.target_options
 @options.particle_options
-@options.method_option
+@options.method_options("shifted")
 @click.option("--frame-rate", type=float, help="Frames per unit of time.  [default: resolves the target]")
 @click.option("--pixel-size", type=float, help="In units of length.  [default: resolves the target]")
 @options.duration_option
@@ -38,7 +38,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         target, particle, method = inputs.setting_from(flags, lambda dim: check_fits_grid(dim, "Export"))
         write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
-        keywords = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drag", "temperature")}
+        keywords = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drive", "drag", "temperature")}
         name = f"potential.{flags['format']}"
         about = aj.export(stage / name, target, particle, method, **keywords, progress=shows_progress())
     click.echo((_IN_UNITS if flags["drag"] else _WITHOUT_UNITS).format(**about))

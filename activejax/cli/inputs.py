@@ -15,7 +15,7 @@ from activejax.cli.config import split_function
 from activejax.cli.output import shows_progress
 from activejax.densities.target import Target
 from activejax.laws.base import Steering
-from activejax.laws.choice import METHODS
+from activejax.laws.choice import NAMES
 from activejax.laws.schedule import suitable_tau
 from activejax.particles import PARTICLES, Particle
 from activejax.sources.gallery import NAMED, SLOW_DIMS
@@ -100,8 +100,8 @@ def _function_target(file: str, name: str, flags: dict[str, Any], check_dim: Dim
 
 def _check_numbers(flags: dict[str, Any]) -> None:
     """Before a target is built, which can take minutes."""
-    for name in ("tau", "D", "D_thermal", "speed", "tumble_rate", "rotational_diffusivity", "T"):
-        if flags[name] is not None:
+    for name in ("tau", "D", "D_thermal", "speed", "tumble_rate", "rotational_diffusivity", "T", "drive"):
+        if flags.get(name) is not None:
             checks.positive(name, flags[name], or_zero=name == "D_thermal")
 
 
@@ -123,11 +123,19 @@ def _particle_from(flags: dict[str, Any], target: Target, default: Particle | No
     return PARTICLES[flags["particle"] or (default.name if default else "aoup")](**values)
 
 
+def _forget_outdated_choices(flags: dict[str, Any]) -> None:
+    """A drive in a config belongs to the method there, and goes when a flag names another."""
+    source = click.get_current_context().get_parameter_source
+    if source("drive") is click.core.ParameterSource.DEFAULT_MAP and flags["method"] not in ("driven", "auto"):
+        flags["drive"] = None
+
+
 def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Particle, str | Steering]:
     """A protocol supplies the target and the particle that the flags leave out."""
     _check_numbers(flags)
+    _forget_outdated_choices(flags)
     method = flags.get("method", "shifted")
-    if method not in METHODS and (Path(method).suffix or os.path.isfile(method)):
+    if method not in NAMES and (Path(method).suffix or os.path.isfile(method)):
         protocol = _saved(
             method, "--method takes a name, or a protocol's .aj file. An export goes to activejax replay."
         )
@@ -135,7 +143,7 @@ def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Pa
             raise ValueError(f"{method} holds no protocol. Make one with activejax calibrate.")
         target = protocol.target if flags["target"] is None else target_from(flags, check_dim)
         return target, _particle_from(flags, target, protocol.particle), protocol
-    checks.choice("method", method, METHODS)
+    checks.choice("method", method, NAMES)
     target = target_from(flags, check_dim)
     return target, _particle_from(flags, target, None), method
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from activejax.laws.choice import METHODS
+from activejax.laws.choice import NAMES
 from activejax.particles import PARTICLES
 from activejax.sources.gallery import NAMED
 
@@ -23,7 +23,6 @@ def _together(*options: Decorator) -> Decorator:
 
 seed_option = click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="The random seed.")
 count_option = click.option("--n", "-n", type=int, default=10_000, help="The number of particles.")
-method_option = click.option("--method", default="shifted", help=f"{', '.join(METHODS)}, or a protocol's file.")
 duration_option = click.option("--T", "T", type=float, help="The duration.  [default: chosen from the target]")
 format_option = click.option("--format", type=click.Choice(["csv", "npy"]), default="csv", help="Of the samples.")
 target_options = _together(
@@ -53,6 +52,13 @@ table_options = _together(
     click.option("--decimal", help="The decimal mark, if the file is ambiguous."),
     click.option("--encoding", help="Of the text, if the file is ambiguous."),
 )
+
+
+def method_options(default: str) -> Decorator:
+    return _together(
+        click.option("--method", default=default, help=f"{', '.join(NAMES)}, or a protocol's file."),
+        click.option("--drive", type=float, help="Of the driven law.  [default: the least that is accurate]"),
+    )
 
 
 def output_options(command: str) -> Decorator:

@@ -17,7 +17,8 @@ from activejax.cli.painter import painter
 from activejax.densities.fitted import Fitted
 from activejax.drawing import scenes
 from activejax.engine import sampling
-from activejax.engine.streaming import run_to_file
+from activejax.engine.streaming import as_begun, run_to_file
+from activejax.laws.driven import Driven
 from activejax.laws.schedule import MAX_STEPS
 from activejax.storage.points import write_positions
 
@@ -30,7 +31,7 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 @config_option
 @options.target_options
 @options.particle_options
-@options.method_option
+@options.method_options("auto")
 @options.count_option
 @click.option(
     "--steps", type=click.IntRange(1, MAX_STEPS), help="The number of time steps.  [default: chosen from the target]"
@@ -54,12 +55,22 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage, painter() as paint:
         target, particle, method = inputs.setting_from(flags, check_dim)
         check_dim(target.dim)
-        job = sampling.prepare(key, target, particle, method, flags["steps"], flags["T"], flags["schedule"])
+        path = stage / f"samples.{flags['format']}"
+        is_held = flags["tracks"] or n * target.dim <= _HELD_AT_ONCE
+        method, asked = (method, flags["steps"]) if is_held else as_begun(path, method, flags["steps"])
+        job = sampling.prepare(
+            key, target, particle, method, asked, flags["T"], flags["schedule"], None, flags["drive"]
+        )
         steps = len(job.plan.time_left) - 1
         if isinstance(target, Fitted):  # minutes of work, which --target can take up again
             aj.save(stage / "target.aj", target)
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))
-        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle), steps=steps)
+        ran: dict[str, Any] = {
+            "steps": steps,
+            "method": job.method.name if isinstance(method, str) else flags["method"],
+        }
+        ran["drive"] = float(job.method.drive) if isinstance(job.method, Driven) else None
+        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle), **ran)
 
         def run(count: int, snapshots: sampling.Snapshots, progress: bool = False) -> aj.Result:
             return sampling.run(sampling.with_snapshots(job, snapshots), count, None, progress)
@@ -70,8 +81,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
 
         if flags["animate"]:
             aj.plots.animate(stage / "animation.gif", preview(_ANIMATED, 40), target, particle, method)
-        path = stage / f"samples.{flags['format']}"
-        if flags["tracks"] or n * target.dim <= _HELD_AT_ONCE:
+        if is_held:
             if flags["tracks"]:
                 result = run(n, np.linspace(0, float(job.plan.time_left[0]), flags["tracks"]), shows_progress())
                 aj.write_tracks(stage / "tracks.csv", result)
@@ -80,6 +90,12 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
             lost = write_positions(path, result.positions, result.lost, result.columns)
             paint(scenes.of_snapshots(result, target), stage / "snapshots.png")
         else:  # the long part goes last, so that no later failure can cost it
-            paint(scenes.of_snapshots(preview(_PICTURED, _PANELS), target), stage / "snapshots.png")
+            result = preview(_PICTURED, _PANELS)
+            paint(scenes.of_snapshots(result, target), stage / "snapshots.png")
             lost = run_to_file(job, path, n, shows_progress())
     click.echo(f"Sampled {n:,} particles, {particle}, with {job.method.name} in {steps:,} steps: {lost:,} lost.")
+    if result.drive is not None:
+        click.echo(
+            f"Drive {float(result.drive):.3g}. "
+            f"The greatest r.m.s. force is {float(result.force_over_thrust):.3g} times the swimmer's thrust."
+        )

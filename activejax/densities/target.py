@@ -30,6 +30,7 @@ class Target(Saveable):
     _is_smooth = True  # twice differentiable in x
     _levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
     _has_edges = False
+    _small_tau = 0.125  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     _image_shape: tuple[int, ...] | None = None
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
 
@@ -125,7 +126,7 @@ def check_fits_grid(dim: int, work: str) -> None:
     if dim > 3:
         raise ValueError(
             f"{work} works on a grid, in 1 to 3 dimensions, and this target has {dim}. "
-            'Sample it with the shifted law at a small τ, or with method "velocity".'
+            "Sample it with the driven law, which holds in any."
         )
 
 

@@ -13,8 +13,9 @@ from activejax.drawing.canvas import BLUE, ORANGE, draw
 from activejax.engine.fields import potential
 from activejax.engine.result import Result
 from activejax.laws.base import ForceLaw, Steering
-from activejax.laws.choice import resolve
+from activejax.laws.choice import AUTO, METHODS, resolve
 from activejax.laws.guided import Guided
+from activejax.laws.schedule import checked_request
 from activejax.particles import Particle
 from activejax.storage.atomic import PathLike
 
@@ -47,16 +48,21 @@ def animate(
 ) -> None:
     """Write a GIF of a 2-D run's snapshots, over the potential (darker is lower).
 
+    The potential is the one that ran. Pass `method` only if that was a protocol or your own potential.
     A baseline is drawn over −ℓ, and a target that has only a score over the size of that score.
     """
     _check_run(result, target)
     if result.positions.shape[-1] != 2 or result.snapshots is None:
         raise ValueError("An animation needs a 2-D run with snapshots. Sample with snapshots=40.")
     checks.choice("file suffix", Path(path).suffix.lower(), [".gif"])
-    ran = resolve(target, particle, method)
+    options = {"drive": float(result.drive), "T": float(result.T)} if result.method == "driven" else {}
+    method = result.method if result.method in METHODS else method
+    if result.method == AUTO:  # chosen under jit
+        method, options = ("shifted", {}) if result.drive == 1 else ("driven", {"drive": result.drive, "T": result.T})
+    ran = resolve(target, particle, method, checked_request(**options))
     field = None
     if not isinstance(ran, Guided) or ran.target._has_log_density:
-        field = potential(target, particle, method if isinstance(ran, ForceLaw) else "uncorrected")
+        field = potential(target, particle, method if isinstance(ran, ForceLaw) else "uncorrected", **options)
 
     def backdrop(points: np.ndarray, time_left: float) -> Any:
         time_left = max(time_left, 1e-4 * particle.tau)  # a sharp edge is infinitely steep at the very end

@@ -12,27 +12,44 @@ from activejax.base.shapes import Number, PerParticle, Rows
 from activejax.densities.target import Target
 from activejax.laws.base import ForceLaw, Steering
 from activejax.laws.choice import resolve_law
+from activejax.laws.schedule import checked_request
 from activejax.particles import Particle
 
 Field = Callable[[Any, Scalar], Array]
 
 
-def force(target: Target | None, particle: Particle, method: str | Steering = "shifted") -> Field:
+def force(
+    target: Target | None,
+    particle: Particle,
+    method: str | Steering = "shifted",
+    *,
+    drive: Scalar | None = None,
+    T: Scalar | None = None,
+) -> Field:
     """The force Λ that steers particles as dX/dt = D·Λ + V.
+
+    The driven law depends on its `drive` and on the duration `T`, which default as in `sample`.
 
     Returns:
         A function of points (n, dim) and the time left, giving shape (n, dim) in 1/length.
     """
-    return _field(_force, particle, resolve_law(target, particle, method))
+    return _field(_force, particle, resolve_law(target, particle, method, checked_request(T=T, drive=drive)))
 
 
-def potential(target: Target | None, particle: Particle, method: str | Steering = "shifted") -> Field:
-    """The potential 𝒱, with Λ = −∇𝒱. Times D and a drag coefficient, it is an energy.
+def potential(
+    target: Target | None,
+    particle: Particle,
+    method: str | Steering = "shifted",
+    *,
+    drive: Scalar | None = None,
+    T: Scalar | None = None,
+) -> Field:
+    """The potential 𝒱, with Λ = −∇𝒱. Times D and a drag coefficient, it is an energy. Arguments as for `force`.
 
     Returns:
         A function of points (n, dim) and the time left, giving shape (n,), without units.
     """
-    law = resolve_law(target, particle, method)
+    law = resolve_law(target, particle, method, checked_request(T=T, drive=drive))
     law.require_potential()
     return _field(_potential, particle, law)
 

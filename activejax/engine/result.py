@@ -22,6 +22,9 @@ class Result(Saveable):
         steps: the number of integration steps.
         method: the method's name.
         columns: the names of the axes, or None.
+        drive: how many times faster than free particles spread the cloud was made to shrink. 1 for the target's other
+            force laws, and None for all else.
+        force_over_thrust: the greatest r.m.s. force of the run over the r.m.s. self-propulsion; or None.
     """
 
     positions: Any
@@ -33,3 +36,5 @@ class Result(Saveable):
     steps: int = static()
     method: str = static()
     columns: tuple[str, ...] | None = static()
+    drive: Any = None
+    force_over_thrust: Any = None

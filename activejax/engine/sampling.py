@@ -1,7 +1,7 @@
 """`sample`: from a target and a particle to a result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,14 +13,14 @@ from activejax.base import checks
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import Scalar, as_arrays, float_type, inside_transformation, is_traced, replace
-from activejax.densities.target import Target
+from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.engine import chunks
 from activejax.engine.refinement import refined
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
 from activejax.laws.base import Method, Steering
-from activejax.laws.choice import resolve
-from activejax.laws.schedule import MAX_STEPS, Plan, Request, subdivided
+from activejax.laws.choice import AUTO, resolve, shifted_suffices
+from activejax.laws.schedule import MAX_STEPS, Plan, Request, checked_request, default_duration, subdivided
 from activejax.particles import Particle
 from activejax.particles.noise import seed_of
 
@@ -33,7 +33,8 @@ def sample(
     particle: Particle,
     n: int,
     *,
-    method: str | Steering = "shifted",
+    method: str | Steering = "auto",
+    drive: Scalar | None = None,
     steps: int | None = None,
     T: Scalar | None = None,
     schedule: str = "auto",
@@ -50,8 +51,11 @@ def sample(
         target: the distribution to reach. None for a method that needs none.
         particle: the swimmer, such as `AOUP(tau=0.1)`.
         n: the number of particles.
-        method: a force law ("shifted", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
+        method: a force law ("shifted", "driven", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
             ("reverse-sde", "velocity", "ode"), a protocol from `calibrate`, or your own `from_potential`.
+            "auto" is "shifted" where τ is small enough for it, and "driven" elsewhere. Under `jit` or `vmap` of τ,
+            both are compiled, each value takes its own, and the result's `method` stays "auto".
+        drive: of the driven law. By default the least that is accurate; more costs force.
         steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
         T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
         schedule: "auto", or "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
@@ -61,8 +65,28 @@ def sample(
         progress: show a progress bar.
     """
     n = checks.count("n", n)
-    job = prepare(key, target, particle, method, steps, T, schedule, snapshots)
-    return run(job, n, chunk_size, progress)
+
+    def run_with(method: str | Steering) -> Result:
+        return run(
+            prepare(key, target, particle, method, steps, T, schedule, snapshots, drive), n, chunk_size, progress
+        )
+
+    if method == AUTO and (steps is not None or not isinstance(snapshots, str)):  # or the two would differ in shape
+        is_small = shifted_suffices(target, particle, checked_request(steps, T, schedule, drive))
+        if is_traced(is_small):
+            return _either(is_small, lambda: run_with("shifted"), lambda: run_with("driven"))
+    return run_with(method)
+
+
+def _either(condition: Array, first: Callable[[], Result], second: Callable[[], Result]) -> Result:
+    steps = []
+
+    def branch(make: Callable[[], Result]) -> Result:
+        result = make()
+        steps.append(result.steps)
+        return replace(result, steps=0, method=AUTO)
+
+    return replace(jax.lax.cond(condition, lambda: branch(first), lambda: branch(second)), steps=max(steps))
 
 
 def prepare(
@@ -74,16 +98,24 @@ def prepare(
     T: Scalar | None = None,
     schedule: str = "auto",
     snapshots: Snapshots = None,
+    drive: Scalar | None = None,
 ) -> Job:
     """Check the arguments of `sample`, warn of what will go badly, and plan the run."""
     key = checks.random_key(key)
-    chosen = resolve(target, particle, method)
-    request = Request(
-        steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
-        T=None if T is None else 1.0 * checks.positive("T", T),
-        paper=checks.choice("schedule", schedule, ("auto", "paper")) == "paper",
-    )
-    return with_snapshots(planned(key, chosen, particle, request), snapshots)
+    request = checked_request(steps, T, schedule, drive)
+    chosen = resolve(target, particle, method, request)
+    job = planned(key, chosen, particle, request)
+    if method == AUTO and chosen.name == "driven" and T is None and _outlast(snapshots, job.plan):
+        # The times were meant for a path at its natural speed, which takes longer.
+        T = default_duration(as_arrays(concrete_extent(check_target(target))), particle)
+        return prepare(key, target, particle, method, steps, T, schedule, snapshots, drive)
+    return with_snapshots(job, snapshots)
+
+
+def _outlast(snapshots: Snapshots, plan: Plan) -> bool:
+    if np.ndim(snapshots) != 1 or is_traced(plan):
+        return False
+    return bool(np.max(np.asarray(snapshots, float), initial=0) > float(plan.time_left[0]) * (1 + 1e-6))
 
 
 def planned(key: Array, chosen: Method, particle: Particle, request: Request) -> Job:
@@ -126,6 +158,7 @@ def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
 
 def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
     chunk, time_left, recorded = chunk_for(job, n, chunk_size), job.plan.time_left, job.recorded
+    particle = job.particle
     if is_traced(job):
         outcome = chunks.run_traced(replace(job, differentiable=True), n, chunk)
     else:
@@ -137,7 +170,7 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         )
         with progress_bar("Sampling", n, progress) as advance:
             outcome = chunks.run_eagerly(job, 0, n, chunk, advance)
-        time_left, recorded = jax.device_get((time_left, recorded))
+        time_left, recorded, particle = jax.device_get((time_left, recorded, particle))
         warn_of_lost(int(outcome.lost.sum()), n, job.method)
     T = time_left[0]
     times = positions = velocities = None
@@ -145,7 +178,8 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         times = T - time_left[recorded]
         positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
     arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
-    return Result(*arrays, steps=len(time_left) - 1, method=job.method.name, columns=job.method.columns)  # type: ignore[misc]
+    effort = jax.device_put(job.method.effort(particle, outcome.gauges))
+    return Result(*arrays, len(time_left) - 1, job.method.name, job.method.columns, *effort)  # type: ignore[call-arg]
 
 
 def chunk_for(job: Job, n: int, chunk_size: int | None) -> int:

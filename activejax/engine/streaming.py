@@ -18,6 +18,7 @@ from activejax.densities.target import Target
 from activejax.engine import chunks, sampling
 from activejax.engine.scan import Job
 from activejax.laws.base import Steering
+from activejax.laws.choice import AUTO
 from activejax.particles import Particle
 from activejax.storage import points
 from activejax.storage.atomic import PathLike, put_in_place, replacing
@@ -35,7 +36,8 @@ def sample_to_file(
     particle: Particle,
     n: int,
     *,
-    method: str | Steering = "shifted",
+    method: str | Steering = "auto",
+    drive: float | None = None,
     steps: int | None = None,
     T: float | None = None,
     schedule: str = "auto",
@@ -51,7 +53,21 @@ def sample_to_file(
     """
     path, n = Path(path), checks.count("n", n)
     checks.choice("file suffix", path.suffix, (".npy", ".csv"))
-    return run_to_file(sampling.prepare(key, target, particle, method, steps, T, schedule), path, n, progress)
+    method, steps = as_begun(path, method, steps)
+    job = sampling.prepare(key, target, particle, method, steps, T, schedule, drive=drive)
+    return run_to_file(job, path, n, progress)
+
+
+def as_begun(path: Path, method: str | Steering, steps: int | None) -> tuple[str | Steering, int | None]:
+    """What was left to us stays as an unfinished run has it, since another release may have chosen otherwise."""
+    try:
+        settings = json.loads(Path(f"{path}.part.json").read_text())["settings"]
+        begun_method, begun_steps = settings[3], settings[6] - 1
+    except (OSError, ValueError, LookupError, TypeError):
+        return method, steps
+    if not Path(f"{path}.part").exists():
+        return method, steps
+    return "shifted" if method == AUTO and begun_method == "shifted" else method, steps or begun_steps
 
 
 def run_to_file(job: Job, path: Path, n: int, progress: bool) -> int:

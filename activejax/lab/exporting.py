@@ -22,8 +22,9 @@ from activejax.lab.demands import greatest_demands
 from activejax.lab.units import unit_attributes
 from activejax.laws.base import Steering
 from activejax.laws.choice import resolve_law
+from activejax.laws.driven import Driven
 from activejax.laws.guided import Guided
-from activejax.laws.schedule import Request
+from activejax.laws.schedule import checked_request
 from activejax.particles import Particle
 from activejax.storage.atomic import PathLike
 
@@ -43,6 +44,7 @@ def export(
     frame_rate: float | None = None,
     pixel_size: float | None = None,
     T: float | None = None,
+    drive: float | None = None,
     drag: float | None = None,
     temperature: float | None = None,
     progress: bool = False,
@@ -55,6 +57,7 @@ def export(
         frame_rate: frames per unit of time, rounded so that whole frames fill the duration.
         pixel_size: in units of length. Both default to values that resolve the target.
         T: the duration, for a closed-form law. A protocol or your own potential brings its own.
+        drive: of the driven law, as for `sample`.
         drag, temperature: in pN·s/µm and kelvin. With both, lengths are read as µm and times as seconds,
             and the potential is in k_BT. Otherwise it is 𝒱, without units.
         progress: show a progress bar.
@@ -65,20 +68,26 @@ def export(
     """
     path = Path(path)
     checks.choice("file suffix", path.suffix.lower(), movie_file.SUFFIXES)
-    law = resolve_law(target, particle, method)
+    request = checked_request(T=T, drive=drive)
+    law = resolve_law(target, particle, method, request)
     check_fits_grid(law.dim, "Export")
     law.require_potential()
     if isinstance(law, Guided):
         check_physical(law.target, "Export")
     attributes, dtype = unit_attributes(particle, drag, temperature), float_type()
-    if T is None and isinstance(method, str):  # shorter than for sampling, since every frame costs
-        T = float(particle._time_to_spread(4 * as_arrays(concrete_extent(check_target(target))).spread()))
-    course = course_of(law, particle, Request(T=None if T is None else checks.positive("T", T)))
+    # Shorter than for sampling, since every frame costs. A driven cloud would not forget so rough a start.
+    if T is None and isinstance(method, str) and not isinstance(law, Driven):
+        spread = as_arrays(concrete_extent(check_target(target))).spread()
+        request = request._replace(T=float(particle._time_to_spread(4 * spread)))
+    course = course_of(law, particle, request)
     duration = float(course.plan.time_left[0])
     has_edges = law.goal is not None and law.goal._has_edges
     fine = course.feature * (0.4 if has_edges else 1)  # the least variance worth showing
     if frame_rate is None:
-        frame_rate = min(10 * (particle.D + particle.D_thermal) / fine, _MOST_DEFAULT_FRAMES / duration)
+        frame_rate = 10 * (particle.D + particle.D_thermal) / fine
+        if isinstance(law, Driven):  # held frames err at first order, and nothing mends that later
+            frame_rate = 80 * float(law.drive / particle._time_to_spread(fine))
+        frame_rate = min(frame_rate, _MOST_DEFAULT_FRAMES / duration)
     count = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
     grid = _field_of_view(course.low, course.high, pixel_size, fine)
     pixel_size = float(grid.spacing[0])
@@ -101,6 +110,7 @@ def export(
     attributes |= greatest_demands(frame_at, course.cloud, borders, pixel_size, float(attributes["force_scale"]))
     attributes |= {"written_by": __version__, "method": law.name, "particle": particle.name}
     attributes |= {name: float(getattr(particle, name)) for name in ("tau", "D", "D_thermal")}
+    attributes |= {"drive": float(law.drive)} if isinstance(law, Driven) else {}
     attributes |= {"duration": duration, "frame_rate": count / duration, "pixel_size": pixel_size}
 
     def frames(advance: Callable[[float], None]) -> Iterator[np.ndarray]:

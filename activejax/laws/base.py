@@ -46,6 +46,12 @@ class Method:
     def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
         raise NotImplementedError
 
+    def for_run(self, particle: Particle, request: Request) -> Self:
+        """The method with all settled that depends on the particle and on what the user fixed."""
+        if request.drive is not None:
+            raise ValueError(f"Only the driven law has a drive, and the method is {self.name}. Leave out one of them.")
+        return self
+
     def plan(self, particle: Particle, request: Request) -> Plan:
         raise NotImplementedError
 
@@ -70,7 +76,8 @@ class Method:
         inner, kick = self.kick(particle, state.inner, s0, s1, noise)
         h = s0 - s1
         if euler:
-            return State(state.x + (h * self.drift(particle, state.x, s0) + kick), state.drift, inner)
+            drift = self.drift(particle, state.x, s0)
+            return State(state.x + (h * drift + kick), drift, inner)
         # Heun's rule, reusing the predictor's drift in the next step: second order for one force call.
         guess = state.x + (h * state.drift + kick)
         drift = self.drift(particle, guess, s1)
@@ -79,6 +86,10 @@ class Method:
     def gauge(self, before: State, after: State, h: Number) -> Number | None:
         """A figure of the whole cloud to keep from each step, if the method wants one."""
         return None
+
+    def effort(self, particle: Particle, gauges: Any) -> tuple[Any, Any]:
+        """The drive, and the greatest r.m.s. force over the thrust, from gauges (chunks, steps), if known."""
+        return None, None
 
     def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
         """Positions and self-propulsion velocities."""

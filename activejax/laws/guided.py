@@ -2,6 +2,9 @@
 
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
+import numpy as np
+
 from activejax.base import checks
 from activejax.base.pytree import Scalar, is_traced, pytree, replace
 from activejax.base.shapes import Number, Times
@@ -9,7 +12,7 @@ from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws import schedule
 from activejax.laws.advice import advise_on_plan
-from activejax.laws.base import ForceLaw, Method
+from activejax.laws.base import ForceLaw, Method, State
 from activejax.laws.schedule import Plan, Request
 from activejax.particles import Particle
 
@@ -42,7 +45,7 @@ class Guided(Method):
         extent = concrete_extent(self.target)
         self.advise_on_range(particle, extent)
         if not is_traced(plan):
-            advise_on_plan(plan, request, particle, extent)
+            advise_on_plan(plan, request, particle, extent, lambda s: self.blur(particle, s))
 
     def advise_on_range(self, particle: Particle, extent: Extent) -> None:
         """Warn if the method does not hold for this particle and target."""
@@ -68,12 +71,19 @@ class GuidedLaw(Guided, ForceLaw):
     def stiffness(self, particle: Particle, s: Times, finest: Scalar) -> Times:
         return particle.D * particle._amplitude(s) / (particle.variance(s) + finest)
 
+    def gauge(self, before: State, after: State, h: Number) -> Number:
+        return jnp.mean(after.drift**2)
+
+    def effort(self, particle: Particle, gauges: Any) -> tuple[Any, Any]:
+        ratio = (gauges.mean(axis=0).max() / particle.D * particle.tau) ** 0.5
+        return np.ones((), gauges.dtype), ratio
+
     def advise_on_range(self, particle: Particle, extent: Extent) -> None:
         alpha, limit = float(particle.D * particle.tau), self.tolerance * float(extent.feature)
         if alpha > limit:
-            better = "calibrate a protocol (activejax calibrate)" if self.dim <= 3 else 'use method "velocity"'
+            other = " or a calibrated protocol" if self.dim <= 3 else ""
             checks.warn(
                 f"Dτ = {alpha:.3g} is too large for the {self.name} law beside the target's finest scale "
                 f"(variance {float(extent.feature):.3g}), so the samples will be biased. "
-                f"Lower τ to {limit / float(particle.D):.2g} or less, or {better}, which holds at any τ."
+                f"Lower τ to {limit / float(particle.D):.2g} or less, or use the driven law{other}, for any τ."
             )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, static
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent, extent_of
@@ -15,7 +16,7 @@ from activejax.laws.starts import GaussianStart, Start
 from activejax.particles import Particle
 
 MAX_STEPS = 10_000_000
-_START_BLUR = 16  # in units of the target's spread: wide enough that the start is Gaussian
+START_BLUR = 16  # in units of the target's spread: wide enough that the start is Gaussian
 _PAPER_T = 30.0
 
 
@@ -25,6 +26,16 @@ class Request(NamedTuple):
     steps: int | None = None
     T: Scalar | None = None
     paper: bool = False
+    drive: Scalar | None = None
+
+
+def checked_request(steps: Any = None, T: Any = None, schedule: Any = "auto", drive: Any = None) -> Request:
+    return Request(
+        steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
+        T=None if T is None else 1.0 * checks.positive("T", T),
+        paper=checks.choice("schedule", schedule, ("auto", "paper")) == "paper",
+        drive=None if drive is None else 1.0 * checks.positive("drive", drive),
+    )
 
 
 @pytree
@@ -75,19 +86,27 @@ def _paper_plan(particle: Particle, T: Array, steps: int, dim: int) -> Plan:
 
 @jax.jit(static_argnums=(4, 5))
 def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, edges: bool) -> Plan:
-    if T is None:
-        # 30τ lets the particles forget that their first velocities knew nothing of the force.
-        T = _START_BLUR * extent.spread() / (2 * (particle.D + particle.D_thermal)) + 30 * particle.tau
-    finest = extent.finest
-    if edges:  # a wall far harder than the persistence length calls for would use up the steps, to no gain
-        finest = jnp.maximum(finest, 2e-3 * jnp.minimum(particle.D * particle.tau, extent.feature))
+    T = default_duration(extent, particle) if T is None else T
+    finest = finest_resolved(extent, particle, edges)
     times = fine_times(particle, finest, T)
     stiffness = method.stiffness(particle, times, finest)
     last_tau = 0.5 / (particle.tau * (1 + times / particle.tau) ** 2)
     clock = running_integral(stiffness + last_tau, times)
     time_left = even_in(clock, times, steps)
-    start = GaussianStart(extent.mean, start_factor(extent, particle, T))
+    start = GaussianStart(extent.mean, start_factor(extent, method.blur(particle, T)))
     return Plan(time_left, start, finest, clock[-1] / steps)
+
+
+def default_duration(extent: Extent, particle: Particle) -> Array:
+    # 30τ lets the particles forget that their first velocities knew nothing of the force.
+    return START_BLUR * extent.spread() / (2 * (particle.D + particle.D_thermal)) + 30 * particle.tau
+
+
+def finest_resolved(extent: Extent, particle: Particle, edges: bool) -> Array:
+    if not edges:
+        return extent.finest
+    # A wall far harder than the persistence length calls for would use up the steps, to no gain.
+    return jnp.maximum(extent.finest, 2e-3 * jnp.minimum(particle.D * particle.tau, extent.feature))
 
 
 def fine_times(particle: Particle, finest: Scalar, T: Array) -> Array:
@@ -117,10 +136,10 @@ def subdivided(time_left: Array, parts: int) -> Array:
     return jnp.concatenate([within.ravel(), time_left[-1:]])
 
 
-def start_factor(extent: Extent, particle: Particle, T: Array) -> Array:
-    """The start is the Gaussian with the mean and covariance of the target blurred by σ²(T)."""
+def start_factor(extent: Extent, blur: Array) -> Array:
+    """The start is the Gaussian with the mean and covariance of the target blurred by this variance."""
     dim = len(extent.mean)
-    rest = extent.covariance + particle.variance(T) * jnp.eye(dim, dtype=T.dtype)
+    rest = extent.covariance + blur * jnp.eye(dim, dtype=blur.dtype)
     if dim > 3:
         return jnp.linalg.cholesky(rest)
     columns = []  # the same factor without LAPACK, whose loading is much of a short run

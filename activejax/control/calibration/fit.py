@@ -111,7 +111,7 @@ def _clock(extent: Extent, particle: Particle, finest: Array, T: Array | None) -
     pull = particle.D * amplitude / (blur + finest)
     shrinking = 2 * (particle.D * particle._gamma(times) + particle.D_thermal) / (var + finest)
     clock = schedule.running_integral(jnp.maximum(pull / 2, shrinking), times)
-    return times, clock, schedule.start_factor(extent, particle, T)
+    return times, clock, schedule.start_factor(extent, particle.variance(T))
 
 
 @jax.jit
