@@ -1,6 +1,7 @@
 """Checks of arguments, with messages that name the cause and the cure."""
 
 import contextlib
+import contextvars
 import difflib
 import math
 import numbers
@@ -22,8 +23,23 @@ class ActivejaxWarning(UserWarning):
     """The result may be wrong, or the input was changed on the way. The message says what to do."""
 
 
+_NOTED: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("noted", default=())
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    messages: list[str] = []
+    token = _NOTED.set((*_NOTED.get(), messages))
+    try:
+        yield messages
+    finally:
+        _NOTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Blame the user's own line: Python shows a warning once for each line that it is blamed on."""
+    for messages in _NOTED.get():
+        messages.append(message)
     package, stack = os.path.dirname(os.path.dirname(__file__)) + os.sep, traceback.walk_stack(sys._getframe())
     depth = next(
         (depth for depth, (frame, _) in enumerate(stack) if not frame.f_code.co_filename.startswith(package)), 0
@@ -69,8 +85,10 @@ def random_key(key: Any) -> jax.Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
-    if dtype is not None and dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+    if dtype is not None and dtype == np.uint32 and shape in ((2,), (4,)):  # a legacy key, under any default
+        default = jax.default_prng_impl.value
+        is_default = (default == "threefry2x32") == (shape == (2,))
+        return jax.random.wrap_key_data(key, impl=default if is_default else "threefry2x32" if shape == (2,) else "rbg")
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
 
 

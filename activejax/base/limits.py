@@ -1,9 +1,14 @@
 """Refuse work that cannot fit in memory or on disk, before it starts."""
 
+import contextlib
 import math
 import os
 import shutil
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def size_text(size: float) -> str:
@@ -11,18 +16,46 @@ def size_text(size: float) -> str:
     return f"{size / 1000**exponent:,.1f} {['B', 'kB', 'MB', 'GB', 'TB'][exponent]}"
 
 
-def fits_in_memory(what: str, size: float, way_out: str) -> None:
-    if size < 1e8:
-        return
+def free_memory(device: Any = None) -> float:
+    """In bytes: the device's, if it has its own, and otherwise what the machine and this job's limits leave."""
+    figures = (device is not None and device.memory_stats()) or {}
+    if "bytes_limit" in figures:
+        return figures["bytes_limit"] - figures.get("bytes_in_use", 0)
     import psutil
 
-    free = psutil.virtual_memory().available
-    container_limit = "/sys/fs/cgroup/memory.max"
-    if os.path.exists(container_limit):
-        with open(container_limit) as file:
-            limit = file.read().strip()
-        free = min(free, int(limit)) if limit.isdigit() else free
-    if size > free:
+    return min([psutil.virtual_memory().available, *_room_in_groups()])
+
+
+def _room_in_groups() -> Iterator[int]:
+    """A container or a scheduler may put its limit on any control group from this process's own up to the root."""
+    lines = ["0::/"]
+    with contextlib.suppress(OSError):
+        lines += _MEMBERSHIP.read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers:
+            root, names = _GROUPS, ("memory.max", "memory.current", "inactive_file")
+        elif "memory" in controllers.split(","):
+            root, names = _GROUPS / "memory", ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+        else:
+            continue
+        own = PurePosixPath(group.lstrip("/"))
+        for folder in (root / part for part in (own, *own.parents)):
+            limit, used = (_words(folder / name) for name in names[:2])
+            if limit and limit[0].isdigit():
+                figures = _words(folder / "memory.stat")
+                cached = int(figures[figures.index(names[2]) + 1]) if names[2] in figures else 0  # is given back
+                yield max(int(limit[0]) - max(int(used[0]) - cached, 0) if used else int(limit[0]), 0)
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def fits_in_memory(what: str, size: float, way_out: str, device: Any = None) -> None:
+    if size >= 1e8 and size > (free := free_memory(device)):
         raise ValueError(f"{what} needs {size_text(size)} of memory and {size_text(free)} is free. {way_out}")
 
 

@@ -39,6 +39,7 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 @options.duration_option
 @click.option("--schedule", type=click.Choice(["auto", "paper"]), default="auto", help="The time grid and the start.")
 @options.seed_option
+@click.option("--chunk-size", type=int, help="Particles simulated at once.  [default: what is quick and fits]")
 @options.format_option
 @click.option("--animate", is_flag=True, help="Also write a GIF of the cloud in its potential (2-D).")
 @click.option(
@@ -73,7 +74,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle), **ran)
 
         def run(count: int, snapshots: sampling.Snapshots, progress: bool = False) -> aj.Result:
-            return sampling.run(sampling.with_snapshots(job, snapshots), count, None, progress)
+            return sampling.run(sampling.with_snapshots(job, snapshots), count, flags["chunk_size"], progress)
 
         def preview(count: int, snapshots: int) -> aj.Result:
             with warnings.catch_warnings(action="ignore", category=aj.ActivejaxWarning):  # the full run warns
@@ -92,7 +93,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         else:  # the long part goes last, so that no later failure can cost it
             result = preview(_PICTURED, _PANELS)
             paint(scenes.of_snapshots(result, target), stage / "snapshots.png")
-            lost = run_to_file(job, path, n, shows_progress())
+            lost = run_to_file(job, path, n, flags["chunk_size"], shows_progress())
     click.echo(f"Sampled {n:,} particles, {particle}, with {job.method.name} in {steps:,} steps: {lost:,} lost.")
     if result.drive is not None:
         click.echo(

@@ -11,6 +11,14 @@ from activejax.base.pytree import Scalar, pytree
 from activejax.storage.registry import stored
 
 
+def wrapped(x: Any, circles: Any) -> Any:
+    """Columns, with each periodic axis brought into its first period."""
+    if circles is None:
+        return x
+    start, period = circles[0][:, None], circles[1][:, None]
+    return x - period * ((x - start) // (period + (period == 0).astype(period.dtype)))
+
+
 @stored("extent")
 @pytree
 class Extent:
@@ -22,6 +30,10 @@ class Extent:
     high: Any
     finest: Scalar  # the least variance that the time grid resolves
     feature: Scalar  # variance of the smallest feature that holds real mass, to compare with Dτ
+    circles: Any = None  # (2, dim): the start and the period of each axis, with 0 for an open one; or None
+
+    def is_periodic(self) -> Any:
+        return np.zeros(len(self.mean), bool) if self.circles is None else self.circles[1] > 0
 
     def spread(self) -> Array:
         """A variance that covers the target: about its widest one, or more if it has far outposts."""

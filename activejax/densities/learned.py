@@ -33,7 +33,7 @@ class Learned(Target):
     _has_log_density: bool = static()
     _is_smooth: bool = static()
 
-    _needs_table = True
+    _needs_table = _is_costly = True
     _levels_are_exact = False
 
     def _conditioning(self, var: Array) -> tuple[Array, Array, Array]:

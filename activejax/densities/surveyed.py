@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from activejax.base.branching import either
 from activejax.base.pytree import Scalar, pytree, replace, static
 from activejax.base.shapes import Columns, Number
 from activejax.densities.extent import Extent, WideGaussian
@@ -29,7 +30,7 @@ class SurveyedTarget(Target):
         return lax.stop_gradient(jnp.clip(var, self._least_var, self._most_var)) + (var - lax.stop_gradient(var))
 
     def _score(self, x: Columns, var: Number) -> Columns:
-        return lax.cond(
+        return either(
             var > self._most_var, lambda: self._wide.score(x, var), lambda: self._raw_score(x, self._clamped(var))
         )
 

@@ -44,6 +44,8 @@ class Table(Target):
     _has_edges: bool = static()
     columns: tuple[str, ...] | None = static(default=None)
 
+    _is_costly = True
+
     def _lookup(self, x: Array, var: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Coefficients around each point, its place among them, the spacing, and the tail's terms."""
         total = var + self._base_var

@@ -32,6 +32,7 @@ class Target(Saveable):
     _has_edges = False
     _small_tau = 0.125  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     _image_shape: tuple[int, ...] | None = None
+    _is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
 
     def __repr__(self) -> str:
@@ -63,6 +64,9 @@ class Target(Saveable):
 
     def _extent(self) -> Extent:
         raise NotImplementedError
+
+    def _stored_extent(self) -> Extent | None:
+        return getattr(self, "_known_extent", None)
 
     def _log_density(self, x: Columns, var: Number) -> PerParticle:
         raise NotImplementedError
@@ -102,15 +106,22 @@ class Target(Saveable):
         return _evaluate(as_arrays(self), quantity, checks.points(x, self.dim), var)
 
 
-@jax.jit
 def extent_of(target: Target) -> Extent:
+    stored = target._stored_extent()
+    return _computed_extent(as_arrays(target)) if stored is None else as_arrays(stored)
+
+
+@jax.jit
+def _computed_extent(target: Target) -> Extent:
     return target._extent()
 
 
 def concrete_extent(target: Target) -> Extent:
     """The extent as NumPy values, also inside a user's jit."""
+    if target._stored_extent() is not None:  # which spares a compilation, and a copy of a large table
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), target._stored_extent())
     with outside_transformation():
-        return jax.device_get(extent_of(as_arrays(target)))
+        return jax.device_get(extent_of(target))
 
 
 def check_target(target: Any) -> Target:

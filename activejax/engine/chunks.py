@@ -2,21 +2,25 @@
 
 import functools
 import math
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from activejax.base.pytree import float_type
+from activejax.base import checks
+from activejax.base.limits import fits_in_memory, free_memory
+from activejax.base.pytree import is_traced
+from activejax.base.threads import cores, on_all_cores, settings
 from activejax.engine.scan import Job, Outcome, integrate
 
 _MOST_GAUGED = 2**15  # particles
+_SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
+_MOST_PROGRAMS = 32
+_PROGRAMS: dict[Any, "Program"] = {}  # looking one up through JAX takes longer than a small run
 
 
 def device_mesh() -> Any:
@@ -34,13 +38,45 @@ def on_each_device(fn: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
     return jax.shard_map(fn, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
 
 
+def on_every_device(tree: Any, mesh: Any) -> Any:
+    """Copy it there once, so that no later call has to."""
+    if mesh is None or jax.process_count() > 1:
+        return jax.device_put(tree) if mesh is None else jax.device_get(tree)
+    concrete = mesh if isinstance(mesh, Mesh) else jax.sharding.get_mesh()
+    return jax.device_put(tree, NamedSharding(concrete, PartitionSpec()))
+
+
+def working_device() -> Any:
+    device = jax.default_device.value
+    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
+
+
 def default_chunk(job: Job, n: int) -> int:
-    """A power of two, so that few sizes are ever compiled."""
-    on_cpu = jax.default_backend() == "cpu"
+    """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
+    on_cpu = working_device().platform == "cpu"
     fitting = (2**18 if on_cpu else 2**26) / job.method.floats_per_particle()
-    size = min(max(fitting, 1024), 2**12 if on_cpu else 2**20)
+    size = 2**12 if on_cpu and job.grids is not None else min(max(fitting, 16), 2**12 if on_cpu else 2**20)
+    if on_cpu and job.method.floats_per_particle() <= 4096:  # a step's own work must outweigh its set-up
+        size = max(size, 1024)
     share = n / (2 if on_cpu and jax.device_count() == 1 else jax.device_count())
-    return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, 64))))
+    least = 1 if job.method.floats_per_particle() > 4096 else 64
+    return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, least))))
+
+
+def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
+    """The chunk to run, judged by the memory that its compiled program needs."""
+    chunk = default_chunk(job, n) if asked is None else min(n, checks.count("chunk_size", asked))
+    if is_traced(job):
+        return chunk
+    device = working_device()
+    while True:
+        at_once = min(cores(), math.ceil(n / chunk)) if device.platform == "cpu" else 1
+        size = at_once * compile_chunk(job, chunk, device_mesh()).size
+        if asked is not None or chunk == 1 or size < 1e8 or size < (room := _SHARE_OF_MEMORY * free_memory(device)):
+            cure = "Free some memory, or ask for fewer snapshots." if asked is None else "Lower chunk_size."
+            fits_in_memory(f"A chunk of {chunk:,} particles", size, cure, device)
+            return chunk
+        chunk = max(chunk >> max(math.ceil(math.log2(size / max(room, 1))), 1), 1)
 
 
 @jax.jit(static_argnames=("chunk", "chunks", "mesh"))
@@ -69,9 +105,27 @@ def run_traced(job: Job, n: int, chunk: int) -> Outcome:
     return jax.tree.map(lambda array: array[:n], outcome._replace(gauges=None))._replace(gauges=outcome.gauges)
 
 
-def compile_chunk(job: Job, chunk: int, mesh: Any) -> Any:
-    lowered = _run.lower(job, np.uint32(0), chunk, 1, mesh)
-    return lowered.compile(_cpu_options() if jax.default_backend() == "cpu" else None)
+class Program(NamedTuple):
+    call: Any
+    size: int  # bytes of scratch and output
+
+
+def compile_chunk(job: Job, chunk: int, mesh: Any) -> Program:
+    leaves, structure = jax.tree.flatten(job)
+    key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), chunk, mesh, settings(), _places(leaves)
+    if (program := _PROGRAMS.pop(key, None)) is None:
+        lowered = _run.lower(job if mesh is None else jax.device_get(job), np.uint32(0), chunk, 1, mesh)
+        compiled = lowered.compile(_cpu_options() if working_device().platform == "cpu" else None)
+        memory = compiled.memory_analysis()
+        program = Program(compiled, 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes)
+    _PROGRAMS[key] = program
+    for oldest in list(_PROGRAMS)[:-_MOST_PROGRAMS]:
+        _PROGRAMS.pop(oldest, None)
+    return program
+
+
+def _places(leaves: list[Any]) -> frozenset[Any]:
+    return frozenset(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
 
 
 @functools.cache
@@ -89,10 +143,10 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[flo
     """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
     mesh = device_mesh()
     batch = chunk * (1 if mesh is None else mesh.size)
+    compiled = compile_chunk(job, chunk, mesh).call
     if mesh is not None:
         job = jax.device_get(job)  # free the inputs from whichever device they were made on
-    # JAX's settings are local to a thread, so the workers get the compiled function.
-    compiled = compile_chunk(job, chunk, mesh)
+        job = on_every_device(job, mesh) if n > batch else job
     particles = jax.tree.map(lambda info: np.empty((n, *info.shape[1:]), info.dtype), compiled.out_info[:3])
 
     def run_batch(offset: int) -> Any:
@@ -104,21 +158,6 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[flo
         return jax.device_get(part.gauges) if offset < _MOST_GAUGED else None
 
     offsets = range(0, n, batch)
-    one_at_a_time = mesh is not None or jax.default_backend() != "cpu"
+    one_at_a_time = mesh is not None or n <= batch or working_device().platform != "cpu"
     gauges = jax.tree.leaves(list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
     return Outcome(particles[0], particles[1], particles[2], np.concatenate(gauges) if gauges else None)
-
-
-def on_all_cores(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
-    """Map compiled work over threads: a chunk that fits the cache is too small for XLA to split."""
-    x64 = float_type() == np.float64  # the setting is local to a thread
-
-    def task(*arguments: Any) -> Any:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(work(*arguments))
-
-    pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
-    try:
-        return list(pool.map(task, *items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)

@@ -15,6 +15,8 @@ from activejax.base.progress import progress_bar
 from activejax.base.pytree import Scalar, as_arrays, float_type, inside_transformation, is_traced, replace
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.engine import chunks
+from activejax.engine.gridding import drift_grids, most_nodes
+from activejax.engine.recall import recalled
 from activejax.engine.refinement import refined
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
@@ -25,6 +27,7 @@ from activejax.particles import Particle
 from activejax.particles.noise import seed_of
 
 Snapshots = int | str | Sequence[float] | np.ndarray | None
+_MOST_KEPT = 2**25  # coordinates × steps that a backward pass keeps whole
 
 
 def sample(
@@ -71,7 +74,8 @@ def sample(
             prepare(key, target, particle, method, steps, T, schedule, snapshots, drive), n, chunk_size, progress
         )
 
-    if method == AUTO and (steps is not None or not isinstance(snapshots, str)):  # or the two would differ in shape
+    is_alike = steps is not None or not isinstance(snapshots, str)  # whether both laws' results have one shape
+    if method == AUTO and is_alike and is_traced((target, particle)):
         is_small = shifted_suffices(target, particle, checked_request(steps, T, schedule, drive))
         if is_traced(is_small):
             return _either(is_small, lambda: run_with("shifted"), lambda: run_with("driven"))
@@ -101,15 +105,20 @@ def prepare(
     drive: Scalar | None = None,
 ) -> Job:
     """Check the arguments of `sample`, warn of what will go badly, and plan the run."""
-    key = checks.random_key(key)
-    request = checked_request(steps, T, schedule, drive)
-    chosen = resolve(target, particle, method, request)
-    job = planned(key, chosen, particle, request)
-    if method == AUTO and chosen.name == "driven" and T is None and _outlast(snapshots, job.plan):
-        # The times were meant for a path at its natural speed, which takes longer.
-        T = default_duration(as_arrays(concrete_extent(check_target(target))), particle)
-        return prepare(key, target, particle, method, steps, T, schedule, snapshots, drive)
-    return with_snapshots(job, snapshots)
+    seed, request = seed_of(checks.random_key(key)), checked_request(steps, T, schedule, drive)
+
+    def make(request: Request = request) -> Job:
+        chosen = resolve(target, particle, method, request)
+        job = planned(key, chosen, particle, request)
+        if method == AUTO and chosen.name == "driven" and request.T is None and _outlast(snapshots, job.plan):
+            # The times were meant for a path at its natural speed, which takes longer.
+            extent = as_arrays(concrete_extent(check_target(target)))
+            return make(request._replace(T=default_duration(extent, particle)))
+        return with_snapshots(job, snapshots)
+
+    if not isinstance(method, str) or not isinstance(target, Target) or np.size(snapshots) > 1000:  # type: ignore[arg-type]
+        return make()
+    return replace(recalled(target, (particle, method, request, snapshots), make), seed=seed)
 
 
 def _outlast(snapshots: Snapshots, plan: Plan) -> bool:
@@ -124,13 +133,15 @@ def planned(key: Array, chosen: Method, particle: Particle, request: Request) ->
     plan = chosen.plan(particle, request)
     if not is_traced((chosen, particle)):
         chosen.advise(particle, plan, request)
-    job = as_arrays(Job(chosen, particle, plan, None, seed_of(key)))
+    job = as_arrays(Job(chosen, particle, plan, None, seed_of(checks.random_key(key)), grid_nodes=most_nodes(chosen)))
     return job if plan.strain is not None else refined(job, request.steps is None)
 
 
 def with_snapshots(job: Job, snapshots: Snapshots) -> Job:
     plan, recorded = _recording(job.plan, snapshots)
-    return replace(job, plan=plan, recorded=as_arrays(recorded))
+    is_same = job.grids is not None and plan is job.plan
+    grids = job.grids if is_same else drift_grids(job.method, job.particle, plan, job.grid_nodes)
+    return replace(job, plan=plan, recorded=as_arrays(recorded), grids=grids)
 
 
 def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
@@ -157,10 +168,11 @@ def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
 
 
 def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
-    chunk, time_left, recorded = chunk_for(job, n, chunk_size), job.plan.time_left, job.recorded
-    particle = job.particle
+    particle, time_left, recorded = job.particle, job.plan.time_left, job.recorded
     if is_traced(job):
-        outcome = chunks.run_traced(replace(job, differentiable=True), n, chunk)
+        is_small = len(time_left) <= 1024 and n * job.method.dim * len(time_left) <= _MOST_KEPT
+        job = replace(job, keeps="noise" if is_small else "little")
+        outcome = chunks.run_traced(job, n, chunks.fitting_chunk(job, n, chunk_size))
     else:
         copies = 1 if job.recorded is None else 1 + 2 * len(job.recorded)
         fits_in_memory(
@@ -168,6 +180,7 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
             2.0 * n * job.method.dim * float_type().itemsize * copies,
             "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file.",
         )
+        chunk = chunks.fitting_chunk(job, n, chunk_size)
         with progress_bar("Sampling", n, progress) as advance:
             outcome = chunks.run_eagerly(job, 0, n, chunk, advance)
         time_left, recorded, particle = jax.device_get((time_left, recorded, particle))
@@ -180,15 +193,6 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
     arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
     effort = jax.device_put(job.method.effort(particle, outcome.gauges))
     return Result(*arrays, len(time_left) - 1, job.method.name, job.method.columns, *effort)  # type: ignore[call-arg]
-
-
-def chunk_for(job: Job, n: int, chunk_size: int | None) -> int:
-    if chunk_size is None:
-        return chunks.default_chunk(job, n)
-    chunk = min(n, checks.count("chunk_size", chunk_size))
-    size = 8.0 * chunk * job.method.floats_per_particle() * float_type().itemsize
-    fits_in_memory(f"A chunk of {chunk:,} particles", size, "Lower chunk_size.")
-    return chunk
 
 
 def warn_of_lost(lost: int, n: int, method: Method) -> None:

@@ -1,5 +1,6 @@
 """The one `lax.scan` that runs every method, for one chunk of particles."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,10 +10,11 @@ from jax import Array, lax
 
 from activejax.base.pytree import pytree, static
 from activejax.base.shapes import Ids
+from activejax.engine.gridding import DriftGrids
 from activejax.laws.base import Method
 from activejax.laws.schedule import Plan
 from activejax.particles import Particle
-from activejax.particles.noise import Noise
+from activejax.particles.noise import KEPT_NOISE, Noise
 
 
 @pytree
@@ -24,7 +26,10 @@ class Job:
     plan: Plan
     recorded: Array | None  # (snapshots,) rising indices into `plan.time_left`
     seed: Array
-    differentiable: bool = static(default=False)
+    grids: DriftGrids | None = None  # to look the drift up in
+    grid_nodes: int = static(default=0)
+    # For the backward pass: "noise" keeps each step's state and noise, and "little" keeps √steps states.
+    keeps: str | None = static(default=None)
 
 
 class Outcome(NamedTuple):
@@ -52,7 +57,10 @@ def integrate(job: Job, ids: Ids) -> Outcome:
 
     def step(carry: tuple[Any, Array | None], index: Array) -> tuple[tuple[Any, Array | None], Array | None]:
         s0, s1 = plan.time_left[jnp.clip(index - 1, 0, steps)], plan.time_left[jnp.minimum(index, steps)]
-        state = method.step(particle, carry[0], s0, s1, noise.at_step(index), plan.euler)
+        drift: Any = functools.partial(method.drift, particle)
+        if (grids := job.grids) is not None:
+            drift = lambda x, _: grids.drift(jnp.minimum(index, steps), x)  # noqa: E731
+        state = method.step(particle, carry[0], s0, s1, noise.at_step(index), None if plan.euler else drift)
         return (state, record(carry[1], state, index)), method.gauge(carry[0], state, s0 - s1)
 
     state = method.start(particle, plan, noise)
@@ -61,9 +69,13 @@ def integrate(job: Job, ids: Ids) -> Outcome:
         history = jnp.zeros((len(job.recorded) + 1, 2, *state.x.shape), state.x.dtype)
     # Step 0 has no length. It fills in the first drift and snapshot, without a second copy of the force to compile.
     carry = (state, history)
-    if job.differentiable:
-        # Nested checkpoints keep √steps states for the backward pass. The padding has steps of no length.
-        inner = math.isqrt(steps)
+    if job.keeps == "noise":
+        policy = jax.checkpoint_policies.save_only_these_names(KEPT_NOISE)
+        (state, history), gauges = lax.scan(
+            jax.checkpoint(step, prevent_cse=False, policy=policy), carry, jnp.arange(steps + 1)
+        )
+    elif job.keeps == "little":
+        inner = math.isqrt(steps)  # the padding has steps of no length
         indices = jnp.arange(math.ceil((steps + 1) / inner) * inner).reshape(-1, inner)
         block = jax.checkpoint(lambda carry, row: lax.scan(jax.checkpoint(step, prevent_cse=False), carry, row))
         (state, history), gauges = lax.scan(block, carry, indices)

@@ -41,6 +41,7 @@ def sample_to_file(
     steps: int | None = None,
     T: float | None = None,
     schedule: str = "auto",
+    chunk_size: int | None = None,
     progress: bool = False,
 ) -> int:
     """Write the positions that `sample` would give to a `.npy` or `.csv` file, in bounded memory.
@@ -55,7 +56,7 @@ def sample_to_file(
     checks.choice("file suffix", path.suffix, (".npy", ".csv"))
     method, steps = as_begun(path, method, steps)
     job = sampling.prepare(key, target, particle, method, steps, T, schedule, drive=drive)
-    return run_to_file(job, path, n, progress)
+    return run_to_file(job, path, n, chunk_size, progress)
 
 
 def as_begun(path: Path, method: str | Steering, steps: int | None) -> tuple[str | Steering, int | None]:
@@ -70,10 +71,10 @@ def as_begun(path: Path, method: str | Steering, steps: int | None) -> tuple[str
     return "shifted" if method == AUTO and begun_method == "shifted" else method, steps or begun_steps
 
 
-def run_to_file(job: Job, path: Path, n: int, progress: bool) -> int:
+def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: bool) -> int:
     if jax.process_count() > 1:
         raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
-    dtype, dim, chunk = float_type(), job.method.dim, chunks.default_chunk(job, n)
+    dtype, dim, chunk = float_type(), job.method.dim, chunks.fitting_chunk(job, n, chunk_size)
     part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
     state = {"format_version": FORMAT_VERSION, "settings": _settings(job, n)}
     done, lost = _resumed(job, part, note, state["settings"], chunk) if note.exists() and part.exists() else (0, 0)

@@ -15,6 +15,8 @@ from activejax.laws.schedule import Plan, Request
 from activejax.particles import Particle
 from activejax.particles.noise import Noise
 
+Drift = Callable[[Columns, Number], Columns]
+
 
 class State(NamedTuple):
     x: Columns
@@ -72,15 +74,16 @@ class Method:
     def kick(self, particle: Particle, inner: Any, s0: Number, s1: Number, noise: Noise) -> tuple[Any, Columns]:
         return particle._step(inner, s0 - s1, noise)
 
-    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, euler: bool) -> State:
+    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Drift | None) -> State:
+        """By Heun's rule with this form of the drift, or else by Euler's."""
         inner, kick = self.kick(particle, state.inner, s0, s1, noise)
         h = s0 - s1
-        if euler:
+        if heun is None:
             drift = self.drift(particle, state.x, s0)
             return State(state.x + (h * drift + kick), drift, inner)
         # Heun's rule, reusing the predictor's drift in the next step: second order for one force call.
         guess = state.x + (h * state.drift + kick)
-        drift = self.drift(particle, guess, s1)
+        drift = heun(guess, s1)
         return State(guess + h / 2 * (drift - state.drift), drift, inner)
 
     def gauge(self, before: State, after: State, h: Number) -> Number | None:

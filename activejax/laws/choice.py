@@ -6,7 +6,7 @@ from jax import lax
 
 from activejax.base import checks
 from activejax.base.discovery import classes_by_name
-from activejax.base.pytree import as_arrays, is_traced
+from activejax.base.pytree import is_traced
 from activejax.densities.target import Target, check_target, concrete_extent, extent_of
 from activejax.laws.base import ForceLaw, Method, Steering
 from activejax.laws.guided import Guided
@@ -25,7 +25,7 @@ def shifted_suffices(target: Any, particle: Particle, request: Request) -> Any:
         return request.drive is None
     if is_traced((target, particle)):
         target, particle = lax.stop_gradient((target, particle))  # under grad alone, this gives plain values
-    feature = extent_of(as_arrays(target)).feature if is_traced(target) else float(concrete_extent(target).feature)
+    feature = extent_of(target).feature if is_traced(target) else float(concrete_extent(target).feature)
     alpha = particle.D * particle.tau if is_traced(particle) else float(particle.D) * float(particle.tau)
     return alpha <= target._small_tau * feature
 

@@ -40,7 +40,7 @@ class Driven(GuidedLaw):
         if request.paper:
             raise ValueError("The paper's schedule is for the paper's path. Leave it out, or use another method.")
         arguments = as_arrays((particle, request.drive, request.T))
-        fields = _settled(extent_of(as_arrays(self.target)), *arguments, self.target._has_edges)
+        fields = _settled(extent_of(self.target), *arguments, self.target._has_edges)
         return replace(self, **fields, is_chosen=request.drive is None)
 
     def blur(self, particle: Particle, s: Scalar) -> Number:

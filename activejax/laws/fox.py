@@ -35,6 +35,7 @@ def correction_potential(target: Target, x: Array, var: Array, alpha: Array) -> 
 @pytree
 class Fox(GuidedLaw):
     name = "fox"
+    suits_grids = False  # it repels far from the target, which grids would hide
 
     def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
         score, correction = score_and_correction(self.target, x, particle.variance(s), particle.D * particle.tau)

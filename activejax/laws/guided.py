@@ -21,6 +21,8 @@ from activejax.particles import Particle
 class Guided(Method):
     target: Target
 
+    suits_grids: ClassVar[bool] = True  # whether a costly drift may be interpolated
+
     @property
     def dim(self) -> int:
         return self.target.dim

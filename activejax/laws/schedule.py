@@ -66,7 +66,7 @@ def suitable_tau(target: Target, D: float) -> float:
 def plan(target: Target, particle: Particle, method: Any, request: Request) -> Plan:
     if not request.paper:
         steps = request.steps or default_steps(target)
-        extent = extent_of(as_arrays(target))
+        extent = extent_of(target)
         return _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, target._has_edges)
     T = _PAPER_T if request.T is None else request.T
     if request.steps is None and is_traced((particle.tau, T)):

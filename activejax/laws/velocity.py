@@ -15,7 +15,7 @@ from activejax.base.linalg import HIGHEST
 from activejax.base.pytree import Scalar, is_traced, pytree, replace
 from activejax.base.shapes import Columns, Number, Times
 from activejax.laws import schedule
-from activejax.laws.base import State
+from activejax.laws.base import Drift, State
 from activejax.laws.guided import Guided
 from activejax.laws.starts import GaussianStart
 from activejax.particles import AOUP, Particle
@@ -33,6 +33,9 @@ def _blur(particle: Particle, s: Array) -> Array:
 @pytree
 class VelocityReversal(Guided):
     name = "velocity"
+
+    def blur(self, particle: Particle, s: Scalar) -> Number:
+        return _blur(particle, jnp.asarray(s))
 
     def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
         return 2 * particle.D * particle._gamma(s) ** 2 * self.target._score(x, _blur(particle, s))
@@ -54,14 +57,14 @@ class VelocityReversal(Guided):
         unit_wiener = (distance + after - inner) / jnp.sqrt(2 * jnp.where(u > 0, u, 1))
         return after, safe_sqrt(_blur(particle, s0) - _blur(particle, s1)) * unit_wiener
 
-    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, euler: bool) -> State:
-        moved = super().step(particle, state, s0, s1, noise, euler)
+    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Drift | None) -> State:
+        moved = super().step(particle, state, s0, s1, noise, heun)
 
         def steering(drift: Array, s: Array) -> Array:  # 2DγS, in units of √(D/τ)
             gamma = particle._gamma(s)
             return drift / (jnp.where(gamma > 0, gamma, 1) * particle._velocity(jnp.ones_like(gamma)))
 
-        if euler:
+        if heun is None:
             before = after = steering(self.drift(particle, state.x, s0), s0)
         else:
             before, after = steering(state.drift, s0), steering(moved.drift, s1)

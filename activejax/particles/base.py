@@ -1,25 +1,18 @@
 """What all particles share: a velocity correlation (D/τ) exp(−t/τ) per axis, and thermal noise."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from activejax.base import checks
+from activejax.base.branching import either
 from activejax.base.pytree import Scalar, assign, float_type
 from activejax.base.shapes import Columns, Number
 from activejax.particles.noise import Noise
 
 GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displacement is all but Gaussian
-
-
-def repeat(body: Callable[[Array, Any], Any], carry: Any, times: Array, at_most: int) -> Any:
-    """A loop of traced length that `grad` can still pass through."""
-    return lax.fori_loop(
-        0, at_most, lambda i, carry: lax.cond(i < times.astype(i.dtype), body, lambda _, same: same, i, carry), carry
-    )
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -87,7 +80,7 @@ class Particle:
 
     def _jitter(self, h: Number, noise: Noise, dim: int) -> Columns:
         # A branch, not a factor of zero: athermal runs skip these draws and still share one compilation.
-        return lax.cond(
+        return either(
             self.D_thermal > 0,
             lambda: safe_sqrt(2 * self.D_thermal * h) * noise.normal(dim),
             lambda: jnp.zeros((dim, len(noise.ids)), float_type()),

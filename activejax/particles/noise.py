@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base.pytree import Scalar, float_type, pytree
 from activejax.base.shapes import Columns, Ids
 
+KEPT_NOISE = "noise"  # costs more to draw again in a backward pass than to keep
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
 
@@ -55,11 +57,11 @@ class Noise:
         high, low = threefry((self.seed[0], self.seed[1]), *counters)
         dtype = float_type()
         fraction = 0.5 if dtype == np.float32 else ((low >> 4).astype(dtype) + 0.5) * 2.0**-28
-        return ((high >> 9).astype(np.int32).astype(dtype) + fraction) * 2.0**-23
+        return checkpoint_name(((high >> 9).astype(np.int32).astype(dtype) + fraction) * 2.0**-23, KEPT_NOISE)
 
     @jax.jit(static_argnums=1)  # traced once, however many draws a step makes
     def normal(self, rows: int) -> Array:
-        return 2**0.5 * lax.erf_inv(2 * self.uniform(rows) - 1)
+        return checkpoint_name(2**0.5 * lax.erf_inv(2 * self.uniform(rows) - 1), KEPT_NOISE)
 
     def direction(self, dim: int) -> Columns:
         """Unit vectors, uniform on the sphere."""

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from activejax.base import checks
+from activejax.base.branching import repeat
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
-from activejax.particles.base import GAUSSIAN_STEP, Particle, free_spread, repeat, safe_sqrt
+from activejax.particles.base import GAUSSIAN_STEP, Particle, free_spread, safe_sqrt
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
 

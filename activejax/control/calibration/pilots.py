@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 
 from activejax.base import splines
+from activejax.base.threads import on_all_cores
 from activejax.control.calibration.frame import DEGREE, Frame, moved_to
 from activejax.densities.target import Target
-from activejax.engine.chunks import on_all_cores
 from activejax.laws.schedule import Plan
 from activejax.particles import Particle
 from activejax.particles.noise import Noise

@@ -89,6 +89,7 @@ class Calibrated(GuidedLaw):
     start_covariance: Any
 
     name = Protocol.name
+    suits_grids = False  # it takes many steps in each frame
 
     def _frame(self, s: Number) -> Frame:
         index = jnp.sum(self.borders[1:-1] > s)

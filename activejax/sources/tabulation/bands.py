@@ -9,10 +9,10 @@ from scipy import ndimage, special
 
 from activejax.base.grid import Grid, in_batches, marginal
 from activejax.base.pytree import as_arrays, float_type, replace
+from activejax.base.threads import on_all_cores
 from activejax.densities.extent import Extent, WideGaussian
 from activejax.densities.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table
 from activejax.densities.target import Target, concrete_extent
-from activejax.engine.chunks import on_all_cores
 from activejax.sources import survey
 from activejax.sources.tabulation.blur import log_blur
 from activejax.sources.tabulation.reversal import reverse_diffused

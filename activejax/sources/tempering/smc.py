@@ -14,7 +14,7 @@ from blackjax.smc import resampling
 from jax import Array, lax
 
 from activejax.base.pytree import float_type
-from activejax.engine.chunks import on_all_cores
+from activejax.base.threads import on_all_cores
 from activejax.sources.tempering.hmc import LogDensity, hmc_move, shape_of
 
 _MOVES = 6  # HMC moves at each temperature
