@@ -24,7 +24,7 @@ _SETTINGS = (
 
 
 def settings() -> tuple[Any, ...]:
-    return tuple(getattr(jax, name).value for name in _SETTINGS)
+    return tuple(getattr(jax.config, f"jax_{name}") for name in _SETTINGS)
 
 
 def cores() -> int:
