@@ -26,8 +26,10 @@ if TYPE_CHECKING:
     from activejax.laws.own import from_potential
     from activejax.particles import AOUP, ActiveBrownian, RunAndTumble
     from activejax.sources.blurred import from_blurred_log_density
+    from activejax.sources.grids import from_grid
     from activejax.sources.learning.training import train
     from activejax.sources.log_density import from_log_density
+    from activejax.sources.numpyro_models import from_numpyro
     from activejax.sources.pictures import from_image
     from activejax.sources.score import from_score
     from activejax.storage.objects import load, save
@@ -48,6 +50,8 @@ _MODULE_OF = {
     "force": "engine.fields",
     "forward": "engine.forward",
     "from_blurred_log_density": "sources.blurred",
+    "from_grid": "sources.grids",
+    "from_numpyro": "sources.numpyro_models",
     "from_image": "sources.pictures",
     "from_log_density": "sources.log_density",
     "from_potential": "laws.own",

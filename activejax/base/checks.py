@@ -81,6 +81,28 @@ def choice(what: str, value: Any, options: Iterable[str]) -> str:
     raise ValueError(f"Unknown {what} {value!r}.{hint} Choose from: {listed}.")
 
 
+def flags(name: str, value: Any, dim: int) -> np.ndarray:
+    array = np.asarray(value)
+    if array.shape not in ((), (dim,)) or array.dtype.kind not in "bi" or not np.isin(array, (0, 1)).all():
+        raise ValueError(f"{name} must be True or False, or {dim} of those, one for each axis, not {value!r}.")
+    return np.broadcast_to(array.astype(bool), dim)
+
+
+def ranges(name: str, value: Any, dim: int | None, *, finite: bool = True) -> np.ndarray:
+    """Shape (2, dim): the lows, then the highs. Unless they must be finite, None stands for no limit."""
+    try:
+        pairs = [value] if len(value) == 2 and all(np.ndim(end) == 0 for end in value) and dim in (1, None) else value
+        box = np.array([(None, None) if pair is None else tuple(pair) for pair in pairs], object)
+        box = np.where(np.equal(box, None), [-np.inf, np.inf], box).astype(np.float64)  # type: ignore[call-overload]
+    except (TypeError, ValueError):
+        box = np.empty(0)
+    is_shaped = box.ndim == 2 and box.shape == (dim or len(box), 2)
+    if not (is_shaped and (box[:, 0] < box[:, 1]).all() and (not finite or np.isfinite(box).all())):
+        kind = "finite " if finite else ""
+        raise ValueError(f"{name} must be {dim or 'some'} {kind}(low, high) pairs with low < high, not {value!r}.")
+    return box.T
+
+
 def random_key(key: Any) -> jax.Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():

@@ -1,7 +1,7 @@
 """Uniform grids on the host."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,15 +12,29 @@ class Grid(NamedTuple):
     origin: np.ndarray  # (dim,) position of the first node
     spacing: np.ndarray
     shape: tuple[int, ...]
+    periodic: Any = False  # for each axis, or for all: whether its cells tile one period
 
     @classmethod
-    def of_cells(cls, low: np.ndarray, high: np.ndarray, shape: np.ndarray | tuple[int, ...]) -> "Grid":
+    def of_cells(
+        cls, low: np.ndarray, high: np.ndarray, shape: np.ndarray | tuple[int, ...], periodic: Any = False
+    ) -> "Grid":
         """The centres of the cells that tile a box."""
         spacing = (high - low) / np.array(shape)
-        return cls(low + spacing / 2, spacing, tuple(int(size) for size in shape))
+        return cls(low + spacing / 2, spacing, tuple(int(size) for size in shape), periodic)
+
+    def wraps(self) -> np.ndarray:
+        return np.broadcast_to(self.periodic, len(self.shape))
+
+    def modes(self, other: str) -> list[str]:
+        """How SciPy's filters are to extend each axis."""
+        return ["wrap" if wraps else other for wraps in self.wraps()]
+
+    def circles(self) -> np.ndarray | None:
+        low, high = self.box()
+        return np.where(self.wraps(), [low, high - low], 0.0) if self.wraps().any() else None
 
     def axes(self) -> list[np.ndarray]:
-        return [start + step * np.arange(size) for start, step, size in zip(*self, strict=True)]
+        return [start + step * np.arange(size) for start, step, size in zip(*self[:3], strict=True)]
 
     def points(self) -> np.ndarray:
         return np.stack(np.meshgrid(*self.axes(), indexing="ij", copy=False), axis=-1).reshape(-1, len(self.shape))
@@ -34,10 +48,21 @@ class Grid(NamedTuple):
         low, high = self.box()
         spacing = np.maximum(self.spacing, coarseness * var**0.5)
         shape = np.ceil((high - low) / spacing - 1e-9) + 2 * (np.ceil(4.5 * reach**0.5 / spacing) + spare)
-        return Grid((low + high) / 2 - spacing * (shape - 1) / 2, spacing, tuple(map(int, shape)))
+        around = np.maximum(np.ceil((high - low) / spacing - 1e-9), 12)
+        spacing = np.where(self.wraps(), (high - low) / around, spacing)
+        shape = np.where(self.wraps(), around + 8 * spare, shape)  # a spline's own ends must be far from the seam
+        periodic = self.wraps() & (spare == 0)
+        return Grid((low + high) / 2 - spacing * (shape - 1) / 2, spacing, tuple(map(int, shape)), periodic)
 
     def padded(self, nodes: int) -> "Grid":
-        return Grid(self.origin - nodes * self.spacing, self.spacing, tuple(size + 2 * nodes for size in self.shape))
+        """With more nodes at both ends of each open axis."""
+        more = np.where(self.wraps(), 0, nodes)
+        return Grid(
+            self.origin - more * self.spacing, self.spacing, tuple((self.shape + 2 * more).tolist()), self.periodic
+        )
+
+    def pad(self, values: np.ndarray, nodes: int) -> np.ndarray:
+        return np.pad(values, [(0, 0) if wraps else (nodes, nodes) for wraps in self.wraps()])
 
 
 def marginal(masses: np.ndarray, axis: int) -> np.ndarray:

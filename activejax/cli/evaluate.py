@@ -10,6 +10,7 @@ import numpy as np
 import activejax as aj
 from activejax.cli import inputs, options
 from activejax.cli.config import config_option
+from activejax.cli.named_targets import target_from
 from activejax.judging.point_sets import PointSet
 
 
@@ -27,7 +28,7 @@ def command(**flags: Any) -> None:
         raise ValueError("Give one thing to compare with: a second file, or --target.")
     generated, names = _generated(flags)
     if flags["target"] is not None:
-        reference: Any = inputs.target_from(flags)
+        reference: Any = target_from(flags)
     elif flags["reference"].endswith(".aj"):
         loaded = aj.load(flags["reference"])
         reference = getattr(loaded, "target", loaded)  # of a protocol

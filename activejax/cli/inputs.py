@@ -1,9 +1,6 @@
-"""From flags to the table, target, particle and method that they stand for."""
+"""From flags to the table, particle and method that they stand for."""
 
 import os
-import runpy
-import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +8,12 @@ import click
 
 import activejax as aj
 from activejax.base import checks
-from activejax.cli.config import split_function
-from activejax.cli.output import shows_progress
+from activejax.cli.named_targets import DimCheck, saved, target_from
 from activejax.densities.target import Target
 from activejax.laws.base import Steering
 from activejax.laws.choice import NAMES
 from activejax.laws.schedule import suitable_tau
 from activejax.particles import PARTICLES, Particle
-from activejax.sources.gallery import NAMED, SLOW_DIMS
-from activejax.storage.opening import existing_file
-
-DimCheck = Callable[[int], None]
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xvg", ".xlsx", ".npy", ".npz")
-_PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
 
 
 def table_from(path: str, flags: dict[str, Any]) -> Any:
@@ -37,65 +27,6 @@ def table_from(path: str, flags: dict[str, Any]) -> Any:
         decimal=flags["decimal"],
         encoding=flags["encoding"],
     )
-
-
-def target_from(flags: dict[str, Any], check_dim: DimCheck = lambda dim: None) -> Target:
-    """`check_dim` can refuse a target before minutes are spent on building it."""
-    spec = flags["target"]
-    if spec is None:
-        raise ValueError("No target was given. Pass one, as in --target diamond.")
-    file, function = split_function(spec)
-    is_picture = Path(spec).suffix.lower() in _PICTURES
-    applicable = {"dim": function, "bounds": function, "width": is_picture, "ink": is_picture}
-    for name, applies in applicable.items():
-        if flags[name] is not None and not applies:
-            raise ValueError(f"--{name} does not apply to the target {spec!r}. Leave it out.")
-    if function:
-        return _function_target(file, function[1:], flags, check_dim)
-    if is_picture:
-        return aj.from_image(spec, **{name: flags[name] for name in ("width", "ink") if flags[name] is not None})
-    if spec.endswith(".py"):
-        raise ValueError(f"Name the function too, as in {spec}:log_density.")
-    if Path(spec).suffix.lower() in _TABLES:
-        raise ValueError(f"{spec} is data, not a target. Learn one from it first: activejax train {spec}")
-    if spec not in NAMED and (Path(spec).suffix or os.path.isfile(spec)):
-        loaded = _saved(spec, "--target takes a name, file.py:function, a picture such as a PNG, or an .aj file.")
-        target = getattr(loaded, "target", loaded)
-        if not isinstance(target, Target):
-            raise ValueError(f"{spec} holds a result, not a target. Pass a model or a protocol.")
-        return target
-    name = checks.choice("target", spec.lower().replace("_", "-"), NAMED)
-    if name in SLOW_DIMS:
-        check_dim(SLOW_DIMS[name])
-    return NAMED[name]()
-
-
-def _saved(path: str, usage: str) -> Any:
-    try:
-        return aj.load(path)
-    except ValueError as error:
-        raise ValueError(str(error) if path.endswith(".aj") else f"Cannot use {path}. {usage}") from None
-
-
-def _function_target(file: str, name: str, flags: dict[str, Any], check_dim: DimCheck) -> Target:
-    path = existing_file(file)
-    sys.path.insert(0, str(path.parent))  # as when the file is run, so that it finds its neighbours
-    try:
-        namespace = runpy.run_path(file, run_name=path.stem)
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"{file} failed when it was run: {type(error).__name__}: {error}. Mend the file.") from None
-    found = namespace[checks.choice(f"name in {file}:", name, (key for key in namespace if not key.startswith("__")))]
-    if isinstance(found, Target):
-        return found
-    try:
-        bounds = flags["bounds"] and [[float(end) for end in pair.split(":")] for pair in flags["bounds"].split(",")]
-    except ValueError:
-        raise ValueError(f"--bounds takes low:high for each axis, as in -2:2,0:5, not {flags['bounds']!r}.") from None
-    if flags["dim"] is None and not bounds:
-        click.echo(f"Taking {name} to be 2-dimensional. Pass --dim if it is not.", err=True)
-    dim = flags["dim"] if flags["dim"] is not None else len(bounds) if bounds else 2
-    check_dim(dim)
-    return aj.from_log_density(found, dim, bounds=bounds, progress=shows_progress())
 
 
 def _check_numbers(flags: dict[str, Any]) -> None:
@@ -136,9 +67,7 @@ def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Pa
     _forget_outdated_choices(flags)
     method = flags.get("method", "shifted")
     if method not in NAMES and (Path(method).suffix or os.path.isfile(method)):
-        protocol = _saved(
-            method, "--method takes a name, or a protocol's .aj file. An export goes to activejax replay."
-        )
+        protocol = saved(method, "--method takes a name, or a protocol's .aj file. An export goes to activejax replay.")
         if not isinstance(protocol, aj.Protocol):
             raise ValueError(f"{method} holds no protocol. Make one with activejax calibrate.")
         target = protocol.target if flags["target"] is None else target_from(flags, check_dim)

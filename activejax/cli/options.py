@@ -27,10 +27,22 @@ duration_option = click.option("--T", "T", type=float, help="The duration.  [def
 format_option = click.option("--format", type=click.Choice(["csv", "npy"]), default="csv", help="Of the samples.")
 target_options = _together(
     click.option(
-        "--target", help=f"file.py:function (a log-density), a picture, a saved .aj file, or: {', '.join(NAMED)}."
+        "--target",
+        help=f"file.py:function (a log-density or a NumPyro model), a picture, a tabulated surface, "
+        f"a saved .aj file, or: {', '.join(NAMED)}.",
     ),
     click.option("--dim", type=int, help="The dimension of a function.  [default: that of --bounds, or 2]"),
     click.option("--bounds", help="Where a function's mass lies, as low:high for each axis: -2:2,0:5"),
+    click.option("--support", help="A function's limits, as low:high for each axis: 0:inf,0:1"),
+    click.option("--periodic", help="Which axes are periodic: yes, no, or one of those for each axis."),
+    click.option("--like", help="The name, in the function's file, of an example of the tree that it takes."),
+    click.option("--batched", is_flag=True, default=None, help="The function takes many points at once."),
+    click.option(
+        "--coordinates",
+        type=click.Choice(["auto", "physical"]),
+        help="Whether particles may move in easier ones.  [default: auto; physical to calibrate or export]",
+    ),
+    click.option("--kT", "kT", type=float, help="Take a tabulated surface as a free energy, at this temperature."),
     click.option("--width", type=float, help="A picture's width, in units of length.  [default: 10]"),
     click.option(
         "--ink", type=click.Choice(["auto", "dark", "light"]), help="What is mass in a picture.  [default: auto]"

@@ -58,6 +58,8 @@ class WideGaussian:
     @classmethod
     def of(cls, extent: Extent) -> "WideGaussian":
         variances, axes = np.linalg.eigh(np.asarray(extent.covariance, np.float64))
+        is_level = np.abs(axes[extent.is_periodic()]).sum(axis=0) > 0.5
+        variances = np.where(is_level, 1e9 * variances.max(), variances)
         return cls(np.asarray(extent.mean), axes, np.maximum(variances, 0))
 
     def score(self, x: Array, var: Array) -> Array:

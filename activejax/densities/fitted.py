@@ -2,8 +2,9 @@
 
 from jax import Array
 
-from activejax.base.pytree import pytree, static
+from activejax.base.pytree import as_arrays, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows
+from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
@@ -16,6 +17,9 @@ class Fitted(Target):
     diagnostics: dict[str, float]
     dim: int = static()
     _has_log_density: bool = static()
+    columns: tuple[str, ...] | None = static(default=None)
+    _layout: str | None = static(default=None)
+    _map: Map | None = None
 
     def _log_density(self, x: Columns, var: Number) -> PerParticle:
         return self._fit._log_density(x, var)
@@ -27,7 +31,8 @@ class Fitted(Target):
         return self._fit._extent()
 
     def _draw(self, key: Array, n: int) -> Rows | None:
-        return self._fit._draw(key, n)
+        draws = self._fit._draw(key, n)
+        return None if draws is None else as_arrays(self)._to_user(draws.T).T
 
     def _floats_per_particle(self) -> int:
         return self._fit._floats_per_particle()

@@ -8,6 +8,7 @@ from jax import Array
 
 from activejax.base.pytree import Scalar, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Point
+from activejax.densities.coordinates import Map, Scale
 from activejax.densities.extent import Extent
 from activejax.densities.model import Model
 from activejax.densities.target import Target
@@ -65,8 +66,8 @@ class Learned(Target):
     def _extent(self) -> Extent:
         return self._known_extent
 
-    def _axis_scale(self) -> Any:
-        return self._scale
+    def _coordinates(self) -> Map:
+        return Scale(self._scale)
 
     def _floats_per_particle(self) -> int:
         return max(256, self.dim)

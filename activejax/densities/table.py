@@ -15,9 +15,10 @@ from jax import Array
 from activejax.base import splines
 from activejax.base.checks import host_generator
 from activejax.base.linalg import HIGHEST
-from activejax.base.pytree import Scalar, float_type, pytree, static
+from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
-from activejax.densities.extent import Extent, WideGaussian
+from activejax.densities.coordinates import Map
+from activejax.densities.extent import Extent, WideGaussian, wrapped
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
@@ -43,12 +44,14 @@ class Table(Target):
     _degree: int = static()  # 4, or 3 where speed matters more than continuous third derivatives
     _has_edges: bool = static()
     columns: tuple[str, ...] | None = static(default=None)
+    _layout: str | None = static(default=None)
+    _map: Map | None = None
 
     _is_costly = True
 
     def _lookup(self, x: Array, var: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Coefficients around each point, its place among them, the spacing, and the tail's terms."""
-        total = var + self._base_var
+        x, total = wrapped(x, self._known_extent.circles), var + self._base_var
         position = jnp.log(total / self._base_var) / math.log(BAND_RATIO)
         band = jnp.clip(jnp.floor(position), 0, len(self._offsets) - 1).astype(np.int32)
         across = jnp.where(self._beyond_table(var), 1, total / (self._base_var * BAND_RATIO ** band.astype(x.dtype)))
@@ -81,16 +84,19 @@ class Table(Target):
     def _extent(self) -> Extent:
         return self._known_extent
 
-    def _draw(self, key: Array, n: int) -> Rows | None:
-        if self._masses is None:
-            return None
-        generator = host_generator(key)
+    def _host_draws(self, generator: np.random.Generator, n: int) -> np.ndarray:
         masses = np.asarray(self._masses, np.float64)
         nodes = np.unravel_index(generator.choice(masses.size, n, p=masses.ravel() / masses.sum()), masses.shape)
         origin, spacing, width = np.asarray(self._mass_grid)
-        return jnp.asarray(
-            origin + spacing * np.stack(nodes, 1) + width * generator.normal(size=(n, self.dim)), float_type()
-        )
+        return origin + spacing * np.stack(nodes, 1) + width * generator.normal(size=(n, self.dim))
+
+    def _draw(self, key: Array, n: int) -> Rows | None:
+        if self._masses is None:
+            return None
+        draws = self._host_draws(host_generator(key), n)
+        if self._map is None:
+            return jnp.asarray(self._to_user(draws.T).T, float_type())
+        return as_arrays(replace(self, _coefficients=None))._to_user(jnp.asarray(draws.T, float_type())).T
 
     def _draw_one(self, key: Array) -> Point | None:
         if self._masses is None:
@@ -99,7 +105,8 @@ class Table(Target):
         node = jax.random.choice(node_key, self._masses.size, p=self._masses.ravel())
         origin, spacing, width = self._mass_grid
         place = jnp.stack(jnp.unravel_index(node, self._masses.shape)).astype(origin.dtype)
-        return origin + spacing * place + width * jax.random.normal(normal_key, (self.dim,), origin.dtype)
+        draw = origin + spacing * place + width * jax.random.normal(normal_key, (self.dim,), origin.dtype)
+        return self._to_user(draw[:, None])[:, 0]
 
     def _floats_per_particle(self) -> int:
         return len(LEVELS) * (self._degree + 1) ** self.dim

@@ -10,7 +10,8 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays, float_type, outside_transformation
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
-from activejax.densities.extent import Extent
+from activejax.densities.coordinates import Map, Scale, inward, pulled_back
+from activejax.densities.extent import Extent, wrapped
 from activejax.storage.registry import Saveable
 
 
@@ -26,6 +27,8 @@ class Target(Saveable):
 
     dim: int
     columns: tuple[str, ...] | None = None
+    _map: Map | None = None
+    _layout: str | None = None  # of the tree that a point stands for
     _has_log_density = True
     _is_smooth = True  # twice differentiable in x
     _levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
@@ -75,6 +78,7 @@ class Target(Saveable):
         return jax.grad(lambda x: self._log_density(x, var).sum())(x)
 
     def _draw(self, key: Array, n: int) -> Rows | None:
+        """In the user's coordinates."""
         return None
 
     def _draw_one(self, key: Array) -> Point | None:
@@ -86,9 +90,18 @@ class Target(Saveable):
         """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero blur."""
         return self
 
-    def _axis_scale(self) -> Any:
-        """User's units per unit of simulated length, shape (dim,)."""
-        return np.ones(self.dim, float_type())
+    def _coordinates(self) -> Map | None:
+        """From the space where particles move, which the methods above work in, to the user's."""
+        return self._map
+
+    def _to_user(self, y: Columns) -> Columns:
+        extent, coordinates = self._stored_extent(), self._coordinates()
+        y = wrapped(y, None if extent is None else extent.circles)
+        return y if coordinates is None else coordinates.outward(y)[0]
+
+    def _circles(self) -> np.ndarray | None:
+        extent = self._stored_extent()
+        return None if extent is None else extent.circles
 
     def _floats_per_particle(self) -> int:
         """The width of the largest array in a score call, by which chunks are sized for the cache."""
@@ -145,20 +158,35 @@ def check_physical(target: Target, work: str) -> None:
     """Refuse a target that has no potential on a grid in real space."""
     check_fits_grid(target.dim, work)
     target._require_log_density()
-    if not np.allclose(target._axis_scale(), 1):
+    if target._map is not None and not target._map.is_physical:
+        raise ValueError(
+            f'{work} needs real space, and this target has coordinates of its own. Make it with coordinates="physical".'
+        )
+    if isinstance(scale := target._coordinates(), Scale) and not np.allclose(scale.factors, 1):
         raise ValueError(f"{work} needs real space, and this model's axes were equalised. Train with equalise=False.")
 
 
 @jax.jit(static_argnames="quantity")
 def _evaluate(target: Target, quantity: str, x: Array, var: Array) -> Array:
-    scale = target._axis_scale()[:, None]
+    coordinates = target._coordinates()
+
+    def log_stretch(y: Columns) -> PerParticle:
+        return jnp.zeros_like(y[0]) if coordinates is None else coordinates.outward(y)[1]
+
+    def scores(x: Columns) -> Columns:
+        return pulled_back(
+            coordinates, lambda y: target._score(y, var) - jax.grad(lambda y: log_stretch(y).sum())(y), x
+        )
+
     if quantity == "log_density":
-        return target._log_density(x.T / scale, var)
+        y = inward(coordinates, x.T)
+        is_outside = jnp.isfinite(x).all(axis=1) & ~jnp.isfinite(y).all(axis=0)
+        return jnp.where(is_outside, -jnp.inf, target._log_density(y, var) - log_stretch(y))
     if quantity == "score":
-        return (target._score(x.T / scale, var) / scale).T
+        return scores(x.T).T
 
     def score(point: Array) -> Array:
-        return (target._score(point[:, None] / scale, var) / scale)[:, 0]
+        return scores(point[:, None])[:, 0]
 
     if quantity == "score_laplacian":
         return jnp.trace(jax.vmap(jax.jacfwd(jax.jacfwd(score)))(x), axis1=2, axis2=3)

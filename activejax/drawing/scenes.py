@@ -1,8 +1,11 @@
 """The numbers that a picture of a run shows, as plain arrays for `canvas`."""
 
+from typing import Any
+
 import numpy as np
 
 from activejax.base.grid import Grid
+from activejax.densities.coordinates import inward
 from activejax.densities.target import Target
 from activejax.engine.result import Result
 from activejax.storage.points import axis_names
@@ -22,7 +25,7 @@ def of_snapshots(result: Result, target: Target | None) -> dict[str, np.ndarray]
         shown = np.unique(np.linspace(len(result.times) - 1, 0, _MOST_PANELS).round().astype(int))
         clouds, times = np.asarray(result.snapshots)[shown], np.asarray(result.times)[shown]
     clouds = clouds[:, ~lost, :2][:, : _MOST_POINTS[min(dim, 2)]]
-    views = np.array([view(cloud) for cloud in clouds])
+    views = np.array([view(cloud, result._circles) for cloud in clouds])
     names = np.array(axis_names(result.columns, dim)[:2])
     scene = {
         "clouds": clouds,
@@ -34,17 +37,26 @@ def of_snapshots(result: Result, target: Target | None) -> dict[str, np.ndarray]
     }
     if target is not None and dim <= 2 and target._has_log_density:
         grid = Grid.of_cells(views[-1, 0], views[-1, 1], (160 if dim == 2 else 400,) * dim)
-        blur = float(np.min(grid.spacing / target._axis_scale())) ** 2 / 4  # hides steps at the grid's scale
+        ends = (
+            inward(target._coordinates(), np.quantile(clouds[-1], [0.002, 0.998], axis=0).T)
+            if len(clouds[-1])
+            else views[-1].T
+        )
+        blur = np.nan_to_num(np.ptp(ends, axis=1).min() / (2 * grid.shape[0])) ** 2  # hides steps at the grid's scale
         values = np.asarray(target.log_density(grid.points(), blur), np.float64).reshape(grid.shape)
         density = np.exp(values - values.max())
         scene |= {"axes": np.array(grid.axes()), "density": density / (density.sum() * grid.spacing.prod())}
     return scene
 
 
-def view(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def view(points: np.ndarray, circles: Any) -> tuple[np.ndarray, np.ndarray]:
     """Limits for the first two axes, at equal scale unless their spans differ severalfold."""
     points = points[np.isfinite(points).all(axis=1), :2]
     low, high = np.quantile(points, [0.002, 0.998], axis=0) if len(points) else np.zeros((2, points.shape[1]))
     span = np.where(high > low, high - low, 1.0)
     span = np.full_like(span, span.max()) if span.max() < 3 * span.min() else span
-    return (low + high) / 2 - 0.58 * span, (low + high) / 2 + 0.58 * span
+    low, high = (low + high) / 2 - 0.58 * span, (low + high) / 2 + 0.58 * span
+    if circles is None:
+        return low, high
+    start, period = np.asarray(circles)[:, :2]
+    return np.where(period > 0, start, low), np.where(period > 0, start + period, high)

@@ -9,6 +9,7 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays
 from activejax.base.shapes import Number, PerParticle, Rows
+from activejax.densities.coordinates import inward, pulled_back
 from activejax.densities.target import Target
 from activejax.laws.base import ForceLaw, Steering
 from activejax.laws.choice import resolve_law
@@ -66,10 +67,9 @@ def _field(evaluate: Callable[..., Array], particle: Particle, law: ForceLaw) ->
 
 @jax.jit
 def _force(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> Rows:
-    scale = law.axis_scale()[:, None]
-    return (law.force(particle, x.T / scale, s) / scale).T
+    return pulled_back(law.coordinates(), lambda y: law.force(particle, y, s), x.T).T
 
 
 @jax.jit
 def _potential(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> PerParticle:
-    return law.potential(particle, x.T / law.axis_scale()[:, None], s)
+    return law.potential(particle, inward(law.coordinates(), x.T), s)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from activejax.base.layouts import unflattened
 from activejax.base.pytree import pytree, static
 from activejax.storage.registry import Saveable, stored
 
@@ -38,3 +39,13 @@ class Result(Saveable):
     columns: tuple[str, ...] | None = static()
     drive: Any = None
     force_over_thrust: Any = None
+    _circles: Any = None  # the periodic axes, as in an `Extent`
+    _layout: str | None = static(default=None)
+
+    @property
+    def tree(self) -> Any:
+        """The positions as the target's `like`, or by site name, with n in front of each leaf. Else `positions`."""
+        if self._layout is None:
+            return self.positions
+        tree, finish = unflattened(self._layout, self.positions), getattr(self._layout, "finish", None)
+        return tree if finish is None else finish(tree)

@@ -192,7 +192,9 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
     arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
     effort = jax.device_put(job.method.effort(particle, outcome.gauges))
-    return Result(*arrays, len(time_left) - 1, job.method.name, job.method.columns, *effort)  # type: ignore[call-arg]
+    method, layout = job.method, getattr(job.method.goal, "_layout", None)
+    fields = *arrays, len(time_left) - 1, method.name, method.columns, *effort, method.circles(), layout
+    return Result(*fields)
 
 
 def warn_of_lost(lost: int, n: int, method: Method) -> None:

@@ -83,9 +83,9 @@ def integrate(job: Job, ids: Ids) -> Outcome:
         (state, history), gauges = lax.scan(step, carry, jnp.arange(steps + 1))
 
     x = method.observe(particle, state, plan.time_left[-1])[0]
-    scale = method.axis_scale()[:, None]
     if history is not None:
-        history = jnp.moveaxis(history[:-1] * scale[None, None], -1, 0)
+        history = jax.vmap(lambda seen: jnp.stack(jax.jvp(method.to_user, (seen[0],), (seen[1],))))(history[:-1])
+        history = jnp.moveaxis(history, -1, 0)
     if gauges is not None:
         gauges = lax.stop_gradient(gauges).ravel()[None, 1 : steps + 1]
-    return Outcome((x * scale).T, method.lost(particle, x), history, gauges)
+    return Outcome(method.to_user(x).T, method.lost(particle, x), history, gauges)

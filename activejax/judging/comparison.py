@@ -54,15 +54,16 @@ def compare(generated: Any, reference: Any, *, cell: Any = None, seed: int = 0) 
     lost_share = float(made.lost.mean())
     size = min(len(made.lost), _MOST_COMPARED)
     if isinstance(reference, Target):
+        made = made if reference._circles() is None else made._replace(circles=np.asarray(reference._circles(), float))
         reference = reference_draws(jax.random.key(seed + 2**30), reference, size + min(10 * size, 500_000))
-    made, reference = checked_pair(made, reference)
+    made, reference = checked_pair(made, reference, on_rings=False)
     if len(reference) < 4:
         raise ValueError("A floor needs a reference of at least four points. Give more, or call one metric alone.")
     size = min(size, len(reference) // 2)
     perfect, rest = np.split(generator.permutation(reference), [size])
     made = made.take(generator.permutation(len(made.lost))[:size])
     centres = _modes(rest, generator) if centres is None else centres
-    wanted = distances.mode_weights(rest, centres)
+    wanted = distances.mode_weights(PointSet(rest, np.zeros(len(rest), bool), made.circles), centres)
     metrics = {
         "max_f1": lambda points: max_f1(points, rest[:size], seed=seed),
         "total_variation": lambda points: distances.total_variation(points, rest, cell=cell),
@@ -70,7 +71,7 @@ def compare(generated: Any, reference: Any, *, cell: Any = None, seed: int = 0) 
         "energy_distance": lambda points: distances.energy_distance(points, rest, seed=seed),
         "mode_weight_error": lambda points: float(np.abs(distances.mode_weights(points, centres) - wanted).max()),
     }
-    exact = PointSet(perfect, np.zeros(size, bool))
+    exact = PointSet(perfect, np.zeros(size, bool), made.circles)
     measurements = {name: Measurement(metric(made), metric(exact)) for name, metric in metrics.items()}
     return {**measurements, "lost": Measurement(lost_share, 0.0)}
 

@@ -18,7 +18,7 @@ def total_variation(generated: Any, reference: Any, *, cell: Any = None) -> floa
         cell: the side of the cells, one number or one per axis; they are aligned to the origin. By default
             they hold about 50 points of the smaller set each, and above 3-D they are k-means cells.
     """
-    generated, reference = checked_pair(generated, reference)
+    generated, reference = checked_pair(generated, reference, on_rings=False)
     kept, n = generated.kept(), len(generated.lost)
     wanted_cells = max(2, min(n, len(reference)) // _POINTS_PER_CELL)
     generator = np.random.default_rng(0)

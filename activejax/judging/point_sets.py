@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from activejax.base import checks
+from activejax.densities.extent import wrapped
 
 
 class PointSet(NamedTuple):
     positions: np.ndarray  # (n, dim) float64
     lost: np.ndarray  # (n,)
+    circles: Any = None  # the periodic axes, as in an `Extent`
 
     def kept(self) -> np.ndarray:
         return self.positions[~self.lost]
 
     def take(self, rows: Any) -> "PointSet":
-        return PointSet(self.positions[rows], self.lost[rows])
+        return PointSet(self.positions[rows], self.lost[rows], self.circles)
 
     def with_lost_far_from(self, reference: np.ndarray) -> np.ndarray:
         outside = reference.max(axis=0) + np.ptp(reference, axis=0)
@@ -34,20 +36,35 @@ def point_set(name: str, points: Any) -> PointSet:
         raise ValueError(f"The {name} set is empty. Give at least one point.")
     broken = ~np.isfinite(positions).all(axis=1)
     if hasattr(points, "lost"):
-        return PointSet(positions.astype(np.float64), broken | np.asarray(points.lost))
+        circles = getattr(points, "circles", getattr(points, "_circles", None))
+        circles = None if circles is None else np.asarray(circles, np.float64)
+        return PointSet(positions.astype(np.float64), broken | np.asarray(points.lost), circles)
     if broken.any() and name == "generated":
         checks.warn(f"{broken.sum():,} generated points are not finite. They count as lost, against the method.")
     return PointSet(positions.astype(np.float64), broken)
 
 
-def checked_pair(generated: Any, reference: Any) -> tuple[PointSet, np.ndarray]:
+def checked_pair(generated: Any, reference: Any, *, on_rings: bool = True) -> tuple[PointSet, np.ndarray]:
+    """If either set knows of periodic axes, each becomes two, a ring on which distances pass through the seam."""
     first, second = point_set("generated", generated), point_set("reference", reference)
     if second.lost.any():
         raise ValueError(f"{second.lost.sum():,} reference points are lost or not finite. Remove those rows.")
     dims = first.positions.shape[1], second.positions.shape[1]
     if dims[0] != dims[1]:
         raise ValueError(f"The generated set has dimension {dims[0]} and the reference {dims[1]}. They must match.")
-    return first, second.positions
+    circles = second.circles if first.circles is None else first.circles
+    if circles is None:
+        return first, second.positions
+    if on_rings:
+        return PointSet(_on_rings(first.positions, circles), first.lost), _on_rings(second.positions, circles)
+    return PointSet(wrapped(first.positions.T, circles).T, first.lost, circles), wrapped(second.positions.T, circles).T
+
+
+def _on_rings(points: np.ndarray, circles: np.ndarray) -> np.ndarray:
+    is_periodic = circles[1] > 0
+    radii = circles[1, is_periodic] / (2 * np.pi)
+    angles = points[:, is_periodic] / radii
+    return np.hstack([points[:, ~is_periodic], radii * np.cos(angles), radii * np.sin(angles)])
 
 
 def at_most(points: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:

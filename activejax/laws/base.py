@@ -5,11 +5,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from activejax.base.pytree import float_type
 from activejax.base.shapes import Columns, Mask, Number, PerParticle
+from activejax.densities.coordinates import Map
+from activejax.densities.extent import wrapped
 from activejax.densities.target import Target
 from activejax.laws.schedule import Plan, Request
 from activejax.particles import Particle
@@ -103,15 +103,23 @@ class Method:
         if self.goal is None:
             return ~jnp.isfinite(x).all(axis=0)
         extent = self.goal._extent()
+        x = wrapped(x, extent.circles)
         margin = jnp.max(extent.high - extent.low) + 3 * jnp.sqrt(particle.D * particle.tau)
         return ~jnp.all((x > extent.low[:, None] - margin) & (x < extent.high[:, None] + margin), axis=0)
 
     def why_lost(self) -> str:
         return "they diverged or left the target's region, most likely as the steps are too long. Raise steps"
 
-    def axis_scale(self) -> Any:
-        """User's units per unit of simulated length, shape (dim,)."""
-        return np.ones(self.dim, float_type())
+    def coordinates(self) -> Map | None:
+        return None
+
+    def circles(self) -> Any:
+        """The periodic axes, as in an `Extent`."""
+        return None
+
+    def to_user(self, x: Columns) -> Columns:
+        x, coordinates = wrapped(x, self.circles()), self.coordinates()
+        return x if coordinates is None else coordinates.outward(x)[0]
 
     def floats_per_particle(self) -> int:
         """The width of the largest array in a step, by which chunks are sized for the cache."""

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, replace, static
@@ -88,23 +88,22 @@ def _pull(particle: Particle, drive: Array, s: Array) -> Array:
 
 
 def _least_drive(extent: Extent, particle: Particle, widest: Array, has_edges: bool) -> Array:
-    """A particle's own velocity moves it by 1/κ of the blur's width in each e-fold of that width that it outlasts.
+    """Two score calls cancel V exactly in a Gaussian. Elsewhere an error is left that falls as 1/κ² or so.
 
-    So the drive grows with the number of those e-folds. The factors are measured: `benchmarks.driven`.
+    It sets in as Dτ nears the finest variance, then grows with the number of e-folds of the blur's width that a
+    velocity outlasts. The factors are the least that keep `benchmarks.driven` at the floor.
     """
-    run = 1 / (1 / (particle.D * particle.tau) + 1 / widest)
-    efolds = jnp.arcsinh(jnp.sqrt(run / extent.feature))
-    # Thermal noise mixes the cloud, which makes it forget.
-    mixing = 1 + particle.D_thermal / particle.D * jnp.sqrt(particle.D * particle.tau / (extent.feature + widest / 16))
-    return 1 + (5.0 if has_edges else 3.5) * efolds / jnp.sqrt(mixing)
+    alpha = particle.D * particle.tau
+    onset = 1 / (1 + jnp.minimum(0.2 * extent.feature / alpha, 1e6) ** 2)
+    efolds = jnp.arcsinh(lax.rsqrt(extent.feature / alpha + extent.feature / widest))
+    mixing = jnp.sqrt(1 + particle.D_thermal / particle.D)  # thermal noise makes the cloud forget
+    return 1 + onset * (11.5 + (3.0 if has_edges else 0.6) * efolds) / mixing
 
 
 @jax.jit(static_argnums=4)
 def _settled(extent: Extent, particle: Particle, drive: Any, T: Any, has_edges: bool) -> dict[str, Array | Memory]:
     widest = schedule.START_BLUR * extent.spread()
-    least = _least_drive(
-        extent, particle, widest if T is None else jnp.maximum(widest, particle.variance(10 * T)), has_edges
-    )
+    least = _least_drive(extent, particle, widest, has_edges)
     drive = least if drive is None else drive
     T = particle._time_to_spread(widest) / drive if T is None else T
     finest = schedule.finest_resolved(extent, particle, has_edges)

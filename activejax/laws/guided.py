@@ -8,6 +8,7 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.pytree import Scalar, is_traced, pytree, replace
 from activejax.base.shapes import Number, Times
+from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws import schedule
@@ -57,8 +58,11 @@ class Guided(Method):
             return self
         return replace(self, target=self.target._softened(plan.finest))
 
-    def axis_scale(self) -> Any:
-        return self.target._axis_scale()
+    def coordinates(self) -> Map | None:
+        return self.target._coordinates()
+
+    def circles(self) -> Any:
+        return self.target._circles()
 
     def floats_per_particle(self) -> int:
         return self.target._floats_per_particle()

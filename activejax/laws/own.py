@@ -10,7 +10,8 @@ from jax import Array
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, static
-from activejax.base.shapes import Columns, Number, PerParticle
+from activejax.base.shapes import Columns, Mask, Number, PerParticle
+from activejax.densities.coordinates import inward
 from activejax.densities.target import Target
 from activejax.laws import schedule
 from activejax.laws.base import ForceLaw, State, Steering, at_each_point
@@ -79,10 +80,16 @@ class OwnLaw(ForceLaw):
         return schedule.Plan(time_left, self.given._start, strain=None)
 
     def gauge(self, before: State, after: State, h: Number) -> Number:
-        """Stiffness × step, from how much the drift changed for the distance moved. Wild particles do not count."""
-        change, moved = (jnp.sum((a - b) ** 2, axis=0) for a, b in zip(after[:2], before[:2], strict=True))
-        strains = h * jnp.sqrt(change / (moved + jnp.nanmedian(moved) + 1e-37) * 2)
-        return jnp.sqrt(jnp.mean(jnp.minimum(jnp.nan_to_num(strains, nan=0.0), 4) ** 2))
+        """Stiffness × step, from how much the drift changed for the distance moved. Wild particles count little."""
+        moved, change = (jnp.sum((a - b) ** 2, axis=0) for a, b in zip(after[:2], before[:2], strict=True))
+        is_finite = jnp.isfinite(change + moved)
+        typical = jnp.exp(jnp.mean(jnp.log(moved + 1e-37), where=is_finite))
+        squares = jnp.minimum(2 * h**2 * change / (moved + typical), 4)
+        return jnp.where(is_finite.sum() > len(moved) // 2, jnp.sqrt(jnp.mean(squares, where=is_finite)), 2)
+
+    def lost(self, particle: Particle, x: Columns) -> Mask:
+        coordinates = None if self.target is None else self.target._coordinates()
+        return super().lost(particle, inward(coordinates, x))
 
     def why_lost(self) -> str:
         return (

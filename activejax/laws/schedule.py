@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, static
+from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, replace, static
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent, extent_of
 from activejax.laws.starts import GaussianStart, Start
@@ -74,7 +74,8 @@ def plan(target: Target, particle: Particle, method: Any, request: Request) -> P
     steps = request.steps or max(1, round(T / min(0.01, particle.tau / 20)))
     if steps > MAX_STEPS:
         raise ValueError(f"The paper's time step needs {steps:,} steps at this τ. Use the default schedule.")
-    return _paper_plan(*as_arrays((particle, T)), steps, target.dim)
+    plan = _paper_plan(*as_arrays((particle, T)), steps, target.dim)
+    return replace(plan, start=replace(plan.start, circles=target._circles()))
 
 
 @jax.jit(static_argnums=(2, 3))
@@ -93,7 +94,7 @@ def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | No
     last_tau = 0.5 / (particle.tau * (1 + times / particle.tau) ** 2)
     clock = running_integral(stiffness + last_tau, times)
     time_left = even_in(clock, times, steps)
-    start = GaussianStart(extent.mean, start_factor(extent, method.blur(particle, T)))
+    start = GaussianStart(extent.mean, start_factor(extent, method.blur(particle, T)), extent.circles)
     return Plan(time_left, start, finest, clock[-1] / steps)
 
 

@@ -22,9 +22,14 @@ class Start:
 class GaussianStart(Start):
     mean: Any  # (dim,)
     factor: Any  # (dim, dim), a square root of the covariance
+    circles: Any = None  # as in an `Extent`: on those axes the start is uniform
 
     def place(self, noise: Noise) -> Columns:
-        return self.mean[:, None] + jnp.matmul(self.factor, noise.normal(len(self.mean)), precision=HIGHEST)
+        x = self.mean[:, None] + jnp.matmul(self.factor, noise.normal(len(self.mean)), precision=HIGHEST)
+        if self.circles is None:
+            return x
+        start, period = self.circles[:, :, None]
+        return jnp.where(period > 0, start + period * noise.uniform(len(self.mean)), x)
 
     def covariance(self) -> np.ndarray:
         return np.asarray(self.factor) @ np.asarray(self.factor).T

@@ -49,7 +49,7 @@ class VelocityReversal(Guided):
         narrower = particle.D * particle.tau * particle._gamma(plan.time_left[0]) ** 2
         covariance = jnp.matmul(wide.factor, wide.factor.T, precision=HIGHEST)
         factor = jnp.linalg.cholesky(covariance - narrower * jnp.eye(self.dim, dtype=covariance.dtype))
-        return super().start(particle, replace(plan, start=GaussianStart(wide.mean, factor)), noise)
+        return super().start(particle, replace(plan, start=replace(wide, factor=factor)), noise)
 
     def kick(self, particle: Particle, inner: Any, s0: Number, s1: Number, noise: Noise) -> tuple[Any, Columns]:
         u = (s0 - s1) / particle.tau

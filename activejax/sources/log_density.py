@@ -1,22 +1,33 @@
 """`from_log_density`: a table in up to three dimensions, and a fit to SMC draws above that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.grid import in_batches
-from activejax.base.pytree import float_type
+from activejax.base.layouts import Layout, column_names
+from activejax.base.pytree import replace
 from activejax.densities.target import Target
-from activejax.sources.tabulation.refinement import tabulate
+from activejax.sources.domain import Domain
+from activejax.sources.functions import Function, understood
+from activejax.sources.tabulation.choice import tabulate
 
 
 def from_log_density(
-    fn: Callable[[Array], Any], dim: int, *, bounds: Any = None, key: Array | None = None, progress: bool = False
+    fn: Callable[[Any], Any],
+    dim: int | None = None,
+    *,
+    like: Any = None,
+    bounds: Any = None,
+    support: Any = None,
+    periodic: Any = False,
+    coordinates: str = "auto",
+    batched: bool = False,
+    key: Array | None = None,
+    progress: bool = False,
 ) -> Target:
     """A target from any unnormalised log-density.
 
@@ -24,52 +35,65 @@ def from_log_density(
     a network is fitted to draws from tempered SMC, which is approximate: see the result's `diagnostics`.
 
     Args:
-        fn: `fn(x)` for one point of shape (dim,), traceable by JAX. It may be -inf outside a support.
+        fn: `fn(x)` for one point of shape (dim,). Outside its support it may be -inf or NaN. In up to three
+            dimensions it may use NumPy, SciPy and `if`; above, JAX must be able to differentiate it.
             The `log_prob` of a NumPyro or Distrax distribution works as it is.
         dim: the number of dimensions.
+        like: in place of `dim`, an example of the tree that `fn` takes, such as a dict. Results then have a `tree`.
         bounds: a (low, high) pair per axis. The density is taken to lie inside. Found by a search if not given.
+        support: the same for the density's own limits, which may be infinite. With a dict as `like`, it may be a
+            dict of pairs. In up to three dimensions, limits are also found unaided.
+        periodic: one flag, or one for each axis. The period is given by `bounds`, or is that of an angle.
+        coordinates: "auto" lets particles move in easier coordinates if the user's cannot be resolved, with a warning.
+            "physical" forbids that, as `calibrate` and `export` need.
+        batched: `fn` takes points (n, dim) and returns (n,).
         key: a JAX random key for the search. Fixed by default.
-        progress: show progress bars above three dimensions.
+        progress: show progress bars.
     """
-    dim = checks.count("dim", dim, most=1024)
-    log_density = _scalar_function(fn, dim)
-    box = None if bounds is None else _box(bounds, dim)
-    key = jax.random.key(0) if key is None else checks.random_key(key)
-    if dim > 3:
+    layout = None if like is None else Layout.like(like)
+    if layout is None and dim is None:
+        given = bounds if bounds is not None else support
+        if given is None or isinstance(given, Mapping):
+            raise ValueError("Give dim, the number of dimensions, or like, an example of what the function takes.")
+        dim = checks.ranges("bounds" if bounds is not None else "support", given, None, finite=False).shape[1]
+    names = None if layout is None else column_names(layout)
+    if names is not None and dim not in (None, len(names)):
+        raise ValueError(f"like holds {len(names)} numbers, and dim is {dim}. Leave out dim.")
+    dim = checks.count("dim", dim if names is None else len(names), most=1024)
+    domain = Domain.of(
+        dim, _by_axis(bounds, names, None), _by_axis(support, names, None), _by_axis(periodic, names, False)
+    )
+    is_free = checks.choice("value of coordinates", coordinates, ("auto", "physical")) == "auto"
+    return target_of(understood(fn, dim, layout, batched), domain, layout, is_free, key, progress)
+
+
+def _by_axis(value: Any, names: tuple[str, ...] | None, default: Any) -> Any:
+    """A dict by the names at the top of a tree, as a list by axis."""
+    if not isinstance(value, Mapping) or names is None:
+        return value
+    tops = [name.partition("[")[0].partition(".")[0] for name in names]
+    given = {checks.choice("parameter", str(name), dict.fromkeys(tops)): entry for name, entry in value.items()}
+    return [given.get(top, default) for top in tops]
+
+
+def target_of(
+    function: Function, domain: Domain, layout: Layout | None, is_free: bool, key: Array | None, progress: bool
+) -> Target:
+    target: Target
+    if len(domain.low) <= 3:
+        generator = np.random.default_rng(0) if key is None else checks.host_generator(key)
+        target = tabulate(function, domain, is_free, generator, progress)
+    elif domain.periodic.any():
+        raise ValueError("Periodic axes work in up to three dimensions. Write each angle as a point on a ring.")
+    else:
         from activejax.sources.tempering.fit import fit_log_density
 
-        return fit_log_density(key, log_density, dim, box, progress)
-    batched, dtype = jax.jit(jax.vmap(log_density)), float_type()
-
-    def on_host(points: np.ndarray) -> np.ndarray:
-        return in_batches(batched, points.astype(dtype), 2048 if len(points) <= 2048 else 2**14).astype(np.float64)
-
-    return tabulate(on_host, dim, box, checks.host_generator(key))
-
-
-def _scalar_function(fn: Callable[[Array], Any], dim: int) -> Callable[[Array], Array]:
-    shape = checks.output_shape("the log-density", fn, (dim,))
-    if shape not in ((), (1,)):
-        raise ValueError(
-            f"The log-density must return a scalar for one point, not shape {shape}. "
-            "Sum over the axes (for a distribution: to_event(1) or Independent)."
+        key = jax.random.key(0) if key is None else checks.random_key(key)
+        target = fit_log_density(key, function, domain, is_free, progress)
+    if target._map is not None and not target._map.is_physical:
+        checks.warn(
+            f"This density is hard to resolve as it stands, so particles move in other coordinates "
+            f"({', '.join(target._map.describe())}), and τ and D belong to those. Samples come back in yours. "
+            'For real space, pass coordinates="physical".'
         )
-    # NumPyro's log_prob does not look at the support, but its distribution knows it.
-    support = getattr(getattr(fn, "__self__", None), "support", None)
-
-    def log_density(x: Array) -> Array:
-        value = jnp.asarray(fn(x), x.dtype).reshape(())
-        return jnp.where(jnp.all(support(x)), value, -jnp.inf) if callable(support) else value
-
-    return log_density
-
-
-def _box(bounds: Any, dim: int) -> np.ndarray:
-    """Shape (2, dim): the lows, then the highs."""
-    try:
-        box = np.atleast_2d(np.array(bounds, np.float64))
-    except (TypeError, ValueError):
-        box = np.empty(0)
-    if box.shape != (dim, 2) or not np.isfinite(box).all() or (box[:, 0] >= box[:, 1]).any():
-        raise ValueError(f"bounds must be {dim} finite (low, high) pairs with low < high, not {bounds!r}.")
-    return box.T
+    return target if layout is None else replace(target, _layout=layout, columns=column_names(layout))

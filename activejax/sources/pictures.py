@@ -17,16 +17,18 @@ MOST_PIXELS = 64_000_000
 _MOST_CELLS = 1024  # along the longer side
 
 
-def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto") -> Target:
+def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto", periodic: Any = False) -> Target:
     """A 2-D target whose density is a picture's amount of ink, upright and centred on the origin.
 
     Args:
         path_or_array: an image file, a Pillow image, or an array (rows, columns[, channels]) with its top row first.
         width: the picture's width, in units of length.
         ink: "dark" (on a light ground), "light" (on a dark ground), or "auto" to tell from the border.
+        periodic: whether opposite edges are joined: one flag, or one each for x and y.
     """
     width = checks.positive("width", width)
     ink = checks.choice("value of ink", ink, ("auto", "dark", "light"))
+    wraps = checks.flags("periodic", periodic, 2)
     is_path = isinstance(path_or_array, str | os.PathLike)
     density = _ink(*_grey_and_opacity(_read(path_or_array) if is_path else _pixels(path_or_array)), ink)
     size = np.array(density.shape[::-1]) * width / density.shape[1]
@@ -40,12 +42,13 @@ def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto") ->
         columns, rows = (max(1, round(side * _MOST_CELLS / longest)) for side in density.shape[::-1])
         density = np.asarray(Image.fromarray(density).resize((columns, rows), Image.Resampling.BOX))
     masses = density[::-1].T.astype(np.float64)
-    grid = Grid.of_cells(-size / 2, size / 2, masses.shape)
+    grid = Grid.of_cells(-size / 2, size / 2, masses.shape, wraps)
     inked = np.argwhere(masses > 0)
-    first, last = inked.min(axis=0), inked.max(axis=0) + 1
-    masses = np.pad(masses[first[0] : last[0], first[1] : last[1]], bands.MARGIN)
-    grid = Grid(grid.origin + (first - bands.MARGIN) * grid.spacing, grid.spacing, masses.shape)
-    return bands.table_of_weights(bands.sharpen(masses / masses.sum(), extra_var=0), grid, has_edges=True, degree=3)
+    first, last = np.where(wraps, 0, inked.min(axis=0)), np.where(wraps, masses.shape, inked.max(axis=0) + 1)
+    masses = masses[first[0] : last[0], first[1] : last[1]]
+    grid = Grid(grid.origin + first * grid.spacing, grid.spacing, masses.shape, wraps)
+    weights = bands.sharpen(grid.pad(masses / masses.sum(), bands.MARGIN), grid, extra_var=0)
+    return bands.table_of_weights(weights, grid.padded(bands.MARGIN), has_edges=True, degree=3)
 
 
 def _too_large(what: object) -> ValueError:

@@ -20,6 +20,8 @@ def find_table(head: list[Row], sheet: Sheet) -> tuple[list[str] | None, int, in
 
 def holds_numbers(column: list[str]) -> bool:
     present = [cell for cell in column if not is_missing(cell)]
+    if not present:
+        return any("inf" in cell.lower() for cell in column)  # an energy can be infinite for many rows
     return 2 * sum(is_number_like(cell.replace(" ", "")) for cell in present) > len(present)
 
 

@@ -63,7 +63,8 @@ def parse(cells: list[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
             return np.array(plain, np.float64), np.zeros(len(cells), bool)
     tidy = _tidier(decimal)
     tidied = [tidy(cell) for cell in cells]
-    values = np.array([number or "nan" for number in tidied], np.float64)
+    others = (cell if cell.lower() in _INFINITE else "nan" for cell in cells)
+    values = np.array([number or other for number, other in zip(tidied, others, strict=True)], np.float64)
     return values, np.array(
         [not (number or is_missing(cell)) for number, cell in zip(tidied, cells, strict=True)], bool
     )

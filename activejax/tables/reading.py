@@ -1,7 +1,9 @@
 """`read_samples`: points from a table, as people really save them."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,7 @@ from activejax.storage.atomic import PathLike
 from activejax.storage.opening import existing_file
 from activejax.tables import text_rows
 from activejax.tables.arrays import from_arrays, is_npz
-from activejax.tables.sheets import (
-    from_sheet,
-)
+from activejax.tables.sheets import from_sheet
 
 _MOST_BYTES = 16 * 10**9
 
@@ -50,25 +50,7 @@ def read_samples(
     Returns:
         An object with `.values` (rows, columns), `.columns` and `.dropped`.
     """
-    path = existing_file(path)
-    if path.stat().st_size > _MOST_BYTES:
-        raise ValueError(f"{path} is over the limit of {size_text(_MOST_BYTES)}. Use a part of it.")
-    wanted = [columns] if isinstance(columns, str | int) else columns
-    if wanted is not None and len(wanted) == 0:
-        raise ValueError("columns is empty. Name at least one, or leave it out.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    with open(path, "rb") as file:
-        start = file.read(6)
-    try:
-        if start == b"\x93NUMPY" or (start.startswith(b"PK\3\4") and is_npz(path)):
-            values, names = from_arrays(path, wanted, where or {})
-        else:
-            is_workbook = start.startswith(b"PK\3\4")
-            sheet = text_rows.open_workbook(path) if is_workbook else text_rows.open_text(path, encoding, separator)
-            values, names = from_sheet(sheet, wanted, where or {}, decimal)
-    except ValueError as error:
-        raise ValueError(str(error) if str(path) in str(error) else f"Cannot read {path}. {error}") from None
+    values, names, _ = read_table(path, columns, where, separator, decimal, encoding)
     complete = np.isfinite(values).all(axis=1)
     if not complete.any():
         cause = "Every row misses a value in the chosen columns" if len(values) else f"No row has {dict(where or {})}"
@@ -77,3 +59,48 @@ def read_samples(
     if dropped:
         checks.warn(f"Dropped {dropped:,} of {len(values):,} rows of {path}, for missing values in the chosen columns.")
     return Samples(values[complete] if dropped else values, tuple(names), dropped)
+
+
+def read_table(
+    path: PathLike,
+    columns: Sequence[str | int] | None = None,
+    where: Mapping[str | int, Any] | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """Every row, with NaN for what is missing; the columns' names; and the comments at the top."""
+    wanted = [columns] if isinstance(columns, str | int) else columns
+    if wanted is not None and len(wanted) == 0:
+        raise ValueError("columns is empty. Name at least one, or leave it out.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    with naming(path):
+        sheet = open_sheet(path, encoding, separator)
+        if sheet is None:
+            return *from_arrays(Path(path), wanted, where or {}), []
+        return *from_sheet(sheet, wanted, where or {}, decimal), sheet.comments
+
+
+def open_sheet(path: PathLike, encoding: str | None = None, separator: str | None = None) -> text_rows.Sheet | None:
+    """None for one of NumPy's files."""
+    path = existing_file(path)
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"{path} is over the limit of {size_text(_MOST_BYTES)}. Use a part of it.")
+    with open(path, "rb") as file:
+        start = file.read(6)
+    if start == b"\x93NUMPY" or (start.startswith(b"PK\3\4") and is_npz(path)):
+        return None
+    return (
+        text_rows.open_workbook(path) if start.startswith(b"PK\3\4") else text_rows.open_text(path, encoding, separator)
+    )
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Errors within this name the file."""
+    path = existing_file(path)
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(str(error) if str(path) in str(error) else f"Cannot read {path}. {error}") from None

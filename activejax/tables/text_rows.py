@@ -69,7 +69,8 @@ def open_workbook(path: Path) -> Sheet:
     rows = sheets[with_numbers[0]] if with_numbers else []
     width = max(map(len, rows), default=0)
     padded = ((number, row + [""] * (width - len(row))) for number, row in enumerate(rows, 1))
-    return Sheet(((number, row) for number, row in padded if any(row) and not _COMMENT.match(row[0])), [], None)
+    comments = [" ".join(row).strip() + "\n" for row in rows[:HEAD] if row and _COMMENT.match(row[0])]
+    return Sheet(((number, row) for number, row in padded if any(row) and not _COMMENT.match(row[0])), comments, None)
 
 
 def _encoding(path: Path) -> str:

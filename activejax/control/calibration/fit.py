@@ -92,14 +92,20 @@ def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: boo
     times, clock, factor = jax.device_get(_clock(*as_arrays((extent, particle, finest, T))))
     count = 8 * math.ceil(_FRAMES_PER_EFOLD[dim] * max(clock[-1], 2) / 8)
     time_left = np.interp(np.linspace(clock[-1], 0, count + 1), clock, times).astype(dtype)
-    plan = schedule.Plan(time_left, GaussianStart(extent.mean, factor), finest)
+    plan = schedule.Plan(time_left, GaussianStart(extent.mean, factor, extent.circles), finest)
 
     var, amplitude, blur = jax.device_get(_closed_form(particle, (time_left[1:] + time_left[:-1]) / 2, finest))
-    widths = (extent.high - extent.low)[None] + 9 * np.sqrt(var)[:, None]
+    widths = (extent.high - extent.low)[None] + 9 * np.sqrt(var)[:, None] * ~extent.is_periodic()
     cells = np.maximum(_CELL[dim] * np.sqrt(var + finest), widths.max(axis=1) / (_MOST_NODES[dim] - 6))
     shape = 8 * np.ceil(((widths / cells[:, None]).max(axis=0) + 5.9) / 8).astype(int)
     origins = (extent.high + extent.low)[None] / 2 - cells[:, None] * (shape - 1) / 2
-    fields = origins, np.repeat(cells[:, None], dim, 1), amplitude, blur
+    fields = [origins, np.repeat(cells[:, None], dim, 1), amplitude, blur]
+    if extent.circles is not None:  # whole cells must fill each period
+        wraps, cycles = extent.is_periodic(), np.maximum(np.round(widths / cells[:, None]), 6)
+        shape = np.where(wraps, 8 * np.ceil((cycles.max(axis=0) + 3) / 8).astype(int), shape)
+        fields[1] = np.where(wraps, widths / cycles, fields[1])
+        fields[0] = np.where(wraps, extent.low - fields[1], origins)
+        fields.append(cycles * wraps)
     return as_arrays(plan), Frame(jnp.zeros(shape, dtype), *(np.asarray(field, dtype) for field in fields))
 
 

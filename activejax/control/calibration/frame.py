@@ -10,6 +10,7 @@ from jax import Array
 from activejax.base import splines
 from activejax.base.linalg import HIGHEST
 from activejax.base.pytree import Scalar
+from activejax.densities.extent import wrapped
 from activejax.densities.target import Target
 from activejax.particles import Particle
 from activejax.storage.registry import stored
@@ -36,6 +37,7 @@ class Frame(NamedTuple):
     spacing: Any  # (dim,)
     amplitude: Any
     blur: Any
+    cycles: Any = None  # (dim,) after how many nodes φ repeats, with 0 on an open axis; or None
 
     def force(self, target: Target, x: Array) -> Array:
         return self.amplitude * target._score(x, self.blur) + self.spline_force(x)
@@ -49,7 +51,17 @@ class Frame(NamedTuple):
         return jnp.where(clipped == 0, splines.gradient(self._around(first), t, DEGREE) / self.spacing[:, None], 0)
 
     def locate(self, x: Array) -> tuple[Array, Array, Array]:
-        return splines.locate((x - self.origin[:, None]) / self.spacing[:, None], self.shape(), DEGREE)
+        u = (x - self.origin[:, None]) / self.spacing[:, None]
+        circles = None if self.cycles is None else jnp.stack([jnp.ones_like(self.cycles), self.cycles])
+        return splines.locate(wrapped(u, circles), self.shape(), DEGREE)
+
+    def folds(self) -> list[Array]:
+        """For each axis, the matrix that adds each node to the one that it repeats."""
+        nodes = [jnp.arange(size, dtype=self.origin.dtype) for size in self.coefficients.shape]
+        cycles = jnp.where(self.cycles > 0, self.cycles, np.inf)
+        return [
+            (row[:, None] == (row % cycle)[None]).astype(row.dtype) for row, cycle in zip(nodes, cycles, strict=True)
+        ]
 
     def shape(self) -> Array:
         return jnp.array(self.coefficients.shape, np.int32)
@@ -67,6 +79,10 @@ def moved_to(old: Frame, new: Frame) -> Frame:
         nodes = jnp.arange(size, dtype=values.dtype)
         at = (new.origin[axis] - old.origin[axis] + nodes * new.spacing[axis]) / old.spacing[axis]
         gap = jnp.abs(jnp.clip(at, 0, size - 1)[:, None] - nodes[None])
+        if old.cycles is not None:
+            cycle = jnp.maximum(old.cycles[axis], 1)
+            around = jnp.abs((at[:, None] - nodes[None] + cycle / 2) % cycle - cycle / 2)
+            gap = jnp.where(old.cycles[axis] > 0, jnp.where(nodes[None] < cycle, around, 2), gap)
         # Catmull-Rom weights: linear ones would smooth φ a little more in every frame.
         near, far = 1 + gap**2 * (1.5 * gap - 2.5), (1 - gap) * (2 - gap) ** 2 / 2
         weights = jnp.where(gap < 1, near, jnp.where(gap < 2, far, 0))

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import splines
+from activejax.base.linalg import HIGHEST
 from activejax.base.threads import on_all_cores
 from activejax.control.calibration.frame import DEGREE, Frame, moved_to
 from activejax.densities.target import Target
@@ -53,9 +54,13 @@ def fit_frames(
     ids = np.arange(math.ceil(pilots / (groups * chunk)) * groups * chunk, dtype=np.uint32).reshape(groups, -1, chunk)
     clouds = tuple(_start(particle, plan, seed, group) for group in ids)
     time_left, fitted = np.asarray(plan.time_left), []
-    frame = change = Frame(frames.coefficients, *(jnp.asarray(field[0]) for field in frames[1:]))
+
+    def blank(index: int) -> Frame:
+        return Frame(frames.coefficients, *jax.tree.map(lambda field: jnp.asarray(field[index]), frames[1:]))
+
+    frame = change = blank(0)
     for index, (s0, s1) in enumerate(itertools.pairwise(time_left)):
-        frame = moved_to(frame, Frame(frames.coefficients, *(field[index] for field in frames[1:])))
+        frame = moved_to(frame, blank(index))
         last_h = time_left[max(index - 1, 0)] - s0
         trial = functools.partial(_trial, target, particle, change, last_h, frame, s0 - s1, seed, index + 1)
         clouds, before, after = zip(*on_all_cores(trial, clouds, ids), strict=True)
@@ -141,33 +146,53 @@ def _corrected(
     befores: tuple[Array, ...],
     afters: tuple[Array, ...],
 ) -> tuple[Frame, Frame]:
-    before, after = jnp.stack(befores).sum(axis=0), jnp.stack(afters).sum(axis=0)
+    folds = [] if frame.cycles is None else frame.folds()
+    fold, unfold = functools.partial(_along_axes, folds), functools.partial(_along_axes, [one.T for one in folds])
+    before, after = (fold(jnp.stack(sums).sum(axis=0)) for sums in (befores, afters))
+    is_own = fold(jnp.ones_like(before)) > 0  # on a periodic axis, the other nodes are copies
+
+    def laplacian(density: Array, values: Array) -> Array:
+        stiffness = (frame.spacing.max() / frame.spacing) ** 2
+        return fold(_weighted_laplacian(unfold(density), unfold(values), is_own, stiffness))
+
     indices = jnp.indices(before.shape, before.dtype).reshape(before.ndim, -1)
     nodes = frame.origin[:, None] + frame.spacing[:, None] * indices
 
     def expected(s: Array) -> Array:
         # A quadratic B-spline is all but a Gaussian of variance cell²/4, so this needs no quadrature.
-        log_density = target._log_density(nodes, particle.variance(s) + frame.spacing[0] ** 2 / 4)
-        return before.sum() * jax.nn.softmax(log_density).reshape(before.shape)
+        log_density = target._log_density(nodes, particle.variance(s) + frame.spacing.max() ** 2 / 4)
+        return before.sum() * jax.nn.softmax(log_density, where=is_own.ravel()).reshape(before.shape)
 
     wanted_before, wanted_after = jax.lax.map(expected, jnp.stack([s0, s1]))
     residual = (wanted_after - after) - (1 - _FEEDBACK) * (wanted_before - before)
-    residual = residual * (frame.spacing[0] ** 2 / (particle.D * (s0 - s1)))
-    residual -= _weighted_laplacian(jnp.full_like(before, _RIDGE), frame.coefficients)
+    residual = residual * (frame.spacing.max() ** 2 / (particle.D * (s0 - s1)))
+    residual -= laplacian(jnp.full_like(before, _RIDGE), frame.coefficients)
     density = jnp.maximum(before + after, wanted_before + wanted_after) / 2 + _RIDGE
-    operator = functools.partial(_weighted_laplacian, density)
+    operator = functools.partial(laplacian, density)
     change, _ = jax.scipy.sparse.linalg.cg(
-        operator, residual - residual.mean(), tol=1e-3, maxiter=2 * max(before.shape), M=lambda r: r / density
+        operator,
+        jnp.where(is_own, residual - residual.mean(where=is_own), 0),
+        tol=1e-3,
+        maxiter=2 * max(before.shape),
+        M=lambda r: r / density,
     )
+    change = unfold(change)
     coefficients = frame.coefficients + change
     return frame._replace(coefficients=coefficients - coefficients.mean()), frame._replace(coefficients=change)
 
 
-def _weighted_laplacian(density: Array, values: Array) -> Array:
+def _along_axes(matrices: list[Array], values: Array) -> Array:
+    for axis, matrix in enumerate(matrices):
+        values = jnp.moveaxis(jnp.tensordot(matrix, values, (1, axis), precision=HIGHEST), 0, axis)
+    return values
+
+
+def _weighted_laplacian(density: Array, values: Array, is_own: Array, stiffness: Array) -> Array:
     """−∇·(density ∇values) in grid units, with no flux through the borders: the lumped Gram matrix."""
     total = jnp.zeros_like(values)
     for axis, size in enumerate(values.shape):
         below, above = (jax.lax.slice_in_dim(density, start, start + size - 1, axis=axis) for start in (0, 1))
-        flux = (below + above) / 2 * jnp.diff(values, axis=axis)
+        flux = stiffness[axis] * (below + above) / 2 * jnp.diff(values, axis=axis)
+        flux = jnp.where(jax.lax.slice_in_dim(is_own, 0, size - 1, axis=axis), flux, 0)
         total -= jnp.diff(jnp.pad(flux, [(int(other == axis),) * 2 for other in range(values.ndim)]), axis=axis)
     return total

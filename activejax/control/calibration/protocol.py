@@ -110,7 +110,7 @@ class Calibrated(GuidedLaw):
         if request.steps is not None and request.steps < frames:
             raise ValueError(f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out.")
         substeps = _SUBSTEPS if request.steps is None else math.ceil(request.steps / frames)
-        start = GaussianStart(self.start_mean, jnp.linalg.cholesky(as_arrays(self.start_covariance)))
+        start = GaussianStart(self.start_mean, jnp.linalg.cholesky(as_arrays(self.start_covariance)), self.circles())
         return schedule.Plan(schedule.subdivided(as_arrays(self.borders), substeps), start, self.finest)
 
     def advise_on_range(self, particle: Particle, extent: Extent) -> None:
@@ -120,7 +120,7 @@ class Calibrated(GuidedLaw):
 def fingerprint(target: Target, extent: Extent) -> np.ndarray:
     """Scores at fixed places and blurs, in units of each blur: equal for equal targets, however they were made."""
     fractions = np.random.RandomState(0).uniform(0.2, 0.8, (64, target.dim))
-    x = (np.asarray(extent.low) + fractions * np.asarray(extent.high - extent.low)) * target._axis_scale()
+    x = np.asarray(extent.low) + fractions * np.asarray(extent.high - extent.low)
     widest = float(np.trace(extent.covariance))
     with outside_transformation():
         return np.stack([var**0.5 * np.asarray(target.score(x, var)) for var in (widest / 30, widest)])

@@ -1,6 +1,7 @@
 """Build a `Table`, from masses on a grid or from a target that already knows its blurred forms."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,7 @@ from scipy import ndimage, special
 from activejax.base.grid import Grid, in_batches, marginal
 from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.threads import on_all_cores
-from activejax.densities.extent import Extent, WideGaussian
+from activejax.densities.extent import Extent, WideGaussian, wrapped
 from activejax.densities.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table
 from activejax.densities.target import Target, concrete_extent
 from activejax.sources import survey
@@ -21,12 +22,13 @@ KERNEL = 0.65  # width, in cells, of the Gaussian on each node: any less and the
 MARGIN = 4  # empty cells around the masses, which those Gaussians reach into
 
 
-def sharpen(masses: np.ndarray, extra_var: float) -> np.ndarray:
+def sharpen(masses: np.ndarray, grid: Grid, extra_var: float) -> np.ndarray:
     """Node weights whose Gaussians add up to these cell masses, by Richardson-Lucy deconvolution.
 
     `extra_var` is the blur, in cells², that averaging over the cells has put into the masses.
     """
-    blur = functools.partial(ndimage.gaussian_filter, sigma=(KERNEL**2 + extra_var) ** 0.5, mode="constant", radius=4)
+    sigma = (KERNEL**2 + extra_var) ** 0.5
+    blur = functools.partial(ndimage.gaussian_filter, sigma=sigma, mode=grid.modes("constant"), radius=4)
     weights = masses
     for _ in range(4):
         weights = weights * blur(masses / np.maximum(blur(weights), 1e-300))
@@ -42,8 +44,11 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: i
     mean = np.array([marginal(weights, axis) @ axes[axis] for axis in range(dim)])
     offsets = grid.points() - mean
     covariance = (offsets * weights.reshape(-1, 1)).T @ offsets + np.diag(widths**2)
-    base_var = float(widths.min() ** 2)
-    extent = Extent(mean, covariance, *grid.box(), base_var, base_var)
+    base_var, (low, high), wraps = float(widths.min() ** 2), grid.box(), grid.wraps()
+    # A wide blur leaves a periodic axis uniform, and independent of the others.
+    mean = np.where(wraps, (low + high) / 2, mean)
+    covariance = np.where(wraps | wraps[:, None], np.diag((high - low) ** 2 / 12), covariance)
+    extent = Extent(mean, covariance, low, high, base_var, base_var, grid.circles())
     table = _table(lambda band, var: log_blur(log_weights, grid, band, widths**2 + var), grid, base_var, extent, degree)
     table = replace(
         table,
@@ -51,9 +56,28 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: i
         _mass_grid=np.stack([grid.origin, grid.spacing, widths]),
         _has_edges=has_edges,
     )
-    draws = np.asarray(table.draw(jax.random.key(0), survey.PILOTS), np.float64).T
-    finest, feature = survey.fine_scales(survey.host_score(table), draws, base_var)
+    draws = table._host_draws(np.random.default_rng(0), survey.PILOTS).T
+    finest, feature = survey.fine_scales(functools.partial(_host_score, table), draws, base_var)
     return replace(table, _known_extent=replace(extent, finest=finest, feature=feature))
+
+
+def _host_score(table: Table, x: np.ndarray, var: float) -> np.ndarray:
+    """The score by differences in SciPy, which is done before JAX would have compiled its own."""
+    place = np.log((var + table._base_var) / table._base_var) / np.log(BAND_RATIO)
+    if place >= len(table._offsets):
+        return (table._wide.axes / (table._wide.variances + var)) @ table._wide.axes.T @ (table._wide.mean[:, None] - x)
+    band, across = int(place), BAND_RATIO ** (place % 1)
+    weights = np.array([math.prod((across - b) / (a - b) for b in LEVELS if b != a) for a in LEVELS]) / across
+    shape, spacing, first = table._shapes[band], table._spacings[band][:, None], table._offsets[band]
+    level = (table._coefficients[first : first + shape.prod()] @ weights.astype(table._coefficients.dtype)).reshape(
+        shape
+    )
+    u = (wrapped(x, table._known_extent.circles) - table._origins[band][:, None]) / spacing
+    steps = 0.05 * np.eye(len(x))[:, :, None]
+    spline = functools.partial(
+        ndimage.map_coordinates, level, output=np.float64, order=table._degree, mode="nearest", prefilter=False
+    )
+    return np.array([spline(u + step) - spline(u - step) for step in steps]) / (0.1 * spacing)
 
 
 def table_of_target(target: Target) -> Table:
@@ -77,7 +101,7 @@ def table_of_target(target: Target) -> Table:
         table = _table(level, grid, base_var, extent, 4)
     else:
         masses = np.pad(reverse_diffused(level, grid, 16 * float(np.trace(extent.covariance))), MARGIN)
-        table = table_of_weights(sharpen(masses, extra_var=0), grid.padded(MARGIN), has_edges=False)
+        table = table_of_weights(sharpen(masses, grid, extra_var=0), grid.padded(MARGIN), has_edges=False)
     return replace(table, columns=target.columns)
 
 
@@ -100,7 +124,7 @@ def _table(
         bands.append(band)
         blocks.append(np.stack(levels, axis=-1).reshape(-1, len(LEVELS)).astype(float_type()))
     offsets = np.cumsum([0, *map(len, blocks[:-1])]).astype(np.int32)
-    origins, spacings, shapes = (np.array(field) for field in zip(*bands, strict=True))
+    origins, spacings, shapes = (np.array(field) for field in zip(*(band[:3] for band in bands), strict=True))
     return Table(
         _coefficients=np.concatenate(blocks),
         _offsets=offsets,

@@ -1,5 +1,7 @@
 """Gaussian blur of a log-density on a grid, exact where there is mass and stable far from it."""
 
+import functools
+
 import numpy as np
 
 from activejax.base.grid import Grid
@@ -11,15 +13,32 @@ _BLOCK = 512
 def log_blur(log_masses: np.ndarray, source: Grid, destination: Grid, variances: np.ndarray) -> np.ndarray:
     """log Σ mass·N(x − node; variances) at the destination's nodes, one axis at a time."""
     values = log_masses
-    for before, after, variance in zip(source.axes(), destination.axes(), variances, strict=True):
-        rows = np.moveaxis(values, 0, -1)
-        blurred = _blur_rows(rows.reshape(-1, len(before)), before / variance**0.5, after / variance**0.5)
+    periods = source.wraps() * source.spacing * source.shape
+    for before, after, variance, period in zip(source.axes(), destination.axes(), variances, periods, strict=True):
+        rows, width = np.moveaxis(values, 0, -1), variance**0.5
+        blur = functools.partial(_blur_circles, period=period / width) if period else _blur_rows
+        blurred = blur(rows.reshape(-1, len(before)), before / width, after / width)
         values = blurred.reshape(*rows.shape[:-1], len(after)) - np.log(2 * np.pi * variance) / 2
     return values
 
 
 def _exp(values: np.ndarray) -> np.ndarray:
     return np.exp(np.maximum(values, _FLUSH)) * (values > _FLUSH)
+
+
+def _blur_circles(rows: np.ndarray, before: np.ndarray, after: np.ndarray, period: float) -> np.ndarray:
+    after = before[0] + (after - before[0]) % period
+    if period > 12:  # the nearest image of each node is all that counts
+        images = np.concatenate([before - period, before, before + period])
+        near = np.abs(images - before.mean()) < period + 1
+        order = np.argsort(after)
+        return _blur_rows(np.tile(rows, 3)[:, near], images[near], after[order])[:, np.argsort(order)]
+    waves = 2 * np.pi / period * np.arange(1, 20)[:, None]
+    peaks = np.nan_to_num(rows.max(axis=1, keepdims=True), neginf=0)
+    weights = _exp(rows - peaks)
+    harmonics = (weights @ np.exp(-1j * waves * before).T) @ np.exp(1j * waves * after - waves**2 / 2)
+    with np.errstate(divide="ignore"):
+        return peaks + np.log((weights.sum(axis=1, keepdims=True) + 2 * harmonics.real) * (2 * np.pi) ** 0.5 / period)
 
 
 def _blur_rows(rows: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -1,15 +1,12 @@
-"""Find the box that holds a density's mass, at any scale and place."""
+"""Find a density's modes, at any scale and place."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from activejax.base.grid import Grid, HostDensity, marginal
+from activejax.base.grid import HostDensity
 
-_WALKERS = 2048
-_FARTHEST = 1e12
-_DEPTH = 22.0  # in log-density below the peak: what is lower counts as empty
+_FARTHEST = 1e18
 
 
 class Walkers(NamedTuple):
@@ -17,20 +14,16 @@ class Walkers(NamedTuple):
 
     points: np.ndarray  # (n, dim)
     values: np.ndarray  # (n,) their log-densities
-    log_masses: np.ndarray  # (n,) rough and on the low side: the mass of the mode around each
+    strides: np.ndarray  # (n, dim) about the width of the mode around each
 
-    def log_total(self) -> float:
-        return float(np.quantile(self.log_masses, 0.99))
-
-    def weighty(self, log_total: float) -> "Walkers":
-        """Those whose mode matters beside this total mass."""
-        keep = self.log_masses > max(log_total, self.log_total()) - 8
-        return Walkers(self.points[keep], self.values[keep], self.log_masses[keep])
+    def are_weighty(self, depth: float = 9.0) -> np.ndarray:
+        log_masses = self.values + np.log(self.strides).sum(axis=1)  # rough, and on the low side
+        return log_masses >= np.quantile(log_masses, 0.98, method="higher") - depth
 
 
 def refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
     for bad, cause, cure in (
-        (np.isnan(values), "is NaN", "Return -inf outside the support (jnp.where), or give bounds inside it."),
+        (np.isnan(values), "is NaN", "Check the function there, or give its support."),
         (np.isposinf(values), "cannot be normalised: it is +inf", "Check its sign, or give bounds."),
     ):
         if bad.any():
@@ -44,93 +37,71 @@ def not_normalisable() -> ValueError:
     )
 
 
-def search(density: HostDensity, dim: int, bounds: np.ndarray | None, generator: np.random.Generator) -> Walkers:
-    """Scatter points over every scale, climb from the good ones, then let them wander on their modes."""
+def finite_part(density: HostDensity) -> HostDensity:
+    """NaN is how many functions say that a point is outside their support, and +inf is a pole's own point."""
 
     def evaluate(points: np.ndarray) -> np.ndarray:
-        values = density(points)  # far out, rounding can make a sound function NaN or +inf
-        allowed = np.abs(points) < _FARTHEST if bounds is None else (bounds[0] <= points) & (points <= bounds[1])
-        return np.where(allowed.all(axis=1) & np.isfinite(values), values, -np.inf)
+        values = density(points)
+        return np.where(np.isfinite(values), values, -np.inf)
 
-    if bounds is None:
-        # Half of the points cover the scales that people mostly use.
-        decades = np.concatenate([generator.uniform(-10, 10, 2**18), generator.uniform(-1, 3, 2**18)])
-        scales = 10.0 ** decades[:, None] * np.ones(dim)
-        points = scales * generator.uniform(-1, 1, scales.shape)
-    else:
-        points = generator.uniform(bounds[0], bounds[1], (2**19, dim))
-        scales = np.broadcast_to(bounds[1] - bounds[0], points.shape)
-    values = evaluate(points)
-    if not (values > -np.inf).any():
-        refuse_bad_values(density(points[-_WALKERS:]), points[-_WALKERS:])
-        raise ValueError("The log-density is -inf wherever it was tried. Give bounds that fit its support closely.")
-    # The best of each small group climbs to near modes, and random starts to far ones.
-    groups = np.argsort(scales[:, 0], kind="stable").reshape(_WALKERS // 2, -1)
-    best = groups[np.arange(len(groups)), values[groups].argmax(axis=1)]
-    starts = np.concatenate([best, generator.choice(np.flatnonzero(values > -np.inf), _WALKERS // 2)])
-    starts = generator.permutation(np.resize(starts[values[starts] > -np.inf], _WALKERS))
-    points, values, strides = points[starts], values[starts], 0.1 * scales[starts]
-    for step in range(600):
-        # One axis at a time, so that each finds its own scale; every fourth move takes all.
-        moving = np.ones(dim) if step % 4 == 3 else np.eye(dim)[(step - step // 4) % dim]
-        proposals = points + moving * strides * generator.standard_normal(points.shape)
-        proposed = evaluate(proposals)
-        accepted = proposed >= values - generator.exponential(size=_WALKERS)
-        points, values = np.where(accepted[:, None], proposals, points), np.where(accepted, proposed, values)
-        if step % 4 != 3:
-            strides = strides * np.where(accepted, 1.6, 0.625)[:, None] ** (moving * (1 if step < 450 else 0.3))
-    walkers = Walkers(points, values, values + np.log(strides / 2).sum(axis=1))
-    if values.max() > 1e30 or np.abs(walkers.weighty(-np.inf).points).max() > _FARTHEST / 100:
-        raise not_normalisable()
-    return walkers
+    return evaluate
 
 
-def scan(density: HostDensity, low: np.ndarray, high: np.ndarray) -> tuple[Grid, np.ndarray, float]:
-    """A coarse grid on a box, the share of the mass in each cell, and the log of the total."""
-    grid = Grid.of_cells(low, high, ({1: 2**15, 2: 512, 3: 72}[len(low)],) * len(low))
-    values = np.nan_to_num(density(grid.points()), nan=-1e300, posinf=-1e300, neginf=-1e300).reshape(grid.shape)
-    total = special.logsumexp(values)
-    return grid, np.exp(values - total), float(total + np.log(grid.spacing).sum())
+def _scattered(box: np.ndarray, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Points at every scale, and those scales. Half are at the ones that people mostly use."""
+    dim, is_closed = box.shape[1], np.isfinite(box)
+    decades = generator.uniform(-10, 10, (count, dim))
+    decades[1::2] = 1 + decades[1::2] / 5
+    decades[: 3 * count // 4] = decades[: 3 * count // 4, :1]  # the rest have a scale for each axis
+    low, high = np.where(is_closed, box, 0)
+    scales, unit = np.where(is_closed.all(axis=0), high - low, 10.0**decades), generator.uniform(size=(count, dim))
+    return np.where(is_closed[0], low + scales * unit, high + scales * (unit * (2 - is_closed[1]) - 1)), scales
 
 
-def enclosing_box(density: HostDensity, walkers: Walkers) -> tuple[np.ndarray, np.ndarray]:
-    """Grow a box around the walkers until its borders hold no mass."""
-    points = walkers.weighty(-np.inf).points
-    points = np.concatenate([points, walkers.points[walkers.values > walkers.values.max() - _DEPTH / 2]])
-    margin = 0.2 * np.ptp(points, axis=0) + 1e-7 * np.abs(points).max(axis=0)
-    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
-    while np.max(high - low) < _FARTHEST:
-        _, shares, log_total = scan(density, low, high)
-        shares *= np.exp(min(log_total - walkers.log_total(), 0))  # a wide box can miss the core
-        rims = [np.array_split(marginal(shares, axis), 24) for axis in range(len(low))]
-        crowded = np.array([(rim[0].sum(), rim[-1].sum()) for rim in rims]).T > 1e-6
-        if not crowded.any():
-            return low, high
-        low, high = low - crowded[0] * (high - low) / 2, high + crowded[1] * (high - low) / 2
-    raise not_normalisable()
-
-
-def trimmed_box(
-    density: HostDensity, walkers: Walkers, low: np.ndarray, high: np.ndarray, tail: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Shrink a box until it cuts off about `tail` of the mass on each side."""
-    for _ in range(30):
-        grid, shares, log_total = scan(density, low, high)
-        # A mode too narrow for this grid is still known to the walkers.
-        found = walkers.weighty(log_total)
-        nodes = np.clip((found.points - low) // grid.spacing, 0, np.array(grid.shape) - 1).astype(int)
-        with np.errstate(divide="ignore"):
-            seen = np.log(shares[tuple(nodes.T)]) + log_total - np.log(grid.spacing).sum()
-        hidden = found.points[found.values > seen + 3]
-        ends, cut = [], min(tail * np.exp(np.clip(walkers.log_total() - log_total, 0, 50)), 0.1)
-        for axis, positions in enumerate(grid.axes()):
-            span = positions[np.searchsorted(np.cumsum(marginal(shares, axis))[:-1], [cut, 1 - cut])]
-            span = np.concatenate([span, hidden[:, axis]])
-            ends.append((span.min(), span.max()))
-        new_low = np.maximum(np.array(ends)[:, 0] - 2 * grid.spacing, low)
-        new_high = np.minimum(np.array(ends)[:, 1] + 2 * grid.spacing, high)
-        settled = (new_high - new_low > 0.5 * (high - low)).all()
-        low, high = new_low, new_high
-        if settled:
+def _starts(density: HostDensity, box: np.ndarray, walkers: int, generator: np.random.Generator) -> Walkers:
+    """The best of each small group climbs to near modes, and random starts to far ones."""
+    for _ in range(32):
+        points, scales = _scattered(box, (128 if walkers > 500 else 48) * walkers, generator)
+        raw = density(points)
+        values = np.where(np.isfinite(raw), raw, -np.inf)
+        if (values > -np.inf).any():
             break
-    return low, high
+    else:
+        refuse_bad_values(raw[1::2], points[1::2])
+        raise ValueError("The log-density is -inf wherever it was tried. Give bounds that fit its support closely.")
+    groups = np.argsort(scales[:, 0]).reshape(walkers // 2, -1)
+    best = groups[np.arange(len(groups)), values[groups].argmax(axis=1)]
+    starts = np.concatenate([best, generator.choice(np.flatnonzero(values > -np.inf), walkers // 2)])
+    starts = generator.permutation(np.resize(starts[values[starts] > -np.inf], walkers))
+    return Walkers(points[starts], values[starts], 0.1 * scales[starts])
+
+
+def search(density: HostDensity, box: np.ndarray, is_costly: bool, generator: np.random.Generator) -> Walkers:
+    """Scatter points over every scale, climb from the good ones, then let them wander on their modes."""
+    dim = box.shape[1]
+    count, steps = (32 + 32 * dim, 80 * (dim + 1)) if is_costly else (2048, 120 * (dim + 1))
+    points, values, strides = _starts(density, box, count, generator)
+    evaluate, weighty = finite_part(density), np.arange(count)
+    for step in range(steps):
+        axis = step % (dim + 1)
+        if step % 8 == 0:
+            weighty = np.flatnonzero(Walkers(points, values, strides).are_weighty(30))
+        if step in (steps // 2, 2 * steps // 3):  # half of those that are still nowhere join the others
+            lost = np.setdiff1d(np.arange(count), weighty)[::2]
+            taken = generator.choice(weighty, len(lost))
+            points[lost], values[lost], strides[lost] = points[taken], values[taken], strides[taken]
+        if axis < dim:  # one axis at a time, so that each finds its own scale
+            proposals = points.copy()
+            proposals[:, axis] += strides[:, axis] * generator.standard_normal(count)
+        else:  # differences between walkers point along a ridge, however thin
+            first, second = points[weighty[generator.integers(len(weighty), size=(2, count))]]
+            proposals = points + (first - second) * np.minimum(10 ** generator.uniform(-2, 0.5, (count, 1)), 1)
+        proposed = np.where((np.abs(proposals) < _FARTHEST).all(axis=1), evaluate(proposals), -np.inf)
+        accepted = proposed >= values - generator.exponential(size=count)
+        points, values = np.where(accepted[:, None], proposals, points), np.where(accepted, proposed, values)
+        if axis < dim:
+            strides[:, axis] *= np.where(accepted, 1.6, 0.625) ** (1 if step < 0.75 * steps else 0.3)
+    found = Walkers(points, values, strides)
+    if values.max() > 1e30 or np.median(np.abs(points[found.are_weighty()]).max(axis=1)) > 1e13:
+        raise not_normalisable()
+    return found

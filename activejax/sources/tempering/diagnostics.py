@@ -1,12 +1,17 @@
 """How far to trust the SMC draws, and the target that was fitted to them."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import spatial
+from scipy import spatial, stats
 
 from activejax.base import checks
+from activejax.base.grid import HostDensity
+from activejax.base.pytree import float_type
 from activejax.densities.target import Target
 from activejax.engine.sampling import sample
 from activejax.judging.distances import total_variation
@@ -49,16 +54,39 @@ def warn_of_search(figures: dict[str, float]) -> None:
         )
 
 
-def fidelity(key: Array, fit: Target, draws: np.ndarray) -> dict[str, float]:
-    """Compare active particles on the fit with the SMC draws."""
-    n, scale = len(draws) // 16, draws.std(axis=0)
-    with warnings.catch_warnings(action="ignore", category=checks.ActivejaxWarning):  # losses show in the figure
-        result = sample(key, fit, AOUP(suitable_tau(fit, 1) / 10), n)
-    positions = np.where(np.asarray(result.lost)[:, None], 1e6, np.asarray(result.positions) / scale)
-    error, floor = (total_variation(points, draws[n:] / scale) for points in (positions, draws[:n] / scale))
-    if error > floor + 0.07:
+def check_rounding(points: np.ndarray, exact: HostDensity, working: Callable[[Any], Any]) -> None:
+    """Chains run in the working precision, and the host in float64 if the function allows."""
+    points = points[:: max(len(points) // 256, 1)].astype(float_type())
+    values, rounded = exact(points.astype(np.float64)), np.asarray(working(points))
+    kept = np.isfinite(values) & np.isfinite(rounded)
+    error = max(np.std(values[kept] - rounded[kept]), np.spacing(np.abs(rounded[kept]).max()) / 3)
+    if error > 0.1:
         checks.warn(
-            f"The fit is poor: samples differ from the SMC draws by a total variation of {error:.2f}, where "
-            f"{floor:.2f} is the floor. Change variables to make the density simpler."
+            f"{float_type()} rounds this log-density by about {error:.2g}, so the draws may be wrong. "
+            "Subtract its constant, or set JAX_ENABLE_X64=1."
         )
-    return {"sample_error": error, "sample_error_floor": floor}
+
+
+def fidelity(
+    key: Array, fit: Target, draws: np.ndarray, to_user: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, float]:
+    """Compare the fit with the draws: as a whole, and axis by axis in the user's coordinates."""
+    n, scale = len(draws) // 16, draws.std(axis=0)
+    made = fit._draw(key, len(draws))
+    if made is None:
+        with warnings.catch_warnings(action="ignore", category=checks.ActivejaxWarning):  # losses show in the figure
+            result = sample(key, fit, AOUP(suitable_tau(fit, 1) / 10), n)
+        made = jnp.where(result.lost[:, None], 1e6, result.positions)
+    positions = np.asarray(made, np.float64)
+    error, floor = (total_variation(points[:n] / scale, draws[n:] / scale) for points in (positions, draws))
+    with np.errstate(over="ignore"):
+        ours, theirs = to_user(positions), to_user(draws)
+    shifts = stats.ks_2samp(ours, theirs, method="asymp").statistic
+    noise = 2.2 * (1 / len(ours) + 2 / len(theirs)) ** 0.5
+    if error > floor + 0.07 or shifts.max() > 0.01 + noise:
+        checks.warn(
+            f"The fit is poor: its samples differ from the draws by a total variation of {error:.2f}, where "
+            f"{floor:.2f} is the floor, and by {shifts.max():.1%} of the mass on axis {shifts.argmax()}. "
+            "Give the limits of its support, or change variables to make the density simpler."
+        )
+    return {"sample_error": error, "sample_error_floor": floor, "marginal_error": float(shifts.max())}

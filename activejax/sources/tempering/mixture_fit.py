@@ -11,7 +11,7 @@ from activejax.base.grid import HostDensity
 from activejax.densities.mixture import GaussianMixture
 
 _GOOD_ENOUGH = 0.03
-_MOST_SEARCHED = 24_000  # draws on which the number of components is chosen
+_MOST_SEARCHED = 16_000  # draws on which the number of components is chosen
 
 
 class MixtureFit(NamedTuple):
@@ -26,11 +26,11 @@ def best_mixture(draws: np.ndarray, density: HostDensity, generator: np.random.G
     tolerated = min(0.06 * draws.shape[1], 1.0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the mismatch is the judge
         model, mismatch = _search(points[:_MOST_SEARCHED], values[:_MOST_SEARCHED], tolerated)
-        if mismatch > 3 * tolerated:
+        if mismatch > 2 * tolerated:
             return MixtureFit(None, mismatch, draws)
         # Proposals from the fit jump between modes and scales, which HMC cannot. So the draws improve, then the fit.
-        model.set_params(warm_start=True, max_iter=8, random_state=np.random.RandomState(generator.integers(2**31)))
-        for _ in range(10):
+        model.set_params(warm_start=True, max_iter=4, random_state=np.random.RandomState(generator.integers(2**31)))
+        for _ in range(6):
             before = values.mean()
             points, values = _metropolis(model, points, values, lambda z: density(centre + scale * z), generator)
             model.fit(points)
@@ -52,8 +52,8 @@ def _search(points: np.ndarray, values: np.ndarray, tolerated: float) -> tuple[m
     best, least, before = None, np.inf, np.inf
     for components in (1, 2, 4, 8, 16, 32):
         too_few_draws = components * dim * (dim + 1) > 2 * len(points) and components > 1
-        is_hopeless = components > 4 and least > max(0.7 * before, 3 * tolerated)
-        if least < _GOOD_ENOUGH or too_few_draws or is_hopeless:
+        has_stalled = components > 4 and least > (0.7 if least > tolerated else 0.85) * before
+        if least < _GOOD_ENOUGH * max(1, dim / 10) or too_few_draws or has_stalled:
             break
         before = least
         for model in _candidates(points[split:], values[split:], components):
@@ -76,7 +76,7 @@ def _candidates(points: np.ndarray, values: np.ndarray, components: int) -> list
                 "weights_init": np.full(components, 1 / components),
             }
         )
-    options = {"reg_covar": 1e-8, "max_iter": 30, "tol": 3e-3, "random_state": 0}
+    options = {"reg_covar": 1e-8, "max_iter": 20, "tol": 3e-3, "random_state": 0}
     return [mixture.GaussianMixture(components, **options, **start).fit(points) for start in starts]
 
 
@@ -89,7 +89,7 @@ def _metropolis(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Independence Metropolis-Hastings, which leaves the true density as it is however poor the fit."""
     gaps = values - model.score_samples(points)
-    for _ in range(4):
+    for _ in range(2):
         proposals = generator.permutation(model.sample(len(points))[0])
         proposed = density(proposals)
         proposed_gaps = proposed - model.score_samples(proposals)

@@ -1,5 +1,6 @@
 """Find where a log-density in many dimensions has its mass."""
 
+import functools
 from typing import Any
 
 import blackjax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from activejax.base.grid import in_batches
 from activejax.base.pytree import float_type
-from activejax.sources.tabulation.region import not_normalisable, refuse_bad_values
+from activejax.sources.tabulation.region import not_normalisable
 from activejax.sources.tempering.hmc import LEAPFROGS, LogDensity
 
-_SCOUTS = 512
+_SCOUTS = 256
 
 
 def scout(key: Array, log_density: LogDensity, dim: int, box: np.ndarray | None) -> np.ndarray:
@@ -27,12 +29,11 @@ def scout(key: Array, log_density: LogDensity, dim: int, box: np.ndarray | None)
     else:
         starts = jax.random.uniform(start_key, (tries, dim), minval=box[0], maxval=box[1])
         shape = ((box[1] - box[0]) ** 2).astype(float_type())
-    values_of = jax.jit(jax.vmap(log_density))
-    values = np.asarray(values_of(starts))
+    values_of = functools.partial(in_batches, jax.jit(jax.vmap(log_density)), batch=_SCOUTS)
+    values = values_of(np.asarray(starts))
     usable = np.flatnonzero(np.isfinite(values))
-    if np.isnan(values).mean() > 0.5 or not usable.size:
-        refuse_bad_values(values, np.asarray(starts))
-        raise ValueError("The log-density is -inf wherever it was tried. Give bounds that fit its support closely.")
+    if not usable.size:
+        raise ValueError("The log-density is -inf or NaN wherever it was tried. Give its limits as support.")
     kernel = blackjax.hmc.build_kernel()
 
     def chain(key: Array, start: Array) -> tuple[Array, Array]:
@@ -41,7 +42,7 @@ def scout(key: Array, log_density: LogDensity, dim: int, box: np.ndarray | None)
             return (state, carry[1] * jnp.where(info.is_accepted, 1.15, 0.6).astype(start.dtype)), None
 
         first = blackjax.hmc.init(start, log_density), jnp.full((), 0.01, start.dtype)
-        state = lax.scan(move, first, jax.random.split(key, 600))[0][0]
+        state = lax.scan(move, first, jax.random.split(key, 400))[0][0]
         return state.position, state.logdensity
 
     ends, values = jax.device_get(

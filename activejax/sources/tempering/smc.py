@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.smc import resampling
-from jax import Array, lax
+from jax import Array
 
 from activejax.base.pytree import float_type
 from activejax.base.threads import on_all_cores
 from activejax.sources.tempering.hmc import LogDensity, hmc_move, shape_of
 
-_MOVES = 6  # HMC moves at each temperature
+_MOVES = 4  # HMC moves at each temperature
 _MOST_STAGES = 300
 
 
@@ -55,21 +55,6 @@ def independent_runs(
         state, info = sampler.step(key, state)
         return state, info.log_likelihood_increment, info.update_info.is_accepted.mean()
 
-    @jax.jit
-    def mix(key: Array, points: Array, step_size: Array, shape: Array) -> tuple[Array, Array]:
-        def chain(key: Array, start: Array) -> tuple[Array, Array]:
-            def move(state: Any, key: Array) -> tuple[Any, Array]:
-                state, info = hmc_move(key, state, log_density, step_size, shape)
-                return state, info.is_accepted
-
-            state, accepted = lax.scan(move, blackjax.hmc.init(start, log_density), jax.random.split(key, 25))
-            return state.position, accepted.mean()
-
-        moved, accepted = lax.map(
-            lambda pair: chain(*pair), (jax.random.split(key, len(points)), points), batch_size=1024
-        )
-        return moved, accepted.mean()
-
     values_of = jax.jit(jax.vmap(log_density))
 
     abandoned = threading.Event()
@@ -88,17 +73,8 @@ def independent_runs(
             least_ess = min(least_ess, 1 / float(np.sum(np.square(state.weights))) / size)
             if float(state.tempering_param) >= 1:
                 break
-        advance(0.5)
+        advance(1)
         points = state.particles[resampling.systematic(next(keys), state.weights, size)]
-        first, memory = np.asarray(values_of(points)), 1.0
-        for _ in range(16):  # separates the copies that resampling made, and fills out the tails
-            points, accepted = mix(next(keys), points, dtype.type(step_size), shape_of(np.asarray(points)))
-            step_size *= np.exp(2 * (float(accepted) - 0.7))
-            with np.errstate(invalid="ignore", divide="ignore"):
-                before, memory = memory, np.corrcoef(first, values_of(points))[0, 1]
-            if not 0.05 < memory < before - 0.01:  # forgotten, or held for good by separate modes
-                break
-        advance(0.5)
         return Run(np.asarray(points, np.float64), log_normaliser, least_ess, float(state.tempering_param) >= 1)
 
     try:

@@ -1,0 +1,79 @@
+"""The names and shapes behind a flat vector of parameters."""
+
+import json
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class Layout(str):
+    """JSON, so that it can be stored and compared. In this process it also keeps containers that JSON cannot name.
+
+    A node is {"dict": {...}}, {"list": [...]}, {"tuple": [...]}, {"shape": [...]}, or {"simplex": [...]} for shares
+    whose last is left out of the vector.
+    """
+
+    structure: Any = None
+    finish: Any = None  # turns the tree into the user's, if that takes their code
+
+    @classmethod
+    def like(cls, example: Any) -> "Layout":
+        layout = cls(json.dumps(_skeleton(example)))
+        layout.structure = jax.tree.structure(example)
+        return layout
+
+
+def _skeleton(node: Any) -> Any:
+    if jax.tree_util.all_leaves([node]):
+        if np.asarray(node).dtype.kind not in "fiu":
+            raise ValueError(f"like must hold only numbers and arrays of them, not {type(node).__name__}.")
+        return {"shape": list(np.shape(node))}
+    children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [_skeleton(child) for _, child in children]}
+    return {"dict": {jax.tree_util.keystr(path, simple=True): _skeleton(child) for path, child in children}}
+
+
+def _leaves(node: Any, name: str = "") -> list[tuple[str, str, tuple[int, ...]]]:
+    ((kind, content),) = node.items()
+    if kind in ("shape", "simplex"):
+        return [(name or "x", kind, tuple(content))]
+    children = content.items() if kind == "dict" else enumerate(content)
+    return [leaf for key, child in children for leaf in _leaves(child, f"{name}.{key}" if name else str(key))]
+
+
+def _kept(kind: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (*shape[:-1], shape[-1] - 1) if kind == "simplex" else shape
+
+
+def column_names(layout: str) -> tuple[str, ...]:
+    return tuple(
+        name + (str(list(index)).replace(" ", "") if shape else "")
+        for name, kind, shape in _leaves(json.loads(layout))
+        for index in np.ndindex(_kept(kind, shape))
+    )
+
+
+def unflattened(layout: str, x: Any) -> Any:
+    """The tree of vectors (..., dim), with those leading axes in front of each leaf."""
+    skeleton, leaves, start = json.loads(layout), [], 0
+    for _, kind, shape in _leaves(skeleton):
+        size = math.prod(_kept(kind, shape))
+        leaf, start = x[..., start : start + size].reshape((*x.shape[:-1], *_kept(kind, shape))), start + size
+        if kind == "simplex":
+            leaf = leaf.__array_namespace__().concatenate([leaf, 1 - leaf.sum(axis=-1, keepdims=True)], axis=-1)
+        leaves.append(leaf)
+    if getattr(layout, "structure", None) is not None:
+        return layout.structure.unflatten(leaves)  # type: ignore[attr-defined]
+    return _filled(skeleton, iter(leaves))
+
+
+def _filled(node: Any, leaves: Any) -> Any:
+    ((kind, content),) = node.items()
+    if kind == "dict":
+        return {key: _filled(child, leaves) for key, child in content.items()}
+    if kind in ("list", "tuple"):
+        return (list if kind == "list" else tuple)(_filled(child, leaves) for child in content)
+    return next(leaves)

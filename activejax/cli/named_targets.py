@@ -1,0 +1,143 @@
+"""From --target and its flags to the target that they stand for."""
+
+import inspect
+import os
+import runpy
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import activejax as aj
+from activejax.base import checks
+from activejax.base.layouts import Layout, column_names
+from activejax.cli.config import split_function
+from activejax.cli.output import shows_progress
+from activejax.densities.target import Target
+from activejax.sources.gallery import NAMED, SLOW_DIMS
+from activejax.storage.opening import existing_file
+
+DimCheck = Callable[[int], None]
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xvg", ".xlsx", ".npy", ".npz", ".grid")
+_PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
+_NEED_REAL_SPACE = ("calibrate", "export", "design")
+_ANSWERS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
+
+
+def target_from(flags: dict[str, Any], check_dim: DimCheck = lambda dim: None) -> Target:
+    """`check_dim` can refuse a target before minutes are spent on building it."""
+    spec = flags["target"]
+    if spec is None:
+        raise ValueError("No target was given. Pass one, as in --target diamond.")
+    file, function = split_function(spec)
+    is_picture = Path(spec).suffix.lower() in _PICTURES
+    is_table = not (function or is_picture) and (Path(spec).suffix.lower() in _TABLES or _is_surface(spec, flags))
+    applicable = dict.fromkeys(("dim", "support", "like", "batched", "coordinates"), bool(function))
+    applicable |= {"bounds": bool(function) or is_table, "width": is_picture, "ink": is_picture, "kT": is_table}
+    for name, applies in (applicable | {"periodic": bool(function) or is_picture or is_table}).items():
+        if flags.get(name) is not None and not applies:
+            raise ValueError(f"--{name} does not apply to the target {spec!r}. Leave it out.")
+    periodic = _answers(flags.get("periodic"))
+    if function:
+        return _function_target(file, function[1:], flags, periodic or False, check_dim)
+    if is_picture:
+        options = {name: flags[name] for name in ("width", "ink") if flags[name] is not None}
+        return aj.from_image(spec, **options, periodic=periodic or False)
+    if spec.endswith(".py"):
+        raise ValueError(f"Name the function too, as in {spec}:log_density.")
+    if is_table:
+        return _table_target(spec, flags, periodic)
+    if spec not in NAMED and (Path(spec).suffix or os.path.isfile(spec)):
+        loaded = saved(spec, "--target takes a name, file.py:function, a picture such as a PNG, or an .aj file.")
+        target = getattr(loaded, "target", loaded)
+        if not isinstance(target, Target):
+            raise ValueError(f"{spec} holds a result, not a target. Pass a model or a protocol.")
+        return target
+    name = checks.choice("target", spec.lower().replace("_", "-"), NAMED)
+    if name in SLOW_DIMS:
+        check_dim(SLOW_DIMS[name])
+    return NAMED[name]()
+
+
+def saved(path: str, usage: str) -> Any:
+    try:
+        return aj.load(path)
+    except ValueError as error:
+        raise ValueError(str(error) if path.endswith(".aj") else f"Cannot use {path}. {usage}") from None
+
+
+def pairs(name: str, text: str | None) -> list[list[float]] | None:
+    try:
+        return [[float(end) for end in pair.split(":")] for pair in text.split(",")] if text else None
+    except ValueError:
+        raise ValueError(f"--{name} takes low:high for each axis, as in -2:2,0:5, not {text!r}.") from None
+
+
+def _is_surface(spec: str, flags: dict[str, Any]) -> bool:
+    return flags.get("kT") is not None and os.path.isfile(spec) and not spec.endswith(".aj")
+
+
+def _answers(text: str | None) -> Any:
+    if text is None:
+        return None
+    answers = [
+        _ANSWERS[checks.choice("value of --periodic", word.strip().lower(), _ANSWERS)] for word in text.split(",")
+    ]
+    return answers[0] if len(answers) == 1 else answers
+
+
+def _table_target(spec: str, flags: dict[str, Any], periodic: Any) -> Target:
+    advice = f"If {spec} is data, learn a target from it first: activejax train {spec}"
+    if flags["kT"] is None and flags["bounds"] is None and spec.lower().endswith(".npy"):
+        raise ValueError(f"{advice}. If it holds values on a grid, give --bounds.")
+    try:
+        return aj.from_grid(spec, pairs("bounds", flags["bounds"]), kT=flags["kT"], periodic=periodic)
+    except (ValueError, FileNotFoundError) as error:
+        message = str(error).replace("Give kT", "Give --kT").replace("give kT", "give --kT")
+        raise ValueError(message if flags["kT"] or "--kT" in message else f"{message} {advice}") from None
+
+
+def _function_target(file: str, name: str, flags: dict[str, Any], periodic: Any, check_dim: DimCheck) -> Target:
+    path = existing_file(file)
+    sys.path.insert(0, str(path.parent))  # as when the file is run, so that it finds its neighbours
+    try:
+        namespace = runpy.run_path(file, run_name=path.stem)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{file} failed when it was run: {type(error).__name__}: {error}. Mend the file.") from None
+
+    def named(name: str) -> Any:
+        return namespace[
+            checks.choice(f"name in {file}:", name, (key for key in namespace if not key.startswith("__")))
+        ]
+
+    found = named(name)
+    if isinstance(found, Target):
+        return found
+    is_for_apparatus = click.get_current_context().command.name in _NEED_REAL_SPACE
+    coordinates = flags["coordinates"] or ("physical" if is_for_apparatus else "auto")
+    if "numpyro" in sys.modules and _needs_no_argument(found):
+        from activejax.sources.numpyro_models import posterior
+
+        return posterior(found, (), {}, coordinates == "auto", shows_progress())
+    bounds, support = pairs("bounds", flags["bounds"]), pairs("support", flags["support"])
+    like = None if flags["like"] is None else named(flags["like"])
+    axes = (
+        bounds or support or (like is not None and column_names(Layout.like(like))) or (np.ndim(periodic) and periodic)
+    )
+    if flags["dim"] is None and not axes:
+        click.echo(f"Taking {name} to be 2-dimensional. Pass --dim if it is not.", err=True)
+    dim = flags["dim"] if flags["dim"] is not None else len(axes) if axes else 2
+    check_dim(dim)
+    options = {"like": like, "bounds": bounds, "support": support, "periodic": periodic, "coordinates": coordinates}
+    return aj.from_log_density(found, dim, **options, batched=bool(flags["batched"]), progress=shows_progress())
+
+
+def _needs_no_argument(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,257 @@
+"""Smooth maps from the space where particles move to the user's coordinates.
+
+All work on columns, as NumPy arrays on the host or as JAX arrays.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from activejax.base.linalg import HIGHEST
+from activejax.base.pytree import pytree
+from activejax.storage.registry import stored
+
+
+def _numpy_of(x: Any) -> Any:
+    return np if isinstance(x, np.ndarray) else jnp
+
+
+def _product(matrix: Any, x: Any) -> Any:
+    return matrix @ x if isinstance(x, np.ndarray) else jnp.matmul(matrix, x, precision=HIGHEST)
+
+
+def _log_sigmoid(y: Any) -> Any:
+    return -_numpy_of(y).logaddexp(0, -y)
+
+
+def _just_above(limit: Any) -> Any:
+    xp = _numpy_of(limit)
+    return limit + xp.maximum(xp.abs(limit) * xp.finfo(limit.dtype).eps, 4 * xp.finfo(limit.dtype).tiny)
+
+
+class Map:
+    is_physical = False  # whether lengths are the same on both sides
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        """The user's coordinates, and log |det ∂x/∂y|."""
+        raise NotImplementedError
+
+    def inward(self, x: Any) -> Any:
+        raise NotImplementedError
+
+    def describe(self) -> list[str]:
+        return []
+
+
+@stored("then")
+@pytree
+class Then(Map):
+    outer: Map
+    inner: Map  # nearer to the particles
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        middle, first = self.inner.outward(y)
+        x, second = self.outer.outward(middle)
+        return x, first + second
+
+    def inward(self, x: Any) -> Any:
+        return self.inner.inward(self.outer.inward(x))
+
+    def describe(self) -> list[str]:
+        return list(dict.fromkeys(self.outer.describe() + self.inner.describe()))
+
+
+def chained(*maps: Map | None) -> Map | None:
+    """From the user's side inwards."""
+    present = [one for one in maps if one is not None]
+    while len(present) > 1:
+        present[-2:] = [Then(*present[-2:])]
+    return present[0] if present else None
+
+
+@pytree
+class Scale(Map):
+    """Of equalised data. Its constant Jacobian is left out, as a learned density has no normalisation."""
+
+    factors: Any
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        return y * self.factors[:, None], _numpy_of(y).zeros_like(y[0])
+
+    def inward(self, x: Any) -> Any:
+        return x / self.factors[:, None]
+
+
+@stored("affine")
+@pytree
+class Affine(Map):
+    centre: Any
+    matrix: Any  # x = centre + matrix·y
+    inverse: Any
+    log_volume: Any
+
+    @classmethod
+    def of(cls, centre: np.ndarray, matrix: np.ndarray) -> "Affine":
+        rows = np.abs(matrix).max(axis=1, keepdims=True)  # so that unequal units cost no digits
+        return cls(centre, matrix, np.linalg.inv(matrix / rows) / rows.T, np.linalg.slogdet(matrix)[1])
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        return self.centre[:, None] + _product(self.matrix, y), _numpy_of(y).zeros_like(y[0]) + self.log_volume
+
+    def inward(self, x: Any) -> Any:
+        return _product(self.inverse, x - self.centre[:, None])
+
+    def describe(self) -> list[str]:
+        return ["whitening"]
+
+
+@stored("limits")
+@pytree
+class Limits(Map):
+    """A log on an axis with one finite limit, and a logit on one with two."""
+
+    low: Any
+    high: Any
+
+    def _sides(self) -> tuple[Any, ...]:
+        xp = _numpy_of(self.low)
+        has_low, has_high = xp.isfinite(self.low)[:, None], xp.isfinite(self.high)[:, None]
+        low, high = xp.where(has_low, self.low[:, None], 0), xp.where(has_high, self.high[:, None], 0)
+        return has_low, has_high, low, high, xp.where(has_low & has_high, high - low, 1)
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        xp, (has_low, has_high, low, high, width) = _numpy_of(y), self._sides()
+        both = has_low & has_high
+        log_up = xp.where(both, _log_sigmoid(y) + xp.log(width), xp.where(has_low, y, 0))
+        log_down = xp.where(both, _log_sigmoid(-y) + xp.log(width), xp.where(has_high, -y, 0))
+        # From the nearer limit, and never rounded onto it.
+        from_low, from_high = low + xp.exp(log_up), high - xp.exp(log_down)
+        from_low, from_high = xp.maximum(from_low, _just_above(low)), xp.minimum(from_high, -_just_above(-high))
+        x = xp.where(has_low & ~(both & (y > 0)), from_low, xp.where(has_high, from_high, y))
+        return x, (log_up + log_down - xp.log(width)).sum(axis=0)
+
+    def inward(self, x: Any) -> Any:
+        xp, (has_low, has_high, low, high, _) = _numpy_of(x), self._sides()
+        y = xp.log(xp.where(has_low, x - low, 1)) - xp.log(xp.where(has_high, high - x, 1))
+        return xp.where(has_low | has_high, y, x)
+
+    def describe(self) -> list[str]:
+        ends = np.isfinite(self.low).astype(int) + np.isfinite(self.high)
+        return [name for count, name in ((1, "log"), (2, "logit")) if (ends == count).any()]
+
+
+@stored("simplex")
+@pytree
+class Simplex(Map):
+    """Stick-breaking, for axes whose shares (x − low)/span are positive and sum to less than 1."""
+
+    before: Any  # (dim, dim): 1 where the column's axis is broken off the same stick before the row's
+    low: Any
+    spans: Any  # 0 on the other axes
+
+    @classmethod
+    def of(cls, groups: np.ndarray, low: np.ndarray, spans: np.ndarray) -> "Simplex":
+        """`groups` numbers each axis's stick, or is −1."""
+        member = groups >= 0
+        before = np.tril((groups[:, None] == groups) & member[:, None], -1).astype(float)
+        return cls(before, np.where(member, low, 0.0), np.where(member, spans, 0.0))
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        xp, member, low = _numpy_of(y), self.spans[:, None] > 0, self.low[:, None]
+        log_parts = _log_sigmoid(y) + _product(self.before, xp.where(member, _log_sigmoid(-y), 0))
+        spans = xp.where(member, self.spans[:, None], 1)
+        inside = 1 - 8 * xp.finfo(y.dtype).eps  # so that rounding cannot take the sum to 1
+        x = xp.maximum(low + inside * spans * xp.exp(log_parts), _just_above(low))
+        return xp.where(member, x, y), xp.where(member, log_parts + _log_sigmoid(-y) + xp.log(spans), 0).sum(axis=0)
+
+    def inward(self, x: Any) -> Any:
+        xp, member = _numpy_of(x), self.spans[:, None] > 0
+        parts = xp.where(member, (x - self.low[:, None]) / xp.where(member, self.spans[:, None], 1), 0.5)
+        return xp.where(member, xp.log(parts) - xp.log(1 - parts - _product(self.before, parts)), x)
+
+    def describe(self) -> list[str]:
+        return ["stick-breaking"]
+
+
+@stored("stretch")
+@pytree
+class Stretch(Map):
+    """A rising function on each axis, tabulated at even y, that opens up narrow features and draws long tails in."""
+
+    first: Any  # (dim,) y of the first knot
+    step: Any  # 0 on an axis that is left alone
+    values: Any  # (dim, knots)
+    log_slopes: Any
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        xp, active = _numpy_of(y), self.step[:, None] > 0
+        place = (y - self.first[:, None]) / xp.where(active, self.step[:, None], 1)
+        before = xp.clip(xp.floor(xp.nan_to_num(place)), 0, self.values.shape[1] - 2)
+
+        def between(table: Any, part: Any) -> Any:
+            low, high = (xp.take_along_axis(table, before.astype(np.int32) + up, axis=1) for up in (0, 1))
+            return low + part * (high - low)
+
+        log_slopes = between(self.log_slopes, xp.clip(place - before, 0, 1))
+        return xp.where(active, between(self.values, place - before), y), xp.where(active, log_slopes, 0).sum(axis=0)
+
+    def inward(self, x: Any) -> Any:
+        xp, knots = _numpy_of(x), np.arange(self.values.shape[1], dtype=x.dtype)
+        places = xp.stack([xp.interp(row, values, knots) for row, values in zip(x, self.values, strict=True)])
+        return xp.where(self.step[:, None] > 0, self.first[:, None] + self.step[:, None] * places, x)
+
+    def describe(self) -> list[str]:
+        return ["asinh"]
+
+
+@stored("funnel")
+@pytree
+class Funnel(Map):
+    """Non-centring: axes are scaled by exponentials of a pivot, which is left as it is."""
+
+    pivot: Any  # (dim,) 1 on that axis
+    rates: Any
+
+    def _log_scales(self, either: Any) -> Any:
+        return self.rates[:, None] * (self.pivot[:, None] * either).sum(axis=0, keepdims=True)
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        return y * _numpy_of(y).exp(self._log_scales(y)), self._log_scales(y).sum(axis=0)
+
+    def inward(self, x: Any) -> Any:
+        return x * _numpy_of(x).exp(-self._log_scales(x))
+
+    def describe(self) -> list[str]:
+        return ["non-centring"]
+
+
+@stored("mirror")
+@pytree
+class Mirror(Map):
+    """A table blurs an edge by about a cell. This sends what spills past a limit back to the side that it came from."""
+
+    low: Any
+    high: Any
+
+    is_physical = True
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        xp, low, high = _numpy_of(y), self.low[:, None], self.high[:, None]
+        return y + 2 * (xp.maximum(low - y, 0) - xp.maximum(y - high, 0)), xp.zeros_like(y[0])
+
+    def inward(self, x: Any) -> Any:
+        return x
+
+
+def pulled_back(coordinates: Map | None, field: Any, x: Any) -> Any:
+    """The gradient in the user's coordinates of what has the gradient `field(y)` where particles move."""
+    if coordinates is None:
+        return field(x)
+    y, pull = jax.vjp(coordinates.inward, x)
+    return pull(field(y))[0]
+
+
+def inward(coordinates: Map | None, x: Any) -> Any:
+    return x if coordinates is None else coordinates.inward(x)

@@ -1,0 +1,216 @@
+"""Tabulate a log-density in the user's coordinates if a grid resolves it there, and in easier ones if not."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from activejax.base import checks
+from activejax.base.grid import Grid, HostDensity
+from activejax.base.progress import progress_bar
+from activejax.base.pytree import float_type, replace
+from activejax.densities.coordinates import Map, Mirror
+from activejax.densities.table import Table
+from activejax.sources.domain import Domain
+from activejax.sources.functions import Function
+from activejax.sources.tabulation import bands, region
+from activejax.sources.tabulation.charting import axis_limits, charts
+from activejax.sources.tabulation.cloud import Cloud, robust_frame, weighted_draws
+from activejax.sources.tabulation.refinement import MOST_CELLS, Fit, refined
+from activejax.sources.tabulation.walls import Wall, find_walls
+
+_GOOD, _TOLERATED = 0.008, 0.015  # total variation, point by point
+_TOLERATED_SHIFT = 0.005  # KS of any marginal
+_MOST_RANGE = 2e4  # the box's diagonal over the narrowest width, that one table of blurs can span
+
+
+class _Attempt(NamedTuple):
+    fit: Fit
+    coordinates: Map | None
+    shift: float  # the largest KS of a marginal
+    cut: float  # the mass outside the box
+
+    def badness(self) -> float:
+        return max(self.fit.error, 6 * self.shift)
+
+
+def tabulate(
+    function: Function, domain: Domain, is_free: bool, generator: np.random.Generator, progress: bool
+) -> Table:
+    dim, is_costly = len(domain.low), function.is_costly
+    calls = {1: 20_000, 2: 50_000, 3: 100_000}[dim]  # about what a costly function gets
+    with progress_bar("Tabulating", calls, progress and is_costly) as advance:
+
+        def density(points: np.ndarray) -> np.ndarray:
+            values, inside = np.full(len(points), -np.inf), np.flatnonzero(domain.holds(points))
+            for part in np.array_split(inside, 1 + len(inside) // 1024) if is_costly else [inside]:
+                values[part] = function.on_host(points if len(part) == len(points) else points[part])
+                advance(len(part))
+            return values
+
+        walkers = region.search(density, domain.box(), is_costly, generator)
+        found = walkers.are_weighty()
+        cloud = weighted_draws(density, walkers.points[found], walkers.strides[found], is_costly, generator)
+        _check_function(function, domain, cloud)
+        walls = find_walls(density, cloud, domain, generator)
+        is_free = is_free and not domain.periodic.all()
+        best, strain = _best_attempt(density, cloud, walls, domain, is_costly, is_free, generator)
+        advance(calls)
+    _warn_of_errors(best, strain, cloud, is_free)
+    return replace(bands.table_of_weights(best.fit.weights, best.fit.grid, best.fit.has_edges), _map=best.coordinates)
+
+
+def _best_attempt(
+    density: HostDensity,
+    cloud: Cloud,
+    walls: list[Wall],
+    domain: Domain,
+    is_costly: bool,
+    is_free: bool,
+    generator: np.random.Generator,
+) -> tuple[_Attempt, float]:
+    """And its range of scales, over the most that a table can span."""
+    limits, box = np.array(axis_limits(walls, len(domain.low))), domain.box()
+    box = np.stack([np.maximum(box[0], limits[0]), np.minimum(box[1], limits[1])])
+    limits = np.where(np.isfinite(limits), limits, [domain.low, domain.high])
+    mirror = Mirror(*limits) if np.isfinite(limits).any() else None
+    strain, cells = _demands(cloud)
+    plain = None
+    if not is_free or (strain < 1 and cells < 3):
+        plain = _attempt(density, cloud, box, domain.periodic, is_costly, is_free, mirror)
+        if not is_free or plain.badness() < _GOOD:
+            return plain, strain
+    mapped: list[_Attempt] = []
+    for chart in charts(cloud, walls, domain.periodic)[:2]:
+        if not mapped or mapped[0].badness() > _TOLERATED:
+            mapped.append(_attempt_in(chart, density, cloud, domain, is_costly, generator))
+    best = min(mapped, key=_Attempt.badness)
+    return (plain, strain) if plain is not None and plain.badness() < 1.5 * best.badness() else (best, 0.0)
+
+
+def _demands(cloud: Cloud) -> tuple[float, float]:
+    """Over what a plain table allows: the range of scales, and roughly the cells that are needed."""
+    centre, root = robust_frame(cloud.points[cloud.resampled(2048)])
+    marks = np.array(
+        [cloud.quantiles(column, [1e-4, *np.linspace(0.02, 0.98, 25), 1 - 1e-4]) for column in cloud.points.T]
+    )
+    spans = marks[:, -1] - marks[:, 0]
+    widths = np.minimum(10 * np.diff(marks[:, 1:-1]).min(axis=1), 1 / np.linalg.norm(np.linalg.inv(root), axis=0))
+    widths = np.maximum(widths, 1e-30 * spans + 1e-300)
+    rounding = 500 * np.finfo(float_type()).eps * np.abs(centre) / widths  # which adds up over the steps
+    strain = max(np.linalg.norm(spans) / widths.min() / _MOST_RANGE, rounding.max())
+    return float(strain), float(np.prod(spans / widths) / MOST_CELLS[len(spans)])
+
+
+def _attempt_in(
+    chart: Map, density: HostDensity, cloud: Cloud, domain: Domain, is_costly: bool, generator: np.random.Generator
+) -> _Attempt:
+    box = np.where(domain.periodic, domain.bounds, [[-np.inf], [np.inf]])
+
+    def charted(points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            x, log_stretch = chart.outward(points.T)
+            return np.where(np.isfinite(x).all(axis=0), density(np.nan_to_num(x.T)) + log_stretch, -np.inf)
+
+    lighter = cloud._replace(weights=cloud.weights**0.5 / np.sum(cloud.weights**0.5))
+    with np.errstate(all="ignore"):
+        pool = chart.inward(cloud.points[np.union1d(cloud.resampled(1024), lighter.resampled(512))].T).T
+    anew = weighted_draws(charted, pool[np.isfinite(pool).all(axis=1)], None, is_costly, generator)
+    return _attempt(charted, anew, box, domain.periodic, is_costly, False, chart)
+
+
+def _attempt(
+    density: HostDensity,
+    cloud: Cloud,
+    limits: np.ndarray,
+    periodic: np.ndarray,
+    is_costly: bool,
+    may_give_up: bool,
+    coordinates: Map | None,
+) -> _Attempt:
+    with np.errstate(all="ignore"):
+        shown = cloud.points.T if coordinates is None else coordinates.outward(cloud.points.T)[0]
+    attempts: list[_Attempt] = []
+    volume = np.inf
+    # Long tails can leave too few cells for the core. Then a little of their mass is the lesser loss.
+    for tail in (1e-6, 1e-4, 2e-3)[: 2 if may_give_up else 3]:
+        low, high = np.array([cloud.quantiles(column, [tail, 1 - tail]) for column in cloud.points.T]).T
+        margin = 0.06 * (high - low) + 1e-12 * np.abs(high) + 1e-100
+        low, high = np.where(
+            periodic, limits, [np.maximum(low - margin, limits[0]), np.minimum(high + margin, limits[1])]
+        )
+        if np.prod(high - low) > 0.6 ** len(low) * volume:
+            continue
+        volume, box = np.prod(high - low), Grid.of_cells(low, high, (1,) * len(low), periodic)
+        is_inside = ((cloud.points >= low) & (cloud.points <= high)).all(axis=1)
+
+        def distance(model: HostDensity, is_inside: np.ndarray = is_inside) -> tuple[float, float]:
+            values = np.full(len(is_inside), -np.inf)
+            values[is_inside] = model(cloud.points[is_inside])
+            return cloud.distance(values, shown)
+
+        give_up_at = 2 * _TOLERATED if may_give_up else np.inf
+        fit = refined(region.finite_part(density), box, lambda model: distance(model)[0], is_costly, give_up_at)
+        attempts.append(_Attempt(fit, coordinates, distance(fit.model)[1], float(cloud.weights[~is_inside].sum())))
+        if attempts[-1].badness() < _GOOD:
+            break
+    return min(attempts, key=_Attempt.badness)
+
+
+def _check_function(function: Function, domain: Domain, cloud: Cloud) -> None:
+    typical = cloud.resampled(256)
+    points, values = cloud.points[typical], cloud.values[typical]
+    step = float(np.spacing(np.float32(min(np.abs(values).max(), 1e38))))
+    if step > 0.03 and (values == values.astype(np.float32)).all():
+        raise ValueError(
+            f"The log-density is about {np.median(values):.3g}, where float32 rounds it to steps of {step:.2g}. "
+            "Subtract a constant before that rounding, or let it compute in the type of its argument."
+        )
+    if np.spacing(np.abs(values).max()) > 0.03:
+        raise ValueError(
+            f"The log-density is about {np.median(values):.3g}, which even float64 rounds. Subtract a constant."
+        )
+    if domain.is_guessed:
+        turned = function.on_host(points + 2 * np.pi * domain.periodic)
+        if not np.allclose(turned, values, atol=0.01, rtol=0):
+            raise ValueError("The log-density does not repeat after 2π. Give each periodic axis's range in bounds.")
+    # Each face of the bounds is judged by the mass in a layer just beyond it, from its mirror image inside.
+    outside = 0.0
+    for side, axis in zip(*np.nonzero(np.isfinite(domain.bounds) & ~domain.periodic), strict=True):
+        face, many = domain.bounds[side, axis], cloud.resampled(1024)
+        images = cloud.points[many]
+        images[:, axis] = 2 * face - images[:, axis]
+        is_possible = (images[:, axis] > domain.low[axis]) & (images[:, axis] < domain.high[axis])
+        gains = region.finite_part(function.on_host)(images[is_possible]) - cloud.values[many][is_possible]
+        outside += np.exp(np.minimum(gains, 3)).sum() / len(many)
+    if outside > 0.01:
+        checks.warn(
+            "The density has mass outside the bounds, and is cut off at them. Widen the bounds. If the cut is meant, "
+            "give them as support, and for an angle pass periodic=True."
+        )
+
+
+def _warn_of_errors(attempt: _Attempt, strain: float, cloud: Cloud, is_free: bool) -> None:
+    cure = "Write it in other variables, or use GaussianMixture or from_blurred_log_density."
+    if not is_free and not attempt.fit.grid.wraps().all():
+        cure = 'Give tighter bounds, or let particles move in other coordinates with coordinates="auto".'
+    if attempt.cut > 1e-3:
+        checks.warn(
+            f"The density's tails are too long for one grid, so {attempt.cut:.1%} of its mass was cut off. {cure}"
+        )
+    if attempt.fit.error - attempt.cut > _TOLERATED or attempt.shift - attempt.cut > _TOLERATED_SHIFT:
+        checks.warn(
+            f"The density's finest feature (a narrow mode, a ridge, an edge or a pole) is not resolved on the largest "
+            f"grid, {attempt.fit.grid.shape}: about {attempt.fit.error:.1%} of the mass is misplaced, which moves a "
+            f"marginal by {attempt.shift:.1%}. {cure}"
+        )
+    elif strain > 1:
+        checks.warn(f"The density's widths and place differ too much in scale for {float_type()} to resolve. {cure}")
+    draws = cloud.points[cloud.resampled(4000)]
+    with np.errstate(over="ignore"):
+        for axis, (exact, rounded) in enumerate(zip(draws.T, draws.T.astype(float_type()), strict=True)):
+            same = rounded == np.sort(rounded)[np.argmax(np.sort(rounded)[:-80] == np.sort(rounded)[80:])]
+            if same.sum() > 80 and len(np.unique(exact[same])) > 20:
+                checks.warn(
+                    f"{float_type()} rounds {same.mean():.0%} of the samples on axis {axis} to the one value "
+                    f"{rounded[same][0]:.6g}. Shift or rescale that variable, or set JAX_ENABLE_X64=1."
+                )

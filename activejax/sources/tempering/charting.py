@@ -1,0 +1,85 @@
+"""Coordinates that make a density in many dimensions nearly Gaussian, from draws of it."""
+
+import numpy as np
+from scipy import linalg
+
+from activejax.base.grid import HostDensity
+from activejax.densities.coordinates import Affine, Funnel, Limits, Map, chained
+
+_UNEQUAL = 100.0  # the ratio of principal widths that one blur can serve
+
+
+def gaussian_mismatch(points: np.ndarray, values: np.ndarray) -> float:
+    """Half the variance of log p − log q, for the Gaussian q of these draws."""
+    offsets = (points - points.mean(axis=0)) / points.std(axis=0)
+    gaps = values + np.sum(offsets @ np.linalg.pinv(np.cov(offsets.T), hermitian=True) * offsets, axis=1) / 2
+    return float(np.var(np.clip(gaps, *np.quantile(gaps, [0.01, 0.99]))) / 2)
+
+
+def positive_axes(points: np.ndarray, density: HostDensity) -> Map | None:
+    """A log for each axis whose mass reaches down to a wall at zero."""
+    is_walled = (points.min(axis=0) > 0) & (points.min(axis=0) < 0.3 * points.std(axis=0))
+    for axis in np.flatnonzero(is_walled):
+        beyond = points[np.argsort(points[:, axis])[:16]]
+        beyond[:, axis] *= -1e-3
+        is_walled[axis] = not np.isfinite(density(beyond)).any()
+    return Limits(np.where(is_walled, 0.0, -np.inf), np.full(len(is_walled), np.inf)) if is_walled.any() else None
+
+
+def whitening(points: np.ndarray) -> Map | None:
+    units = points.std(axis=0)
+    root = units[:, None] * np.linalg.cholesky(np.corrcoef(points.T) + 1e-12 * np.eye(len(units)))
+    widths = np.linalg.svd(root)[1]
+    is_far = (np.abs(points.mean(axis=0)) > 3000 * units).any()
+    return Affine.of(points.mean(axis=0), root) if widths[0] > _UNEQUAL * widths[-1] or is_far else None
+
+
+def funnel(points: np.ndarray, values: np.ndarray) -> tuple[Map, int] | None:
+    """The non-centring that helps most, and its pivot, if one helps clearly."""
+    before, (n, dim) = gaussian_mismatch(points, values), points.shape
+    if before < 0.03 * dim or n < 20 * dim:
+        return None
+    standard = (points - points.mean(axis=0)) / points.std(axis=0)
+
+    def narrowing(axis: int) -> float:
+        ends = np.array_split(np.delete(standard, axis, 1)[np.argsort(standard[:, axis])], 4)[::3]
+        return abs(np.subtract(*(np.linalg.slogdet(np.cov(end.T) + 1e-9 * np.eye(dim - 1))[1] for end in ends)))
+
+    pivot = max(range(dim), key=narrowing)
+    chart = funnel_about(points, pivot)
+    y = chart.inward(points.T)
+    return (chart, pivot) if gaussian_mismatch(y.T, values + chart.outward(y)[1]) < 0.65 * before else None
+
+
+def funnel_about(points: np.ndarray, pivot: int) -> Map:
+    """The neck is where the other axes are narrowest. It tells which directions shrink, and onto what."""
+    dim, others = points.shape[1], np.arange(points.shape[1]) != pivot
+    level, rest = points[:, pivot] - points[:, pivot].mean(), points[:, others]
+    low, high = np.quantile(level, [0.25, 0.75])
+    spreads = [np.cov(rest[rows].T) for rows in (level < low, level > high)]
+    sign = np.sign(np.linalg.slogdet(spreads[1])[1] - np.linalg.slogdet(spreads[0])[1])
+    rate = sign * np.abs(np.log(linalg.eigvalsh(*spreads))).max() / (4 * (high - low))
+    for _ in range(3):
+        weights = np.exp(-2 * rate * level)
+        weights = np.minimum(weights, np.sort(weights)[-4 * dim])  # a few draws must not decide it
+        centre = np.average(rest, axis=0, weights=weights)
+        directions = linalg.eigh(np.cov(rest.T, aweights=weights), np.cov(rest.T))[1]
+        along = (rest - centre) @ directions
+        rates = np.linalg.lstsq(np.stack([level, 1 + 0 * level], 1), np.log(np.abs(along) + 1e-300), rcond=None)[0][0]
+        for _ in range(5):  # Newton's method on the likelihood, with the width at the mean level profiled out
+            shares = along**2 * np.exp(-2 * rates * level[:, None])
+            shares /= shares.sum(axis=0)
+            rates += np.clip(
+                level @ shares / (2 * (level**2 @ shares - (level @ shares) ** 2)),
+                -0.1 / level.std(),
+                0.1 / level.std(),
+            )
+        rates = np.where(np.abs(rates) * level.std() > 0.2, rates, 0)
+        rate = rates[np.abs(rates).argmax()]
+    widths = np.sqrt(np.mean(along**2 * np.exp(-2 * rates * level[:, None]), axis=0))
+    matrix, whole_centre, whole_rates = np.eye(dim) * level.std(), points.mean(axis=0), np.zeros(dim)
+    matrix[np.ix_(others, others)] = np.linalg.inv(directions.T) * widths
+    whole_centre[others], whole_rates[others] = centre, rates * level.std()
+    chart = chained(Affine.of(whole_centre, matrix), Funnel(1.0 * ~others, whole_rates))
+    assert chart is not None
+    return chart
