@@ -34,7 +34,8 @@ def any_tau(*names: str) -> None:
             particles = [kind(tau, 1.0, thermal) for thermal, kind in itertools.product((0.0, 0.5), SWIMMERS)]
             results = [aj.sample(KEY, target, particle, N) for particle in particles]
             print(
-                f"{name:13} Dτ = {tau:<6g}{results[0].method:8} {results[0].steps} steps, drive {results[0].drive:4.1f}, "
+                f"{name:13} Dτ = {tau:<6g}{results[0].method:8} {results[0].steps} steps, "
+                f"drive {results[0].drive:4.1f}, "
                 f"force {max(result.force_over_thrust for result in results):5.2f}, "
                 f"{sum(result.lost.sum() for result in results)} lost, TV over the floor",
                 *(f"{cells.ratio(result):.2f}" for result in results),
@@ -54,7 +55,8 @@ def many_dimensions() -> None:
     pooled = [weights @ ratios[np.arange(5), variances.argsort(axis=1)[:, rank]] for rank in range(32)]
     print(
         f"32-D: drive {result.drive:.1f}, weights within {np.abs(np.bincount(nearest) / N - weights).max():.4f}, "
-        f"variances {ratios.min():.3f} to {ratios.max():.3f} of the truth; by size {min(pooled):.3f} to {max(pooled):.3f}"
+        f"variances {ratios.min():.3f} to {ratios.max():.3f} of the truth; "
+        f"by size {min(pooled):.3f} to {max(pooled):.3f}"
     )
 
 

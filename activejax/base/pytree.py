@@ -63,7 +63,7 @@ def is_traced(tree: Any) -> bool:
 
 def inside_transformation() -> bool:
     """Whether even work on plain values is being traced, as under a user's jit."""
-    return is_traced(jax.lax.add(np.float32(0), np.float32(0)))
+    return is_traced(jax.device_put(np.float32(0)))
 
 
 def outside_transformation() -> contextlib.AbstractContextManager[Any]:

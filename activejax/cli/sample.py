@@ -19,7 +19,7 @@ from activejax.drawing import scenes
 from activejax.engine import sampling
 from activejax.engine.streaming import as_begun, run_to_file
 from activejax.laws.driven import Driven
-from activejax.laws.schedule import MAX_STEPS
+from activejax.laws.schedule import MAX_STEPS, SCHEDULES
 from activejax.storage.points import write_positions
 
 _PANELS = 5
@@ -37,7 +37,7 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
     "--steps", type=click.IntRange(1, MAX_STEPS), help="The number of time steps.  [default: chosen from the target]"
 )
 @options.duration_option
-@click.option("--schedule", type=click.Choice(["auto", "paper"]), default="auto", help="The time grid and the start.")
+@click.option("--schedule", type=click.Choice(SCHEDULES), default="auto", help="The time grid and the start.")
 @options.seed_option
 @click.option("--chunk-size", type=int, help="Particles simulated at once.  [default: what is quick and fits]")
 @options.format_option
@@ -58,9 +58,9 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         check_dim(target.dim)
         path = stage / f"samples.{flags['format']}"
         is_held = flags["tracks"] or n * target.dim <= _HELD_AT_ONCE
-        method, asked = (method, flags["steps"]) if is_held else as_begun(path, method, flags["steps"])
+        method, schedule = (method, flags["schedule"]) if is_held else as_begun(path, method, flags["schedule"])
         job = sampling.prepare(
-            key, target, particle, method, asked, flags["T"], flags["schedule"], None, flags["drive"]
+            key, target, particle, method, flags["steps"], flags["T"], schedule, None, flags["drive"]
         )
         steps = len(job.plan.time_left) - 1
         if isinstance(target, Fitted):  # minutes of work, which --target can take up again
@@ -68,6 +68,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))
         ran: dict[str, Any] = {
             "steps": steps,
+            "schedule": schedule,
             "method": job.method.name if isinstance(method, str) else flags["method"],
         }
         ran["drive"] = float(job.method.drive) if isinstance(job.method, Driven) else None

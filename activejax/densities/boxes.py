@@ -36,6 +36,7 @@ class Boxes(Target):
     dim: int = static()
 
     _has_edges = True
+    _small_tau = 0.31  # a flat top needs no correction
 
     def __init__(self, lows: Any, highs: Any) -> None:
         lows, highs = parameter_array("lows", lows), parameter_array("highs", highs)

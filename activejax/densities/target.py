@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
+from activejax.base.compiling import set_up
 from activejax.base.pytree import Scalar, as_arrays, float_type, outside_transformation
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
 from activejax.densities.coordinates import Map, Scale, inward, pulled_back
@@ -124,7 +125,7 @@ def extent_of(target: Target) -> Extent:
     return _computed_extent(as_arrays(target)) if stored is None else as_arrays(stored)
 
 
-@jax.jit
+@set_up()
 def _computed_extent(target: Target) -> Extent:
     return target._extent()
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from activejax.base import checks
+from activejax.base.compiling import WIDE, accepted, working_device
 from activejax.base.limits import fits_in_memory, free_memory
 from activejax.base.pytree import is_traced
 from activejax.base.threads import cores, on_all_cores, settings
@@ -44,11 +45,6 @@ def on_every_device(tree: Any, mesh: Any) -> Any:
         return jax.device_put(tree) if mesh is None else jax.device_get(tree)
     concrete = mesh if isinstance(mesh, Mesh) else jax.sharding.get_mesh()
     return jax.device_put(tree, NamedSharding(concrete, PartitionSpec()))
-
-
-def working_device() -> Any:
-    device = jax.default_device.value
-    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
 
 
 def default_chunk(job: Job, n: int) -> int:
@@ -115,7 +111,7 @@ def compile_chunk(job: Job, chunk: int, mesh: Any) -> Program:
     key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), chunk, mesh, settings(), _places(leaves)
     if (program := _PROGRAMS.pop(key, None)) is None:
         lowered = _run.lower(job if mesh is None else jax.device_get(job), np.uint32(0), chunk, 1, mesh)
-        compiled = lowered.compile(_cpu_options() if working_device().platform == "cpu" else None)
+        compiled = lowered.compile(accepted(WIDE))
         memory = compiled.memory_analysis()
         program = Program(compiled, 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes)
     _PROGRAMS[key] = program
@@ -126,17 +122,6 @@ def compile_chunk(job: Job, chunk: int, mesh: Any) -> Program:
 
 def _places(leaves: list[Any]) -> frozenset[Any]:
     return frozenset(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any] | None:
-    """XLA keeps to 256-bit vectors unless told. A processor that has wider ones is a fifth faster with them."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # XLA does not promise to keep its options
-        return None
-    return options
 
 
 def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[float], None]) -> Outcome:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from activejax.base.compiling import BRISK, accepted, set_up, working_device
 from activejax.base.pytree import is_traced, pytree, replace
 from activejax.base.shapes import Columns
 from activejax.base.threads import on_all_cores
@@ -75,16 +76,16 @@ def most_nodes(method: Any) -> int:
 
 
 def drift_grids(method: Any, particle: Particle, plan: Plan, nodes: int) -> DriftGrids | None:
-    if plan.euler or not 0 < nodes * len(plan.time_left) <= _MOST_NODES:
+    if plan.euler or plan.is_plain or not 0 < nodes * len(plan.time_left) <= _MOST_NODES:
         return None
     extent, blocks = method.target._extent(), nodes // _BLOCK
     grids = _laid_out(replace(method, target=None), particle, plan, extent)
     job = method, particle, plan, grids
-    if is_traced(job) or jax.default_backend() != "cpu":
+    if is_traced(job) or working_device().platform != "cpu":
         return replace(grids, values=_all_blocks(*job, blocks))
     values = np.zeros((len(plan.time_left), method.dim, blocks * _BLOCK), extent.low.dtype)
     counts = np.prod(np.asarray(grids.shapes), axis=1)
-    compiled = _block.lower(*job, np.int32(0), np.int32(0)).compile()
+    compiled = _block.lower(*job, np.int32(0), np.int32(0)).compile(accepted(BRISK))
 
     def fill(index: int) -> None:
         for first in range(0, counts[index], _BLOCK):
@@ -94,7 +95,7 @@ def drift_grids(method: Any, particle: Particle, plan: Plan, nodes: int) -> Drif
     return replace(grids, values=jax.device_put(values))
 
 
-@jax.jit
+@set_up()
 def _laid_out(method: Guided, particle: Particle, plan: Plan, extent: Any) -> DriftGrids:
     method, particle, plan = lax.stop_gradient((method, particle, plan))
     resolved = jnp.minimum(3 * extent.finest, extent.feature)

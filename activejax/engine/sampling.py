@@ -61,7 +61,8 @@ def sample(
         drive: of the driven law. By default the least that is accurate; more costs force.
         steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
         T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
-        schedule: "auto", or "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
+        schedule: "auto"; "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT); or "plain"
+            for the steps and the plain Heun rule of release 0.1.
         snapshots: a count of snapshots, spread over the steps (which are cut finer if they are too few);
             "all" for every step; or rising times since the start, which are added to the time grid.
         chunk_size: particles simulated at once on a device. It changes speed and memory, not the samples.

@@ -1,6 +1,5 @@
 """The one `lax.scan` that runs every method, for one chunk of particles."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jax import Array, lax
 from activejax.base.pytree import pytree, static
 from activejax.base.shapes import Ids
 from activejax.engine.gridding import DriftGrids
-from activejax.laws.base import Method
+from activejax.laws.base import Heun, Method
 from activejax.laws.schedule import Plan
 from activejax.particles import Particle
 from activejax.particles.noise import KEPT_NOISE, Noise
@@ -45,7 +44,7 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     """Run the particles with these numbers from the start to the end."""
     method, particle, plan = job.method.suited_to(job.plan), job.particle, job.plan
     noise = Noise(job.seed, ids)
-    steps = len(plan.time_left) - 1
+    steps, rates = len(plan.time_left) - 1, None if plan.euler else method.rates(particle, plan)
 
     def record(history: Array | None, state: Any, index: Array) -> Array | None:
         if history is None or job.recorded is None:
@@ -56,11 +55,14 @@ def integrate(job: Job, ids: Ids) -> Outcome:
         return lax.dynamic_update_index_in_dim(history, seen, slot, axis=0)
 
     def step(carry: tuple[Any, Array | None], index: Array) -> tuple[tuple[Any, Array | None], Array | None]:
-        s0, s1 = plan.time_left[jnp.clip(index - 1, 0, steps)], plan.time_left[jnp.minimum(index, steps)]
-        drift: Any = functools.partial(method.drift, particle)
-        if (grids := job.grids) is not None:
-            drift = lambda x, _: grids.drift(jnp.minimum(index, steps), x)  # noqa: E731
-        state = method.step(particle, carry[0], s0, s1, noise.at_step(index), None if plan.euler else drift)
+        before, after = jnp.clip(index - 1, 0, steps), jnp.minimum(index, steps)
+        s0, s1 = plan.time_left[before], plan.time_left[after]
+
+        def drift(x: Array, s: Array) -> Array:
+            return method.drift(particle, x, s) if job.grids is None else job.grids.drift(after, x)
+
+        heun = None if plan.euler else Heun(drift, None if rates is None else (rates[before], rates[after]))
+        state = method.step(particle, carry[0], s0, s1, noise.at_step(index), heun)
         return (state, record(carry[1], state, index)), method.gauge(carry[0], state, s0 - s1)
 
     state = method.start(particle, plan, noise)

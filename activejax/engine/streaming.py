@@ -24,7 +24,7 @@ from activejax.storage import points
 from activejax.storage.atomic import PathLike, put_in_place, replacing
 from activejax.storage.opening import check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # whose defaults differ. A run with the plain schedule is written as version 1
 BLOCK_FLOATS = 2**19
 _HEADER_BYTES = 128  # of an NPY file with two axes
 
@@ -54,21 +54,21 @@ def sample_to_file(
     """
     path, n = Path(path), checks.count("n", n)
     checks.choice("file suffix", path.suffix, (".npy", ".csv"))
-    method, steps = as_begun(path, method, steps)
+    method, schedule = as_begun(path, method, schedule)
     job = sampling.prepare(key, target, particle, method, steps, T, schedule, drive=drive)
     return run_to_file(job, path, n, chunk_size, progress)
 
 
-def as_begun(path: Path, method: str | Steering, steps: int | None) -> tuple[str | Steering, int | None]:
-    """What was left to us stays as an unfinished run has it, since another release may have chosen otherwise."""
+def as_begun(path: Path, method: str | Steering, schedule: str) -> tuple[str | Steering, str]:
+    """A run that release 0.1 began goes on with that release's defaults."""
     try:
-        settings = json.loads(Path(f"{path}.part.json").read_text())["settings"]
-        begun_method, begun_steps = settings[3], settings[6] - 1
+        note = json.loads(Path(f"{path}.part.json").read_text())
+        is_earlier = note["format_version"] == 1 and Path(f"{path}.part").exists()
     except (OSError, ValueError, LookupError, TypeError):
-        return method, steps
-    if not Path(f"{path}.part").exists():
-        return method, steps
-    return "shifted" if method == AUTO and begun_method == "shifted" else method, steps or begun_steps
+        is_earlier = False
+    if not is_earlier:
+        return method, schedule
+    return "shifted" if method == AUTO else method, "plain" if schedule == "auto" else schedule
 
 
 def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: bool) -> int:
@@ -76,7 +76,7 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
         raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
     dtype, dim, chunk = float_type(), job.method.dim, chunks.fitting_chunk(job, n, chunk_size)
     part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
-    state = {"format_version": FORMAT_VERSION, "settings": _settings(job, n)}
+    state = {"format_version": 1 if job.plan.is_plain else FORMAT_VERSION, "settings": _settings(job, n)}
     done, lost = _resumed(job, part, note, state["settings"], chunk) if note.exists() and part.exists() else (0, 0)
     size = (n - done) * dim * dtype.itemsize + (n * dim * 3 * dtype.itemsize if path.suffix == ".csv" else 0)
     fits_on_disk(f"A run of {n:,} particles", path, size, "Ask for fewer, or write to another disk.")

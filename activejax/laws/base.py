@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from activejax.base.shapes import Columns, Mask, Number, PerParticle
+from activejax.base.shapes import Columns, Mask, Number, PerParticle, Times
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import wrapped
 from activejax.densities.target import Target
@@ -15,7 +15,10 @@ from activejax.laws.schedule import Plan, Request
 from activejax.particles import Particle
 from activejax.particles.noise import Noise
 
-Drift = Callable[[Columns, Number], Columns]
+
+class Heun(NamedTuple):
+    drift: Callable[[Columns, Number], Columns]  # the method's own, or a look-up of it
+    rates: tuple[Number, Number] | None  # at the step's two ends
 
 
 class State(NamedTuple):
@@ -74,17 +77,26 @@ class Method:
     def kick(self, particle: Particle, inner: Any, s0: Number, s1: Number, noise: Noise) -> tuple[Any, Columns]:
         return particle._step(inner, s0 - s1, noise)
 
-    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Drift | None) -> State:
-        """By Heun's rule with this form of the drift, or else by Euler's."""
+    def rates(self, particle: Particle, plan: Plan) -> Times | None:
+        """About how fast the drift pulls at each time of the plan, if that is known."""
+        return None
+
+    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Heun | None) -> State:
+        """By Heun's rule, or else by Euler's."""
         inner, kick = self.kick(particle, state.inner, s0, s1, noise)
         h = s0 - s1
         if heun is None:
             drift = self.drift(particle, state.x, s0)
             return State(state.x + (h * drift + kick), drift, inner)
-        # Heun's rule, reusing the predictor's drift in the next step: second order for one force call.
-        guess = state.x + (h * state.drift + kick)
-        drift = heun(guess, s1)
-        return State(guess + h / 2 * (drift - state.drift), drift, inner)
+        # The predictor's drift serves the next step too: second order for one force call.
+        plain = guess = state.x + (h * state.drift + kick)
+        if heun.rates is not None:
+            # The trapezoidal rule solved exactly for a linear drift of these rates, which halves the bias or better.
+            before, after = heun.rates
+            growth = jnp.clip(after / jnp.where(before > 0, before, 1), 0, 2)
+            guess = state.x + (h / 2 * (1 + growth) * state.drift + kick) * (1 / (1 + h / 2 * after))
+        drift = heun.drift(guess, s1)
+        return State(plain + h / 2 * (drift - state.drift), drift, inner)
 
     def gauge(self, before: State, after: State, h: Number) -> Number | None:
         """A figure of the whole cloud to keep from each step, if the method wants one."""

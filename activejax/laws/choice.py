@@ -27,7 +27,7 @@ def shifted_suffices(target: Any, particle: Particle, request: Request) -> Any:
         target, particle = lax.stop_gradient((target, particle))  # under grad alone, this gives plain values
     feature = extent_of(target).feature if is_traced(target) else float(concrete_extent(target).feature)
     alpha = particle.D * particle.tau if is_traced(particle) else float(particle.D) * float(particle.tau)
-    return alpha <= target._small_tau * feature
+    return alpha <= target._small_tau * particle._tolerance * feature
 
 
 def resolve(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> Method:

@@ -9,11 +9,11 @@ carries the cloud along that path, and its last two terms cancel the self-propul
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from activejax.base import checks
+from activejax.base.compiling import set_up
 from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Times
 from activejax.densities.extent import Extent
@@ -94,13 +94,15 @@ def _least_drive(extent: Extent, particle: Particle, widest: Array, has_edges: b
     velocity outlasts. The factors are the least that keep `benchmarks.driven` at the floor.
     """
     alpha = particle.D * particle.tau
-    onset = 1 / (1 + jnp.minimum(0.2 * extent.feature / alpha, 1e6) ** 2)
+    onset = 1 / (1 + jnp.minimum(0.2 * particle._tolerance * extent.feature / alpha, 1e6) ** 2)
     efolds = jnp.arcsinh(lax.rsqrt(extent.feature / alpha + extent.feature / widest))
-    mixing = jnp.sqrt(1 + particle.D_thermal / particle.D)  # thermal noise makes the cloud forget
+    # Thermal noise speeds the path up by itself, and makes the cloud forget.
+    thermal, typical = particle.D_thermal / particle.D, jnp.sqrt(extent.feature) * jnp.sqrt(extent.spread())
+    mixing = jnp.sqrt(1 + thermal + 6 * thermal**2 * alpha / typical)
     return 1 + onset * (11.5 + (3.0 if has_edges else 0.6) * efolds) / mixing
 
 
-@jax.jit(static_argnums=4)
+@set_up(4)
 def _settled(extent: Extent, particle: Particle, drive: Any, T: Any, has_edges: bool) -> dict[str, Array | Memory]:
     widest = schedule.START_BLUR * extent.spread()
     least = _least_drive(extent, particle, widest, has_edges)
@@ -113,7 +115,7 @@ def _settled(extent: Extent, particle: Particle, drive: Any, T: Any, has_edges: 
     return {"drive": drive, "least_drive": least, "T": T, "memory": memory}
 
 
-@jax.jit
+@set_up()
 def _with_early_steps(time_left: Array, tau: Array) -> Array:
     """The self-propulsion's share of the force builds up in the first few τ, which one long step would miss."""
     first = time_left[0] - time_left[1]

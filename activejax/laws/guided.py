@@ -40,6 +40,9 @@ class Guided(Method):
         """The fastest rate at which the drift pulls. Steps are even in its integral. It may not use the target."""
         return 2 * (particle.D * particle._gamma(s) + particle.D_thermal) / (particle.variance(s) + finest)
 
+    def rates(self, particle: Particle, plan: Plan) -> Times | None:
+        return None if plan.is_plain else self.stiffness(particle, plan.time_left, plan.finest)
+
     def plan(self, particle: Particle, request: Request) -> Plan:
         # Without its target, one compiled plan serves every kind of target.
         return schedule.plan(self.target, particle, replace(self, target=None), request)

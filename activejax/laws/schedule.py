@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
+from activejax.base.compiling import set_up
 from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, replace, static
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent, extent_of
@@ -18,6 +19,7 @@ from activejax.particles import Particle
 MAX_STEPS = 10_000_000
 START_BLUR = 16  # in units of the target's spread: wide enough that the start is Gaussian
 _PAPER_T = 30.0
+SCHEDULES = ("auto", "plain", "paper")
 
 
 class Request(NamedTuple):
@@ -27,13 +29,15 @@ class Request(NamedTuple):
     T: Scalar | None = None
     paper: bool = False
     drive: Scalar | None = None
+    is_plain: bool = False
 
 
 def checked_request(steps: Any = None, T: Any = None, schedule: Any = "auto", drive: Any = None) -> Request:
     return Request(
         steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
         T=None if T is None else 1.0 * checks.positive("T", T),
-        paper=checks.choice("schedule", schedule, ("auto", "paper")) == "paper",
+        paper=checks.choice("schedule", schedule, SCHEDULES) == "paper",
+        is_plain=schedule == "plain",
         drive=None if drive is None else 1.0 * checks.positive("drive", drive),
     )
 
@@ -46,16 +50,18 @@ class Plan:
     # About the largest stiffness × step: the integration is unstable above 1. None if it has to be measured.
     strain: Scalar | None = 0.0
     euler: bool = static(default=False)
+    is_plain: bool = static(default=False)  # Heun's rule as in release 0.1, whose runs can then be repeated
 
 
-def default_steps(target: Target) -> int:
+def default_steps(target: Target, is_plain: bool = False) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
     if is_traced(target):
         raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=64.")
     extent = concrete_extent(target)
     efolds = math.log(float(np.max(extent.high - extent.low)) ** 2 / float(extent.finest))
     # More steps an e-fold for a deeper range of scales, which means edges or very narrow modes.
-    return 16 * max(3, math.ceil(efolds * min(2.5 + 0.55 * efolds, 12) / 16))
+    plain = 16 * max(3, math.ceil(efolds * min(2.5 + 0.55 * efolds, 12) / 16))
+    return plain if is_plain else 8 * math.ceil(0.8 * plain / 8)
 
 
 def suitable_tau(target: Target, D: float) -> float:
@@ -65,9 +71,10 @@ def suitable_tau(target: Target, D: float) -> float:
 
 def plan(target: Target, particle: Particle, method: Any, request: Request) -> Plan:
     if not request.paper:
-        steps = request.steps or default_steps(target)
+        steps = request.steps or default_steps(target, request.is_plain)
         extent = extent_of(target)
-        return _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, target._has_edges)
+        made = _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, target._has_edges)
+        return replace(made, is_plain=request.is_plain)
     T = _PAPER_T if request.T is None else request.T
     if request.steps is None and is_traced((particle.tau, T)):
         raise ValueError("The paper's time step depends on τ and T, which are traced here. Pass steps.")
@@ -78,14 +85,14 @@ def plan(target: Target, particle: Particle, method: Any, request: Request) -> P
     return replace(plan, start=replace(plan.start, circles=target._circles()))
 
 
-@jax.jit(static_argnums=(2, 3))
+@set_up(2, 3)
 def _paper_plan(particle: Particle, T: Array, steps: int, dim: int) -> Plan:
     factor = jnp.sqrt(2 * (particle.D + particle.D_thermal) * T) * jnp.eye(dim, dtype=T.dtype)
     time_left = T * (jnp.arange(steps, -1, -1).astype(T.dtype) / steps)
     return Plan(time_left, GaussianStart(jnp.zeros(dim, T.dtype), factor), euler=True)
 
 
-@jax.jit(static_argnums=(4, 5))
+@set_up(4, 5)
 def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, edges: bool) -> Plan:
     T = default_duration(extent, particle) if T is None else T
     finest = finest_resolved(extent, particle, edges)
@@ -129,7 +136,7 @@ def even_in(clock: Array, times: Array, steps: int) -> Array:
     return jnp.concatenate([times[-1:], inner, times[:1]])
 
 
-@jax.jit(static_argnums=1)
+@set_up(1)
 def subdivided(time_left: Array, parts: int) -> Array:
     """The grid with each step cut into equal parts."""
     fractions = jnp.arange(parts, dtype=time_left.dtype) / parts

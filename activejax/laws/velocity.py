@@ -15,7 +15,7 @@ from activejax.base.linalg import HIGHEST
 from activejax.base.pytree import Scalar, is_traced, pytree, replace
 from activejax.base.shapes import Columns, Number, Times
 from activejax.laws import schedule
-from activejax.laws.base import Drift, State
+from activejax.laws.base import Heun, State
 from activejax.laws.guided import Guided
 from activejax.laws.starts import GaussianStart
 from activejax.particles import AOUP, Particle
@@ -57,7 +57,7 @@ class VelocityReversal(Guided):
         unit_wiener = (distance + after - inner) / jnp.sqrt(2 * jnp.where(u > 0, u, 1))
         return after, safe_sqrt(_blur(particle, s0) - _blur(particle, s1)) * unit_wiener
 
-    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Drift | None) -> State:
+    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Heun | None) -> State:
         moved = super().step(particle, state, s0, s1, noise, heun)
 
         def steering(drift: Array, s: Array) -> Array:  # 2DγS, in units of √(D/τ)

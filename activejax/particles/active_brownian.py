@@ -24,6 +24,7 @@ class ActiveBrownian(Particle):
 
     name = "active-brownian"
     _dims = (2, 3)
+    _tolerance = 0.25
 
     @classmethod
     def from_speed(

@@ -55,6 +55,7 @@ class Particle:
     D_thermal: Scalar = 0.0
 
     name: ClassVar[str]
+    _tolerance: ClassVar[float] = 1.0  # the share of an AOUP's τ up to which closed forms hold for this swimmer
     _dims: ClassVar[tuple[int, ...] | None] = None
 
     def __post_init__(self) -> None:

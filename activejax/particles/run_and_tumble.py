@@ -22,6 +22,7 @@ class RunAndTumble(Particle):
 
     name = "run-and-tumble"
     _dims = (1, 2, 3)
+    _tolerance = 0.5
 
     @classmethod
     def from_speed(cls, speed: float, tumble_rate: float, dim: int, D_thermal: float = 0.0) -> "RunAndTumble":

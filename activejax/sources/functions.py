@@ -89,7 +89,7 @@ def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
         try:
             with jax.enable_x64(wide), warnings.catch_warnings(action="ignore"):
                 sizes = list(_sizes(jax.make_jaxpr(traced)(np.zeros(dim, dtype)).jaxpr))
-                batch = int(np.clip(_MOST_HELD // max([1, *(size for size, _ in sizes)]), 1, 2048))
+                batch = int(np.clip(_MOST_HELD // max([1, *(size for size, _ in sizes)]), 1, 1024))
                 work = float(sum(size * repeats for size, repeats in sizes))
                 batch = min(batch, 32) if work > _COSTLY_WORK else batch
                 program = jax.jit(jax.vmap(traced)).lower(np.zeros((batch, dim), dtype)).compile()

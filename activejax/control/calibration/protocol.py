@@ -101,6 +101,9 @@ class Calibrated(GuidedLaw):
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
         return self._frame(s).potential(self.target._softened(self.finest), x)
 
+    def rates(self, particle: Particle, plan: schedule.Plan) -> None:
+        """A fitted force has its own."""
+
     def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
         if request.paper or request.T is not None:
             raise ValueError(

@@ -61,7 +61,7 @@ def _scattered(box: np.ndarray, count: int, generator: np.random.Generator) -> t
 def _starts(density: HostDensity, box: np.ndarray, walkers: int, generator: np.random.Generator) -> Walkers:
     """The best of each small group climbs to near modes, and random starts to far ones."""
     for _ in range(32):
-        points, scales = _scattered(box, (128 if walkers > 500 else 48) * walkers, generator)
+        points, scales = _scattered(box, (192 if walkers > 500 else 48) * walkers, generator)
         raw = density(points)
         values = np.where(np.isfinite(raw), raw, -np.inf)
         if (values > -np.inf).any():
@@ -79,7 +79,7 @@ def _starts(density: HostDensity, box: np.ndarray, walkers: int, generator: np.r
 def search(density: HostDensity, box: np.ndarray, is_costly: bool, generator: np.random.Generator) -> Walkers:
     """Scatter points over every scale, climb from the good ones, then let them wander on their modes."""
     dim = box.shape[1]
-    count, steps = (32 + 32 * dim, 80 * (dim + 1)) if is_costly else (2048, 120 * (dim + 1))
+    count, steps = (32 + 32 * dim, 80 * (dim + 1)) if is_costly else (1024, 100 * (dim + 1))
     points, values, strides = _starts(density, box, count, generator)
     evaluate, weighty = finite_part(density), np.arange(count)
     for step in range(steps):

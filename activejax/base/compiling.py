@@ -1,0 +1,51 @@
+"""Options for XLA on a CPU. It does not promise to keep any, so each is tried first."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from activejax.base.pytree import inside_transformation, is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# XLA keeps to 256-bit vectors unless told. A processor that has wider ones is a fifth faster with them.
+WIDE = (("xla_cpu_prefer_vector_width", 512),)
+BRISK = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third sooner, and runs somewhat slower
+ROUGH = (*BRISK, ("xla_backend_optimization_level", 0))
+
+
+def working_device() -> Any:
+    device = jax.config.jax_default_device
+    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
+
+
+def accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any] | None:
+    return dict(filter(_is_known, options)) or None if working_device().platform == "cpu" else None
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def set_up(*static: int) -> Callable[[F], F]:
+    """`jit` for a small piece of work that runs about once, and so should above all compile quickly."""
+
+    def decorate(fn: F) -> F:
+        nested = jax.jit(fn, static_argnums=static)
+        alone = functools.cache(lambda _: jax.jit(fn, static_argnums=static, compiler_options=accepted(ROUGH)))
+
+        @functools.wraps(fn)
+        def call(*arguments: Any) -> Any:
+            is_nested = is_traced(arguments) or inside_transformation()  # where options are refused
+            return (nested if is_nested else alone(working_device().platform))(*arguments)
+
+        return cast(F, call)
+
+    return decorate
