@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from activejax.base.checks import ActivejaxWarning
     from activejax.control.calibration.fit import calibrate
     from activejax.control.calibration.protocol import Protocol
+    from activejax.densities.inpainted import inpaint
     from activejax.densities.target import Target
     from activejax.engine.fields import force, potential
     from activejax.engine.forward import forward
     from activejax.engine.result import Result
     from activejax.engine.sampling import sample
     from activejax.engine.streaming import sample_to_file
+    from activejax.judging.likelihood import log_likelihood
     from activejax.lab.exporting import export
     from activejax.lab.replaying import replay
     from activejax.lab.tracks import write_tracks
@@ -56,6 +58,8 @@ _MODULE_OF = {
     "from_log_density": "sources.log_density",
     "from_potential": "laws.own",
     "from_score": "sources.score",
+    "inpaint": "densities.inpainted",
+    "log_likelihood": "judging.likelihood",
     "load": "storage.objects",
     "potential": "engine.fields",
     "read_samples": "tables.reading",

@@ -14,7 +14,19 @@ from activejax.base.version import __version__
 from activejax.storage.opening import check_version
 
 FORMAT_VERSION = 2
-_PATH_KEYS = ("target", "method", "data", "generated", "reference", "file")
+_PATH_KEYS = (
+    "target",
+    "method",
+    "data",
+    "generated",
+    "reference",
+    "file",
+    "weights",
+    "condition",
+    "start",
+    "particle",
+    "light_table",
+)
 _NOT_SETTINGS = ("config", "out", "overwrite")
 
 
@@ -48,6 +60,10 @@ def split_function(spec: str) -> tuple[str, str]:
     return (file, colon + name) if file.endswith(".py") else (spec, "")
 
 
+def _is_path(key: str, path: Path) -> bool:
+    return os.path.isfile(path) or (key == "data" and os.path.isdir(path))
+
+
 def _load_defaults(context: click.Context, _: click.Parameter, name: str | None) -> None:
     if name is None:
         return
@@ -58,7 +74,7 @@ def _load_defaults(context: click.Context, _: click.Parameter, name: str | None)
         key = checks.choice(f"key in {path}:", key.replace("-", "_"), parameters)
         if key in _PATH_KEYS and isinstance(value, str):
             file, function = split_function(value)
-            value = f"{path.parent / file}{function}" if (path.parent / file).is_file() else value
+            value = f"{path.parent / file}{function}" if _is_path(key, path.parent / file) else value
         if parameters[key].multiple:
             context.default_map[key] = list(map(str, value if isinstance(value, list) else [value]))
         else:
@@ -82,7 +98,7 @@ def write_settings(path: Path, folder: Path, **resolved: Any) -> None:
     for key, value in sorted({**click.get_current_context().params, **resolved}.items()):
         if key in _PATH_KEYS and isinstance(value, str):
             file, function = split_function(value)
-            if os.path.isfile(file):
+            if _is_path(key, Path(file)):
                 value = _seen_from(folder.resolve(), Path(file).resolve()).as_posix() + function
         if key not in _NOT_SETTINGS and value is not None and value != ():
             settings[key] = value

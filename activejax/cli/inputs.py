@@ -17,16 +17,22 @@ from activejax.particles import PARTICLES, Particle
 
 
 def table_from(path: str, flags: dict[str, Any]) -> Any:
+    return aj.read_samples(path, names_in(flags["columns"]), **table_keywords(flags))
+
+
+def names_in(text: str | None) -> list[str] | None:
+    return [name.strip() for name in text.split(",")] if text else None
+
+
+def table_keywords(flags: dict[str, Any]) -> dict[str, Any]:
     if not all("=" in condition for condition in flags["where"]):
         raise ValueError("--where takes COLUMN=VALUE, as in --where dataset=dino.")
-    return aj.read_samples(
-        path,
-        flags["columns"] and [name.strip() for name in flags["columns"].split(",")],
-        where=dict(condition.split("=", 1) for condition in flags["where"]),
-        separator="\t" if flags["separator"] == "tab" else flags["separator"],
-        decimal=flags["decimal"],
-        encoding=flags["encoding"],
-    )
+    return {
+        "where": dict(condition.split("=", 1) for condition in flags["where"]),
+        "separator": "\t" if flags["separator"] == "tab" else flags["separator"],
+        "decimal": flags["decimal"],
+        "encoding": flags["encoding"],
+    }
 
 
 def _check_numbers(flags: dict[str, Any]) -> None:

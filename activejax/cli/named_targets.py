@@ -29,6 +29,18 @@ _ANSWERS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "
 
 def target_from(flags: dict[str, Any], check_dim: DimCheck = lambda dim: None) -> Target:
     """`check_dim` can refuse a target before minutes are spent on building it."""
+    target: Any = _whole_target(flags, check_dim)
+    if flags.get("given") is None:
+        if flags.get("guidance") is not None:
+            raise ValueError("--guidance needs a condition. Pass --given too.")
+        return target
+    if getattr(target, "_conditions", None) is None:
+        raise ValueError("--given needs a model that was trained with --condition, or on a folder with subfolders.")
+    condition = flags["given"] if target._conditions.labels is not None else flags["given"].split(",")
+    return target.given(condition, 1.0 if flags["guidance"] is None else flags["guidance"])
+
+
+def _whole_target(flags: dict[str, Any], check_dim: DimCheck) -> Target:
     spec = flags["target"]
     if spec is None:
         raise ValueError("No target was given. Pass one, as in --target diamond.")

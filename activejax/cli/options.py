@@ -43,6 +43,8 @@ target_options = _together(
         help="Whether particles may move in easier ones.  [default: auto; physical to calibrate or export]",
     ),
     click.option("--kT", "kT", type=float, help="Take a tabulated surface as a free energy, at this temperature."),
+    click.option("--given", help="For a model with conditions: a label, or amounts with commas between."),
+    click.option("--guidance", type=float, help="How much to exaggerate that condition.  [default: 1]"),
     click.option("--width", type=float, help="A picture's width, in units of length.  [default: 10]"),
     click.option(
         "--ink", type=click.Choice(["auto", "dark", "light"]), help="What is mass in a picture.  [default: auto]"

@@ -1,6 +1,6 @@
 """`activejax train`."""
 
-import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +8,13 @@ import click
 import jax
 
 import activejax as aj
-from activejax.cli import inputs, options
+from activejax.cli import options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
+from activejax.cli.training_data import examples_from
+from activejax.densities.learned import Learned
+from activejax.laws.schedule import suitable_tau
+from activejax.storage.atomic import replacing
 
 _CHECKPOINT = "checkpoint.aj"
 
@@ -19,34 +23,56 @@ _CHECKPOINT = "checkpoint.aj"
 @click.argument("data")
 @config_option
 @options.table_options
-@click.option("--network", type=click.Choice(["mlp", "energy", "conv"]), default="mlp", help="energy has a potential.")
+@click.option("--weights", help="The column that holds each row's weight. For images, a file of them.")
+@click.option("--condition", help="The column of labels, or columns of amounts. For images, a file of them.")
+@click.option(
+    "--network",
+    type=click.Choice(["mlp", "energy", "conv", "unet"]),
+    default="mlp",
+    help="energy has a potential. Pictures and stacks of them get unet, unless this is given.",
+)
 @click.option("--image-shape", help="Take each row as an image, as in 8,8 or 32,32,3.")
 @click.option("--steps", type=int, help="Optimiser steps.  [default: chosen from the data]")
-@click.option("--batch-size", type=int, help="Noisy points in a step.  [default: 512; 128 for conv]")
+@click.option("--batch-size", type=int, help="Noisy points in a step.  [default: 512; 128 for conv; 64 for unet]")
 @click.option("--equalise/--no-equalise", default=True, help="Rescale columns whose spreads differ severalfold.")
 @options.seed_option
 @options.output_options("train")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
+    from activejax.sources.learning import data, training  # Flax takes seconds to load, and --help needs none
+
     with staged(out, overwrite, resumes_from=_CHECKPOINT) as stage:
-        data: Any = inputs.table_from(flags["data"], flags)
-        click.echo(f"Read {len(data.values):,} rows of {len(data.columns)} columns: {', '.join(data.columns[:12])}")
-        if flags["image_shape"]:
-            data = data.values.reshape(len(data.values), *_image_shape(flags["image_shape"], len(data.columns)))
-        write_settings(stage / "settings.toml", out)
-        keywords = {name: flags[name] for name in ("network", "steps", "batch_size", "equalise")}
-        checkpoint = stage / _CHECKPOINT
+        examples, network = examples_from(flags), flags["network"]
+        click.echo(f"Read {examples.summary}")
+        source = click.get_current_context().get_parameter_source("network")
+        network = "unet" if examples.is_stack and source is click.core.ParameterSource.DEFAULT else network
+        prepared = data.prepare(examples.data, flags["equalise"], examples.weights, examples.conditions)
+        if prepared.conditions is not None:
+            labels = prepared.conditions.labels
+            click.echo("Conditions: " + ("amounts" if labels is None else "the labels " + ", ".join(labels[:30])))
+        write_settings(stage / "settings.toml", out, network=network)
+        checkpoint, sheet = stage / _CHECKPOINT, stage / "samples.png"
         if checkpoint.exists():
             click.echo(f"Resuming from {checkpoint}")
-        model = aj.train(
-            jax.random.key(flags["seed"]), data, **keywords, checkpoint=checkpoint, progress=shows_progress()
-        )
+
+        def show(model: Learned) -> None:
+            if model._image_shape is not None:
+                if not sheet.exists():
+                    click.echo(f"Samples are drawn at each checkpoint, in {sheet}")
+                _draw_sheet(sheet, model)
+
+        sizes = flags["steps"], flags["batch_size"]
+        key = jax.random.key(flags["seed"])
+        model = training.fit(key, prepared, None, network, None, *sizes, checkpoint, shows_progress(), show)  # type: ignore[call-arg]
         aj.save(stage / "model.aj", model)
         aj.plots.losses(model).savefig(stage / "loss.png")
-    click.echo(f"Next: activejax sample --target {out / 'model.aj'}")
+        show(model)
+    click.echo(f"Held-out log-likelihood: {model.held_out_log_likelihood:.4g} nats a row.")
+    click.echo(f"Next: activejax sample --target {out / 'model.aj'}" + " -n 96" * (model._image_shape is not None))
 
 
-def _image_shape(text: str, columns: int) -> list[int]:
-    sizes = [int(size) if size.strip().isdecimal() else 0 for size in text.split(",")]
-    if len(sizes) not in (2, 3) or math.prod(sizes) != columns:
-        raise ValueError(f"--image-shape takes height,width or height,width,channels, with a product of {columns}.")
-    return sizes
+def _draw_sheet(path: Path, model: Learned) -> None:
+    with warnings.catch_warnings(action="ignore", category=aj.ActivejaxWarning):  # an early model may lose some
+        particle = aj.AOUP(suitable_tau(model, 1) / 100)
+        result = aj.sample(jax.random.key(0), model, particle, 16, method="reverse-sde", steps=32)
+    with replacing(path) as temporary:
+        aj.plots.snapshots(result, model).savefig(temporary)

@@ -213,9 +213,12 @@ class Funnel(Map):
 
     pivot: Any  # (dim,) 1 on that axis
     rates: Any
+    limits: Any  # one over the square of the greatest scale, as when data bound an effect however wide its prior
 
     def _log_scales(self, either: Any) -> Any:
-        return self.rates[:, None] * (self.pivot[:, None] * either).sum(axis=0, keepdims=True)
+        xp, level = _numpy_of(either), (self.pivot[:, None] * either).sum(axis=0, keepdims=True)
+        floors = xp.where(self.limits > 0, xp.log(xp.where(self.limits > 0, self.limits, 1)), -np.inf)
+        return -xp.logaddexp(-2 * self.rates[:, None] * level, floors[:, None]) / 2
 
     def outward(self, y: Any) -> tuple[Any, Any]:
         return y * _numpy_of(y).exp(self._log_scales(y)), self._log_scales(y).sum(axis=0)
@@ -240,6 +243,21 @@ class Mirror(Map):
     def outward(self, y: Any) -> tuple[Any, Any]:
         xp, low, high = _numpy_of(y), self.low[:, None], self.high[:, None]
         return y + 2 * (xp.maximum(low - y, 0) - xp.maximum(y - high, 0)), xp.zeros_like(y[0])
+
+    def inward(self, x: Any) -> Any:
+        return x
+
+
+@stored("pin")
+@pytree
+class Pin(Map):
+    """Some axes have known values, wherever particles are on them."""
+
+    known: Any  # (dim,), with NaN on the others
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        xp, known = _numpy_of(y), self.known[:, None]
+        return xp.where(xp.isnan(known), y, known), xp.zeros_like(y[0])
 
     def inward(self, x: Any) -> Any:
         return x

@@ -25,7 +25,7 @@ class Extent:
     """Where a target lies and how fine it is: all that a schedule needs to know."""
 
     mean: Any  # (dim,)
-    covariance: Any  # (dim, dim)
+    covariance: Any  # (dim, dim); or in very many dimensions (k, dim), the leading axes times their widths
     low: Any  # (dim,) corners of a box that holds the mass
     high: Any
     finest: Scalar  # the least variance that the time grid resolves
@@ -35,11 +35,18 @@ class Extent:
     def is_periodic(self) -> Any:
         return np.zeros(len(self.mean), bool) if self.circles is None else self.circles[1] > 0
 
+    def is_dense(self) -> bool:
+        return len(self.covariance) == len(self.mean)
+
+    def gram(self) -> Any:
+        """A square matrix with the covariance's eigenvalues."""
+        return self.covariance if self.is_dense() else self.covariance @ self.covariance.T
+
     def spread(self) -> Array:
         """A variance that covers the target: about its widest one, or more if it has far outposts."""
-        total = jnp.trace(self.covariance)
+        total = jnp.trace(self.gram())
         # A high norm in place of the top eigenvalue, which has no gradient when it is repeated.
-        widest = total * jnp.sum(jnp.matmul(*[self.covariance / total] * 2, precision=HIGHEST) ** 2) ** 0.25
+        widest = total * jnp.sum(jnp.matmul(*[self.gram() / total] * 2, precision=HIGHEST) ** 2) ** 0.25
         return jnp.maximum(widest, jnp.max(self.high - self.low) ** 2 / 200)
 
 
@@ -57,7 +64,8 @@ class WideGaussian:
 
     @classmethod
     def of(cls, extent: Extent) -> "WideGaussian":
-        variances, axes = np.linalg.eigh(np.asarray(extent.covariance, np.float64))
+        covariance = np.asarray(extent.covariance, np.float64)
+        variances, axes = np.linalg.eigh(covariance if extent.is_dense() else covariance.T @ covariance)
         is_level = np.abs(axes[extent.is_periodic()]).sum(axis=0) > 0.5
         variances = np.where(is_level, 1e9 * variances.max(), variances)
         return cls(np.asarray(extent.mean), axes, np.maximum(variances, 0))

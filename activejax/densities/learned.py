@@ -1,13 +1,16 @@
 """A target whose score is a preconditioned network."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from activejax.base.pytree import Scalar, pytree, static
+from activejax.base import checks
+from activejax.base.pytree import Scalar, is_traced, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Point
+from activejax.densities.conditions import Conditions
 from activejax.densities.coordinates import Map, Scale
 from activejax.densities.extent import Extent
 from activejax.densities.model import Model
@@ -33,41 +36,77 @@ class Learned(Target):
     _image_shape: tuple[int, ...] | None = static()
     _has_log_density: bool = static()
     _is_smooth: bool = static()
+    held_out_log_likelihood: Any = None  # the mean over held-out rows, in nats
+    _value_range: Any = None  # (2,) of an image's pixels
+    _conditions: Conditions | None = None
+    _given: Any = None  # the condition's vector
+    _guidance: Any = None  # None for 1, which takes one network call in place of two
+    _work: int = static(default=0)  # the floats in its widest layer, if that is known
 
     _needs_table = _is_costly = True
     _levels_are_exact = False
 
-    def _conditioning(self, var: Array) -> tuple[Array, Array, Array]:
-        """The noise level in [−1, 1], the width of each axis, and the correction's gain."""
+    def given(self, condition: Any, guidance: float = 1.0) -> Target:
+        """The target for one label or vector, of a model that was trained with conditions.
+
+        A `guidance` above 1 exaggerates what sets the condition apart, at the cost of variety. 0 ignores it.
+        """
+        if self._conditions is None:
+            raise ValueError("This model was trained without conditions. Train it with conditions= (--condition).")
+        guidance = checks.positive("guidance", guidance, or_zero=True)
+        is_plain = not is_traced(guidance) and guidance == 1
+        return replace(self, _given=self._conditions.vector(condition), _guidance=None if is_plain else guidance)
+
+    def _standardised(self, x: Point, var: Number, condition: Array | None) -> tuple[Point, Number, Point, Number]:
+        """The network's point and its noise level in [−1, 1], the width of each axis, and the correction's gain."""
         seen = jnp.minimum(var, self._most_var)
         level = 2 * jnp.log1p(seen / self._knee) / jnp.log1p(self._most_var / self._knee) - 1
-        fade = self._most_var / jnp.maximum(var, self._most_var)
-        return level, jnp.sqrt(self._variances + var), fade * jax.lax.rsqrt(var + self._knee)
+        fade, widths = self._most_var / jnp.maximum(var, self._most_var), jnp.sqrt(self._variances + var)
+        offset = x - self._known_extent.mean
+        if condition is not None and self._conditions is not None:
+            offset = offset - condition @ self._conditions.shifts
+        return offset / widths, level, widths, fade * jax.lax.rsqrt(var + self._knee)
 
-    def _point_log_density(self, x: Array, var: Array, key: Array | None = None) -> Array:
-        level, widths, gain = self._conditioning(var)
-        z = (x - self._known_extent.mean) / widths
-        return gain * jnp.sqrt(self._variances.mean()) * self._model(z, level, key) - jnp.sum(z**2) / 2
+    def _point_log_density(
+        self, x: Point, var: Number, key: Array | None = None, condition: Array | None = None
+    ) -> Number:
+        z, level, _, gain = self._standardised(x, var, condition)
+        return gain * jnp.sqrt(self._variances.mean()) * self._model(z, level, key, condition) - jnp.sum(z**2) / 2
 
-    def _point_score(self, x: Point, var: Number, key: Array | None = None) -> Point:
+    def _point_score(self, x: Point, var: Number, key: Array | None = None, condition: Array | None = None) -> Point:
         """For one point, with `var` counted from the raw data."""
         if self._has_log_density:
-            return jax.grad(self._point_log_density)(x, var, key)
-        level, widths, gain = self._conditioning(var)
-        z = (x - self._known_extent.mean) / widths
-        return (gain * jnp.sqrt(self._variances) * self._model(z, level, key) - z) / widths
+            return jax.grad(self._point_log_density)(x, var, key, condition)
+        z, level, widths, gain = self._standardised(x, var, condition)
+        return (gain * jnp.sqrt(self._variances) * self._model(z, level, key, condition) - z) / widths
+
+    def _guided(self, of_point: Callable[..., Array], x: Columns, var: Number) -> Array:
+        def under(condition: Array | None) -> Array:
+            return jax.vmap(lambda point: of_point(point, var + self._smoothing, None, condition))(x.T).T
+
+        if self._guidance is None:
+            return under(self._given)
+        plain, given = jax.lax.map(under, jnp.stack([0 * self._given, self._given]))
+        return plain + self._guidance * (given - plain)
 
     def _log_density(self, x: Columns, var: Number) -> PerParticle:
-        return jax.vmap(lambda point: self._point_log_density(point, var + self._smoothing))(x.T)
+        return self._guided(self._point_log_density, x, var)
 
     def _score(self, x: Columns, var: Number) -> Columns:
-        return jax.vmap(lambda point: self._point_score(point, var + self._smoothing))(x.T).T
+        return self._guided(self._point_score, x, var)
 
     def _extent(self) -> Extent:
-        return self._known_extent
+        extent = self._known_extent
+        if self._given is None or self._conditions is None:
+            return extent
+        shift = (1 if self._guidance is None else self._guidance) * (self._given @ self._conditions.shifts)
+        explained = self._conditions.explained.T @ self._conditions.explained if extent.is_dense() else 0
+        return replace(extent, mean=extent.mean + shift, covariance=extent.covariance - 0.99 * explained)
+
+    _stored_extent = _extent
 
     def _coordinates(self) -> Map:
         return Scale(self._scale)
 
     def _floats_per_particle(self) -> int:
-        return max(256, self.dim)
+        return max(256, self.dim, self._work)

@@ -1,5 +1,6 @@
 """One wrapper for plain functions, Flax NNX modules and Linen modules, with the weights as leaves."""
 
+import inspect
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -18,20 +19,57 @@ _KINKED = {"relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid", "hard_sil
 _SMOOTH = {"softplus", "logaddexp", "log_sigmoid", "_logaddexp"}
 
 
+BATCH = "activejax-batch"  # the name of the vmap over a training batch, whose statistics batch norm takes
+_FLAGS = {"train": True, "training": True, "is_training": True, "deterministic": False, "use_running_average": False}
+
+
+def _mode(callee: Any, is_training: bool) -> dict[str, bool]:
+    """The keywords by which this callable is told whether it is in training."""
+    try:
+        names = list(inspect.signature(callee).parameters)[2:]
+    except (TypeError, ValueError):
+        names = []
+    return {name: is_training == value for name, value in _FLAGS.items() if name in names}
+
+
+# Each of these gives the output, and the fixed state as the call left it.
 class _Function(NamedTuple):
     fn: Any
 
-    def __call__(self, weights: Any, fixed: Any, x: Array, level: Array, key: Array | None) -> Any:
-        return self.fn(x, level)
+    def __call__(self, weights: Any, fixed: Any, inputs: tuple[Array, ...], key: Array | None) -> tuple[Any, Any]:
+        return self.fn(*inputs), fixed
+
+
+def _in_mode(module: Any, is_training: bool) -> tuple[Any, dict[str, bool]]:
+    """A Linen module may keep its flag as a field, or take it in the call."""
+    fields = {name: is_training == value for name, value in _FLAGS.items() if isinstance(vars(module).get(name), bool)}
+    return module.clone(**fields) if fields else module, _mode(module.__call__, is_training)
 
 
 class _Linen(NamedTuple):
     module: Any
     layouts: tuple[Any, Any]
 
-    def __call__(self, weights: Any, fixed: Any, x: Array, level: Array, key: Array | None) -> Any:
-        variables = {"params": _nested(weights, self.layouts[0]), **_nested(fixed, self.layouts[1])}
-        return self.module.apply(variables, x, level, rngs=None if key is None else {"dropout": key})
+    def __call__(self, weights: Any, fixed: Any, inputs: tuple[Array, ...], key: Array | None) -> tuple[Any, Any]:
+        from flax import linen
+
+        def across_the_batch(call: Any, args: Any, kwargs: Any, context: Any) -> Any:
+            if isinstance(context.module, linen.BatchNorm) and context.method_name == "__call__":
+                object.__setattr__(context.module, "axis_name", BATCH)
+                kwargs = {} if kwargs.get("mask") is None else {"mask": kwargs["mask"]}
+                object.__setattr__(context.module, "use_running_average", key is None)
+                return call(args[0], **kwargs)
+            return call(*args, **kwargs)
+
+        (module, mode), rest = _in_mode(self.module, key is not None), _nested(fixed, self.layouts[1])
+        rngs = {"dropout": jax.random.key(0) if key is None else key}
+        variables, mutable = (
+            {"params": _nested(weights, self.layouts[0]), **rest},
+            [] if key is None else ["batch_stats"],
+        )
+        with linen.intercept_methods(across_the_batch):
+            output, changed = module.apply(variables, *inputs, **mode, rngs=rngs, mutable=mutable)
+        return output, _flat({**rest, **changed})[0]
 
 
 class _NNX(NamedTuple):
@@ -40,7 +78,7 @@ class _NNX(NamedTuple):
     random_layout: Any
     random_leaves: tuple[tuple[bool, tuple[int, ...]], ...]  # whether each is a key, and its shape
 
-    def __call__(self, weights: Any, fixed: Any, x: Array, level: Array, key: Array | None) -> Any:
+    def __call__(self, weights: Any, fixed: Any, inputs: tuple[Array, ...], key: Array | None) -> tuple[Any, Any]:
         from flax import nnx
 
         # Random state is made anew in each call, so there is none to carry around or to save.
@@ -50,7 +88,9 @@ class _NNX(NamedTuple):
             for index, (is_key, shape) in enumerate(self.random_leaves)
         ]
         states = _nested(weights, self.layouts[0]), _nested(fixed, self.layouts[1])
-        return nnx.merge(self.graphs[key is not None], *states, self.random_layout.unflatten(leaves))(x, level)
+        module = nnx.merge(self.graphs[key is not None], *states, self.random_layout.unflatten(leaves))
+        output = module(*inputs, **_mode(module.__call__, key is not None))
+        return output, _flat(nnx.state(module, nnx.Param, nnx.RngState, ...)[2])[0] if fixed else fixed
 
 
 def _flat(tree: Any) -> tuple[dict[str, Any], Any]:
@@ -78,21 +118,32 @@ class Model:
     call: Any = static()
     recipe: str | None = static()  # JSON that rebuilds a built-in network; None for a user's
     wants_batch: bool = static(default=False)
+    conditions: int = static(default=0)  # the length of the vector that it takes as a third argument
 
-    def __call__(self, x: Array, level: Array, key: Array | None = None) -> Array:
-        """With a key, dropout and the like are on."""
-        if self.wants_batch:
-            return jnp.asarray(self.call(self.weights, self.fixed, x[None], level[None], key), x.dtype)[0]
-        return jnp.asarray(self.call(self.weights, self.fixed, x, level, key), x.dtype)
+    def __call__(self, x: Array, level: Array, key: Array | None = None, condition: Array | None = None) -> Array:
+        """With a key it is in training, and must be under a vmap named `BATCH`."""
+        return self.with_state(x, level, key, condition)[0]
+
+    def with_state(self, x: Array, level: Array, key: Array | None, condition: Array | None) -> tuple[Array, Any]:
+        inputs: tuple[Array, ...] = (x, level)
+        if self.conditions:
+            inputs += (jnp.zeros(self.conditions, x.dtype) if condition is None else condition,)
+        inputs = tuple(part[None] for part in inputs) if self.wants_batch else inputs
+        output, fixed = self.call(self.weights, self.fixed, inputs, key)
+        return jnp.asarray(output, x.dtype)[0 if self.wants_batch else ...], fixed
+
+    def has_statistics(self) -> bool:
+        return any(name.rpartition("/")[2] == "mean" for name in self.fixed)
 
     def to_stored(self) -> dict[str, Any]:
         if isinstance(self.call, _Function):
             raise holds_code()
-        return {"network": self.recipe, "wants_batch": self.wants_batch, "weights": self.weights, "fixed": self.fixed}
+        sizes = {"wants_batch": self.wants_batch, "conditions": self.conditions}
+        return {"network": self.recipe, **sizes, "weights": self.weights, "fixed": self.fixed}
 
     @staticmethod
     def from_stored(fields: dict[str, Any], dim: int, network: Any) -> "Model":
-        model = _rebuilt(fields["network"], network, dim, fields["wants_batch"])
+        model = _rebuilt(fields["network"], network, dim, fields["wants_batch"], fields.get("conditions", 0))
         weights, fixed = fields["weights"], fields["fixed"]
         if jax.tree.map(np.shape, (model.weights, model.fixed)) != jax.tree.map(np.shape, (weights, fixed)):
             raise ValueError(
@@ -100,14 +151,23 @@ class Model:
             )
         return replace(model, weights=weights, fixed=fixed)
 
+    def _traced(self, dim: int) -> Any:
+        return jax.make_jaxpr(lambda x, level: self(x, level))(np.ones(dim, float_type()), float_type().type(1)).jaxpr
+
     def is_smooth(self, dim: int) -> bool:
-        dtype = float_type()
-        return not any(
-            _kinks(jax.make_jaxpr(lambda x, level: self(x, level))(np.ones(dim, dtype), dtype.type(1)).jaxpr)
-        )
+        return not any(_kinks(self._traced(dim)))
+
+    def widest_layer(self, dim: int) -> int:
+        """In floats, among the arrays that depend on the point."""
+        jaxpr = self._traced(dim)
+        reached = {jaxpr.invars[0]}
+        for equation in jaxpr.eqns:
+            if any(not hasattr(term, "val") and term in reached for term in equation.invars):
+                reached |= set(equation.outvars)
+        return max(getattr(term.aval, "size", 1) for term in reached)
 
 
-def _rebuilt(recipe: str | None, network: Any, dim: int, wants_batch: bool) -> Model:
+def _rebuilt(recipe: str | None, network: Any, dim: int, wants_batch: bool, conditions: int) -> Model:
     if recipe is not None:
         from activejax.networks.recipes import from_recipe
 
@@ -117,8 +177,13 @@ def _rebuilt(recipe: str | None, network: Any, dim: int, wants_batch: bool) -> M
             "This file holds the weights of a custom network, but not its code. "
             "Pass an instance of it: activejax.load(path, network=MyNetwork(...))."
         )
-    variables = linen_variables(network, jax.random.key(0), dim, wants_batch) if is_unbound_linen(network) else None
-    return replace(as_model(network, variables), wants_batch=wants_batch)
+    return initialised(network, jax.random.key(0), dim, wants_batch, conditions)
+
+
+def initialised(network: Any, key: Array, dim: int, wants_batch: bool, conditions: int) -> Model:
+    is_unbound = _is_linen(network) and network.scope is None
+    variables = _linen_variables(network, key, dim, wants_batch, conditions) if is_unbound else None
+    return replace(as_model(network, variables), wants_batch=wants_batch, conditions=conditions)
 
 
 def checked_model(build: Callable[[bool], Model], dim: int, *, may_be_energy: bool = False) -> tuple[Model, bool]:
@@ -138,14 +203,11 @@ def checked_model(build: Callable[[bool], Model], dim: int, *, may_be_energy: bo
     raise errors[0]
 
 
-def is_unbound_linen(model: Any) -> bool:
-    return _is_linen(model) and model.scope is None
-
-
-def linen_variables(module: Any, key: Array, dim: int, wants_batch: bool) -> Any:
-    batch = (1,) if wants_batch else ()
+def _linen_variables(module: Any, key: Array, dim: int, wants_batch: bool, conditions: int) -> Any:
+    batch, (module, mode) = (1,) if wants_batch else (), _in_mode(module, False)
+    shapes = [(*batch, dim), batch, (*batch, conditions)][: 3 if conditions else 2]
     try:
-        return module.init(key, jnp.zeros((*batch, dim)), jnp.zeros(batch))
+        return module.init(key, *map(jnp.zeros, shapes), **mode)
     except Exception as error:
         raise ValueError(f"The Linen module cannot be called on a point and a noise level: {error}") from error
 
@@ -173,7 +235,7 @@ def as_model(model: Any, variables: Any = None) -> Model:
     if not callable(model):
         raise ValueError(f"The model must be a function or a Flax module, not {type(model).__name__}.")
     # A new function each time, so that code compiled for weights that it once closed over is not used again.
-    return Model({}, {}, _Function(lambda x, level: model(x, level)), None)
+    return Model({}, {}, _Function(lambda x, level: model(x, level, **_mode(model, False))), None)
 
 
 def _from_nnx(module: Any) -> Model:
@@ -181,7 +243,7 @@ def _from_nnx(module: Any) -> Model:
 
     copy = nnx.clone(module)
     copy.train()
-    copy.set_attributes(use_running_average=True, raise_if_not_found=False)  # one point has no batch statistics
+    copy.set_attributes(nnx.BatchNorm, axis_name=BATCH, raise_if_not_found=False)
     training = nnx.graphdef(copy)
     copy.eval()
     evaluation, *states = nnx.split(copy, nnx.Param, nnx.RngState, ...)

@@ -27,6 +27,8 @@ class ScoreModel(SurveyedTarget):
         if self._clock is not None:
             shrink, level = jax.lax.rsqrt(1 + var), jnp.interp(jnp.log(var), *self._clock)
         output = jax.vmap(lambda point: self._model(point, level))(shrink * x.T).T
+        if self._predicts == "v":  # which is α·noise − σ·clean, with α² = 1/(1 + var) and σ² = 1 − α²
+            return -x / (1 + var) - output * jax.lax.rsqrt(var * (1 + var))
         if self._predicts == "noise":
             return -output * jax.lax.rsqrt(var)
         return (output - x) / var if self._predicts == "clean" else shrink * output

@@ -37,6 +37,7 @@ class Target(Saveable):
     _small_tau = 0.125  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     _image_shape: tuple[int, ...] | None = None
     _is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
+    _value_range: Any = None  # of an image's pixels
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ BLUE, ORANGE = "#1f5fa8", "#d9640f"
 
 def draw(scene: Mapping[str, np.ndarray]) -> Figure:
     if "images" in scene:
-        return _image_sheet(scene["images"], float(scene["lost"]))
+        return _image_sheet(scene["images"], scene["limits"], float(scene["lost"]))
     count, names = len(scene["clouds"]), scene["names"].tolist()
     width = 3.1 * count + 0.4
     figure = Figure(figsize=(width, 3.3))
@@ -66,11 +66,11 @@ def _levels(density: np.ndarray) -> np.ndarray:
     return np.unique(np.minimum(levels, 0.5 * falling[0]))
 
 
-def _image_sheet(images: np.ndarray, lost: float) -> Figure:
+def _image_sheet(images: np.ndarray, limits: np.ndarray, lost: float) -> Figure:
     images = images.reshape(*images.shape[:3], -1)
-    low, high = np.quantile(images, [0.05, 0.99])
+    low, high = limits
     images = np.clip((images - low) / (high - low or 1), 0, 1)
-    images = images if images.shape[3] == 3 else 1 - images.mean(axis=3, keepdims=True).repeat(3, axis=3)
+    images = images[..., :3] if images.shape[3] >= 3 else images[..., :1].repeat(3, axis=3)
     columns = min(16, len(images))
     rows = math.ceil(len(images) / columns)
     tiles = np.pad(images, ((0, rows * columns - len(images)), (1, 1), (1, 1), (0, 0)), constant_values=1)

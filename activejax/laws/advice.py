@@ -30,7 +30,7 @@ def advise_on_plan(plan: Plan, request: Request, particle: Particle, extent: Ext
 
 def _advise_on_duration(T: float, is_paper: bool, particle: Particle, extent: Extent, blur: Blur) -> None:
     """The start is Gaussian, so the blur must hide all of the target that is not."""
-    widest = float(np.linalg.eigvalsh(extent.covariance)[-1])
+    widest = float(np.linalg.eigvalsh(extent.gram())[-1])
     to_hide = widest + float(extent.mean @ extent.mean) if is_paper else widest - float(extent.feature)
     if 2 * float(blur(T)) < to_hide - 0.01 * widest:
         cure = "the default schedule" if is_paper else "the default T"

@@ -13,7 +13,7 @@ from activejax.base.compiling import set_up
 from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, replace, static
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent, extent_of
-from activejax.laws.starts import GaussianStart, Start
+from activejax.laws.starts import GaussianStart, SlenderStart, Start
 from activejax.particles import Particle
 
 MAX_STEPS = 10_000_000
@@ -101,7 +101,9 @@ def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | No
     last_tau = 0.5 / (particle.tau * (1 + times / particle.tau) ** 2)
     clock = running_integral(stiffness + last_tau, times)
     time_left = even_in(clock, times, steps)
-    start = GaussianStart(extent.mean, start_factor(extent, method.blur(particle, T)), extent.circles)
+    start: Start = SlenderStart(extent.mean, extent.covariance.T, method.blur(particle, T))
+    if extent.is_dense():
+        start = GaussianStart(extent.mean, start_factor(extent, method.blur(particle, T)), extent.circles)
     return Plan(time_left, start, finest, clock[-1] / steps)
 
 

@@ -36,6 +36,19 @@ class GaussianStart(Start):
 
 
 @pytree
+class SlenderStart(Start):
+    """A Gaussian in very many dimensions: round, but for a few longer axes."""
+
+    mean: Any
+    axes: Any  # (dim, k)
+    variance: Any
+
+    def place(self, noise: Noise) -> Columns:
+        along, rest = jnp.split(noise.normal(sum(self.axes.shape)), [self.axes.shape[1]])
+        return self.mean[:, None] + jnp.matmul(self.axes, along, precision=HIGHEST) + jnp.sqrt(self.variance) * rest
+
+
+@pytree
 class GivenStart(Start):
     """Particle i starts at row i. When the rows run out, they are used again."""
 

@@ -45,6 +45,8 @@ class VelocityReversal(Guided):
 
     def start(self, particle: Particle, plan: schedule.Plan, noise: Noise) -> State:
         # Y is independent of U and narrower than X by Dτγ², which gives Cov(X, U) = −Dγ.
+        if not plan.euler:  # only the paper's start is not made from this method's own blur
+            return super().start(particle, plan, noise)
         wide = cast(GaussianStart, plan.start)
         narrower = particle.D * particle.tau * particle._gamma(plan.time_left[0]) ** 2
         covariance = jnp.matmul(wide.factor, wide.factor.T, precision=HIGHEST)

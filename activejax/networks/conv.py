@@ -17,23 +17,37 @@ class ConvNet(nnx.Module):
     Args:
         shape: (height, width) or (height, width, channels).
         width, depth: channels in each hidden layer, and the number of those.
+        conditions: the length of the condition vector, if there is one. See `train`.
         rngs: a `flax.nnx.Rngs`.
     """
 
-    def __init__(self, shape: tuple[int, ...], *, width: int = 32, depth: int = 4, rngs: nnx.Rngs) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], *, width: int = 32, depth: int = 4, conditions: int = 0, rngs: nnx.Rngs
+    ) -> None:
         if len(shape) not in (2, 3):
             raise ValueError(f"An image's shape is (height, width) or (height, width, channels), not {shape}.")
-        self._recipe = json.dumps(["ConvNet", {"shape": list(shape), "width": width, "depth": depth}], default=int)
+        self._recipe = json.dumps(
+            [
+                "ConvNet",
+                {
+                    "shape": list(shape),
+                    "width": width,
+                    "depth": depth,
+                    **({"conditions": conditions} if conditions else {}),
+                },
+            ],
+            default=int,
+        )
         self.shape = (*map(int, shape), 1)[:3]
         self.input = nnx.Linear(9 * self.shape[2], width, rngs=rngs)
         self.place = nnx.Param(0.3 * jax.random.normal(rngs.params(), (*self.shape[:2], width), np.float32))
         self.layers = nnx.List([nnx.Linear(9 * width, width, rngs=rngs) for _ in range(depth - 1)])
         self.contexts = nnx.List([nnx.Linear(width, width, rngs=rngs) for _ in range(depth - 1)])
-        self.modulations = nnx.List([Modulation(width, rngs) for _ in range(depth)])
+        self.modulations = nnx.List([Modulation(width, rngs, conditions) for _ in range(depth)])
         self.output = nnx.Linear(width, self.shape[2], kernel_init=ZEROS, rngs=rngs)
 
-    def __call__(self, x: Array, level: Array) -> Array:
-        features = level_features(level)
+    def __call__(self, x: Array, level: Array, condition: Array | None = None) -> Array:
+        features = level_features(level, condition)
         hidden = self.modulations[0](self.input(_patches(x.reshape(self.shape), 1)) + self.place[...], features)
         for index, (layer, context) in enumerate(zip(self.layers, self.contexts, strict=True)):
             mixed = layer(_patches(hidden, 2 ** ((index + 1) % 3) if self.shape[0] > 8 else 1 + (index + 1) % 2))

@@ -24,42 +24,51 @@ class MLP(nnx.Module):
         dim: the number of dimensions.
         width, depth: units in each hidden layer, and the number of those.
         dropout: the share of units dropped in training.
+        conditions: the length of the condition vector, if there is one. See `train`.
         rngs: a `flax.nnx.Rngs`.
     """
 
-    def __init__(self, dim: int, *, width: int = 128, depth: int = 3, dropout: float = 0.0, rngs: nnx.Rngs) -> None:
+    def __init__(
+        self, dim: int, *, width: int = 128, depth: int = 3, dropout: float = 0.0, conditions: int = 0, rngs: nnx.Rngs
+    ) -> None:
         sizes = {"dim": dim, "width": width, "depth": depth}
         dim, width, depth = (checks.count(name, size) for name, size in sizes.items())
-        self._recipe = json.dumps([type(self).__name__, {**sizes, "dropout": dropout}], default=int)
+        self._recipe = json.dumps(
+            [type(self).__name__, {**sizes, "dropout": dropout, **({"conditions": conditions} if conditions else {})}],
+            default=int,
+        )
         # In few dimensions, waves of the input let a small network learn fine detail early.
         waves = 16 if dim <= 3 else 0
         self.waves = nnx.Param(_wave_vectors(rngs.params(), waves, dim)) if waves else None
-        self.layers = nnx.List([nnx.Linear(width if i else dim + 2 * waves, width, rngs=rngs) for i in range(depth)])
-        self.modulations = nnx.List([Modulation(width, rngs) for _ in range(depth)])
+        self.layers = nnx.List(
+            [nnx.Linear(width if i else dim + 2 * waves + conditions, width, rngs=rngs) for i in range(depth)]
+        )
+        self.modulations = nnx.List([Modulation(width, rngs, conditions) for _ in range(depth)])
         self.dropout = nnx.Dropout(dropout, rngs=rngs) if dropout else None
         self.output = nnx.Linear(width, dim, kernel_init=ZEROS, rngs=rngs)
-        self.skip = nnx.Linear(LEVEL_FEATURES, dim, kernel_init=ZEROS, rngs=rngs)
+        self.skip = nnx.Linear(LEVEL_FEATURES + conditions, dim, kernel_init=ZEROS, rngs=rngs)
 
-    def _terms(self, x: Array, level: Array) -> tuple[Array, Array]:
-        features, hidden = level_features(level), x
+    def _terms(self, x: Array, level: Array, condition: Array | None) -> tuple[Array, Array]:
+        features, hidden = level_features(level, condition), x
         if self.waves is not None:
             phases = self.waves[...] @ x
             # Faded out at high noise, where nothing fine is left to learn.
             hidden = jnp.concatenate([x, *(wave(phases) * (1 - level) / 4 for wave in (jnp.sin, jnp.cos))])
+        hidden = hidden if condition is None else jnp.concatenate([hidden, condition])
         for index, (layer, modulation) in enumerate(zip(self.layers, self.modulations, strict=True)):
             update = modulation(layer(hidden), features)
             update = update if self.dropout is None else self.dropout(update)
             hidden = hidden + update if index else update
         return self.output(hidden), self.skip(features) * x
 
-    def __call__(self, x: Array, level: Array) -> Array:
-        deep, direct = self._terms(x, level)
+    def __call__(self, x: Array, level: Array, condition: Array | None = None) -> Array:
+        deep, direct = self._terms(x, level, condition)
         return deep + direct
 
 
 class EnergyMLP(MLP):
     """An `MLP` with a scalar output. The score is its gradient, so the target has a potential."""
 
-    def __call__(self, x: Array, level: Array) -> Array:
-        deep, direct = self._terms(x, level)
+    def __call__(self, x: Array, level: Array, condition: Array | None = None) -> Array:
+        deep, direct = self._terms(x, level, condition)
         return jnp.sum(deep + direct * x / 2)

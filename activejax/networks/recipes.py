@@ -7,20 +7,24 @@ from typing import Any
 from flax import nnx
 
 from activejax.base import checks
-from activejax.networks import MLP, ConvNet, EnergyMLP
+from activejax.networks import MLP, ConvNet, EnergyMLP, UNet
+
+_KINDS: dict[str, Any] = {"mlp": MLP, "energy": EnergyMLP, "conv": ConvNet, "unet": UNet}
 
 
 def from_recipe(recipe: str) -> nnx.Module:
+    """Only the shapes of its weights are made."""
     name, arguments = json.loads(recipe)
-    return {kind.__name__: kind for kind in (MLP, EnergyMLP, ConvNet)}[name](**arguments, rngs=nnx.Rngs(0))
+    kind = {kind.__name__: kind for kind in _KINDS.values()}[name]
+    return nnx.eval_shape(lambda: kind(**arguments, rngs=nnx.Rngs(0)))
 
 
-def by_name(name: str, dim: int, image_shape: tuple[int, ...] | None, key: Any) -> nnx.Module:
-    rngs = nnx.Rngs(key)
-    if checks.choice("network", name, ("mlp", "energy", "conv")) != "conv":
-        return (MLP if name == "mlp" else EnergyMLP)(dim, width=128 if dim <= 8 else 256, rngs=rngs)
+def by_name(name: str, dim: int, image_shape: tuple[int, ...] | None, conditions: int, key: Any) -> nnx.Module:
+    kind, options = _KINDS[checks.choice("network", name, _KINDS)], {"conditions": conditions, "rngs": nnx.Rngs(key)}
+    if issubclass(kind, MLP):
+        return kind(dim, width=128 if dim <= 8 else 256, **options)
     if image_shape is None and math.isqrt(dim) ** 2 != dim:
         raise ValueError(
-            f"The conv network needs images, and {dim} columns make no square. Pass data of shape (n, height, width)."
+            f"The {name} network needs images, and {dim} columns make no square. Pass data of shape (n, height, width)."
         )
-    return ConvNet(image_shape or (math.isqrt(dim),) * 2, rngs=rngs)
+    return kind(image_shape or (math.isqrt(dim),) * 2, **options)

@@ -16,7 +16,9 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.grid import HostDensity
 from activejax.base.layouts import Layout, unflattened
+from activejax.base.pytree import float_type
 from activejax.base.threads import on_all_cores
+from activejax.sources.widening import widened
 
 _COSTLY_WORK = 20_000  # numbers computed for one point
 _MOST_HELD = 2**22  # numbers in one array of a batch
@@ -84,25 +86,23 @@ def _sizes(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
 
 def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
     """In float64 if the function allows, since sums over data and large constants leave float32 few digits."""
-    for wide in (True, False):
-        dtype = np.float64 if wide else np.float32
-        try:
-            with jax.enable_x64(wide), warnings.catch_warnings(action="ignore"):
-                sizes = list(_sizes(jax.make_jaxpr(traced)(np.zeros(dim, dtype)).jaxpr))
-                batch = int(np.clip(_MOST_HELD // max([1, *(size for size, _ in sizes)]), 1, 1024))
-                work = float(sum(size * repeats for size, repeats in sizes))
-                batch = min(batch, 32) if work > _COSTLY_WORK else batch
-                program = jax.jit(jax.vmap(traced)).lower(np.zeros((batch, dim), dtype)).compile()
-            break
-        except Exception:
-            if not wide:
-                raise
+    closed = jax.make_jaxpr(traced)(np.zeros(dim, float_type()))
+    sizes = list(_sizes(closed.jaxpr))
+    work = float(sum(size * repeats for size, repeats in sizes))
+    batch = int(np.clip(_MOST_HELD // max([1, *(size for size, _ in sizes)]), 1, 32 if work > _COSTLY_WORK else 1024))
+    dtype: Any = np.float64
+    try:
+        with jax.enable_x64():
+            program = jax.jit(jax.vmap(lambda x: widened(closed, x)[0])).lower(np.zeros((batch, dim))).compile()
+    except Exception:  # an operation, or a device, that has no float64
+        dtype = float_type()
+        program = jax.jit(jax.vmap(traced)).lower(np.zeros((batch, dim), dtype)).compile()
 
     def on_host(points: np.ndarray) -> np.ndarray:
         parts = np.pad(points, ((0, -len(points) % batch), (0, 0)), "edge").astype(dtype).reshape(-1, batch, dim)
 
         def evaluate(parts: np.ndarray) -> list[np.ndarray]:
-            with jax.enable_x64(wide):
+            with jax.enable_x64(dtype == np.float64):
                 return [np.asarray(program(part)) for part in parts]
 
         is_long = len(parts) > 1 and work * len(points) > 4e6
@@ -114,7 +114,7 @@ def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning), jax.enable_x64():
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         yield
 
 
@@ -132,7 +132,7 @@ def _untraced(call: Callable[[Any], Any], dim: int, batched: bool) -> Function:
             raise
     for bulk in (by_rows, by_columns)[: 1 if known is None else 2]:
         found = _in_bulk(bulk, probes)
-        if found is not None and (known is None or (np.isfinite(known).sum() > 3 and _agree(found, known))):
+        if found is not None and (known is None or _agree(found, known)):
             return _bulk_function(bulk, probes, None if known is None else call)
     if known is None:
         raise ValueError(f"With batched=True, the log-density must take shape (n, {dim}) and return shape (n,).")
@@ -141,7 +141,7 @@ def _untraced(call: Callable[[Any], Any], dim: int, batched: bool) -> Function:
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
     first, second = (np.where(np.isfinite(values), values, -np.inf) for values in (first, second))
-    return np.allclose(first, second, rtol=1e-6, atol=1e-6)
+    return np.allclose(first, second, rtol=1e-5, atol=1e-4)
 
 
 def _in_bulk(bulk: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray | None:
@@ -170,8 +170,8 @@ def _bulk_function(bulk: Callable[[np.ndarray], Any], probes: np.ndarray, call: 
         if call is None and values is None:
             with _quietly():
                 return np.asarray(bulk(enough), np.float64).reshape(len(enough))[: len(points)]  # shows the error
-        best = 0 if values is None else np.argmax(np.nan_to_num(values, nan=-np.inf))
-        if values is None or (call is not None and not _agree(values[[best]], _one_by_one(call, enough[[best]]))):
+        spot = [] if values is None or call is None else np.flatnonzero(np.isfinite(values))[:1]
+        if values is None or (len(spot) and not _agree(values[spot], _one_by_one(call, enough[spot]))):
             return _one_by_one(call, points)
         return values[: len(points)]
 

@@ -1,19 +1,17 @@
 """`from_image`: a 2-D density from a picture."""
 
 import os
-import warnings
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 from activejax.base import checks
 from activejax.base.grid import Grid
 from activejax.densities.target import Target
 from activejax.sources.tabulation import bands
-from activejax.storage.opening import existing_file
+from activejax.tables.pictures import MOST_PIXELS, pixels_of, read_pixels, too_large
 
-MOST_PIXELS = 64_000_000
 _MOST_CELLS = 1024  # along the longer side
 
 
@@ -30,7 +28,7 @@ def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto", pe
     ink = checks.choice("value of ink", ink, ("auto", "dark", "light"))
     wraps = checks.flags("periodic", periodic, 2)
     is_path = isinstance(path_or_array, str | os.PathLike)
-    density = _ink(*_grey_and_opacity(_read(path_or_array) if is_path else _pixels(path_or_array)), ink)
+    density = _ink(*_grey_and_opacity(read_pixels(path_or_array) if is_path else pixels_of(path_or_array)), ink)
     size = np.array(density.shape[::-1]) * width / density.shape[1]
 
     # Finer cells than pixels keep thin lines sharp under the table's own slight blur.
@@ -51,37 +49,6 @@ def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto", pe
     return bands.table_of_weights(weights, grid.padded(bands.MARGIN), has_edges=True, degree=3)
 
 
-def _too_large(what: object) -> ValueError:
-    return ValueError(
-        f"{what} is too large: the limit is {MOST_PIXELS:,} pixels. Scale it down; 1024 a side is all that is used."
-    )
-
-
-def _read(path: Any) -> np.ndarray:
-    path = existing_file(path)
-    try:
-        with (
-            warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
-            Image.open(path) as file,
-        ):
-            if file.width * file.height > MOST_PIXELS:
-                raise Image.DecompressionBombError
-            return _pixels(file)
-    except Image.DecompressionBombError:
-        raise _too_large(path) from None
-    except (OSError, SyntaxError, ValueError) as error:
-        raise ValueError(f"{path} is corrupt, or is not a picture ({error}). Save it again as PNG.") from None
-
-
-def _pixels(picture: Any) -> np.ndarray:
-    if not isinstance(picture, Image.Image):
-        return np.asarray(picture)
-    image = ImageOps.exif_transpose(picture)
-    if not image.mode.startswith(("I", "F")):  # palettes and colour spaces, at 8 bits
-        return np.asarray(image.convert("RGBA").convert("LA") if image.has_transparency_data else image.convert("L"))
-    return np.asarray(image)
-
-
 def _grey_and_opacity(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Both from 0 to 1."""
     is_shaped = pixels.ndim == 2 or (pixels.ndim == 3 and pixels.shape[2] <= 4)
@@ -90,12 +57,18 @@ def _grey_and_opacity(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None
             f"A picture is a file, or numbers of shape (rows, columns[, 1 to 4 channels]), not {pixels.shape}."
         )
     if pixels.shape[0] * pixels.shape[1] > MOST_PIXELS:
-        raise _too_large("The picture")
-    values = np.atleast_3d(pixels).astype(np.float32)
+        raise too_large("The picture")
+    values = np.atleast_3d(pixels)
+    values = (
+        values / (np.abs(values).max() or 1) if values.dtype == np.float64 and np.isfinite(values).all() else values
+    ).astype(np.float32)
     if not np.isfinite(values).all() or values.min() < 0:
         raise ValueError("A picture's values must be finite and zero or more.")
-    values /= 255 if pixels.dtype == np.uint8 and values.max() > 1 else max(values.max(), 1e-30)
     channels = values.shape[2]
+    for part in (
+        np.split(values, [channels - 1], axis=2) if channels in (2, 4) else [values]
+    ):  # opacity has its own scale
+        part /= 255 if pixels.dtype == np.uint8 and pixels.max() > 1 else max(part.max(), 1e-30)
     grey = values[..., 0] if channels < 3 else values[..., :3] @ np.array([0.299, 0.587, 0.114], np.float32)
     return grey, values[..., -1] if channels in (2, 4) and values[..., -1].min() < 1 else None
 

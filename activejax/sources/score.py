@@ -29,14 +29,15 @@ def from_score(
             A model that needs a batch, shapes (n, dim) and (n,), is given one.
         dim: the number of dimensions.
         variables: a Linen module's variables, unless it is bound.
-        predicts: "score", "noise" (the unit noise that was added) or "clean" (the point without it).
+        predicts: "score", "noise" (the unit noise that was added), "clean" (the point without it), or "v"
+            (√ᾱ·noise − √(1 − ᾱ)·clean, with ᾱ = 1/(1 + var)).
         alpha_bar: makes it a variance-preserving model, called as `model(√ᾱ·x₀ + √(1 − ᾱ)·noise, t)`. Either
             the falling array of ᾱ, with t its index as a float, or a function ᾱ(t) of an array of t in [0, 1].
         var_range: the least and greatest `var` that the model was trained on. Below, the least is used, and
             above, a Gaussian. By default it is found by probing.
     """
     dim = checks.count("dim", dim)
-    predicts = checks.choice("value of predicts", predicts, ("score", "noise", "clean"))
+    predicts = checks.choice("value of predicts", predicts, ("score", "noise", "clean", "v"))
     wrapped, _ = checked_model(lambda _: as_model(model, variables), dim)
     clock = None if alpha_bar is None else _clock(alpha_bar)
     least, most = (0.0, np.inf) if clock is None else np.exp(clock[0, [0, -1]]).tolist()

@@ -11,6 +11,7 @@ from activejax.densities.target import Target
 
 HostScore = Callable[[np.ndarray, float], np.ndarray]
 PILOTS = 2048
+_MOST_DENSE = 1024  # dimensions in which a whole covariance is kept
 _LEAST_BLUR = 1e-9  # of the total variance: float32 resolves little below it
 
 _score = jax.jit(lambda target, x, var: target._score(x, var))
@@ -24,10 +25,14 @@ def host_score(target: Target) -> HostScore:
 
 def extent_of_draws(draws: np.ndarray, blur: float = 0.0) -> Extent:
     """The extent of points (dim, n) that carry a known blur, with a guess for the fine scales."""
-    covariance = np.atleast_2d(np.cov(draws))
+    if len(draws) <= _MOST_DENSE:
+        covariance = np.atleast_2d(np.cov(draws))
+    else:
+        offsets = (draws - draws.mean(axis=1, keepdims=True))[:, :1024]
+        covariance = (offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -64:]).T / offsets.shape[1] ** 0.5
     low, high = draws.min(axis=1), draws.max(axis=1)
     margin = 0.15 * (high - low) + 3 * blur**0.5
-    scale = float(np.trace(covariance)) / len(draws)
+    scale = float(draws.var(axis=1, ddof=1).mean())
     return Extent(draws.mean(axis=1), covariance, low - margin, high + margin, 1e-3 * scale, 0.1 * scale)
 
 

@@ -1,26 +1,58 @@
 """The state of an unfinished training run."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from activejax.storage import container
 from activejax.storage.atomic import PathLike
 
 
-def write(path: PathLike, identity: str, state: Any, history: np.ndarray) -> None:
+class Identity(NamedTuple):
+    run: str  # a digest of the data, the key and the sizes
+    optimiser: np.ndarray  # how it behaves
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
+def _by_name(state: Any) -> dict[str, Any]:
+    pairs = jax.tree.flatten_with_path(state)[0]
+    return {jax.tree_util.keystr(path): jax.random.key_data(leaf) if _is_key(leaf) else leaf for path, leaf in pairs}
+
+
+def write(path: PathLike, identity: Identity, state: Any, history: np.ndarray, is_from_first: bool) -> None:
     if jax.process_index() == 0:
-        arrays = {str(index): leaf for index, leaf in enumerate(jax.tree.leaves(state))}
-        container.write(path, {"kind": "checkpoint", "identity": identity}, {**arrays, "history": history})
+        header = {"kind": "checkpoint", "identity": identity.run, "begun_in_version_1": is_from_first}
+        container.write(path, header, {**_by_name(state), "history": history, "optimiser": identity.optimiser})
 
 
-def read(path: PathLike, identity: str, like: Any) -> tuple[Any, np.ndarray]:
+def is_from_first_release(path: PathLike) -> bool:
+    header = container.read(path)[0]
+    return header["format_version"] == 1 or header.get("begun_in_version_1", False)
+
+
+def read(path: PathLike, identity: Identity, like: Any) -> tuple[Any, np.ndarray]:
     header, arrays = container.read(path)
-    if header.get("kind") != "checkpoint" or header.get("identity") != identity:
-        raise ValueError(
-            f"{path} is not a checkpoint of this run: the data, key, network or settings differ. "
-            "Use the earlier ones to resume, or delete the file to start again."
-        )
+    cure = "Use the earlier ones to resume, or delete the file to start again."
+    if header.get("kind") != "checkpoint" or header.get("identity") != identity.run:
+        raise ValueError(f"{path} is not a checkpoint of this run: the data, key, network or settings differ. {cure}")
     leaves, structure = jax.tree.flatten(like)
-    return jax.tree.unflatten(structure, [arrays[str(index)] for index in range(len(leaves))]), arrays["history"]
+    names = list(map(str, range(len(leaves))))  # version 1 went by position
+    if header["format_version"] > 1:
+        names, known = list(_by_name(like)), arrays["optimiser"]
+        is_same = known.shape == identity.optimiser.shape and np.allclose(
+            known, identity.optimiser, rtol=2e-3, equal_nan=True
+        )
+        if not is_same or {*names, "history", "optimiser"} != set(arrays):
+            raise ValueError(
+                f"{path} is not a checkpoint of this run: the optimizer or its learning rate differs. {cure}"
+            )
+    found = [
+        jax.random.wrap_key_data(arrays[name], impl=jax.random.key_impl(leaf)) if _is_key(leaf) else arrays[name]
+        for name, leaf in zip(names, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, found), arrays["history"]

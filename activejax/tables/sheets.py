@@ -24,7 +24,11 @@ def _filled(names: Sequence[str] | None, width: int) -> list[str]:
 
 
 def from_sheet(
-    sheet: Sheet, wanted: Sequence[str | int] | None, where: Mapping[Any, Any], decimal: str | None
+    sheet: Sheet,
+    wanted: Sequence[str | int] | None,
+    where: Mapping[Any, Any],
+    decimal: str | None,
+    as_text: bool = False,
 ) -> tuple[np.ndarray, list[str]]:
     head = list(itertools.islice(sheet.rows, text_rows.HEAD))
     header, start, width = find_table(head, sheet)
@@ -47,11 +51,15 @@ def from_sheet(
     decimal = decimal or numbers.decimal_mark(cells[i] for cells in sample for i in numeric if is_number_like(cells[i]))
 
     rows = _even_rows(_without_totals(itertools.chain(head[start:], sheet.rows)), width, header, sheet.separator)
-    blocks = [np.empty((0, len(chosen)))]
+    blocks = [np.empty((0, len(chosen)), str if as_text else float)]
     while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
         for column, value in filters.items():
             chunk = list(itertools.compress(chunk, equals([cells[column] for _, cells in chunk], value, decimal)))
-        blocks.append(np.stack([_column(chunk, i, names[i], decimal) for i in chosen], axis=1))
+        read = (
+            np.array([cells[i] for _, cells in chunk], str) if as_text else _column(chunk, i, names[i], decimal)
+            for i in chosen
+        )
+        blocks.append(np.stack(list(read), axis=1))
     return np.concatenate(blocks), [names[i] for i in chosen]
 
 

@@ -7,60 +7,102 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from activejax.base.branching import either
 from activejax.base.pytree import replace
 from activejax.densities.learned import Learned
+from activejax.densities.model import BATCH
 from activejax.engine.chunks import on_each_device
+
+_UNCONDITIONED = 0.12  # the share of examples whose condition is hidden, so that one network learns both
 
 
 class Examples(NamedTuple):
     rows: Any  # (n, dim)
-    gradients: Any  # (n, dim) of the true log-density at the rows; or None
+    gradients: Any = None  # (n, dim) of the true log-density at the rows
+    conditions: Any = None  # (n, length)
+    cumulative: Any = None  # (n,) the running share of the rows' weights
 
 
 class TrainingState(NamedTuple):
     weights: Any
     average: Any
     optimiser_state: Any
+    statistics: Any = None  # the model's fixed state, if batch norm changes it
 
 
-def with_weights(target: Learned, weights: Any) -> Learned:
-    return replace(target, _model=replace(target._model, weights=weights))
+def with_weights(target: Learned, weights: Any, statistics: Any = None) -> Learned:
+    return replace(target, _model=replace(target._model, weights=weights, fixed=statistics or target._model.fixed))
 
 
-def losses(target: Learned, examples: Examples, rows: Array, levels: Array, keys: Array, dropout: bool) -> Array:
-    """One loss for each of the numbered rows, of order 1 at every blur. `levels` are uniform in [0, 1]."""
+def is_unet(target: Learned) -> bool:
+    return (target._model.recipe or "").startswith('["UNet"')
+
+
+def _variances(target: Learned, levels: Array) -> Array:
     least = jnp.maximum(target._smoothing, 0.03 * target._knee)
+    if is_unet(target):  # most examples where the noise is about as strong as the pixels, as in EDM
+        logistic = jnp.log(levels + 1e-4) - jnp.log(1 + 1e-4 - levels)
+        return jnp.clip(1.5 * target._variances.mean() * jnp.exp(1.8 * logistic), least, target._most_var)
     # Fewer examples at wide blurs, where the Gaussian part is nearly right already.
-    variances = least * (target._most_var / least) ** (levels * (0.7 + 0.3 * levels**2))
+    return least * (target._most_var / least) ** (levels * (0.7 + 0.3 * levels**2))
 
-    def loss(row: Array, var: Array, key: Array) -> Array:
+
+def _noisy(target: Learned, examples: Examples, rows: Array, levels: Array, keys: Array, is_training: bool) -> Any:
+    """Rows, noises, variances, conditions and keys. `levels` are uniform in [0, 1]."""
+
+    def one(row: Array, var: Array, key: Array) -> Any:
         noise_key, dropout_key = jax.random.split(key)
-        clean = examples.rows[row]
-        noise = jax.random.normal(noise_key, clean.shape, clean.dtype)
+        noise, condition = jax.random.normal(noise_key, examples.rows.shape[1:], examples.rows.dtype), None
+        if examples.conditions is not None:
+            is_shown = jax.random.uniform(jax.random.fold_in(key, 2)) > _UNCONDITIONED * is_training
+            condition = jnp.where(is_shown, examples.conditions[row], 0)
+        return row, noise, var, condition, dropout_key if is_training else None
 
-        def one_side(noise: Array) -> Array:
-            wanted = -noise * lax.rsqrt(var)
-            if examples.gradients is not None:
-                # Target score matching: as unbiased as the noise, and far less noisy at small blur.
-                trust = 1 / (1 + var * jnp.mean(examples.gradients[:4096] ** 2, axis=0))
-                wanted += trust * (examples.gradients[row] - wanted)
-            score = target._point_score(clean + jnp.sqrt(var) * noise, var, dropout_key if dropout else None)
-            return jnp.mean(var * (score - wanted) ** 2) * (1 + var / target._variances.mean())
+    given = jax.vmap(one)(rows, _variances(target, levels), keys)
+    if is_unet(target):
+        return given
+    # Opposite noises cancel most of the gradient's variance at small blur.
+    return jax.tree.map(lambda *sides: jnp.concatenate(sides), given, (given[0], -given[1], *given[2:]))
 
-        # Opposite noises cancel most of the gradient's variance at small blur.
-        return jax.vmap(one_side)(jnp.stack([noise, -noise])).mean()
 
-    return jax.vmap(loss)(rows, variances, keys)
+def _losses(target: Learned, examples: Examples, noisy: Any) -> Array:
+    """Of order 1 at every blur."""
+
+    def loss(row: Array, noise: Array, var: Array, condition: Array | None, key: Array | None) -> Array:
+        wanted = -noise * lax.rsqrt(var)
+        if examples.gradients is not None:
+            # Target score matching: as unbiased as the noise, and far less noisy at small blur.
+            trust = 1 / (1 + var * jnp.mean(examples.gradients[:4096] ** 2, axis=0))
+            wanted += trust * (examples.gradients[row] - wanted)
+        score = target._point_score(examples.rows[row] + jnp.sqrt(var) * noise, var, key, condition)
+        return jnp.mean(var * (score - wanted) ** 2) * (1 + var / target._variances.mean())
+
+    return jax.vmap(loss, axis_name=BATCH)(*noisy)
+
+
+def _statistics(target: Learned, examples: Examples, noisy: Any) -> Any:
+    def one(row: Array, noise: Array, var: Array, condition: Array | None, key: Array) -> Any:
+        z, level, _, _ = target._standardised(examples.rows[row] + jnp.sqrt(var) * noise, var, condition)
+        return target._model.with_state(z, level, key, condition)[1]
+
+    return jax.tree.map(lambda leaf: leaf[0], jax.vmap(one, axis_name=BATCH)(*noisy))
 
 
 @jax.jit
 def held_out_loss(target: Learned, examples: Examples) -> Array:
     """With the same noise at every call, so that changes come from the weights alone."""
-    count = 4096
+    count, part = (512, 32) if is_unet(target) else (4096, 256)
     rows, keys = jnp.arange(count) % len(examples.rows), jax.random.split(jax.random.key(0), count)
     levels = jnp.linspace(0, 1, count, dtype=examples.rows.dtype)
-    parts = jax.tree.map(lambda array: array.reshape(-1, 256), (rows, levels, keys))
-    return lax.map(lambda part: losses(target, examples, part[0], part[1], part[2], dropout=False), parts).mean()
+    parts = jax.tree.map(lambda array: array.reshape(-1, part), (rows, levels, keys))
+    return lax.map(lambda part: _losses(target, examples, _noisy(target, examples, *part, False)), parts).mean()  # type: ignore[call-arg]
+
+
+def updated(optimiser: Any, loss: Any, value: Array, gradient: Any, state: Any, weights: Any) -> tuple[Any, Any]:
+    """The weights and the optimiser's state after a step. Line searches and the like get the loss too."""
+    extras = {"value": value, "grad": gradient, "value_fn": loss}
+    updates, state = optax.with_extra_args_support(optimiser).update(gradient, state, weights, **extras)
+    return optax.apply_updates(weights, updates), state
 
 
 @jax.jit(static_argnames=("optimiser", "batch_size", "length", "mesh"))
@@ -77,36 +119,52 @@ def train_block(
 ) -> tuple[TrainingState, Array]:
     """Take the steps from span[0] to span[1], at most `length`. Each device takes a share of every batch."""
 
+    def over_devices(reduce: Any, tree: Any) -> Any:
+        return tree if mesh is None else reduce(tree, mesh.axis_names)
+
     def block(
         target: Learned, examples: Examples, state: TrainingState, seed: Array, span: Array
     ) -> tuple[TrainingState, Array]:
         def step(state: TrainingState, index: Array) -> tuple[TrainingState, Array]:
-            pairs, dtype = batch_size // 2, examples.rows.dtype
-            row_key, level_key, key = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(seed), index), 3)
-            rows = jax.random.randint(row_key, (pairs,), 0, len(examples.rows))
-            levels = (jnp.arange(pairs, dtype=dtype) + jax.random.uniform(level_key, (pairs,), dtype)) / pairs
-            keys = jax.random.split(key, pairs)
+            sides, dtype = 1 if is_unet(target) else 2, examples.rows.dtype
+            count, key = batch_size // sides, jax.random.wrap_key_data(seed, impl="threefry2x32")
+            row_key, level_key, key = jax.random.split(jax.random.fold_in(key, index), 3)
+            rows = jax.random.randint(row_key, (count,), 0, len(examples.rows))
+            if examples.cumulative is not None:
+                places = jax.random.uniform(row_key, (count,), dtype)
+                rows = jnp.searchsorted(examples.cumulative[:-1], places, "right", method="scan_unrolled")
+            levels = (jnp.arange(count, dtype=dtype) + jax.random.uniform(level_key, (count,), dtype)) / count
             devices = 1 if mesh is None else mesh.size
-            share = -(-pairs // devices)
-            mine = jnp.arange(share) + (0 if mesh is None else share * lax.axis_index(mesh.axis_names))
+            mine = devices * jnp.arange(-(-count // devices)) + (0 if mesh is None else lax.axis_index(mesh.axis_names))
+            noisy = _noisy(target, examples, rows[mine], levels[mine], jax.random.split(key, count)[mine], True)
 
             def loss(weights: Any) -> Array:
-                each = losses(with_weights(target, weights), examples, rows[mine], levels[mine], keys[mine], True)
-                return jnp.sum(each, where=mine < pairs) / pairs
+                each = _losses(with_weights(target, weights, state.statistics), examples, noisy)
+                return jnp.sum(each, where=jnp.tile(mine < count, sides)) / (sides * count)
 
-            value, gradient = jax.value_and_grad(loss)(state.weights)
-            if mesh is not None:
-                value, gradient = lax.psum((value, gradient), mesh.axis_names)
-            updates, optimiser_state = optimiser.update(gradient, state.optimiser_state, state.weights)
-            weights = optax.apply_updates(state.weights, updates)
-            rate = jnp.maximum(1e-3, 9 / (index.astype(dtype) + 10))
-            return TrainingState(
-                weights, optax.incremental_update(weights, state.average, rate), optimiser_state
-            ), value
+            value, gradient = over_devices(lax.psum, jax.value_and_grad(loss)(state.weights))
+            weights, optimiser_state = updated(
+                optimiser,
+                lambda weights: over_devices(lax.psum, loss(weights)),
+                value,
+                gradient,
+                state.optimiser_state,
+                state.weights,
+            )
+            statistics = state.statistics
+            if statistics is not None:
+                found = _statistics(with_weights(target, state.weights, statistics), examples, noisy)
+                statistics = jax.tree.map(
+                    lambda new, old: over_devices(lax.pmean, new).astype(old.dtype), found, statistics
+                )
+            average = optax.incremental_update(
+                weights, state.average, jnp.maximum(1e-3, 9 / (index.astype(dtype) + 10))
+            )
+            return TrainingState(weights, average, optimiser_state, statistics), value
 
         def step_if_due(state: TrainingState, index: Array) -> tuple[TrainingState, Array]:
-            return lax.cond(
-                index < span[1], step, lambda same, _: (same, jnp.zeros((), examples.rows.dtype)), state, index
+            return either(
+                index < span[1], lambda: step(state, index), lambda: (state, jnp.zeros((), examples.rows.dtype))
             )
 
         state, values = lax.scan(step_if_due, state, span[0] + jnp.arange(length))

@@ -1,5 +1,7 @@
 """Tabulate a log-density in the user's coordinates if a grid resolves it there, and in easier ones if not."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -76,14 +78,18 @@ def _best_attempt(
     strain, cells = _demands(cloud)
     plain = None
     if not is_free or (strain < 1 and cells < 3):
-        plain = _attempt(density, cloud, box, domain.periodic, is_costly, is_free, mirror)
+        # Long tails can leave too few cells for the core. Then a little of their mass is the lesser loss.
+        tails, give_up_at = ((1e-6, 1e-4), _TOLERATED) if is_free else ((1e-6, 1e-4, 2e-3), np.inf)
+        plain = _attempt(density, cloud, box, domain.periodic, is_costly, mirror, tails, give_up_at)
         if not is_free or plain.badness() < _GOOD:
             return plain, strain
-    mapped: list[_Attempt] = []
-    for chart in charts(cloud, walls, domain.periodic)[:2]:
-        if not mapped or mapped[0].badness() > _TOLERATED:
-            mapped.append(_attempt_in(chart, density, cloud, domain, is_costly, generator))
-    best = min(mapped, key=_Attempt.badness)
+    trials: list[tuple[_Attempt, Callable[[float], _Attempt]]] = []
+    for chart in charts(cloud, walls, domain.periodic)[: 1 if is_costly else 3]:
+        if not trials or trials[0][0].badness() > 2 * _TOLERATED:
+            attempt = _attempt_in(chart, density, cloud, domain, is_costly, generator)
+            trials.append((attempt(0.0), attempt))  # on the first grid only
+    best, attempt = min(trials, key=lambda trial: trial[0].badness())
+    best = best if best.badness() < _GOOD / 2 else attempt(np.inf)
     return (plain, strain) if plain is not None and plain.badness() < 1.5 * best.badness() else (best, 0.0)
 
 
@@ -103,7 +109,7 @@ def _demands(cloud: Cloud) -> tuple[float, float]:
 
 def _attempt_in(
     chart: Map, density: HostDensity, cloud: Cloud, domain: Domain, is_costly: bool, generator: np.random.Generator
-) -> _Attempt:
+) -> Callable[[float], _Attempt]:
     box = np.where(domain.periodic, domain.bounds, [[-np.inf], [np.inf]])
 
     def charted(points: np.ndarray) -> np.ndarray:
@@ -115,7 +121,7 @@ def _attempt_in(
     with np.errstate(all="ignore"):
         pool = chart.inward(cloud.points[np.union1d(cloud.resampled(1024), lighter.resampled(512))].T).T
     anew = weighted_draws(charted, pool[np.isfinite(pool).all(axis=1)], None, is_costly, generator)
-    return _attempt(charted, anew, box, domain.periodic, is_costly, False, chart)
+    return functools.partial(_attempt, charted, anew, box, domain.periodic, is_costly, chart, (2e-5,))
 
 
 def _attempt(
@@ -124,15 +130,15 @@ def _attempt(
     limits: np.ndarray,
     periodic: np.ndarray,
     is_costly: bool,
-    may_give_up: bool,
     coordinates: Map | None,
+    tails: tuple[float, ...],
+    give_up_at: float,
 ) -> _Attempt:
     with np.errstate(all="ignore"):
         shown = cloud.points.T if coordinates is None else coordinates.outward(cloud.points.T)[0]
     attempts: list[_Attempt] = []
     volume = np.inf
-    # Long tails can leave too few cells for the core. Then a little of their mass is the lesser loss.
-    for tail in (1e-6, 1e-4, 2e-3)[: 2 if may_give_up else 3]:
+    for tail in tails:
         low, high = np.array([cloud.quantiles(column, [tail, 1 - tail]) for column in cloud.points.T]).T
         margin = 0.06 * (high - low) + 1e-12 * np.abs(high) + 1e-100
         low, high = np.where(
@@ -148,7 +154,6 @@ def _attempt(
             values[is_inside] = model(cloud.points[is_inside])
             return cloud.distance(values, shown)
 
-        give_up_at = 2 * _TOLERATED if may_give_up else np.inf
         fit = refined(region.finite_part(density), box, lambda model: distance(model)[0], is_costly, give_up_at)
         attempts.append(_Attempt(fit, coordinates, distance(fit.model)[1], float(cloud.weights[~is_inside].sum())))
         if attempts[-1].badness() < _GOOD:
@@ -159,11 +164,11 @@ def _attempt(
 def _check_function(function: Function, domain: Domain, cloud: Cloud) -> None:
     typical = cloud.resampled(256)
     points, values = cloud.points[typical], cloud.values[typical]
-    step = float(np.spacing(np.float32(min(np.abs(values).max(), 1e38))))
-    if step > 0.03 and (values == values.astype(np.float32)).all():
+    step = float(np.spacing(np.float32(min(np.abs(values).min(), 1e38))))
+    if step > 0.03 and (values == values.astype(np.float32)).all() and np.ptp(values) > 0:
         raise ValueError(
             f"The log-density is about {np.median(values):.3g}, where float32 rounds it to steps of {step:.2g}. "
-            "Subtract a constant before that rounding, or let it compute in the type of its argument."
+            "Subtract a constant before that rounding, or set JAX_ENABLE_X64=1."
         )
     if np.spacing(np.abs(values).max()) > 0.03:
         raise ValueError(

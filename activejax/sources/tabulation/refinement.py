@@ -34,7 +34,7 @@ def refined(density: HostDensity, box: Grid, judge: Judge, is_costly: bool, give
     for size in _COSTLY_SIZES[len(box.shape)]:
         coarse = Grid.of_cells(*box.box(), (size,) * len(box.shape), box.periodic)
         stand_in = interpolated(_values(density, coarse), coarse)
-        if not _WANTED_ERROR < judge(stand_in) < 30 * give_up_at:
+        if not 2 * _WANTED_ERROR < judge(stand_in) < 4 * give_up_at:
             break
     return _refined(stand_in, box, judge, give_up_at)
 
@@ -50,7 +50,7 @@ def _refined(density: HostDensity, box: Grid, judge: Judge, give_up_at: float) -
         # What the grid cannot see may be a narrow mode, or mass outside the box, which no finer grid would mend.
         is_done = fit.error < _WANTED_ERROR and (judged < 2 * _WANTED_ERROR or 0.02 > judged > 0.9 * before)
         fit, before = fit._replace(error=max(fit.error, judged)), judged
-        if is_done or room < 1.05 or fit.error > give_up_at * room**3:
+        if is_done or room < 1.05 or fit.error > give_up_at * room**2:
             return fit
         shape = np.where(rough, shape * min(2 if dim < 3 else 1.6, room), shape).astype(int)
 

@@ -1,5 +1,7 @@
 """Coordinates that make a density in many dimensions nearly Gaussian, from draws of it."""
 
+import itertools
+
 import numpy as np
 from scipy import linalg
 
@@ -65,21 +67,23 @@ def funnel_about(points: np.ndarray, pivot: int) -> Map:
         centre = np.average(rest, axis=0, weights=weights)
         directions = linalg.eigh(np.cov(rest.T, aweights=weights), np.cov(rest.T))[1]
         along = (rest - centre) @ directions
-        rates = np.linalg.lstsq(np.stack([level, 1 + 0 * level], 1), np.log(np.abs(along) + 1e-300), rcond=None)[0][0]
-        for _ in range(5):  # Newton's method on the likelihood, with the width at the mean level profiled out
-            shares = along**2 * np.exp(-2 * rates * level[:, None])
-            shares /= shares.sum(axis=0)
-            rates += np.clip(
-                level @ shares / (2 * (level**2 @ shares - (level @ shares) ** 2)),
-                -0.1 / level.std(),
-                0.1 / level.std(),
-            )
-        rates = np.where(np.abs(rates) * level.std() > 0.2, rates, 0)
-        rate = rates[np.abs(rates).argmax()]
-    widths = np.sqrt(np.mean(along**2 * np.exp(-2 * rates * level[:, None]), axis=0))
-    matrix, whole_centre, whole_rates = np.eye(dim) * level.std(), points.mean(axis=0), np.zeros(dim)
+        rates, limits, widths = _scale_laws(along, level / level.std())
+        rate = rates[np.abs(rates).argmax()] / level.std()
+    matrix, whole_centre, laws = np.eye(dim) * level.std(), points.mean(axis=0), np.zeros((2, dim))
     matrix[np.ix_(others, others)] = np.linalg.inv(directions.T) * widths
-    whole_centre[others], whole_rates[others] = centre, rates * level.std()
-    chart = chained(Affine.of(whole_centre, matrix), Funnel(1.0 * ~others, whole_rates))
+    whole_centre[others], laws[:, others] = centre, (rates, limits)
+    chart = chained(Affine.of(whole_centre, matrix), Funnel(1.0 * ~others, *laws))
     assert chart is not None
     return chart
+
+
+def _scale_laws(along: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """For each column, the likeliest rate, limit and width of a Gaussian with precision exp(−2·rate·level) + limit."""
+    sizes = np.geomspace(0.25, 5, 100)
+    options = [(0.0, 0.0), *itertools.product([*sizes, *-sizes], [0.0, *np.geomspace(0.01, 3, 12)])]
+    rates, limits = np.array(options).T
+    precisions = np.exp(-2 * rates[:, None] * level[None, :4096]) + limits[:, None]
+    variances = precisions @ along[:4096] ** 2 / precisions.shape[1]
+    costs = np.log(variances) - np.log(precisions).mean(axis=1, keepdims=True) + 0.01 * (rates != 0)[:, None]
+    best = (costs + 0.002 * (limits > 0)[:, None]).argmin(axis=0)
+    return np.array([rates[best], limits[best], np.sqrt(variances[best, np.arange(len(best))])])

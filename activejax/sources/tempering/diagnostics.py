@@ -18,6 +18,7 @@ from activejax.judging.distances import total_variation
 from activejax.laws.schedule import suitable_tau
 from activejax.particles import AOUP
 from activejax.sources.tempering import smc
+from activejax.sources.tempering.mixture_fit import spread_excess
 
 
 def agreement(runs: list[smc.Run], high_scouts: np.ndarray, draws: np.ndarray) -> dict[str, float]:
@@ -88,5 +89,11 @@ def fidelity(
             f"The fit is poor: its samples differ from the draws by a total variation of {error:.2f}, where "
             f"{floor:.2f} is the floor, and by {shifts.max():.1%} of the mass on axis {shifts.argmax()}. "
             "Give the limits of its support, or change variables to make the density simpler."
+        )
+    elif (excess := spread_excess(ours, theirs)).max() > 0.035:
+        axis = excess.argmax()
+        checks.warn(
+            f"The fit is poor in the tails: the spread on axis {axis} is {ours[:, axis].std():.3g}, and that of the "
+            f"draws {theirs[:, axis].std():.3g}. Change variables to make the density simpler."
         )
     return {"sample_error": error, "sample_error_floor": floor, "marginal_error": float(shifts.max())}

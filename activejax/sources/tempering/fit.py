@@ -1,5 +1,6 @@
 """Draw from a log-density, fit a target to the draws, and say how far to trust it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -78,15 +79,18 @@ def fit_log_density(key: Array, function: Function, domain: Domain, is_free: boo
         chart, draws = None, _outward(chart, draws)
     elif (last := charting.whitening(draws)) is not None:
         chart, draws = chained(chart, last), last.inward(draws.T).T
+    to_user = functools.partial(_outward, chart)
     fit: Target | None
-    fit, diagnostics["mixture_mismatch"], draws = best_mixture(draws, on_host(chart), checks.host_generator(fit_key))
+    fit, diagnostics["mixture_mismatch"], draws = best_mixture(
+        draws, on_host(chart), checks.host_generator(fit_key), to_user
+    )
     diagnostics["components"] = 0.0 if fit is None else float(len(fit.weights))
     if fit is None:
         gradient = jax.jit(jax.vmap(jax.grad(in_jax(chart))))
         fit = _network(
             fit_key, draws, in_batches(gradient, draws.astype(float_type()), 1024).astype(np.float64), progress
         )
-    diagnostics.update(fidelity(check_key, fit, draws, lambda points: _outward(chart, points)))
+    diagnostics.update(fidelity(check_key, fit, draws, to_user))
     return Fitted(fit, diagnostics, dim, fit._has_log_density, _map=chart)
 
 

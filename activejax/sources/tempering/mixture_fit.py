@@ -1,7 +1,8 @@
 """Fit a Gaussian mixture to draws, judge it against the known log-density, and improve both in turn."""
 
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import mixture
@@ -20,12 +21,19 @@ class MixtureFit(NamedTuple):
     draws: np.ndarray
 
 
-def best_mixture(draws: np.ndarray, density: HostDensity, generator: np.random.Generator) -> MixtureFit:
+def best_mixture(
+    draws: np.ndarray, density: HostDensity, generator: np.random.Generator, to_user: Callable[[np.ndarray], np.ndarray]
+) -> MixtureFit:
     centre, scale = draws.mean(axis=0), draws.std(axis=0)
     points, values = (draws - centre) / scale, density(draws)
     tolerated = min(0.06 * draws.shape[1], 1.0)
+
+    def keeps_spreads(model: mixture.GaussianMixture) -> bool:
+        """EM matches them where it works, but a map to the user's coordinates can magnify the tails."""
+        return spread_excess(to_user(centre + scale * model.sample(len(points))[0]), to_user(draws)).max() < 0.015
+
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the mismatch is the judge
-        model, mismatch = _search(points[:_MOST_SEARCHED], values[:_MOST_SEARCHED], tolerated)
+        model, mismatch = _search(points[:_MOST_SEARCHED], values[:_MOST_SEARCHED], tolerated, keeps_spreads)
         if mismatch > 2 * tolerated:
             return MixtureFit(None, mismatch, draws)
         # Proposals from the fit jump between modes and scales, which HMC cannot. So the draws improve, then the fit.
@@ -47,18 +55,21 @@ def _mismatch(model: mixture.GaussianMixture, points: np.ndarray, values: np.nda
     return float(np.var(np.clip(gaps, *np.quantile(gaps, [0.01, 0.99]))) / 2)
 
 
-def _search(points: np.ndarray, values: np.ndarray, tolerated: float) -> tuple[mixture.GaussianMixture, float]:
+def _search(
+    points: np.ndarray, values: np.ndarray, tolerated: float, is_faithful: Callable[[Any], bool]
+) -> tuple[mixture.GaussianMixture, float]:
     split, dim = len(points) // 8, points.shape[1]
     best, least, before = None, np.inf, np.inf
     for components in (1, 2, 4, 8, 16, 32):
         too_few_draws = components * dim * (dim + 1) > 2 * len(points) and components > 1
         has_stalled = components > 4 and least > (0.7 if least > tolerated else 0.85) * before
-        if least < _GOOD_ENOUGH * max(1, dim / 10) or too_few_draws or has_stalled:
+        is_settled = least < _GOOD_ENOUGH * max(1, dim / 10) or has_stalled
+        if too_few_draws or (is_settled and (least > tolerated or is_faithful(best))):
             break
         before = least
         for model in _candidates(points[split:], values[split:], components):
             mismatch = _mismatch(model, points[:split], values[:split])
-            if mismatch < 0.9 * least:
+            if mismatch < (1.1 if is_settled else 0.9) * least:
                 best, least = model, mismatch
     return best, least
 
@@ -97,3 +108,12 @@ def _metropolis(
         points = np.where(accepted[:, None], proposals, points)
         values, gaps = np.where(accepted, proposed, values), np.where(accepted, proposed_gaps, gaps)
     return points, values
+
+
+def spread_excess(made: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """On each axis, by what share the spreads differ beyond their noise. 0 where a few draws decide the spread."""
+    with np.errstate(all="ignore"):
+        standard = (draws - draws.mean(axis=0)) / draws.std(axis=0)
+        kurtosis = np.mean(standard**4, axis=0)
+        noise = np.sqrt((kurtosis - 1) / 4 * (2 / len(draws) + 1 / len(made)))
+        return np.where(kurtosis < 100, np.abs(made.std(axis=0) / draws.std(axis=0) - 1) - 2.5 * noise, 0)

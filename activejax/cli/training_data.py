@@ -1,0 +1,112 @@
+"""From the flags of `activejax train` to rows or images, with their weights and conditions."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from activejax.base import checks
+from activejax.cli import inputs
+from activejax.tables import numbers
+from activejax.tables.images import Stack, read_arrays, read_stack
+from activejax.tables.reading import Samples, read_table
+from activejax.tables.text_rows import is_number_like
+
+_MOST_NUMBERED_LABELS = 30  # different whole numbers in a column. More are taken for amounts
+
+
+class Examples(NamedTuple):
+    data: Any
+    weights: Any
+    conditions: Any
+    summary: str
+    is_stack: bool = False
+
+
+def examples_from(flags: dict[str, Any]) -> Examples:
+    stack = read_stack(flags["data"])
+    if stack is not None:
+        return _of_stack(stack, flags)
+    table, weights, conditions = _table(flags)
+    summary = f"{len(table.values):,} rows of {len(table.columns)} columns: {', '.join(table.columns[:12])}"
+    if not flags["image_shape"]:
+        return Examples(table, weights, conditions, summary)
+    shape = _image_shape(flags["image_shape"], len(table.columns))
+    return Examples(table.values.reshape(len(table.values), *shape), weights, conditions, summary)
+
+
+def _of_stack(stack: Stack, flags: dict[str, Any]) -> Examples:
+    for name in ("columns", "where", "image_shape"):
+        if flags[name]:
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for a table, and {flags['data']} holds images. Leave it out."
+            )
+
+    def beside(flag: str) -> np.ndarray | None:
+        """A file of its own, or an array in the same NPZ."""
+        given = flags[flag]
+        if given is None:
+            return None
+        if not os.path.isfile(given):
+            arrays = {} if os.path.isdir(flags["data"]) else read_arrays(flags["data"])
+            if given not in arrays:
+                raise ValueError(
+                    f"For images, --{flag} takes a file, or an array in their NPZ, and {given!r} is neither."
+                )
+            return np.array(arrays[given])
+        if arrays := read_arrays(given):
+            return np.array(next(iter(arrays.values())))
+        values = read_table(given)[0]
+        return values if flag == "weights" else _labels_if_few(values)
+
+    conditions = beside("condition") if flags["condition"] else stack.labels
+    summary = f"{len(stack.images):,} images of {' × '.join(map(str, stack.images.shape[1:]))}"
+    return Examples(stack.images, beside("weights"), conditions, summary, is_stack=True)
+
+
+def _labels_if_few(values: np.ndarray) -> np.ndarray:
+    is_whole = values.shape[1] == 1 and (values == values.round()).all()
+    return values[:, 0].astype(int) if is_whole and len(np.unique(values)) <= _MOST_NUMBERED_LABELS else values
+
+
+def _table(flags: dict[str, Any]) -> tuple[Samples, Any, Any]:
+    path, keywords = flags["data"], inputs.table_keywords(flags)
+    if not flags["weights"] and not flags["condition"]:
+        array = read_arrays(path).get("")
+        if array is not None and array.ndim == 2 and array.size > 2**24 and not (flags["columns"] or flags["where"]):
+            return Samples(array, tuple(f"x{i}" for i in range(array.shape[1])), 0), None, None  # it stays on disk
+        return inputs.table_from(path, flags), None, None
+    values, names, _ = read_table(path, inputs.names_in(flags["columns"]), **keywords)
+    weights = conditions = None
+    is_complete, taken = np.ones(len(values), bool), []
+    if flags["weights"]:
+        weights, taken, _ = read_table(path, flags["weights"], **keywords)
+        is_complete &= np.isfinite(weights[:, 0])
+    if flags["condition"]:
+        conditions, more, _ = read_table(path, inputs.names_in(flags["condition"]), **keywords, as_text=True)
+        cells = conditions[:, 0].astype(str)
+        is_missing = np.array([numbers.is_missing(cell) for cell in cells])
+        if len(more) == 1 and conditions.dtype.kind == "U" and not all(map(is_number_like, cells[~is_missing])):
+            conditions, is_complete = cells, is_complete & ~is_missing
+        else:
+            conditions = read_table(path, inputs.names_in(flags["condition"]), **keywords)[0]
+            is_complete &= np.isfinite(conditions).all(axis=1)
+        taken = taken + more
+    own = [index for index, name in enumerate(names) if name not in taken]
+    if not own:
+        raise ValueError("No column is left to learn, beside the weights and conditions. Choose some with --columns.")
+    is_complete &= np.isfinite(values[:, own]).all(axis=1)
+    if dropped := int((~is_complete).sum()):
+        checks.warn(f"Dropped {dropped:,} of {len(values):,} rows of {path}, for missing values in the chosen columns.")
+    if conditions is not None:
+        conditions = conditions[is_complete] if conditions.ndim == 1 else _labels_if_few(conditions[is_complete])
+    table = Samples(values[is_complete][:, own], tuple(names[index] for index in own), dropped)
+    return table, None if weights is None else weights[is_complete, 0], conditions
+
+
+def _image_shape(text: str, columns: int) -> list[int]:
+    sizes = [int(size) if size.strip().isdecimal() else 0 for size in text.split(",")]
+    if len(sizes) not in (2, 3) or math.prod(sizes) != columns:
+        raise ValueError(f"--image-shape takes height,width or height,width,channels, with a product of {columns}.")
+    return sizes

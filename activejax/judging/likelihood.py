@@ -1,0 +1,108 @@
+"""`log_likelihood`: the density that a target's probability flow gives to points."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from activejax.base import checks
+from activejax.base.pytree import as_arrays, float_type
+from activejax.base.shapes import Columns, PerParticle
+from activejax.base.threads import on_all_cores
+from activejax.densities.coordinates import Scale, inward
+from activejax.densities.extent import Extent
+from activejax.densities.inpainted import Inpainted
+from activejax.densities.target import Target, check_target, concrete_extent
+from activejax.particles.noise import Noise, seed_of
+
+_MOST_EXACT = 16  # dimensions in which the divergence is summed in full
+_STAGES = np.array([[0, 0.5, 0.5, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])  # Runge and Kutta's places and weights
+
+
+def log_likelihood(key: Array, target: Target, x: Any) -> Array:
+    """The normalised log-density of points, in nats and in the data's units. Shape (n,).
+
+    Each point is carried up the blur by the probability flow, until the target is a Gaussian. Above 16 dimensions the
+    flow's divergence is Hutchinson's estimate, which is unbiased, with noise that depends on `key`.
+
+    Args:
+        x: points (n, dim), or images.
+    """
+    seed, dim = seed_of(checks.random_key(key)), check_target(target).dim
+    if isinstance(target, Inpainted):
+        raise ValueError("An inpainted target has no density on its known axes. Pass the whole target.")
+    points = np.asarray(getattr(x, "positions", getattr(x, "values", x)), float_type())
+    points = points.reshape(len(points), -1) if points.ndim > 2 or (points.ndim, dim) == (1, 1) else points
+    if points.ndim != 2 or points.shape[1] != dim or not len(points) or not np.isfinite(points).all():
+        raise ValueError(f"x must be finite, with shape (n, {dim}), one row a point. Its shape is {points.shape}.")
+    extent = concrete_extent(target)
+    spread = max(np.linalg.eigvalsh(extent.gram())[-1], np.max(extent.high - extent.low) ** 2 / 200)
+    widest = (400 if target._levels_are_exact else 16) * float(spread)  # a network knows no more than that
+    finest = float(extent.finest) * (1 if target._has_edges else 0.5)
+    steps = math.ceil((4 if dim <= _MOST_EXACT else 1.5) * math.log1p(widest / finest))
+    working = as_arrays(
+        (as_arrays(target)._softened(as_arrays(extent.finest)), finest, math.log1p(widest / finest) / steps)
+    )
+    width = target._floats_per_particle() * (dim if dim <= _MOST_EXACT else 1)
+    chunk = 2 ** int(np.clip(min(math.log2(2**19 / width), math.ceil(math.log2(len(points)))), 3, 12))
+    parts = np.pad(points, ((0, -len(points) % chunk), (0, 0)), "edge").reshape(-1, chunk, dim)
+
+    def carry(index: int) -> tuple[Columns, PerParticle]:
+        ids = index * chunk + np.arange(chunk, dtype=np.uint32)
+        return _carried(*working, np.int32(steps), parts[index].T, Noise(seed, ids))
+
+    ends, changes = zip(carry(0), *on_all_cores(carry, range(1, len(parts))), strict=True)
+    values = _wide_log_density(np.concatenate(ends, axis=1).astype(np.float64), extent, widest) + np.concatenate(
+        changes
+    )
+    if isinstance(scale := target._coordinates(), Scale):
+        values -= np.log(scale.factors).sum()
+    return jnp.asarray(values[: len(points)], float_type())
+
+
+@jax.jit
+def _carried(
+    target: Target, finest: Array, h: Array, steps: Array, x: Columns, noise: Noise
+) -> tuple[Columns, PerParticle]:
+    """Steps are even in log(var + finest). Gives the ends, and what the log-density gains from there back."""
+    coordinates, dim = target._coordinates(), len(x)
+    y = inward(coordinates, x)
+    is_inside = jnp.isfinite(y).all(axis=0)
+    y = jnp.where(is_inside[None], y, target._extent().mean[:, None])
+
+    def rates(state: Array, u: Array, probes: Array) -> Array:
+        var = finest * jnp.expm1(u)
+        score, slope = jax.linearize(lambda y: target._score(y, var), state[:-1])
+        divergence = jnp.sum(probes * jax.vmap(slope)(probes), axis=(0, 1))
+        return -(var + finest) / 2 * jnp.concatenate([score, divergence[None]])
+
+    def step(index: Array, state: Array) -> Array:
+        probes = jnp.broadcast_to(jnp.eye(dim, dtype=x.dtype)[..., None], (dim, *x.shape))
+        if dim > _MOST_EXACT:  # new signs at each step, so that their noise averages out
+            probes = jnp.sign(noise.at_step(index).uniform(dim) - 0.5)[None]
+
+        def stage(last: Array, given: Array) -> tuple[Array, Array]:
+            new = rates(state + h * given[0] * last, h * (index.astype(x.dtype) + given[0]), probes)
+            return new, given[1] * new
+
+        return state + h * lax.scan(stage, jnp.zeros_like(state), _STAGES.T.astype(x.dtype))[1].sum(axis=0)
+
+    first = jnp.zeros_like(y[0]) if coordinates is None else -coordinates.outward(y)[1]
+    state = lax.fori_loop(0, steps, step, jnp.concatenate([y, first[None]]))
+    return state[:-1], jnp.where(is_inside, state[-1], -jnp.inf)
+
+
+def _wide_log_density(y: np.ndarray, extent: Extent, blur: float) -> np.ndarray:
+    is_open = ~extent.is_periodic()
+    offsets, covariance = (y - extent.mean[:, None])[is_open], np.asarray(extent.covariance, np.float64)
+    if extent.is_dense():
+        variances, axes = np.linalg.eigh(covariance[np.ix_(is_open, is_open)])
+    else:
+        axes, widths, _ = np.linalg.svd(covariance.T, full_matrices=False)
+        variances = widths**2
+    squares = np.sum(offsets**2, axis=0) / blur - (variances / (blur * (blur + variances))) @ (axes.T @ offsets) ** 2
+    log_volume = len(offsets) * np.log(2 * np.pi * blur) + np.log1p(variances / blur).sum()
+    return -(squares + log_volume) / 2 - np.log((extent.high - extent.low)[~is_open]).sum()

@@ -1,0 +1,67 @@
+"""A `Learned` target before its first step: the network, and the scales read from the data."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from activejax.base.pytree import as_arrays, replace
+from activejax.densities.conditions import Conditions
+from activejax.densities.learned import Learned
+from activejax.densities.model import checked_model, initialised
+from activejax.networks import UNet, recipes
+from activejax.sources import survey
+from activejax.sources.learning.data import Data, blur_scales, sample_size
+
+
+def untrained(
+    data: Data, network: Any, key: Array, generator: np.random.Generator, as_in_first_release: bool = False
+) -> Learned:
+    dim, length = data.rows.shape[1], 0 if data.vectors is None else data.vectors.shape[1]
+    if isinstance(network, str):
+        network = recipes.by_name(network, dim, data.image_shape, length, key)
+    try:
+        model, is_energy = checked_model(
+            lambda batch: initialised(network, key, dim, batch, length), dim, may_be_energy=True
+        )
+    except ValueError as error:
+        hint = (
+            f" With these conditions it needs a third argument of length {length}, as conditions={length} gives ours."
+        )
+        raise ValueError(f"{error}{hint if length else ''}") from error
+    if not model.weights:
+        raise ValueError('network has no weights to train. Pass "mlp", "energy", "unet" or a Flax module.')
+    chosen = data.typical(np.arange(len(data.rows)), generator, sample_size(data))
+    rows = data.take(chosen)
+    smoothing, knee = blur_scales(
+        rows if data.weights is None else data.take(np.unique(chosen)), generator, as_in_first_release
+    )
+    extent = survey.extent_of_draws(rows.T, smoothing)
+    variances, is_unet = np.maximum(rows.var(axis=0, ddof=1), 0.01 * knee), isinstance(network, UNet)
+    image_shape = data.image_shape or (network.shape[:2] if is_unet else None)
+    return Learned(
+        _model=model,
+        _known_extent=replace(extent, finest=float(knee), feature=float(knee)) if is_unet else extent,
+        _variances=np.full(dim, variances.mean()) if is_unet else variances,  # a convolution treats all pixels alike
+        _scale=data.scale,
+        _smoothing=float(smoothing),
+        _knee=float(knee),
+        _most_var=16 * float(as_arrays(extent).spread()),
+        losses=np.empty((0, 3)),
+        dim=dim,
+        columns=data.columns,
+        _image_shape=image_shape,
+        _has_log_density=is_energy,
+        _is_smooth=model.recipe is not None or model.is_smooth(dim),
+        _value_range=None if image_shape is None else np.array([rows.min(), rows.max()]),
+        _conditions=None if data.vectors is None else _with_shifts(data.conditions, data.vectors[chosen], rows),
+        _work=model.widest_layer(dim),
+    )
+
+
+def _with_shifts(conditions: Conditions | None, vectors: np.ndarray, rows: np.ndarray) -> Conditions | None:
+    """What a linear fit can tell from the conditions, the network need not learn."""
+    vectors = vectors.astype(np.float64)
+    shifts = np.linalg.lstsq(vectors, rows - rows.mean(axis=0), rcond=1e-6)[0]
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(vectors.T)))
+    return replace(conditions, shifts=shifts, explained=(axes * np.maximum(variances, 0) ** 0.5).T @ shifts)

@@ -1,0 +1,119 @@
+"""Stacks of images: a folder of pictures, NPY, NPZ or IDX. Large ones stay on disk."""
+
+import gzip
+import shutil
+import tempfile
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from activejax.base import checks
+from activejax.storage.opening import existing_file
+from activejax.tables.pictures import read_pixels
+
+_IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+_CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")  # that operating systems leave in folders
+
+
+class Stack(NamedTuple):
+    images: np.ndarray  # (n, height, width[, channels])
+    labels: np.ndarray | None
+
+
+def read_stack(path: str) -> Stack | None:
+    """None for a file of any other kind, such as a table."""
+    if Path(path).is_dir():
+        return _folder(Path(path))
+    arrays = read_arrays(path)
+    stacks = [array for array in arrays.values() if array.ndim in (3, 4) and array.dtype.kind in "biuf"]
+    if not stacks:
+        return None
+    images = max(stacks, key=len)
+    if len(stacks) > 1:
+        checks.warn(f"{path} holds {len(stacks)} stacks of images. The largest was taken.")
+    if images.ndim == 4 and images.shape[3] > 4 >= images.shape[1]:
+        images = np.moveaxis(images, 1, 3)  # channels first, as PyTorch keeps them
+    labels = [
+        array for array in arrays.values() if array.size == len(array) == len(images) and array.dtype.kind in "iubUS"
+    ]
+    return Stack(images, labels[0].ravel() if len(labels) == 1 else None)
+
+
+def read_arrays(path: str) -> dict[str, np.ndarray]:
+    """Those in an NPY, NPZ or IDX file, gzipped or not. Empty for any other file."""
+    try:
+        with open(existing_file(path), "rb") as file:
+            is_gzip = file.read(2) == b"\x1f\x8b"
+        with (gzip.open if is_gzip else open)(path, "rb") as file:
+            start = file.read(6)
+            file.seek(0)
+            if start.startswith(b"PK\3\4"):
+                with zipfile.ZipFile(path) as archive:
+                    names = [name for name in archive.namelist() if name.endswith(".npy")]
+                    found = {name[:-4]: _mapped(archive.open(name), None) for name in names}
+                    return {name: array for name, array in found.items() if array.ndim}
+            if start == b"\x93NUMPY" or (start[:2] == b"\0\0" and start[2:3] and start[2] in _IDX_TYPES):
+                return {"": _mapped(file, None if is_gzip else path)}
+    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, ValueError) as error:
+        raise ValueError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from None
+    return {}
+
+
+def _mapped(file: Any, path: str | None) -> np.ndarray:
+    """Without a path, the content is first unpacked into a temporary file."""
+    is_npy, order = file.read(6) == b"\x93NUMPY", "C"
+    file.seek(0)
+    if is_npy:
+        version = np.lib.format.read_magic(file)
+        header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        shape, is_fortran, dtype = header(file)
+        order = "F" if is_fortran else "C"
+    else:
+        *_, code, axes = file.read(4)
+        shape, dtype = tuple(np.frombuffer(file.read(4 * axes), ">u4").tolist()), np.dtype(_IDX_TYPES[code])
+    if dtype.hasobject or not shape or 0 in shape:
+        return np.empty(())
+    if path is not None:
+        return np.memmap(path, dtype, "r", file.tell(), shape, order)  # type: ignore[call-overload]
+    with _scratch() as copy:
+        shutil.copyfileobj(file, copy)
+        copy.flush()
+        return np.memmap(copy, dtype, "r", 0, shape, order)  # type: ignore[call-overload]
+
+
+def _scratch() -> IO[bytes]:
+    return tempfile.TemporaryFile()
+
+
+def _folder(folder: Path) -> Stack:
+    def is_clutter(path: Path) -> bool:
+        return any(part.startswith(".") or part.casefold() in _CLUTTER for part in path.relative_to(folder).parts)
+
+    paths = sorted(path for path in folder.rglob("*") if path.is_file() and not is_clutter(path))
+    if not paths:
+        raise ValueError(f"The folder {folder} holds no pictures. Check the path.")
+    loose = [path for path in paths if path.parent == folder]
+    if loose and len(loose) < len(paths):
+        odd = loose[0] if 2 * len(loose) <= len(paths) else next(path for path in paths if path.parent != folder)
+        raise ValueError(
+            f"{folder} holds both files and subfolders, such as {odd}. Subfolders are labels, so put every picture in "
+            "one, or none."
+        )
+    kinds: dict[tuple[Any, ...], list[Path]] = {}
+    with _scratch() as store:
+        for path in paths:
+            pixels = read_pixels(path, keep_colour=True)
+            kinds.setdefault((pixels.shape, pixels.dtype), []).append(path)
+            store.write(pixels.tobytes())
+        (shape, dtype), *others = sorted(kinds, key=lambda kind: -len(kinds[kind]))
+        if others:
+            raise ValueError(
+                f"{kinds[others[0]][0]} has {others[0][1]} pixels of shape {others[0][0]}, where "
+                f"{kinds[shape, dtype][0]} has {dtype} of shape {shape}. Give all one size and kind, or remove it."
+            )
+        store.flush()
+        images = np.memmap(store, dtype, "r", 0, (len(paths), *shape))  # type: ignore[call-overload]
+    return Stack(images, None if loose else np.array([path.relative_to(folder).parts[0] for path in paths]))

@@ -1,0 +1,104 @@
+"""One picture's pixels, at the depth that its file has."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from activejax.storage.opening import existing_file
+
+MOST_PIXELS = 64_000_000
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def too_large(what: object) -> ValueError:
+    return ValueError(
+        f"{what} is too large: the limit is {MOST_PIXELS:,} pixels. Scale it down; 1024 a side is all that is used."
+    )
+
+
+class _Refusal(Exception):
+    pass
+
+
+def read_pixels(path: Any, keep_colour: bool = False) -> np.ndarray:
+    """Shape (rows, columns[, channels]). With `keep_colour`, transparent pixels are laid on white."""
+    path = existing_file(path)
+    with open(path, "rb") as file:
+        start = file.read(26)
+    try:
+        pixels = _deep_tiff(path) if start[:4] in _TIFF_STARTS else _deep_png(path, start)
+        if pixels is not None:
+            return pixels[..., :3] if keep_colour and pixels.ndim == 3 else pixels
+        with (
+            warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
+            Image.open(path) as image,
+        ):
+            if image.width * image.height > MOST_PIXELS:
+                raise Image.DecompressionBombError
+            if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":  # a phone's JPEG carries previews
+                raise _Refusal(image.n_frames)  # type: ignore[attr-defined]
+            return pixels_of(image, keep_colour)
+    except _Refusal as pages:
+        raise ValueError(
+            f"{path} is a stack of {pages} pictures, and one is needed. Save the one you mean alone, "
+            "or pass it as an array."
+        ) from None
+    except Image.DecompressionBombError:
+        raise too_large(path) from None
+    except (OSError, SyntaxError, ValueError, LookupError, EOFError) as error:
+        raise ValueError(
+            f"{path} is corrupt, or is not a picture ({error}). Save it again as PNG, or remove it."
+        ) from None
+
+
+def _deep_tiff(path: Path) -> np.ndarray | None:
+    """Pillow reads colour at 8 bits only, and knows few types of number. None where it does well enough."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        series, page = file.series[0], file.pages.first
+        if page.imagewidth * page.imagelength > MOST_PIXELS:
+            raise Image.DecompressionBombError
+        pages = sum(one.size for one in file.series if one.shape[-2:] == series.shape[-2:]) // page.size
+        if pages > 1:
+            raise _Refusal(pages)
+        if page.bitspersample <= 8 or (page.samplesperpixel == 1 and page.dtype in (np.uint16, np.int32, np.float32)):
+            return None
+        try:
+            pixels = page.asarray()
+        except ValueError as error:
+            if "imagecodecs" not in str(error):
+                raise
+            raise OSError(f"its compression needs the imagecodecs package: {error}") from None
+        pixels = np.moveaxis(pixels, 0, -1) if page.axes.startswith("S") else pixels
+        return pixels.max() - pixels if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE else pixels
+
+
+def _deep_png(path: Path, start: bytes) -> np.ndarray | None:
+    if not start.startswith(b"\x89PNG") or start[24:25] != b"\x10" or start[25:26] == b"\0":
+        return None
+    import png
+
+    try:
+        width, height, rows, _ = png.Reader(bytes=path.read_bytes()).read()
+        if width * height > MOST_PIXELS:
+            raise Image.DecompressionBombError
+        return np.array(list(rows), np.uint16).reshape(height, width, -1)
+    except png.Error as error:
+        raise ValueError(error) from None
+
+
+def pixels_of(picture: Any, keep_colour: bool = False) -> np.ndarray:
+    if not isinstance(picture, Image.Image):
+        return np.asarray(picture)
+    image = ImageOps.exif_transpose(picture)
+    if image.mode.startswith(("I", "F")):
+        return np.asarray(image)
+    # What is left are palettes and colour spaces, at 8 bits.
+    if not keep_colour:
+        return np.asarray(image.convert("RGBA").convert("LA") if image.has_transparency_data else image.convert("L"))
+    flat = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return np.asarray(flat.convert("L" if image.mode in ("1", "L", "LA") else "RGB"))
