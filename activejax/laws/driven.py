@@ -35,6 +35,7 @@ class Driven(GuidedLaw):
     is_chosen: bool = static(default=True)  # whether the drive is our own
 
     name = "driven"
+    softness = 0.0
 
     def for_run(self, particle: Particle, request: schedule.Request) -> Self:
         if request.paper:
@@ -99,7 +100,7 @@ def _least_drive(extent: Extent, particle: Particle, widest: Array, has_edges: b
     # Thermal noise speeds the path up by itself, and makes the cloud forget.
     thermal, typical = particle.D_thermal / particle.D, jnp.sqrt(extent.feature) * jnp.sqrt(extent.spread())
     mixing = jnp.sqrt(1 + thermal + 6 * thermal**2 * alpha / typical)
-    return 1 + onset * (11.5 + (3.0 if has_edges else 0.6) * efolds) / mixing
+    return 1 + onset * (11.5 + (2.0 if has_edges else 0.6) * efolds) / mixing
 
 
 @set_up(4)
@@ -108,9 +109,8 @@ def _settled(extent: Extent, particle: Particle, drive: Any, T: Any, has_edges: 
     least = _least_drive(extent, particle, widest, has_edges)
     drive = least if drive is None else drive
     T = particle._time_to_spread(widest) / drive if T is None else T
-    finest = schedule.finest_resolved(extent, particle, has_edges)
     memory = memory_along(
-        particle, T, finest, lambda s: particle.variance(drive * s), lambda s: _pull(particle, drive, s), drive
+        particle, T, extent.finest, lambda s: particle.variance(drive * s), lambda s: _pull(particle, drive, s), drive
     )
     return {"drive": drive, "least_drive": least, "T": T, "memory": memory}
 

@@ -22,6 +22,7 @@ from activejax.particles import Particle
 class Guided(Method):
     target: Target
 
+    softness: ClassVar[float] = 4e-4  # the blur that is left on an edge, over Dτ or the feature variance if less
     suits_grids: ClassVar[bool] = True  # whether a costly drift may be interpolated
 
     @property

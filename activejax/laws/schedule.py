@@ -72,8 +72,9 @@ def suitable_tau(target: Target, D: float) -> float:
 def plan(target: Target, particle: Particle, method: Any, request: Request) -> Plan:
     if not request.paper:
         steps = request.steps or default_steps(target, request.is_plain)
-        extent = extent_of(target)
-        made = _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, target._has_edges)
+        # Where a law cannot make a wall far harder than the persistence length, the steps are not spent on one.
+        extent, softness = extent_of(target), target._has_edges * (2e-3 if request.is_plain else method.softness)
+        made = _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, softness)
         return replace(made, is_plain=request.is_plain)
     T = _PAPER_T if request.T is None else request.T
     if request.steps is None and is_traced((particle.tau, T)):
@@ -93,9 +94,11 @@ def _paper_plan(particle: Particle, T: Array, steps: int, dim: int) -> Plan:
 
 
 @set_up(4, 5)
-def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, edges: bool) -> Plan:
+def _adapted_plan(
+    extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, softness: float
+) -> Plan:
     T = default_duration(extent, particle) if T is None else T
-    finest = finest_resolved(extent, particle, edges)
+    finest = jnp.maximum(extent.finest, softness * jnp.minimum(particle.D * particle.tau, extent.feature))
     times = fine_times(particle, finest, T)
     stiffness = method.stiffness(particle, times, finest)
     last_tau = 0.5 / (particle.tau * (1 + times / particle.tau) ** 2)
@@ -110,13 +113,6 @@ def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Array | No
 def default_duration(extent: Extent, particle: Particle) -> Array:
     # 30τ lets the particles forget that their first velocities knew nothing of the force.
     return START_BLUR * extent.spread() / (2 * (particle.D + particle.D_thermal)) + 30 * particle.tau
-
-
-def finest_resolved(extent: Extent, particle: Particle, edges: bool) -> Array:
-    if not edges:
-        return extent.finest
-    # A wall far harder than the persistence length calls for would use up the steps, to no gain.
-    return jnp.maximum(extent.finest, 2e-3 * jnp.minimum(particle.D * particle.tau, extent.feature))
 
 
 def fine_times(particle: Particle, finest: Scalar, T: Array) -> Array:

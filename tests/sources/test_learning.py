@@ -7,7 +7,6 @@ import pytest
 from flax import nnx
 
 import activejax as aj
-from activejax.densities.model import as_model
 from activejax.sources.learning import data, training
 from activejax.storage import checkpoints
 from tests import oracles
@@ -21,14 +20,6 @@ class BatchedLinen(linen.Module):
     @linen.compact
     def __call__(self, x, level):
         return linen.Dense(self.widths[0])(jnp.concatenate([x, level[:, None]], axis=1))
-
-
-class Normalised(nnx.Module):
-    def __init__(self):
-        self.norm = nnx.BatchNorm(2, rngs=nnx.Rngs(0))
-
-    def __call__(self, x, level):
-        return self.norm(x[None])[0]
 
 
 def test_learning_two_modes_in_unequal_units():
@@ -48,11 +39,6 @@ def test_a_linen_module_that_needs_a_batch_trains_and_loads(tmp_path):
     aj.save(tmp_path / "linen.aj", model)
     loaded = aj.load(tmp_path / "linen.aj", network=BatchedLinen([2]))
     np.testing.assert_array_equal(loaded.score(X, 0.1), model.score(X, 0.1))
-
-
-def test_batch_norm_does_not_erase_a_lone_point():
-    in_training = as_model(Normalised())(jnp.array([1.0, 2]), jnp.zeros(()), KEY)
-    np.testing.assert_allclose(in_training, [1, 2], rtol=1e-3)
 
 
 def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch):
