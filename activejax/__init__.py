@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from activejax.base.checks import ActivejaxWarning
     from activejax.control.calibration.fit import calibrate
     from activejax.control.calibration.protocol import Protocol
+    from activejax.control.design.apparatus import Projector, Tweezers
+    from activejax.control.design.designing import design
     from activejax.densities.inpainted import inpaint
     from activejax.densities.target import Target
     from activejax.engine.fields import force, potential
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from activejax.engine.streaming import sample_to_file
     from activejax.judging.likelihood import log_likelihood
     from activejax.lab.exporting import export
+    from activejax.lab.fitting import fit_particle
     from activejax.lab.replaying import replay
     from activejax.lab.tracks import write_tracks
     from activejax.laws.own import from_potential
@@ -36,6 +39,7 @@ if TYPE_CHECKING:
     from activejax.sources.score import from_score
     from activejax.storage.objects import load, save
     from activejax.tables.reading import read_samples
+    from activejax.tables.tracks import read_tracks
 
 # Each name is loaded on first use: sampling needs none of SciPy, Flax or Matplotlib, and the command
 # has settings to make before JAX starts.
@@ -43,6 +47,11 @@ _MODULE_OF = {
     "AOUP": "particles",
     "ActiveBrownian": "particles",
     "ActivejaxWarning": "base.checks",
+    "Projector": "control.design.apparatus",
+    "Tweezers": "control.design.apparatus",
+    "design": "control.design.designing",
+    "fit_particle": "lab.fitting",
+    "read_tracks": "tables.tracks",
     "Protocol": "control.calibration.protocol",
     "Result": "engine.result",
     "RunAndTumble": "particles",

@@ -20,6 +20,7 @@ _WITHOUT_UNITS = (
     "Greatest force {greatest_force:.3g}, stiffness {greatest_stiffness:.3g}, depth {greatest_depth:.3g}. "
     "For pN and kT, give --drag and --temperature."
 )
+_LIGHT = "Duration {duration:.4g}, frame rate {frame_rate:.4g}, speeds from {min_speed:.3g} to {max_speed:.3g}."
 
 
 @click.command("export")
@@ -30,16 +31,27 @@ _WITHOUT_UNITS = (
 @click.option("--frame-rate", type=float, help="Frames per unit of time.  [default: resolves the target]")
 @click.option("--pixel-size", type=float, help="In units of length.  [default: resolves the target]")
 @options.duration_option
-@click.option("--drag", type=float, help="In pN·s/µm. With --temperature, lengths are µm and times are seconds.")
-@click.option("--temperature", type=float, help="In kelvin.")
-@click.option("--format", type=click.Choice(["h5", "tif"]), default="h5", help="HDF5, or a TIFF stack.")
+@options.unit_options
+@click.option(
+    "--format",
+    type=click.Choice(["h5", "tif", "png"]),
+    default="h5",
+    help="HDF5, a TIFF stack, or a projector's pictures.",
+)
+@click.option("--light-table", help="For png: a table of grey levels and the speeds that they give.")
 @options.output_options("export")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         target, particle, method = inputs.setting_from(flags, lambda dim: check_fits_grid(dim, "Export"))
         write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
-        keywords = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drive", "drag", "temperature")}
-        name = f"potential.{flags['format']}"
+        keywords = {
+            name: flags[name]
+            for name in ("frame_rate", "pixel_size", "T", "drive", "drag", "temperature", "light_table")
+        }
+        is_light = isinstance(getattr(method, "apparatus", None), aj.Projector)
+        if flags["format"] == "png" and not is_light:
+            raise ValueError("Only a projector's protocol can be written as PNG frames. Use --format tif.")
+        name = "frames" if flags["format"] == "png" else f"{'speed' if is_light else 'potential'}.{flags['format']}"
         about = aj.export(stage / name, target, particle, method, **keywords, progress=shows_progress())
-    click.echo((_IN_UNITS if flags["drag"] else _WITHOUT_UNITS).format(**about))
+    click.echo((_LIGHT if is_light else _IN_UNITS if flags["drag"] else _WITHOUT_UNITS).format(**about))
     click.echo(f"Next: activejax replay {out / name}")

@@ -27,12 +27,12 @@ def names_in(text: str | None) -> list[str] | None:
 def table_keywords(flags: dict[str, Any]) -> dict[str, Any]:
     if not all("=" in condition for condition in flags["where"]):
         raise ValueError("--where takes COLUMN=VALUE, as in --where dataset=dino.")
-    return {
-        "where": dict(condition.split("=", 1) for condition in flags["where"]),
-        "separator": "\t" if flags["separator"] == "tab" else flags["separator"],
-        "decimal": flags["decimal"],
-        "encoding": flags["encoding"],
-    }
+    return {"where": dict(condition.split("=", 1) for condition in flags["where"]), **text_keywords(flags)}
+
+
+def text_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+    separator = "\t" if flags["separator"] == "tab" else flags["separator"]
+    return {"separator": separator, "decimal": flags["decimal"], "encoding": flags["encoding"]}
 
 
 def _check_numbers(flags: dict[str, Any]) -> None:
@@ -43,6 +43,13 @@ def _check_numbers(flags: dict[str, Any]) -> None:
 
 
 def _particle_from(flags: dict[str, Any], target: Target, default: Particle | None) -> Particle:
+    if flags["particle"] is not None and flags["particle"] not in PARTICLES:
+        if not Path(flags["particle"]).suffix:
+            checks.choice("particle", flags["particle"], PARTICLES)
+        default = saved(flags["particle"], "--particle takes a name, or the particle.aj that activejax fit writes.")
+        if not isinstance(default, Particle):
+            raise ValueError(f"{flags['particle']} holds no particle. Make one with activejax fit.")
+        flags = {**flags, "particle": None}
     rates: dict[str, Any] = {"tumble_rate": aj.RunAndTumble, "rotational_diffusivity": aj.ActiveBrownian}
     given = [name for name in rates if flags[name] is not None]
     if flags["speed"] is not None or given:
@@ -75,7 +82,7 @@ def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Pa
     if method not in NAMES and (Path(method).suffix or os.path.isfile(method)):
         protocol = saved(method, "--method takes a name, or a protocol's .aj file. An export goes to activejax replay.")
         if not isinstance(protocol, aj.Protocol):
-            raise ValueError(f"{method} holds no protocol. Make one with activejax calibrate.")
+            raise ValueError(f"{method} holds no protocol. Make one with activejax calibrate or design.")
         target = protocol.target if flags["target"] is None else target_from(flags, check_dim)
         return target, _particle_from(flags, target, protocol.particle), protocol
     checks.choice("method", method, NAMES)

@@ -19,6 +19,8 @@ _COMMANDS = {
     "sample": "Simulate active particles that end up distributed as a target.",
     "train": "Learn a target from a data file.",
     "calibrate": "Fit a potential that is right at any τ, for any swimmer.",
+    "design": "Find frames that an apparatus can show, and that hold a pattern.",
+    "fit": "Measure a swimmer from its tracks.",
     "export": "Write a potential as pixel frames for a laboratory.",
     "replay": "Play an exported file to fresh particles.",
     "evaluate": "Compare samples with a target or with other samples.",
@@ -72,7 +74,7 @@ def run(arguments: list[str]) -> int:
         error.show()
         return error.exit_code
     except (click.Abort, KeyboardInterrupt):
-        message = "Interrupted. Earlier results are untouched; train, reproduce and a large sample resume if run again."
+        message = "Interrupted. Earlier results are untouched; train, design, reproduce and a large sample resume."
         status = _INTERRUPTED
     except OSError as error:
         message = _explained(error)

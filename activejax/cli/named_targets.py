@@ -46,9 +46,15 @@ def _whole_target(flags: dict[str, Any], check_dim: DimCheck) -> Target:
         raise ValueError("No target was given. Pass one, as in --target diamond.")
     file, function = split_function(spec)
     is_picture = Path(spec).suffix.lower() in _PICTURES
-    is_table = not (function or is_picture) and (Path(spec).suffix.lower() in _TABLES or _is_surface(spec, flags))
+    is_table = not (function or is_picture) and (is_table_file(spec) or _is_surface(spec, flags))
     applicable = dict.fromkeys(("dim", "support", "like", "batched", "coordinates"), bool(function))
-    applicable |= {"bounds": bool(function) or is_table, "width": is_picture, "ink": is_picture, "kT": is_table}
+    applicable |= {
+        "bounds": bool(function) or is_table,
+        "width": is_picture,
+        "ink": is_picture,
+        "background": is_picture,
+        "kT": is_table,
+    }
     for name, applies in (applicable | {"periodic": bool(function) or is_picture or is_table}).items():
         if flags.get(name) is not None and not applies:
             raise ValueError(f"--{name} does not apply to the target {spec!r}. Leave it out.")
@@ -56,7 +62,7 @@ def _whole_target(flags: dict[str, Any], check_dim: DimCheck) -> Target:
     if function:
         return _function_target(file, function[1:], flags, periodic or False, check_dim)
     if is_picture:
-        options = {name: flags[name] for name in ("width", "ink") if flags[name] is not None}
+        options = {name: flags[name] for name in ("width", "ink", "background") if flags[name] is not None}
         return aj.from_image(spec, **options, periodic=periodic or False)
     if spec.endswith(".py"):
         raise ValueError(f"Name the function too, as in {spec}:log_density.")
@@ -86,6 +92,10 @@ def pairs(name: str, text: str | None) -> list[list[float]] | None:
         return [[float(end) for end in pair.split(":")] for pair in text.split(",")] if text else None
     except ValueError:
         raise ValueError(f"--{name} takes low:high for each axis, as in -2:2,0:5, not {text!r}.") from None
+
+
+def is_table_file(spec: str) -> bool:
+    return Path(spec).suffix.lower() in _TABLES
 
 
 def _is_surface(spec: str, flags: dict[str, Any]) -> bool:

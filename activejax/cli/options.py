@@ -45,13 +45,14 @@ target_options = _together(
     click.option("--kT", "kT", type=float, help="Take a tabulated surface as a free energy, at this temperature."),
     click.option("--given", help="For a model with conditions: a label, or amounts with commas between."),
     click.option("--guidance", type=float, help="How much to exaggerate that condition.  [default: 1]"),
+    click.option("--background", type=float, help="A picture's density without ink, over its greatest.  [default: 0]"),
     click.option("--width", type=float, help="A picture's width, in units of length.  [default: 10]"),
     click.option(
         "--ink", type=click.Choice(["auto", "dark", "light"]), help="What is mass in a picture.  [default: auto]"
     ),
 )
 particle_options = _together(
-    click.option("--particle", type=click.Choice(list(PARTICLES)), help="The swimmer.  [default: aoup]"),
+    click.option("--particle", help=f"{', '.join(PARTICLES)}, or the file from activejax fit.  [default: aoup]"),
     click.option("--tau", type=float, help="The persistence time.  [default: one that suits the target]"),
     click.option("--D", "D", type=float, help="The active diffusivity.  [default: 1]"),
     click.option("--D-thermal", "D_thermal", type=float, help="The thermal diffusivity.  [default: 0]"),
@@ -59,12 +60,29 @@ particle_options = _together(
     click.option("--tumble-rate", type=float, help="Of a run-and-tumble particle."),
     click.option("--rotational-diffusivity", type=float, help="Of an active Brownian particle."),
 )
-table_options = _together(
-    click.option("--columns", help="Names, or numbers from 0, with commas between.  [default: all numeric ones]"),
-    click.option("--where", multiple=True, help="Keep the rows with COLUMN=VALUE. May be repeated."),
+unit_options = _together(
+    click.option("--drag", type=float, help="In pN·s/µm. With --temperature, lengths are µm and times are seconds."),
+    click.option("--temperature", type=float, help="In kelvin."),
+)
+tracks_options = _together(
+    click.option(
+        "--tracks",
+        type=click.IntRange(2, 100_000),
+        help="Also write this many evenly timed frames of every trajectory.",
+    ),
+    click.option(
+        "--tracks-format", type=click.Choice(["csv", "gsd"]), default="csv", help="For trackpy, or for OVITO."
+    ),
+)
+text_options = _together(
     click.option("--separator", help="Between cells, if the file is ambiguous. Write tab for a tab."),
     click.option("--decimal", help="The decimal mark, if the file is ambiguous."),
     click.option("--encoding", help="Of the text, if the file is ambiguous."),
+)
+table_options = _together(
+    click.option("--columns", help="Names, or numbers from 0, with commas between.  [default: all numeric ones]"),
+    click.option("--where", multiple=True, help="Keep the rows with COLUMN=VALUE. May be repeated."),
+    text_options,
 )
 
 

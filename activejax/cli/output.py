@@ -1,6 +1,7 @@
 """An output folder that gains a run's files only when all of them are whole."""
 
 import contextlib
+import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +15,7 @@ from activejax.cli.publishing import publish
 _LOCK = ".lock"
 _LEAST_SPACE = 100_000  # bytes: a disk that is full already is found before the work, not after
 _RESUMABLE = ("checkpoint.aj", "part-*.aj", "*.part", "*.part.json")  # no run removes what another could go on from
-_OPTIONAL_FILES = ("samples.*", "potential.*", "tracks.csv", "animation.gif", "target.aj")
+_OPTIONAL_FILES = ("samples.*", "potential.*", "speed.*", "frames", "tracks.*", "animation.gif", "target.aj")
 
 
 def shows_progress() -> bool:
@@ -80,4 +81,4 @@ def _outputs(stage: Path) -> list[Path]:
 
 def _remove(paths: list[Path]) -> None:
     for path in paths:
-        path.unlink(missing_ok=True)
+        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)

@@ -27,7 +27,7 @@ def publish(paths: list[Path], folder: Path) -> None:
         ) from error
     for path in paths:
         with contextlib.suppress(OSError):
-            _earlier(path).unlink(missing_ok=True)
+            shutil.rmtree(_earlier(path)) if _earlier(path).is_dir() else _earlier(path).unlink(missing_ok=True)
 
 
 def _earlier(path: Path) -> Path:
@@ -35,9 +35,11 @@ def _earlier(path: Path) -> Path:
 
 
 def _swap(new: Path, place: Path) -> None:
-    if place.is_dir():
+    if place.is_dir() and not new.is_dir():
         raise OSError(errno.EISDIR, "it is a folder")
-    if place.exists():
+    if place.is_dir():
+        os.replace(place, _earlier(new))
+    elif place.exists():
         try:
             os.link(place, _earlier(new))  # so that the earlier file never leaves its place before it has to
         except (OSError, NotImplementedError):  # FAT and some network disks have no links
@@ -51,6 +53,8 @@ def _undo(new: Path, place: Path) -> bool:
             os.replace(place, new)
             if _earlier(new).exists():
                 os.replace(_earlier(new), place)
+        elif _earlier(new).is_dir():
+            os.replace(_earlier(new), place)
     except OSError:
         return False
     with contextlib.suppress(OSError):

@@ -13,7 +13,7 @@ from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.engine import sampling
 from activejax.lab import movie
-from activejax.lab.replaying import playback
+from activejax.lab.replaying import playback, played
 from activejax.storage.points import write_positions
 
 
@@ -21,10 +21,13 @@ from activejax.storage.points import write_positions
 @click.argument("file")
 @config_option
 @options.count_option
+@click.option("--hold", type=float, default=0.0, help="How long the last frame stays on.")
+@click.option("--diameter", type=float, help="Particles of this size repel, in LAMMPS.")
 @click.option("--substeps", type=int, default=16, help="Euler steps in each frame.")
 @click.option("--merge-frames", type=int, default=1, help="Divide the frame rate by this.")
 @click.option("--merge-pixels", type=int, default=1, help="Multiply the pixel size by this.")
 @click.option("--max-force", type=float, help="Cap the force, in the file's unit.")
+@options.tracks_options
 @options.seed_option
 @options.format_option
 @options.output_options("replay")
@@ -33,14 +36,21 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         write_settings(stage / "settings.toml", out)
         film, frames = movie.read(flags["file"])
-        limits = {name: flags[name] for name in ("substeps", "merge_frames", "merge_pixels", "max_force")}
-        result = sampling.run(
-            playback(jax.random.key(flags["seed"]), film, frames, **limits), n, None, shows_progress()
-        )
+        limits = {name: flags[name] for name in ("hold", "substeps", "merge_frames", "merge_pixels", "max_force")}
+        job = playback(jax.random.key(flags["seed"]), film, frames, **limits)
+        times = flags["tracks"] and sampling.even_times(job, flags["tracks"])
+        result = played(job, film, n, flags["diameter"], times, shows_progress())
+        if flags["tracks"]:
+            aj.write_tracks(stage / f"tracks.{flags['tracks_format']}", result)
         lost = write_positions(stage / name, result.positions, result.lost, result.columns)
         aj.plots.snapshots(result).savefig(stage / "snapshots.png")
     click.echo(f"Replayed to {n:,} particles: {lost:,} lost.")
-    if film.reference is not None and 2 * n <= len(film.reference):
+    if result.crowding is not None:
+        click.echo(f"Greatest area fraction: {result.crowding['area_fraction']:.2f}.")
+    if result.crowding is not None and "cost" in result.crowding:
+        text = "Total variation {total_variation:.4f}, and {uncrowded:.4f} without a size: crowding costs {cost:.4f}."
+        click.echo(text.format(**result.crowding))
+    elif film.reference is not None and 2 * n <= len(film.reference):
         error, floor = (
             aj.metrics.total_variation(points, film.reference[n:]) for points in (result, film.reference[:n])
         )

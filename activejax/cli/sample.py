@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 import jax
-import numpy as np
 
 import activejax as aj
 from activejax.base import checks
@@ -42,9 +41,7 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 @click.option("--chunk-size", type=int, help="Particles simulated at once.  [default: what is quick and fits]")
 @options.format_option
 @click.option("--animate", is_flag=True, help="Also write a GIF of the cloud in its potential (2-D).")
-@click.option(
-    "--tracks", type=click.IntRange(2, 100_000), help="Also write this many evenly timed frames of every trajectory."
-)
+@options.tracks_options
 @options.output_options("sample")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     n, key = checks.count("n", flags["n"]), jax.random.key(flags["seed"])
@@ -85,8 +82,8 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
             aj.plots.animate(stage / "animation.gif", preview(_ANIMATED, 40), target, particle, method)
         if is_held:
             if flags["tracks"]:
-                result = run(n, np.linspace(0, float(job.plan.time_left[0]), flags["tracks"]), shows_progress())
-                aj.write_tracks(stage / "tracks.csv", result)
+                result = run(n, sampling.even_times(job, flags["tracks"]), shows_progress())
+                aj.write_tracks(stage / f"tracks.{flags['tracks_format']}", result)
             else:
                 result = run(n, min(_PANELS, steps + 1), shows_progress())
             lost = write_positions(path, result.positions, result.lost, result.columns)

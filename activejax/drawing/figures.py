@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Any, cast
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 from activejax.base import checks
+from activejax.base.pytree import as_arrays
 from activejax.densities.target import Target, check_target
 from activejax.drawing import animation, scenes
 from activejax.drawing.canvas import BLUE, ORANGE, draw
@@ -14,6 +16,7 @@ from activejax.engine.fields import potential
 from activejax.engine.result import Result
 from activejax.laws.base import ForceLaw, Steering
 from activejax.laws.choice import AUTO, METHODS, resolve
+from activejax.laws.frames import Light
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import checked_request
 from activejax.particles import Particle
@@ -46,7 +49,7 @@ def losses(target: Any) -> Figure:
 def animate(
     path: PathLike, result: Result, target: Target | None, particle: Particle, method: str | Steering = "shifted"
 ) -> None:
-    """Write a GIF of a 2-D run's snapshots, over the potential (darker is lower).
+    """Write a GIF of a 2-D run's snapshots, over the potential or a projector's light (darker is lower).
 
     The potential is the one that ran. Pass `method` only if that was a protocol or your own potential.
     A baseline is drawn over −ℓ, and a target that has only a score over the size of that score.
@@ -60,11 +63,15 @@ def animate(
     if result.method == AUTO:  # chosen under jit
         method, options = ("shifted", {}) if result.drive == 1 else ("driven", {"drive": result.drive, "T": result.T})
     ran = resolve(target, particle, method, checked_request(**options))
-    field = None
-    if not isinstance(ran, Guided) or ran.target._has_log_density:
+    field: Any = None
+    if isinstance(ran, Light):
+        light = as_arrays(ran)
+        field = jax.jit(lambda points, time_left: 5 * light.value(points.T, time_left) / light.frames.max())
+    elif not isinstance(ran, Guided) or ran.target._has_log_density:
         field = potential(target, particle, method if isinstance(ran, ForceLaw) else "uncorrected", **options)
 
     def backdrop(points: np.ndarray, time_left: float) -> Any:
+        time_left -= float(result.T - getattr(method, "T", result.T))  # a last frame may have been held on
         time_left = max(time_left, 1e-4 * particle.tau)  # a sharp edge is infinitely steep at the very end
         if field is not None:
             return field(points, time_left)

@@ -26,6 +26,8 @@ class Result(Saveable):
         drive: how many times faster than free particles spread the cloud was made to shrink. 1 for the target's other
             force laws, and None for all else.
         force_over_thrust: the greatest r.m.s. force of the run over the r.m.s. self-propulsion; or None.
+        crowding: for a replay with a `diameter`, that and the greatest `area_fraction`; and if the file knows its
+            target, the `total_variation`, the same for `uncrowded` particles, and the `cost`, their difference.
     """
 
     positions: Any
@@ -39,6 +41,8 @@ class Result(Saveable):
     columns: tuple[str, ...] | None = static()
     drive: Any = None
     force_over_thrust: Any = None
+    crowding: dict[str, float] | None = None
+    _box: Any = None  # (2, dim) the corners of the chamber, if there is one
     _circles: Any = None  # the periodic axes, as in an `Extent`
     _layout: str | None = static(default=None)
 

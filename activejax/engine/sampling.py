@@ -22,6 +22,7 @@ from activejax.engine.result import Result
 from activejax.engine.scan import Job
 from activejax.laws.base import Method, Steering
 from activejax.laws.choice import AUTO, resolve, shifted_suffices
+from activejax.laws.guided import Guided
 from activejax.laws.schedule import MAX_STEPS, Plan, Request, checked_request, default_duration, subdivided
 from activejax.particles import Particle
 from activejax.particles.noise import seed_of
@@ -129,7 +130,7 @@ def _outlast(snapshots: Snapshots, plan: Plan) -> bool:
 
 
 def planned(key: Array, chosen: Method, particle: Particle, request: Request) -> Job:
-    if not inside_transformation():
+    if not inside_transformation() and isinstance(chosen, Guided):
         chosen = as_arrays(chosen)  # once, since a table can be large
     plan = chosen.plan(particle, request)
     if not is_traced((chosen, particle)):
@@ -143,6 +144,10 @@ def with_snapshots(job: Job, snapshots: Snapshots) -> Job:
     is_same = job.grids is not None and plan is job.plan
     grids = job.grids if is_same else drift_grids(job.method, job.particle, plan, job.grid_nodes)
     return replace(job, plan=plan, recorded=as_arrays(recorded), grids=grids)
+
+
+def even_times(job: Job, count: int) -> np.ndarray:
+    return np.linspace(0, float(job.plan.time_left[0] - job.plan.time_left[-1].clip(max=0)), count)
 
 
 def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
@@ -159,11 +164,12 @@ def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
             parts = math.ceil((count - 1) / steps)
             plan, steps = replace(plan, time_left=subdivided(jnp.asarray(plan.time_left), parts)), parts * steps
         return plan, np.linspace(steps, 0, count).round().astype(int)[::-1]
-    times, T = np.asarray(snapshots, float), plan.time_left[0]
+    times, first, last = np.asarray(snapshots, float), plan.time_left[0], plan.time_left[-1].clip(max=0)
+    T = first - last
     latest = np.inf if is_traced(T) else float(T) * (1 + 1e-6)
     if times.ndim != 1 or not (times.size and (np.diff(times) > 0).all() and times[0] >= 0 and times[-1] <= latest):
         raise ValueError(f"Snapshot times must rise and lie between 0 and T = {latest:.6g}. Change them or T.")
-    merged = jnp.concatenate([plan.time_left, jnp.maximum(T - times.astype(float_type()), 0)])
+    merged = jnp.concatenate([plan.time_left, jnp.maximum(first - times.astype(float_type()), last)])
     order = jnp.argsort(-merged)
     return replace(plan, time_left=merged[order]), jnp.argsort(order)[steps + 1 :]
 
@@ -186,15 +192,25 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
             outcome = chunks.run_eagerly(job, 0, n, chunk, advance)
         time_left, recorded, particle = jax.device_get((time_left, recorded, particle))
         warn_of_lost(int(outcome.lost.sum()), n, job.method)
-    T = time_left[0]
+    T = time_left[0] - time_left[-1].clip(max=0)  # a last frame that is held on takes the time left below 0
     times = positions = velocities = None
     if recorded is not None:
-        times = T - time_left[recorded]
+        times = time_left[0] - time_left[recorded]
         positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
     arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
     effort = jax.device_put(job.method.effort(particle, outcome.gauges))
     method, layout = job.method, getattr(job.method.goal, "_layout", None)
-    fields = *arrays, len(time_left) - 1, method.name, method.columns, *effort, method.circles(), layout
+    fields = (
+        *arrays,
+        len(time_left) - 1,
+        method.name,
+        method.columns,
+        *effort,
+        None,
+        method.box(),
+        method.circles(),
+        layout,
+    )
     return Result(*fields)
 
 

@@ -14,14 +14,19 @@ from activejax.base.grid import Grid, in_batches
 from activejax.base.limits import fits_in_memory, fits_on_disk
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type
+from activejax.base.units import unit_attributes
 from activejax.base.version import __version__
+from activejax.control.design.apparatus import Projector
+from activejax.control.design.protocol import Designed
 from activejax.densities.target import Target, check_fits_grid, check_physical, check_target, concrete_extent
 from activejax.lab import movie as movie_file
 from activejax.lab.course import course_of
 from activejax.lab.demands import greatest_demands
-from activejax.lab.units import unit_attributes
+from activejax.lab.designs import movie_of
+from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.laws.base import Steering
-from activejax.laws.choice import resolve_law
+from activejax.laws.chamber import OPEN, PERIODIC
+from activejax.laws.choice import resolve, resolve_law
 from activejax.laws.driven import Driven
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import checked_request
@@ -47,12 +52,15 @@ def export(
     drive: float | None = None,
     drag: float | None = None,
     temperature: float | None = None,
+    light_table: Any = None,
     progress: bool = False,
 ) -> dict[str, Any]:
     """Write a potential as frames of pixels, each the average over the time that it is shown.
 
+    A designed protocol is written as it is, in its apparatus's pixels and frames, with speeds for a projector.
+
     Args:
-        path: an `.h5` file, or a `.tif` stack.
+        path: an `.h5` file, a `.tif` stack, or with `light_table` a folder.
         target, particle, method: as for `potential`, in 1 to 3 dimensions.
         frame_rate: frames per unit of time, rounded so that whole frames fill the duration.
         pixel_size: in units of length. Both default to values that resolve the target.
@@ -60,6 +68,7 @@ def export(
         drive: of the driven law, as for `sample`.
         drag, temperature: in pN·s/µm and kelvin. With both, lengths are read as µm and times as seconds,
             and the potential is in k_BT. Otherwise it is 𝒱, without units.
+        light_table: rows of a grey level and the speed that it gives, or their file. For a projector's PNG frames.
         progress: show a progress bar.
 
     Returns:
@@ -67,8 +76,23 @@ def export(
         `greatest_depth`: what 99.9% of the particles stay under, in the most demanding frame.
     """
     path = Path(path)
-    checks.choice("file suffix", path.suffix.lower(), movie_file.SUFFIXES)
+    if light_table is None and path.suffix == "" and isinstance(getattr(method, "apparatus", None), Projector):
+        raise ValueError("A folder of PNG frames needs light_table: rows of a grey level and the speed that it gives.")
+    if light_table is None:
+        checks.choice("file suffix", path.suffix.lower(), movie_file.SUFFIXES)
+    elif not isinstance(getattr(method, "apparatus", None), Projector) or path.suffix.lower() in movie_file.SUFFIXES:
+        raise ValueError("light_table is for writing a projector's protocol to a folder. Leave it out.")
     request = checked_request(T=T, drive=drive)
+    if isinstance(method, Designed):
+        resolve(target, particle, method, request)
+        given = {
+            "frame_rate": (frame_rate, method.apparatus.frame_rate),
+            "pixel_size": (pixel_size, method.apparatus.pixel_size),
+        }
+        for name, (value, own) in (given | {"T": (T, method.T)}).items():
+            if value is not None and not math.isclose(value, own, rel_tol=1e-6):
+                raise ValueError(f"This protocol was designed with {name} = {own:.6g}. Leave it out, or design again.")
+        return _export_design(path, method, drag, temperature, light_table, progress)
     law = resolve_law(target, particle, method, request)
     check_fits_grid(law.dim, "Export")
     law.require_potential()
@@ -89,7 +113,7 @@ def export(
             frame_rate = 80 * float(law.drive / particle._time_to_spread(fine))
         frame_rate = min(frame_rate, _MOST_DEFAULT_FRAMES / duration)
     count = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
-    grid = _field_of_view(course.low, course.high, pixel_size, fine)
+    grid = _field_of_view(course.low, course.high, pixel_size, fine, law.circles())
     pixel_size = float(grid.spacing[0])
     _check_size(path, count, grid.shape)
     if pixel_size > course.feature**0.5:
@@ -108,8 +132,9 @@ def export(
         return np.mean(values, axis=0, dtype=np.float64) * attributes["potential_scale"]
 
     attributes |= greatest_demands(frame_at, course.cloud, borders, pixel_size, float(attributes["force_scale"]))
-    attributes |= {"written_by": __version__, "method": law.name, "particle": particle.name}
-    attributes |= {name: float(getattr(particle, name)) for name in ("tau", "D", "D_thermal")}
+    attributes |= _made_for(law.name, particle)
+    attributes |= {"edges": ",".join(PERIODIC if wraps else OPEN for wraps in grid.wraps())}
+    attributes |= {"start": "gaussian" if course.start_positions is None else "positions"}
     attributes |= {"drive": float(law.drive)} if isinstance(law, Driven) else {}
     attributes |= {"duration": duration, "frame_rate": count / duration, "pixel_size": pixel_size}
 
@@ -130,13 +155,39 @@ def export(
     return attributes
 
 
-def _field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: float) -> Grid:
-    """Square pixels that cover a box."""
+def _made_for(method: str, particle: Particle) -> dict[str, Any]:
+    numbers = {name: float(getattr(particle, name)) for name in ("tau", "D", "D_thermal")}
+    return {"written_by": __version__, "method": method, "particle": particle.name, **numbers}
+
+
+def _export_design(
+    path: Path, protocol: Designed, drag: float | None, temperature: float | None, light_table: Any, progress: bool
+) -> dict[str, Any]:
+    movie, frames = movie_of(protocol, drag, temperature)
+    about = _made_for(protocol.name, protocol.particle) | movie.attributes
+    movie = movie._replace(attributes=about)
+    _check_size(path, movie.shape()[0], movie.shape()[1:])
+    with progress_bar("Exporting", movie.shape()[0], progress) as advance:
+        frames = (frame for frame in frames if not advance(1))  # type: ignore[func-returns-value]
+        if light_table is None:
+            movie_file.write(path, movie, frames)
+        else:
+            write_folder(path, movie, frames, speeds_of_levels(light_table, about["min_speed"], about["max_speed"]))
+    return about
+
+
+def _field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: float, circles: Any) -> Grid:
+    """Pixels that cover a box. They are square, unless that is at odds with whole ones filling each period."""
+    start, period = np.zeros((2, len(low))) if circles is None else np.asarray(circles, np.float64)
+    low, high = np.where(period > 0, [start, start + period], [low, high])
     if pixel is None:
         pixel = max(0.3 * fine**0.5, float(np.max(high - low)) / _MOST_DEFAULT_PIXELS[len(low)])
     pixel = checks.positive("pixel_size", pixel)
-    shape = np.maximum(np.ceil((high - low) / pixel), 4)
-    return Grid((low + high - (shape - 1) * pixel) / 2, np.full(len(low), pixel), tuple(map(int, shape)))
+    if period.any():
+        pixel = period.max() / max(round(period.max() / pixel), 4)
+    shape = np.maximum(np.ceil((high - low) / pixel - 1e-6), 4)
+    spacing = np.where(period > 0, period / shape, pixel)
+    return Grid((low + high - (shape - 1) * spacing) / 2, spacing, tuple(map(int, shape)), period > 0)
 
 
 def _check_size(path: Path, count: int, shape: tuple[int, ...]) -> None:

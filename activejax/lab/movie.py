@@ -1,7 +1,8 @@
-"""An exported potential on disk, as HDF5 or as a TIFF stack."""
+"""Exported frames on disk, as HDF5 or as an ImageJ TIFF stack."""
 
 import json
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +12,14 @@ import numpy as np
 import tifffile
 
 from activejax.base.limits import fits_in_memory
+from activejax.laws.chamber import OPEN, Chamber
 from activejax.storage.atomic import PathLike, replacing
 from activejax.storage.opening import check_version, existing_file
 
 FORMAT = "activejax-potential"
-FORMAT_VERSION = 2  # which adds start_positions. A file without them is written as version 1, which 0.1 can read
+FORMAT_VERSION = 2
 _NEEDED = (
-    *("potential", "x", "frame_times", "start_mean", "start_covariance", "duration", "pixel_size"),
+    *("x", "frame_times", "start_mean", "start_covariance", "duration", "pixel_size"),
     *("particle", "tau", "D", "D_thermal", "potential_scale", "force_scale"),
 )
 SUFFIXES = (".h5", ".hdf5", ".tif", ".tiff")
@@ -37,6 +39,15 @@ class Movie(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return (len(self.frame_times), *(len(axis) for axis in self.axes[::-1]))
 
+    def quantity(self) -> str:
+        return self.attributes.get("quantity", "potential")
+
+    def chamber(self) -> Chamber:
+        spacing = np.array([np.ptp(axis) / (len(axis) - 1) for axis in self.axes])
+        low, high = (np.array([axis[end] for axis in self.axes]) for end in (0, -1))
+        edges = self.attributes.get("edges", ",".join([OPEN] * len(low))).split(",")
+        return Chamber(low - spacing / 2, high + spacing / 2, self.shape()[:0:-1], tuple(edges))
+
     def arrays(self) -> dict[str, np.ndarray]:
         named = dict(zip("xyz", self.axes, strict=False))
         named |= {} if self.start_positions is None else {"start_positions": self.start_positions}
@@ -47,78 +58,97 @@ class Movie(NamedTuple):
             "start_covariance": self.start_covariance,
         }
 
+    def header(self) -> dict[str, Any]:
+        return {"format": FORMAT, "format_version": FORMAT_VERSION, **self.attributes}
+
+    def as_json(self, **more: Any) -> str:
+        """For formats of pictures, whose first row is the top."""
+        arrays = {name: (array[::-1] if name == "y" else array).tolist() for name, array in self.arrays().items()}
+        return json.dumps({**self.header(), **arrays, **more})
+
 
 def write(path: Path, movie: Movie, frames: Iterator[np.ndarray]) -> None:
-    version = 1 if movie.start_positions is None else FORMAT_VERSION
-    attributes = {"format": FORMAT, "format_version": version, **movie.attributes}
     with replacing(path) as temporary:
-        (_write_hdf5 if path.suffix.lower().startswith(".h") else _write_tiff)(temporary, movie, attributes, frames)
+        (_write_hdf5 if path.suffix.lower().startswith(".h") else _write_tiff)(temporary, movie, frames)
 
 
-def _write_hdf5(path: Path, movie: Movie, attributes: dict[str, Any], frames: Iterator[np.ndarray]) -> None:
+def _write_hdf5(path: Path, movie: Movie, frames: Iterator[np.ndarray]) -> None:
+    attributes = movie.header()
     # Through a Python file, a full disk is a plain OSError and does not leave HDF5 in a broken state.
     with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(attributes)
         for name, array in {**movie.arrays(), "target_draws": movie.reference}.items():
             if array is not None:
                 file[name] = array
-        potential = file.create_dataset("potential", movie.shape(), np.float32)
-        potential.attrs["units"] = attributes["potential_unit"]
-        for dimension, name in zip(potential.dims, ["frame_times", *"xyz"[: len(movie.axes)][::-1]], strict=True):
+        values = file.create_dataset(movie.quantity(), movie.shape(), np.float32)
+        values.attrs["units"] = attributes[f"{movie.quantity()}_unit"]
+        for dimension, name in zip(values.dims, ["frame_times", *"xyz"[: len(movie.axes)][::-1]], strict=True):
             file[name].attrs["units"] = attributes["time_unit" if name == "frame_times" else "length_unit"]
             file[name].make_scale(name)
             dimension.attach_scale(file[name])
         for index, frame in enumerate(frames):
-            potential[index] = frame
+            values[index] = frame
 
 
-def _write_tiff(path: Path, movie: Movie, attributes: dict[str, Any], frames: Iterator[np.ndarray]) -> None:
-    arrays, shape = movie.arrays(), movie.shape()
-    if "y" in arrays:
-        arrays["y"] = arrays["y"][::-1]  # viewers put the first row on top
-    page = shape[-2:] if len(shape) > 2 else (1, shape[1])
-    tifffile.imwrite(
-        path,
-        (rows[::-1] for frame in frames for rows in frame.reshape(-1, *page)),
-        shape=(*shape[:-2], *page) if len(shape) > 2 else (shape[0], *page),
-        dtype=np.float32,
-        photometric="minisblack",
-        bigtiff=4 * math.prod(shape) > 2**31,
-        metadata={**attributes, **{name: array.tolist() for name, array in arrays.items()}},
-    )
+def _write_tiff(path: Path, movie: Movie, frames: Iterator[np.ndarray]) -> None:
+    shape, about, spacing = movie.shape(), movie.attributes, np.resize(movie.chamber().spacing(), 3)
+    shape = shape if len(shape) > 2 else (shape[0], 1, shape[1])
+    metadata = {"axes": "TZYX" if len(shape) > 3 else "TYX", "finterval": 1 / about["frame_rate"]}
+    metadata |= {"unit": about["length_unit"], "tunit": {"s": "sec"}.get(about["time_unit"], about["time_unit"])}
+    metadata |= {"spacing": spacing[2], "fps": about["frame_rate"], "Info": movie.as_json()}
+    with warnings.catch_warnings(action="ignore"):  # above 4 GB it tells of writing one header only, as ImageJ does
+        tifffile.imwrite(
+            path,
+            (rows[::-1] for frame in frames for rows in frame.reshape(-1, *shape[-2:])),
+            shape=shape,
+            dtype=np.float32,
+            imagej=True,
+            resolution=tuple(np.clip(1 / spacing[:2], 2**-31, 2**31)),
+            metadata=metadata,
+        )
+
+
+def _content(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        from activejax.lab.grey_frames import read_folder
+
+        found = read_folder(path)
+    elif h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            found = {
+                name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()
+            }
+            return found | ({name: file[name][...] for name in file} if found.get("format") == FORMAT else {})
+    else:
+        with tifffile.TiffFile(path) as file:
+            found = json.loads((file.imagej_metadata or {})["Info"] if file.is_imagej else file.pages.first.description)
+            pages = file.asarray()
+            found[found.get("quantity", "potential")] = pages[..., ::-1, :] if "y" in found else pages
+    return found | ({"y": found["y"][::-1]} if "y" in found else {})
 
 
 def read(path: PathLike) -> tuple[Movie, np.ndarray]:
-    path = existing_file(path)
+    path = Path(path) if isinstance(path, str | Path) and Path(path).is_dir() else existing_file(path)
     fits_in_memory(f"Replaying {path}", 3.0 * path.stat().st_size, "Export fewer frames or pixels.")
     try:
-        if h5py.is_hdf5(path):
-            with h5py.File(path) as file:
-                found = {
-                    name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()
-                }
-                found |= {name: file[name][...] for name in file} if found.get("format") == FORMAT else {}
-        else:
-            with tifffile.TiffFile(path) as file:
-                found = json.loads(file.pages.first.description)
-                found["potential"] = file.asarray()[..., ::-1, :]
-                found |= {"y": found["y"][::-1]} if "y" in found else {}
+        found = _content(path)
         if found["format"] != FORMAT:
             raise KeyError("format")
-    except (OSError, KeyError, TypeError, ValueError):
+    except (OSError, KeyError, TypeError, ValueError, IndexError):
         raise ValueError(
             f"{path} is truncated, or is not a potential that activejax exported. Export it again."
         ) from None
     check_version(path, found.get("format_version"), FORMAT_VERSION)
-    if missing := [name for name in _NEEDED if name not in found]:
+    quantity = found.get("quantity", "potential")
+    if missing := [name for name in (quantity, *_NEEDED) if name not in found]:
         raise ValueError(f"{path} lacks {', '.join(missing)}, so it was changed after its export. Export it again.")
     axes = [np.asarray(found.pop(name)) for name in "xyz" if name in found]
     times, mean, covariance = (
         np.asarray(found.pop(name)) for name in ("frame_times", "start_mean", "start_covariance")
     )
-    frames, reference = found.pop("potential"), found.pop("target_draws", None)
+    frames, reference = found.pop(quantity), found.pop("target_draws", None)
     positions = np.asarray(found.pop("start_positions")) if "start_positions" in found else None
     movie = Movie(found, axes, times, mean, covariance, positions, reference)
-    if frames.size != np.prod(movie.shape()):
+    if frames.size != math.prod(movie.shape()):
         raise ValueError(f"{path} is truncated: it lacks some of its frames. Export it again.")
     return movie, frames.reshape(movie.shape())

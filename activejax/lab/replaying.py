@@ -1,56 +1,23 @@
 """`replay`: play an exported file to fresh particles, as an apparatus would."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from activejax.base import checks, splines
-from activejax.base.pytree import Scalar, as_arrays, pytree
-from activejax.base.shapes import Columns, Mask, Number
+from activejax.base import checks
+from activejax.base.pytree import as_arrays, replace
 from activejax.engine import sampling
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
 from activejax.lab import movie as movie_file
-from activejax.laws.base import Method
+from activejax.laws.chamber import Chamber
+from activejax.laws.frames import Landscape, Light, Shown, stepped
 from activejax.laws.schedule import MAX_STEPS, Plan
-from activejax.laws.starts import GaussianStart, GivenStart, Start
-from activejax.particles import PARTICLES, Particle
+from activejax.laws.starts import GaussianStart, GivenStart, Start, UniformStart
+from activejax.particles import PARTICLES
 from activejax.particles.noise import seed_of
 from activejax.storage.atomic import PathLike
 
-
-@pytree
-class _Playback(Method):
-    frames: Any  # (frames, x, y, z), scaled so that minus the gradient is a velocity
-    switches: Any  # (frames − 1,) time left at which each later frame comes on
-    origin: Any
-    spacing: Scalar
-    top_speed: Scalar
-
-    name = "replay"
-
-    @property
-    def dim(self) -> int:
-        return len(self.origin)
-
-    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
-        return splines.locate((x - self.origin[:, None]) / self.spacing, jnp.array(self.frames.shape[1:], np.int32), 2)
-
-    def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        """Differences between neighbouring pixels, interpolated. Outside the frame there is no force."""
-        first, t, outside = self._locate(x)
-        nodes = splines.stencil(first, jnp.array(self.frames.shape[1:], np.int32), 2)
-        pixels = self.frames.reshape(len(self.frames), -1)[jnp.sum(self.switches >= s), nodes]
-        drift = jnp.where((outside == 0).all(axis=0, keepdims=True), -splines.gradient(pixels, t, 2) / self.spacing, 0)
-        return drift * jnp.minimum(1, self.top_speed / jnp.sqrt(sum(row**2 for row in drift)))[None]
-
-    def lost(self, particle: Particle, x: Columns) -> Mask:
-        return (self._locate(x)[2] != 0).any(axis=0)
-
-    def why_lost(self) -> str:
-        return "they left the field of view, or diverged. Use a higher frame rate or force cap, or more substeps"
+_SUBSTEPS = 16
 
 
 def replay(
@@ -58,7 +25,9 @@ def replay(
     path: PathLike,
     n: int,
     *,
-    substeps: int = 16,
+    hold: float = 0.0,
+    diameter: float | None = None,
+    substeps: int = _SUBSTEPS,
     merge_frames: int = 1,
     merge_pixels: int = 1,
     max_force: float | None = None,
@@ -69,23 +38,37 @@ def replay(
 
     Args:
         key: a JAX random key.
-        path: a file from `export`.
+        path: a file or folder from `export`.
         n: the number of particles.
-        substeps: steps in each of the file's frames.
+        hold: how long the last frame stays on after the file's own duration.
+        diameter: particles are discs or spheres of this size that repel, simulated by LAMMPS. See `Result.crowding`.
+        substeps: steps in each of the file's frames. A designed protocol's own step sets them, and this scales that.
         merge_frames: average this many frames into one, to see what a slower frame rate costs.
         merge_pixels: average this many pixels along each axis into one, to see what coarser pixels cost.
         max_force: cap the force at this, in the file's unit of force (pN with physical units).
         snapshots, progress: as for `sample`.
     """
     key, n = checks.random_key(key), checks.count("n", n)
-    job = playback(key, *movie_file.read(path), substeps, merge_frames, merge_pixels, max_force)
-    return sampling.run(sampling.with_snapshots(job, snapshots), n, None, progress)
+    movie, frames = movie_file.read(path)
+    job = playback(key, movie, frames, hold, substeps, merge_frames, merge_pixels, max_force)
+    return played(job, movie, n, diameter, snapshots, progress)
+
+
+def played(
+    job: Job, movie: movie_file.Movie, n: int, diameter: float | None, snapshots: sampling.Snapshots, progress: bool
+) -> Result:
+    if diameter is None:
+        return sampling.run(sampling.with_snapshots(job, snapshots), n, None, progress)
+    from activejax.lab.crowding import crowded
+
+    return crowded(job, movie.reference, n, checks.positive("diameter", diameter), snapshots, progress)
 
 
 def playback(
     key: Array,
     movie: movie_file.Movie,
     frames: np.ndarray,
+    hold: float,
     substeps: int,
     merge_frames: int,
     merge_pixels: int,
@@ -93,28 +76,53 @@ def playback(
 ) -> Job:
     about, dim, count = movie.attributes, len(movie.axes), len(frames)
     substeps = checks.count("substeps", substeps, most=MAX_STEPS // count)
-    hold = checks.count("merge_frames", merge_frames, most=count)
+    hold, merged = checks.positive("hold", hold, or_zero=True), checks.count("merge_frames", merge_frames, most=count)
     binning = checks.count("merge_pixels", merge_pixels, most=max(1, min(frames.shape[1:]) // 4))
     particle = PARTICLES[about["particle"]](about["tau"], about["D"], about["D_thermal"])
-    mobility = about["D"] / about["potential_scale"]
-    cap = np.inf if max_force is None else checks.positive("max_force", max_force) * mobility / about["force_scale"]
 
+    borders = np.linspace(about["duration"], 0, count + 1)
+    step = about["step"] / 2 * _SUBSTEPS / substeps if "step" in about else borders[-2] / substeps
+    if (about["duration"] + hold) / step > MAX_STEPS:
+        raise ValueError(f"A hold of {hold:.3g} takes over {MAX_STEPS:,} steps. Shorten it, or lower substeps.")
     frames = frames.transpose(0, *range(dim, 0, -1))
-    starts = np.unique(np.maximum(np.arange(count - hold, -hold, -hold), 0))  # a short group goes first
-    if hold > 1:
+    starts = np.unique(np.maximum(np.arange(count - merged, -merged, -merged), 0))  # a short group goes first
+    if merged > 1:
         frames = np.stack([group.mean(axis=0) for group in np.split(frames, starts[1:])])
-    if binning > 1:
-        sizes = [size // binning for size in frames.shape[1:]]
-        frames = frames[:, *(slice(size * binning) for size in sizes)]
-        frames = frames.reshape(-1, *(part for size in sizes for part in (size, binning))).mean(
-            tuple(range(2, 2 * dim + 1, 2))
-        )
-    origin = np.array([axis[:binning].mean() for axis in movie.axes])
-    time_left = np.linspace(about["duration"], 0, count * substeps + 1)
-    method = _Playback(
-        frames * np.float32(mobility), time_left[starts[1:] * substeps], origin, about["pixel_size"] * binning, cap
-    )
-    start: Start = GivenStart(movie.start_positions)
-    if movie.start_positions is None:
-        start = GaussianStart(movie.start_mean, np.linalg.cholesky(movie.start_covariance))
-    return as_arrays(Job(method, particle, Plan(time_left, start, euler=True), None, seed_of(key)))
+    if "step" in about:  # a design shows most of its frames many times over
+        is_new = np.array([True, *map(np.any, frames[1:] != frames[:-1])])
+        frames, starts, borders = frames[is_new], np.arange(is_new.sum()), np.append(borders[starts[is_new]], 0)
+    chamber, frames = _binned(movie.chamber(), frames, binning)
+    frames, switches = chamber.padded(chamber.blurred(frames, about.get("blur", 0))), borders[starts[1:]]
+
+    method: Shown
+    if movie.quantity() == "speed":
+        if max_force is not None:
+            raise ValueError("This file sets speeds, and has no force to cap. Leave out max_force.")
+        method = Light(frames.clip(about["min_speed"], about["max_speed"]), switches, chamber, lag=about["lag"])
+    else:
+        mobility = about["D"] / about["potential_scale"]
+        cap = np.inf if max_force is None else checks.positive("max_force", max_force) * mobility / about["force_scale"]
+        method = Landscape(frames * np.float32(mobility), switches, chamber, top_speed=cap)
+    plan = Plan(stepped(np.append(borders, [-hold] * (hold > 0)), step), _start(movie), euler=True)
+    return as_arrays(Job(method, particle, plan, None, seed_of(key)))
+
+
+def _binned(chamber: Chamber, frames: np.ndarray, binning: int) -> tuple[Chamber, np.ndarray]:
+    if binning == 1:
+        return chamber, frames
+    sizes, left_over = np.divmod(chamber.shape, binning)
+    if left_over[~chamber.has("open")].any():
+        raise ValueError(f"merge_pixels must divide the chamber's {chamber.shape} pixels. Choose another.")
+    frames = frames[:, *(slice(size * binning) for size in sizes)]
+    frames = frames.reshape(-1, *(part for size in sizes for part in (size, binning)))
+    chamber = replace(chamber, high=chamber.high - left_over * chamber.spacing(), shape=tuple(sizes.tolist()))
+    return chamber, frames.mean(tuple(range(2, frames.ndim, 2)))
+
+
+def _start(movie: movie_file.Movie) -> Start:
+    chamber = movie.chamber()
+    if movie.start_positions is not None:
+        return GivenStart(movie.start_positions)
+    if movie.attributes.get("start") == "uniform":
+        return UniformStart(chamber.low, chamber.high)
+    return GaussianStart(movie.start_mean, np.linalg.cholesky(movie.start_covariance), chamber.circles())

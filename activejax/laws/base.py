@@ -129,6 +129,10 @@ class Method:
         """The periodic axes, as in an `Extent`."""
         return None
 
+    def box(self) -> Any:
+        """The corners (2, dim) of the chamber, if there is one."""
+        return None
+
     def to_user(self, x: Columns) -> Columns:
         x, coordinates = wrapped(x, self.circles()), self.coordinates()
         return x if coordinates is None else coordinates.outward(x)[0]

@@ -46,6 +46,8 @@ def resolve(target: Target | None, particle: Particle, method: str | Steering, r
 
 def resolve_law(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> ForceLaw:
     law = resolve(target, particle, method, request)
+    if not isinstance(law, ForceLaw | Guided):
+        raise ValueError("A projector sets the speed, and has no force or potential. Export it to see its frames.")
     if not isinstance(law, ForceLaw):
         raise ValueError(
             f"{law.name} is a baseline, not a force on active particles. "

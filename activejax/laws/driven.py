@@ -100,7 +100,7 @@ def _least_drive(extent: Extent, particle: Particle, widest: Array, has_edges: b
     # Thermal noise speeds the path up by itself, and makes the cloud forget.
     thermal, typical = particle.D_thermal / particle.D, jnp.sqrt(extent.feature) * jnp.sqrt(extent.spread())
     mixing = jnp.sqrt(1 + thermal + 6 * thermal**2 * alpha / typical)
-    return 1 + onset * (11.5 + (2.0 if has_edges else 0.6) * efolds) / mixing
+    return 1 + onset * (19 + efolds if has_edges else 11.5 + 0.6 * efolds) / mixing
 
 
 @set_up(4)

@@ -76,7 +76,7 @@ class OwnLaw(ForceLaw):
         fractions = np.interp(np.linspace(1, 0, (request.steps or _STEPS) + 1), clock, left)
         # The last step stops just short of zero, where a potential with a sharp edge is infinite.
         fractions[-1] = fractions[-2] * 0.01
-        time_left = self.given._T * fractions.astype(float_type())
+        time_left = jnp.asarray(self.given._T, float_type()) * fractions.astype(float_type())
         return schedule.Plan(time_left, self.given._start, strain=None)
 
     def gauge(self, before: State, after: State, h: Number) -> Number:

@@ -36,6 +36,15 @@ class GaussianStart(Start):
 
 
 @pytree
+class UniformStart(Start):
+    low: Any
+    high: Any
+
+    def place(self, noise: Noise) -> Columns:
+        return self.low[:, None] + (self.high - self.low)[:, None] * noise.uniform(len(self.low))
+
+
+@pytree
 class SlenderStart(Start):
     """A Gaussian in very many dimensions: round, but for a few longer axes."""
 

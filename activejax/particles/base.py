@@ -11,6 +11,7 @@ from activejax.base.branching import either
 from activejax.base.pytree import Scalar, assign, float_type
 from activejax.base.shapes import Columns, Number
 from activejax.particles.noise import Noise
+from activejax.storage.registry import Saveable
 
 GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displacement is all but Gaussian
 
@@ -44,7 +45,7 @@ def bridge(before: Array, after: Array, u: Array, normal: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Particle:
+class Particle(Saveable):
     """A subclass supplies `_stationary` and `_propel`.
 
     Both work on the velocity in units of √(D/τ), so no choice of units overflows.

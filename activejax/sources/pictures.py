@@ -15,7 +15,9 @@ from activejax.tables.pictures import MOST_PIXELS, pixels_of, read_pixels, too_l
 _MOST_CELLS = 1024  # along the longer side
 
 
-def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto", periodic: Any = False) -> Target:
+def from_image(
+    path_or_array: Any, *, width: float = 10.0, ink: str = "auto", periodic: Any = False, background: float = 0.0
+) -> Target:
     """A 2-D target whose density is a picture's amount of ink, upright and centred on the origin.
 
     Args:
@@ -23,12 +25,16 @@ def from_image(path_or_array: Any, *, width: float = 10.0, ink: str = "auto", pe
         width: the picture's width, in units of length.
         ink: "dark" (on a light ground), "light" (on a dark ground), or "auto" to tell from the border.
         periodic: whether opposite edges are joined: one flag, or one each for x and y.
+        background: the density where there is no ink, as a share of that at the most ink. A `Projector` needs one.
     """
     width = checks.positive("width", width)
     ink = checks.choice("value of ink", ink, ("auto", "dark", "light"))
     wraps = checks.flags("periodic", periodic, 2)
     is_path = isinstance(path_or_array, str | os.PathLike)
     density = _ink(*_grey_and_opacity(read_pixels(path_or_array) if is_path else pixels_of(path_or_array)), ink)
+    if not checks.positive("background", background, or_zero=True) < 1:
+        raise ValueError(f"background must be a share from 0 to below 1, not {background!r}.")
+    density = background * density.max() + (1 - background) * density
     size = np.array(density.shape[::-1]) * width / density.shape[1]
 
     # Finer cells than pixels keep thin lines sharp under the table's own slight blur.

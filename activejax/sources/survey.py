@@ -58,7 +58,10 @@ def fine_scales(score: HostScore, draws: np.ndarray, least: float = 0.0) -> tupl
             direction /= np.linalg.norm(direction)
         typical = np.mean((direction @ slopes) ** 2)
         extreme = max(np.quantile(slopes**2, 0.995, axis=1).max() / 8, typical)
-        feature = var * max(1 / typical - 1, 1) if typical > 0.2 else feature
+        # A feature is followed down as far as 0.05, since a ring's slopes are shared between directions.
+        feature = (
+            min(feature, var * max(1 / typical - 1, 1)) if typical > (0.05 if len(draws) <= 3 else 0.2) else feature
+        )
         finest = 3 * var if extreme > 0.1 else finest
         if extreme < 1e-3 and var < 1e-6 * total:
             break

@@ -1,4 +1,4 @@
-"""The state of an unfinished training run."""
+"""The state of an unfinished training run or design."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from activejax.storage.atomic import PathLike
 
 class Identity(NamedTuple):
     run: str  # a digest of the data, the key and the sizes
-    optimiser: np.ndarray  # how it behaves
+    figures: np.ndarray  # that must agree to rounding, such as how the optimiser behaves
 
 
 def _is_key(leaf: Any) -> bool:
@@ -27,7 +27,7 @@ def _by_name(state: Any) -> dict[str, Any]:
 def write(path: PathLike, identity: Identity, state: Any, history: np.ndarray, is_from_first: bool) -> None:
     if jax.process_index() == 0:
         header = {"kind": "checkpoint", "identity": identity.run, "begun_in_version_1": is_from_first}
-        container.write(path, header, {**_by_name(state), "history": history, "optimiser": identity.optimiser})
+        container.write(path, header, {**_by_name(state), "history": history, "figures": identity.figures})
 
 
 def is_from_first_release(path: PathLike) -> bool:
@@ -35,7 +35,9 @@ def is_from_first_release(path: PathLike) -> bool:
     return header["format_version"] == 1 or header.get("begun_in_version_1", False)
 
 
-def read(path: PathLike, identity: Identity, like: Any) -> tuple[Any, np.ndarray]:
+def read(
+    path: PathLike, identity: Identity, like: Any, compared: str = "the optimizer or its learning rate"
+) -> tuple[Any, np.ndarray]:
     header, arrays = container.read(path)
     cure = "Use the earlier ones to resume, or delete the file to start again."
     if header.get("kind") != "checkpoint" or header.get("identity") != identity.run:
@@ -43,14 +45,12 @@ def read(path: PathLike, identity: Identity, like: Any) -> tuple[Any, np.ndarray
     leaves, structure = jax.tree.flatten(like)
     names = list(map(str, range(len(leaves))))  # version 1 went by position
     if header["format_version"] > 1:
-        names, known = list(_by_name(like)), arrays["optimiser"]
-        is_same = known.shape == identity.optimiser.shape and np.allclose(
-            known, identity.optimiser, rtol=2e-3, equal_nan=True
+        names, known = list(_by_name(like)), arrays["figures"]
+        is_same = known.shape == identity.figures.shape and np.allclose(
+            known, identity.figures, rtol=2e-3, equal_nan=True
         )
-        if not is_same or {*names, "history", "optimiser"} != set(arrays):
-            raise ValueError(
-                f"{path} is not a checkpoint of this run: the optimizer or its learning rate differs. {cure}"
-            )
+        if not is_same or {*names, "history", "figures"} != set(arrays):
+            raise ValueError(f"{path} is not a checkpoint of this run: {compared} differs. {cure}")
     found = [
         jax.random.wrap_key_data(arrays[name], impl=jax.random.key_impl(leaf)) if _is_key(leaf) else arrays[name]
         for name, leaf in zip(names, leaves, strict=True)

@@ -13,12 +13,14 @@ from activejax.storage.atomic import PathLike
 
 
 def save(path: PathLike, thing: registry.Saveable) -> None:
-    """Write a target, a protocol or a result to one self-describing file, by convention `*.aj`.
+    """Write a target, a particle, a protocol or a result to one self-describing file, by convention `*.aj`.
 
     Targets that call a Python function of yours cannot be saved. Protocols made from them can.
     """
     if not isinstance(thing, registry.Saveable):
-        raise ValueError(f"save(path, thing) takes a target, a protocol or a result, not {type(thing).__name__}.")
+        raise ValueError(
+            f"save(path, thing) takes a target, a particle, a protocol or a result, not {type(thing).__name__}."
+        )
     arrays: dict[str, Any] = {}
     container.write(path, {"kind": "object", "object": _encode(thing, "", arrays)}, arrays)
 

@@ -25,7 +25,7 @@ _SUBSTEPS = 8
 @stored("protocol")
 @pytree
 class Protocol(Steering, Saveable):
-    """What `calibrate` returns. Pass it as the `method` of `sample`, `force` or `potential`.
+    """What `calibrate` and `design` return. Pass it as the `method` of `sample`, `force` or `potential`.
 
     It is a series of frames, each held fixed, for one particle and one target.
 
@@ -34,7 +34,8 @@ class Protocol(Steering, Saveable):
         particle: the particle it was calibrated for.
         start_mean, start_covariance: the Gaussian that particles start from, shapes (dim,) and (dim, dim).
         accuracy: measured on `n` fresh particles: the `total_variation` on cells of side `cell`, the `floor`
-            that exact draws get, and the share `lost`.
+            that exact draws get, and the share `lost`. A designed one adds the total variation when `held` for as long
+            again, that of the `naive` protocol, and for tweezers the mean `work` on a particle.
     """
 
     target: Target
@@ -69,12 +70,12 @@ class Protocol(Steering, Saveable):
         wanted, given = (np.array(jax.tree.leaves(either)) for either in (self.particle, particle))
         if particle.name != self.particle.name or not np.allclose(given, wanted, rtol=1e-4, atol=0):
             raise ValueError(
-                f"This protocol was calibrated for {self.particle}, not {particle}. "
-                "Use protocol.particle, or calibrate again."
+                f"This protocol was {self.name} for {self.particle}, not {particle}. "
+                "Use protocol.particle, or make it again."
             )
         if target is not None and target is not self.target and not _matches(self, target):
             raise ValueError(
-                "This protocol was calibrated for another target. Use protocol.target, or calibrate again."
+                f"This protocol was {self.name} for another target. Use protocol.target, or make it again."
             )
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -167,7 +168,26 @@ def train_block(
                 index < span[1], lambda: step(state, index), lambda: (state, jnp.zeros((), examples.rows.dtype))
             )
 
+        if length == 1:
+            return step(state, span[0])
         state, values = lax.scan(step_if_due, state, span[0] + jnp.arange(length))
         return state, values.sum() / (span[1] - span[0]).astype(values.dtype)
 
     return on_each_device(block, mesh)(target, examples, state, seed, span)
+
+
+def train_span(
+    target: Learned, examples: Examples, state: TrainingState, seed: Any, span: Any, *settings: Any
+) -> tuple[TrainingState, float]:
+    """`settings` are the last four arguments of `train_block`."""
+    if not is_unet(target):
+        state, loss = train_block(target, examples, state, seed, span, *settings)
+        return state, float(loss)
+    # Inside a loop, XLA's CPU gradients of convolutions are over ten times slower.
+    (optimiser, batch_size, _, mesh), losses = settings, []
+    for index in range(*span):
+        state, loss = train_block(
+            target, examples, state, seed, np.int32([index, index + 1]), optimiser, batch_size, 1, mesh
+        )
+        losses.append(float(loss))
+    return state, float(np.mean(losses))

@@ -29,7 +29,7 @@ from activejax.sources.learning.objective import (
     TrainingState,
     held_out_loss,
     is_unet,
-    train_block,
+    train_span,
     with_weights,
 )
 from activejax.sources.learning.optimisers import behaviour, check_optimiser, default_optimiser
@@ -132,9 +132,9 @@ def fit(
                 examples = _examples(
                     data, gradients, data.typical(kept, draws, min(2 * block * batch_size, data.most_rows()))
                 )
-            state, loss = train_block(working, examples, state, seed, span, optimiser, batch_size, block, mesh)
+            state, loss = train_span(working, examples, state, seed, span, optimiser, batch_size, block, mesh)
             average = jax.device_get((state.average, state.statistics))
-            row = [span[1], float(loss), float(held_out_loss(with_weights(local, *average), held))]
+            row = [span[1], loss, float(held_out_loss(with_weights(local, *average), held))]
             if not np.isfinite(row).all():
                 raise ValueError(
                     f"The loss turned NaN or infinite between steps {span[0]} and {span[1]}. "

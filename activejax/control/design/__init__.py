@@ -1,0 +1,1 @@
+"""Protocols within an apparatus's limits, found by optimising through the simulation."""

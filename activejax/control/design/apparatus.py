@@ -1,0 +1,235 @@
+"""What an apparatus can show. Each kind supplies the few rules in which designing for it differs."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import checks
+from activejax.base.pytree import assign, pytree, replace
+from activejax.control.design import fields
+from activejax.control.design.pattern import Pattern
+from activejax.laws.chamber import WALLS, Chamber
+from activejax.laws.frames import Landscape, Light, Shown
+from activejax.particles import Particle
+from activejax.storage.registry import stored
+
+
+class Apparatus:
+    """Its frames are fields on a chamber's pixels: D·𝒱 for tweezers, and speeds for a projector."""
+
+    pixel_size: Any
+    frame_rate: Any
+    blur: Any
+    _quantity: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        checked = {
+            name: checks.positive(name, value, or_zero=name in ("blur", "lag")) for name, value in vars(self).items()
+        }
+        assign(self, **checked)
+
+    def _shown(self, chamber: Chamber, frames: Any, switches: Any, **more: Any) -> Shown:
+        """For frames that the optics have blurred already."""
+        raise NotImplementedError
+
+    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
+        """The apparatus with the limits to design for, the time step, and T. Refuses what cannot be done."""
+        raise NotImplementedError
+
+    def _naive(self, pattern: Pattern) -> np.ndarray:
+        raise NotImplementedError
+
+    def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
+        raise NotImplementedError
+
+    def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
+        """Nearly within the limits. `tension` is what the last such call left, or None."""
+        raise NotImplementedError
+
+    def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
+        raise NotImplementedError
+
+    def _descent(self, pattern: Pattern, frame: Array, gradient: Array) -> tuple[Array, Array]:
+        """The direction to change a frame in, and the square of its size as a share of the limits."""
+        raise NotImplementedError
+
+    def _moved(self, frame: Array, change: Array) -> Array:
+        raise NotImplementedError
+
+    def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
+        """A frame on the way, from where the pilots are."""
+        raise NotImplementedError
+
+
+def _too_short(T: float, least: float, distance: float, usual: float) -> ValueError:
+    return ValueError(
+        f"T = {T:.3g} is too short: particles must travel {distance:.3g} on average, which takes at least {least:.3g} "
+        f"within these limits. Leave T out, or give about {usual:.2g}."
+    )
+
+
+@stored("tweezers")
+@pytree
+class Tweezers(Apparatus):
+    """An apparatus that shows a potential.
+
+    Args:
+        max_drift: the greatest force over the drag, in length/time.
+        pixel_size: in units of length.
+        frame_rate: frames per unit of time.
+        blur: the standard deviation of the optics' Gaussian blur, in units of length.
+    """
+
+    max_drift: Any
+    pixel_size: Any
+    frame_rate: Any
+    blur: Any = 0.0
+
+    _quantity = "potential"
+
+    def _shown(self, chamber: Chamber, frames: Any, switches: Any, **more: Any) -> Shown:
+        return Landscape(chamber.padded(frames), switches, chamber, top_speed=None, **more)
+
+    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
+        width, total = float(pattern.width), particle.D + particle.D_thermal
+        own = min((pattern.dim * particle.D / particle.tau) ** 0.5, 3 * particle.D / width) + particle.D_thermal / width
+        # More force than holds the pattern well would only call for shorter steps.
+        drift = min(self.max_drift, max(4 * own, 0 if T is None else 4 * pattern.distance / T))
+        usual = 3.2 * pattern.distance / drift + 4 * width / drift + min(particle.tau, 20 * width / drift)
+        usual = max(usual, 4 * width**2 / total, 4 / self.frame_rate)
+        if T is not None and (least := pattern.distance / self.max_drift) > T:
+            raise _too_short(T, least, pattern.distance, usual)
+        step = min(0.25 * width / drift, float(particle._time_to_spread((0.2 * width) ** 2)))
+        return replace(self, max_drift=drift), step, T or usual
+
+    def _naive(self, pattern: Pattern) -> np.ndarray:
+        """Level inside the pattern, with walls as steep as allowed."""
+        return self.max_drift * pattern.distances()[0]
+
+    def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
+        """A rounded floor, since swimmers gather wherever the force just stops them."""
+        outside, inside = pattern.distances()
+        depth = max(inside.max(), 1e-30)
+        bowl = 2 * depth / np.pi * (np.sin(np.pi / 2 * inside / depth))
+        run = (particle.D * particle.tau) ** 0.5
+        rim = min(self.max_drift, (pattern.dim * particle.D / particle.tau) ** 0.5) * run**2 / (run**2 + depth**2)
+        level = -np.log(np.maximum(pattern.masses / pattern.masses.max(), 0.05))
+        passive = particle.D_thermal + particle.D * depth**2 / (run**2 + depth**2)
+        return fields.blurred(
+            pattern.chamber, self.max_drift * outside - rim * bowl + passive * level, 0.3 * pattern.width
+        )
+
+    def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
+        tension = fields.no_tension(chamber, frame) if tension is None else tension
+        return fields.within_slope(chamber, frame, self.max_drift, tension, rounds)
+
+    def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
+        frame = self._limited(chamber, frame, None, 150)[0]
+        frame = frame - frame.min()
+        rounding = 8 * jnp.finfo(np.float32).eps * frame.max() / chamber.spacing().min()  # in the exported file
+        return frame * jnp.minimum(1, self.max_drift / (fields.greatest_slope(chamber, frame) + rounding + 1e-30))
+
+    def _descent(self, pattern: Pattern, frame: Array, gradient: Array) -> tuple[Array, Array]:
+        direction = fields.filtered(
+            pattern.chamber, gradient, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2)
+        )
+        direction = fields.blurred(pattern.chamber, direction, 0.1 * pattern.width)
+        slopes = sum(
+            jnp.gradient(direction, axis=axis) ** 2 / step**2 for axis, step in enumerate(pattern.chamber.spacing())
+        )
+        return direction, jnp.sum(pattern.masses * slopes) / self.max_drift**2
+
+    def _moved(self, frame: Array, change: Array) -> Array:
+        return frame + change
+
+    def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
+        """Misplaced particles repel like charges, and empty places attract. The walls rise meanwhile."""
+        excess = fields.blurred(pattern.chamber, shares - pattern.masses, pattern.width) / jnp.sum(pattern.masses**2)
+        charge = fields.filtered(pattern.chamber, excess, lambda squares: jnp.where(squares > 0, 1 / squares, 0))
+        return jnp.clip(progress / 0.6, 0, 1) ** 2 * held + gain * self.max_drift / pattern.width * charge
+
+
+@stored("projector")
+@pytree
+class Projector(Apparatus):
+    """An apparatus whose light sets the swimming speed, in place of the particle's own.
+
+    Args:
+        min_speed, max_speed: in the dark and at the brightest, in length/time.
+        pixel_size, frame_rate, blur: as for `Tweezers`.
+        lag: the time in which a swimmer's speed relaxes to that of the light.
+    """
+
+    min_speed: Any
+    max_speed: Any
+    pixel_size: Any
+    frame_rate: Any
+    lag: Any = 0.0
+    blur: Any = 0.0
+
+    _quantity = "speed"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.min_speed >= self.max_speed:
+            raise ValueError(f"min_speed ({self.min_speed:g}) must be below max_speed ({self.max_speed:g}). Swap them.")
+
+    def _shown(self, chamber: Chamber, frames: Any, switches: Any, **more: Any) -> Shown:
+        return Light(
+            chamber.padded(frames).clip(self.min_speed, self.max_speed), switches, chamber, lag=self.lag, **more
+        )
+
+    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
+        ratio, masses = self.max_speed / self.min_speed, pattern.masses
+        misplaced = np.abs(masses - self._nearest_possible(masses) / self._nearest_possible(masses).sum()).sum() / 2
+        message = (
+            f"A still image's contrast is at most the ratio of the speeds, {ratio:.3g}, and this target asks for more: "
+            f"{misplaced:.0%} of it cannot be placed. Give it a background of at least {1 / ratio:.2g} of its peak "
+            "over the whole box (for a picture, background=), or widen the speeds."
+        )
+        if misplaced > 0.05:
+            raise ValueError(message)
+        if misplaced > 0.02:
+            checks.warn(message)
+        speeds = self._first_guess(pattern, particle)
+        diffusivity = particle.tau / pattern.dim / np.sum(masses / speeds) ** 2 + particle.D_thermal
+        wave = np.max(pattern.chamber.high - pattern.chamber.low) / np.pi / (1 if WALLS in pattern.chamber.edges else 2)
+        usual = max(3 * wave**2 / diffusivity + 4 * (particle.tau + self.lag), 4 / self.frame_rate)
+        if T is not None and (least := 4 * pattern.distance / self.max_speed) > T:
+            raise _too_short(T, least, pattern.distance, usual)
+        return self, min(0.35 * float(pattern.width) / self.max_speed, 0.25 * particle.tau), T or usual
+
+    def _nearest_possible(self, masses: np.ndarray) -> np.ndarray:
+        ratio = self.max_speed / self.min_speed
+        options = [np.clip(masses, least, ratio * least) for least in masses.mean() * np.geomspace(1 / ratio, 1, 40)]
+        return min(options, key=lambda option: np.abs(option / option.sum() - masses).sum())
+
+    def _naive(self, pattern: Pattern) -> np.ndarray:
+        """One over the density, at the brightest where that is least."""
+        possible = np.maximum(self._nearest_possible(pattern.masses), np.quantile(pattern.masses, 0.02))
+        return self.max_speed * possible.min() / possible
+
+    def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
+        """Slow swimmers are carried less far by their lag, so some of the spare range is left above."""
+        naive = self._naive(pattern)
+        return naive * (self.min_speed / naive.min()) ** (0.6 if self.lag else 0.1)
+
+    def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
+        return jnp.clip(frame, self.min_speed, self.max_speed), None
+
+    def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
+        return jnp.clip(frame, self.min_speed * (1 + 2e-7), self.max_speed * (1 - 2e-7))  # also after rounding
+
+    def _descent(self, pattern: Pattern, frame: Array, gradient: Array) -> tuple[Array, Array]:
+        direction = fields.blurred(pattern.chamber, frame * gradient, 0.15 * pattern.width)
+        return direction, jnp.mean(direction**2)
+
+    def _moved(self, frame: Array, change: Array) -> Array:
+        return frame * jnp.exp(change)
+
+    def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
+        """Brighter where there are too many, which drives them out."""
+        got, wanted = (fields.blurred(pattern.chamber, one, 2 * pattern.width) for one in (shares, pattern.masses))
+        return held * ((got + 0.1 * got.mean()) / (wanted + 0.1 * got.mean())) ** (gain * (1 - progress))

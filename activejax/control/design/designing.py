@@ -1,0 +1,194 @@
+"""`design`: check the request, find the held frame, then the approach, and measure the result."""
+
+import hashlib
+import os
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from activejax.base import checks
+from activejax.base.limits import fits_in_memory
+from activejax.base.progress import progress_bar
+from activejax.base.pytree import as_arrays, float_type, replace
+from activejax.base.units import BOLTZMANN, unit_attributes
+from activejax.control.calibration.protocol import Protocol, fingerprint
+from activejax.control.design import fields, holding
+from activejax.control.design.apparatus import Apparatus
+from activejax.control.design.approach import best_approach
+from activejax.control.design.measuring import accuracy_of
+from activejax.control.design.pattern import Pattern, chamber_of, into, pattern_of
+from activejax.control.design.protocol import Designed
+from activejax.densities.target import Target, check_physical, check_target, concrete_extent
+from activejax.judging.comparison import reference_draws
+from activejax.laws.chamber import Chamber
+from activejax.particles import Particle, check_particle
+from activejax.particles.noise import seed_of
+from activejax.sources.tabulation.bands import table_of_target
+from activejax.storage import checkpoints
+
+_MOST_DIFFERENT_FRAMES = 48
+_MOST_STEPS = 50_000
+_CHECKPOINT_SECONDS = 2.0
+
+
+def design(
+    key: Array,
+    target: Target,
+    particle: Particle,
+    apparatus: Apparatus,
+    *,
+    box: Any,
+    walls: bool = False,
+    start: Any = "uniform",
+    T: float | None = None,
+    drag: float | None = None,
+    temperature: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Protocol:
+    """Find frames within an apparatus's limits that bring particles to the target, and a last one that holds them.
+
+    Args:
+        key: a JAX random key.
+        target: in 1 or 2 dimensions, with a log-density.
+        particle: the swimmer. A projector's light sets its speed, so its D does not matter there.
+        apparatus: `Tweezers` or a `Projector`.
+        box: the chamber, as a (low, high) pair per axis. It is periodic, unless it has `walls`.
+        start: "uniform", measured positions (m, dim), or another target.
+        T: when the pattern is to be there, rounded up to whole frames. By default, about as soon as it can be.
+        drag, temperature: in pN·s/µm and kelvin, to have the `work` in k_BT. Otherwise it is over the drag.
+        checkpoint: a file that progress is saved to, and resumed from if it exists.
+        progress: show a progress bar.
+    """
+    search_key, check_key, start_key = jax.random.split(checks.random_key(key), 3)
+    dim = check_target(target).dim
+    check_designable(dim)
+    check_particle(particle, dim)
+    check_physical(target, "Design")
+    if not isinstance(apparatus, Apparatus):
+        raise ValueError(f"apparatus must be Tweezers(...) or a Projector(...), not {type(apparatus).__name__}.")
+    unit_attributes(particle, drag, temperature)
+    T = None if T is None else checks.positive("T", T)
+    pixels = chamber_of(box, dim, apparatus.pixel_size, bool(walls))
+    positions = _start_positions(start_key, start, pixels)
+    steered = table_of_target(target) if target._needs_table else target
+    pattern, draws = pattern_of(steered, pixels, apparatus.blur, positions)
+    working, step, T = apparatus._pace(pattern, particle, T)
+    borders = _borders(T, apparatus.frame_rate, step)
+    fits_in_memory("The frames", 24.0 * len(borders) * np.prod(pixels.shape), "Use larger pixels or a smaller box.")
+
+    cloud = np.random.default_rng(0).uniform(pixels.low, pixels.high, (10_000, dim)) if positions is None else positions
+    protocol = Designed(
+        *(
+            steered,
+            particle,
+            cloud.mean(axis=0),
+            np.atleast_2d(np.cov(cloud.T, bias=True)),
+            {},
+            borders,
+            None,
+            step / 2,
+        ),  # type: ignore[arg-type]
+        *(fingerprint(target, concrete_extent(steered)), apparatus, pixels, positions),  # type: ignore[arg-type]
+    )
+    setting, seed = as_arrays((working, pattern, particle)), np.asarray(seed_of(search_key))
+    with progress_bar("Designing", 1.25 * holding.ROUNDS, progress) as advance:
+        held = _held_frame(setting, working._first_guess(pattern, particle), draws, step, seed, checkpoint, advance)
+        frames = best_approach(setting, held, as_arrays(protocol._start()), -np.diff(borders), step, seed)
+        advance(0.15 * holding.ROUNDS)
+        on_pixels = [
+            np.asarray(_on_pixels(*as_arrays((working, pattern, pixels, frame))), np.float32)
+            for frame in [*frames, working._naive(pattern)]
+        ]
+        protocol = replace(protocol, _frames=np.stack(on_pixels[:-1]))
+        side = pixels.high[0] - pixels.low[0]
+        accuracy = accuracy_of(
+            check_key, protocol, on_pixels[-1], draws, side / np.ceil(side / max(pattern.width, side / 48))
+        )
+        advance(0.1 * holding.ROUNDS)
+    if "work" in accuracy and drag is not None and temperature is not None:
+        accuracy["work"] *= drag / (BOLTZMANN * temperature)
+    _warn_if_poor(accuracy)
+    return replace(protocol, accuracy=accuracy)
+
+
+def check_designable(dim: int) -> None:
+    if dim > 2:
+        raise ValueError(f"Design works in 1 and 2 dimensions, and this target has {dim}. In 3, use calibrate.")
+
+
+def _start_positions(key: Array, start: Any, pixels: Chamber) -> np.ndarray | None:
+    dim = len(pixels.shape)
+    if isinstance(start, str):
+        checks.choice("start", start, ["uniform"])
+        return None
+    if isinstance(start, Target):
+        positions = reference_draws(key, start, 200_000)
+    else:
+        positions = checks.parameter_array("start", getattr(start, "positions", getattr(start, "values", start)))
+        positions = positions[:, None] if (positions.ndim, dim) == (1, 1) else positions
+    if positions.ndim != 2 or positions.shape[1] != dim or not len(positions):
+        raise ValueError(f'start must be "uniform", a {dim}-D target or positions (m, {dim}), not {positions.shape}.')
+    return into(pixels, positions, start._circles() if isinstance(start, Target) else None, "start").astype(
+        float_type()
+    )
+
+
+def _borders(T: float, frame_rate: float, step: float) -> np.ndarray:
+    """The time left at which each different frame comes on, and 0. All are on the apparatus's own clock."""
+    count = max(int(np.ceil(T * frame_rate - 1e-6)), 1)
+    if count / frame_rate / step > _MOST_STEPS:
+        raise ValueError(
+            f"A duration of {count / frame_rate:.3g} would take over {_MOST_STEPS:,} steps of {step:.2g}. "
+            "Give a shorter "
+            "T (the last frame can be held for as long as you like), a smaller box or a coarser pattern."
+        )
+    different = int(np.clip(count / frame_rate / (2 * step), 1, min(count, _MOST_DIFFERENT_FRAMES)))
+    return np.linspace(count, 0, different + 1).round() / frame_rate
+
+
+def _held_frame(
+    setting: Any, guess: np.ndarray, draws: np.ndarray, step: float, seed: np.ndarray, path: Any, advance: Any
+) -> Array:
+    search, first = holding.begun(*setting, *as_arrays((guess, draws)), seed), 0
+    leaves = [np.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves((setting, step))]
+    # Rounding differs between machines, so the numbers are compared to a tolerance.
+    summary = np.array([leaf @ np.linspace(1, 2, len(leaf)) for leaf in leaves])
+    digest = hashlib.sha256(
+        repr([seed.tolist(), holding.ROUNDS, str(jax.tree.structure(setting))]).encode()
+    ).hexdigest()
+    identity, saved_at = checkpoints.Identity(digest, summary), time.monotonic()
+    if path is not None and os.path.exists(path):
+        search, (first,) = checkpoints.read(path, identity, search, "the target, particle or apparatus")
+        advance(first)
+
+    def after_round(done: int, search: holding.Search) -> None:
+        nonlocal saved_at
+        if path is not None and (done == holding.ROUNDS or time.monotonic() > saved_at + _CHECKPOINT_SECONDS):
+            checkpoints.write(path, identity, search, np.array([done]), False)
+            saved_at = time.monotonic()
+        advance(1)
+
+    return as_arrays(holding.searched(setting, as_arrays(step), search, seed, int(first), after_round).mean)
+
+
+@jax.jit
+def _on_pixels(apparatus: Apparatus, pattern: Pattern, pixels: Chamber, frame: Array) -> Array:
+    if pixels.shape != pattern.chamber.shape:
+        places = jax.numpy.indices(pixels.shape, frame.dtype).reshape(len(pixels.shape), -1) + 0.5
+        frame = fields.at(pattern.chamber, frame, pixels.low[:, None] + pixels.spacing()[:, None] * places)
+    return apparatus._exactly_limited(pixels, frame.reshape(pixels.shape))
+
+
+def _warn_if_poor(accuracy: dict[str, float]) -> None:
+    error, held, floor = accuracy["total_variation"], accuracy["held"], accuracy["floor"]
+    if max(error, held) > floor + 0.1:
+        cure = "Give a longer T" if error > held + 0.03 else "Widen the limits, or enlarge or smooth the pattern"
+        checks.warn(
+            f"The design is poor: fresh particles have a total variation of {error:.3f} from the target, "
+            f"and {held:.3f} "
+            f"when held for as long again, where exact draws have {floor:.3f}. {cure}."
+        )

@@ -1,0 +1,99 @@
+"""Fields on a chamber's pixels: histograms, smoothing, and the limit on a slope."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from activejax.base import splines
+from activejax.base.shapes import Columns, PerParticle
+from activejax.laws.chamber import WALLS, Chamber
+
+_STIFFNESS = 3.0  # of the splitting in `within_slope`
+
+
+def mirrored(chamber: Chamber, field: Any) -> Any:
+    """Between walls, a field and its mirror images make a periodic one."""
+    xp = field.__array_namespace__()
+    for axis in np.flatnonzero(chamber.has(WALLS)):
+        field = xp.concatenate([field, xp.flip(field, axis)], axis=axis)
+    return field
+
+
+def _own_part(chamber: Chamber, field: Any) -> Any:
+    return field[tuple(slice(size) for size in chamber.shape)]
+
+
+def _wave_squares(shape: tuple[int, ...], spacing: Any) -> Any:
+    """Of differences between neighbours, as `rfftn` orders them."""
+    turns = np.meshgrid(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]), indexing="ij")
+    return sum(
+        (2 * np.sin(np.pi * turn)).astype(spacing.dtype) ** 2 / spacing[axis] ** 2 for axis, turn in enumerate(turns)
+    )
+
+
+def filtered(chamber: Chamber, field: Any, gain: Callable[[Any], Any]) -> Any:
+    """With each wave multiplied by `gain(k²)`. For NumPy or JAX arrays."""
+    whole, fft = mirrored(chamber, field), field.__array_namespace__().fft
+    axes = tuple(range(whole.ndim))
+    waves = fft.rfftn(whole) * gain(_wave_squares(whole.shape, chamber.spacing()))
+    return _own_part(chamber, fft.irfftn(waves, whole.shape, axes))
+
+
+def blurred(chamber: Chamber, field: Any, width: Any) -> Any:
+    return filtered(chamber, field, lambda squares: math.e ** (-squares * width**2 / 2))
+
+
+def at(chamber: Chamber, field: Array, x: Columns) -> PerParticle:
+    nodes, t, _ = chamber.locate(x)
+    return splines.value(chamber.padded(field).ravel()[nodes], t, 2)
+
+
+def histogram(chamber: Chamber, x: Columns) -> Array:
+    """The share in each pixel."""
+    shape = np.array(chamber.shape, np.int32)
+    places = jnp.floor((x - chamber.low[:, None]) / chamber.spacing()[:, None]).astype(np.int32)
+    places = jnp.clip(places, 0, shape[:, None] - 1) if WALLS in chamber.edges else places % shape[:, None]
+    counts = jnp.zeros(shape.prod(), np.int32).at[splines.flat_index(places, shape)].add(1)  # type: ignore[arg-type]
+    return counts.reshape(chamber.shape).astype(x.dtype) / x.shape[1]
+
+
+def _corner_slopes(field: Array, spacing: Array) -> Array:
+    """Of the multilinear interpolant at each corner of each cell, shape (corners, dim, ...). Every other way of
+    taking a slope from neighbouring pixels averages these."""
+    axes = range(field.ndim)
+    steps = [(jnp.roll(field, -1, axis) - field) / spacing[axis] for axis in axes]
+    corners = itertools.product((0, 1), repeat=field.ndim)
+    return jnp.array([[jnp.roll(steps[axis], ups[axis], axis) for axis in axes] for ups in corners])
+
+
+def greatest_slope(chamber: Chamber, field: Array) -> Array:
+    return jnp.sqrt(jnp.sum(_corner_slopes(mirrored(chamber, field), chamber.spacing()) ** 2, axis=1).max())
+
+
+def no_tension(chamber: Chamber, field: Array) -> Array:
+    return jnp.zeros((2**field.ndim, field.ndim, *mirrored(chamber, field).shape), field.dtype)
+
+
+def within_slope(chamber: Chamber, field: Array, limit: Array, tension: Array, rounds: int) -> tuple[Array, Array]:
+    """Towards the field whose slopes are nearest to this one's and within the limit, by the alternating directions
+    method. The tension, which holds the slopes down, starts the next such search well."""
+    whole, spacing = mirrored(chamber, field), chamber.spacing()
+    squares = _wave_squares(whole.shape, spacing) * 2**field.ndim
+    gathered = jax.linear_transpose(lambda field: _corner_slopes(field, spacing), whole)
+
+    def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        wanted = _corner_slopes(carry[0], spacing) + carry[1]
+        allowed = (
+            wanted * jnp.minimum(1, limit * lax.rsqrt(sum(row**2 for row in wanted.swapaxes(0, 1)) + 1e-30))[:, None]
+        )
+        waves = jnp.fft.rfftn(gathered(2 * allowed - wanted)[0]) / jnp.where(squares > 0, squares, np.inf)
+        return (whole + _STIFFNESS * jnp.fft.irfftn(waves, whole.shape)) / (1 + _STIFFNESS), wanted - allowed
+
+    found, tension = lax.fori_loop(0, rounds, improve, (whole, tension))
+    return _own_part(chamber, found - found.mean()), tension

@@ -1,0 +1,63 @@
+"""What a designed protocol does to fresh particles."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from activejax.base.pytree import as_arrays, replace
+from activejax.control.design.protocol import Designed
+from activejax.engine import sampling
+from activejax.engine.scan import Job
+from activejax.judging.distances import total_variation
+from activejax.judging.point_sets import PointSet
+from activejax.laws.frames import Landscape
+from activejax.laws.schedule import Request
+
+_CHECKED = 20_000
+
+
+def mean_work(method: Landscape, before: np.ndarray) -> float:
+    """Over the drag: how much each change of frame raises a particle's potential, from positions (switches, n, dim)."""
+    method = as_arrays(method)
+    times = np.append(np.inf, method.switches).astype(method.switches.dtype)
+    return float(
+        sum(
+            _mean_value(method, x.T, new) - _mean_value(method, x.T, old)
+            for x, old, new in zip(before, times, times[1:], strict=False)
+        )
+    )
+
+
+@jax.jit
+def _mean_value(method: Landscape, x: Array, s: Array) -> Array:
+    return method.value(x, s).mean()
+
+
+def _at_borders(job: Job, protocol: Designed) -> np.ndarray:
+    """Positions at the end of each frame, and of the hold."""
+    times = np.asarray(job.plan.time_left)
+    recorded = [*(np.abs(times - border).argmin() for border in protocol._time_left[1:]), len(times) - 1]
+    return np.asarray(
+        sampling.run(replace(job, recorded=as_arrays(np.array(recorded))), _CHECKED, None, False).snapshots
+    )
+
+
+def accuracy_of(key: Array, protocol: Designed, naive: np.ndarray, draws: np.ndarray, cell: float) -> dict[str, float]:
+    particle, low = protocol.particle, protocol._chamber.low
+
+    def error(points: np.ndarray) -> float:
+        inside = np.minimum(points, protocol._chamber.high - 1e-4 * cell)  # those on a wall belong to its last cell
+        return total_variation(
+            PointSet(inside - low, ~np.isfinite(points).all(axis=1)), draws[_CHECKED:] - low, cell=cell
+        )
+
+    jobs = [
+        sampling.planned(key, one._method(None, particle), particle, Request(T=2 * protocol.T))
+        for one in (protocol, replace(protocol, _frames=np.broadcast_to(naive, protocol._frames.shape)))  # type: ignore[attr-defined]
+    ]
+    ours, plain = (_at_borders(job, protocol) for job in jobs)
+    figures = {"total_variation": error(ours[-2]), "floor": error(draws[:_CHECKED]), "held": error(ours[-1])}
+    figures |= {"naive": error(plain[-2]), "lost": float(np.isnan(ours[-1]).any(axis=1).mean())}
+    if isinstance(jobs[0].method, Landscape):
+        figures["work"] = mean_work(jobs[0].method, ours[:-2])
+    return {**figures, "cell": float(cell), "n": float(_CHECKED)}

@@ -1,0 +1,142 @@
+"""The target as masses on a grid in the chamber, with the checks that need no simulation."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+from activejax.base import checks
+from activejax.base.grid import Grid, in_batches
+from activejax.base.pytree import pytree, replace
+from activejax.control.design import fields
+from activejax.densities.target import Target, concrete_extent
+from activejax.judging.comparison import reference_draws
+from activejax.laws.chamber import PERIODIC, WALLS, Chamber
+
+_FINE, _MOST_CELLS = {1: 4096, 2: 320}, {1: 512, 2: 128}  # a side: for the checks, and for the design
+_DRAWS = 100_000
+
+
+@pytree
+class Pattern:
+    chamber: Chamber  # the design's own grid, which may be coarser than the pixels
+    masses: Any
+    width: Any  # the blur that takes away a good part of the pattern
+    distance: Any  # about how far particles must travel, on average
+
+    @property
+    def dim(self) -> int:
+        return len(self.chamber.shape)
+
+    def distances(self) -> tuple[np.ndarray, np.ndarray]:
+        """To the edge of the region that holds nearly all the mass: from outside it, and from inside."""
+        falling = np.sort(self.masses.ravel())[::-1]
+        is_in = self.masses >= falling[np.searchsorted(np.cumsum(falling), 0.98)]
+        spacing, mode = self.chamber.spacing(), "wrap" if PERIODIC in self.chamber.edges else "symmetric"
+        own = tuple(slice(size, 2 * size) for size in is_in.shape)
+        is_in = np.pad(is_in, [(size, size) for size in is_in.shape], mode)  # type: ignore[call-overload]
+        if is_in.all():
+            return np.zeros_like(self.masses), np.zeros_like(self.masses)
+        outside, inside = (ndimage.distance_transform_edt(side, spacing)[own] for side in (~is_in, is_in))
+        return np.maximum(outside - spacing.min() / 2, 0), np.maximum(inside - spacing.min() / 2, 0)
+
+
+def chamber_of(box: Any, dim: int, pixel: float, walls: bool) -> Chamber:
+    low, high = checks.ranges("box", box, dim)
+    shape = np.round((high - low) / pixel)
+    if shape.min() < 4 or shape.prod() > 2**24:
+        raise ValueError(
+            f"Pixels of {pixel:.3g} cut this box into {' × '.join(f'{size:,.0f}' for size in shape)}: too "
+            f"{'coarse for any pattern' if shape.min() < 4 else 'many'}. Check the units of pixel_size and box."
+        )
+    spare = shape * pixel - (high - low)
+    if np.abs(spare).max() > 0.01 * pixel:
+        checks.warn(f"The box is not a whole number of pixels, and was made {(shape * pixel).tolist()} wide.")
+    return Chamber(low - spare / 2, high + spare / 2, tuple(map(int, shape)), (WALLS if walls else PERIODIC,) * dim)
+
+
+def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray | None) -> tuple[Pattern, np.ndarray]:
+    """And draws of the target, in the chamber."""
+    dim, pixel = target.dim, pixels.spacing()[0]
+    draws = into(pixels, reference_draws(jax.random.key(0), target, _DRAWS), target._circles(), "target")
+    side = np.max(pixels.high - pixels.low)
+    fine = _cut(pixels, side / _FINE[dim])
+    masses = _masses(target, fine)
+    structure = np.abs(masses - masses.mean()).sum() / 2
+
+    def loss(width: float) -> float:
+        return np.abs(fields.blurred(fine, masses, width) - masses).sum() / 2 / max(structure, 1e-3)
+
+    width = next(
+        (width for width in side * np.geomspace(0.5 / _FINE[dim], 0.08, 48) if loss(width) > 0.29), 0.08 * side
+    )
+    if np.hypot(pixel / 2, blur) > width:
+        raise ValueError(
+            f"Pixels of {pixel:.3g}{f' and a blur of {blur:.3g}' if blur else ''} are coarser than the pattern, whose "
+            f"features are about {2 * width:.2g} across. Use finer ones, or a larger pattern."
+        )
+    cell = max(width / 3, side / _MOST_CELLS[dim])
+    chamber = (
+        pixels if cell < 1.4 * pixel and side / pixel <= 1.25 * _MOST_CELLS[dim] else _cut(pixels, max(cell, pixel))
+    )
+    masses = _masses(target, _cut(chamber, None))
+    masses = masses.reshape([part for size in chamber.shape for part in (size, 3)]).sum(tuple(range(1, 2 * dim, 2)))
+    begun = masses.mean() if start is None else _counts(chamber, start) / len(start)
+    potential = fields.filtered(chamber, masses - begun, lambda squares: 1 / np.where(squares > 0, squares, np.inf))
+    flux = np.reshape(np.gradient(potential, *chamber.spacing()), (dim, -1))
+    return Pattern(chamber, masses, float(width), float(np.linalg.norm(flux, axis=0).sum())), draws
+
+
+def _cut(chamber: Chamber, cell: float | None) -> Chamber:
+    """Into cells of about this size, or each of its own into three."""
+    sizes = (
+        3 * np.array(chamber.shape)
+        if cell is None
+        else np.maximum(8 * np.round((chamber.high - chamber.low) / cell / 8), 8)
+    )
+    return replace(chamber, shape=tuple(map(int, sizes)))
+
+
+def _counts(chamber: Chamber, points: np.ndarray) -> np.ndarray:
+    return np.histogramdd(points, chamber.shape, list(zip(chamber.low, chamber.high, strict=True)))[0]
+
+
+def _masses(target: Target, chamber: Chamber) -> np.ndarray:
+    """What a table's own blur spills over the chamber's edge is folded back, so that an even ground stays even."""
+    spare = 0 if target._circles() is not None else 6
+    grid = Grid(*chamber.grid()[:3]).padded(spare)
+    blur = (
+        min(grid.spacing.min() ** 2 / 12, 0.1 * float(concrete_extent(target).feature)) + grid.spacing.min() ** 2 / 50
+    )
+    values = in_batches(lambda x: np.asarray(target.log_density(x, blur)), grid.points(), 8192).astype(np.float64)
+    extent = concrete_extent(target)
+    masses = np.exp(values - values.max()).reshape(grid.shape)
+    for axis, size in enumerate(chamber.shape):
+        reaches_on = (
+            max(chamber.low[axis] - extent.low[axis], extent.high[axis] - chamber.high[axis]) > 12 * grid.spacing[axis]
+        )
+        places = np.pad(np.arange(size), spare, "wrap" if PERIODIC in chamber.edges else "symmetric")
+        fold = np.eye(size)[places]
+        if reaches_on and spare:  # the target itself goes on past the box, which is a cut and no spill
+            fold[:spare] = fold[-spare:] = 0
+        masses = np.moveaxis(np.tensordot(fold, masses, (0, axis)), 0, axis)
+    return masses / masses.sum()
+
+
+def into(chamber: Chamber, points: np.ndarray, circles: Any, what: str | None) -> np.ndarray:
+    """Those of the points that are in the chamber. If they are named, cutting many off is told."""
+    if circles is not None:
+        period = np.asarray(circles, np.float64)[1]
+        points = np.where(period > 0, chamber.low + (points - chamber.low) % np.where(period > 0, period, 1), points)
+    inside = ((points >= chamber.low) & (points <= chamber.high)).all(axis=1)
+    low, high = np.quantile(points, [0.001, 0.999], axis=0).round(3)
+    message = (
+        f"The box cuts off {1 - inside.mean():.0%} of the {what}, which lies from {low.tolist()} to {high.tolist()}. "
+        "Widen or move the box."
+    )
+    if what and inside.mean() < 0.9:
+        raise ValueError(message)
+    if what and inside.mean() < 0.98:
+        checks.warn(message)
+    return points[inside]

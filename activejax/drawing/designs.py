@@ -1,0 +1,39 @@
+"""One picture of a designed protocol: the target, some of its frames, and where particles end up."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jax import Array
+from matplotlib.figure import Figure
+
+from activejax.drawing.canvas import BLUE
+from activejax.engine.sampling import sample
+from activejax.judging.comparison import reference_draws
+
+if TYPE_CHECKING:
+    from activejax.control.design.protocol import Designed
+
+
+def design_figure(key: Array, protocol: "Designed") -> Figure:
+    chamber, frames, n = protocol._chamber, np.asarray(protocol._frames), 20_000
+    limits = list(zip(chamber.low, chamber.high, strict=True))
+    figure = Figure(figsize=(13, 2.9), layout="constrained")
+    first, *middle, last = figure.subplots(1, 5, sharex=True)
+    ended = np.asarray(sample(key, None, protocol.particle, n, method=protocol).positions)
+    for panel, points, title in ((first, reference_draws(key, protocol.target, n), "target"), (last, ended, "result")):
+        if len(limits) == 1:
+            panel.hist(points[:, 0], 80, limits[0], density=True, color=BLUE)
+        else:
+            counts = np.histogramdd(points, 48, limits)[0]
+            panel.imshow(counts.T, "Blues", origin="lower", extent=np.ravel(limits), vmin=0)
+        panel.set_title(title)
+    for panel, index in zip(middle, (0, len(frames) // 2, len(frames) - 1), strict=True):
+        if len(limits) == 1:
+            panel.plot(chamber.grid().axes()[0], frames[index], color="black")
+        else:
+            panel.imshow(frames[index].T, "gray", origin="lower", extent=np.ravel(limits))
+            if protocol.apparatus._quantity == "potential":
+                panel.contour(*chamber.grid().axes(), frames[index].T, 12, colors="white", linewidths=0.3)
+        held = ", held" if index == len(frames) - 1 else ""
+        panel.set_title(f"{protocol.apparatus._quantity} at t = {protocol.T - protocol._time_left[index]:.3g}{held}")
+    return figure

@@ -1,0 +1,144 @@
+"""Methods that show pixel frames one after another, and hold the last."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from activejax.base import splines
+from activejax.base.pytree import Scalar, pytree, static
+from activejax.base.shapes import Columns, Mask, Number, PerParticle
+from activejax.densities.target import Target
+from activejax.laws.base import ForceLaw, Heun, Method, State
+from activejax.laws.chamber import Chamber
+from activejax.laws.schedule import Plan, Request
+from activejax.laws.starts import Start
+from activejax.particles import Particle
+from activejax.particles.base import free_spread
+from activejax.particles.noise import Noise
+
+
+@pytree
+class Shown(Method):
+    """Between pixels a frame is a quadratic B-spline, whose slope is the interpolated difference of neighbours."""
+
+    frames: Any  # (frames, x, y, z), padded by the chamber, as the particles feel them
+    switches: Any  # (frames − 1,) time left at which each later frame comes on
+    chamber: Chamber
+    timing: Any = None  # the duration, the longest step and the start, if it is to plan its own run
+    target: Target | None = None
+    label: str = static(default="replay")
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.label
+
+    @property
+    def dim(self) -> int:
+        return len(self.chamber.shape)
+
+    @property
+    def goal(self) -> Target | None:
+        return self.target
+
+    def circles(self) -> Any:
+        return self.chamber.circles()
+
+    def box(self) -> Any:
+        return None if "open" in self.chamber.edges else jnp.stack([self.chamber.low, self.chamber.high])
+
+    def _around(self, x: Columns, s: Number) -> tuple[Array, Array, Array]:
+        nodes, t, outside = self.chamber.locate(x)
+        first = jnp.sum(self.switches >= s, dtype=np.int32) * (self.frames.size // len(self.frames))
+        return (
+            self.frames.ravel().at[first + nodes].get(mode="promise_in_bounds", wrap_negative_indices=False),
+            t,
+            outside,
+        )
+
+    def value(self, x: Columns, s: Number) -> PerParticle:
+        return splines.value(*self._around(x, s)[:2], 2)
+
+    def plan(self, particle: Particle, request: Request) -> Plan:
+        start: Start
+        duration, step, start = self.timing
+        if request.paper or (request.T is not None and (1 - 1e-6) * duration > request.T):
+            raise ValueError(
+                f"This protocol brings its own start, and lasts {float(duration):.4g}. Leave out schedule and T, or "
+                "give a longer T to hold its last frame."
+            )
+        hold = 0.0 if request.T is None else max(float(request.T - duration), 0.0)
+        step = float(step) if request.steps is None else (float(duration) + hold) / request.steps
+        borders = np.concatenate([[duration], self.switches, [0], [-hold] * (hold > 0)])
+        return Plan(stepped(borders, step), start)
+
+    def lost(self, particle: Particle, x: Columns) -> Mask:
+        return (self.chamber.locate(x)[2] != 0).any(axis=0)
+
+    def why_lost(self) -> str:
+        return "they left the field of view, or diverged. Use a higher frame rate or force cap, or more substeps"
+
+
+def stepped(borders: np.ndarray, longest: float) -> np.ndarray:
+    """Falling times that cut each span between borders into equal steps. Times below 0 hold the last frame."""
+    counts = np.maximum(np.ceil(-np.diff(borders) / longest - 1e-6), 1).astype(int)
+    parts = [
+        np.linspace(*span, count, endpoint=False) for *span, count in zip(borders, borders[1:], counts, strict=False)
+    ]
+    return np.concatenate([*parts, borders[-1:]])
+
+
+@pytree
+class Landscape(Shown, ForceLaw):
+    """The frames are potentials, scaled so that minus the gradient is a velocity."""
+
+    top_speed: Scalar = np.inf
+
+    def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        pixels, t, outside = self._around(x, s)
+        slope = splines.gradient(pixels, t, 2) / self.chamber.spacing()[:, None]
+        drift = jnp.where((outside == 0).all(axis=0, keepdims=True), -slope, 0)
+        if self.top_speed is None:
+            return drift
+        return drift * jnp.minimum(1, self.top_speed / jnp.sqrt(sum(row**2 for row in drift)))[None]
+
+    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        return self.drift(particle, x, s) / particle.D
+
+    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
+        return self.value(x, s) / particle.D
+
+    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Heun | None) -> State:
+        within = (
+            None
+            if heun is None
+            else Heun(lambda x, _: self.drift(particle, self.chamber.confined(x), (s0 + s1) / 2), None)
+        )
+        moved = super().step(particle, state, s0, s1, noise, within)
+        return moved._replace(x=self.chamber.confined(moved.x))
+
+
+@pytree
+class Light(Shown):
+    """The frames are swimming speeds, which a swimmer takes up with a lag. Its inner state is a heading and a speed."""
+
+    lag: Scalar = 0.0
+
+    def start(self, particle: Particle, plan: Plan, noise: Noise) -> State:
+        state = super().start(particle, plan, noise)
+        return state._replace(inner=(state.inner, self.value(state.x, plan.time_left[0])))
+
+    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Heun | None) -> State:
+        """The midpoint rule, with the speed's relaxation exact."""
+        (heading, speed), h = state.inner, s0 - s1
+        heading, distance = particle._propel(heading, h / particle.tau, noise.stream(0))
+        path, jitter = particle.tau / self.dim**0.5 * distance, particle._jitter(h, noise.stream(1), self.dim)
+        light = self.value(self.chamber.confined(state.x + (speed[None] * path + jitter) / 2), (s0 + s1) / 2)
+        u = jnp.minimum(h / jnp.maximum(self.lag, 1e-30), 1e6)
+        mean = speed + (light - speed) * (free_spread(u) / jnp.maximum(u, 1e-30))
+        x = self.chamber.confined(state.x + mean[None] * path + jitter)
+        return State(x, state.drift, (heading, light + (speed - light) * jnp.exp(-u)))
+
+    def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
+        return state.x, state.inner[0] * state.inner[1][None] / self.dim**0.5

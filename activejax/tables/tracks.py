@@ -1,0 +1,239 @@
+"""`read_tracks`: the tables of trackpy, TrackMate, btrack and activejax."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from activejax.base import checks
+from activejax.storage.atomic import PathLike
+from activejax.tables import numbers
+from activejax.tables.reading import naming, open_sheet, read_table
+from activejax.tables.text_rows import Row, Sheet, is_number_like
+
+_NAMES = {  # in the order of preference
+    "track": ("trackid", "particle", "track", "trajectory", "id"),
+    "frame": ("frame", "t"),
+    "time": ("positiont", "time"),
+    **{axis: (f"position{axis}", axis) for axis in "xyz"},
+}
+_MICRONS = {
+    "micron": 1,
+    "microns": 1,
+    "um": 1,
+    "µm": 1,
+    "μm": 1,
+    "micrometer": 1,
+    "micrometre": 1,
+    "nm": 1e-3,
+    "mm": 1e3,
+}
+_SECONDS = {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "min": 60, "h": 3600, "hr": 3600}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tracks:
+    """One row a position, in the order of track and then frame.
+
+    Attributes:
+        track, frame: whole numbers, shape (rows,). Tracks are numbered from 0.
+        positions: shape (rows, dim).
+        interval: the time between frames.
+        length_unit, time_unit: "um" and "s"; "pixel" and "frame"; or "length" and "time" for the file's own.
+    """
+
+    track: np.ndarray
+    frame: np.ndarray
+    positions: np.ndarray
+    interval: float
+    length_unit: str
+    time_unit: str
+
+    def __repr__(self) -> str:
+        return f"<{self.track[-1] + 1:,} tracks in {self.positions.shape[1]}-D, with {len(self.frame):,} positions>"
+
+
+def read_tracks(
+    path: PathLike,
+    *,
+    pixel_size: float | None = None,
+    frame_rate: float | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Tracks:
+    """Read tracks from trackpy, TrackMate, btrack or `write_tracks`, in any form that `read_samples` takes.
+
+    Rows may be in any order, and tracks may have gaps. A constant z means two dimensions.
+
+    Args:
+        path: the file.
+        pixel_size, frame_rate: in µm and frames a second, for a file that has no units of its own.
+        separator, decimal, encoding: as for `read_samples`.
+    """
+    pixel_size, frame_rate = (
+        None if value is None else checks.positive(name, value)
+        for name, value in (("pixel_size", pixel_size), ("frame_rate", frame_rate))
+    )
+    with naming(path):
+        sheet = open_sheet(path, encoding, separator)
+        columns, units = _from_arrays(path) if sheet is None else _from_sheet(sheet, decimal)
+        interval = _frame_interval(columns)
+        axes = [axis for axis in "xyz" if axis in columns and np.isfinite(columns[axis]).any()]
+        axes = [axis for axis in axes if axis == "x" or np.nanmin(columns[axis]) < np.nanmax(columns[axis])]
+        rows = np.column_stack([columns[name] for name in ("track", "frame", *(axes or "x"))])
+        is_complete = np.isfinite(rows).all(axis=1) & (rows[:, 0] >= 0) & (columns.get("lost", 0 * rows[:, 0]) != 1)
+        if not is_complete.any():
+            raise ValueError("No row has a track, a frame and a position. Link the spots into tracks first.")
+        if not is_complete.all():
+            checks.warn(
+                f"Left out {np.sum(~is_complete):,} of {len(rows):,} rows of {path}, which have no track or position."
+            )
+        rows = rows[is_complete]
+        rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+        if (twice := (np.diff(rows[:, :2], axis=0) == 0).all(axis=1)).any():
+            track, frame = rows[twice.argmax(), :2]
+            raise ValueError(
+                f"Track {track:g} has two positions in frame {frame:g}. If tracks split or merge, or several movies "
+                "are in one file, give each its own number."
+            )
+    is_own = "lost" in columns and "time" in columns
+    scale, length_unit = _unit(path, "length", units.get("x"), _MICRONS, pixel_size, is_own)
+    stated = units.get("time") if interval is not None else None
+    if (
+        frame_rate is not None
+        and interval is not None
+        and stated in _SECONDS
+        and abs(interval * _SECONDS[stated] * frame_rate - 1) < 0.01
+    ):
+        frame_rate = None  # it says what the file says
+    step, time_unit = _unit(
+        path,
+        "time",
+        stated,
+        _SECONDS,
+        frame_rate and 1 / frame_rate,
+        is_own or (interval not in (None, 1) and not stated),
+    )
+    step *= interval if frame_rate is None and time_unit != "frame" and interval is not None else 1
+    if unknown := [
+        f"{unit}s (give {cure})"
+        for unit, cure in ((length_unit, "pixel_size"), (time_unit, "frame_rate"))
+        if unit in ("pixel", "frame")
+    ]:
+        checks.warn(f"{path} does not state all its units, so results are in {' and '.join(unknown)}.")
+    track = np.unique(rows[:, 0], return_inverse=True)[1]
+    return Tracks(track, rows[:, 1].round().astype(np.int64), scale * rows[:, 2:], float(step), length_unit, time_unit)
+
+
+def _unit(
+    path: PathLike, what: str, stated: str | None, known: dict[str, float], given: float | None, is_own: bool
+) -> tuple[float, str]:
+    """The factor to multiply by, and the unit that it gives."""
+    physical, raw, flag = ("um", "pixel", "pixel_size") if what == "length" else ("s", "frame", "frame_rate")
+    if stated in known and given is not None:
+        if what == "length":
+            raise ValueError(f"{path} states its lengths in {stated} already. Leave out {flag}.")
+        checks.warn(f"{path} states times that disagree with {flag}, which was used in their place. Check both.")
+    if given is not None or stated in known:
+        return given or known[stated], physical  # type: ignore[index]
+    return 1.0, what if is_own or (stated and not stated.startswith(raw[:3]) and stated != "px") else raw
+
+
+def _frame_interval(columns: dict[str, np.ndarray]) -> float | None:
+    """In the file's own unit, if it has times. Frames are made from them if there are none."""
+    frames = columns.get("frame")
+    if frames is not None and (np.abs(frames - frames.round()) > 1e-6).any():
+        columns["time"], frames = columns.get("time", frames), None  # btrack's t may be a time
+    times = columns.get("time")
+    if times is None:
+        return None
+    if frames is None:
+        gaps = np.diff(np.unique(times[np.isfinite(times)]))
+        step = np.median(gaps[gaps > 0.01 * np.quantile(gaps, 0.9)]) if len(gaps) else 1.0
+        frames = columns["frame"] = np.round((times - np.nanmin(times)) / step)
+    known = np.isfinite(frames + times)
+    if not known.any() or np.ptp(frames[known]) == 0:
+        return None
+    slope, offset = np.polyfit(frames[known], times[known], 1)
+    if not np.abs(slope * frames[known] + offset - times[known]).max() < 0.5 * slope:
+        raise ValueError("Its frames are not evenly spaced in time. Record or write them at even times.")
+    return float(f"{slope:.7g}")
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]+", "", re.sub(r"[\[(].*", "", name).casefold())
+
+
+def _places(header: list[str]) -> dict[str, int] | None:
+    names = list(map(_plain, header))
+    found = {
+        role: next((names.index(name) for name in options if name in names), -1)
+        for role, options in {**_NAMES, "lost": ("lost",)}.items()
+    }
+    if "positionx" in names and "trackid" not in names:
+        found["track"] = -1  # TrackMate's ID is that of a spot
+    found = {role: place for role, place in found.items() if place >= 0}
+    return found if {"track", "x"} <= set(found) and {"frame", "time"} & set(found) else None
+
+
+def _no_header() -> ValueError:
+    return ValueError(
+        "No header names a track (particle, TRACK_ID or ID), a frame (frame or t) and a position (x or POSITION_X). "
+        "Export the linked spots with their column names."
+    )
+
+
+def _from_arrays(path: PathLike) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    values, names, _ = read_table(path)
+    places = _places(names)
+    if places is None:
+        raise _no_header()
+    return {role: values[:, place] for role, place in places.items()}, {}
+
+
+def _from_sheet(sheet: Sheet, decimal: str | None) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The columns by their role, and the units that the header gives them."""
+    head = list(itertools.islice(sheet.rows, 50))
+    commented = [re.split(r"[\s,;]+", re.sub(r"^\W*(FIELDS)?\s*", "", line).strip()) for line in sheet.comments[::-1]]
+    for index, header in [*enumerate(cells for _, cells in head), *((-1, cells) for cells in commented)]:
+        if (places := _places(header)) is not None:
+            break
+    else:
+        raise _no_header()
+    rest = head[index + 1 :]
+    labels = list(itertools.takewhile(lambda row: not any(map(is_number_like, row[1])), rest))
+    units = {
+        role: found[1].strip().casefold()
+        for cells in (header, *(cells for _, cells in labels))
+        for role, place in places.items()
+        if place < len(cells) and (found := re.search(r"[\[(](.+)[\])]", cells[place]))
+    }
+    rows = list(_data_rows(itertools.chain(rest[len(labels) :], sheet.rows), header, max(places.values())))
+    texts = {role: [cells[place] for _, cells in rows] for role, place in places.items()}
+    sample = (cell for role in ("x", "y", "time") for cell in texts.get(role, [])[:2000])
+    decimal, columns = decimal or numbers.decimal_mark(filter(is_number_like, sample)), {}
+    for role, cells in texts.items():
+        columns[role], unreadable = numbers.parse(cells, decimal) if cells else (np.empty(0), np.empty(0, bool))
+        if role == "track" and unreadable.any():  # names in place of numbers
+            columns[role] = np.where(
+                list(map(numbers.is_missing, cells)), np.nan, np.unique(cells, return_inverse=True)[1]
+            )
+        elif unreadable.any() and role != "lost":
+            line = rows[int(unreadable.argmax())][0]
+            raise ValueError(f"Line {line}: {cells[unreadable.argmax()][:40]!r} is not a number. Mend or remove it.")
+    return columns, units
+
+
+def _data_rows(rows: Iterator[Row], header: list[str], last: int) -> Iterator[Row]:
+    shift = None
+    for number, cells in rows:
+        shift = int(len(cells) == len(header) + 1 and cells[-1] != "") if shift is None else shift  # R's row names
+        if cells[0].rstrip(":").casefold() in ("total", "totals", "sum", "mean", "average"):
+            checks.warn(f"Line {number} is a summary ({cells[0]!r}), and was left out.")
+        elif len(cells) - shift <= last or any(cells[shift + len(header) :]):
+            raise ValueError(f"Line {number} has {len(cells)} cells, and the header {len(header)}. Mend or remove it.")
+        elif cells != header:
+            yield number, cells[shift:]

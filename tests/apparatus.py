@@ -1,0 +1,72 @@
+"""The laboratory's worked cases, and an integrator for exported files that shares no code with the package."""
+
+import h5py
+import numpy as np
+from scipy import ndimage
+
+from tests import oracles
+
+LETTER = [(-4, -24), (-20, 16)], [(4, 16), (20, 24)]
+
+
+def letter_cells():
+    cells = oracles.letter_cells()
+    return oracles.Cells([4 * edges for edges in cells.edges], cells.masses)
+
+
+def lit_letter(cell):
+    """A T of 2.5 times the background's density, with strokes of 24 µm, in a box of 160 µm."""
+    centres = np.arange(-80 + cell / 2, 80, cell)
+    x, y = np.meshgrid(centres, centres, indexing="ij")
+    return 1 + 1.5 * (((np.abs(x) < 12) & (y > -60) & (y < 36)) | ((np.abs(x) < 48) & (y > 36) & (y < 60)))
+
+
+def played(path, n, times, step, seed=0):
+    """Positions (times, n, dim) by Euler's rule, with bilinear fields. For active Brownian and tumbling swimmers."""
+    generator = np.random.default_rng(seed)
+    with h5py.File(path) as file:
+        about, is_light = dict(file.attrs), "speed" in file
+        frames = file["speed" if is_light else "potential"][...].astype(float)
+        axes = [file[name][...] for name in "xy" if name in file]
+        start = file["start_positions"][...] if "start_positions" in file else None
+    dim, pixel, walls = len(axes), about["pixel_size"], about["edges"].startswith("walls")
+    low, high = (np.array([axis[end] + sign * pixel / 2 for axis in axes])[:, None] for end, sign in ((0, -1), (-1, 1)))
+    x = generator.uniform(low, high, (dim, n)) if start is None else np.resize(start, (n, dim)).T.astype(float)
+
+    def fields(frame):
+        frame = ndimage.gaussian_filter(frame.T, about["blur"] / pixel, mode="reflect" if walls else "wrap")
+        if is_light:
+            return [frame]
+        slopes = [
+            np.gradient(frame, axis=a) if walls else (np.roll(frame, -1, a) - np.roll(frame, 1, a)) / 2
+            for a in range(dim)
+        ]
+        return [-about["D"] / about["potential_scale"] / pixel * slope for slope in slopes]
+
+    def look_up(field):
+        return ndimage.map_coordinates(
+            field, (x - low) / pixel - 0.5, order=1, mode="nearest" if walls else "grid-wrap"
+        )
+
+    def directions(count):
+        return generator.uniform(0, 2 * np.pi, count) if dim == 2 else np.pi * generator.integers(2, size=count)
+
+    angle, shown, seen = directions(n), None, []
+    speed = look_up(fields(frames[0])[0]) if is_light else (dim * about["D"] / about["tau"]) ** 0.5
+    for index in range(round(max(times) / step)):
+        due = min(int((index + 0.5) * step * about["frame_rate"]), len(frames) - 1)
+        if due != shown:
+            shown, current = due, fields(frames[due])
+        values = np.array([look_up(field) for field in current])
+        if is_light:
+            speed = values[0] + (speed - values[0]) * np.exp(-step / max(about["lag"], 1e-12))
+        velocity = speed * np.array([np.cos(angle), np.sin(angle)])[:dim] + (0 if is_light else values)
+        x = x + step * velocity + (2 * about["D_thermal"] * step) ** 0.5 * generator.standard_normal(x.shape)
+        x = np.clip(x, low, high) if walls else low + (x - low) % (high - low)
+        if about["particle"] == "active-brownian":
+            angle += (2 * step / about["tau"]) ** 0.5 * generator.standard_normal(n)
+        else:
+            tumbles = generator.uniform(size=n) > np.exp(-step / about["tau"])
+            angle[tumbles] = directions(tumbles.sum())
+        seen += [x.T] * int(np.sum(np.round(np.asarray(times) / step) == index + 1))
+    return np.array(seen)
