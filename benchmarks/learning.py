@@ -41,6 +41,9 @@ def diamond(network: str = "mlp") -> aj.Target:
     for method in ("shifted", "fox", "fox-hessian"):
         result = aj.sample(jax.random.key(1), model, particle, 50_000, method=method)
         print(f"{method:12} TV {cells.tv(result):.4f} = {cells.ratio(result):.2f} × floor, {result.lost.sum()} lost")
+    x = target.draw(jax.random.key(3), 2000)
+    gaps = aj.log_likelihood(KEY, model, x) - target.log_density(x, 0.0)
+    print(f"log-likelihood less the exact one: {gaps.mean():.3f} on average, {np.abs(gaps).mean():.3f} in size")
     for s in (0.1, 1.0):
         x = target.draw(KEY, 4000) + particle.variance(s) ** 0.5 * jax.random.normal(jax.random.key(2), (4000, 2))
         one, other = (aj.force(model, particle, method)(x, s) for method in ("fox", "fox-hessian"))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import blackjax
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -127,3 +128,13 @@ def noise_alone(key: Array, n: int, steps: int) -> Array:
         return total + jax.random.normal(key, total.shape), None
 
     return jax.lax.scan(step, jnp.zeros((4, n)), jax.random.split(key, steps))[0]
+
+
+def mala(log_density: Callable[[Array], Array], key: Array, n: int, steps: int) -> Array:
+    """One chain a sample, from a wide Gaussian, with a step size that was tuned by hand for the ring."""
+    sampler, (start_key, run_key) = blackjax.mala(log_density, 0.1), jax.random.split(key)
+
+    def step(index: int, states: Any) -> Any:
+        return jax.vmap(sampler.step)(jax.random.split(jax.random.fold_in(run_key, index), n), states)[0]
+
+    return jax.lax.fori_loop(0, steps, step, jax.vmap(sampler.init)(2 * jax.random.normal(start_key, (n, 2)))).position

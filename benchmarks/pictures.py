@@ -22,7 +22,7 @@ def example() -> None:
 
 def beyond_small_tau() -> None:
     target, particle = aj.targets.diamond(), aj.AOUP(5.0)
-    methods = {"the paper's Fox force": "fox", "shifted": "shifted", "calibrated": aj.calibrate(KEY, target, particle)}
+    methods = {"the paper's Fox force": "fox", "shifted": "shifted", "driven, the default here": "auto"}
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     for panel, (name, method) in zip(figure.subplots(1, 3), methods.items(), strict=True):
         with warnings.catch_warnings(action="ignore", category=aj.ActivejaxWarning):

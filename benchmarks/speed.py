@@ -1,4 +1,4 @@
-"""activejax and its peers in one run: python -m benchmarks.speed [peers|short_grid|scaling|start_up]
+"""activejax and its peers in one run: python -m benchmarks.speed [goals|own_targets|peers|short_grid|scaling|start_up]
 
 Needs the `benchmark` extra. Runs on JAX's default device, so on a GPU if there is one. Times are warm. Contenders
 take turns, so that drift in the machine's speed hits all alike, and each gets the median of its turns. Memory is
@@ -6,7 +6,9 @@ XLA's own figure for a compiled program, and the traced peak for NumPy.
 """
 
 import collections
+import functools
 import platform
+import re
 import resource
 import subprocess
 import sys
@@ -15,6 +17,7 @@ import time
 import timeit
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +26,7 @@ import numpy as np
 import activejax as aj
 from activejax.engine import chunks, sampling
 from benchmarks import peers as others
+from benchmarks.driven import picture
 from tests import oracles
 
 KEY, N = jax.random.key(0), 50_000
@@ -30,8 +34,8 @@ DIAMOND, PARTICLE, CELLS = aj.targets.diamond(), aj.AOUP(others.TAU), oracles.di
 
 
 ON_CPU = jax.default_backend() == "cpu"
-TURNS, TURN_SECONDS = 3, 2.5
-PATIENCE = 70  # seconds, after which a contender gets no more turns
+TURNS, TURN_SECONDS = 3, 1.5
+PATIENCE = 20  # seconds, after which a contender gets no more turns
 
 
 class Contender(NamedTuple):
@@ -40,6 +44,7 @@ class Contender(NamedTuple):
     run: Callable[[], Any]  # gives the positions
     compile_seconds: float
     megabytes: float
+    cells: oracles.Cells = CELLS
 
 
 def best_time(call: Callable[[], Any], repeats: int) -> float:
@@ -51,14 +56,16 @@ def megabytes(compiled: Any) -> float:
     return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
 
 
-def ours(name: str, n: int, target: aj.Target = DIAMOND, method: str = "shifted", **options: Any) -> Contender:
+def ours(
+    name: str, n: int, target: aj.Target = DIAMOND, method: str = "shifted", tau: float = others.TAU, **options: Any
+) -> Contender:
     def run() -> jax.Array:
-        return aj.sample(KEY, target, PARTICLE, n, method=method, **options).positions
+        return aj.sample(KEY, target, aj.AOUP(tau), n, method=method, **options).positions
 
     start = time.perf_counter()
-    job = sampling.prepare(KEY, target, PARTICLE, method, **options)
+    job = sampling.prepare(KEY, target, aj.AOUP(tau), method, **options)
     chunk = chunks.compile_chunk(job, chunks.default_chunk(job, n), None)
-    return Contender(name, n, run, time.perf_counter() - start, 2 * megabytes(chunk) + 16e-6 * n)
+    return Contender(name, n, run, time.perf_counter() - start, 2e-6 * chunk.size + 16e-6 * n)
 
 
 def peer(name: str, make: Callable[..., jax.Array], n: int) -> Contender:
@@ -89,7 +96,8 @@ def race(title: str, contenders: list[Contender]) -> list[float]:
     print(f"\n{title}\n{'':34}{'n':>7}{'particles/s':>13}{'× first':>9}{'TV/floor':>10}{'compile s':>11}{'MB':>7}")
     for index, (contender, rate) in enumerate(zip(contenders, rates, strict=True)):
         print(
-            f"{contender.name:34}{contender.n:7}{rate:13,.0f}{rate / rates[0]:9.1f}{CELLS.ratio(outputs[index]):10.2f}"
+            f"{contender.name:34}{contender.n:7}{rate:13,.0f}{rate / rates[0]:9.1f}"
+            f"{contender.cells.ratio(outputs[index]):10.2f}"
             f"{contender.compile_seconds:11.1f}{contender.megabytes:7.1f}",
             flush=True,
         )
@@ -100,8 +108,7 @@ def peers() -> None:
     n = 8192 if ON_CPU else 2**18  # smaller batches slow the peers down
     contenders = [
         peer("diffrax, Hessian force", others.diffrax_on_paper_grid, n),
-        ours("activejax, 32 steps", 4 * N, steps=32),
-        ours("activejax, default (48 steps)", 4 * N),
+        ours("activejax, default", 4 * N),
         ours("activejax, fox, the same grid", n, method="fox", schedule="paper"),
         peer("plain lax.scan, Hessian force", others.plain_scan, n),
         in_numpy(2048),
@@ -109,19 +116,94 @@ def peers() -> None:
     rates = race("The diamond at τ = 0.1, in the paper's 6,000 steps unless said.", contenders)
     accuracy()
     draw = jax.jit(others.noise_alone, static_argnums=(1, 2))
-    noise = min(best_time(lambda n=n: draw(KEY, n, 48), 4) / n for n in (8192, 4 * N))
-    print(f"One default step costs {1 / rates[2] / noise:.2f} times the drawing of its noise ({noise / 48e-9:.0f} ns).")
+    noise = min(best_time(lambda n=n: draw(KEY, n, 40), 4) / n for n in (8192, 4 * N))
+    print(f"One default step costs {1 / rates[1] / noise:.2f} times the drawing of its noise ({noise / 40e-9:.0f} ns).")
 
 
 def accuracy() -> None:
     """At one n, large enough to tell them apart. Our copy of the peers' law and grid stands in for them."""
     cases = {
-        "32 steps": {"steps": 32},
-        "48 steps": {},
+        "the default": {},
         "the peers' law and grid": {"method": "fox", "schedule": "paper"},
     }
     ratios = {name: CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, N, **options)) for name, options in cases.items()}
     print(f"TV/floor at n = {N:,}:", ", ".join(f"{ratio:.2f} for {name}" for name, ratio in ratios.items()))
+
+
+RING = "lambda x: -((jax.numpy.linalg.norm(x) - 3) ** 2) / 0.2"
+
+
+def ring(x: jax.Array) -> jax.Array:
+    return -((jax.numpy.linalg.norm(x) - 3) ** 2) / 0.2
+
+
+def ring_cells() -> oracles.Cells:
+    return oracles.quadrature_cells(jax.vmap(ring), [(-4.5, 4.5)] * 2, 36)
+
+
+def process_seconds(*arguments: str) -> float:
+    return best_time(
+        lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True).returncode, 1
+    )
+
+
+def goals() -> None:
+    bare = min(process_seconds("-c", "import jax; jax.jit(lambda x: x + 1)(1.0)") for _ in range(3))
+    code = f"import jax, activejax as aj; target = aj.from_log_density({RING}, 2); "
+    code += "aj.sample(jax.random.key(0), target, aj.AOUP(0.005), 10_000)"
+    cold = min(process_seconds("-c", code) for _ in range(2))
+    print(f"\nA new process to 10,000 samples of a ring, over a bare jit: {cold / bare:.1f} ({cold:.1f} s)")
+    million = aj.sample(KEY, DIAMOND, aj.AOUP(0.01), 10**6)
+    print(f"TV over the floor at a million samples, τ = 0.01, {million.steps} steps: {CELLS.ratio(million):.2f}")
+
+    def spread(tau: float, n: int = 16_384) -> jax.Array:
+        return aj.sample(KEY, DIAMOND, aj.AOUP(tau), n, method="shifted").positions.var()
+
+    forward, backward = (best_time(lambda fn=fn: fn(0.1), 4) for fn in (jax.jit(spread), jax.jit(jax.grad(spread))))
+    print(f"jax.grad through sample, over the forward run: {backward / forward:.1f}")
+
+    def one(key: jax.Array) -> jax.Array:
+        return aj.sample(key, DIAMOND, PARTICLE, 1).positions
+
+    outside, inside = (best_time(lambda fn=fn: fn(KEY), 40) for fn in (one, jax.jit(one)))
+    print(
+        f"One particle outside jit, over inside: {outside / inside:.1f} ({1e3 * outside:.1f} ms, {1e3 * inside:.1f} ms)"
+    )
+
+
+def own_targets() -> None:
+    (face, face_cells), table = picture(), aj.from_log_density(ring, 2)
+    contenders = [
+        ours("the diamond", 4 * N),
+        ours("a ring, as a log-density", 4 * N, table, tau=0.005)._replace(cells=ring_cells()),
+        ours("a picture", 8192, face, tau=1e-4)._replace(cells=face_cells),
+        ours("the diamond, learned", N, aj.train(KEY, DIAMOND.draw(KEY, 100_000), steps=2000)),
+    ]
+    # The fewest MALA steps that are as accurate as ours.
+    wanted = max(contenders[1].cells.ratio(contenders[1].run()), 1.0) + 0.05
+    chains = jax.jit(functools.partial(others.mala, ring), static_argnums=1)
+    steps = next(
+        (steps for steps in (8, 16, 32, 64, 128) if ring_cells().ratio(chains(KEY, 4 * N, steps)) < wanted), 256
+    )
+    contenders.append(
+        peer(f"the ring by BlackJAX, {steps} MALA steps", lambda key, n: chains(key, n, steps), 4 * N)._replace(
+            cells=ring_cells()
+        )
+    )
+    rates = race("What users bring.", contenders)
+    print(f"The diamond over the user's density: {rates[0] / rates[1]:.2f}")
+
+
+def device_name() -> str:
+    device = jax.devices()[0]
+    details = Path("/proc/cpuinfo")
+    if (
+        device.platform == "cpu"
+        and details.exists()
+        and (found := re.search(r"model name\s*: (.*)", details.read_text()))
+    ):
+        return found[1]
+    return device.device_kind
 
 
 def short_grid() -> None:
@@ -154,26 +236,21 @@ def scaling() -> None:
 
 
 def start_up() -> None:
-    def seconds(*arguments: str) -> float:
-        return best_time(
-            lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True).returncode, 1
-        )
-
     code = "import jax, time; t = time.perf_counter(); "
     code += "import activejax as aj; aj.sample, aj.targets; print(time.perf_counter() - t)"
     added = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
     print(f"\nImporting activejax and its sampler adds {added:.2f} s to jax.")
     with tempfile.TemporaryDirectory() as folder:
         demo = [
-            seconds("-m", "activejax", "sample", "--config", "diamond", "--out", folder, "--overwrite")
+            process_seconds("-m", "activejax", "sample", "--config", "diamond", "--out", folder, "--overwrite")
             for _ in range(4)
         ]
     print("The demo's command, four times:", ", ".join(f"{one:.1f} s" for one in demo))
 
 
 if __name__ == "__main__":
-    print(f"Python {platform.python_version()}, jax {jax.__version__}, {jax.devices()[0].device_kind}")
-    parts = {part.__name__: part for part in (scaling, peers, short_grid, start_up)}
+    print(f"Python {platform.python_version()}, jax {jax.__version__}, {device_name()}")
+    parts = {part.__name__: part for part in (goals, own_targets, scaling, peers, short_grid, start_up)}
     for name in sys.argv[1:] or parts:
         jax.clear_caches()  # or one part would compile for the next
         parts[name]()

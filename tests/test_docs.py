@@ -34,19 +34,23 @@ def test_python_runs(path, tmp_path, monkeypatch):
     def fewer(call):
         return lambda *args, **kwargs: call(*args[:-1], min(args[-1], 256), **kwargs)
 
+    export, coarse = aj.export, {"frame_rate": 0.2, "pixel_size": 4.0}
     small = {
         "sample": fewer(aj.sample),
         "sample_to_file": fewer(aj.sample_to_file),
         "replay": fewer(aj.replay),
         "train": shrunk(aj.train, steps=10, batch_size=8),
         "calibrate": shrunk(aj.calibrate, pilots=1000),
-        "export": shrunk(aj.export, frame_rate=0.2, pixel_size=4.0),
+        "export": lambda *args, **kwargs: export(*args, **kwargs, **({} if hasattr(args[-1], "apparatus") else coarse)),
     }
     for name, call in small.items():
         monkeypatch.setitem(vars(aj), name, call)
     monkeypatch.setattr("activejax.control.calibration.pilots._CHUNK", 512)
     monkeypatch.setattr("activejax.lab.course._REFERENCE_DRAWS", 2048)
     monkeypatch.setattr("activejax.judging.precision_recall._CLUSTERINGS", 1)
+    monkeypatch.setattr("activejax.control.design.holding.ROUNDS", 2)
+    monkeypatch.setattr("activejax.control.design.approach._PILOTS", 512)
+    monkeypatch.setattr("activejax.control.design.measuring._CHECKED", 256)
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for code in python_in(path):

@@ -17,7 +17,7 @@ ROUGH = (*BRISK, ("xla_backend_optimization_level", 0))
 
 
 def working_device() -> Any:
-    device = jax.config.jax_default_device
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
 
 

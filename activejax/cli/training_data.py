@@ -79,7 +79,8 @@ def _table(flags: dict[str, Any]) -> tuple[Samples, Any, Any]:
         return inputs.table_from(path, flags), None, None
     values, names, _ = read_table(path, inputs.names_in(flags["columns"]), **keywords)
     weights = conditions = None
-    is_complete, taken = np.ones(len(values), bool), []
+    is_complete = np.ones(len(values), bool)
+    taken: list[str] = []
     if flags["weights"]:
         weights, taken, _ = read_table(path, flags["weights"], **keywords)
         is_complete &= np.isfinite(weights[:, 0])

@@ -203,7 +203,7 @@ class Stretch(Map):
         return xp.where(self.step[:, None] > 0, self.first[:, None] + self.step[:, None] * places, x)
 
     def describe(self) -> list[str]:
-        return ["asinh"]
+        return ["stretching"]
 
 
 @stored("funnel")

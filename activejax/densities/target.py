@@ -96,7 +96,8 @@ class Target(Saveable):
         """From the space where particles move, which the methods above work in, to the user's."""
         return self._map
 
-    def _to_user(self, y: Columns) -> Columns:
+    def _to_user(self, y: Any) -> Any:
+        """For columns, in NumPy or JAX."""
         extent, coordinates = self._stored_extent(), self._coordinates()
         y = wrapped(y, None if extent is None else extent.circles)
         return y if coordinates is None else coordinates.outward(y)[0]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from activejax.base import splines
 from activejax.base.compiling import BRISK, accepted, set_up, working_device
 from activejax.base.pytree import is_traced, pytree, replace
 from activejax.base.shapes import Columns
@@ -49,7 +50,7 @@ class DriftGrids:
         t, nodes, (_, dim, size) = inside - first, first.astype(np.int32), self.values.shape
         strides = [math.prod(shape[later] for later in range(axis + 1, dim)) for axis in range(dim)]
         rows = (index.astype(np.int32) * dim + np.arange(dim, dtype=np.int32)[:, None]) * size
-        base = rows + sum(nodes[axis] * strides[axis] for axis in range(dim))[None]
+        base = rows + splines.flat_index(nodes, shape)[None]
         flat = self.values.reshape(-1)
         corners = [
             flat.at[base + sum(stride for stride, up in zip(strides, ups, strict=True) if up)].get(

@@ -124,7 +124,7 @@ def prepare(
 
 
 def _outlast(snapshots: Snapshots, plan: Plan) -> bool:
-    if np.ndim(snapshots) != 1 or is_traced(plan):
+    if snapshots is None or np.ndim(snapshots) != 1 or is_traced(plan):
         return False
     return bool(np.max(np.asarray(snapshots, float), initial=0) > float(plan.time_left[0]) * (1 + 1e-6))
 
@@ -200,7 +200,7 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
     arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
     effort = jax.device_put(job.method.effort(particle, outcome.gauges))
     method, layout = job.method, getattr(job.method.goal, "_layout", None)
-    fields = (
+    fields: Any = (
         *arrays,
         len(time_left) - 1,
         method.name,

@@ -88,7 +88,7 @@ def _carried(
             new = rates(state + h * given[0] * last, h * (index.astype(x.dtype) + given[0]), probes)
             return new, given[1] * new
 
-        return state + h * lax.scan(stage, jnp.zeros_like(state), _STAGES.T.astype(x.dtype))[1].sum(axis=0)
+        return state + h * lax.scan(stage, jnp.zeros_like(state), jnp.asarray(_STAGES.T, x.dtype))[1].sum(axis=0)
 
     first = jnp.zeros_like(y[0]) if coordinates is None else -coordinates.outward(y)[1]
     state = lax.fori_loop(0, steps, step, jnp.concatenate([y, first[None]]))

@@ -26,7 +26,7 @@ class Pieces(NamedTuple):
         return cls(cut, age % longest, tracks.positions)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return int(self.number[-1]) + 1
 
     def later(self, lag: int) -> np.ndarray:
@@ -49,7 +49,7 @@ class Pieces(NamedTuple):
 
     def sums(self, number: np.ndarray, *values: np.ndarray | None) -> np.ndarray:
         """Over each piece, shape (values, pieces). None counts."""
-        return np.array([np.bincount(number, value, self.count) for value in values], float)
+        return np.array([np.bincount(number, value, self.size) for value in values], float)
 
     def squares(self, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sums of squared displacements on one axis, and their counts, each of shape (lags, pieces)."""
@@ -59,8 +59,8 @@ class Pieces(NamedTuple):
 
     def resamplings(self, count: int) -> np.ndarray:
         """Weights (pieces, 1 + count): the data as they are, then bootstrap samples."""
-        draws = np.random.default_rng(0).multinomial(self.count, np.full(self.count, 1 / self.count), count)
-        return np.vstack([np.ones(self.count), draws]).T
+        draws = np.random.default_rng(0).multinomial(self.size, np.full(self.size, 1 / self.size), count)
+        return np.vstack([np.ones(self.size), draws]).T
 
     def shapes(self, lags: list[int], weights: np.ndarray) -> np.ndarray:
         """Fourth moments over the square of the second, which tell swimmers apart. Shape (3 × lags, samples)."""

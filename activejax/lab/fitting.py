@@ -135,7 +135,7 @@ def _without_drift(pieces: Pieces, weights: np.ndarray, tracks: Tracks) -> tuple
     duration, *distances = pieces.sums(pieces.number[follows], frames, *moves.T) @ weights
     velocities = np.array(distances) / np.maximum(duration, 1)
     drift = velocities[:, 0]
-    if pieces.count < 8 or np.sum(drift**2 / (velocities[:, 1:].var(axis=1) + 1e-300)) < 16 * (1 + 10 / pieces.count):
+    if pieces.size < 8 or np.sum(drift**2 / (velocities[:, 1:].var(axis=1) + 1e-300)) < 16 * (1 + 10 / pieces.size):
         return pieces, 0 * drift
     checks.warn(
         f"The tracks drift at {(drift / tracks.interval).round(4).tolist()} {tracks.length_unit}/{tracks.time_unit}. "
@@ -147,7 +147,7 @@ def _without_drift(pieces: Pieces, weights: np.ndarray, tracks: Tracks) -> tuple
 def _simulated(particle: Particle, active: float, error_variance: float, pieces: Pieces) -> list[Pieces]:
     """Two copies of the tracks, with their lengths and gaps. The particle's D is 1, in place of `active`."""
     steps, dim = max(int(pieces.age.max()), 1), pieces.positions.shape[1]
-    count = min(2 * pieces.count, _MOST_SIMULATED // steps)
+    count = min(2 * pieces.size, _MOST_SIMULATED // steps)
     paths = np.asarray(
         forward(jax.random.key(2**30), np.zeros((count, dim)), particle, steps, steps=steps).snapshots, float
     )

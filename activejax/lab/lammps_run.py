@@ -39,10 +39,11 @@ class _Driver:
     """The force that the callback adds, at a drag of 1: the potential's, and the self-propulsion."""
 
     def __init__(self, job: Job, n: int, step: float) -> None:
-        self.method: Any = job.method
+        method: Any = job.method
+        self.method = method
         self.particle, self.step, self.dim = job.particle, step, job.method.dim
-        self.grid, self.frames = self.method.chamber.grid(), np.asarray(self.method.frames, float)
-        self.switches = float(job.plan.time_left[0]) - np.asarray(self.method.switches, float)
+        self.grid, self.frames = method.chamber.grid(), np.asarray(method.frames, np.float64)
+        self.switches = float(job.plan.time_left[0]) - np.asarray(method.switches, np.float64)
         self.generator = np.random.default_rng(np.asarray(job.seed))
         self.tau = float(self.particle.tau)
         self.thrust = (self.dim * float(self.particle.D) / self.tau) ** 0.5
@@ -149,7 +150,7 @@ def simulated(
     step, dim = float(times[-1]) / total, job.method.dim
     driver, (before, after) = _Driver(job, n, step), _commands(job, n, diameter, step, float(stiffness))
     low, high = driver.grid.box()
-    start = np.asarray(job.plan.start.place(Noise(job.seed, np.arange(n, dtype=np.uint32)).stream(0)), float).T  # type: ignore[arg-type]
+    start = np.asarray(job.plan.start.place(Noise(job.seed, np.arange(n, dtype=np.uint32)).stream(0)), np.float64).T  # type: ignore[arg-type]
     start += (
         0.01 * diameter * driver.generator.standard_normal(start.shape)
     )  # two in one place have no direction to part in

@@ -84,7 +84,8 @@ def stepped(borders: np.ndarray, longest: float) -> np.ndarray:
     """Falling times that cut each span between borders into equal steps. Times below 0 hold the last frame."""
     counts = np.maximum(np.ceil(-np.diff(borders) / longest - 1e-6), 1).astype(int)
     parts = [
-        np.linspace(*span, count, endpoint=False) for *span, count in zip(borders, borders[1:], counts, strict=False)
+        np.linspace(first, last, count, endpoint=False)
+        for first, last, count in zip(borders, borders[1:], counts, strict=False)
     ]
     return np.concatenate([*parts, borders[-1:]])
 

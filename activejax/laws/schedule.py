@@ -82,12 +82,12 @@ def plan(target: Target, particle: Particle, method: Any, request: Request) -> P
     steps = request.steps or max(1, round(T / min(0.01, particle.tau / 20)))
     if steps > MAX_STEPS:
         raise ValueError(f"The paper's time step needs {steps:,} steps at this τ. Use the default schedule.")
-    plan = _paper_plan(*as_arrays((particle, T)), steps, target.dim)
+    plan = _paper_plan(as_arrays(particle), as_arrays(T), steps, target.dim)
     return replace(plan, start=replace(plan.start, circles=target._circles()))
 
 
 @set_up(2, 3)
-def _paper_plan(particle: Particle, T: Array, steps: int, dim: int) -> Plan:
+def _paper_plan(particle: Particle, T: Scalar, steps: int, dim: int) -> Plan:
     factor = jnp.sqrt(2 * (particle.D + particle.D_thermal) * T) * jnp.eye(dim, dtype=T.dtype)
     time_left = T * (jnp.arange(steps, -1, -1).astype(T.dtype) / steps)
     return Plan(time_left, GaussianStart(jnp.zeros(dim, T.dtype), factor), euler=True)

@@ -170,7 +170,7 @@ def _bulk_function(bulk: Callable[[np.ndarray], Any], probes: np.ndarray, call: 
         if call is None and values is None:
             with _quietly():
                 return np.asarray(bulk(enough), np.float64).reshape(len(enough))[: len(points)]  # shows the error
-        spot = [] if values is None or call is None else np.flatnonzero(np.isfinite(values))[:1]
+        spot: Any = [] if values is None or call is None else np.flatnonzero(np.isfinite(values))[:1]
         if values is None or (len(spot) and not _agree(values[spot], _one_by_one(call, enough[spot]))):
             return _one_by_one(call, points)
         return values[: len(points)]

@@ -49,7 +49,8 @@ def posterior(model: Any, args: Any, kwargs: Any, is_free: bool, progress: bool)
     if not sites:
         raise ValueError("The model has no latent site. Check that not all of them are observed.")
     nodes: dict[str, Any] = {}
-    limits, sticks = [], []
+    limits: list[tuple[float, float]] = []
+    sticks: list[int] = []
     for name, site in sites.items():
         shape, support = np.shape(site["value"]), site["fn"].support
         ends, other = (_limits(either["fn"].support, shape) for either in (site, again[name]))

@@ -52,7 +52,9 @@ def read(
         if not is_same or {*names, "history", "figures"} != set(arrays):
             raise ValueError(f"{path} is not a checkpoint of this run: {compared} differs. {cure}")
     found = [
-        jax.random.wrap_key_data(arrays[name], impl=jax.random.key_impl(leaf)) if _is_key(leaf) else arrays[name]
+        jax.random.wrap_key_data(jnp.asarray(arrays[name]), impl=jax.random.key_impl(leaf))
+        if _is_key(leaf)
+        else arrays[name]
         for name, leaf in zip(names, leaves, strict=True)
     ]
     return jax.tree.unflatten(structure, found), arrays["history"]

@@ -198,10 +198,9 @@ def _from_sheet(sheet: Sheet, decimal: str | None) -> tuple[dict[str, np.ndarray
     """The columns by their role, and the units that the header gives them."""
     head = list(itertools.islice(sheet.rows, 50))
     commented = [re.split(r"[\s,;]+", re.sub(r"^\W*(FIELDS)?\s*", "", line).strip()) for line in sheet.comments[::-1]]
-    for index, header in [*enumerate(cells for _, cells in head), *((-1, cells) for cells in commented)]:
-        if (places := _places(header)) is not None:
-            break
-    else:
+    lines = [*enumerate(cells for _, cells in head), *((-1, cells) for cells in commented)]
+    index, header = next((line for line in lines if _places(line[1])), (0, []))
+    if (places := _places(header)) is None:
         raise _no_header()
     rest = head[index + 1 :]
     labels = list(itertools.takewhile(lambda row: not any(map(is_number_like, row[1])), rest))

@@ -10,7 +10,7 @@ from activejax.engine import chunks, sampling
 from activejax.sources.tabulation.bands import table_of_target
 from tests import oracles
 from tests.conftest import KEY, quietly, unit_gaussian
-from tests.engine.test_transformations import lowered_for_cuda
+from tests.engine.test_gpu_path import never_waits
 
 MEANS, WEIGHTS, N = [(-3, 0), (3, 1)], [0.7, 0.3], 8192
 TARGET = aj.targets.GaussianMixture(MEANS, np.tile(np.eye(2), (2, 1, 1)), WEIGHTS)
@@ -31,7 +31,7 @@ def exported(protocol, tmp_path_factory):
 
 def test_right_where_the_closed_form_fails(protocol):
     assert CELLS.ratio(aj.sample(FRESH, TARGET, PARTICLE, N, method=protocol)) < 1.4
-    assert CELLS.ratio(quietly(aj.sample, FRESH, TARGET, PARTICLE, N)) > 4
+    assert CELLS.ratio(quietly(aj.sample, FRESH, TARGET, PARTICLE, N, method="shifted")) > 4
     assert protocol.accuracy["total_variation"] < 1.5 * protocol.accuracy["floor"]
 
 
@@ -51,7 +51,7 @@ def test_it_is_a_potential_that_saves_and_lowers(protocol, tmp_path):
     )
     slopes = jax.grad(lambda x: aj.potential(TARGET, PARTICLE, loaded)(x, 0.7).sum())(x)
     np.testing.assert_allclose(aj.force(TARGET, PARTICLE, protocol)(x, 0.7), -slopes, rtol=1e-3, atol=1e-4)
-    assert lowered_for_cuda(lambda job: chunks.run_traced(job, 64, 64), sampling.prepare(KEY, TARGET, PARTICLE, loaded))
+    assert never_waits(lambda job: chunks.run_traced(job, 64, 64), sampling.prepare(KEY, TARGET, PARTICLE, loaded))
 
 
 def test_misuse(protocol, monkeypatch):

@@ -34,8 +34,8 @@ def test_diamond():
     for tau in (0.01, 0.1):
         result = aj.sample(KEY, DIAMOND, aj.AOUP(tau), N)
         assert cells.ratio(result) < 1.3 and not result.lost.any() and result.steps <= 100
-    with pytest.warns(aj.ActivejaxWarning, match="too large.*Lower τ.*calibrate"):
-        assert cells.tv(aj.sample(KEY, DIAMOND, aj.AOUP(0.5), N)) < 0.06
+    with pytest.warns(aj.ActivejaxWarning, match="too large.*Lower τ.*driven"):
+        assert cells.tv(aj.sample(KEY, DIAMOND, aj.AOUP(0.5), N, method="shifted")) < 0.06
     assert cells.ratio(aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N, method="uncorrected")) > 1.3
 
 
@@ -139,7 +139,7 @@ def test_new_values_compile_nothing():
     def run(seed):
         weights = np.random.default_rng(seed).uniform(size=9)
         target = aj.targets.GaussianMixture(DIAMOND.means, DIAMOND.covariances, weights)
-        aj.sample(jax.random.key(seed), target, aj.AOUP(0.3 / (seed + 1), np.float32(1), seed % 2), 2048)
+        aj.sample(jax.random.key(seed), target, aj.AOUP(0.1 / (seed + 1), np.float32(1), seed % 2), 2048)
 
     run(0)
     arrays = len(jax.live_arrays())

@@ -8,10 +8,9 @@ import optax
 import pytest
 
 import activejax as aj
-from activejax.engine import chunks, sampling
-from activejax.laws.choice import METHODS
-from activejax.sources.learning import data, objective, training
+from activejax.sources.learning import data, objective, untrained
 from tests.conftest import KEY, ROOT, unit_gaussian
+from tests.engine.test_gpu_path import never_waits
 
 DIAMOND = aj.targets.diamond()
 
@@ -20,17 +19,18 @@ def test_jit_and_vmap_over_tau():
     def run(tau):
         return aj.sample(KEY, aj.targets.diamond(), aj.AOUP(tau), 2000).positions
 
-    together = jax.jit(jax.vmap(run))(jnp.array([0.03, 0.2]))
-    np.testing.assert_allclose(together, [run(0.03), run(0.2)], atol=2e-3)
+    together = jax.jit(jax.vmap(run))(jnp.array([0.03, 2.0]))
+    np.testing.assert_allclose(together, [run(0.03), run(2.0)], atol=2e-3)
     with pytest.raises(ValueError, match="Pass steps"):
         jax.jit(lambda target: aj.sample(KEY, target, aj.AOUP(0.1), 10))(DIAMOND)
 
 
-def test_gradients_match_finite_differences(x64):
+@pytest.mark.parametrize("method", ["shifted", "driven"])
+def test_gradients_match_finite_differences(method, x64):
     def loss(p):
         covariances = jnp.stack([jnp.eye(2), jnp.eye(2) * p[4]])
         target = aj.targets.GaussianMixture(jnp.array([[p[3], 0], [-1.5, 1]]), covariances, jnp.array([p[5], 0.6]))
-        return jnp.mean(jnp.sin(aj.sample(KEY, target, aj.AOUP(*p[:3]), 64, steps=26).positions))
+        return jnp.mean(jnp.sin(aj.sample(KEY, target, aj.AOUP(*p[:3]), 64, steps=26, method=method).positions))
 
     point, both = np.array([0.2, 1.3, 0.1, 1.5, 1.0, 0.4]), jax.jit(jax.value_and_grad(loss))
     differences = [(both(point + e)[0] - both(point - e)[0]) / 2e-6 for e in 1e-6 * np.eye(6)]
@@ -52,27 +52,14 @@ def test_memory_does_not_grow_with_the_steps():
     assert scratch(10_000, jax.grad) < 1000 * one_step
 
 
-def lowered_for_cuda(fn, *arguments):
-    leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(fn(*structure.unflatten(leaves))))
-    text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-    return "stablehlo.while" in text and "callback" not in text
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_samplers_lower_for_cuda(method):
-    job = sampling.prepare(KEY, DIAMOND, aj.AOUP(0.1), method)
-    assert lowered_for_cuda(lambda job: chunks.run_traced(job, 1024, 512), job)
-
-
 @pytest.mark.parametrize("network", ["mlp", "energy"])
 def test_training_step_lowers_for_cuda(network):
     table = data.prepare(np.random.default_rng(0).normal(size=(100, 2)), True)
-    target = training._untrained(table, network, KEY, np.random.default_rng(0))
+    target = untrained.untrained(table, network, KEY, np.random.default_rng(0))
     weights, optimiser = target._model.weights, optax.adam(1e-3)
     state = objective.TrainingState(weights, weights, optimiser.init(weights))
     arguments = target, objective.Examples(np.float32(table.rows), None), state, np.uint32([0, 1]), np.int32([0, 5])
-    assert lowered_for_cuda(lambda *given: objective.train_block(*given, optimiser, 16, 5, None), *arguments)
+    assert never_waits(lambda *given: objective.train_block(*given, optimiser, 16, 5, None), *arguments)
 
 
 def test_import_is_light():

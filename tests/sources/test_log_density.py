@@ -7,9 +7,9 @@ import pytest
 
 import activejax as aj
 from activejax.sources import gallery
-from activejax.sources.tempering import fit
+from activejax.sources.tempering import diagnostics, fit, smc
 from tests import oracles
-from tests.conftest import KEY, quietly
+from tests.conftest import KEY
 from tests.laws.test_forces import COVARIANCES, MEANS, MIXTURE, WEIGHTS
 
 
@@ -88,8 +88,12 @@ def test_blurred_log_density():
     ("log_density", "options", "words"),
     [
         (lambda x: -(x[0] ** 2) / 2, {"bounds": [(0, 1)]}, "cut off"),
-        (lambda x: -0.8 * jnp.log1p(x[0] ** 2), {}, "tails are too long|not resolved"),
-        (lambda x: jnp.logaddexp(-((x[0] - 50) ** 2) / 2, 9.2 - (x[0] / 1e-4) ** 2 / 2), {}, "not resolved"),
+        (lambda x: -0.8 * jnp.log1p(x[0] ** 2), {"coordinates": "physical"}, "tails are too long|not resolved"),
+        (
+            lambda x: jnp.logaddexp(-((x[0] - 50) ** 2) / 2, 9.2 - (x[0] / 1e-4) ** 2 / 2),
+            {"coordinates": "physical"},
+            "not resolved",
+        ),
     ],
 )
 def test_failures_are_told(log_density, options, words):
@@ -103,15 +107,16 @@ def test_failures_are_told(log_density, options, words):
     [
         (lambda x: -(x**2), {}, "scalar"),
         (lambda x: jnp.nan * x[0], {}, "is NaN"),
-        (lambda x: jnp.log(x[0]) - x @ x, {}, "is NaN"),
         (lambda x: x @ x, {}, "cannot be normalised"),
         (lambda x: 0.0, {}, "cannot be normalised"),
         (lambda x: -(x[0] ** 2), {}, "cannot be normalised"),
         (lambda x: -((x[0] - x[1]) ** 2), {}, "cannot be normalised"),
         (lambda x: -jnp.log1p(x @ x) / 2, {}, "cannot be normalised"),
         (lambda x: -jnp.inf, {}, "-inf wherever"),
-        (lambda x: 0.0 if x[0] > 0 else -1.0, {}, "cannot trace"),
-        (lambda x: -np.exp(x).sum(), {}, "cannot trace"),
+        (lambda x: -np.exp(x).sum(), {}, "cannot be normalised"),
+        (lambda p: -(p["mu"] ** 2), {}, "like="),
+        (lambda x, y: -x * y, {}, "one argument"),
+        (lambda x: -x @ x, {"periodic": True}, "does not repeat"),
         (lambda x: -x @ x, {"bounds": [(1, 0), (0, 1)]}, "bounds must"),
         (lambda x: -(x[0] ** 2) - x[2] ** 2, {}, "Raise dim"),
         ("diamond", {}, "must be a function"),
@@ -123,7 +128,7 @@ def test_bad_log_density(log_density, options, words):
 
 
 def test_two_modes_in_five_dimensions(monkeypatch, tmp_path):
-    monkeypatch.setattr(fit, "DRAWS_PER_RUN", 2048)
+    monkeypatch.setattr(fit, "DRAWS_PER_RUN", 1024)
     target = aj.from_log_density(
         lambda x: jnp.logaddexp(np.log(0.7) - x @ x / 2, np.log(0.3) - (x - 5) @ (x - 5) / 2), 5
     )
@@ -135,16 +140,13 @@ def test_two_modes_in_five_dimensions(monkeypatch, tmp_path):
     np.testing.assert_allclose(np.cov(first.T), np.eye(5), atol=0.12)
 
 
-def test_unreliable_search_warns(monkeypatch):
-    monkeypatch.setattr(fit, "DRAWS_PER_RUN", 1024)
-    wrong = aj.targets.GaussianMixture(np.zeros((1, 8)), np.eye(8)[None])
-    monkeypatch.setattr(fit, "best_mixture", lambda draws, *_: (wrong, 0.0, draws))
-
-    def needle_beside_a_hill(x):  # half the mass in each
-        return jnp.logaddexp(-(x - 6) @ (x - 6) / 2, -x @ x / (2 * 0.02**2) - 8 * np.log(0.02))
-
-    with pytest.warns(aj.ActivejaxWarning) as caught:
-        aj.from_log_density(needle_beside_a_hill, 8)
-    assert [str(warning.message)[:15] for warning in caught] == ["Modes may be mi", "The fit is poor"]
-    with pytest.raises(ValueError, match="cannot be normalised"):
-        quietly(aj.from_log_density, lambda x: -x[1:] @ x[1:], 5)
+def test_unreliable_draws_and_poor_fits_warn():
+    generator = np.random.default_rng(0)
+    runs = [smc.Run(generator.normal(shift, size=(2000, 4)), 0.0, 1.0, True) for shift in (0, 3, 0, 3)]
+    draws = generator.permutation(np.concatenate([run.draws for run in runs]))
+    with pytest.warns(aj.ActivejaxWarning, match="Modes may be missed.*runs differ.*1 trial chains"):
+        diagnostics.warn_of_search(diagnostics.agreement(runs, np.full((1, 4), 30.0), draws))
+    with pytest.warns(aj.ActivejaxWarning, match="The fit is poor"):
+        diagnostics.fidelity(KEY, aj.targets.GaussianMixture(np.zeros((1, 4)), np.eye(4)[None]), draws, lambda x: x)
+    with pytest.raises(ValueError, match=r"Above three dimensions.*cannot trace"):
+        aj.from_log_density(lambda x: -np.exp(x).sum(), 5)

@@ -23,6 +23,7 @@ class Apparatus:
     frame_rate: Any
     blur: Any
     _quantity: ClassVar[str]
+    _gains: ClassVar[tuple[float, ...]]  # of the feedback, to try on the approach
 
     def __post_init__(self) -> None:
         checked = {
@@ -88,6 +89,7 @@ class Tweezers(Apparatus):
     blur: Any = 0.0
 
     _quantity = "potential"
+    _gains = (0.3, 1.0, 3.0, 0.0)
 
     def _shown(self, chamber: Chamber, frames: Any, switches: Any, **more: Any) -> Shown:
         return Landscape(chamber.padded(frames), switches, chamber, top_speed=None, **more)
@@ -137,7 +139,8 @@ class Tweezers(Apparatus):
         )
         direction = fields.blurred(pattern.chamber, direction, 0.1 * pattern.width)
         slopes = sum(
-            jnp.gradient(direction, axis=axis) ** 2 / step**2 for axis, step in enumerate(pattern.chamber.spacing())
+            jnp.asarray(jnp.gradient(direction, axis=axis)) ** 2 / step**2
+            for axis, step in enumerate(pattern.chamber.spacing())
         )
         return direction, jnp.sum(pattern.masses * slopes) / self.max_drift**2
 
@@ -170,6 +173,7 @@ class Projector(Apparatus):
     blur: Any = 0.0
 
     _quantity = "speed"
+    _gains = (1.0, 0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()

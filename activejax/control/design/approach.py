@@ -21,8 +21,7 @@ from activejax.laws.starts import Start
 from activejax.particles import Particle
 from activejax.particles.noise import Noise
 
-_PILOTS = 32_768
-_GAINS = (0.3, 1.0, 3.0, 0.0)
+_PILOTS = 16_384
 
 
 def best_approach(
@@ -37,7 +36,7 @@ def best_approach(
     steps = int(np.ceil(lengths.max() / step))
     lengths = lengths.astype(held.dtype)
     run = functools.partial(_steered, *setting, held, start, lengths, np.int32(steps), seed)
-    gains = np.array(_GAINS, held.dtype)
+    gains = np.array(setting[0]._gains, held.dtype)
     jax.block_until_ready(_steered.lower(*run.args, gains[0]).compile())  # once, not in each thread
     return np.asarray(min(on_all_cores(run, gains), key=lambda outcome: float(outcome[1]))[0])
 

@@ -24,11 +24,12 @@ from activejax.laws.starts import GivenStart
 from activejax.particles import Particle
 from activejax.particles.noise import KEPT_NOISE, Noise
 
-ROUNDS = 600
+ROUNDS = 450
 _GROUPS, _GROUP = 2, 2048  # particles, of which each group runs on a core
 _STRETCHES, _STEPS = 4, 10  # in a round. The cloud is judged at the end of each stretch
-_RATE = 0.02  # the change in a round, as a share of the limits
+_RATE = 0.04  # the change in a round, as a share of the limits
 _MOMENTUM = 0.7
+_EMPTY = 0.7  # the cost of a particle where the target has none, over that of doubling the density
 
 
 class Search(NamedTuple):
@@ -81,7 +82,8 @@ def _gradient(
     cloud: State,
     noise: Noise,
 ) -> tuple[Array, Array, State]:
-    """Of Σ |gap(k)|²/√(k² + k₀²), where the gap is the cloud's density less the target's."""
+    """Of Σ |gap(k)|²/√(k² + k₀²), where the gap is the cloud's density less the target's, and of the mass that is
+    where the target has none."""
 
     def loss(frame: Array) -> tuple[Array, tuple[Array, State]]:
         method = still(apparatus, pattern, frame)
@@ -97,6 +99,8 @@ def _gradient(
         seen = fields.histogram(pattern.chamber, jnp.concatenate(lax.stop_gradient(path)[::2], axis=1))
         gap = (shares + seen) / 2 - pattern.masses
         cost = fields.filtered(pattern.chamber, gap, lambda squares: lax.rsqrt(squares * pattern.width**2 + 0.1))
+        # That alone would trade a halo outside an edge for a rim inside it, and count neither.
+        cost += _EMPTY * jnp.sum(pattern.masses**2) * jnp.exp(-10 * pattern.masses / jnp.sum(pattern.masses**2))
         judged = jnp.concatenate(path[2 * _STEPS - 1 :: _STEPS], axis=1)
         return fields.at(pattern.chamber, cost * cost.size, judged).mean(), (seen, last)
 
@@ -124,7 +128,7 @@ def _improved(
 
 def searched(
     setting: tuple[Apparatus, Pattern, Particle],
-    h: Array,
+    h: Any,
     search: Search,
     seed: np.ndarray,
     first: int,

@@ -51,9 +51,10 @@ def accuracy_of(key: Array, protocol: Designed, naive: np.ndarray, draws: np.nda
             PointSet(inside - low, ~np.isfinite(points).all(axis=1)), draws[_CHECKED:] - low, cell=cell
         )
 
+    steps = round(protocol.T / protocol._finest)  # each twice as long as in `sample`
     jobs = [
-        sampling.planned(key, one._method(None, particle), particle, Request(T=2 * protocol.T))
-        for one in (protocol, replace(protocol, _frames=np.broadcast_to(naive, protocol._frames.shape)))  # type: ignore[attr-defined]
+        sampling.planned(key, one._method(None, particle), particle, Request(steps, T=2 * protocol.T))
+        for one in (protocol, replace(protocol, _frames=np.broadcast_to(naive, protocol._frames.shape)))
     ]
     ours, plain = (_at_borders(job, protocol) for job in jobs)
     figures = {"total_variation": error(ours[-2]), "floor": error(draws[:_CHECKED]), "held": error(ours[-1])}

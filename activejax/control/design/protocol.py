@@ -20,6 +20,7 @@ from activejax.storage.registry import stored
 class Designed(Protocol):
     """What `design` returns. `_frames` holds each different frame once, and `_finest` is the time step."""
 
+    _frames: Any
     apparatus: Apparatus
     _chamber: Chamber
     _start_positions: Any  # None for a uniform start

@@ -143,10 +143,8 @@ def _without_wild_rows(data: Data) -> Data:
         return data
     if data.is_streamed():
         return data._replace(weights=is_kept * (1.0 if data.weights is None else data.weights))
-    rows, weights, vectors = (
-        None if part is None else part[is_kept] for part in (data.rows, data.weights, data.vectors)
-    )
-    return data._replace(rows=rows, weights=weights, vectors=vectors)  # type: ignore[arg-type]
+    weights, vectors = (None if part is None else part[is_kept] for part in (data.weights, data.vectors))
+    return data._replace(rows=data.rows[is_kept], weights=weights, vectors=vectors)
 
 
 def _check_magnitude(rows: np.ndarray) -> None:

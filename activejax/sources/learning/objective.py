@@ -187,7 +187,7 @@ def train_span(
     (optimiser, batch_size, _, mesh), losses = settings, []
     for index in range(*span):
         state, loss = train_block(
-            target, examples, state, seed, np.int32([index, index + 1]), optimiser, batch_size, 1, mesh
+            target, examples, state, seed, np.array([index, index + 1], np.int32), optimiser, batch_size, 1, mesh
         )
         losses.append(float(loss))
     return state, float(np.mean(losses))

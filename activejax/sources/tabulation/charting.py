@@ -21,7 +21,7 @@ def charts(cloud: Cloud, walls: list[Wall], periodic: np.ndarray) -> list[Map]:
     cloud = cloud._replace(
         points=freed.T[kept], values=cloud.values[kept], weights=cloud.weights[kept] / cloud.weights[kept].sum()
     )
-    options = []
+    options: list[tuple[float, Map]] = []
     for frame in _frames(cloud.points[cloud.resampled(20_000)], periodic):
         stretch = _stretch(cloud, frame.inward(cloud.points.T), periodic)
         inner = chained(frame, stretch)

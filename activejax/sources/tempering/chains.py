@@ -27,7 +27,8 @@ class Chains:
 
     def advance(self, rounds: int) -> np.ndarray:
         """The points after each round, shape (rounds, n, dim). A round is a few HMC moves and a jump on each axis."""
-        dtype, history = float_type(), []
+        dtype = float_type()
+        history: list[np.ndarray] = []
         for index in range(rounds):
             if index % 4 == 0:
                 shape = shape_of(self.points)

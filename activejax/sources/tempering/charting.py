@@ -3,10 +3,10 @@
 import itertools
 
 import numpy as np
-from scipy import linalg
+from scipy import integrate, linalg, special
 
 from activejax.base.grid import HostDensity
-from activejax.densities.coordinates import Affine, Funnel, Limits, Map, chained
+from activejax.densities.coordinates import Affine, Funnel, Limits, Map, Stretch, chained
 
 _UNEQUAL = 100.0  # the ratio of principal widths that one blur can serve
 
@@ -34,6 +34,21 @@ def whitening(points: np.ndarray) -> Map | None:
     widths = np.linalg.svd(root)[1]
     is_far = (np.abs(points.mean(axis=0)) > 3000 * units).any()
     return Affine.of(points.mean(axis=0), root) if widths[0] > _UNEQUAL * widths[-1] or is_far else None
+
+
+def straightening(points: np.ndarray) -> Map | None:
+    """Make each plainly skewed marginal Gaussian. A mixture would fit its long tail with a wide component, whose other
+    tail an exponential in the user's coordinates then magnifies."""
+    scores, knots = np.linspace(-3.3, 3.3, 12), np.linspace(-8, 8, 257)
+    marks = np.quantile(points, special.ndtr(scores), axis=0).T
+    coarse = np.log(np.maximum(np.diff(marks), 1e-300) / np.diff(scores))
+    is_chosen = (np.ptp(coarse, axis=1) > 0.7) & (np.abs(np.diff(coarse)).max(axis=1) < 0.7)  # and has one mode
+    if not is_chosen.any():
+        return None
+    log_slopes = np.array([np.interp(knots, (scores[1:] + scores[:-1]) / 2, row) for row in coarse])
+    values = integrate.cumulative_trapezoid(np.exp(log_slopes), knots, initial=0)
+    values += (np.median(points, axis=0) - values[:, len(knots) // 2])[:, None]
+    return Stretch(np.full(len(values), knots[0]), is_chosen * (knots[1] - knots[0]), values, log_slopes)
 
 
 def funnel(points: np.ndarray, values: np.ndarray) -> tuple[Map, int] | None:
@@ -85,5 +100,5 @@ def _scale_laws(along: np.ndarray, level: np.ndarray) -> np.ndarray:
     precisions = np.exp(-2 * rates[:, None] * level[None, :4096]) + limits[:, None]
     variances = precisions @ along[:4096] ** 2 / precisions.shape[1]
     costs = np.log(variances) - np.log(precisions).mean(axis=1, keepdims=True) + 0.01 * (rates != 0)[:, None]
-    best = (costs + 0.002 * (limits > 0)[:, None]).argmin(axis=0)
+    best = (costs + 0.0005 * (limits > 0)[:, None]).argmin(axis=0)
     return np.array([rates[best], limits[best], np.sqrt(variances[best, np.arange(len(best))])])

@@ -77,8 +77,9 @@ def fit_log_density(key: Array, function: Function, domain: Domain, is_free: boo
 
     if not is_free:
         chart, draws = None, _outward(chart, draws)
-    elif (last := charting.whitening(draws)) is not None:
-        chart, draws = chained(chart, last), last.inward(draws.T).T
+    for propose in (charting.straightening, charting.whitening)[chart is None :] if is_free else ():
+        if (last := propose(draws)) is not None:
+            chart, draws = chained(chart, last), last.inward(draws.T).T
     to_user = functools.partial(_outward, chart)
     fit: Target | None
     fit, diagnostics["mixture_mismatch"], draws = best_mixture(

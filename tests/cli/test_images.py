@@ -1,0 +1,89 @@
+import gzip
+import struct
+from pathlib import Path
+
+import numpy as np
+import png
+import pytest
+import tifffile
+from PIL import Image
+
+import activejax as aj
+from activejax.cli.training_data import examples_from
+from activejax.tables.images import read_stack
+from activejax.tables.pictures import read_pixels
+
+IMAGES = np.random.default_rng(0).integers(0, 256, (24, 4, 6), np.uint8)
+FLAGS = {
+    "where": (),
+    **dict.fromkeys(("columns", "separator", "decimal", "encoding", "weights", "condition", "image_shape")),
+}
+
+
+def folder_of(images):
+    for index, image in enumerate(images):
+        path = Path("pictures", "ab"[index // 12], f"{index:02}.png")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(image).save(path)
+
+
+@pytest.mark.quick
+def test_every_kind_of_stack_reads_alike(command):
+    folder_of(IMAGES)
+    Path("pictures/a/.DS_Store").write_text("clutter")
+    idx = struct.pack(">4B3I", 0, 0, 8, 3, *IMAGES.shape) + IMAGES.tobytes()
+    Path("plain-ubyte").write_bytes(idx)
+    Path("packed.gz").write_bytes(gzip.compress(idx))
+    np.save("stack.npy", IMAGES)
+    np.savez_compressed("stack.npz", images=IMAGES, labels=np.arange(24) // 12)
+    for path in ("pictures", "plain-ubyte", "packed.gz", "stack.npy", "stack.npz"):
+        np.testing.assert_array_equal(read_stack(path).images, IMAGES)
+    assert read_stack("pictures").labels[[0, -1]].tolist() == ["a", "b"] and read_stack("stack.npz").labels[-1] == 1
+
+    Path("packed.gz").write_bytes(gzip.compress(idx)[:-20])
+    assert "truncated" in command("train packed.gz")[1]
+    Image.fromarray(IMAGES[0, :3]).save("pictures/a/odd.png")
+    assert "odd.png has uint8 pixels of shape (3, 6)" in command("train pictures")[1]
+    Path("pictures/a/odd.png").write_text("notes")
+    assert "odd.png is corrupt" in command("train pictures")[1]
+
+
+def test_from_a_folder_to_a_contact_sheet(command):
+    folder_of(IMAGES)
+    status, text = command("train pictures --network mlp --steps 4 --batch-size 4 --out model")
+    assert (
+        status == 0
+        and "the labels a, b" in text
+        and "Held-out log-likelihood" in text
+        and Path("model/samples.png").exists()
+    )
+    assert command("sample --target model/model.aj --given b --guidance 2 -n 8 --out out")[0] == 0
+    assert aj.read_samples("out/samples.csv").values.shape == (8, 24)
+    assert "Unknown label 'c'" in command("sample --target model/model.aj --given c")[1]
+
+
+@pytest.mark.quick
+def test_columns_of_weights_and_conditions(tmp_path):
+    (tmp_path / "a.csv").write_text("x,w,kind,dose\n1,2,cat,0.5\n3,4,NA,0.7\n5,6,dog,0.9\n")
+    flags = {**FLAGS, "data": str(tmp_path / "a.csv"), "weights": "w"}
+    with pytest.warns(aj.ActivejaxWarning, match="Dropped 1 of 3"):
+        labelled = examples_from({**flags, "condition": "kind"})
+    assert (labelled.data.columns, labelled.weights.tolist(), labelled.conditions.tolist()) == (
+        ("x", "dose"),
+        [2, 6],
+        ["cat", "dog"],
+    )
+    assert examples_from({**flags, "condition": "dose"}).conditions.ravel().tolist() == [0.5, 0.7, 0.9]
+
+
+@pytest.mark.quick
+def test_deep_pictures_keep_their_depth_and_stacks_are_refused(tmp_path):
+    deep = np.random.default_rng(0).integers(0, 1000, (5, 7, 3), np.uint16)
+    tifffile.imwrite(tmp_path / "colour.tif", deep, photometric="rgb")
+    tifffile.imwrite(tmp_path / "double.tif", deep[..., 0] / 7.0)
+    png.from_array(deep.reshape(5, -1), "RGB;16").save(tmp_path / "colour.png")
+    for name, wanted in (("colour.tif", deep), ("colour.png", deep), ("double.tif", deep[..., 0] / 7.0)):
+        np.testing.assert_array_equal(read_pixels(tmp_path / name), wanted)
+    tifffile.imwrite(tmp_path / "stack.tif", IMAGES, photometric="minisblack")
+    with pytest.raises(ValueError, match="stack of 24 pictures"):
+        aj.from_image(tmp_path / "stack.tif")

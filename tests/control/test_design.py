@@ -1,0 +1,119 @@
+import h5py
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+import activejax as aj
+from activejax.control.design import fields, holding, measuring
+from activejax.laws.chamber import Chamber
+from activejax.laws.frames import Landscape
+from activejax.storage import checkpoints
+from tests import apparatus, oracles
+from tests.conftest import KEY
+
+TUMBLER = aj.RunAndTumble.from_speed(2.0, 1.0, 1, D_thermal=0.2)
+MODES = aj.targets.GaussianMixture([[-4.0], [4.0]], [[[2.0]], [[2.0]]], [0.6, 0.4])
+TWEEZERS, BOX = aj.Tweezers(3.0, 0.25, 4), [(-12, 12)]
+
+
+@pytest.fixture(autouse=True)
+def short(monkeypatch):
+    monkeypatch.setattr(holding, "ROUNDS", 150)
+
+
+def test_tweezers_between_walls_resume_keep_their_limit_and_hold(tmp_path, monkeypatch):
+    options, write = {"box": BOX, "walls": True, "checkpoint": tmp_path / "state.aj"}, checkpoints.write
+    monkeypatch.setattr("activejax.control.design.designing._CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "write", lambda *given: (write(*given), 1 / 0))
+    with pytest.raises(ZeroDivisionError):
+        aj.design(KEY, MODES, TUMBLER, TWEEZERS, **options)
+    monkeypatch.setattr(checkpoints, "write", lambda *given: None)
+    with pytest.raises(ValueError, match="apparatus differs"):
+        aj.design(KEY, MODES, TUMBLER, aj.Tweezers(2.5, 0.25, 4), **options)
+    aj.save(tmp_path / "protocol.aj", aj.design(KEY, MODES, TUMBLER, TWEEZERS, **options))
+    protocol, cells = aj.load(tmp_path / "protocol.aj"), oracles.mixture_cells(MODES.means, MODES.weights, 2**0.5)
+    assert protocol.accuracy["total_variation"] < 0.06 and protocol.accuracy["naive"] > 0.2
+
+    aj.export(tmp_path / "frames.h5", MODES, TUMBLER, protocol)
+    with h5py.File(tmp_path / "frames.h5") as file:
+        assert file["potential"].shape == (protocol.T * 4, 96)
+        assert np.abs(np.diff(file["potential"], axis=1)).max() * TUMBLER.D / 0.25 <= 3
+    assert max(map(cells.tv, apparatus.played(tmp_path / "frames.h5", 8192, [protocol.T, 4 * protocol.T], 0.05))) < 0.07
+    held = aj.replay(KEY, tmp_path / "frames.h5", 8192, hold=50)
+    assert cells.tv(held) < 0.07 and float(held.T) == pytest.approx(protocol.T + 50)
+
+
+def test_a_projector_without_lag_makes_density_times_speed_constant(tmp_path):
+    places = np.arange(64.0)
+    target = aj.from_grid(2 + np.sin(2 * np.pi * places / 64), [(0, 64)], periodic=True)
+    swimmer = aj.RunAndTumble(2.0)
+    protocol = aj.design(KEY, target, swimmer, aj.Projector(2, 12, 1.0, 1), box=[(0, 64)])
+    about = aj.export(tmp_path / "light.h5", target, swimmer, protocol)
+    with h5py.File(tmp_path / "light.h5") as file:
+        speeds = file["speed"][...]
+    x = apparatus.played(tmp_path / "light.h5", 8192, protocol.T + np.arange(20, 60), 0.05)
+    density = np.histogram(x, 64, (0, 64))[0]
+    flux = (density * speeds[-1]).reshape(16, 4).mean(axis=1)
+    assert (
+        speeds.min() >= 2 and speeds.max() <= 12 and flux.std() < 0.025 * flux.mean() and about["quantity"] == "speed"
+    )
+    assert (
+        oracles.Cells([np.linspace(0, 64, 65)], 2 + np.sin(2 * np.pi * (places + 0.5) / 64)).tv(x.reshape(-1, 1)) < 0.02
+    )
+
+    aj.export(tmp_path / "frames", target, swimmer, protocol, light_table=[[0, 1], [100, 9], [255, 13]])
+    grey = np.asarray(Image.open(sorted((tmp_path / "frames").glob("*.png"))[-1]))[0]
+    np.testing.assert_allclose(np.interp(grey, [0, 100, 255], [1, 9, 13]), speeds[-1], atol=0.08)
+    assert abs(aj.replay(KEY, tmp_path / "frames", 8192).positions.mean() - (32 - 16 / np.pi)) < 1
+    aj.export(tmp_path / "light.tif", target, swimmer, protocol)
+    with tifffile.TiffFile(tmp_path / "light.tif") as file:
+        assert file.imagej_metadata["finterval"] == 1 and file.pages.first.resolution == (1, 1)
+
+
+@pytest.mark.parametrize("edge", ["periodic", "walls"])
+def test_the_limit_holds_for_every_way_of_taking_a_slope(edge):
+    chamber, frame = (
+        Chamber(jnp.zeros(2), jnp.full(2, 4.0), (16, 16), (edge,) * 2),
+        np.random.default_rng(0).normal(size=(16, 16)),
+    )
+    limited = np.asarray(TWEEZERS._exactly_limited(chamber, jnp.asarray(frame)))
+    across, along = np.diff(limited, axis=0), np.diff(limited, axis=1)
+    for slopes in (np.gradient(limited), (across[:, 1:], along[:-1]), (across[:, :-1], along[:-1])):
+        assert 2 < np.hypot(*slopes).max() / 0.25 <= 3
+    assert fields.greatest_slope(chamber, jnp.asarray(frame)) > 10
+
+
+def test_the_work_of_a_moving_trap():
+    """At a speed u and stiffness k it is u²(t − (1 − exp(−kt))/k), over the drag."""
+    from activejax.engine import sampling
+    from activejax.laws.schedule import Request
+    from activejax.laws.starts import GivenStart
+
+    k, u, T, n, particle = 2.0, 1.5, 2.0, 16_384, aj.AOUP(0.5, 0.1)
+    chamber, borders = Chamber(np.array([-6.0]), np.array([10.0]), (320,), ("open",)), np.linspace(T, 0, 101)
+    centres = np.append(0, u * (T - (borders[1:-1] + borders[2:]) / 2))
+    frames = k / 2 * (chamber.grid().axes()[0] - centres[:, None]) ** 2
+    trap = Landscape(frames, borders[1:-1], chamber, (T, 0.005, GivenStart(np.zeros((1, 1)))))
+    job = sampling.with_snapshots(sampling.planned(KEY, trap, particle, Request()), T - borders[1:-1])
+    work = measuring.mean_work(trap, np.asarray(sampling.run(job, n, None, False).snapshots))
+    assert work == pytest.approx(u**2 * (T + np.expm1(-k * T) / k), rel=0.025)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: aj.Projector(5, 2, 1, 1), "must be below max_speed"),
+        (lambda: aj.Tweezers(0, 1, 1), "max_drift must"),
+        (lambda: aj.design(KEY, MODES, TUMBLER, TWEEZERS, box=[(0, 12)]), "cuts off 6"),
+        (lambda: aj.design(KEY, MODES, TUMBLER, aj.Tweezers(3, 4.0, 1), box=BOX), "coarser than the pattern"),
+        (lambda: aj.design(KEY, MODES, TUMBLER, TWEEZERS, box=BOX, T=0.2), "too short"),
+        (lambda: aj.design(KEY, MODES, TUMBLER, aj.Projector(2, 6, 0.25, 1), box=BOX), "contrast.*background"),
+        (lambda: aj.design(KEY, MODES, TUMBLER, TWEEZERS, box=BOX, start=np.zeros((5, 2))), "start must"),
+    ],
+)
+def test_bad_requests_are_refused_before_any_work(call, words, monkeypatch):
+    monkeypatch.setattr(holding, "begun", None)
+    with pytest.raises(ValueError, match=words):
+        call()

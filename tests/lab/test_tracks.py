@@ -1,0 +1,117 @@
+import codecs
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import activejax as aj
+from activejax.tables.tracks import Tracks
+from tests.conftest import KEY, ROOT
+from tests.swimmers import KINDS, TRUTH, tracked
+
+DATA = ROOT.parent / "shared" / "data"
+TRACKMATE = """LABEL,ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME
+Label,Spot ID,Track ID,X,Y,Z,T,Frame
+Label,Spot ID,Track ID,X,Y,Z,T,Frame
+,,,(nm),(nm),(nm),(msec),
+ID3,3,7,3000.5,10.0,2.0,150.0,3
+ID1,1,7,1000.5,20.0,2.0,0.0,0
+ID2,2,4,2000.5,30.0,2.0,50.0,1
+"""
+
+
+def in_memory(table):
+    table = table.sort_values(["particle", "frame"])
+    return Tracks(table.particle.values, table.frame.values, table[["x", "y"]].values, 0.1, "um", "s")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_swimmer_is_measured_and_named(kind):
+    fit = aj.fit_particle(in_memory(tracked(kind, 0)))
+    assert fit.particle.name == kind
+    for name, truth in TRUTH.items():
+        assert abs(getattr(fit.particle, name, fit.position_error) - truth) < 4 * fit.errors[name]
+    np.testing.assert_allclose([fit.particle.tau, fit.particle.D], [TRUTH["tau"], TRUTH["D"]], rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"tau": 30.0}, "too short"),
+        ({"drift": 1.0}, "drift at"),
+        ({"speeds": np.arange(300) > 45}, "stuck cells"),
+        ({"speeds": np.linspace(0.4, 1.8, 300)}, "speeds spread widely"),
+        ({"turning": np.resize([2.0, -2.0], 300)}, "circles"),
+    ],
+)
+def test_what_no_swimmer_describes_is_told(options, words):
+    with pytest.warns(aj.ActivejaxWarning) as caught:
+        aj.fit_particle(in_memory(tracked("active-brownian", 1, **options)))
+    assert any(words in str(warning.message) for warning in caught)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: text.encode(),
+        lambda text: codecs.BOM_UTF16_LE + text.replace(",", "\t").lower().encode("utf-16-le"),
+        lambda text: text.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("cp1252"),
+    ],
+)
+def test_trackmate_brings_its_units(saved, tmp_path):
+    (tmp_path / "spots.csv").write_bytes(saved(TRACKMATE))
+    tracks = aj.read_tracks(tmp_path / "spots.csv")
+    assert (tracks.track.tolist(), tracks.frame.tolist(), tracks.length_unit) == ([0, 1, 1], [1, 0, 3], "um")
+    np.testing.assert_allclose([*tracks.positions[1], tracks.interval], [1.0005, 0.02, 0.05])
+    with pytest.raises(ValueError, match="Leave out pixel_size"):
+        aj.read_tracks(tmp_path / "spots.csv", pixel_size=2)
+
+
+@pytest.mark.quick
+def test_units_are_never_guessed_in_silence(tmp_path):
+    (tmp_path / "a.csv").write_text("ID,t,x,y,z\n1,0,1,2,0\n1,1,2,3,0\n")
+    with pytest.warns(aj.ActivejaxWarning, match="pixels .* and frames"):
+        assert aj.read_tracks(tmp_path / "a.csv").positions.shape == (2, 2)
+    assert aj.read_tracks(tmp_path / "a.csv", pixel_size=2, frame_rate=4).interval == 0.25
+    for text, words in [("x,y\n1,2\n", "No header names"), ("ID,t,x\n1,0,1\n1,0,2\n", "two positions")]:
+        (tmp_path / "a.csv").write_text(text)
+        with pytest.raises(ValueError, match=words):
+            aj.read_tracks(tmp_path / "a.csv")
+
+
+@pytest.mark.skipif(not DATA.exists(), reason="the algae are not ours to ship")
+def test_real_algae(command):
+    shutil.copy(DATA / "chlamydomonas_tracks.csv", "algae.csv")
+    status, text = command("fit algae.csv --pixel-size 1.3 --frame-rate 14.2 --out a")
+    assert status == 0 and "None of our swimmers" in text and Path("a/fit.png").exists()
+    assert isinstance(aj.load("a/particle.aj"), aj.AOUP | aj.RunAndTumble | aj.ActiveBrownian)
+
+
+def test_trackpy_and_gsd_read_our_tracks(tmp_path):
+    import gsd.hoomd
+    import trackpy
+
+    particle = aj.AOUP(2.0)
+    result = aj.forward(KEY, np.zeros((600, 2)), particle, 10.0, steps=20)
+    aj.write_tracks(tmp_path / "tracks.csv", result)
+    squares = trackpy.emsd(pd.read_csv(tmp_path / "tracks.csv"), 1, 2, max_lagtime=4)
+    np.testing.assert_allclose(squares, 2 * particle.variance(squares.index.values), rtol=0.08)
+    assert aj.read_tracks(tmp_path / "tracks.csv").interval == 0.5
+
+    aj.write_tracks(tmp_path / "tracks.gsd", result)
+    with gsd.hoomd.open(tmp_path / "tracks.gsd") as file:
+        last = file[20]
+    np.testing.assert_allclose(last.particles.position[:, :2], result.positions, atol=1e-5)
+    turned = 2 * np.arctan2(last.particles.orientation[:, 3], last.particles.orientation[:, 0])
+    np.testing.assert_allclose(turned, np.arctan2(*np.asarray(result.velocities[-1]).T[::-1]), atol=1e-5)
+    assert (np.abs(last.particles.position[:, :2]) < last.configuration.box[:2] / 2).all()
+
+    uneven = jax.tree.map(np.asarray, result)
+    object.__setattr__(uneven, "times", uneven.times**2)
+    with pytest.warns(aj.ActivejaxWarning, match="not evenly spaced"):
+        aj.write_tracks(tmp_path / "tracks.csv", uneven)
+    np.testing.assert_allclose(np.diff(pd.read_csv(tmp_path / "tracks.csv").time.unique()), 5, rtol=1e-5)
