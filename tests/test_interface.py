@@ -4,10 +4,13 @@ import inspect
 
 import activejax as aj
 from activejax.cli.main import group
+from activejax.control.design.protocol import Designed
 from activejax.densities.fitted import Fitted
 from activejax.densities.learned import Learned
 from activejax.judging.comparison import Measurement
+from activejax.lab.fitting import ParticleFit
 from activejax.tables.reading import Samples
+from activejax.tables.tracks import Tracks
 from tests.conftest import ROOT
 
 RETURNED = {
@@ -15,6 +18,9 @@ RETURNED = {
     "from_log_density(...)": Fitted,
     "read_samples(...)": Samples,
     "metrics.compare(...)[name]": Measurement,
+    "read_tracks(...)": Tracks,
+    "fit_particle(...)": ParticleFit,
+    "design(...)": Designed,
 }
 
 

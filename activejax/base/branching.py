@@ -1,20 +1,71 @@
 """Choices inside a scan that never make a GPU wait for its host."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+# A primitive of our own, since `lax.platform_dependent` leaves conditionals in every platform's program.
+_either = Primitive("activejax_either")
+_either.multiple_results = True
 
 
 def either(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """A CPU skips the unwanted side. A GPU would copy the condition to the host first, so it works out both."""
+    operands, sides = [], []
+    for side in (if_true, if_false):
+        closed, shapes = jax.make_jaxpr(side, return_shape=True)()
+        sides.append((closed.jaxpr, len(operands), len(operands) + len(closed.consts)))
+        operands += closed.consts
+    return jax.tree.structure(shapes).unflatten(_either.bind(condition, *operands, sides=tuple(sides)))
 
-    def both() -> Any:
-        return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true(), if_false())
 
-    return lax.platform_dependent(cpu=lambda: lax.cond(condition, if_true, if_false), default=both)
+def _calls(operands: Any, sides: Any) -> list[Callable[[], list[Array]]]:
+    return [functools.partial(jax.core.eval_jaxpr, jaxpr, operands[first:last]) for jaxpr, first, last in sides]
+
+
+def _one(condition: Array, *operands: Array, sides: Any) -> list[Array]:
+    return lax.cond(condition, *_calls(operands, sides))
+
+
+def _both(condition: Array, *operands: Array, sides: Any) -> list[Array]:
+    return list(map(functools.partial(jnp.where, condition), *(call() for call in _calls(operands, sides))))
+
+
+def _differentiated(primals: Any, tangents: Any, sides: Any) -> Any:
+    moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def of_moving(*values: Array) -> list[Array]:
+        condition, *operands = (dict(zip(moving, values, strict=True)).get(*pair) for pair in enumerate(primals))
+        return lax.platform_dependent(
+            condition,
+            *operands,
+            cpu=functools.partial(_one, sides=sides),
+            default=functools.partial(_both, sides=sides),
+        )
+
+    return jax.jvp(of_moving, *([either[index] for index in moving] for either in (primals, tangents)))
+
+
+def _batched(_: Any, operands: Any, axes: Any, sides: Any) -> Any:
+    if all(axis is None for axis in axes):
+        outputs = _either.bind(*operands, sides=sides)
+        return outputs, [None] * len(outputs)
+    outputs = jax.vmap(functools.partial(_both, sides=sides), tuple(axes))(*operands)
+    return outputs, [0] * len(outputs)
+
+
+_either.def_impl(_one)
+_either.def_abstract_eval(lambda *_, sides: [var.aval.update(weak_type=False) for var in sides[0][0].outvars])
+mlir.register_lowering(_either, mlir.lower_fun(_both))
+mlir.register_lowering(_either, mlir.lower_fun(_one), platform="cpu")
+ad.primitive_jvps[_either] = _differentiated
+batching.fancy_primitive_batchers[_either] = _batched
 
 
 def repeat(body: Callable[[Array, Any], Any], carry: Any, times: Array, at_most: int) -> Any:

@@ -18,8 +18,8 @@ from activejax.laws.frames import Light
 from activejax.particles import AOUP, ActiveBrownian
 from activejax.particles.noise import Noise
 
-_OVERLAP = 0.03  # of a diameter, between two particles that are pushed together as hard as can be
-_STRAIN = 0.2  # stiffness × step of a contact
+_OVERLAP = 0.06  # of a diameter, between two particles that are pushed together as hard as can be
+_STRAIN = 0.25  # stiffness × step of a contact
 
 
 def library() -> Any:
@@ -104,8 +104,8 @@ def _step_and_stiffness(job: Job, diameter: float, fraction: float) -> tuple[flo
     particle, frames = job.particle, np.asarray(method.frames)
     longest = min(float(-np.diff(np.asarray(job.plan.time_left, float)).min()), float(particle.tau) / 20)
     push = frames.max() if isinstance(method, Light) else 2 * (method.dim * float(particle.D / particle.tau)) ** 0.5
-    stiffness = max(push / (_OVERLAP * diameter), 2 * float(particle.D_thermal) / (2 * _OVERLAP * diameter) ** 2)
-    step = float(np.clip(_STRAIN / stiffness, longest / (1 + 500 * fraction), longest))
+    stiffness = max(push / (_OVERLAP * diameter), float(particle.D_thermal) / (_OVERLAP * diameter) ** 2)
+    step = float(np.clip(_STRAIN / stiffness, longest / (1 + 200 * fraction), longest))
     return step, min(stiffness, _STRAIN / step)
 
 

@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base import checks
 from activejax.base.branching import either
 from activejax.base.pytree import Scalar, assign, float_type
 from activejax.base.shapes import Columns, Number
-from activejax.particles.noise import Noise
+from activejax.particles.noise import KEPT_NOISE, Noise
 from activejax.storage.registry import Saveable
 
 GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displacement is all but Gaussian
@@ -78,7 +79,8 @@ class Particle(Saveable):
     def _step(self, state: Columns, h: Number, noise: Noise) -> tuple[Columns, Columns]:
         """The state after a time h, and the free displacement."""
         state, distance = self._propel(state, h / self.tau, noise.stream(0))
-        return state, jnp.sqrt(self.D * self.tau) * distance + self._jitter(h, noise.stream(1), len(state))
+        kick = jnp.sqrt(self.D * self.tau) * distance + self._jitter(h, noise.stream(1), len(state))
+        return checkpoint_name((state, kick), KEPT_NOISE)
 
     def _jitter(self, h: Number, noise: Noise, dim: int) -> Columns:
         # A branch, not a factor of zero: athermal runs skip these draws and still share one compilation.

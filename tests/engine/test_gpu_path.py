@@ -20,9 +20,7 @@ def never_waits(fn, *arguments, platform="cuda"):
     leaves, structure = jax.tree.flatten(arguments)
     traced = jax.jit(lambda *leaves: jax.tree.leaves(fn(*structure.unflatten(leaves)))).trace(*leaves)
     text = traced.lower(lowering_platforms=(platform,)).as_text()
-    has_conditional = any(word in text for word in ("callback", "stablehlo.if")) or (
-        "}, {" in text and "stablehlo.case" in text
-    )
+    has_conditional = any(word in text for word in ("callback", "stablehlo.if", "stablehlo.case"))
     return "stablehlo.while" in text and not has_conditional and "while[" not in str(traced.jaxpr)
 
 

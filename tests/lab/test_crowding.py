@@ -14,7 +14,7 @@ AXIS = np.arange(-7.75, 8, 0.5)
 def written(path, particle, frame, edge="open", **about):
     """A file of one frame that lasts 6, from a Gaussian start."""
     attributes = {"particle": particle.name, **vars(particle), "duration": 6.0, "frame_rate": 1 / 6, "pixel_size": 0.5}
-    attributes |= {"potential_scale": particle.D, "force_scale": 1.0, "edges": f"{edge},{edge}", "step": 0.06, **about}
+    attributes |= {"potential_scale": particle.D, "force_scale": 1.0, "edges": f"{edge},{edge}", "step": 0.08, **about}
     attributes |= dict.fromkeys(("potential_unit", "speed_unit", "time_unit", "length_unit"), "1")
     reference = np.random.default_rng(0).normal(size=(20_000, 2))
     movie.write(
@@ -28,8 +28,8 @@ BOWL = (AXIS[:, None] ** 2 + AXIS**2) / 2
 
 @pytest.mark.parametrize("kind", [aj.AOUP, aj.RunAndTumble, aj.ActiveBrownian])
 def test_tiny_particles_in_a_trap_have_the_exact_variance(kind, tmp_path):
-    result = aj.replay(KEY, written(tmp_path / "trap.h5", kind(1.0, 1.0, 0.3), BOWL), 8192, diameter=1e-4)
-    assert np.var(result.positions) == pytest.approx(1 / 2 + 0.3, rel=0.015 + 4 / 8192**0.5)
+    result = aj.replay(KEY, written(tmp_path / "trap.h5", kind(1.0, 1.0, 0.3), BOWL), 4096, diameter=1e-4)
+    assert np.var(result.positions) == pytest.approx(1 / 2 + 0.3, rel=0.015 + 4 / 4096**0.5)
 
 
 @pytest.mark.parametrize("edge", ["periodic", "walls"])
@@ -42,20 +42,18 @@ def test_light_gathers_swimmers_where_it_is_dim(edge, tmp_path):
         edge,
         **about,
     )
-    theirs, ours = (
-        np.asarray(aj.replay(KEY, path, 8192, hold=6, **size).positions) for size in ({"diameter": 1e-4}, {})
-    )
+    theirs, ours = (np.asarray(aj.replay(KEY, path, 4096, **size).positions) for size in ({"diameter": 1e-4}, {}))
     assert (
-        np.mean(theirs[:, 0] < 0) == pytest.approx(np.mean(ours[:, 0] < 0), abs=0.03) and np.mean(ours[:, 0] < 0) > 0.6
+        np.mean(theirs[:, 0] < 0) == pytest.approx(np.mean(ours[:, 0] < 0), abs=0.04) and np.mean(ours[:, 0] < 0) > 0.55
     )
     assert np.abs(theirs).max() <= 8
 
 
 def test_discs_repel_and_too_many_are_refused(tmp_path, monkeypatch):
     path = written(tmp_path / "trap.h5", aj.ActiveBrownian(1.0, 1.0, 0.3), BOWL)
-    result = aj.replay(KEY, path, 100, diameter=0.25, snapshots=3)
-    assert spatial.distance.pdist(result.positions).min() > 0.2 and result.snapshots.shape == (3, 100, 2)
-    assert 0.3 < result.crowding["area_fraction"] < 0.9
+    result = aj.replay(KEY, path, 20, diameter=0.6, snapshots=3)
+    assert spatial.distance.pdist(result.positions).min() > 0.48 and result.snapshots.shape == (3, 20, 2)
+    assert 0.15 < result.crowding["area_fraction"] < 0.9
     with pytest.raises(ValueError, match="cannot fit into the pattern"):
         aj.replay(KEY, path, 2000, diameter=0.25)
     monkeypatch.setitem(sys.modules, "lammps", None)

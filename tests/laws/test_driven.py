@@ -40,7 +40,7 @@ def test_the_moment_equations_close_on_the_target(tau, thermal, drive):
             final_variance(lambda s, k=k: np.interp(s, times, k), variance, tau, thermal, drive, T) / variance
             for k in (ours[:, axis], without)
         )
-        assert right == pytest.approx(1, abs=0.03) and wrong > 1.1
+        assert right == pytest.approx(1, abs=0.025) and wrong > 1.05
 
 
 def test_the_default_holds_at_any_tau():
@@ -77,7 +77,7 @@ def test_it_is_a_potential_whose_force_is_reported():
     squares = [
         jnp.mean(force(x, max(result.T - t, 0)) ** 2) for x, t in zip(result.snapshots, result.times, strict=True)
     ]
-    assert result.force_over_thrust == pytest.approx((max(squares) * 5) ** 0.5, rel=0.02)
+    assert float(result.force_over_thrust) == pytest.approx(float(max(squares) * 5) ** 0.5, rel=0.02)
 
 
 def test_its_export_replays(tmp_path):

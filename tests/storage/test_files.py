@@ -16,18 +16,25 @@ from tests.storage import make_stored_samples as stored
 VERSION_1 = ROOT / "tests" / "stored" / "v1"
 
 
-@pytest.mark.parametrize("name", stored.OBJECTS + stored.MOVIES)
+EXPECTED = {
+    f"{path.parent.name}/{name}": figures
+    for path in sorted(VERSION_1.parent.glob("*/expected.json"))
+    for name, figures in json.loads(path.read_text()).items()
+}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
 def test_stored_samples_still_open(name):
-    wanted = json.loads((VERSION_1 / "expected.json").read_text())[name]
-    np.testing.assert_allclose(stored.figures(VERSION_1 / name), wanted, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(stored.figures(VERSION_1.parent / name), EXPECTED[name], rtol=1e-3, atol=1e-4)
 
 
-def test_stored_unfinished_work_still_resumes(tmp_path, command):
-    shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(("version", "tau"), [("v1", 0.1), ("v2", 2.0)])
+def test_stored_unfinished_work_still_resumes(version, tau, tmp_path, command):
+    shutil.copytree(VERSION_1.parent / version, tmp_path, dirs_exist_ok=True)
     history = container.read("checkpoint.aj")[1]["history"]
     np.testing.assert_array_equal(stored.train("checkpoint.aj").losses[: len(history)], history)
     started = np.fromfile("stream.npy.part", np.float32, offset=128)
-    stored.stream("stream.npy")
+    stored.stream("stream.npy", tau)
     np.testing.assert_array_equal(np.load("stream.npy").ravel()[: len(started)], started)
     assert command("sample --config settings.toml --out out")[0] == 0
     np.testing.assert_allclose(

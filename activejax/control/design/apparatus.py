@@ -23,6 +23,7 @@ class Apparatus:
     frame_rate: Any
     blur: Any
     _quantity: ClassVar[str]
+    _needs_gradients: ClassVar[bool]
     _gains: ClassVar[tuple[float, ...]]  # of the feedback, to try on the approach
 
     def __post_init__(self) -> None:
@@ -52,8 +53,11 @@ class Apparatus:
     def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
         raise NotImplementedError
 
-    def _descent(self, pattern: Pattern, frame: Array, gradient: Array) -> tuple[Array, Array]:
-        """The direction to change a frame in, and the square of its size as a share of the limits."""
+    def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
+        """The direction of worse frames, from the loss's gradient or else from the cloud's excess over the target.
+
+        And the square of its size as a share of the limits, if it is to be scaled by that.
+        """
         raise NotImplementedError
 
     def _moved(self, frame: Array, change: Array) -> Array:
@@ -89,6 +93,7 @@ class Tweezers(Apparatus):
     blur: Any = 0.0
 
     _quantity = "potential"
+    _needs_gradients = True
     _gains = (0.3, 1.0, 3.0, 0.0)
 
     def _shown(self, chamber: Chamber, frames: Any, switches: Any, **more: Any) -> Shown:
@@ -133,10 +138,8 @@ class Tweezers(Apparatus):
         rounding = 8 * jnp.finfo(np.float32).eps * frame.max() / chamber.spacing().min()  # in the exported file
         return frame * jnp.minimum(1, self.max_drift / (fields.greatest_slope(chamber, frame) + rounding + 1e-30))
 
-    def _descent(self, pattern: Pattern, frame: Array, gradient: Array) -> tuple[Array, Array]:
-        direction = fields.filtered(
-            pattern.chamber, gradient, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2)
-        )
+    def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
+        direction = fields.filtered(pattern.chamber, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
         direction = fields.blurred(pattern.chamber, direction, 0.1 * pattern.width)
         slopes = sum(
             jnp.asarray(jnp.gradient(direction, axis=axis)) ** 2 / step**2
@@ -173,6 +176,7 @@ class Projector(Apparatus):
     blur: Any = 0.0
 
     _quantity = "speed"
+    _needs_gradients = False
     _gains = (1.0, 0.0)
 
     def __post_init__(self) -> None:
@@ -226,9 +230,18 @@ class Projector(Apparatus):
     def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
         return jnp.clip(frame, self.min_speed * (1 + 2e-7), self.max_speed * (1 - 2e-7))  # also after rounding
 
-    def _descent(self, pattern: Pattern, frame: Array, gradient: Array) -> tuple[Array, Array]:
-        direction = fields.blurred(pattern.chamber, frame * gradient, 0.15 * pattern.width)
-        return direction, jnp.mean(direction**2)
+    def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
+        """Newton's step, as the density answers to the local speed. The lag weakens its answer to short waves."""
+        run = particle.tau / jnp.sum(pattern.masses / frame)
+
+        def gain(squares: Array) -> Array:
+            passing = (jnp.sqrt(1 + 2 * squares * run**2 / pattern.dim) - 1) / particle.tau
+            weakening = (1 + self.lag * passing) * (1 + squares * self.blur**2)
+            return jnp.minimum(weakening, 6) * jnp.exp(-squares * (0.1 * pattern.width) ** 2 / 2)
+
+        excess = jnp.clip(signal / (pattern.masses + 0.05 * pattern.masses.mean()), -1, 1)
+        direction = -4 * fields.filtered(pattern.chamber, excess, gain)
+        return direction - direction.mean(), None
 
     def _moved(self, frame: Array, change: Array) -> Array:
         return frame * jnp.exp(change)

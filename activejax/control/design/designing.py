@@ -104,10 +104,7 @@ def design(
             for frame in [*frames, working._naive(pattern)]
         ]
         protocol = replace(protocol, _frames=np.stack(on_pixels[:-1]))
-        side = pixels.high[0] - pixels.low[0]
-        accuracy = accuracy_of(
-            check_key, protocol, on_pixels[-1], draws, side / np.ceil(side / max(pattern.width, side / 48))
-        )
+        accuracy = accuracy_of(check_key, protocol, on_pixels[-1], draws, pattern)
         advance(0.1 * holding.ROUNDS)
     if "work" in accuracy and drag is not None and temperature is not None:
         accuracy["work"] *= drag / (BOLTZMANN * temperature)
@@ -163,14 +160,16 @@ def _held_frame(
     identity, saved_at = checkpoints.Identity(digest, summary), time.monotonic()
     if path is not None and os.path.exists(path):
         search, (first,) = checkpoints.read(path, identity, search, "the target, particle or apparatus")
-        advance(first)
+        advance(first * holding.ROUNDS / holding.rounds_for(setting[0]))
 
     def after_round(done: int, search: holding.Search) -> None:
         nonlocal saved_at
-        if path is not None and (done == holding.ROUNDS or time.monotonic() > saved_at + _CHECKPOINT_SECONDS):
+        if path is not None and (
+            done == holding.rounds_for(setting[0]) or time.monotonic() > saved_at + _CHECKPOINT_SECONDS
+        ):
             checkpoints.write(path, identity, search, np.array([done]), False)
             saved_at = time.monotonic()
-        advance(1)
+        advance(holding.ROUNDS / holding.rounds_for(setting[0]))
 
     return as_arrays(holding.searched(setting, as_arrays(step), search, seed, int(first), after_round).mean)
 

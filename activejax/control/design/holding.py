@@ -1,7 +1,8 @@
 """Find the frame that holds a pattern, by gradients through short stretches of a simulation that never restarts.
 
 The cloud stays near the frame's steady state. Long paths would add only noise, since their gradients grow without
-bound wherever a particle chooses between two ways.
+bound wherever a particle chooses between two ways. Light acts so locally that it needs no gradients at all, and the
+time goes into more particles.
 """
 
 import functools
@@ -53,8 +54,13 @@ def advanced(method: Shown, particle: Particle, state: State, h: Array, noise: N
     )
 
 
-def _ids(group: int) -> np.ndarray:
-    return np.arange(group * _GROUP, (group + 1) * _GROUP, dtype=np.uint32)
+def rounds_for(apparatus: Apparatus) -> int:
+    return ROUNDS if apparatus._needs_gradients else max(ROUNDS // 4, 1)
+
+
+def _ids(apparatus: Apparatus, group: int) -> np.ndarray:
+    size = _GROUP if apparatus._needs_gradients else 8 * _GROUP
+    return np.arange(group * size, (group + 1) * size, dtype=np.uint32)
 
 
 @jax.jit
@@ -65,14 +71,14 @@ def begun(
     plan = Plan(jnp.zeros(1, frame.dtype), GivenStart(draws))
     method = still(apparatus, pattern, frame)
     clouds = jax.vmap(lambda ids: method.start(particle, plan, Noise(seed, ids)))(
-        np.stack(list(map(_ids, range(_GROUPS))))
+        np.stack([_ids(apparatus, group) for group in range(_GROUPS)])
     )
     apart = tuple(jax.tree.map(lambda part: part[group], clouds) for group in range(_GROUPS))  # noqa: B023
     return Search(frame, frame, 0 * frame, 0 * frame.sum(), pattern.masses, tension, apart)
 
 
 @jax.jit
-def _gradient(
+def _signal(
     apparatus: Apparatus,
     pattern: Pattern,
     particle: Particle,
@@ -82,7 +88,8 @@ def _gradient(
     cloud: State,
     noise: Noise,
 ) -> tuple[Array, Array, State]:
-    """Of Σ |gap(k)|²/√(k² + k₀²), where the gap is the cloud's density less the target's, and of the mass that is
+    """The gradient of Σ |gap(k)|²/√(k² + k₀²),
+    where the gap is the cloud's density less the target's, and of the mass that is
     where the target has none."""
 
     def loss(frame: Array) -> tuple[Array, tuple[Array, State]]:
@@ -104,25 +111,29 @@ def _gradient(
         judged = jnp.concatenate(path[2 * _STEPS - 1 :: _STEPS], axis=1)
         return fields.at(pattern.chamber, cost * cost.size, judged).mean(), (seen, last)
 
+    if not apparatus._needs_gradients:
+        seen, last = loss(frame)[1]
+        return seen - pattern.masses, seen, last
     gradient, (seen, last) = jax.grad(loss, has_aux=True)(frame)
     return gradient, seen, last
 
 
 @jax.jit
 def _improved(
-    apparatus: Apparatus, pattern: Pattern, search: Search, parts: Any, index: Array, rounds: Array
+    apparatus: Apparatus, pattern: Pattern, particle: Particle, search: Search, parts: Any, index: Array, rounds: Array
 ) -> Search:
-    gradients, seen, clouds = zip(*parts, strict=True)
-    direction, size = apparatus._descent(pattern, search.frame, jnp.nan_to_num(sum(gradients)))
-    typical = jnp.where(index > 0, 0.9 * search.size + 0.1 * jnp.minimum(size, 9 * search.size), size)
-    velocity = _MOMENTUM * search.velocity + (1 - _MOMENTUM) * direction * lax.rsqrt(
-        jnp.maximum(typical, size / 4) + 1e-37
-    )
-    rate = _RATE * jnp.minimum(index / 20, 1) * (1.05 - index / rounds)
+    signals, seen, clouds = zip(*parts, strict=True)
+    direction, size = apparatus._descent(pattern, particle, search.frame, jnp.nan_to_num(sum(signals) / len(signals)))
+    typical, averaged = search.size, 0.6
+    if size is not None:
+        typical, averaged = jnp.where(index > 0, 0.9 * typical + 0.1 * jnp.minimum(size, 9 * typical), size), 0.2
+        direction *= lax.rsqrt(jnp.maximum(typical, size / 4) + 1e-37)
+    velocity = _MOMENTUM * search.velocity + (1 - _MOMENTUM) * direction
+    rate = _RATE * jnp.minimum(25 * index / rounds, 1) * (1.05 - index / rounds)
     frame, tension = apparatus._limited(
         pattern.chamber, apparatus._moved(search.frame, -rate * velocity), search.tension, 4
     )
-    mean = search.mean + (frame - search.mean) / jnp.maximum(index - 0.8 * rounds, 1)
+    mean = search.mean + (frame - search.mean) / jnp.maximum(index - (1 - averaged) * rounds, 1)
     return Search(frame, mean, velocity, typical, 0.6 * search.shares + 0.4 * sum(seen) / len(seen), tension, clouds)
 
 
@@ -134,11 +145,12 @@ def searched(
     first: int,
     after_round: Callable[[int, Search], None],
 ) -> Search:
-    for index in range(first, ROUNDS):
+    apparatus = setting[0]
+    for index in range(first, rounds_for(apparatus)):
         own = seed + np.array([0, 1 + index * _STRETCHES * _STEPS], np.uint32)
-        work = functools.partial(_gradient, *setting, h, search.frame, search.shares)
-        noises = [Noise(own, _ids(group)) for group in range(_GROUPS)]  # type: ignore[arg-type]
+        work = functools.partial(_signal, *setting, h, search.frame, search.shares)
+        noises = [Noise(own, _ids(apparatus, group)) for group in range(_GROUPS)]  # type: ignore[arg-type]
         parts = list(map(work, search.clouds, noises)) if index == first else on_all_cores(work, search.clouds, noises)
-        search = _improved(*setting[:2], search, parts, *np.array([index, ROUNDS], h.dtype))
+        search = _improved(*setting, search, parts, *np.array([index, rounds_for(apparatus)], h.dtype))
         after_round(index + 1, search)
     return search

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base.pytree import as_arrays, replace
+from activejax.control.design.pattern import Pattern
 from activejax.control.design.protocol import Designed
 from activejax.engine import sampling
 from activejax.engine.scan import Job
@@ -42,8 +43,13 @@ def _at_borders(job: Job, protocol: Designed) -> np.ndarray:
     )
 
 
-def accuracy_of(key: Array, protocol: Designed, naive: np.ndarray, draws: np.ndarray, cell: float) -> dict[str, float]:
+def accuracy_of(
+    key: Array, protocol: Designed, naive: np.ndarray, draws: np.ndarray, pattern: Pattern
+) -> dict[str, float]:
     particle, low = protocol.particle, protocol._chamber.low
+    # Cells resolve the pattern, and hold a hundred particles or more.
+    side, covered = protocol._chamber.high[0] - low[0], pattern.chamber.spacing().prod() / np.sum(pattern.masses**2)
+    cell = side / np.ceil(side / max(pattern.width / 1.2, (100 * covered / _CHECKED) ** (1 / pattern.dim)))
 
     def error(points: np.ndarray) -> float:
         inside = np.minimum(points, protocol._chamber.high - 1e-4 * cell)  # those on a wall belong to its last cell

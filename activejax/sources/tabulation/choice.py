@@ -165,7 +165,7 @@ def _check_function(function: Function, domain: Domain, cloud: Cloud) -> None:
     typical = cloud.resampled(256)
     points, values = cloud.points[typical], cloud.values[typical]
     step = float(np.spacing(np.float32(min(np.abs(values).min(), 1e38))))
-    if step > 0.03 and (values == values.astype(np.float32)).all() and np.ptp(values) > 0:
+    if step > 0.03 and (values == values.astype(np.float32)).all() and np.ptp(cloud.values) > 0:
         raise ValueError(
             f"The log-density is about {np.median(values):.3g}, where float32 rounds it to steps of {step:.2g}. "
             "Subtract a constant before that rounding, or set JAX_ENABLE_X64=1."

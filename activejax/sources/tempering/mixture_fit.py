@@ -30,7 +30,7 @@ def best_mixture(
 
     def keeps_spreads(model: mixture.GaussianMixture) -> bool:
         """EM matches them where it works, but a map to the user's coordinates can magnify the tails."""
-        return spread_excess(to_user(centre + scale * model.sample(len(points))[0]), to_user(draws)).max() < 0.015
+        return spread_excess(to_user(centre + scale * model.sample(len(points))[0]), to_user(draws)).max() < 0.005
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the mismatch is the judge
         model, mismatch = _search(points[:_MOST_SEARCHED], values[:_MOST_SEARCHED], tolerated, keeps_spreads)
