@@ -58,6 +58,8 @@ def animate(
     if result.positions.shape[-1] != 2 or result.snapshots is None:
         raise ValueError("An animation needs a 2-D run with snapshots. Sample with snapshots=40.")
     checks.choice("file suffix", Path(path).suffix.lower(), [".gif"])
+    if isinstance(method, str) and result.method in ("calibrated", "designed", "potential"):
+        checks.warn(f"This run was not made with {method}, whose potential is drawn. Pass the method that ran.")
     options = {"drive": float(result.drive), "T": float(result.T)} if result.method == "driven" else {}
     method = result.method if result.method in METHODS else method
     if result.method == AUTO:  # chosen under jit

@@ -35,7 +35,7 @@ class Driven(GuidedLaw):
     is_chosen: bool = static(default=True)  # whether the drive is our own
 
     name = "driven"
-    softness = 0.0
+    edge_blur = (0.1, 0.0)
 
     def for_run(self, particle: Particle, request: schedule.Request) -> Self:
         if request.paper:
@@ -100,7 +100,7 @@ def _least_drive(extent: Extent, particle: Particle, widest: Array, has_edges: b
     # Thermal noise speeds the path up by itself, and makes the cloud forget.
     thermal, typical = particle.D_thermal / particle.D, jnp.sqrt(extent.feature) * jnp.sqrt(extent.spread())
     mixing = jnp.sqrt(1 + thermal + 6 * thermal**2 * alpha / typical)
-    return 1 + onset * (19 + efolds if has_edges else 11.5 + 0.6 * efolds) / mixing
+    return 1 + onset * (29 + efolds if has_edges else 11.5 + 0.6 * efolds) / mixing
 
 
 @set_up(4)

@@ -22,7 +22,9 @@ from activejax.particles import Particle
 class Guided(Method):
     target: Target
 
-    softness: ClassVar[float] = 4e-4  # the blur that is left on an edge, over Dτ or the feature variance if less
+    # The blur left on an edge is the greater of these shares: of the target's finest variance, and of Dτ (at most its
+    # feature variance). A law that cannot make a wall far harder than the persistence length spends no steps on one.
+    edge_blur: ClassVar[tuple[float, float]] = (1.0, 4e-4)
     suits_grids: ClassVar[bool] = True  # whether a costly drift may be interpolated
 
     @property

@@ -72,9 +72,9 @@ def suitable_tau(target: Target, D: float) -> float:
 def plan(target: Target, particle: Particle, method: Any, request: Request) -> Plan:
     if not request.paper:
         steps = request.steps or default_steps(target, request.is_plain)
-        # Where a law cannot make a wall far harder than the persistence length, the steps are not spent on one.
-        extent, softness = extent_of(target), target._has_edges * (2e-3 if request.is_plain else method.softness)
-        made = _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, softness)
+        extent = extent_of(target)
+        edge = (1.0, 0.0) if not target._has_edges else (1.0, 2e-3) if request.is_plain else method.edge_blur
+        made = _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, edge)
         return replace(made, is_plain=request.is_plain)
     T = _PAPER_T if request.T is None else request.T
     if request.steps is None and is_traced((particle.tau, T)):
@@ -95,10 +95,10 @@ def _paper_plan(particle: Particle, T: Scalar, steps: int, dim: int) -> Plan:
 
 @set_up(4, 5)
 def _adapted_plan(
-    extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, softness: float
+    extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, edge: tuple[float, float]
 ) -> Plan:
     T = default_duration(extent, particle) if T is None else T
-    finest = jnp.maximum(extent.finest, softness * jnp.minimum(particle.D * particle.tau, extent.feature))
+    finest = jnp.maximum(edge[0] * extent.finest, edge[1] * jnp.minimum(particle.D * particle.tau, extent.feature))
     times = fine_times(particle, finest, T)
     stiffness = method.stiffness(particle, times, finest)
     last_tau = 0.5 / (particle.tau * (1 + times / particle.tau) ** 2)

@@ -134,3 +134,17 @@ def test_mistakes_get_one_message(command, line, words):
 
 def test_every_named_target_has_a_config():
     assert {read_config(name)[0].get("target") for name in bundled_configs()} >= set(NAMED)
+
+
+def test_design_from_the_command_line(command, monkeypatch):
+    monkeypatch.setattr("activejax.control.design.holding.ROUNDS", 40)
+    Path("light.txt").write_text("".join(f"{x} {2 + np.sin(np.pi * x / 32)}\n" for x in range(64)))
+    Path("grey.csv").write_text("grey,speed\n0,2\n255,12\n")
+    line = "design --target light.txt --periodic yes --tumble-rate 0.5 --box 0:64 --pixel-size 1 --frame-rate 1"
+    assert "Give either --max-drift" in command(line)[1]
+    assert "naive protocol" in command(f"{line} --min-speed 2 --max-speed 12 --out a")[1]
+    for _ in range(2):
+        assert command("export --method a/protocol.aj --format png --light-table grey.csv --out b --overwrite")[0] == 0
+    assert sorted(path.name for path in Path("b").iterdir()) == ["frames", "settings.toml"]
+    assert command("replay b/frames -n 8192 --tracks 3 --out c")[0] == 0
+    assert aj.read_samples("c/samples.csv").values.mean() == pytest.approx(32 - 16 / np.pi, abs=1)

@@ -1,14 +1,17 @@
 """Run by test_devices.py in new processes: OUT.npz [PORT PROCESS_ID]."""
 
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
 from flax import nnx
 
 import activejax as aj
+from activejax.sources.learning import training
 
 
+@mock.patch.object(training, "log_likelihood", lambda *_: 0.0)  # spares its compilation
 def work():
     key = jax.random.key(0)
     positions = aj.sample(key, aj.targets.diamond(), aj.AOUP(0.1), 1001).positions
@@ -26,7 +29,10 @@ if __name__ == "__main__":
     else:
         jax.config.update("jax_num_cpu_devices", 2)
     assert jax.device_count() == 2
-    model, found = work()
+    with mock.patch.object(training, "train_span", wraps=training.train_span) as span:
+        model, found = work()
+    if len(sys.argv) == 2:  # the data are on both devices before the first block, so no block uploads them
+        assert len(span.call_args.args[1].rows.sharding.device_set) == 2
     if len(sys.argv) == 2:
         aj.save(sys.argv[1] + ".aj", jax.device_put(model, jax.devices()[1]))
         for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
