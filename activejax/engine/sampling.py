@@ -109,13 +109,12 @@ def prepare(
     """Check the arguments of `sample`, warn of what will go badly, and plan the run."""
     seed, request = seed_of(checks.random_key(key)), checked_request(steps, T, schedule, drive)
 
-    def make(request: Request = request) -> Job:
-        chosen = resolve(target, particle, method, request)
-        job = planned(key, chosen, particle, request)
-        if method == AUTO and chosen.name == "driven" and request.T is None and _outlast(snapshots, job.plan):
+    def make() -> Job:
+        job = planned(key, resolve(target, particle, method, request), particle, request)
+        if method == AUTO and job.method.name == "driven" and T is None and _outlast(snapshots, job.plan):
             # The times were meant for a path at its natural speed, which takes longer.
-            extent = as_arrays(concrete_extent(check_target(target)))
-            return make(request._replace(T=default_duration(extent, particle)))
+            longer = request._replace(T=default_duration(as_arrays(concrete_extent(check_target(target))), particle))
+            job = planned(key, resolve(target, particle, method, longer), particle, longer)
         return with_snapshots(job, snapshots)
 
     if not isinstance(method, str) or not isinstance(target, Target) or np.size(snapshots) > 1000:  # type: ignore[arg-type]

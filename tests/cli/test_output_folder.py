@@ -84,6 +84,6 @@ def test_a_large_run_writes_the_same_files(command, monkeypatch):
     command(SAMPLE)
     monkeypatch.setattr("activejax.cli.sample._HELD_AT_ONCE", 10)
     assert command(SAMPLE + "2")[0] == 0
-    assert command(SAMPLE + "3 --tau 0.5")[1].count("Warning") == 1
+    assert command(SAMPLE + "3 --tau 0.5 --method shifted")[1].count("Warning") == 1
     small, large = ({path.name: path.read_bytes() for path in Path(name).iterdir()} for name in ("out", "out2"))
     assert small == large

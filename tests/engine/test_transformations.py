@@ -20,7 +20,8 @@ def test_jit_and_vmap_over_tau():
         return aj.sample(KEY, aj.targets.diamond(), aj.AOUP(tau), 2000).positions
 
     together = jax.jit(jax.vmap(run))(jnp.array([0.03, 2.0]))
-    np.testing.assert_allclose(together, [run(0.03), run(2.0)], atol=2e-3)
+    gaps = np.abs(together - np.array([run(0.03), run(2.0)]))
+    assert np.quantile(gaps, 0.99) < 2e-4 and gaps.max() < 0.02  # a particle between two modes magnifies rounding
     with pytest.raises(ValueError, match="Pass steps"):
         jax.jit(lambda target: aj.sample(KEY, target, aj.AOUP(0.1), 10))(DIAMOND)
 

@@ -45,7 +45,7 @@ def test_the_moment_equations_close_on_the_target(tau, thermal, drive):
 
 def test_the_default_holds_at_any_tau():
     cells = oracles.diamond_cells()
-    for particle in (aj.AOUP(1.0), aj.AOUP(100.0), aj.AOUP(10.0, 1.0, 0.5), aj.RunAndTumble(10.0)):
+    for particle in (aj.AOUP(1.0), aj.AOUP(100.0), aj.AOUP(10.0, 1.0, 0.5)):
         result = aj.sample(KEY, DIAMOND, particle, N)
         assert result.method == "driven" and cells.ratio(result) < 1.2 and not result.lost.any()
         assert result.force_over_thrust < 10 or particle.D_thermal

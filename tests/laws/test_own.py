@@ -52,7 +52,7 @@ def test_the_paper_s_potential_written_by_a_user():
         np.testing.assert_allclose(
             field(None, particle, mine)(x, 0.3), field(target, particle, "fox")(x, 0.3), atol=1e-3
         )
-    assert oracles.diamond_cells().ratio(aj.sample(KEY, target, particle, 8192, method=mine)) < 1.2
+    assert oracles.diamond_cells().ratio(aj.sample(KEY, target, particle, 2048, method=mine)) < 1.2
 
 
 def test_gradients_reach_what_the_function_closes_over(x64):

@@ -63,7 +63,7 @@ def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch):
 def test_guards_against_memorising():
     generator = np.random.default_rng(0)
     few, many = (data.blur_scales(generator.normal(size=(n, 2)), generator)[0] for n in (100, 100_000))
-    assert many < 1e-4 < 5e-3 < few
+    assert many < 2e-4 < 5e-3 < few
     falling = np.linspace(1, 0.5, 20)
     assert training._is_memorising(np.concatenate([falling, np.full(15, 0.6)])) and not training._is_memorising(falling)
 

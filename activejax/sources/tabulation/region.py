@@ -102,6 +102,20 @@ def search(density: HostDensity, box: np.ndarray, is_costly: bool, generator: np
         if axis < dim:
             strides[:, axis] *= np.where(accepted, 1.6, 0.625) ** (1 if step < 0.75 * steps else 0.3)
     found = Walkers(points, values, strides)
-    if values.max() > 1e30 or np.median(np.abs(points[found.are_weighty()]).max(axis=1)) > 1e13:
+    weighty = found.are_weighty()
+    if values.max() > 1e30 or _goes_on_for_ever(evaluate, points[weighty], values[weighty]):
         raise not_normalisable()
     return found
+
+
+def _goes_on_for_ever(density: HostDensity, points: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the walkers ran off, or far shells hold no less mass than near ones, or a ridge stays level."""
+    centre = np.median(points, axis=0)
+    if np.median(np.abs(points).max(axis=1)) > 1e13:
+        return True
+    gains = [density(centre + far * (points - centre)) + len(centre) * np.log(far) - values for far in (1e4, 1e8)]
+    units = points.std(axis=0) + 1e-300
+    _, lengths, axes = np.linalg.svd((points - points.mean(axis=0)) / units, full_matrices=False)
+    along = 8 * lengths[0] / len(points) ** 0.5 * axes[0] * units
+    drops = [np.median(values - density(points + side * along)) for side in (-1, 1)]
+    return min(map(np.median, gains)) > -0.5 or (len(points) > 20 and along.any() and max(drops) < 1)

@@ -26,8 +26,8 @@ def agreement(runs: list[smc.Run], high_scouts: np.ndarray, draws: np.ndarray) -
     # Independent draws would give run means with a variance of 1/size, in standard units.
     scatter = np.var([run.draws.mean(axis=0) / scale for run in runs], axis=0, ddof=1).mean()
     halves = [np.concatenate([run.draws for run in part]) for part in (runs[::2], runs[1::2])]
-    nearest = spatial.distance.cdist(draws[-500:] / scale, draws[:8000] / scale).min(axis=1)
-    unseen = spatial.distance.cdist(high_scouts / scale, draws[:8000] / scale).min(axis=1) > 1.5 * nearest.max()
+    nearest = spatial.distance.cdist(draws[-500:] / scale, draws[:-500][:8000] / scale).min(axis=1)
+    unseen = spatial.distance.cdist(high_scouts / scale, draws[:-500][:8000] / scale).min(axis=1) > 1.5 * nearest.max()
     return {
         "effective_sample_size": float(min(len(runs) / scatter, len(runs) * size)),
         "least_weight_share": min(run.least_ess for run in runs),
