@@ -17,12 +17,13 @@ _either.multiple_results = True
 
 def either(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """A CPU skips the unwanted side. A GPU would copy the condition to the host first, so it works out both."""
-    operands, sides = [], []
+    operands: list[Any] = []
+    sides = []
     for side in (if_true, if_false):
         closed, shapes = jax.make_jaxpr(side, return_shape=True)()
         sides.append((closed.jaxpr, len(operands), len(operands) + len(closed.consts)))
         operands += closed.consts
-    return jax.tree.structure(shapes).unflatten(_either.bind(condition, *operands, sides=tuple(sides)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _either.bind(condition, *operands, sides=tuple(sides)))
 
 
 def _calls(operands: Any, sides: Any) -> list[Callable[[], list[Array]]]:
@@ -34,7 +35,8 @@ def _one(condition: Array, *operands: Array, sides: Any) -> list[Array]:
 
 
 def _both(condition: Array, *operands: Array, sides: Any) -> list[Array]:
-    return list(map(functools.partial(jnp.where, condition), *(call() for call in _calls(operands, sides))))
+    if_true, if_false = (call() for call in _calls(operands, sides))
+    return [jnp.where(condition, first, second) for first, second in zip(if_true, if_false, strict=True)]
 
 
 def _differentiated(primals: Any, tangents: Any, sides: Any) -> Any:
@@ -49,7 +51,7 @@ def _differentiated(primals: Any, tangents: Any, sides: Any) -> Any:
             default=functools.partial(_both, sides=sides),
         )
 
-    return jax.jvp(of_moving, *([either[index] for index in moving] for either in (primals, tangents)))
+    return jax.jvp(of_moving, [primals[index] for index in moving], [tangents[index] for index in moving])
 
 
 def _batched(_: Any, operands: Any, axes: Any, sides: Any) -> Any:

@@ -40,7 +40,7 @@ def from_image(
     # Finer cells than pixels keep thin lines sharp under the table's own slight blur.
     longest = max(density.shape)
     if longest <= _MOST_CELLS:
-        factor = min(_MOST_CELLS // longest, max(4, 256 // longest))
+        factor = min(_MOST_CELLS // longest, max(4, 768 // longest))
         density = density.repeat(factor, axis=0).repeat(factor, axis=1)
     else:
         columns, rows = (max(1, round(side * _MOST_CELLS / longest)) for side in density.shape[::-1])

@@ -69,6 +69,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     as_text: bool = False,
+    keeps_index: bool = False,
 ) -> tuple[np.ndarray, list[str], list[str]]:
     """Every row, with NaN for what is missing; the columns' names; and the comments at the top."""
     wanted = [columns] if isinstance(columns, str | int) else columns
@@ -80,7 +81,7 @@ def read_table(
         sheet = open_sheet(path, encoding, separator)
         if sheet is None:
             return *from_arrays(Path(path), wanted, where or {}), []
-        return *from_sheet(sheet, wanted, where or {}, decimal, as_text), sheet.comments
+        return *from_sheet(sheet, wanted, where or {}, decimal, as_text, keeps_index), sheet.comments
 
 
 def open_sheet(path: PathLike, encoding: str | None = None, separator: str | None = None) -> text_rows.Sheet | None:

@@ -29,6 +29,7 @@ def from_sheet(
     where: Mapping[Any, Any],
     decimal: str | None,
     as_text: bool = False,
+    keeps_index: bool = False,
 ) -> tuple[np.ndarray, list[str]]:
     head = list(itertools.islice(sheet.rows, text_rows.HEAD))
     header, start, width = find_table(head, sheet)
@@ -42,7 +43,11 @@ def from_sheet(
         for i, name in enumerate(header or ()):
             if name and all(numbers.is_missing(cells[i]) for cells in sample):
                 checks.warn(f"Column {name!r} has no values in the first rows, and was left out.")
-        if len(chosen) > 1 and _is_index([cells[chosen[0]] for cells in sample], header[chosen[0]] if header else ""):
+        if (
+            not keeps_index
+            and len(chosen) > 1
+            and _is_index([cells[chosen[0]] for cells in sample], header[chosen[0]] if header else "")
+        ):
             checks.warn(
                 f"Column {chosen.pop(0)} only counts the rows, and was left out. To keep it, choose the columns."
             )

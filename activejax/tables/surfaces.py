@@ -19,7 +19,7 @@ class Surface(NamedTuple):
 
 
 def read_surface(path: PathLike, periodic: Any) -> Surface:
-    rows, names, comments = read_table(path)
+    rows, names, comments = read_table(path, keeps_index=True)
     words = (re.split(r"[\s,;\"]+", line.strip(' \t\n",;').casefold()) for line in comments)
     settings = {line[2]: line[3] for line in words if line[:2] == ["#!", "set"] and len(line) > 3}
     with naming(path):

@@ -33,7 +33,7 @@ def test_a_new_process_finds_every_stored_class():
 @pytest.mark.parametrize("name", METHODS)
 def test_methods_keep_to_the_shapes_of_their_contract(name):
     particle = aj.AOUP(0.1)
-    method = as_arrays(resolve(aj.targets.diamond(), particle, name), Request())
+    method = as_arrays(resolve(aj.targets.diamond(), particle, name, Request()))
 
     def check(x, s):
         with jaxtyped("context"):  # binds dim and n

@@ -4,7 +4,7 @@ from PIL import Image
 
 import activejax as aj
 from activejax.sources import pictures
-from activejax.tables.pictures import read_pixels
+from activejax.tables.pictures import pixels_of, read_pixels
 from tests import oracles
 from tests.conftest import KEY
 
@@ -37,7 +37,7 @@ def test_every_kind_gives_the_same_ink(kind, tmp_path):
     ink = pictures._ink(*pictures._grey_and_opacity(read_pixels(tmp_path / "picture.png")), "auto")
     np.testing.assert_allclose(ink / ink.max(), INK, atol=0.01)
     with Image.open(tmp_path / "picture.png") as opened:
-        np.testing.assert_array_equal(pictures._pixels(opened), read_pixels(tmp_path / "picture.png"))
+        np.testing.assert_array_equal(pixels_of(opened), read_pixels(tmp_path / "picture.png"))
 
 
 def test_samples_are_upright_and_in_proportion():
