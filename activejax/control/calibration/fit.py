@@ -23,7 +23,7 @@ from activejax.judging.comparison import reference_draws
 from activejax.judging.distances import total_variation
 from activejax.laws import schedule
 from activejax.laws.starts import GaussianStart
-from activejax.particles import Particle, RunAndTumble, check_particle
+from activejax.particles import Particle, check_particle
 from activejax.particles.noise import seed_of
 from activejax.sources.tabulation.bands import table_of_target
 
@@ -33,7 +33,6 @@ _FRAMES_PER_EFOLD = {1: 50, 2: 20, 3: 20}
 # there are pilots to spare, and swimmers with only two velocities would pile up inside coarser cells.
 _CELL = {1: 0.06, 2: 0.55, 3: 0.55}
 _MOST_NODES = {1: 1024, 2: 128, 3: 48}
-_TWO_SPEED_DRIVE = 4.0
 _CHECKED = 30_000  # fresh particles on which the result is measured
 _MOST_CHECKED_CELLS = {1: 512, 2: 96, 3: 24}
 
@@ -67,11 +66,10 @@ def calibrate(
 
     steered = table_of_target(target) if target._needs_table else target
     extent = concrete_extent(steered)
-    path = as_arrays(_path_of(particle, target.dim))
-    plan, frames = _lay_out(extent, as_arrays(particle), path, T, steered._has_edges)
+    plan, frames = _lay_out(extent, as_arrays(particle), T, steered._has_edges)
     with progress_bar("Calibrating", len(frames.blur), progress) as advance:
         softened = as_arrays(as_arrays(steered)._softened(plan.finest))
-        coefficients = fit_frames(softened, as_arrays(particle), plan, frames, pilots, seed_of(fit_key), advance, path)
+        coefficients = fit_frames(softened, as_arrays(particle), plan, frames, pilots, seed_of(fit_key), advance)
     start = cast(GaussianStart, plan.start)
     protocol = Protocol(
         target=steered,
@@ -87,28 +85,16 @@ def calibrate(
     return replace(protocol, accuracy=_measure(check_key, protocol, pilots, progress))
 
 
-def _path_of(particle: Particle, dim: int) -> Particle:
-    """The particle whose free spreading the cloud is to retrace: the swimmer itself, or a driven copy.
-
-    On a line, swimmers of one speed pile up wherever the force cancels it. A faster path gives them no time to.
-    """
-    is_two_speed = dim == 1 and particle.name == RunAndTumble.name and particle.D_thermal < 0.01 * particle.D
-    drive = _TWO_SPEED_DRIVE if is_two_speed else 1.0
-    return replace(particle, tau=particle.tau / drive, D=particle.D * drive, D_thermal=particle.D_thermal * drive)
-
-
-def _lay_out(
-    extent: Extent, particle: Particle, path: Particle, T: float | None, has_edges: bool
-) -> tuple[schedule.Plan, Frame]:
+def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: bool) -> tuple[schedule.Plan, Frame]:
     """The frames' times, evenly spaced in log variance, and their grids, which shrink with the blur."""
     dtype, dim = float_type(), len(extent.mean)
     finest = max(float(extent.finest), 1e-3 * float(extent.feature) * has_edges)
-    times, clock, factor = jax.device_get(_clock(*as_arrays((extent, particle, path, finest, T))))
+    times, clock, factor = jax.device_get(_clock(*as_arrays((extent, particle, finest, T))))
     count = 8 * math.ceil(_FRAMES_PER_EFOLD[dim] * max(clock[-1], 2) / 8)
     time_left = np.interp(np.linspace(clock[-1], 0, count + 1), clock, times).astype(dtype)
     plan = schedule.Plan(time_left, GaussianStart(extent.mean, factor, extent.circles), finest)
 
-    var, amplitude, blur = jax.device_get(_closed_form(particle, path, (time_left[1:] + time_left[:-1]) / 2, finest))
+    var, amplitude, blur = jax.device_get(_closed_form(particle, (time_left[1:] + time_left[:-1]) / 2, finest))
     widths = (extent.high - extent.low)[None] + 9 * np.sqrt(var)[:, None] * ~extent.is_periodic()
     cells = np.maximum(_CELL[dim] * np.sqrt(var + finest), widths.max(axis=1) / (_MOST_NODES[dim] - 6))
     shape = 8 * np.ceil(((widths / cells[:, None]).max(axis=0) + 5.9) / 8).astype(int)
@@ -124,23 +110,19 @@ def _lay_out(
 
 
 @jax.jit
-def _clock(
-    extent: Extent, particle: Particle, path: Particle, finest: Array, T: Array | None
-) -> tuple[Array, Array, Array]:
-    T = path._time_to_spread(2 * extent.spread() * path.D / particle.D) if T is None else T
-    times = schedule.fine_times(path, finest, T)
-    var, amplitude, blur = _closed_form(particle, path, times, finest)
+def _clock(extent: Extent, particle: Particle, finest: Array, T: Array | None) -> tuple[Array, Array, Array]:
+    T = particle._time_to_spread(2 * extent.spread()) if T is None else T
+    times = schedule.fine_times(particle, finest, T)
+    var, amplitude, blur = _closed_form(particle, times, finest)
     pull = particle.D * amplitude / (blur + finest)
-    shrinking = 2 * (path.D * path._gamma(times) + path.D_thermal) / (var + finest)
+    shrinking = 2 * (particle.D * particle._gamma(times) + particle.D_thermal) / (var + finest)
     clock = schedule.running_integral(jnp.maximum(pull / 2, shrinking), times)
-    return times, clock, schedule.start_factor(extent, path.variance(T))
+    return times, clock, schedule.start_factor(extent, particle.variance(T))
 
 
 @jax.jit
-def _closed_form(particle: Particle, path: Particle, s: Array, finest: Array) -> tuple[Array, Array, Array]:
-    amplitude = 1 + (path.D * path._gamma(s) + path.D_thermal + particle.D_thermal) / particle.D
-    extra = (confining_blur(path, s, finest) - path.variance(s)) * particle.D / path.D
-    return path.variance(s), amplitude, path.variance(s) + extra
+def _closed_form(particle: Particle, s: Array, finest: Array) -> tuple[Array, Array, Array]:
+    return particle.variance(s), particle._amplitude(s), confining_blur(particle, s, finest)
 
 
 def _measure(key: Array, protocol: Protocol, pilots: int, progress: bool) -> dict[str, float]:

@@ -47,9 +47,8 @@ def fit_frames(
     pilots: int,
     seed: Array,
     advance: Callable[[float], None],
-    path: Particle,
 ) -> np.ndarray:
-    """The coefficients of φ for each of `frames`, whose own give only the grid's shape. The blur is `path`'s σ²."""
+    """The coefficients of φ for each of `frames`, whose own give only the grid's shape."""
     groups = 2 if jax.default_backend() == "cpu" else 1
     chunk = _CHUNK if groups == 2 else pilots
     ids = np.arange(math.ceil(pilots / (groups * chunk)) * groups * chunk, dtype=np.uint32).reshape(groups, -1, chunk)
@@ -65,7 +64,7 @@ def fit_frames(
         last_h = time_left[max(index - 1, 0)] - s0
         trial = functools.partial(_trial, target, particle, change, last_h, frame, s0 - s1, seed, index + 1)
         clouds, before, after = zip(*on_all_cores(trial, clouds, ids), strict=True)
-        frame, change = _corrected(target, particle, path, frame, s0, s1, before, after)
+        frame, change = _corrected(target, particle, frame, s0, s1, before, after)
         fitted.append(np.asarray(frame.coefficients))
         if not np.isfinite(fitted[-1]).all():
             raise ValueError(
@@ -141,7 +140,6 @@ def _deposit(sums: Array, frame: Frame, before: Array, after: Array) -> Array:
 def _corrected(
     target: Target,
     particle: Particle,
-    path: Particle,
     frame: Frame,
     s0: Array,
     s1: Array,
@@ -162,7 +160,7 @@ def _corrected(
 
     def expected(s: Array) -> Array:
         # A quadratic B-spline is all but a Gaussian of variance cell²/4, so this needs no quadrature.
-        log_density = target._log_density(nodes, path.variance(s) + frame.spacing.max() ** 2 / 4)
+        log_density = target._log_density(nodes, particle.variance(s) + frame.spacing.max() ** 2 / 4)
         return before.sum() * jax.nn.softmax(log_density, where=is_own.ravel()).reshape(before.shape)
 
     wanted_before, wanted_after = jax.lax.map(expected, jnp.stack([s0, s1]))
