@@ -163,7 +163,7 @@ def fit(
 def _sizes(target: Learned, rows: int, steps: int | None, batch_size: int | None) -> tuple[int, int, int]:
     """The steps, the batch size, and the steps in one scan."""
     if is_unet(target):
-        defaults = (1200 if target.dim <= 256 or rows < 2000 else 3000, 64, _BLOCK // 2)
+        defaults = (1200 if target.dim <= 256 or rows < 2000 else 5000, 64, _BLOCK // 2)
     elif "ConvNet" in (target._model.recipe or ""):
         defaults = (4000, 128, _BLOCK)
     else:
