@@ -31,8 +31,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_all_cores(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
-    """Map work over threads: a piece that fits the cache is too small for XLA to split."""
+def _as_here(work: Callable[..., Any]) -> Callable[..., Any]:
     values = settings()
 
     def task(*arguments: Any) -> Any:
@@ -41,8 +40,21 @@ def on_all_cores(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
                 stack.enter_context(getattr(jax, name)(value))
             return jax.block_until_ready(work(*arguments))
 
+    return task
+
+
+def on_all_cores(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
+    """Map work over threads: a piece that fits the cache is too small for XLA to split."""
     pool = ThreadPoolExecutor(cores())
     try:
-        return list(pool.map(task, *items))
+        return list(pool.map(_as_here(work), *items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def alongside(work: Callable[[], Any], meanwhile: Callable[[], object]) -> Any:
+    """What `work` gives. It runs on another thread, while this one does something else."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(_as_here(work))
+        meanwhile()
+        return future.result()

@@ -76,6 +76,7 @@ class Table(Target):
         tabulated = splines.value(coefficients, t, self._degree) + tail
         return jnp.where(self._beyond_table(var), self._wide.log_density(x, var), tabulated)
 
+    @jax.jit  # traced once, however many calls a law makes
     def _score(self, x: Columns, var: Number) -> Columns:
         coefficients, t, spacing, _, tail_slope = self._lookup(x, var)
         tabulated = jnp.where(tail_slope == 0, splines.gradient(coefficients, t, self._degree) / spacing, tail_slope)

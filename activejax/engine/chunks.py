@@ -140,7 +140,7 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[flo
         for whole, piece in zip(jax.tree.leaves(particles), jax.tree.leaves(part[:3]), strict=True):
             whole[offset : offset + size] = np.asarray(piece)[:size]
         advance(size)
-        return jax.device_get(part.gauges) if offset < _MOST_GAUGED else None
+        return jax.tree.map(np.asarray, part.gauges) if offset < _MOST_GAUGED else None
 
     offsets = range(0, n, batch)
     one_at_a_time = mesh is not None or n <= batch or working_device().platform != "cpu"

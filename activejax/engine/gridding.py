@@ -6,6 +6,7 @@ Whether and how this is done depends on the target and the plan alone, never on 
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,10 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base import splines
+from activejax.base.branching import worked_out_once
 from activejax.base.compiling import BRISK, accepted, set_up, working_device
 from activejax.base.pytree import is_traced, pytree, replace
 from activejax.base.shapes import Columns
-from activejax.base.threads import on_all_cores
+from activejax.base.threads import alongside, on_all_cores
 from activejax.densities.extent import wrapped
 from activejax.densities.target import concrete_extent
 from activejax.laws.guided import Guided
@@ -41,16 +43,21 @@ class DriftGrids:
     values: Any  # (times, dim, nodes)
     circles: Any  # of the target's extent
 
-    def drift(self, index: Array, x: Columns) -> Columns:
+    def _located(self, index: Array, x: Columns) -> tuple[Array, Columns, Columns]:
+        """The first node of each point's cell, its place in that cell, and the drift that draws it onto the grid."""
         spacing, shape = self.spacings[index][:, None], self.shapes[index]
         u = (wrapped(x, self.circles) - self.origins[index][:, None]) / spacing
         top = (shape[:, None] - 1).astype(x.dtype)
         inside = jnp.where(u > 0, jnp.where(u < top, u, top), 0)  # NaN gets a valid node too
         first = jnp.minimum(jnp.floor(lax.stop_gradient(inside)), top - 1)
-        t, nodes, (_, dim, size) = inside - first, first.astype(np.int32), self.values.shape
+        return first.astype(np.int32), inside - first, self.pulls[index] * spacing * (inside - u)
+
+    def drift(self, index: Array, x: Columns) -> Columns:
+        (_, dim, size), shape = self.values.shape, self.shapes[index]
+        first, t, pull = worked_out_once(lambda: self._located(index, x), index)
         strides = [math.prod(shape[later] for later in range(axis + 1, dim)) for axis in range(dim)]
         rows = (index.astype(np.int32) * dim + np.arange(dim, dtype=np.int32)[:, None]) * size
-        base = rows + splines.flat_index(nodes, shape)[None]
+        base = rows + splines.flat_index(first, shape)[None]
         flat = self.values.reshape(-1)
         corners = [
             flat.at[base + sum(stride for stride, up in zip(strides, ups, strict=True) if up)].get(
@@ -62,7 +69,7 @@ class DriftGrids:
             corners = [
                 low + t[axis][None] * (high - low) for low, high in zip(corners[::2], corners[1::2], strict=True)
             ]
-        return corners[0] - self.pulls[index] * spacing * (u - inside)
+        return corners[0] + pull
 
 
 def most_nodes(method: Any) -> int:
@@ -76,7 +83,10 @@ def most_nodes(method: Any) -> int:
     return _BLOCK * math.ceil(np.prod(np.hypot(widths, 2 * _REACH) / _CELL + 3) / _BLOCK)  # which bounds every blur's
 
 
-def drift_grids(method: Any, particle: Particle, plan: Plan, nodes: int) -> DriftGrids | None:
+def drift_grids(
+    method: Any, particle: Particle, plan: Plan, nodes: int, meanwhile: Callable[[DriftGrids], object]
+) -> DriftGrids | None:
+    """`meanwhile` gets empty grids of the right shape, and runs while the program that fills them compiles."""
     if plan.euler or plan.is_plain or not 0 < nodes * len(plan.time_left) <= _MOST_NODES:
         return None
     extent, blocks = method.target._extent(), nodes // _BLOCK
@@ -86,7 +96,8 @@ def drift_grids(method: Any, particle: Particle, plan: Plan, nodes: int) -> Drif
         return replace(grids, values=_all_blocks(*job, blocks))
     values = np.zeros((len(plan.time_left), method.dim, blocks * _BLOCK), extent.low.dtype)
     counts = np.prod(np.asarray(grids.shapes), axis=1)
-    compiled = _block.lower(*job, np.int32(0), np.int32(0)).compile(accepted(BRISK))
+    lowered, options = _block.lower(*job, np.int32(0), np.int32(0)), accepted(BRISK)
+    compiled = alongside(lambda: lowered.compile(options), lambda: meanwhile(replace(grids, values=values)))
 
     def fill(index: int) -> None:
         for first in range(0, counts[index], _BLOCK):

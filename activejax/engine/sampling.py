@@ -1,5 +1,6 @@
 """`sample`: from a target and a particle to a result."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from activejax.base.progress import progress_bar
 from activejax.base.pytree import Scalar, as_arrays, float_type, inside_transformation, is_traced, replace
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.engine import chunks
+from activejax.engine.derivatives import differentiated_forwards
 from activejax.engine.gridding import drift_grids, most_nodes
 from activejax.engine.recall import recalled
 from activejax.engine.refinement import refined
@@ -71,17 +73,24 @@ def sample(
     """
     n = checks.count("n", n)
 
-    def run_with(method: str | Steering) -> Result:
-        return run(
-            prepare(key, target, particle, method, steps, T, schedule, snapshots, drive), n, chunk_size, progress
-        )
+    request = checked_request(steps, T, schedule, drive)
 
-    is_alike = steps is not None or not isinstance(snapshots, str)  # whether both laws' results have one shape
-    if method == AUTO and is_alike and is_traced((target, particle)):
-        is_small = shifted_suffices(target, particle, checked_request(steps, T, schedule, drive))
-        if is_traced(is_small):
-            return _either(is_small, lambda: run_with("shifted"), lambda: run_with("driven"))
-    return run_with(method)
+    def run_for(key: Array, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Result:
+        def run_with(method: str | Steering) -> Result:
+            rehearse = functools.partial(chunks.fitting_chunk, n=n, asked=chunk_size)
+            job = prepare(key, target, particle, method, steps, T, schedule, snapshots, drive, rehearse)
+            return run(job, n, chunk_size, progress)
+
+        is_alike = steps is not None or not isinstance(snapshots, str)  # whether both laws' results have one shape
+        if method == AUTO and is_alike and is_traced((target, particle)):
+            is_small = shifted_suffices(target, particle, request)
+            if is_traced(is_small):
+                return _either(is_small, lambda: run_with("shifted"), lambda: run_with("driven"))
+        return run_with(method)
+
+    if isinstance(method, str) and is_traced((particle, drive, T)) and not is_traced(target):
+        return differentiated_forwards(run_for, key, particle, drive, T)
+    return run_for(key, particle, drive, T)
 
 
 def _either(condition: Array, first: Callable[[], Result], second: Callable[[], Result]) -> Result:
@@ -105,8 +114,12 @@ def prepare(
     schedule: str = "auto",
     snapshots: Snapshots = None,
     drive: Scalar | None = None,
+    rehearse: Callable[[Job], object] = id,
 ) -> Job:
-    """Check the arguments of `sample`, warn of what will go badly, and plan the run."""
+    """Check the arguments of `sample`, warn of what will go badly, and plan the run.
+
+    If planning has to wait, `rehearse` can use that time to compile the run, from a job of the right shapes.
+    """
     seed, request = seed_of(checks.random_key(key)), checked_request(steps, T, schedule, drive)
 
     def make() -> Job:
@@ -115,7 +128,7 @@ def prepare(
             # The times were meant for a path at its natural speed, which takes longer.
             longer = request._replace(T=default_duration(as_arrays(concrete_extent(check_target(target))), particle))
             job = planned(key, resolve(target, particle, method, longer), particle, longer)
-        return with_snapshots(job, snapshots)
+        return with_snapshots(job, snapshots, rehearse)
 
     if not isinstance(method, str) or not isinstance(target, Target) or np.size(snapshots) > 1000:  # type: ignore[arg-type]
         return make()
@@ -138,11 +151,16 @@ def planned(key: Array, chosen: Method, particle: Particle, request: Request) ->
     return job if plan.strain is not None else refined(job, request.steps is None)
 
 
-def with_snapshots(job: Job, snapshots: Snapshots) -> Job:
+def with_snapshots(job: Job, snapshots: Snapshots, rehearse: Callable[[Job], object] = id) -> Job:
     plan, recorded = _recording(job.plan, snapshots)
     is_same = job.grids is not None and plan is job.plan
-    grids = job.grids if is_same else drift_grids(job.method, job.particle, plan, job.grid_nodes)
-    return replace(job, plan=plan, recorded=as_arrays(recorded), grids=grids)
+    job = replace(job, plan=plan, recorded=as_arrays(recorded))
+    if is_same:
+        return job
+    grids = drift_grids(
+        job.method, job.particle, plan, job.grid_nodes, lambda empty: rehearse(replace(job, grids=empty))
+    )
+    return replace(job, grids=grids)
 
 
 def even_times(job: Job, count: int) -> np.ndarray:
@@ -189,15 +207,15 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         chunk = chunks.fitting_chunk(job, n, chunk_size)
         with progress_bar("Sampling", n, progress) as advance:
             outcome = chunks.run_eagerly(job, 0, n, chunk, advance)
-        time_left, recorded, particle = jax.device_get((time_left, recorded, particle))
+        time_left, recorded, particle = jax.tree.map(np.asarray, (time_left, recorded, particle))
         warn_of_lost(int(outcome.lost.sum()), n, job.method)
     T = time_left[0] - time_left[-1].clip(max=0)  # a last frame that is held on takes the time left below 0
     times = positions = velocities = None
     if recorded is not None:
         times = time_left[0] - time_left[recorded]
         positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
-    arrays = jax.device_put((outcome.positions, outcome.lost, T, times, positions, velocities))
-    effort = jax.device_put(job.method.effort(particle, outcome.gauges))
+    effort = job.method.effort(particle, outcome.gauges)
+    arrays, effort = jax.device_put(((outcome.positions, outcome.lost, T, times, positions, velocities), effort))
     method, layout = job.method, getattr(job.method.goal, "_layout", None)
     fields: Any = (
         *arrays,

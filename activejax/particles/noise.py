@@ -6,11 +6,34 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from activejax.base.branching import worked_out_once
 from activejax.base.pytree import Scalar, float_type, pytree
 from activejax.base.shapes import Columns, Ids
 
 KEPT_NOISE = "noise"  # costs more to draw again in a backward pass than to keep
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_CENTRAL = (
+    2.81022636e-08,
+    3.43273939e-07,
+    -3.5233877e-06,
+    -4.39150654e-06,
+    0.00021858087,
+    -0.00125372503,
+    -0.00417768164,
+    0.246640727,
+    1.50140941,
+)
+_OUTER = (
+    -0.000200214257,
+    0.000100950558,
+    0.00134934322,
+    -0.00367342844,
+    0.00573950773,
+    -0.0076224613,
+    0.00943887047,
+    1.00167406,
+    2.83297682,
+)
 
 
 def threefry(key: tuple[Array, Array], a: Array, b: Array) -> tuple[Array, Array]:
@@ -30,6 +53,18 @@ def threefry(key: tuple[Array, Array], a: Array, b: Array) -> tuple[Array, Array
             a = a + keys[injection % 3]
             b = b + (keys[(injection + 1) % 3] + np.uint32(injection))
     return a, b
+
+
+def inverse_erf(x: Array) -> Array:
+    """By the polynomials of Giles (2010), as in XLA, but without its `log1p`, which costs more than all the rest."""
+    if x.dtype != np.float32:
+        return lax.erf_inv(x)
+    w = -lax.log(1 - x * x)
+    is_central = w < 5
+    w, total = lax.select(is_central, w - 2.5, lax.sqrt(w) - 3), lax.full_like(x, 0)
+    for central, outer in zip(_CENTRAL, _OUTER, strict=True):
+        total = lax.add(lax.mul(total, w), lax.select(is_central, lax.full_like(x, central), lax.full_like(x, outer)))
+    return total * x
 
 
 @pytree
@@ -52,16 +87,20 @@ class Noise:
 
     def uniform(self, rows: int) -> Array:
         """On the open interval (0, 1). float64 refines the float32 draws, so both follow one path."""
+        return checkpoint_name(worked_out_once(lambda: self._uniform(rows), self.seed[0]), KEPT_NOISE)
+
+    def _uniform(self, rows: int) -> Array:
         shape = (rows, len(self.ids))
         counters = jnp.broadcast_to(self.ids, shape), lax.broadcasted_iota(np.uint32, shape, 0)
         high, low = threefry((self.seed[0], self.seed[1]), *counters)
         dtype = float_type()
         fraction = 0.5 if dtype == np.float32 else ((low >> 4).astype(dtype) + 0.5) * 2.0**-28
-        return checkpoint_name(((high >> 9).astype(np.int32).astype(dtype) + fraction) * 2.0**-23, KEPT_NOISE)
+        return ((high >> 9).astype(np.int32).astype(dtype) + fraction) * 2.0**-23
 
     @jax.jit(static_argnums=1)  # traced once, however many draws a step makes
     def normal(self, rows: int) -> Array:
-        return checkpoint_name(2**0.5 * lax.erf_inv(2 * self.uniform(rows) - 1), KEPT_NOISE)
+        normal = worked_out_once(lambda: 2**0.5 * inverse_erf(2 * self._uniform(rows) - 1), self.seed[0])
+        return checkpoint_name(normal, KEPT_NOISE)
 
     def direction(self, dim: int) -> Columns:
         """Unit vectors, uniform on the sphere."""
