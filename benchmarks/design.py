@@ -49,12 +49,15 @@ def walls() -> None:
 
 
 def projector() -> None:
-    target = aj.from_grid(apparatus.lit_letter(1.0), [(-79.5, 80.5)] * 2, periodic=True)
+    target = aj.from_grid(apparatus.lit_letter(1), [(-79.5, 80.5)] * 2, periodic=True)
     particle = aj.ActiveBrownian.from_speed(12.0, 0.5, 2, D_thermal=0.3)
     protocol = designed("projector", target, particle, aj.Projector(2, 12, 2.0, 2, lag=2.0), box=[(-80, 80)] * 2)
     x = apparatus.played(OUT / "projector.h5", 100_000, protocol.T + np.arange(1, 81), 0.1)
-    cells = oracles.Cells([np.linspace(-80, 80, 41)] * 2, apparatus.lit_letter(4.0))
-    print(f"  TV of the density over the 80 s after T: {cells.tv(x.reshape(-1, 2)):.4f}")
+    cells = oracles.Cells([np.linspace(-80, 80, 41)] * 2, apparatus.lit_letter(4))
+    unlit = np.abs(cells.masses - cells.masses.mean()).sum() / 2
+    print(
+        f"  TV of the density over the 80 s after T: {cells.tv(x.reshape(-1, 2)):.4f}, and with no pattern {unlit:.3f}"
+    )
     design_figure(KEY, protocol).savefig(OUT / "projector.png", dpi=80)
 
 

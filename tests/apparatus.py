@@ -15,10 +15,10 @@ def letter_cells():
 
 
 def lit_letter(cell):
-    """A T of 2.5 times the background's density, with strokes of 24 µm, in a box of 160 µm."""
-    centres = np.arange(-80 + cell / 2, 80, cell)
-    x, y = np.meshgrid(centres, centres, indexing="ij")
-    return 1 + 1.5 * (((np.abs(x) < 12) & (y > -60) & (y < 36)) | ((np.abs(x) < 48) & (y > 36) & (y < 60)))
+    """The paper's T, ten times as large, at 2.5 times the background's density in a box of 160 µm. Cell means."""
+    centres = np.arange(-79.5, 80) / 10
+    is_inside = oracles.distance_to_letter(np.stack(np.meshgrid(centres, centres, indexing="ij"), -1)) == 0
+    return 1 + 1.5 * is_inside.reshape(160 // cell, cell, 160 // cell, cell).mean((1, 3))
 
 
 def played(path, n, times, step, seed=0):

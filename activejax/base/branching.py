@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -25,20 +24,6 @@ def either(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], 
         sides.append((closed.jaxpr, len(operands), len(operands) + len(closed.consts)))
         operands += closed.consts
     return jax.tree.unflatten(jax.tree.structure(shapes), _either.bind(condition, *operands, sides=tuple(sides)))
-
-
-def worked_out_once(work: Callable[[], Any], word: Array) -> Any:
-    """What `work` gives, held in memory. `word` is any traced number, which hides that the branch is always taken.
-
-    XLA on a CPU copies cheap-looking arithmetic into each of its users, and cannot vectorise it inside a gather. It
-    drops `optimization_barrier` before that, but it never fuses across a branch.
-    """
-    closed, shapes = jax.make_jaxpr(work, return_shape=True)()
-    return either(
-        (lax.stop_gradient(word).astype(np.int32) | 1) != 0,
-        lambda: jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, closed.consts)),
-        lambda: jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes),
-    )
 
 
 def _calls(operands: Any, sides: Any) -> list[Callable[[], list[Array]]]:

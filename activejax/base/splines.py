@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from activejax.base.fusion import in_memory
+
 
 def basis(t: Array, degree: int) -> list[Array]:
     """The degree + 1 B-splines that overlap a knot interval, at the fraction `t` of the way along it."""
@@ -35,7 +37,7 @@ def locate(u: Array, shape: Array, degree: int) -> tuple[Array, Array, Array]:
     inside = jnp.where(u > margin, jnp.where(u < top, u, top), margin)  # NaN gets a valid node too
     shifted = inside - (degree - 1) / 2
     first = jnp.floor(lax.stop_gradient(shifted))
-    return first.astype(np.int32), shifted - first, u - inside
+    return in_memory((first.astype(np.int32), shifted - first, u - inside))
 
 
 def flat_index(nodes: Sequence[Array] | Array, shape: Array) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from activejax.base.branching import worked_out_once
 from activejax.base.checks import parameter_array
+from activejax.base.fusion import in_memory
 from activejax.base.linalg import HIGHEST, invert
 from activejax.base.pytree import as_arrays, assign, is_traced, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows
@@ -85,7 +85,7 @@ class GaussianMixture(Target):
 
     @jax.jit  # traced once, however many calls a law makes
     def _score(self, x: Columns, var: Number) -> Columns:
-        x = worked_out_once(lambda: x, var)
+        x = in_memory(x)
         logits, precisions, scores = self._components(x, var)
         shares = jnp.exp(logits - lax.stop_gradient(logits).max(axis=0, keepdims=True))
         if self.dim > 3:

@@ -14,7 +14,7 @@ from jax import Array
 
 from activejax.base import splines
 from activejax.base.checks import host_generator
-from activejax.base.linalg import HIGHEST
+from activejax.base.fusion import in_memory
 from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
 from activejax.densities.coordinates import Map
@@ -58,9 +58,13 @@ class Table(Target):
         lagrange = jnp.stack([math.prod((across - b) / (a - b) for b in LEVELS if b != a) for a in LEVELS])
         shape, spacing = self._shapes[band], self._spacings[band][:, None]
         first, t, clipped = splines.locate((x - self._origins[band][:, None]) / spacing, shape, self._degree)
-        rows = self._coefficients.at[self._offsets[band] + splines.stencil(first, shape, self._degree)]
-        weights = lagrange / across
-        coefficients = jnp.matmul(rows.get(mode="promise_in_bounds"), weights, precision=HIGHEST)
+        nodes, flat = self._offsets[band] + splines.stencil(first, shape, self._degree), self._coefficients.ravel()
+        coefficients = in_memory(
+            sum(
+                weight * flat.at[len(LEVELS) * nodes + level].get(mode="promise_in_bounds", wrap_negative_indices=False)
+                for level, weight in enumerate(lagrange / across)
+            )
+        )
         # Past its grid, a band falls off as a Gaussian of the distance to the target's box.
         beyond = clipped * spacing
         edge = self._origins[band] + STENCIL_MARGIN * spacing[:, 0]

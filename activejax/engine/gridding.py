@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base import splines
-from activejax.base.branching import worked_out_once
 from activejax.base.compiling import BRISK, accepted, set_up, working_device
+from activejax.base.fusion import in_memory
 from activejax.base.pytree import is_traced, pytree, replace
 from activejax.base.shapes import Columns
 from activejax.base.threads import alongside, on_all_cores
@@ -54,7 +54,7 @@ class DriftGrids:
 
     def drift(self, index: Array, x: Columns) -> Columns:
         (_, dim, size), shape = self.values.shape, self.shapes[index]
-        first, t, pull = worked_out_once(lambda: self._located(index, x), index)
+        first, t, pull = in_memory(self._located(index, x))
         strides = [math.prod(shape[later] for later in range(axis + 1, dim)) for axis in range(dim)]
         rows = (index.astype(np.int32) * dim + np.arange(dim, dtype=np.int32)[:, None]) * size
         base = rows + splines.flat_index(first, shape)[None]

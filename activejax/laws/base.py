@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from activejax.base.fusion import in_memory
 from activejax.base.shapes import Columns, Mask, Number, PerParticle, Times
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import wrapped
@@ -95,7 +96,7 @@ class Method:
             before, after = heun.rates
             growth = jnp.clip(after / jnp.where(before > 0, before, 1), 0, 2)
             guess = state.x + (h / 2 * (1 + growth) * state.drift + kick) * (1 / (1 + h / 2 * after))
-        drift = heun.drift(guess, s1)
+        drift = heun.drift(in_memory(guess), s1)
         return State(plain + h / 2 * (drift - state.drift), drift, inner)
 
     def gauge(self, before: State, after: State, h: Number) -> Number | None:

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from activejax.base import checks
 from activejax.base.branching import repeat
+from activejax.base.fusion import in_memory
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
 from activejax.particles.base import GAUSSIAN_STEP, Particle, bridge, safe_sqrt
@@ -57,7 +58,8 @@ def _swim(state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
 
 def _turn_in_plane(state: Array, u: Array, noise: Noise) -> Array:
     angle = safe_sqrt(2 * u) * noise.normal(1)
-    return jnp.cos(angle) * state + jnp.sin(angle) * jnp.stack([-state[1], state[0]])
+    cos, sin = in_memory((jnp.cos(angle), jnp.sin(angle)))
+    return cos * state + sin * jnp.stack([-state[1], state[0]])
 
 
 def _turn_in_space(state: Array, u: Array, noise: Noise) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from activejax.base.branching import worked_out_once
+from activejax.base.fusion import in_memory
 from activejax.base.pytree import Scalar, float_type, pytree
 from activejax.base.shapes import Columns, Ids
 
@@ -87,7 +87,7 @@ class Noise:
 
     def uniform(self, rows: int) -> Array:
         """On the open interval (0, 1). float64 refines the float32 draws, so both follow one path."""
-        return checkpoint_name(worked_out_once(lambda: self._uniform(rows), self.seed[0]), KEPT_NOISE)
+        return checkpoint_name(in_memory(self._uniform(rows)), KEPT_NOISE)
 
     def _uniform(self, rows: int) -> Array:
         shape = (rows, len(self.ids))
@@ -99,8 +99,7 @@ class Noise:
 
     @jax.jit(static_argnums=1)  # traced once, however many draws a step makes
     def normal(self, rows: int) -> Array:
-        normal = worked_out_once(lambda: 2**0.5 * inverse_erf(2 * self._uniform(rows) - 1), self.seed[0])
-        return checkpoint_name(normal, KEPT_NOISE)
+        return checkpoint_name(in_memory(2**0.5 * inverse_erf(2 * self._uniform(rows) - 1)), KEPT_NOISE)
 
     def direction(self, dim: int) -> Columns:
         """Unit vectors, uniform on the sphere."""

@@ -1,0 +1,31 @@
+"""A border between kernels on a CPU.
+
+XLA copies cheap-looking arithmetic into each of its users there, and cannot vectorise it inside a gather. It drops
+`optimization_barrier` before it fuses, but it never fuses across a branch.
+"""
+
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+_in_memory = Primitive("activejax_in_memory")
+
+
+def in_memory(tree: Any) -> Any:
+    """The same values, worked out once by a kernel of their own. So are their derivatives."""
+    return jax.tree.map(_in_memory.bind, tree)
+
+
+def _through_a_branch(x: Array) -> Array:
+    return lax.cond(lax.optimization_barrier(True), lambda: x, lambda: lax.full_like(x, 0))
+
+
+_in_memory.def_impl(lambda x: x)
+_in_memory.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_in_memory, lambda _, x: [x])
+mlir.register_lowering(_in_memory, mlir.lower_fun(_through_a_branch, multiple_results=False), platform="cpu")
+ad.deflinear2(_in_memory, lambda cotangent, _: [_in_memory.bind(cotangent)])
+batching.defvectorized(_in_memory)
