@@ -11,13 +11,19 @@ import activejax as aj
 from activejax.sources.learning import training
 
 
+def positions(transform=lambda run: run):
+    """In float64, since a particle that hesitates between two modes magnifies rounding a thousandfold."""
+    with jax.enable_x64():
+        run = transform(lambda tau: aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau), 1001).positions)
+        return np.asarray(run(0.1))
+
+
 @mock.patch.object(training, "log_likelihood", lambda *_: 0.0)  # spares its compilation
 def work():
     key = jax.random.key(0)
-    positions = aj.sample(key, aj.targets.diamond(), aj.AOUP(0.1), 1001).positions
     network = aj.networks.MLP(4, width=8, depth=1, dropout=0.2, rngs=nnx.Rngs(0))
     model = aj.train(key, np.random.default_rng(0).normal(size=(200, 4)), network=network, steps=5, batch_size=14)
-    return model, {"positions": positions, "scores": model.score(np.ones((3, 4)), 0.1)}
+    return model, {"positions": positions(), "scores": model.score(np.ones((3, 4)), 0.1)}
 
 
 if __name__ == "__main__":
@@ -35,8 +41,8 @@ if __name__ == "__main__":
         assert len(span.call_args.args[1].rows.sharding.device_set) == 2
     if len(sys.argv) == 2:
         aj.save(sys.argv[1] + ".aj", jax.device_put(model, jax.devices()[1]))
-        for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
-            run = lambda tau: aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau), 1001).positions  # noqa: E731
-            with jax.set_mesh(jax.make_mesh((2,), ("mine",), (kind,))):
-                found[f"positions {kind.name}"] = (run if kind.name == "Explicit" else jax.jit(run))(0.1)
+        with jax.set_mesh(jax.make_mesh((2,), ("mine",), (jax.sharding.AxisType.Explicit,))):
+            found["positions on a mesh"] = positions()
+        with jax.set_mesh(jax.make_mesh((2,), ("mine",), (jax.sharding.AxisType.Auto,))):
+            found["positions under jit"] = positions(jax.jit)
     np.savez(sys.argv[1], **found)

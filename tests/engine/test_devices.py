@@ -32,9 +32,7 @@ def run_workers(*argument_lists):
 
 def assert_same(path, alone):
     for name, values in np.load(path).items():
-        gaps = np.abs(values - alone[name.split()[0]])
-        # Rounding is magnified in the odd particle that hesitates between two modes.
-        assert np.quantile(gaps, 0.99) < 1e-4 and gaps.max() < (1e-2 if "positions" in name else 1e-5), name
+        np.testing.assert_allclose(values, alone[name.split()[0]], atol=1e-6 if "positions" in name else 1e-5)
 
 
 def test_two_devices_and_a_user_s_mesh(alone, tmp_path):

@@ -15,13 +15,12 @@ from tests.engine.test_gpu_path import never_waits
 DIAMOND = aj.targets.diamond()
 
 
-def test_jit_and_vmap_over_tau():
+def test_jit_and_vmap_over_tau(x64):
     def run(tau):
         return aj.sample(KEY, aj.targets.diamond(), aj.AOUP(tau), 2000).positions
 
     together = jax.jit(jax.vmap(run))(jnp.array([0.03, 2.0]))
-    gaps = np.abs(together - np.array([run(0.03), run(2.0)]))
-    assert np.quantile(gaps, 0.99) < 2e-4 and gaps.max() < 0.02  # a particle between two modes magnifies rounding
+    np.testing.assert_allclose(together, [run(0.03), run(2.0)], atol=1e-6)
     with pytest.raises(ValueError, match="Pass steps"):
         jax.jit(lambda target: aj.sample(KEY, target, aj.AOUP(0.1), 10))(DIAMOND)
 

@@ -51,8 +51,11 @@ def test_light_gathers_swimmers_where_it_is_dim(edge, tmp_path):
 
 def test_discs_repel_and_too_many_are_refused(tmp_path, monkeypatch):
     path = written(tmp_path / "trap.h5", aj.ActiveBrownian(1.0, 1.0, 0.3), BOWL)
-    result = aj.replay(KEY, path, 20, diameter=0.6, snapshots=3)
-    assert spatial.distance.pdist(result.positions).min() > 0.48 and result.snapshots.shape == (3, 20, 2)
+    result = aj.replay(KEY, path, 20, diameter=0.6, snapshots=np.linspace(2, 6, 41))
+    assert result.snapshots.shape == (41, 20, 2)
+    overlaps = 1 - np.concatenate([spatial.distance.pdist(cloud) for cloud in result.snapshots]) / 0.6
+    # Thermal noise dents a contact by about 0.07 of a diameter. Points that pass through each other give 0.41.
+    assert (overlaps > 0).sum() > 100 and np.sqrt(np.mean(overlaps[overlaps > 0] ** 2)) < 0.1 and overlaps.max() < 0.4
     assert 0.15 < result.crowding["area_fraction"] < 0.9
     with pytest.raises(ValueError, match="cannot fit into the pattern"):
         aj.replay(KEY, path, 2000, diameter=0.25)

@@ -225,23 +225,32 @@ class Projector(Apparatus):
         return naive * (self.min_speed / naive.min()) ** (0.6 if self.lag else 0.1)
 
     def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
-        return jnp.clip(frame, self.min_speed, self.max_speed), None
+        """The general brightness is kept, as the tension. Left free it creeps up, where the lag smears most."""
+        level = jnp.log(frame).mean() if tension is None else tension
+        for _ in range(4):
+            frame *= jnp.exp(level - jnp.log(jnp.clip(frame, self.min_speed, self.max_speed)).mean())
+        return jnp.clip(frame, self.min_speed, self.max_speed), level
 
     def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
         return jnp.clip(frame, self.min_speed * (1 + 2e-7), self.max_speed * (1 - 2e-7))  # also after rounding
 
     def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         """Newton's step, as the density answers to the local speed. The lag weakens its answer to short waves."""
-        run = particle.tau / jnp.sum(pattern.masses / frame)
+        run, weights = particle.tau / jnp.sum(pattern.masses / frame), pattern.masses / pattern.masses.mean() + 0.05
+
+        def weakening(squares: Array) -> Array:
+            passing = (jnp.sqrt(1 + 2 * squares * run**2 / pattern.dim) - 1) / particle.tau
+            return jnp.minimum((1 + self.lag * passing) * (1 + squares * self.blur**2), 10)
 
         def gain(squares: Array) -> Array:
-            passing = (jnp.sqrt(1 + 2 * squares * run**2 / pattern.dim) - 1) / particle.tau
-            weakening = (1 + self.lag * passing) * (1 + squares * self.blur**2)
-            return jnp.minimum(weakening, 6) * jnp.exp(-squares * (0.1 * pattern.width) ** 2 / 2)
+            return weakening(squares) ** 2 * jnp.exp(-squares * (0.35 * pattern.width) ** 2 / 2)
 
-        excess = jnp.clip(signal / (pattern.masses + 0.05 * pattern.masses.mean()), -1, 1)
-        direction = -4 * fields.filtered(pattern.chamber, excess, gain)
-        return direction - direction.mean(), None
+        excess = jnp.clip(signal / pattern.masses.mean(), -0.3, 0.3)
+        excess -= jnp.sum(pattern.masses * excess)
+        slope = -fields.filtered(pattern.chamber, excess, lambda squares: 1 / weakening(squares))
+        # What a pixel at its limit cannot mend must not be sharpened into its neighbours.
+        is_free = jnp.where(slope > 0, frame > 1.02 * self.min_speed, frame < self.max_speed / 1.02)
+        return 10 * jnp.where(is_free, fields.filtered(pattern.chamber, slope * is_free, gain) / weights, slope), None
 
     def _moved(self, frame: Array, change: Array) -> Array:
         return frame * jnp.exp(change)

@@ -55,7 +55,7 @@ def advanced(method: Shown, particle: Particle, state: State, h: Array, noise: N
 
 
 def rounds_for(apparatus: Apparatus) -> int:
-    return ROUNDS if apparatus._needs_gradients else max(ROUNDS // 4, 1)
+    return ROUNDS if apparatus._needs_gradients else max(ROUNDS // 2, 1)
 
 
 def _ids(apparatus: Apparatus, group: int) -> np.ndarray:
@@ -88,9 +88,10 @@ def _signal(
     cloud: State,
     noise: Noise,
 ) -> tuple[Array, Array, State]:
-    """The gradient of Σ |gap(k)|²/√(k² + k₀²),
-    where the gap is the cloud's density less the target's, and of the mass that is
-    where the target has none."""
+    """The gradient of Σ |gap(k)|²/√(k² + k₀²), and of the mass that is where the target has none.
+
+    The gap is the cloud's density less the target's.
+    """
 
     def loss(frame: Array) -> tuple[Array, tuple[Array, State]]:
         method = still(apparatus, pattern, frame)
