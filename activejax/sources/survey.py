@@ -13,6 +13,7 @@ HostScore = Callable[[np.ndarray, float], np.ndarray]
 PILOTS = 2048
 _MOST_DENSE = 1024  # dimensions in which a whole covariance is kept
 _LEAST_BLUR = 1e-9  # of the total variance: float32 resolves little below it
+_SHARPENING = 1.5e-3  # twice what a Gaussian shows where its slopes count as resolved
 
 _score = jax.jit(lambda target, x, var: target._score(x, var))
 
@@ -36,11 +37,12 @@ def extent_of_draws(draws: np.ndarray, blur: float = 0.0) -> Extent:
     return Extent(draws.mean(axis=1), covariance, low - margin, high + margin, 1e-3 * scale, 0.1 * scale)
 
 
-def fine_scales(score: HostScore, draws: np.ndarray, least: float = 0.0) -> tuple[float, float]:
+def fine_scales(score: HostScore, draws: np.ndarray, least: float = 0.0, is_exact: bool = False) -> tuple[float, float]:
     """The `finest` and `feature` variances of a target, from draws (dim, n) of it.
 
     var·S² is of order 1 while the blur hides structure, and falls off once all is resolved. Its mean
-    tells the typical feature. A high quantile also sees edges and narrow modes that hold little mass.
+    tells the typical feature. A high quantile also sees edges and narrow modes that hold little mass. A step between
+    two levels is never steep, but goes on sharpening as the blur falls. Only an exact score can be asked about that.
     """
     generator = np.random.default_rng(0)
     total = float(draws.var(axis=1).sum())
@@ -50,7 +52,8 @@ def fine_scales(score: HostScore, draws: np.ndarray, least: float = 0.0) -> tupl
     var = finest = feature = 4 * total
     while var > max(least, _LEAST_BLUR * total):
         var /= 2**0.5
-        slopes = var**0.5 * score(draws + var**0.5 * normal, var)
+        points = draws + var**0.5 * normal
+        slopes = var**0.5 * score(points, var)
         if not np.isfinite(slopes).all():
             break
         for _ in range(3):  # power iteration towards the stiffest direction
@@ -62,7 +65,8 @@ def fine_scales(score: HostScore, draws: np.ndarray, least: float = 0.0) -> tupl
         feature = (
             min(feature, var * max(1 / typical - 1, 1)) if typical > (0.05 if len(draws) <= 3 else 0.2) else feature
         )
-        finest = 3 * var if extreme > 0.1 else finest
+        if extreme > 0.1 or (is_exact and np.mean((var**0.5 * score(points, var / 4) - slopes) ** 2) > _SHARPENING):
+            finest = 3 * var
         if extreme < 1e-3 and var < 1e-6 * total:
             break
     return max(finest, least), max(feature, least)

@@ -38,6 +38,19 @@ def test_gradients_match_finite_differences(method, x64):
     assert np.abs(differences).min() > 1e-4
 
 
+def test_gradients_in_the_particle_alone_match_finite_differences(x64):
+    """With a fixed target they are taken forwards, one number at a time."""
+
+    def loss(p):
+        result = aj.sample(KEY, unit_gaussian(), aj.AOUP(p[0], p[1]), 64, steps=12, method="driven", drive=p[2])
+        return jnp.mean(jnp.sin(result.positions))
+
+    point, both = np.array([0.7, 1.3, 15.0]), jax.jit(jax.value_and_grad(loss))
+    differences = [(both(point + e)[0] - both(point - e)[0]) / 2e-6 for e in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(both(point)[1], differences, rtol=1e-3, atol=1e-8)
+    assert np.abs(differences).min() > 1e-6
+
+
 def test_memory_does_not_grow_with_the_steps():
     def scratch(steps, transform):
         def loss(tau):

@@ -222,7 +222,7 @@ class Projector(Apparatus):
     def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
         """Slow swimmers are carried less far by their lag, so some of the spare range is left above."""
         naive = self._naive(pattern)
-        return naive * (self.min_speed / naive.min()) ** (0.6 if self.lag else 0.1)
+        return naive * (self.min_speed / naive.min()) ** (0.52 if self.lag else 0.1)
 
     def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
         """The general brightness is kept, as the tension. Left free it creeps up, where the lag smears most."""
@@ -243,9 +243,9 @@ class Projector(Apparatus):
             return jnp.minimum((1 + self.lag * passing) * (1 + squares * self.blur**2), 10)
 
         def gain(squares: Array) -> Array:
-            return weakening(squares) ** 2 * jnp.exp(-squares * (0.35 * pattern.width) ** 2 / 2)
+            return weakening(squares) ** 2 * jnp.exp(-squares * (0.45 * pattern.width) ** 2 / 2)
 
-        excess = jnp.clip(signal / pattern.masses.mean(), -0.3, 0.3)
+        excess = jnp.clip(signal / pattern.masses.mean(), -0.2, 0.2)
         excess -= jnp.sum(pattern.masses * excess)
         slope = -fields.filtered(pattern.chamber, excess, lambda squares: 1 / weakening(squares))
         # What a pixel at its limit cannot mend must not be sharpened into its neighbours.

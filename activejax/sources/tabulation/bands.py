@@ -57,7 +57,7 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: i
         _has_edges=has_edges,
     )
     draws = table._host_draws(np.random.default_rng(0), survey.PILOTS).T
-    finest, feature = survey.fine_scales(functools.partial(_host_score, table), draws, base_var)
+    finest, feature = survey.fine_scales(functools.partial(_host_score, table), draws, base_var, is_exact=True)
     return replace(table, _known_extent=replace(extent, finest=finest, feature=feature))
 
 

@@ -33,7 +33,8 @@ def charts(cloud: Cloud, walls: list[Wall], periodic: np.ndarray) -> list[Map]:
             chart = chained(outer, inner, last)
             assert chart is not None
             log_volume = sum(np.log(np.ptp(cloud.quantiles(row, [1e-4, 1 - 1e-4]))) for row in z)
-            log_densities = cloud.values + chart.outward(z)[1]
+            with np.errstate(over="ignore"):  # of a far tail's place, which is not needed
+                log_densities = cloud.values + chart.outward(z)[1]
             height = np.mean(cloud.quantiles(log_densities, np.linspace(0.3, 0.995, 50)))
             options.append((height + log_volume + penalty + 0.03 * len(options), chart))
     return [chart for _, chart in sorted(options, key=lambda option: option[0])]
