@@ -66,17 +66,28 @@ def _noisy(target: Learned, examples: Examples, rows: Array, levels: Array, keys
     return jax.tree.map(lambda *sides: jnp.concatenate(sides), given, (given[0], -given[1], *given[2:]))
 
 
-def _losses(target: Learned, examples: Examples, noisy: Any) -> Array:
-    """Of order 1 at every blur."""
+def _pooled(examples: Examples, pool: Array, row: Array, noise: Array, var: Array, condition: Array | None) -> Array:
+    """The noise, averaged over all rows of the batch that could have led to this point (Xu, Tong and Jaakkola 2023)."""
+    noises = noise[:, None] + (examples.rows[row][:, None] - examples.rows[pool].T) * lax.rsqrt(var)
+    logits = -sum(axis**2 for axis in noises) / 2
+    if condition is not None:
+        is_alike = (examples.conditions[pool] == condition[None]).all(axis=1) | (condition == 0).all()
+        logits = jnp.where(is_alike, logits, -jnp.inf)
+    return jnp.sum(noises * jax.nn.softmax(logits)[None], axis=1)
+
+
+def _losses(target: Learned, examples: Examples, noisy: Any, pool: Array | None = None) -> Array:
+    """Of order 1 at every blur. A pool of rows makes their gradient less noisy, and leaves their mean as it is."""
 
     def loss(row: Array, noise: Array, var: Array, condition: Array | None, key: Array | None) -> Array:
-        wanted = -noise * lax.rsqrt(var)
+        expected = noise if pool is None else _pooled(examples, pool, row, noise, var, condition)
+        wanted = -expected * lax.rsqrt(var)
         if examples.gradients is not None:
             # Target score matching: as unbiased as the noise, and far less noisy at small blur.
             trust = 1 / (1 + var * jnp.mean(examples.gradients[:4096] ** 2, axis=0))
             wanted += trust * (examples.gradients[row] - wanted)
         score = target._point_score(examples.rows[row] + jnp.sqrt(var) * noise, var, key, condition)
-        return jnp.mean(var * (score - wanted) ** 2) * (1 + var / target._variances.mean())
+        return jnp.mean(var * (score - wanted) ** 2 + (noise - expected) ** 2) * (1 + var / target._variances.mean())
 
     return jax.vmap(loss, axis_name=BATCH)(*noisy)
 
@@ -139,8 +150,10 @@ def train_block(
             mine = devices * jnp.arange(-(-count // devices)) + (0 if mesh is None else lax.axis_index(mesh.axis_names))
             noisy = _noisy(target, examples, rows[mine], levels[mine], jax.random.split(key, count)[mine], True)
 
+            pool = rows if target.dim <= 8 and count <= 2048 and examples.gradients is None else None
+
             def loss(weights: Any) -> Array:
-                each = _losses(with_weights(target, weights, state.statistics), examples, noisy)
+                each = _losses(with_weights(target, weights, state.statistics), examples, noisy, pool)
                 return jnp.sum(each, where=jnp.tile(mine < count, sides)) / (sides * count)
 
             value, gradient = over_devices(lax.psum, jax.value_and_grad(loss)(state.weights))
