@@ -62,16 +62,16 @@ def many_dimensions() -> None:
 
 def learned() -> None:
     from sklearn.datasets import load_digits
-    from sklearn.svm import SVC
+    from sklearn.linear_model import LogisticRegression
 
     model = aj.train(KEY, aj.targets.diamond().draw(KEY, 100_000))
     for method in ("auto", "reverse-sde"):
-        ratio = oracles.diamond_cells().ratio(aj.sample(KEY, model, aj.AOUP(10.0), N, method=method))
-        print(f"learned diamond, {method}: {ratio:.2f} × floor", flush=True)
+        runs = np.split(np.asarray(aj.sample(KEY, model, aj.AOUP(10.0), 4 * N, method=method).positions), 4)
+        print(f"learned diamond, {method}: {np.mean([*map(oracles.diamond_cells().ratio, runs)]):.2f} × floor")
     images, labels = load_digits(return_X_y=True)
     model, judge = (
         aj.train(KEY, images[300:].reshape(-1, 8, 8)),
-        SVC(probability=True, random_state=0).fit(images, labels),
+        LogisticRegression(max_iter=5000).fit(images, labels),
     )
     for method in ("auto", "reverse-sde"):
         x = np.asarray(aj.sample(KEY, model, aj.AOUP(10.0), 2000, method=method).positions)

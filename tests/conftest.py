@@ -24,9 +24,10 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
         # Less polish of the machine code. Set XLA_FLAGS to anything, even empty, to test at full optimisation.
-        os.environ.setdefault(
-            "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
-        )
+        flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+        if jax.__version_info__ < (0, 11):  # an unknown flag would abort the process
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def quietly(call, *args, **kwargs):

@@ -35,6 +35,7 @@ def test_tweezers_between_walls_resume_keep_their_limit_and_hold(tmp_path, monke
     aj.save(tmp_path / "protocol.aj", aj.design(KEY, MODES, TUMBLER, TWEEZERS, **options))
     protocol, cells = aj.load(tmp_path / "protocol.aj"), oracles.mixture_cells(MODES.means, MODES.weights, 2**0.5)
     assert protocol.accuracy["total_variation"] < 0.06 and protocol.accuracy["naive"] > 0.2
+    assert protocol.accuracy["work"] > 0
 
     aj.export(tmp_path / "frames.h5", MODES, TUMBLER, protocol)
     with h5py.File(tmp_path / "frames.h5") as file:
@@ -86,7 +87,7 @@ def test_the_limit_holds_for_every_way_of_taking_a_slope(edge):
 
 
 def test_the_work_of_a_moving_trap():
-    """At a speed u and stiffness k it is u²(t − (1 − exp(−kt))/k), over the drag."""
+    """At a speed u and stiffness k it is u²(t − (1 − exp(−kt))/k), over the drag, after k/2 to switch it on."""
     from activejax.engine import sampling
     from activejax.laws.schedule import Request
     from activejax.laws.starts import GivenStart
@@ -95,10 +96,10 @@ def test_the_work_of_a_moving_trap():
     chamber, borders = Chamber(np.array([-6.0]), np.array([10.0]), (320,), ("open",)), np.linspace(T, 0, 101)
     centres = np.append(0, u * (T - (borders[1:-1] + borders[2:]) / 2))
     frames = k / 2 * (chamber.grid().axes()[0] - centres[:, None]) ** 2
-    trap = Landscape(frames, borders[1:-1], chamber, (T, 0.005, GivenStart(np.zeros((1, 1)))))
-    job = sampling.with_snapshots(sampling.planned(KEY, trap, particle, Request()), T - borders[1:-1])
+    trap = Landscape(frames, borders[1:-1], chamber, (T, 0.005, GivenStart(np.array([[-1.0], [1.0]]))))
+    job = sampling.with_snapshots(sampling.planned(KEY, trap, particle, Request()), T - borders[:-1])
     work = measuring.mean_work(trap, np.asarray(sampling.run(job, n, None, False).snapshots))
-    assert work == pytest.approx(u**2 * (T + np.expm1(-k * T) / k), rel=0.025)
+    assert work == pytest.approx(k / 2 + u**2 * (T + np.expm1(-k * T) / k), rel=0.02)
 
 
 @pytest.mark.parametrize(

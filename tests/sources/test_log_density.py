@@ -150,3 +150,11 @@ def test_unreliable_draws_and_poor_fits_warn():
         diagnostics.fidelity(KEY, aj.targets.GaussianMixture(np.zeros((1, 4)), np.eye(4)[None]), draws, lambda x: x)
     with pytest.raises(ValueError, match=r"Above three dimensions.*cannot trace"):
         aj.from_log_density(lambda x: -np.exp(x).sum(), 5)
+
+
+def test_a_step_between_two_levels_stays_sharp():
+    """It is never steep, so the slopes alone would pass it as smooth."""
+    target = aj.from_log_density(lambda x: -(x[0] ** 2) / 2 + jnp.log(2) * (x[0] > 0), 1)
+    x = np.asarray(aj.sample(KEY, target, aj.AOUP(1e-4), 65_536).positions)[:, 0]
+    below, above = (np.sum((sign * x > 0) & (sign * x < 0.06)) for sign in (-1, 1))
+    assert below / (below + above) == pytest.approx(1 / 3, abs=4 * (2 / 9 / (below + above)) ** 0.5)

@@ -8,7 +8,7 @@ from flax import nnx
 from scipy import spatial, stats
 
 import activejax as aj
-from activejax.sources.learning import data, optimisers, training
+from activejax.sources.learning import data, objective, optimisers, training
 from activejax.storage import checkpoints
 from tests.conftest import KEY, quietly
 from tests.laws.test_forces import MIXTURE
@@ -198,3 +198,19 @@ def test_inpainting_finds_the_conditional():
         assert x[:, 0].mean() == pytest.approx(means @ [1 - share, share], abs=tolerance)
     with pytest.raises(ValueError, match="no NaN"):
         aj.inpaint(target, [0, 0])
+
+
+def test_pooling_rows_keeps_the_target_s_mean_and_cuts_its_noise():
+    """For unit Gaussian rows the mean noise at x is √var·x/(1 + var). Rows under another label must not count."""
+    generator, var, label = np.random.default_rng(0), np.float32(1.0), np.float32([1, 0])
+    rows, noises = generator.normal(size=(2, 4000, 32, 1)).astype(np.float32)
+    rows[:, 16:] += 2
+    labels = np.repeat(np.eye(2, dtype=np.float32), 16, axis=0)
+
+    def pooled(rows, noise, label):
+        return objective._pooled(objective.Examples(rows, None, labels), jnp.arange(32), 0, noise, var, label)
+
+    plain, exact = noises[:, 0], (rows[:, 0] + noises[:, 0]) / 2
+    own, hidden = (jax.vmap(pooled, (0, 0, None))(rows, plain, given) - exact for given in (label, 0 * label))
+    assert abs(own.mean()) < 4 * own.std() / 4000**0.5 < -hidden.mean()
+    assert abs(np.mean(own * exact)) < 4 * np.std(own * exact) / 4000**0.5 and own.var() < 0.2 * (plain - exact).var()

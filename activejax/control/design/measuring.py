@@ -18,15 +18,14 @@ _CHECKED = 20_000
 
 
 def mean_work(method: Landscape, before: np.ndarray) -> float:
-    """Over the drag: how much each change of frame raises a particle's potential, from positions (switches, n, dim)."""
+    """Over the drag: how much each frame raises a particle's potential as it comes on, the first from nothing.
+
+    `before` holds the positions at those moments, (frames, n, dim).
+    """
     method = as_arrays(method)
     times = np.append(np.inf, method.switches).astype(method.switches.dtype)
-    return float(
-        sum(
-            _mean_value(method, x.T, new) - _mean_value(method, x.T, old)
-            for x, old, new in zip(before, times, times[1:], strict=False)
-        )
-    )
+    gained = sum(_mean_value(method, x.T, new) for x, new in zip(before, times, strict=True))
+    return float(gained - sum(_mean_value(method, x.T, old) for x, old in zip(before[1:], times[:-1], strict=True)))
 
 
 @jax.jit
@@ -35,9 +34,9 @@ def _mean_value(method: Landscape, x: Array, s: Array) -> Array:
 
 
 def _at_borders(job: Job, protocol: Designed) -> np.ndarray:
-    """Positions at the end of each frame, and of the hold."""
+    """Positions at the start, and at the end of each frame and of the hold."""
     times = np.asarray(job.plan.time_left)
-    recorded = [*(np.abs(times - border).argmin() for border in protocol._time_left[1:]), len(times) - 1]
+    recorded = [*(np.abs(times - border).argmin() for border in protocol._time_left), len(times) - 1]
     return np.asarray(
         sampling.run(replace(job, recorded=as_arrays(np.array(recorded))), _CHECKED, None, False).snapshots
     )

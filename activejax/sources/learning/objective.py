@@ -67,7 +67,7 @@ def _noisy(target: Learned, examples: Examples, rows: Array, levels: Array, keys
 
 
 def _pooled(examples: Examples, pool: Array, row: Array, noise: Array, var: Array, condition: Array | None) -> Array:
-    """The noise, averaged over all rows of the batch that could have led to this point (Xu, Tong and Jaakkola 2023)."""
+    """The noise, averaged over all rows of the batch that could have led to this point."""
     noises = noise[:, None] + (examples.rows[row][:, None] - examples.rows[pool].T) * lax.rsqrt(var)
     logits = -sum(axis**2 for axis in noises) / 2
     if condition is not None:
