@@ -81,9 +81,12 @@ def caps() -> None:
 
 
 def crowding() -> None:
+    fine, times = apparatus.letter_cells(), np.arange(60, 460, 2.0)
+    cells = oracles.Cells([edges[::2] for edges in fine.edges], fine.masses.reshape(12, 2, 12, 2).sum((1, 3)))
     for n in (25, 50, 100, 150):
-        figures = aj.replay(KEY, OUT / "letter.h5", n, hold=200, diameter=2.0).crowding
-        print(n, {name: round(value, 3) for name, value in figures.items()}, flush=True)
+        discs, points = (aj.replay(KEY, OUT / "letter.h5", n, hold=440, snapshots=times, diameter=d) for d in (2, None))
+        errors = [cells.tv(np.reshape(result.snapshots, (-1, 2))) for result in (discs, points)]
+        print(f"{n}: area fraction {discs.crowding['area_fraction']:.2f}, TV as discs and points", np.round(errors, 3))
 
 
 def engines(n: int = 8192) -> None:

@@ -195,7 +195,7 @@ def blur_scales(
         centres = np.resize(queries, (1200, dim))
         noise = np.random.default_rng(0).standard_normal(centres.shape)
         width = smoothing**0.5
-        while width < 2.5 * smoothing**0.5 and width**2 < 0.1 * variance:
+        while width < 4 * smoothing**0.5 and width**2 < 0.1 * variance:
             if np.median(neighbours.kneighbors(centres + width * noise, 1)[0]) > 0.92 * np.median(gaps[:, 1]):
                 break
             width *= 1.1
