@@ -158,14 +158,18 @@ def _simulated(particle: Particle, active: float, error_variance: float, pieces:
 
 def _warn_of_range(fit: ParticleFit, duration: float, dt: float) -> None:
     tau, error, unit = fit.particle.tau, fit.errors["tau"], fit.time_unit
+    times, squares, errors, _ = fit._curve
+    # Swimming makes the mean squared displacement outgrow the time, however little is known of D.
+    is_seen = ((squares - 3 * errors) / times > 1.2 * np.minimum.accumulate(squares / times)).any()
+    is_vague = max(3 * fit.errors["D"], 0.05 * fit.particle.D_thermal) > fit.particle.D
     if tau > duration / 3:
         checks.warn(
             f"The tracks are too short to show τ: a typical one lasts {duration:.3g} {unit}, and τ is {tau:.3g} ± "
             f"{error:.2g}. Only the speed is well known. Record tracks of ten times τ."
         )
-    elif tau < dt or max(3 * fit.errors["D"], 0.05 * fit.particle.D_thermal) > fit.particle.D:
+    elif tau < dt or (is_vague and not is_seen):
         checks.warn("No persistent swimming is seen between frames, so τ, D and the kind are a guess. Record faster.")
-    elif error > 0.25 * tau:
+    elif is_vague or error > 0.25 * tau:
         checks.warn(
             f"The tracks are too few or too short to show τ, which is {tau:.3g} ± {error:.2g} {unit}. Record more."
         )

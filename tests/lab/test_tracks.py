@@ -41,6 +41,7 @@ def test_each_swimmer_is_measured_and_named(kind):
     ("options", "words"),
     [
         ({"tau": 30.0}, "too short"),
+        ({"speeds": np.zeros(300)}, "No persistent swimming"),
         ({"drift": 1.0}, "drift at"),
         ({"speeds": np.arange(300) > 45}, "stuck cells"),
         ({"speeds": np.linspace(0.4, 1.8, 300)}, "speeds spread widely"),
@@ -88,6 +89,7 @@ def test_real_algae(command):
     shutil.copy(DATA / "chlamydomonas_tracks.csv", "algae.csv")
     status, text = command("fit algae.csv --pixel-size 1.3 --frame-rate 14.2 --out a")
     assert status == 0 and "None of our swimmers" in text and Path("a/fit.png").exists()
+    assert "too short to show τ" in text and "No persistent" not in text
     assert isinstance(aj.load("a/particle.aj"), aj.AOUP | aj.RunAndTumble | aj.ActiveBrownian)
 
 
