@@ -10,20 +10,11 @@ from matplotlib.figure import Figure
 
 import activejax as aj
 from benchmarks.calibration import TARGETS, tabulated
+from benchmarks.cases import picture
 from tests import oracles
 
 KEY, N = jax.random.key(0), 50_000
 SWIMMERS = (aj.AOUP, aj.RunAndTumble, aj.ActiveBrownian)
-
-
-def picture() -> tuple[aj.Target, oracles.Cells]:
-    """A face: a thin outline, two eyes of different greys, and a mouth."""
-    y, x = np.mgrid[1:-1:64j, -1:1:64j]
-    ink = 1.0 * (np.abs(np.hypot(x, y) - 0.85) < 0.05) + (np.abs(np.hypot(x, y) - 0.5) < 0.07) * (y < -0.2)
-    ink += (np.hypot(x - 0.3, y - 0.3) < 0.14) + 0.5 * (np.hypot(x + 0.3, y - 0.3) < 0.14)
-    return aj.from_image(ink), oracles.Cells(
-        [np.linspace(-5, 5, 33)] * 2, ink[::-1].T.reshape(32, 2, 32, 2).sum((1, 3))
-    )
 
 
 def any_tau(*names: str) -> None:

@@ -26,7 +26,7 @@ import numpy as np
 import activejax as aj
 from activejax.engine import chunks, sampling
 from benchmarks import peers as others
-from benchmarks.driven import picture
+from benchmarks.cases import picture, ring, ring_cells
 from tests import oracles
 
 KEY, N = jax.random.key(0), 50_000
@@ -131,14 +131,6 @@ def accuracy() -> None:
 
 
 RING = "lambda x: -((jax.numpy.linalg.norm(x) - 3) ** 2) / 0.2"
-
-
-def ring(x: jax.Array) -> jax.Array:
-    return -((jax.numpy.linalg.norm(x) - 3) ** 2) / 0.2
-
-
-def ring_cells() -> oracles.Cells:
-    return oracles.quadrature_cells(jax.vmap(ring), [(-4.5, 4.5)] * 2, 36)
 
 
 def process_seconds(*arguments: str) -> float:

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
-from activejax.base.pytree import inside_transformation, is_traced
+from activejax.base.pytree import as_arrays, inside_transformation, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# XLA keeps to 256-bit vectors unless told. A processor that has wider ones is a fifth faster with them.
-WIDE = (("xla_cpu_prefer_vector_width", 512),)
+# For a chunk. XLA keeps to 256-bit vectors unless told, and a processor that has wider ones is a fifth faster with
+# them. Each core has a chunk of its own, so splitting a kernel over threads only makes them wait.
+CHUNK = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
 BRISK = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third sooner, and runs somewhat slower
 ROUGH = (*BRISK, ("xla_backend_optimization_level", 0))
 
@@ -49,3 +51,23 @@ def set_up(*static: int) -> Callable[[F], F]:
         return cast(F, call)
 
     return decorate
+
+
+def on_host(*static: int) -> Callable[[F], F]:
+    """For planning, written with `numpy_for`: it runs in NumPy's float64, or under `jit` if anything is traced."""
+
+    def decorate(fn: F) -> F:
+        compiled = jax.jit(fn, static_argnums=static)
+
+        @functools.wraps(fn)
+        def call(*arguments: Any) -> Any:
+            convert, run = (as_arrays, compiled) if is_traced(arguments) else (_as_numpy, fn)
+            return run(*(value if place in static else convert(value) for place, value in enumerate(arguments)))
+
+        return cast(F, call)
+
+    return decorate
+
+
+def _as_numpy(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[()], tree)

@@ -1,9 +1,24 @@
 """Linear algebra that is safe and quick inside a scan."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from activejax.base.pytree import numpy_for
+from activejax.base.shapes import Values
+
 HIGHEST = lax.Precision.HIGHEST  # GPUs otherwise multiply matrices with ten bits
+
+
+def product(first: Values, second: Values) -> Values:
+    """A matrix product at full precision, in NumPy or JAX."""
+    return first @ second if numpy_for(first, second) is np else jnp.matmul(first, second, precision=HIGHEST)
+
+
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on the interval from 0 to 1."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
 
 
 def invert(matrices: Array) -> tuple[Array, Array]:

@@ -61,6 +61,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def numpy_for(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, and otherwise NumPy, which needs no compiling."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def inside_transformation() -> bool:
     """Whether even work on plain values is being traced, as under a user's jit."""
     return is_traced(jax.device_put(np.float32(0)))

@@ -2,7 +2,7 @@
 vectorise along the last axis.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from jax import Array
 from jaxtyping import Bool, Float, UInt32
@@ -16,3 +16,4 @@ Ids: TypeAlias = UInt32[Array, " n"]
 Number: TypeAlias = Float[Array, ""]
 Point: TypeAlias = Float[Array, " dim"]
 Times: TypeAlias = Float[Array, " times"]
+Values: TypeAlias = Any  # a number or an array of any shape, in NumPy or JAX. Work on it follows `numpy_for`

@@ -48,9 +48,8 @@ def read_config(name: str) -> tuple[dict[str, Any], Path]:
         values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{path} is not valid TOML in UTF-8: {error}.") from None
-    check_version(path, version := values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    if values.pop("written_by", None) and version == 1 and values.get("schedule") == "auto":
-        values["schedule"] = "plain"  # which is what that meant to the run that these settings repeat
+    check_version(path, values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    values.pop("written_by", None)
     return values, path
 
 

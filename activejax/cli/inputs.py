@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import activejax as aj
 from activejax.base import checks
 from activejax.cli.named_targets import DimCheck, saved, target_from
 from activejax.densities.target import Target
 from activejax.laws.base import Steering
-from activejax.laws.choice import NAMES
+from activejax.laws.choice import DEFAULT_LAW, NAMES
 from activejax.laws.schedule import suitable_tau
 from activejax.particles import PARTICLES, Particle
 
@@ -70,7 +71,7 @@ def _particle_from(flags: dict[str, Any], target: Target, default: Particle | No
 def _forget_outdated_choices(flags: dict[str, Any]) -> None:
     """A drive in a config belongs to the method there, and goes when a flag names another."""
     source = click.get_current_context().get_parameter_source
-    if source("drive") is click.core.ParameterSource.DEFAULT_MAP and flags["method"] not in ("driven", "auto"):
+    if source("drive") is ParameterSource.DEFAULT_MAP and flags["method"] not in ("driven", "auto"):
         flags["drive"] = None
 
 
@@ -86,6 +87,8 @@ def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Pa
         target = protocol.target if flags["target"] is None else target_from(flags, check_dim)
         return target, _particle_from(flags, target, protocol.particle), protocol
     checks.choice("method", method, NAMES)
+    if method == DEFAULT_LAW and click.get_current_context().get_parameter_source("method") is ParameterSource.DEFAULT:
+        method = DEFAULT_LAW
     target = target_from(flags, check_dim)
     return target, _particle_from(flags, target, None), method
 

@@ -16,7 +16,7 @@ from activejax.cli.painter import painter
 from activejax.densities.fitted import Fitted
 from activejax.drawing import scenes
 from activejax.engine import sampling
-from activejax.engine.streaming import as_begun, run_to_file
+from activejax.engine.streaming import run_to_file
 from activejax.laws.driven import Driven
 from activejax.laws.schedule import MAX_STEPS, SCHEDULES
 from activejax.storage.points import write_positions
@@ -55,9 +55,8 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         check_dim(target.dim)
         path = stage / f"samples.{flags['format']}"
         is_held = flags["tracks"] or n * target.dim <= _HELD_AT_ONCE
-        method, schedule = (method, flags["schedule"]) if is_held else as_begun(path, method, flags["schedule"])
         job = sampling.prepare(
-            key, target, particle, method, flags["steps"], flags["T"], schedule, None, flags["drive"]
+            key, target, particle, method, flags["steps"], flags["T"], flags["schedule"], None, flags["drive"]
         )
         steps = len(job.plan.time_left) - 1
         if isinstance(target, Fitted):  # minutes of work, which --target can take up again
@@ -65,7 +64,6 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))
         ran: dict[str, Any] = {
             "steps": steps,
-            "schedule": schedule,
             "method": job.method.name if isinstance(method, str) else flags["method"],
         }
         ran["drive"] = float(job.method.drive) if isinstance(job.method, Driven) else None

@@ -17,7 +17,7 @@ from activejax.densities.normal_tail import hazard, log_cdf
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
-_EDGE_WIDTH = 1 / 400  # of the shortest side: the blur left on an edge when sampling ends
+_EDGE_WIDTH = 1 / 5000  # of the shortest side: the blur left on an edge when sampling ends
 
 
 @stored("boxes")
@@ -36,7 +36,7 @@ class Boxes(Target):
     dim: int = static()
 
     _has_edges = True
-    _small_tau = 0.31  # a flat top needs no correction
+    _small_tau = 0.06  # a flat top needs no correction
 
     def __init__(self, lows: Any, highs: Any) -> None:
         lows, highs = parameter_array("lows", lows), parameter_array("highs", highs)

@@ -6,28 +6,19 @@ All work on columns, as NumPy arrays on the host or as JAX arrays.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from activejax.base.linalg import HIGHEST
-from activejax.base.pytree import pytree
+from activejax.base.linalg import product
+from activejax.base.pytree import numpy_for, pytree
 from activejax.storage.registry import stored
 
 
-def _numpy_of(x: Any) -> Any:
-    return np if isinstance(x, np.ndarray) else jnp
-
-
-def _product(matrix: Any, x: Any) -> Any:
-    return matrix @ x if isinstance(x, np.ndarray) else jnp.matmul(matrix, x, precision=HIGHEST)
-
-
 def _log_sigmoid(y: Any) -> Any:
-    return -_numpy_of(y).logaddexp(0, -y)
+    return -numpy_for(y).logaddexp(0, -y)
 
 
 def _just_above(limit: Any) -> Any:
-    xp = _numpy_of(limit)
+    xp = numpy_for(limit)
     return limit + xp.maximum(xp.abs(limit) * xp.finfo(limit.dtype).eps, 4 * xp.finfo(limit.dtype).tiny)
 
 
@@ -78,7 +69,7 @@ class Scale(Map):
     factors: Any
 
     def outward(self, y: Any) -> tuple[Any, Any]:
-        return y * self.factors[:, None], _numpy_of(y).zeros_like(y[0])
+        return y * self.factors[:, None], numpy_for(y).zeros_like(y[0])
 
     def inward(self, x: Any) -> Any:
         return x / self.factors[:, None]
@@ -98,10 +89,10 @@ class Affine(Map):
         return cls(centre, matrix, np.linalg.inv(matrix / rows) / rows.T, np.linalg.slogdet(matrix)[1])
 
     def outward(self, y: Any) -> tuple[Any, Any]:
-        return self.centre[:, None] + _product(self.matrix, y), _numpy_of(y).zeros_like(y[0]) + self.log_volume
+        return self.centre[:, None] + product(self.matrix, y), numpy_for(y).zeros_like(y[0]) + self.log_volume
 
     def inward(self, x: Any) -> Any:
-        return _product(self.inverse, x - self.centre[:, None])
+        return product(self.inverse, x - self.centre[:, None])
 
     def describe(self) -> list[str]:
         return ["whitening"]
@@ -116,13 +107,13 @@ class Limits(Map):
     high: Any
 
     def _sides(self) -> tuple[Any, ...]:
-        xp = _numpy_of(self.low)
+        xp = numpy_for(self.low)
         has_low, has_high = xp.isfinite(self.low)[:, None], xp.isfinite(self.high)[:, None]
         low, high = xp.where(has_low, self.low[:, None], 0), xp.where(has_high, self.high[:, None], 0)
         return has_low, has_high, low, high, xp.where(has_low & has_high, high - low, 1)
 
     def outward(self, y: Any) -> tuple[Any, Any]:
-        xp, (has_low, has_high, low, high, width) = _numpy_of(y), self._sides()
+        xp, (has_low, has_high, low, high, width) = numpy_for(y), self._sides()
         both = has_low & has_high
         log_up = xp.where(both, _log_sigmoid(y) + xp.log(width), xp.where(has_low, y, 0))
         log_down = xp.where(both, _log_sigmoid(-y) + xp.log(width), xp.where(has_high, -y, 0))
@@ -133,7 +124,7 @@ class Limits(Map):
         return x, (log_up + log_down - xp.log(width)).sum(axis=0)
 
     def inward(self, x: Any) -> Any:
-        xp, (has_low, has_high, low, high, _) = _numpy_of(x), self._sides()
+        xp, (has_low, has_high, low, high, _) = numpy_for(x), self._sides()
         y = xp.log(xp.where(has_low, x - low, 1)) - xp.log(xp.where(has_high, high - x, 1))
         return xp.where(has_low | has_high, y, x)
 
@@ -159,17 +150,17 @@ class Simplex(Map):
         return cls(before, np.where(member, low, 0.0), np.where(member, spans, 0.0))
 
     def outward(self, y: Any) -> tuple[Any, Any]:
-        xp, member, low = _numpy_of(y), self.spans[:, None] > 0, self.low[:, None]
-        log_parts = _log_sigmoid(y) + _product(self.before, xp.where(member, _log_sigmoid(-y), 0))
+        xp, member, low = numpy_for(y), self.spans[:, None] > 0, self.low[:, None]
+        log_parts = _log_sigmoid(y) + product(self.before, xp.where(member, _log_sigmoid(-y), 0))
         spans = xp.where(member, self.spans[:, None], 1)
         inside = 1 - 8 * xp.finfo(y.dtype).eps  # so that rounding cannot take the sum to 1
         x = xp.maximum(low + inside * spans * xp.exp(log_parts), _just_above(low))
         return xp.where(member, x, y), xp.where(member, log_parts + _log_sigmoid(-y) + xp.log(spans), 0).sum(axis=0)
 
     def inward(self, x: Any) -> Any:
-        xp, member = _numpy_of(x), self.spans[:, None] > 0
+        xp, member = numpy_for(x), self.spans[:, None] > 0
         parts = xp.where(member, (x - self.low[:, None]) / xp.where(member, self.spans[:, None], 1), 0.5)
-        return xp.where(member, xp.log(parts) - xp.log(1 - parts - _product(self.before, parts)), x)
+        return xp.where(member, xp.log(parts) - xp.log(1 - parts - product(self.before, parts)), x)
 
     def describe(self) -> list[str]:
         return ["stick-breaking"]
@@ -186,7 +177,7 @@ class Stretch(Map):
     log_slopes: Any
 
     def outward(self, y: Any) -> tuple[Any, Any]:
-        xp, active = _numpy_of(y), self.step[:, None] > 0
+        xp, active = numpy_for(y), self.step[:, None] > 0
         place = (y - self.first[:, None]) / xp.where(active, self.step[:, None], 1)
         before = xp.clip(xp.floor(xp.nan_to_num(place)), 0, self.values.shape[1] - 2)
 
@@ -198,7 +189,7 @@ class Stretch(Map):
         return xp.where(active, between(self.values, place - before), y), xp.where(active, log_slopes, 0).sum(axis=0)
 
     def inward(self, x: Any) -> Any:
-        xp, knots = _numpy_of(x), np.arange(self.values.shape[1], dtype=x.dtype)
+        xp, knots = numpy_for(x), np.arange(self.values.shape[1], dtype=x.dtype)
         places = xp.stack([xp.interp(row, values, knots) for row, values in zip(x, self.values, strict=True)])
         return xp.where(self.step[:, None] > 0, self.first[:, None] + self.step[:, None] * places, x)
 
@@ -216,15 +207,15 @@ class Funnel(Map):
     limits: Any  # one over the square of the greatest scale, as when data bound an effect however wide its prior
 
     def _log_scales(self, either: Any) -> Any:
-        xp, level = _numpy_of(either), (self.pivot[:, None] * either).sum(axis=0, keepdims=True)
+        xp, level = numpy_for(either), (self.pivot[:, None] * either).sum(axis=0, keepdims=True)
         floors = xp.where(self.limits > 0, xp.log(xp.where(self.limits > 0, self.limits, 1)), -np.inf)
         return -xp.logaddexp(-2 * self.rates[:, None] * level, floors[:, None]) / 2
 
     def outward(self, y: Any) -> tuple[Any, Any]:
-        return y * _numpy_of(y).exp(self._log_scales(y)), self._log_scales(y).sum(axis=0)
+        return y * numpy_for(y).exp(self._log_scales(y)), self._log_scales(y).sum(axis=0)
 
     def inward(self, x: Any) -> Any:
-        return x * _numpy_of(x).exp(-self._log_scales(x))
+        return x * numpy_for(x).exp(-self._log_scales(x))
 
     def describe(self) -> list[str]:
         return ["non-centring"]
@@ -241,7 +232,7 @@ class Mirror(Map):
     is_physical = True
 
     def outward(self, y: Any) -> tuple[Any, Any]:
-        xp, low, high = _numpy_of(y), self.low[:, None], self.high[:, None]
+        xp, low, high = numpy_for(y), self.low[:, None], self.high[:, None]
         return y + 2 * (xp.maximum(low - y, 0) - xp.maximum(y - high, 0)), xp.zeros_like(y[0])
 
     def inward(self, x: Any) -> Any:
@@ -256,7 +247,7 @@ class Pin(Map):
     known: Any  # (dim,), with NaN on the others
 
     def outward(self, y: Any) -> tuple[Any, Any]:
-        xp, known = _numpy_of(y), self.known[:, None]
+        xp, known = numpy_for(y), self.known[:, None]
         return xp.where(xp.isnan(known), y, known), xp.zeros_like(y[0])
 
     def inward(self, x: Any) -> Any:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from activejax.base.linalg import HIGHEST
-from activejax.base.pytree import Scalar, pytree
+from activejax.base.linalg import HIGHEST, product
+from activejax.base.pytree import Scalar, numpy_for, pytree
 from activejax.storage.registry import stored
 
 
@@ -44,10 +44,11 @@ class Extent:
 
     def spread(self) -> Array:
         """A variance that covers the target: about its widest one, or more if it has far outposts."""
-        total = jnp.trace(self.gram())
+        xp = numpy_for(self)
+        total = xp.trace(self.gram())
         # A high norm in place of the top eigenvalue, which has no gradient when it is repeated.
-        widest = total * jnp.sum(jnp.matmul(*[self.gram() / total] * 2, precision=HIGHEST) ** 2) ** 0.25
-        return jnp.maximum(widest, jnp.max(self.high - self.low) ** 2 / 200)
+        widest = total * xp.sum(product(*[self.gram() / total] * 2) ** 2) ** 0.25
+        return xp.maximum(widest, xp.max(self.high - self.low) ** 2 / 200)
 
 
 @stored("wide-gaussian")

@@ -43,7 +43,7 @@ class Learned(Target):
     _guidance: Any = None  # None for 1, which takes one network call in place of two
     _work: int = static(default=0)  # the floats in its widest layer, if that is known
 
-    _needs_table = _is_costly = True
+    _needs_table = _is_costly = _is_network = True
     _levels_are_exact = False
 
     def given(self, condition: Any, guidance: float = 1.0) -> Target:

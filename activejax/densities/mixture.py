@@ -1,5 +1,6 @@
 """Gaussian mixtures, which stay Gaussian mixtures under blurring."""
 
+import functools
 import math
 from typing import Any
 
@@ -16,6 +17,8 @@ from activejax.base.shapes import Columns, Number, PerParticle, Rows
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
+
+_MOST_WRITTEN_OUT = 16  # components
 
 
 def component_weights(weights: Any, components: int) -> Any:
@@ -64,29 +67,36 @@ class GaussianMixture(Target):
         weights = component_weights(np.ones(k) / k if weights is None else weights, k)
         assign(self, means=means, covariances=covariances, weights=weights, dim=dim)
 
-    def _components(self, x: Array, var: Array) -> tuple[Array, Array, Any]:
-        """Weighted log-densities (k, n), precisions (k, dim, dim) and, above 3-D, scores (k, dim, n)."""
-        precisions, log_determinants = invert(self.covariances + var * jnp.eye(self.dim, dtype=x.dtype)[None])
-        levels = log_shares(self.weights) - (log_determinants + self.dim * math.log(2 * math.pi)) / 2
+    def _at_blur(self, var: Number) -> tuple[Array, Array]:
+        """Each component's weighted log-density at its mean (k,), and its precision (k, dim, dim)."""
+        precisions, log_determinants = invert(self.covariances + var * jnp.eye(self.dim, dtype=var.dtype)[None])
+        return log_shares(self.weights) - (log_determinants + self.dim * math.log(2 * math.pi)) / 2, precisions
+
+    def _components(self, x: Array, levels: Array, precisions: Array) -> tuple[Array, Any]:
+        """Weighted log-densities (k, n) and, above 3-D, scores (k, dim, n)."""
         if self.dim > 3:
             offsets = self.means[:, :, None] - x[None]
             scores = jnp.matmul(precisions, offsets, precision=HIGHEST)
-            return levels[:, None] - jnp.sum(offsets * scores, axis=1) / 2, precisions, scores
+            return levels[:, None] - jnp.sum(offsets * scores, axis=1) / 2, scores
         # Written out over the axes: reductions along a short axis are slow on CPU.
         rows = [self.means[:, i, None] - x[i][None] for i in range(self.dim)]
         logits = levels[:, None]
         for i in range(self.dim):
             cross = sum(precisions[:, i, j, None] * rows[j] for j in range(i))
             logits = logits - rows[i] * (precisions[:, i, i, None] / 2 * rows[i] + cross)
-        return logits, precisions, None
+        return logits, None
 
     def _log_density(self, x: Columns, var: Number) -> PerParticle:
-        return jax.nn.logsumexp(self._components(x, var)[0], axis=0)
+        return jax.nn.logsumexp(self._components(x, *self._at_blur(var))[0], axis=0)
 
     @jax.jit  # traced once, however many calls a law makes
     def _score(self, x: Columns, var: Number) -> Columns:
-        x = in_memory(x)
-        logits, precisions, scores = self._components(x, var)
+        return self._score_at(in_memory(x), self._at_blur(var))
+
+    def _score_at(self, x: Columns, blur: tuple[Array, Array]) -> Columns:
+        (logits, scores), precisions = self._components(x, *blur), blur[1]
+        if self.dim <= 3 and len(logits) <= _MOST_WRITTEN_OUT:
+            return self._written_out(x, logits, precisions)
         shares = jnp.exp(logits - lax.stop_gradient(logits).max(axis=0, keepdims=True))
         if self.dim > 3:
             return jnp.sum(shares[:, None] * scores, axis=0) / shares.sum(axis=0, keepdims=True)
@@ -98,6 +108,16 @@ class GaussianMixture(Target):
         # Slices, not a stack of rows: a concatenation keeps XLA from vectorising all that it is fused with.
         pull, *stiffness = (sums[1 + j * dim : 1 + (j + 1) * dim] for j in range(dim + 1))
         return (pull - sum(stiffness[j] * (x[j] - centre[j])[None] for j in range(dim))) / sums[:1]
+
+    def _written_out(self, x: Columns, logits: Array, precisions: Array) -> Columns:
+        """For a few components, sums that fuse with their neighbours beat a matrix product."""
+        top = in_memory(functools.reduce(jnp.maximum, jnp.unstack(lax.stop_gradient(logits))))
+        shares = jnp.exp(logits - top[None])
+        total, pull = 0, 0
+        for k in range(len(logits)):
+            towards = sum(precisions[k, :, j, None] * (self.means[k, j] - x[j])[None] for j in range(self.dim))
+            total, pull = total + shares[k][None], pull + shares[k][None] * towards
+        return pull / total
 
     def _extent(self) -> Extent:
         shares = self.weights / self.weights.sum()

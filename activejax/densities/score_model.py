@@ -20,7 +20,7 @@ class ScoreModel(SurveyedTarget):
     _predicts: str = static()
     _is_smooth: bool = static()
 
-    _has_log_density = False
+    _has_log_density, _is_network = False, True
 
     def _raw_score(self, x: Columns, var: Number) -> Columns:
         shrink, level = jnp.ones_like(var), var

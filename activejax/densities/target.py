@@ -9,7 +9,7 @@ from jax import Array
 
 from activejax.base import checks
 from activejax.base.compiling import set_up
-from activejax.base.pytree import Scalar, as_arrays, float_type, outside_transformation
+from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, outside_transformation
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
 from activejax.densities.coordinates import Map, Scale, inward, pulled_back
 from activejax.densities.extent import Extent, wrapped
@@ -34,7 +34,8 @@ class Target(Saveable):
     _is_smooth = True  # twice differentiable in x
     _levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
     _has_edges = False
-    _small_tau = 0.125  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
+    _is_network = False
+    _small_tau = 0.02  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     _image_shape: tuple[int, ...] | None = None
     _is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
     _value_range: Any = None  # of an image's pixels
@@ -78,6 +79,14 @@ class Target(Saveable):
 
     def _score(self, x: Columns, var: Number) -> Columns:
         return jax.grad(lambda x: self._log_density(x, var).sum())(x)
+
+    def _at_blur(self, var: Number) -> Any:
+        """The part of a score's work that depends on the blur alone, so that a run can do it beforehand."""
+        return var
+
+    def _score_at(self, x: Columns, blur: Any) -> Columns:
+        """The score, given what `_at_blur` made."""
+        return self._score(x, blur)
 
     def _draw(self, key: Array, n: int) -> Rows | None:
         """In the user's coordinates."""
@@ -123,8 +132,8 @@ class Target(Saveable):
 
 
 def extent_of(target: Target) -> Extent:
-    stored = target._stored_extent()
-    return _computed_extent(as_arrays(target)) if stored is None else as_arrays(stored)
+    """In NumPy, unless the target is traced."""
+    return _computed_extent(as_arrays(target)) if is_traced(target) else concrete_extent(target)
 
 
 @set_up()
@@ -137,7 +146,7 @@ def concrete_extent(target: Target) -> Extent:
     if target._stored_extent() is not None:  # which spares a compilation, and a copy of a large table
         return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), target._stored_extent())
     with outside_transformation():
-        return jax.device_get(extent_of(target))
+        return jax.device_get(_computed_extent(as_arrays(target)))
 
 
 def check_target(target: Any) -> Target:

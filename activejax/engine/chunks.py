@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from activejax.base import checks
-from activejax.base.compiling import WIDE, accepted, working_device
+from activejax.base.compiling import CHUNK, accepted, working_device
 from activejax.base.limits import fits_in_memory, free_memory
 from activejax.base.pytree import is_traced
 from activejax.base.threads import cores, on_all_cores, settings
@@ -51,7 +51,8 @@ def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
     on_cpu = working_device().platform == "cpu"
     fitting = (2**18 if on_cpu else 2**26) / job.method.floats_per_particle()
-    size = 2**12 if on_cpu and job.grids is not None else min(max(fitting, 16), 2**12 if on_cpu else 2**20)
+    most = 2**20 if not on_cpu else 2**14 if n >= 2**17 else 2**12
+    size = most if on_cpu and job.grids is not None and not job.grids.is_partial else min(max(fitting, 16), most)
     if on_cpu and job.method.floats_per_particle() <= 4096:  # a step's own work must outweigh its set-up
         size = max(size, 1024)
     share = n / (2 if on_cpu and jax.device_count() == 1 else jax.device_count())
@@ -111,7 +112,7 @@ def compile_chunk(job: Job, chunk: int, mesh: Any) -> Program:
     key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), chunk, mesh, settings(), _places(leaves)
     if (program := _PROGRAMS.pop(key, None)) is None:
         lowered = _run.lower(job if mesh is None else jax.device_get(job), np.uint32(0), chunk, 1, mesh)
-        compiled = lowered.compile(accepted(WIDE))
+        compiled = lowered.compile(accepted(CHUNK))
         memory = compiled.memory_analysis()
         program = Program(compiled, 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes)
     _PROGRAMS[key] = program

@@ -12,7 +12,7 @@ from activejax.base.shapes import Number, PerParticle, Rows
 from activejax.densities.coordinates import inward, pulled_back
 from activejax.densities.target import Target
 from activejax.laws.base import ForceLaw, Steering
-from activejax.laws.choice import resolve_law
+from activejax.laws.choice import DEFAULT_LAW, resolve_law
 from activejax.laws.schedule import checked_request
 from activejax.particles import Particle
 
@@ -22,13 +22,14 @@ Field = Callable[[Any, Scalar], Array]
 def force(
     target: Target | None,
     particle: Particle,
-    method: str | Steering = "shifted",
+    method: str | Steering = DEFAULT_LAW,
     *,
     drive: Scalar | None = None,
     T: Scalar | None = None,
 ) -> Field:
     """The force Λ that steers particles as dX/dt = D·Λ + V.
 
+    If `method` is left out at a τ where `sample` would choose the driven law, a warning says so.
     The driven law depends on its `drive` and on the duration `T`, which default as in `sample`.
 
     Returns:
@@ -40,7 +41,7 @@ def force(
 def potential(
     target: Target | None,
     particle: Particle,
-    method: str | Steering = "shifted",
+    method: str | Steering = DEFAULT_LAW,
     *,
     drive: Scalar | None = None,
     T: Scalar | None = None,

@@ -1,4 +1,4 @@
-"""Work a costly drift out on a grid once a step, so that each particle makes one cheap look-up.
+"""Work a costly slope out on a grid once a step, so that each particle makes one cheap look-up.
 
 Whether and how this is done depends on the target and the plan alone, never on the number of particles.
 """
@@ -15,130 +15,149 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base import splines
-from activejax.base.compiling import BRISK, accepted, set_up, working_device
+from activejax.base.branching import either
+from activejax.base.compiling import BRISK, accepted, on_host, working_device
 from activejax.base.fusion import in_memory
-from activejax.base.pytree import is_traced, pytree, replace
-from activejax.base.shapes import Columns
+from activejax.base.pytree import as_arrays, is_traced, numpy_for, pytree, replace, static
+from activejax.base.shapes import Columns, Values
 from activejax.base.threads import alongside, on_all_cores
-from activejax.densities.extent import wrapped
+from activejax.densities.extent import Extent, wrapped
 from activejax.densities.target import concrete_extent
+from activejax.laws.base import Method, Slope
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import Plan
+from activejax.laws.stepping import Step
 from activejax.particles import Particle
 
-_CELL = 0.25  # of the finest width at each step. Interpolation then smooths the drift by 1% of that variance
+_CELL = 0.25  # of the finest width at each step. Interpolation then smooths the slope by 1% of that variance
 _REACH = 4.5  # standard deviations of the blur, around the target's box
-_MOST_NODES = 2**24  # over all steps
+_MOST_NODES = {1: 2**22, 2: 2**22, 3: 2**23}  # over all steps
 _BLOCK = 1024  # nodes worked out at once
 
 
 @pytree
-class DriftGrids:
-    """Each field has a row for every time of the plan. A grid fills the start of its row of `values`."""
+class SlopeGrids:
+    """The first fields have a row for every time of the plan. The grids lie one after another in `values`."""
 
-    origins: Any  # (times, dim)
-    spacings: Any
-    shapes: Any
-    pulls: Any  # (times,) the rate at which particles outside are drawn back
-    values: Any  # (times, dim, nodes)
-    circles: Any  # of the target's extent
+    origins: Values  # (times, dim)
+    spacings: Values
+    shapes: Values
+    borders: Values  # (times + 1,) the block at which each grid begins
+    pulls: Values  # (times,) the slope that draws particles back, for each unit that they are outside
+    values: Values = None  # (nodes, dim)
+    circles: Values = None  # of the target's extent
+    is_partial: bool = static(default=False)  # whether the last and finest grids may have found no room
 
-    def _located(self, index: Array, x: Columns) -> tuple[Array, Columns, Columns]:
-        """The first node of each point's cell, its place in that cell, and the drift that draws it onto the grid."""
-        spacing, shape = self.spacings[index][:, None], self.shapes[index]
-        u = (wrapped(x, self.circles) - self.origins[index][:, None]) / spacing
-        top = (shape[:, None] - 1).astype(x.dtype)
-        inside = jnp.where(u > 0, jnp.where(u < top, u, top), 0)  # NaN gets a valid node too
-        first = jnp.minimum(jnp.floor(lax.stop_gradient(inside)), top - 1)
-        return first.astype(np.int32), inside - first, self.pulls[index] * spacing * (inside - u)
+    def slope(self, index: Array, exact: Slope, x: Columns) -> Columns:
+        if not self.is_partial:
+            return self._interpolated(index, x)
+        has_room = self.borders[index + 1] * _BLOCK <= len(self.values)
+        return either(has_room, lambda: self._interpolated(index, x), lambda: exact(x))
 
-    def drift(self, index: Array, x: Columns) -> Columns:
-        (_, dim, size), shape = self.values.shape, self.shapes[index]
-        first, t, pull = in_memory(self._located(index, x))
-        strides = [math.prod(shape[later] for later in range(axis + 1, dim)) for axis in range(dim)]
-        rows = (index.astype(np.int32) * dim + np.arange(dim, dtype=np.int32)[:, None]) * size
-        base = rows + splines.flat_index(first, shape)[None]
-        flat = self.values.reshape(-1)
-        corners = [
-            flat.at[base + sum(stride for stride, up in zip(strides, ups, strict=True) if up)].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            for ups in itertools.product((False, True), repeat=dim)
-        ]
-        for axis in reversed(range(dim)):
+    def _interpolated(self, index: Array, x: Columns) -> Columns:
+        dim, shape, spacing = len(x), self.shapes[index], self.spacings[index][:, None]
+        u = (wrapped(x, self.circles) - self.origins[index][:, None]) * (1 / spacing)
+        top = (shape[:, None] - 1).astype(x.dtype) * (1 - 1e-6)
+        inside = in_memory(jnp.where(u > 0, jnp.where(u < top, u, top), 0))  # NaN gets a valid node too
+        place = in_memory(dim * (self.borders[index] * _BLOCK + splines.flat_index(inside.astype(np.int32), shape)))
+        t = inside - jnp.floor(inside)
+
+        def along_last_axis(ups: tuple[int, ...]) -> Columns:
+            # Two neighbours lie side by side, and XLA fetches such a run as fast as one value.
+            starts = place + dim * splines.flat_index((*ups, 0), shape)
+            layout = lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
+            pair = lax.gather(self.values.ravel(), starts[:, None], layout, (2 * dim,), mode="promise_in_bounds")
+            low, high = map(_as_rows, jnp.split(pair, 2, axis=1))
+            return low + t[-1:] * (high - low)
+
+        corners = [along_last_axis(ups) for ups in itertools.product((0, 1), repeat=dim - 1)]
+        for axis in reversed(range(dim - 1)):
             corners = [
                 low + t[axis][None] * (high - low) for low, high in zip(corners[::2], corners[1::2], strict=True)
             ]
-        return corners[0] + pull
+        return corners[0] + self.pulls[index] * spacing * (inside - u)
 
 
-def most_nodes(method: Any) -> int:
-    """In any one step's grid. 0 for a drift that is to be worked out for each particle."""
+def _as_rows(columns: Array) -> Array:
+    """The transpose, by selections, which stay in their kernel."""
+    rows, axes = columns[None, :, 0], np.arange(columns.shape[1])[:, None]
+    for axis in range(1, len(axes)):
+        rows = jnp.where(axes == axis, columns[None, :, axis], rows)
+    return rows
+
+
+def _resolved(extent: Extent) -> Values:
+    return numpy_for(extent).minimum(3 * extent.finest, extent.feature)
+
+
+def most_nodes(method: Method) -> int:
+    """In any one step's grid. 0 for a slope that is to be worked out for each particle."""
     if not (isinstance(method, Guided) and method.suits_grids and method.target._is_costly):
         return 0
     if method.dim > 3 or is_traced(method.target):
         return 0
     extent = concrete_extent(method.target)
-    widths = np.asarray(extent.high - extent.low, np.float64) / min(3 * extent.finest, extent.feature) ** 0.5
+    widths = np.asarray(extent.high - extent.low, np.float64) / _resolved(extent) ** 0.5
     return _BLOCK * math.ceil(np.prod(np.hypot(widths, 2 * _REACH) / _CELL + 3) / _BLOCK)  # which bounds every blur's
 
 
-def drift_grids(
-    method: Any, particle: Particle, plan: Plan, nodes: int, meanwhile: Callable[[DriftGrids], object]
-) -> DriftGrids | None:
+def slope_grids(
+    method: Any, particle: Particle, plan: Plan, steps: Step, nodes: int, meanwhile: Callable[[SlopeGrids], object]
+) -> SlopeGrids | None:
     """`meanwhile` gets empty grids of the right shape, and runs while the program that fills them compiles."""
-    if plan.euler or plan.is_plain or not 0 < nodes * len(plan.time_left) <= _MOST_NODES:
+    if plan.euler or not nodes:
         return None
-    extent, blocks = method.target._extent(), nodes // _BLOCK
-    grids = _laid_out(replace(method, target=None), particle, plan, extent)
-    job = method, particle, plan, grids
+    wanted, room = nodes * len(plan.time_left), _MOST_NODES[method.dim]
+    if wanted > 4 * room and method.target._is_network:  # filling them would cost more than most runs
+        return None
+    extent, blocks = concrete_extent(method.target), min(wanted, room) // _BLOCK
+    bare = replace(method, target=None), particle, plan.time_left, plan.finest, replace(extent, covariance=None)
+    grids = _laid_out(*(lax.stop_gradient(bare) if is_traced(bare) else bare))
+    grids = as_arrays(replace(grids, circles=extent.circles, is_partial=wanted > room))
+    job = method.suited_to(plan), particle, steps.terms, grids
     if is_traced(job) or working_device().platform != "cpu":
         return replace(grids, values=_all_blocks(*job, blocks))
-    values = np.zeros((len(plan.time_left), method.dim, blocks * _BLOCK), extent.low.dtype)
-    counts = np.prod(np.asarray(grids.shapes), axis=1)
-    lowered, options = _block.lower(*job, np.int32(0), np.int32(0)), accepted(BRISK)
+    values = np.zeros((blocks * _BLOCK, method.dim), extent.low.dtype)
+    lowered, options = _block.lower(*job, np.int32(0)), accepted(BRISK)
     compiled = alongside(lambda: lowered.compile(options), lambda: meanwhile(replace(grids, values=values)))
 
-    def fill(index: int) -> None:
-        for first in range(0, counts[index], _BLOCK):
-            values[index, :, first : first + _BLOCK] = compiled(*job, np.int32(index), np.int32(first))
+    def fill(numbers: np.ndarray) -> None:
+        for number in numbers:
+            values[number * _BLOCK : (number + 1) * _BLOCK] = compiled(*job, number)
 
-    on_all_cores(fill, range(len(values)))
+    borders = np.asarray(grids.borders)
+    on_all_cores(fill, np.array_split(np.arange(borders[borders <= blocks][-1], dtype=np.int32), 16))
     return replace(grids, values=jax.device_put(values))
 
 
-@set_up()
-def _laid_out(method: Guided, particle: Particle, plan: Plan, extent: Any) -> DriftGrids:
-    method, particle, plan = lax.stop_gradient((method, particle, plan))
-    resolved = jnp.minimum(3 * extent.finest, extent.feature)
-    blurs = method.blur(particle, plan.time_left)[:, None]
-    margins = _REACH * jnp.sqrt(blurs) * jnp.where(extent.is_periodic(), 0, 1).astype(blurs.dtype)[None]
+@on_host()
+def _laid_out(method: Guided, particle: Particle, time_left: Values, finest: Values, extent: Extent) -> SlopeGrids:
+    xp, blurs = numpy_for(extent), method.blur(particle, time_left)[:, None]
+    margins = xp.where(extent.is_periodic()[None], 0, _REACH * xp.sqrt(blurs))
     widths = (extent.high - extent.low)[None] + 2 * margins
-    cells = jnp.maximum(
-        jnp.ceil(widths / (_CELL * jnp.sqrt(blurs + resolved))), 16 * (margins == 0).astype(blurs.dtype)
-    )
-    pulls = method.stiffness(particle, plan.time_left, plan.finest)
-    return DriftGrids(
-        extent.low[None] - margins, widths / cells, cells.astype(np.int32) + 1, pulls, None, extent.circles
-    )
+    cells = xp.ceil(widths / (_CELL * xp.sqrt(blurs + _resolved(extent))))
+    cells = xp.where(margins == 0, xp.maximum(cells, 16), cells)
+    borders = xp.minimum(xp.cumulative_sum(xp.ceil(xp.prod(cells + 1, axis=1) / _BLOCK), include_initial=True), 2**20)
+    sizes = (cells + 1).astype(np.int32), borders.astype(np.int32)
+    return SlopeGrids(extent.low[None] - margins, widths / cells, *sizes, 1 / method.width(particle, time_left, finest))
 
 
 @jax.jit
-def _block(method: Guided, particle: Particle, plan: Plan, grids: DriftGrids, index: Array, first: Array) -> Columns:
-    rest, places = first + jnp.arange(_BLOCK, dtype=np.int32), []
+def _block(method: Guided, particle: Particle, terms: Any, grids: SlopeGrids, number: Array) -> Array:
+    index = jnp.sum(grids.borders[1:-1] <= number, dtype=np.int32)
+    rest, places = (number - grids.borders[index]) * _BLOCK + jnp.arange(_BLOCK, dtype=np.int32), []
     for axis in reversed(range(method.dim)):
         places.append(lax.rem(rest, grids.shapes[index, axis]))
         rest = lax.div(rest, grids.shapes[index, axis])
-    x = grids.origins[index][:, None] + grids.spacings[index][:, None] * jnp.stack(places[::-1]).astype(
-        grids.pulls.dtype
-    )
-    return method.suited_to(plan).drift(particle, x, plan.time_left[index])
+    nodes = jnp.stack(places[::-1]).astype(grids.pulls.dtype)
+    x = grids.origins[index][:, None] + grids.spacings[index][:, None] * nodes
+    return method.slope(particle, x, method.ready(jax.tree.map(lambda column: column[index], terms))).T
 
 
 @jax.jit(static_argnums=4)
-def _all_blocks(method: Guided, particle: Particle, plan: Plan, grids: DriftGrids, blocks: int) -> Array:
-    times = len(plan.time_left)
-    indices, numbers = np.indices((times, blocks), np.int32).reshape(2, -1)
-    block = jax.checkpoint(functools.partial(_block, method, particle, plan, grids))
-    values = lax.map(lambda pair: block(*pair), (indices, numbers * np.int32(_BLOCK)))
-    return values.reshape(times, blocks, method.dim, _BLOCK).swapaxes(1, 2).reshape(times, method.dim, -1)
+def _all_blocks(method: Guided, particle: Particle, terms: Any, grids: SlopeGrids, blocks: int) -> Array:
+    def block(number: Array) -> Array:
+        work = functools.partial(_block, method, particle, terms, grids, number)
+        return either(number < grids.borders[-1], work, lambda: jnp.zeros((_BLOCK, method.dim), grids.pulls.dtype))
+
+    return lax.map(jax.checkpoint(block), jnp.arange(blocks, dtype=np.int32)).reshape(-1, method.dim)

@@ -21,6 +21,8 @@ class Result(Saveable):
         velocities: shape (m, n, dim), the self-propulsion at those times (zero for the white-noise
             baselines); or None.
         steps: the number of integration steps.
+        score_calls: evaluations of the target's score for one sample. A JVP counts as two, and a look-up in a grid of
+            the score as one. None in a result that an earlier release saved.
         method: the method's name.
         columns: the names of the axes, or None.
         drive: how many times faster than free particles spread the cloud was made to shrink. 1 for the target's other
@@ -45,6 +47,7 @@ class Result(Saveable):
     _box: Any = None  # (2, dim) the corners of the chamber, if there is one
     _circles: Any = None  # the periodic axes, as in an `Extent`
     _layout: str | None = static(default=None)
+    score_calls: int | None = static(default=None)
 
     @property
     def tree(self) -> Any:

@@ -17,19 +17,20 @@ from activejax.base.pytree import Scalar, as_arrays, float_type, inside_transfor
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.engine import chunks
 from activejax.engine.derivatives import differentiated_forwards
-from activejax.engine.gridding import drift_grids, most_nodes
+from activejax.engine.gridding import most_nodes, slope_grids
 from activejax.engine.recall import recalled
 from activejax.engine.refinement import refined
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
 from activejax.laws.base import Method, Steering
-from activejax.laws.choice import AUTO, resolve, shifted_suffices
+from activejax.laws.choice import AUTO, is_small_tau, resolve
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import MAX_STEPS, Plan, Request, checked_request, default_duration, subdivided
 from activejax.particles import Particle
 from activejax.particles.noise import seed_of
 
 Snapshots = int | str | Sequence[float] | np.ndarray | None
+_FEW_STEPS = 100
 _MOST_KEPT = 2**25  # coordinates × steps that a backward pass keeps whole
 
 
@@ -64,8 +65,8 @@ def sample(
         drive: of the driven law. By default the least that is accurate; more costs force.
         steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
         T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
-        schedule: "auto"; "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT); or "plain"
-            for the steps and the plain Heun rule of release 0.1.
+        schedule: "auto"; "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
+            "plain" is the same as "auto".
         snapshots: a count of snapshots, spread over the steps (which are cut finer if they are too few);
             "all" for every step; or rising times since the start, which are added to the time grid.
         chunk_size: particles simulated at once on a device. It changes speed and memory, not the samples.
@@ -76,32 +77,33 @@ def sample(
     request = checked_request(steps, T, schedule, drive)
 
     def run_for(key: Array, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Result:
-        def run_with(method: str | Steering) -> Result:
+        def run_if(is_small: bool | None) -> Result:
             rehearse = functools.partial(chunks.fitting_chunk, n=n, asked=chunk_size)
-            job = prepare(key, target, particle, method, steps, T, schedule, snapshots, drive, rehearse)
+            job = prepare(key, target, particle, method, steps, T, schedule, snapshots, drive, rehearse, is_small)
             return run(job, n, chunk_size, progress)
 
         is_alike = steps is not None or not isinstance(snapshots, str)  # whether both laws' results have one shape
-        if method == AUTO and is_alike and is_traced((target, particle)):
-            is_small = shifted_suffices(target, particle, request)
+        if method in (AUTO, "shifted") and is_alike and is_traced((target, particle)):
+            is_small = is_small_tau(target, particle, request)
             if is_traced(is_small):
-                return _either(is_small, lambda: run_with("shifted"), lambda: run_with("driven"))
-        return run_with(method)
+                return _either(is_small, run_if, str(method))
+        return run_if(None)
 
     if isinstance(method, str) and is_traced((particle, drive, T)) and not is_traced(target):
         return differentiated_forwards(run_for, key, particle, drive, T)
     return run_for(key, particle, drive, T)
 
 
-def _either(condition: Array, first: Callable[[], Result], second: Callable[[], Result]) -> Result:
-    steps = []
+def _either(is_small: Array, run_if: Callable[[bool], Result], name: str) -> Result:
+    counts = []
 
-    def branch(make: Callable[[], Result]) -> Result:
-        result = make()
-        steps.append(result.steps)
-        return replace(result, steps=0, method=AUTO)
+    def branch(is_small: bool) -> Result:
+        result = run_if(is_small)
+        counts.append((result.score_calls, result.steps))
+        return replace(result, steps=0, score_calls=0, method=name)
 
-    return replace(jax.lax.cond(condition, lambda: branch(first), lambda: branch(second)), steps=max(steps))
+    result = jax.lax.cond(is_small, lambda: branch(True), lambda: branch(False))
+    return replace(result, score_calls=max(counts)[0], steps=max(counts)[1])
 
 
 def prepare(
@@ -115,18 +117,20 @@ def prepare(
     snapshots: Snapshots = None,
     drive: Scalar | None = None,
     rehearse: Callable[[Job], object] = id,
+    is_small: bool | None = None,
 ) -> Job:
     """Check the arguments of `sample`, warn of what will go badly, and plan the run.
 
     If planning has to wait, `rehearse` can use that time to compile the run, from a job of the right shapes.
     """
-    seed, request = seed_of(checks.random_key(key)), checked_request(steps, T, schedule, drive)
+    seed = seed_of(checks.random_key(key))
+    request = checked_request(steps, T, schedule, drive)._replace(is_small_tau=is_small)
 
     def make() -> Job:
         job = planned(key, resolve(target, particle, method, request), particle, request)
         if method == AUTO and job.method.name == "driven" and T is None and _outlast(snapshots, job.plan):
             # The times were meant for a path at its natural speed, which takes longer.
-            longer = request._replace(T=default_duration(as_arrays(concrete_extent(check_target(target))), particle))
+            longer = request._replace(T=default_duration(concrete_extent(check_target(target)), particle))
             job = planned(key, resolve(target, particle, method, longer), particle, longer)
         return with_snapshots(job, snapshots, rehearse)
 
@@ -148,17 +152,18 @@ def planned(key: Array, chosen: Method, particle: Particle, request: Request) ->
     if not is_traced((chosen, particle)):
         chosen.advise(particle, plan, request)
     job = as_arrays(Job(chosen, particle, plan, None, seed_of(checks.random_key(key)), grid_nodes=most_nodes(chosen)))
-    return job if plan.strain is not None else refined(job, request.steps is None)
+    return refined(job, request.steps is None) if plan.needs_trial else job
 
 
 def with_snapshots(job: Job, snapshots: Snapshots, rehearse: Callable[[Job], object] = id) -> Job:
     plan, recorded = _recording(job.plan, snapshots)
-    is_same = job.grids is not None and plan is job.plan
-    job = replace(job, plan=plan, recorded=as_arrays(recorded))
+    is_same = job.steps is not None and plan is job.plan
+    job = replace(job, plan=as_arrays(plan), recorded=as_arrays(recorded))
     if is_same:
         return job
-    grids = drift_grids(
-        job.method, job.particle, plan, job.grid_nodes, lambda empty: rehearse(replace(job, grids=empty))
+    job = replace(job, steps=as_arrays(job.method.steps(job.particle, plan)))
+    grids = slope_grids(
+        job.method, job.particle, job.plan, job.steps, job.grid_nodes, lambda empty: rehearse(replace(job, grids=empty))
     )
     return replace(job, grids=grids)
 
@@ -179,16 +184,18 @@ def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
         count = checks.count("snapshots", snapshots, most=MAX_STEPS // 2)
         if count > steps + 1:
             parts = math.ceil((count - 1) / steps)
-            plan, steps = replace(plan, time_left=subdivided(jnp.asarray(plan.time_left), parts)), parts * steps
+            plan, steps = replace(plan, time_left=subdivided(plan.time_left, parts)), parts * steps
         return plan, np.linspace(steps, 0, count).round().astype(int)[::-1]
     times, first, last = np.asarray(snapshots, float), plan.time_left[0], plan.time_left[-1].clip(max=0)
     T = first - last
     latest = np.inf if is_traced(T) else float(T) * (1 + 1e-6)
     if times.ndim != 1 or not (times.size and (np.diff(times) > 0).all() and times[0] >= 0 and times[-1] <= latest):
         raise ValueError(f"Snapshot times must rise and lie between 0 and T = {latest:.6g}. Change them or T.")
-    merged = jnp.concatenate([plan.time_left, jnp.maximum(first - times.astype(float_type()), last)])
+    # A multistep rule starts afresh after each short step that these times cut off, and finer steps make up for that.
+    grid = as_arrays(subdivided(plan.time_left, 3)) if steps < _FEW_STEPS and not plan.euler else plan.time_left
+    merged = jnp.concatenate([grid, jnp.maximum(first - times.astype(float_type()), last)])
     order = jnp.argsort(-merged)
-    return replace(plan, time_left=merged[order]), jnp.argsort(order)[steps + 1 :]
+    return replace(plan, time_left=merged[order]), jnp.argsort(order)[len(grid) :]
 
 
 def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
@@ -216,19 +223,19 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
     effort = job.method.effort(particle, outcome.gauges)
     arrays, effort = jax.device_put(((outcome.positions, outcome.lost, T, times, positions, velocities), effort))
-    method, layout = job.method, getattr(job.method.goal, "_layout", None)
-    fields: Any = (
+    method = job.method
+    return Result(
         *arrays,
-        len(time_left) - 1,
-        method.name,
-        method.columns,
-        *effort,
-        None,
-        method.box(),
-        method.circles(),
-        layout,
+        steps=len(time_left) - 1,
+        method=method.name,
+        columns=method.columns,
+        drive=effort[0],
+        force_over_thrust=effort[1],
+        _box=method.box(),
+        _circles=method.circles(),
+        _layout=getattr(method.goal, "_layout", None),
+        score_calls=len(time_left) * method.score_calls(),
     )
-    return Result(*fields)
 
 
 def warn_of_lost(lost: int, n: int, method: Method) -> None:

@@ -1,6 +1,8 @@
 """The one `lax.scan` that runs every method, for one chunk of particles."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +11,14 @@ from jax import Array, lax
 
 from activejax.base.pytree import pytree, static
 from activejax.base.shapes import Ids
-from activejax.engine.gridding import DriftGrids
-from activejax.laws.base import Heun, Method
+from activejax.engine.gridding import SlopeGrids
+from activejax.laws.base import Method, State
 from activejax.laws.schedule import Plan
+from activejax.laws.stepping import Step
 from activejax.particles import Particle
 from activejax.particles.noise import KEPT_NOISE, Noise
+
+_MOST_READIED = 2**18  # floats of terms that are made before the scan, rather than in each step
 
 
 @pytree
@@ -25,7 +30,8 @@ class Job:
     plan: Plan
     recorded: Array | None  # (snapshots,) rising indices into `plan.time_left`
     seed: Array
-    grids: DriftGrids | None = None  # to look the drift up in
+    steps: Step | None = None  # the table for that plan, once it is final
+    grids: SlopeGrids | None = None  # to look the slope up in
     grid_nodes: int = static(default=0)
     # For the backward pass: "noise" keeps each step's state and noise, and "little" keeps √steps states.
     keeps: str | None = static(default=None)
@@ -40,54 +46,58 @@ class Outcome(NamedTuple):
     gauges: Any  # (chunks, steps): what `Method.gauge` gave; or None
 
 
+Carry = tuple[State, Array | None]
+
+
 def integrate(job: Job, ids: Ids) -> Outcome:
     """Run the particles with these numbers from the start to the end."""
     method, particle, plan = job.method.suited_to(job.plan), job.particle, job.plan
-    noise = Noise(job.seed, ids)
-    steps, rates = len(plan.time_left) - 1, None if plan.euler else method.rates(particle, plan)
+    noise, rows = Noise(job.seed, ids), len(plan.time_left)
+    steps = method.steps(particle, plan) if job.steps is None else job.steps
+    readied = jax.eval_shape(jax.vmap(method.ready), steps.terms)
+    is_ready = sum(leaf.size for leaf in jax.tree.leaves(readied)) <= _MOST_READIED
+    if is_ready:
+        steps = steps._replace(terms=jax.vmap(method.ready)(steps.terms))
 
-    def record(history: Array | None, state: Any, index: Array) -> Array | None:
-        if history is None or job.recorded is None:
-            return None
-        # Every step overwrites the next snapshot that is due; a spare last slot takes the rest.
-        slot = jnp.sum(job.recorded < index)
-        seen = jnp.stack(method.observe(particle, state, plan.time_left[jnp.minimum(index, steps)]))
-        return lax.dynamic_update_index_in_dim(history, seen, slot, axis=0)
-
-    def step(carry: tuple[Any, Array | None], index: Array) -> tuple[tuple[Any, Array | None], Array | None]:
-        before, after = jnp.clip(index - 1, 0, steps), jnp.minimum(index, steps)
-        s0, s1 = plan.time_left[before], plan.time_left[after]
-
-        def drift(x: Array, s: Array) -> Array:
-            return method.drift(particle, x, s) if job.grids is None else job.grids.drift(after, x)
-
-        heun = None if plan.euler else Heun(drift, None if rates is None else (rates[before], rates[after]))
-        state = method.step(particle, carry[0], s0, s1, noise.at_step(index), heun)
-        return (state, record(carry[1], state, index)), method.gauge(carry[0], state, s0 - s1)
+    def advance(carry: Carry, row: tuple[Array, Step]) -> tuple[Carry, Array | None]:
+        (before, history), (index, step) = carry, row
+        step = step if is_ready else step._replace(terms=method.ready(step.terms))
+        exact = functools.partial(method.slope, particle, terms=step.terms)
+        look_up = None if job.grids is None else functools.partial(job.grids.slope, index, exact)
+        state, slope = method.step(particle, before, step, noise.at_step(index), look_up)
+        if history is not None and job.recorded is not None:
+            # Every step overwrites the next snapshot that is due; a spare last slot takes the rest.
+            seen = jnp.stack(method.observe(particle, state, step.s1))
+            history = lax.dynamic_update_index_in_dim(history, seen, jnp.sum(job.recorded < index), axis=0)
+        return (state, history), method.gauge(before, state, slope, step)
 
     state = method.start(particle, plan, noise)
-    history = None
+    state, history = state._replace(aims=(state.x,) * len(steps.predictor)), None
     if job.recorded is not None:
         history = jnp.zeros((len(job.recorded) + 1, 2, *state.x.shape), state.x.dtype)
-    # Step 0 has no length. It fills in the first drift and snapshot, without a second copy of the force to compile.
-    carry = (state, history)
-    if job.keeps == "noise":
-        policy = jax.checkpoint_policies.save_only_these_names(KEPT_NOISE)
-        (state, history), gauges = lax.scan(
-            jax.checkpoint(step, prevent_cse=False, policy=policy), carry, jnp.arange(steps + 1)
-        )
-    elif job.keeps == "little":
-        inner = math.isqrt(steps)  # the padding has steps of no length
-        indices = jnp.arange(math.ceil((steps + 1) / inner) * inner).reshape(-1, inner)
-        block = jax.checkpoint(lambda carry, row: lax.scan(jax.checkpoint(step, prevent_cse=False), carry, row))
-        (state, history), gauges = lax.scan(block, carry, indices)
-    else:
-        (state, history), gauges = lax.scan(step, carry, jnp.arange(steps + 1))
+    (state, history), gauges = _scan(advance, (state, history), (jnp.arange(rows), steps), job.keeps)
 
     x = method.observe(particle, state, plan.time_left[-1])[0]
     if history is not None:
         history = jax.vmap(lambda seen: jnp.stack(jax.jvp(method.to_user, (seen[0],), (seen[1],))))(history[:-1])
         history = jnp.moveaxis(history, -1, 0)
     if gauges is not None:
-        gauges = lax.stop_gradient(gauges).ravel()[None, 1 : steps + 1]
+        gauges = lax.stop_gradient(gauges).ravel()[None, 1 - rows :]
     return Outcome(method.to_user(x).T, method.lost(particle, x), history, gauges)
+
+
+def _scan(advance: Callable[..., Any], carry: Carry, table: tuple[Array, Step], keeps: str | None) -> Any:
+    if keeps is None:
+        return lax.scan(advance, carry, table)
+    if keeps == "noise":
+        policy = jax.checkpoint_policies.save_only_these_names(KEPT_NOISE)
+        return lax.scan(jax.checkpoint(advance, prevent_cse=False, policy=policy), carry, table)
+    rows = len(table[0])
+    inner = math.isqrt(rows)
+    indices = jnp.maximum(jnp.arange(-(-rows % inner), rows), 0)  # the first row has no length, so it can pad
+
+    def advance_at(carry: Carry, index: Array) -> Any:
+        return advance(carry, jax.tree.map(lambda column: column[index], table))
+
+    block = jax.checkpoint(lambda carry, some: lax.scan(jax.checkpoint(advance_at, prevent_cse=False), carry, some))
+    return lax.scan(block, carry, indices.reshape(-1, inner))

@@ -16,16 +16,16 @@ from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type
 from activejax.densities.target import Target
 from activejax.engine import chunks, sampling
-from activejax.engine.scan import Job
+from activejax.engine.scan import Job, Outcome
 from activejax.laws.base import Steering
-from activejax.laws.choice import AUTO
 from activejax.particles import Particle
 from activejax.storage import points
 from activejax.storage.atomic import PathLike, put_in_place, replacing
 from activejax.storage.opening import check_version
 
-FORMAT_VERSION = 2  # whose defaults differ. A run with the plain schedule is written as version 1
+FORMAT_VERSION = 3
 BLOCK_FLOATS = 2**19
+_COMPARED = 4096  # particles
 _HEADER_BYTES = 128  # of an NPY file with two axes
 
 
@@ -54,21 +54,8 @@ def sample_to_file(
     """
     path, n = Path(path), checks.count("n", n)
     checks.choice("file suffix", path.suffix, (".npy", ".csv"))
-    method, schedule = as_begun(path, method, schedule)
     job = sampling.prepare(key, target, particle, method, steps, T, schedule, drive=drive)
     return run_to_file(job, path, n, chunk_size, progress)
-
-
-def as_begun(path: Path, method: str | Steering, schedule: str) -> tuple[str | Steering, str]:
-    """A run that release 0.1 began goes on with that release's defaults."""
-    try:
-        note = json.loads(Path(f"{path}.part.json").read_text())
-        is_earlier = note["format_version"] == 1 and Path(f"{path}.part").exists()
-    except (OSError, ValueError, LookupError, TypeError):
-        is_earlier = False
-    if not is_earlier:
-        return method, schedule
-    return "shifted" if method == AUTO else method, "plain" if schedule == "auto" else schedule
 
 
 def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: bool) -> int:
@@ -76,8 +63,10 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
         raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
     dtype, dim, chunk = float_type(), job.method.dim, chunks.fitting_chunk(job, n, chunk_size)
     part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
-    state = {"format_version": 1 if job.plan.is_plain else FORMAT_VERSION, "settings": _settings(job, n)}
-    done, lost = _resumed(job, part, note, state["settings"], chunk) if note.exists() and part.exists() else (0, 0)
+    state: dict[str, Any] = {"format_version": FORMAT_VERSION, "settings": _settings(job, n), "done": 0, "lost": 0}
+    if note.exists() and part.exists():
+        state |= _resumed(job, part, note, state["settings"], chunk)
+    done, lost = state["done"], state["lost"]
     size = (n - done) * dim * dtype.itemsize + (n * dim * 3 * dtype.itemsize if path.suffix == ".csv" else 0)
     fits_on_disk(f"A run of {n:,} particles", path, size, "Ask for fewer, or write to another disk.")
 
@@ -112,25 +101,40 @@ def _settings(job: Job, n: int) -> list[Any]:
     return [n, job.method.dim, job.seed.tolist(), job.method.name, job.particle.name, numbers, len(job.plan.time_left)]
 
 
-def _resumed(job: Job, part: Path, note: Path, settings: Any, chunk: int) -> tuple[int, int]:
-    """How many particles are done, and how many of them were lost."""
+def _resumed(job: Job, part: Path, note: Path, settings: Any, chunk: int) -> dict[str, Any]:
+    """How many particles are done, how many of them were lost, and whether an earlier release made any."""
     try:
         state = json.loads(note.read_text())
     except json.JSONDecodeError:
         state = {"format_version": FORMAT_VERSION}
     check_version(note, state.get("format_version"), FORMAT_VERSION)
-    if state.get("settings") == settings:
+    # An earlier release took other steps and drew other numbers. Its particles stay, and today's sampler adds the rest.
+    is_earlier, begun = state["format_version"] < FORMAT_VERSION, state.get("settings") or []
+    if begun == settings or (is_earlier and begun[:3] + begun[4:6] == settings[:3] + settings[4:6]):
         if part.stat().st_size < _HEADER_BYTES + state["done"] * job.method.dim * float_type().itemsize:
             raise ValueError(f"{part} has lost some of its particles. Delete it to start again.")
-        # A target may be a function, so it is recognised by giving the same first particles.
-        stored = next(_blocks(part))[: min(chunk, state["done"])]
+        # A target may be a function, so it is recognised by its first particles.
+        is_mixed = is_earlier or state.get("is_mixed", False)
+        stored = next(_blocks(part))[: min(_COMPARED if is_mixed else chunk, state["done"])]
         again = chunks.run_eagerly(job, 0, len(stored), chunk, lambda _: None)
-        agree = (np.abs(again.positions - stored) <= 1e-3 * np.nanstd(stored, axis=0)).all(axis=1)
-        if np.mean(agree | (again.lost & np.isnan(stored[:, 0]))) > 0.9:
-            return state["done"], state["lost"]
+        if _alike(again.positions, stored) if is_mixed else _same(again, stored):
+            return {"done": state["done"], "lost": state["lost"], "is_mixed": is_mixed}
     raise ValueError(
         f"{note} is from an unfinished run with other settings. Repeat those, or delete it to start again."
     )
+
+
+def _same(again: Outcome, stored: np.ndarray) -> bool:
+    agree = (np.abs(again.positions - stored) <= 1e-3 * np.nanstd(stored, axis=0)).all(axis=1)
+    return bool(np.mean(agree | (again.lost & np.isnan(stored[:, 0]))) > 0.9)
+
+
+def _alike(again: np.ndarray, stored: np.ndarray) -> bool:
+    """By the Kolmogorov-Smirnov distance on each axis. Chance exceeds this bound less than once in a million."""
+    from scipy import stats
+
+    distances = stats.ks_2samp(again, stored, method="asymp", nan_policy="omit").statistic
+    return bool(np.max(distances) < 0.02 + 4 / len(stored) ** 0.5)
 
 
 def _blocks(part: Path) -> Iterator[np.ndarray]:

@@ -26,7 +26,7 @@ from activejax.lab.designs import movie_of
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.laws.base import Steering
 from activejax.laws.chamber import OPEN, PERIODIC
-from activejax.laws.choice import resolve, resolve_law
+from activejax.laws.choice import DEFAULT_LAW, resolve, resolve_law
 from activejax.laws.driven import Driven
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import checked_request
@@ -44,7 +44,7 @@ def export(
     path: PathLike,
     target: Target | None,
     particle: Particle,
-    method: str | Steering = "shifted",
+    method: str | Steering = DEFAULT_LAW,
     *,
     frame_rate: float | None = None,
     pixel_size: float | None = None,
@@ -101,7 +101,7 @@ def export(
     attributes, dtype = unit_attributes(particle, drag, temperature), float_type()
     # Shorter than for sampling, since every frame costs. A driven cloud would not forget so rough a start.
     if T is None and isinstance(method, str) and not isinstance(law, Driven):
-        spread = as_arrays(concrete_extent(check_target(target))).spread()
+        spread = concrete_extent(check_target(target)).spread()
         request = request._replace(T=float(particle._time_to_spread(4 * spread)))
     course = course_of(law, particle, request)
     duration = float(course.plan.time_left[0])

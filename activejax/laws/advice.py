@@ -15,9 +15,6 @@ Blur = Callable[[float], Any]  # the variance by which the cloud is blurred at a
 
 
 def advise_on_plan(plan: Plan, request: Request, particle: Particle, extent: Extent, blur: Blur) -> None:
-    if plan.strain is not None and float(plan.strain) > 1:
-        needed = int((len(plan.time_left) - 1) * float(plan.strain) * 3)
-        checks.warn(f"There are too few steps for a stable integration. Raise steps to {needed} or more.")
     if request.paper or request.T is not None:
         _advise_on_duration(float(plan.time_left[0]), request.paper, particle, extent, blur)
     rounding = np.finfo(float_type()).eps * np.abs(extent.mean).max()

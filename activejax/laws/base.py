@@ -1,5 +1,6 @@
 """The contract between a method and the engine."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -8,23 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from activejax.base.fusion import in_memory
-from activejax.base.shapes import Columns, Mask, Number, PerParticle, Times
+from activejax.base.shapes import Columns, Mask, Number, PerParticle
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import wrapped
 from activejax.densities.target import Target
 from activejax.laws.schedule import Plan, Request
+from activejax.laws.stepping import Step, unstiff_steps
 from activejax.particles import Particle
 from activejax.particles.noise import Noise
 
-
-class Heun(NamedTuple):
-    drift: Callable[[Columns, Number], Columns]  # the method's own, or a look-up of it
-    rates: tuple[Number, Number] | None  # at the step's two ends
+Slope = Callable[[Columns], Columns]
 
 
 class State(NamedTuple):
     x: Columns
-    drift: Columns  # kept from the last step's predictor
+    aims: tuple[Columns, ...]  # the latest first
     inner: Any  # what the method's noise remembers
 
 
@@ -71,35 +70,52 @@ class Method:
         """The form of this method to integrate on the plan's grid."""
         return self
 
+    def steps(self, particle: Particle, plan: Plan) -> Step:
+        return unstiff_steps(plan.time_left, plan.euler)
+
+    def ready(self, terms: Any) -> Any:
+        """A step's terms, with any further work done that needs no particles."""
+        return terms
+
+    def slope(self, particle: Particle, x: Columns, terms: Any) -> Columns:
+        """The drift over the step's rate."""
+        return self.drift(particle, x, terms)
+
+    def probed(self, x: Columns, state: State, step: Step) -> Columns:
+        """Where the slope is taken for particles at x."""
+        return x
+
+    def score_calls(self) -> int:
+        """In one slope. A JVP counts as two."""
+        return 0
+
     def start(self, particle: Particle, plan: Plan, noise: Noise) -> State:
         x = plan.start.place(noise.stream(0))
-        return State(x, jnp.zeros_like(x), particle._stationary(noise.stream(1), self.dim))
+        return State(x, (jnp.zeros_like(x),), particle._stationary(noise.stream(1), self.dim))
 
-    def kick(self, particle: Particle, inner: Any, s0: Number, s1: Number, noise: Noise) -> tuple[Any, Columns]:
-        return particle._step(inner, s0 - s1, noise)
+    def kick(self, particle: Particle, inner: Any, step: Step, noise: Noise) -> tuple[Any, Columns]:
+        if step.kick is None:
+            return particle._step(inner, step.s0 - step.s1, noise)
+        return particle._damped_step(inner, step.kick, noise)
 
-    def rates(self, particle: Particle, plan: Plan) -> Times | None:
-        """About how fast the drift pulls at each time of the plan, if that is known."""
-        return None
+    def step(
+        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
+    ) -> tuple[State, Columns]:
+        """The next state by the rule in `stepping`, and the slope that was taken."""
 
-    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Heun | None) -> State:
-        """By Heun's rule, or else by Euler's."""
-        inner, kick = self.kick(particle, state.inner, s0, s1, noise)
-        h = s0 - s1
-        if heun is None:
-            drift = self.drift(particle, state.x, s0)
-            return State(state.x + (h * drift + kick), drift, inner)
-        # The predictor's drift serves the next step too: second order for one force call.
-        plain = guess = state.x + (h * state.drift + kick)
-        if heun.rates is not None:
-            # The trapezoidal rule solved exactly for a linear drift of these rates, which halves the bias or better.
-            before, after = heun.rates
-            growth = jnp.clip(after / jnp.where(before > 0, before, 1), 0, 2)
-            guess = state.x + (h / 2 * (1 + growth) * state.drift + kick) * (1 / (1 + h / 2 * after))
-        drift = heun.drift(in_memory(guess), s1)
-        return State(plain + h / 2 * (drift - state.drift), drift, inner)
+        def weighed(weights: tuple[Number, ...]) -> Columns:
+            return functools.reduce(jnp.add, (weight * aim for weight, aim in zip(weights, state.aims, strict=True)))
 
-    def gauge(self, before: State, after: State, h: Number) -> Number | None:
+        inner, kick = self.kick(particle, state.inner, step, noise)
+        move = weighed(step.predictor) if step.decay is None else weighed(step.predictor) - step.decay * state.x
+        guess = in_memory(state.x + (move + kick))
+        probe = self.probed(guess, state, step)
+        slope = in_memory(self.slope(particle, probe, step.terms) if look_up is None else look_up(probe))
+        aim = step.rate * slope if step.width is None else guess + step.width * slope
+        x = guess if step.corrector is None else guess + step.corrector * (aim - weighed(step.forecast))
+        return State(x, (aim, *state.aims[:-1]), inner), slope
+
+    def gauge(self, before: State, after: State, slope: Columns, step: Step) -> Number | None:
         """A figure of the whole cloud to keep from each step, if the method wants one."""
         return None
 

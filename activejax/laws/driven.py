@@ -2,122 +2,105 @@
 
 The blur shrinks κ times faster than free particles spread: v(s) = σ²(κs), at the rate r = −½ dv/dt. The drift
 
-    DΛ = (r + D_t) S(x, v) + c₀ S(x, v) + c₁ S(x, v + b)
+    DΛ = (r + D_t + c) S(x, v)
 
-carries the cloud along that path, and its last two terms cancel the self-propulsion (see `memory`).
+would carry the cloud along that path exactly if the self-propulsion were white noise of diffusivity c(s).
+
+It nearly is. In a Gaussian of variance w, pushes at the blurs v and v′ add 1/√((w + v)(w + v′)) of their covariance
+to the log of the final variance. That equals the mean of 1/(w + u) over blurs u between the two, with the arcsine law's
+weights, whatever w is. So one c(s) stands for the self-propulsion in every width of the target at once.
 """
 
 from typing import Any, Self
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from activejax.base import checks
-from activejax.base.compiling import set_up
-from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, replace, static
-from activejax.base.shapes import Columns, Number, PerParticle, Times
+from activejax.base.compiling import on_host
+from activejax.base.linalg import gauss_legendre
+from activejax.base.pytree import Scalar, is_traced, numpy_for, pytree, replace, static
+from activejax.base.shapes import Values
 from activejax.densities.extent import Extent
 from activejax.densities.target import extent_of
 from activejax.laws import schedule
 from activejax.laws.guided import GuidedLaw
-from activejax.laws.memory import Memory, memory_along
 from activejax.particles import Particle
+from activejax.particles.base import free_spread, safe_ratio, safe_sqrt
 
-_STEPS_OVER_SHIFTED = 2  # a fast path forgets few of its errors
+_REMEMBERED = 14.0  # in units of τ: beyond this a velocity's correlation is below 10⁻⁶
+_LEAST_SHARE = 0.25  # of the default drive, below which the bias shows in 50,000 samples
 
 
 @pytree
 class Driven(GuidedLaw):
-    drive: Any = None
-    least_drive: Any = None  # that reaches the floor
-    T: Any = None
-    memory: Any = None
+    drive: Scalar = None
+    least_drive: Scalar = None  # that reaches the floor
+    T: Scalar = None
     is_chosen: bool = static(default=True)  # whether the drive is our own
 
     name = "driven"
-    edge_blur = (0.1, 0.0)
+    edge_blur = 0.0
 
     def for_run(self, particle: Particle, request: schedule.Request) -> Self:
         if request.paper:
             raise ValueError("The paper's schedule is for the paper's path. Leave it out, or use another method.")
-        arguments = as_arrays((particle, request.drive, request.T))
-        fields = _settled(extent_of(self.target), *arguments, self.target._has_edges)
+        fields = _settled(extent_of(self.target), particle, request.drive, request.T)
         return replace(self, **fields, is_chosen=request.drive is None)
 
-    def blur(self, particle: Particle, s: Scalar) -> Number:
-        return particle.variance(self.drive * s)
+    def blur(self, particle: Particle, s: Values) -> Values:
+        return particle._variance(self.drive * s)
 
-    def _terms(self, particle: Particle, s: Array) -> tuple[Array, Array, Array, Array]:
-        """The weight of S and its blur, for each of the two calls."""
-        var, (direct, wider, gap) = self.blur(particle, s), self.memory.at(particle, s)
-        return _pull(particle, self.drive, s) + direct, var, wider, var + gap
+    def rate(self, particle: Particle, s: Values) -> Values:
+        r = self.drive * (particle.D * particle._gamma(self.drive * s) + particle.D_thermal)
+        later, earlier = (self._reach(particle, s, span, sign) for span, sign in ((s, -1), (self.T - s, 1)))
+        return r * (1 + 2 / np.pi * later * earlier) + particle.D_thermal
 
-    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        first, var, second, wider = self._terms(particle, s)
-        return first * self.target._score(x, var) + second * self.target._score(x, wider)
-
-    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        first, var, second, wider = self._terms(particle, s)
-        return -first * self.target._log_density(x, var) - second * self.target._log_density(x, wider)
-
-    def stiffness(self, particle: Particle, s: Times, finest: Scalar) -> Times:
-        first, var, second, wider = self._terms(particle, s)
-        return particle.D * (first / (var + finest) + second / (wider + finest))
+    def _reach(self, particle: Particle, s: Values, span: Values, sign: int) -> Values:
+        """∫ exp(−δ) |v(s ± δ) − v(s)|^−½ dδ over the span, with times in units of τ and blurs in units of Dτ."""
+        xp = numpy_for(self.drive, particle, s, span)
+        u, span = (xp.asarray(time / particle.tau)[..., None] for time in (s, span))
+        nodes, weights = (part.reshape((1,) * (u.ndim - 1) + (-1,)) for part in gauss_legendre(20))
+        # δ = scale·sinh²ξ takes out the singularity, and spreads the nodes over the decades that δ may span.
+        scale = xp.clip(2 * u, 1e-12, 1)
+        top = xp.arcsinh(safe_sqrt(xp.minimum(span, _REMEMBERED) / scale))
+        delta = scale * xp.sinh(top * nodes) ** 2
+        lower, gap = self.drive * (u if sign > 0 else xp.maximum(u - delta, 0)), self.drive * delta
+        growth = 2 * (xp.expm1(-lower) * xp.expm1(-gap) + free_spread(gap) + particle.D_thermal / particle.D * gap)
+        integrand = safe_ratio(xp.exp(-delta) * scale * xp.sinh(2 * top * nodes), safe_sqrt(growth))
+        return xp.sum(top * weights * integrand, axis=-1)
 
     def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
-        steps = request.steps or _STEPS_OVER_SHIFTED * schedule.default_steps(self.target)
-        if steps < 8:
-            return super().plan(particle, request._replace(steps=steps, T=self.T))
-        plan = super().plan(particle, request._replace(steps=steps - 2, T=self.T))
-        return replace(plan, time_left=_with_early_steps(plan.time_left, as_arrays(particle.tau)))
+        return super().plan(particle, request._replace(T=self.T))
 
     def effort(self, particle: Particle, gauges: Any) -> tuple[Any, Any]:
         return self.drive, super().effort(particle, gauges)[1]
 
     def advise_on_range(self, particle: Particle, extent: Extent) -> None:
-        if not self.is_chosen and not is_traced(self) and self.drive < 0.6 * self.least_drive:
+        if not self.is_chosen and not is_traced(self) and self.drive < _LEAST_SHARE * self.least_drive:
             checks.warn(
                 f"A drive of {float(self.drive):.3g} is too low for this target and swimmer, so the samples will be "
                 f"biased. Leave it out, or raise it to {float(self.least_drive):.3g}."
             )
 
 
-def _pull(particle: Particle, drive: Array, s: Array) -> Array:
-    """(r + D_t)/D."""
-    thermal = particle.D_thermal / particle.D
-    return drive * (particle._gamma(drive * s) + thermal) + thermal
+def _least_drive(extent: Extent, particle: Particle, widest: Values) -> Values:
+    """The law is exact in a Gaussian. Elsewhere it leaves an error that falls as 1/κ², or 1/κ where Dτ is small.
 
-
-def _least_drive(extent: Extent, particle: Particle, widest: Array, has_edges: bool) -> Array:
-    """Two score calls cancel V exactly in a Gaussian. Elsewhere an error is left that falls as 1/κ² or so.
-
-    It sets in as Dτ nears the finest variance, then grows with the number of e-folds of the blur's width that a
-    velocity outlasts. The factors are the least that keep `benchmarks.driven` at the floor.
+    That sets in as Dτ nears the finest variance, and grows with the e-folds of the blur's width that a velocity
+    outlasts. The factors are about the least that keep a million samples at the floor in `benchmarks.driven`.
     """
-    alpha = particle.D * particle.tau
-    onset = 1 / (1 + jnp.minimum(0.2 * particle._tolerance * extent.feature / alpha, 1e6) ** 2)
-    efolds = jnp.arcsinh(lax.rsqrt(extent.feature / alpha + extent.feature / widest))
+    xp, alpha, feature = numpy_for(extent), particle.D * particle.tau, extent.feature
+    onset = 1 / (1 + xp.minimum(0.02 * particle._tolerance * feature / alpha, 1e6) ** 2)
+    efolds = xp.arcsinh((feature / alpha + feature / widest) ** -0.5)
     # Thermal noise speeds the path up by itself, and makes the cloud forget.
-    thermal, typical = particle.D_thermal / particle.D, jnp.sqrt(extent.feature) * jnp.sqrt(extent.spread())
-    mixing = jnp.sqrt(1 + thermal + 6 * thermal**2 * alpha / typical)
-    return 1 + onset * (29 + efolds if has_edges else 11.5 + 0.6 * efolds) / mixing
+    thermal, typical = particle.D_thermal / particle.D, feature**0.5 * extent.spread() ** 0.5
+    mixing = xp.sqrt(1 + thermal + 2 * thermal**2 * alpha / typical)
+    return 1 + onset * (27 + 6 * efolds + 35 * feature / (feature + alpha)) / mixing
 
 
-@set_up(4)
-def _settled(extent: Extent, particle: Particle, drive: Any, T: Any, has_edges: bool) -> dict[str, Array | Memory]:
+@on_host()
+def _settled(extent: Extent, particle: Particle, drive: Scalar, T: Scalar) -> dict[str, Scalar]:
     widest = schedule.START_BLUR * extent.spread()
-    least = _least_drive(extent, particle, widest, has_edges)
+    least = _least_drive(extent, particle, widest)
     drive = least if drive is None else drive
-    T = particle._time_to_spread(widest) / drive if T is None else T
-    memory = memory_along(
-        particle, T, extent.finest, lambda s: particle.variance(drive * s), lambda s: _pull(particle, drive, s), drive
-    )
-    return {"drive": drive, "least_drive": least, "T": T, "memory": memory}
-
-
-@set_up()
-def _with_early_steps(time_left: Array, tau: Array) -> Array:
-    """The self-propulsion's share of the force builds up in the first few τ, which one long step would miss."""
-    first = time_left[0] - time_left[1]
-    early = jnp.stack([jnp.clip(1.5 * tau, 1e-3 * first, first / 3), jnp.clip(6 * tau, 2e-3 * first, 2 * first / 3)])
-    return jnp.concatenate([time_left[:1], time_left[0] - early, time_left[1:]])
+    return {"drive": drive, "least_drive": least, "T": particle._time_to_spread(widest) / drive if T is None else T}

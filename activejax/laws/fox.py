@@ -1,12 +1,14 @@
 """The paper's Fox law: Λ = A (S + α ∇²S + (α/2) ∇|S|²), with α = Dτ."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from activejax.base import checks
 from activejax.base.pytree import pytree
-from activejax.base.shapes import Columns, Number, PerParticle
+from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target
 from activejax.laws.base import at_each_point
@@ -37,9 +39,15 @@ class Fox(GuidedLaw):
     name = "fox"
     suits_grids = False  # it repels far from the target, which grids would hide
 
-    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        score, correction = score_and_correction(self.target, x, particle.variance(s), particle.D * particle.tau)
-        return particle._amplitude(s) * (score + correction)
+    def terms(self, particle: Particle, s: Values) -> Values:
+        return particle._variance(s)
+
+    def slope(self, particle: Particle, x: Columns, terms: Any) -> Columns:
+        score, correction = score_and_correction(self.target, x, terms, particle.D * particle.tau)
+        return score + correction
+
+    def score_calls(self) -> int:
+        return 2
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
         var = particle.variance(s)
@@ -71,8 +79,11 @@ class FoxHessian(Fox):
 
     name = "fox-hessian"
 
-    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        var, alpha = particle.variance(s), particle.D * particle.tau
+    def score_calls(self) -> int:
+        return (self.dim + 1) ** 2
+
+    def slope(self, particle: Particle, x: Columns, terms: Any) -> Columns:
+        var, alpha = terms, particle.D * particle.tau
 
         def score(point: Array) -> Array:
             return self.target._score(point[:, None], var)[:, 0]
@@ -81,4 +92,4 @@ class FoxHessian(Fox):
             laplacian = jnp.trace(jax.hessian(lambda point: alpha * score(point))(point), axis1=1, axis2=2)
             return score(point) + laplacian + jax.grad(lambda point: alpha / 2 * jnp.sum(score(point) ** 2))(point)
 
-        return particle._amplitude(s) * at_each_point(at_point, x)
+        return at_each_point(at_point, x)

@@ -10,10 +10,11 @@ from activejax.base import splines
 from activejax.base.pytree import Scalar, pytree, static
 from activejax.base.shapes import Columns, Mask, Number, PerParticle
 from activejax.densities.target import Target
-from activejax.laws.base import ForceLaw, Heun, Method, State
+from activejax.laws.base import ForceLaw, Method, Slope, State
 from activejax.laws.chamber import Chamber
 from activejax.laws.schedule import Plan, Request
 from activejax.laws.starts import Start
+from activejax.laws.stepping import Step
 from activejax.particles import Particle
 from activejax.particles.base import free_spread
 from activejax.particles.noise import Noise
@@ -110,14 +111,15 @@ class Landscape(Shown, ForceLaw):
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
         return self.value(x, s) / particle.D
 
-    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Heun | None) -> State:
-        within = (
-            None
-            if heun is None
-            else Heun(lambda x, _: self.drift(particle, self.chamber.confined(x), (s0 + s1) / 2), None)
-        )
-        moved = super().step(particle, state, s0, s1, noise, within)
-        return moved._replace(x=self.chamber.confined(moved.x))
+    def probed(self, x: Columns, state: State, step: Step) -> Columns:
+        return self.chamber.confined(x)
+
+    def step(
+        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
+    ) -> tuple[State, Columns]:
+        within = step if step.corrector is None else step._replace(terms=(step.s0 + step.s1) / 2)
+        moved, slope = super().step(particle, state, within, noise)
+        return moved._replace(x=self.chamber.confined(moved.x)), slope
 
 
 @pytree
@@ -130,16 +132,18 @@ class Light(Shown):
         state = super().start(particle, plan, noise)
         return state._replace(inner=(state.inner, self.value(state.x, plan.time_left[0])))
 
-    def step(self, particle: Particle, state: State, s0: Number, s1: Number, noise: Noise, heun: Heun | None) -> State:
+    def step(
+        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
+    ) -> tuple[State, Columns]:
         """The midpoint rule, with the speed's relaxation exact."""
-        (heading, speed), h = state.inner, s0 - s1
+        (heading, speed), h = state.inner, step.s0 - step.s1
         heading, distance = particle._propel(heading, h / particle.tau, noise.stream(0))
         path, jitter = particle.tau / self.dim**0.5 * distance, particle._jitter(h, noise.stream(1), self.dim)
-        light = self.value(self.chamber.confined(state.x + (speed[None] * path + jitter) / 2), (s0 + s1) / 2)
+        light = self.value(self.chamber.confined(state.x + (speed[None] * path + jitter) / 2), (step.s0 + step.s1) / 2)
         u = jnp.minimum(h / jnp.maximum(self.lag, 1e-30), 1e6)
         mean = speed + (light - speed) * (free_spread(u) / jnp.maximum(u, 1e-30))
         x = self.chamber.confined(state.x + mean[None] * path + jitter)
-        return State(x, state.drift, (heading, light + (speed - light) * jnp.exp(-u)))
+        return State(x, state.aims, (heading, light + (speed - light) * jnp.exp(-u))), jnp.zeros_like(x)
 
     def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
         return state.x, state.inner[0] * state.inner[1][None] / self.dim**0.5

@@ -1,13 +1,14 @@
 """Methods that follow a target's score along a path of blurs."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from activejax.base import checks
+from activejax.base.compiling import on_host
 from activejax.base.pytree import Scalar, is_traced, pytree, replace
-from activejax.base.shapes import Number, Times
+from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
@@ -15,17 +16,29 @@ from activejax.laws import schedule
 from activejax.laws.advice import advise_on_plan
 from activejax.laws.base import ForceLaw, Method, State
 from activejax.laws.schedule import Plan, Request
+from activejax.laws.stepping import Step, exponential_steps, unstiff_steps
 from activejax.particles import Particle
+
+_GAUGED = 1024  # particles of each chunk on which the force is measured
+
+
+class Score(NamedTuple):
+    """The terms of a slope that is one score."""
+
+    blur: Any  # a variance, or once it is ready, what the target made of that
+    lean: Values = None  # for a law that takes it a little way off the particle
 
 
 @pytree
 class Guided(Method):
+    """The drift is a rate, which depends on time alone, times a slope. By default that is the blurred score."""
+
     target: Target
 
-    # The blur left on an edge is the greater of these shares: of the target's finest variance, and of Dτ (at most its
-    # feature variance). A law that cannot make a wall far harder than the persistence length spends no steps on one.
-    edge_blur: ClassVar[tuple[float, float]] = (1.0, 4e-4)
-    suits_grids: ClassVar[bool] = True  # whether a costly drift may be interpolated
+    # A law that cannot make a wall far harder than the persistence length spends no steps on one. It leaves a blur of
+    # this share of Dτ (at most of the feature variance) on an edge.
+    edge_blur: ClassVar[float] = 4e-4
+    suits_grids: ClassVar[bool] = True  # whether a costly slope may be interpolated
 
     @property
     def dim(self) -> int:
@@ -35,24 +48,53 @@ class Guided(Method):
     def goal(self) -> Target:
         return self.target
 
-    def blur(self, particle: Particle, s: Scalar) -> Number:
+    # These five depend on time alone, and may not use the target: one compiled plan then serves every kind.
+
+    def blur(self, particle: Particle, s: Values) -> Values:
         """The variance by which the cloud is blurred at this time left."""
-        return particle.variance(s)
+        return particle._variance(s)
 
-    def stiffness(self, particle: Particle, s: Times, finest: Scalar) -> Times:
-        """The fastest rate at which the drift pulls. Steps are even in its integral. It may not use the target."""
-        return 2 * (particle.D * particle._gamma(s) + particle.D_thermal) / (particle.variance(s) + finest)
+    def rate(self, particle: Particle, s: Values) -> Values:
+        raise NotImplementedError
 
-    def rates(self, particle: Particle, plan: Plan) -> Times | None:
-        return None if plan.is_plain else self.stiffness(particle, plan.time_left, plan.finest)
+    def width(self, particle: Particle, s: Values, finest: Scalar) -> Values:
+        """In a Gaussian of the finest variance, the slope is −x over this."""
+        return self.blur(particle, s) + finest
+
+    def diffused(self, particle: Particle, s: Values) -> Values:
+        """The variance that white noise has yet to add."""
+        return 2 * particle.D_thermal * s
+
+    def terms(self, particle: Particle, s: Values) -> Any:
+        return Score(self.blur(particle, s))
+
+    def ready(self, terms: Any) -> Any:
+        return terms._replace(blur=self.target._at_blur(terms.blur)) if isinstance(terms, Score) else terms
+
+    def slope(self, particle: Particle, x: Columns, terms: Any) -> Columns:
+        return self.target._score_at(x, terms.blur)
+
+    def score_calls(self) -> int:
+        return 1
+
+    def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        return self.rate(particle, s) * self.slope(particle, x, self.ready(self.terms(particle, s)))
+
+    def stiffness(self, particle: Particle, s: Values, finest: Scalar) -> Values:
+        """The fastest rate at which the drift pulls."""
+        return self.rate(particle, s) / self.width(particle, s, finest)
 
     def plan(self, particle: Particle, request: Request) -> Plan:
-        # Without its target, one compiled plan serves every kind of target.
         return schedule.plan(self.target, particle, replace(self, target=None), request)
+
+    def steps(self, particle: Particle, plan: Plan) -> Step:
+        return _steps(replace(self, target=None), particle, plan.time_left, plan.finest, plan.euler)
 
     def advise(self, particle: Particle, plan: Plan, request: Request) -> None:
         extent = concrete_extent(self.target)
         self.advise_on_range(particle, extent)
+        if request.steps is not None and 3 * request.steps < (needed := schedule.default_steps(self.target)):
+            checks.warn(f"{request.steps} steps are too few, so the samples will be biased. Raise steps to {needed}.")
         if not is_traced(plan):
             advise_on_plan(plan, request, particle, extent, lambda s: self.blur(particle, s))
 
@@ -74,17 +116,35 @@ class Guided(Method):
         return self.target._floats_per_particle()
 
 
+@on_host(4)
+def _steps(method: Guided, particle: Particle, time_left: Values, finest: Scalar, is_euler: bool) -> Step:
+    if is_euler:
+        steps = unstiff_steps(time_left, is_euler)
+        steps = steps._replace(white=method.diffused(particle, steps.s0) - method.diffused(particle, steps.s1))
+    else:
+        steps = exponential_steps(
+            particle, time_left, lambda s: method.stiffness(particle, s, finest), lambda s: method.diffused(particle, s)
+        )._replace(width=method.width(particle, time_left, finest))
+    return steps._replace(terms=method.terms(particle, steps.terms), rate=method.rate(particle, steps.terms))
+
+
 class GuidedLaw(Guided, ForceLaw):
     tolerance: ClassVar[float] = 0.12  # the largest Dτ, over the target's feature variance, without a warning
 
     def require_potential(self) -> None:
         self.target._require_log_density()
 
-    def stiffness(self, particle: Particle, s: Times, finest: Scalar) -> Times:
-        return particle.D * particle._amplitude(s) / (particle.variance(s) + finest)
+    def rate(self, particle: Particle, s: Values) -> Values:
+        return particle.D * particle._amplitude(s)
 
-    def gauge(self, before: State, after: State, h: Number) -> Number:
-        return jnp.mean(after.drift**2)
+    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        return self.drift(particle, x, s) / particle.D
+
+    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
+        return -self.rate(particle, s) / particle.D * self.target._log_density(x, self.blur(particle, s))
+
+    def gauge(self, before: State, after: State, slope: Columns, step: Step) -> Number:
+        return jnp.mean((step.rate * slope[:, :_GAUGED]) ** 2)
 
     def effort(self, particle: Particle, gauges: Any) -> tuple[Any, Any]:
         ratio = (gauges.mean(axis=0).max() / particle.D * particle.tau) ** 0.5

@@ -16,6 +16,7 @@ from activejax.densities.target import Target
 from activejax.laws import schedule
 from activejax.laws.base import ForceLaw, State, Steering, at_each_point
 from activejax.laws.starts import DrawnStart, GivenStart, Start
+from activejax.laws.stepping import Step
 from activejax.particles import Particle
 
 _STEPS = 512
@@ -77,14 +78,14 @@ class OwnLaw(ForceLaw):
         # The last step stops just short of zero, where a potential with a sharp edge is infinite.
         fractions[-1] = fractions[-2] * 0.01
         time_left = jnp.asarray(self.given._T, float_type()) * fractions.astype(float_type())
-        return schedule.Plan(time_left, self.given._start, strain=None)
+        return schedule.Plan(time_left, self.given._start, needs_trial=True)
 
-    def gauge(self, before: State, after: State, h: Number) -> Number:
+    def gauge(self, before: State, after: State, slope: Columns, step: Step) -> Number:
         """Stiffness × step, from how much the drift changed for the distance moved. Wild particles count little."""
-        moved, change = (jnp.sum((a - b) ** 2, axis=0) for a, b in zip(after[:2], before[:2], strict=True))
+        moved, change = (jnp.sum(gap**2, axis=0) for gap in (after.x - before.x, slope - before.aims[0]))
         is_finite = jnp.isfinite(change + moved)
         typical = jnp.exp(jnp.mean(jnp.log(moved + 1e-37), where=is_finite))
-        squares = jnp.minimum(2 * h**2 * change / (moved + typical), 4)
+        squares = jnp.minimum(2 * (step.s0 - step.s1) ** 2 * change / (moved + typical), 4)
         return jnp.where(is_finite.sum() > len(moved) // 2, jnp.sqrt(jnp.mean(squares, where=is_finite)), 2)
 
     def lost(self, particle: Particle, x: Columns) -> Mask:

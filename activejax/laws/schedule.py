@@ -3,14 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from activejax.base import checks
-from activejax.base.compiling import set_up
-from activejax.base.pytree import Scalar, as_arrays, is_traced, pytree, replace, static
+from activejax.base.compiling import on_host
+from activejax.base.pytree import Scalar, is_traced, numpy_for, pytree, replace, static
+from activejax.base.shapes import Values
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent, extent_of
 from activejax.laws.starts import GaussianStart, SlenderStart, Start
@@ -19,7 +17,11 @@ from activejax.particles import Particle
 MAX_STEPS = 10_000_000
 START_BLUR = 16  # in units of the target's spread: wide enough that the start is Gaussian
 _PAPER_T = 30.0
-SCHEDULES = ("auto", "plain", "paper")
+# Score calls for each e-fold of variance. In many dimensions an error of 1% in a variance is all that can be seen.
+_PER_EFOLD, _PER_EFOLD_IN_MANY = 6.5, 4.2
+_LEAST_CALLS = 32
+_MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
+SCHEDULES = ("auto", "plain", "paper")  # "plain" is an older name for "auto"
 
 
 class Request(NamedTuple):
@@ -29,7 +31,7 @@ class Request(NamedTuple):
     T: Scalar | None = None
     paper: bool = False
     drive: Scalar | None = None
-    is_plain: bool = False
+    is_small_tau: bool | None = None  # fixed in each branch of a run whose τ is traced
 
 
 def checked_request(steps: Any = None, T: Any = None, schedule: Any = "auto", drive: Any = None) -> Request:
@@ -37,7 +39,6 @@ def checked_request(steps: Any = None, T: Any = None, schedule: Any = "auto", dr
         steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
         T=None if T is None else 1.0 * checks.positive("T", T),
         paper=checks.choice("schedule", schedule, SCHEDULES) == "paper",
-        is_plain=schedule == "plain",
         drive=None if drive is None else 1.0 * checks.positive("drive", drive),
     )
 
@@ -47,109 +48,100 @@ class Plan:
     time_left: Any  # (steps + 1,), from T down to 0
     start: Start
     finest: Scalar = 0.0  # the least blur variance that the grid resolves
-    # About the largest stiffness × step: the integration is unstable above 1. None if it has to be measured.
-    strain: Scalar | None = 0.0
     euler: bool = static(default=False)
-    is_plain: bool = static(default=False)  # Heun's rule as in release 0.1, whose runs can then be repeated
+    needs_trial: bool = static(default=False)  # whether only a trial can tell that the steps are short enough
 
 
-def default_steps(target: Target, is_plain: bool = False) -> int:
+def default_steps(target: Target) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
     if is_traced(target):
-        raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=64.")
+        raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=32.")
     extent = concrete_extent(target)
-    efolds = math.log(float(np.max(extent.high - extent.low)) ** 2 / float(extent.finest))
-    # More steps an e-fold for a deeper range of scales, which means edges or very narrow modes.
-    plain = 16 * max(3, math.ceil(efolds * min(2.5 + 0.55 * efolds, 12) / 16))
-    return plain if is_plain else 8 * math.ceil(0.8 * plain / 8)
+    spread = float(np.max(extent.high - extent.low)) ** 2 / 16
+    finest = float(extent.finest)
+    logs = np.linspace(math.log(finest), math.log(finest + START_BLUR * spread), 64)
+    needed = np.trapezoid(_need(np.exp(logs), spread, float(extent.feature)), logs)
+    calls = max(8 * math.ceil(needed * (_PER_EFOLD if target.dim <= 3 else _PER_EFOLD_IN_MANY) / 8), _LEAST_CALLS)
+    return (min(calls, _MOST_NETWORK_CALLS) if target._is_network else calls) - 1
+
+
+def _need(width: Values, spread: Scalar, feature: Scalar) -> Values:
+    """Steps can be longer while the cloud is all but Gaussian, and once only those at an edge still feel a force."""
+    return (1 + 2 * width / spread) ** -0.5 * (1 + feature / width) ** (-1 / 6)
 
 
 def suitable_tau(target: Target, D: float) -> float:
     """A round persistence time at which the closed-form laws hold."""
-    return float(f"{0.08 * float(concrete_extent(target).feature) / D:.1g}")
+    return float(f"{0.01 * float(concrete_extent(target).feature) / D:.1g}")
 
 
 def plan(target: Target, particle: Particle, method: Any, request: Request) -> Plan:
     if not request.paper:
-        steps = request.steps or default_steps(target, request.is_plain)
-        extent = extent_of(target)
-        edge = (1.0, 0.0) if not target._has_edges else (1.0, 2e-3) if request.is_plain else method.edge_blur
-        made = _adapted_plan(extent, *as_arrays((particle, method, request.T)), steps, edge)
-        return replace(made, is_plain=request.is_plain)
+        steps, edge = request.steps or default_steps(target), method.edge_blur if target._has_edges else 0.0
+        return _adapted_plan(extent_of(target), particle, method, request.T, steps, edge)
     T = _PAPER_T if request.T is None else request.T
     if request.steps is None and is_traced((particle.tau, T)):
         raise ValueError("The paper's time step depends on τ and T, which are traced here. Pass steps.")
     steps = request.steps or max(1, round(T / min(0.01, particle.tau / 20)))
     if steps > MAX_STEPS:
         raise ValueError(f"The paper's time step needs {steps:,} steps at this τ. Use the default schedule.")
-    plan = _paper_plan(as_arrays(particle), as_arrays(T), steps, target.dim)
+    plan = _paper_plan(particle, T, steps, target.dim)
     return replace(plan, start=replace(plan.start, circles=target._circles()))
 
 
-@set_up(2, 3)
+@on_host(2, 3)
 def _paper_plan(particle: Particle, T: Scalar, steps: int, dim: int) -> Plan:
-    factor = jnp.sqrt(2 * (particle.D + particle.D_thermal) * T) * jnp.eye(dim, dtype=T.dtype)
-    time_left = T * (jnp.arange(steps, -1, -1).astype(T.dtype) / steps)
-    return Plan(time_left, GaussianStart(jnp.zeros(dim, T.dtype), factor), euler=True)
+    factor = (2 * (particle.D + particle.D_thermal) * T) ** 0.5 * np.eye(dim)
+    return Plan(T * np.linspace(1, 0, steps + 1), GaussianStart(np.zeros(dim), factor), euler=True)
 
 
-@set_up(4, 5)
-def _adapted_plan(
-    extent: Extent, particle: Particle, method: Any, T: Array | None, steps: int, edge: tuple[float, float]
-) -> Plan:
-    T = default_duration(extent, particle) if T is None else T
-    finest = jnp.maximum(edge[0] * extent.finest, edge[1] * jnp.minimum(particle.D * particle.tau, extent.feature))
+@on_host(4, 5)
+def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Scalar | None, steps: int, edge: float) -> Plan:
+    xp, T = numpy_for(extent), default_duration(extent, particle) if T is None else T
+    finest = xp.maximum(extent.finest, edge * xp.minimum(particle.D * particle.tau, extent.feature))
     times = fine_times(particle, finest, T)
-    stiffness = method.stiffness(particle, times, finest)
-    last_tau = 0.5 / (particle.tau * (1 + times / particle.tau) ** 2)
-    clock = running_integral(stiffness + last_tau, times)
-    time_left = even_in(clock, times, steps)
+    need = _need(method.width(particle, times, finest), extent.spread(), extent.feature)
+    clock = running_integral(need * method.stiffness(particle, times, finest), times)
+    inner = xp.interp(np.linspace(1, 0, steps + 1)[1:-1] * clock[-1], clock, times)
     start: Start = SlenderStart(extent.mean, extent.covariance.T, method.blur(particle, T))
     if extent.is_dense():
         start = GaussianStart(extent.mean, start_factor(extent, method.blur(particle, T)), extent.circles)
-    return Plan(time_left, start, finest, clock[-1] / steps)
+    return Plan(xp.concatenate([times[-1:], inner, times[:1]]), start, finest)
 
 
-def default_duration(extent: Extent, particle: Particle) -> Array:
+def default_duration(extent: Extent, particle: Particle) -> Values:
     # 30τ lets the particles forget that their first velocities knew nothing of the force.
     return START_BLUR * extent.spread() / (2 * (particle.D + particle.D_thermal)) + 30 * particle.tau
 
 
-def fine_times(particle: Particle, finest: Scalar, T: Array) -> Array:
+def fine_times(particle: Particle, finest: Scalar, T: Scalar) -> Values:
     """Times from 0 to T, dense on a log scale, on which a clock is tabulated."""
-    shortest = 1e-3 * jnp.minimum(jnp.minimum(particle.tau, T), finest / (particle.D + particle.D_thermal))
-    return jnp.concatenate([jnp.zeros(1, T.dtype), T * (shortest / T) ** jnp.linspace(1, 0, 1024, dtype=T.dtype)])
+    xp = numpy_for(particle, finest, T)
+    shortest = 1e-5 * xp.minimum(xp.minimum(particle.tau, T), finest / (particle.D + particle.D_thermal))
+    return T * (np.arange(1025) > 0).astype(float) * (shortest / T) ** np.linspace(1, 0, 1025)
 
 
-def running_integral(rate: Array, times: Array) -> Array:
-    pieces = (rate[1:] + rate[:-1]) / 2 * jnp.diff(times)
-    # A scan compiles several times faster than cumsum.
-    total, before = jax.lax.scan(lambda total, piece: (total + piece, total), jnp.zeros((), times.dtype), pieces)
-    return jnp.append(before, total)
+def running_integral(rate: Values, times: Values) -> Values:
+    xp = numpy_for(rate, times)
+    return xp.cumulative_sum((rate[1:] + rate[:-1]) / 2 * xp.diff(times), include_initial=True)
 
 
-def even_in(clock: Array, times: Array, steps: int) -> Array:
-    """Times left, from the last of `times` down to 0, evenly spaced on the clock."""
-    inner = jnp.interp(jnp.linspace(1, 0, steps + 1, dtype=times.dtype)[1:-1] * clock[-1], clock, times)
-    return jnp.concatenate([times[-1:], inner, times[:1]])
-
-
-@set_up(1)
-def subdivided(time_left: Array, parts: int) -> Array:
+@on_host(1)
+def subdivided(time_left: Values, parts: int) -> Values:
     """The grid with each step cut into equal parts."""
-    fractions = jnp.arange(parts, dtype=time_left.dtype) / parts
-    within = time_left[:-1, None] + jnp.diff(time_left)[:, None] * fractions[None]
-    return jnp.concatenate([within.ravel(), time_left[-1:]])
+    xp = numpy_for(time_left)
+    within = time_left[:-1, None] + xp.diff(time_left)[:, None] * (np.arange(parts) / parts)[None]
+    return xp.concatenate([within.ravel(), time_left[-1:]])
 
 
-def start_factor(extent: Extent, blur: Array) -> Array:
+def start_factor(extent: Extent, blur: Scalar) -> Values:
     """The start is the Gaussian with the mean and covariance of the target blurred by this variance."""
-    dim = len(extent.mean)
-    rest = extent.covariance + blur * jnp.eye(dim, dtype=blur.dtype)
-    if dim > 3:
-        return jnp.linalg.cholesky(rest)
-    columns = []  # the same factor without LAPACK, whose loading is much of a short run
+    xp, dim = numpy_for(extent, blur), len(extent.mean)
+    rest = extent.covariance + blur * np.eye(dim)
+    if xp is np or dim > 3:
+        return xp.linalg.cholesky(rest)
+    columns = []  # the same factor without LAPACK, two of whose batched calls can block each other
     for axis in range(dim):
-        columns.append(jnp.where(np.arange(dim) >= axis, rest[axis] * jax.lax.rsqrt(rest[axis, axis]), 0))
-        rest = rest - jnp.outer(columns[-1], columns[-1])
-    return jnp.stack(columns, axis=1)
+        columns.append(xp.where(np.arange(dim) >= axis, rest[axis] / xp.sqrt(rest[axis, axis]), 0))
+        rest = rest - xp.outer(columns[-1], columns[-1])
+    return xp.stack(columns, axis=1)

@@ -4,7 +4,7 @@ By the heat equation it is Fox's law with α(1 + γ) in place of α, plus (1 −
 """
 
 from activejax.base.pytree import is_traced, pytree
-from activejax.base.shapes import Columns, Number, PerParticle
+from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.laws.fox import Fox, correction_potential, score_and_correction
 from activejax.particles import Particle
 
@@ -13,11 +13,13 @@ from activejax.particles import Particle
 class UCN(Fox):
     name = "ucn"
 
-    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        amplitude = 1 + particle._gamma(s)
-        alpha = particle.D * particle.tau * amplitude
-        score, correction = score_and_correction(self.target, x, particle.variance(s), alpha)
-        return 2 * score + amplitude * correction
+    def terms(self, particle: Particle, s: Values) -> tuple[Values, Values]:
+        return particle._variance(s), particle._amplitude(s)
+
+    def slope(self, particle: Particle, x: Columns, terms: tuple[Number, Number]) -> Columns:
+        var, amplitude = terms
+        score, correction = score_and_correction(self.target, x, var, particle.D * particle.tau * amplitude)
+        return 2 / amplitude * score + correction
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
         amplitude, var = 1 + particle._gamma(s), particle.variance(s)

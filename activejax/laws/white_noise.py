@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from activejax.base.pytree import pytree
-from activejax.base.shapes import Columns, Number
+from activejax.base.shapes import Columns, Number, Values
 from activejax.laws.base import State
 from activejax.laws.guided import Guided
+from activejax.laws.stepping import Step
 from activejax.particles import Particle
 from activejax.particles.base import safe_sqrt
 from activejax.particles.noise import Noise
@@ -19,10 +20,10 @@ class ProbabilityFlow(Guided):
 
     name = "ode"
 
-    def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        return (particle.D * particle._gamma(s) + particle.D_thermal) * self.target._score(x, particle.variance(s))
+    def rate(self, particle: Particle, s: Values) -> Values:
+        return particle.D * particle._gamma(s) + particle.D_thermal
 
-    def kick(self, particle: Particle, inner: Any, s0: Number, s1: Number, noise: Noise) -> tuple[Any, Columns]:
+    def kick(self, particle: Particle, inner: Any, step: Step, noise: Noise) -> tuple[Any, Columns]:
         return inner, jnp.zeros_like(inner)
 
     def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
@@ -35,8 +36,11 @@ class ReverseSDE(ProbabilityFlow):
 
     name = "reverse-sde"
 
-    def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        return 2 * super().drift(particle, x, s)
+    def rate(self, particle: Particle, s: Values) -> Values:
+        return 2 * super().rate(particle, s)
 
-    def kick(self, particle: Particle, inner: Any, s0: Number, s1: Number, noise: Noise) -> tuple[Any, Columns]:
-        return inner, safe_sqrt(particle.variance(s0) - particle.variance(s1)) * noise.normal(len(inner))
+    def diffused(self, particle: Particle, s: Values) -> Values:
+        return particle._variance(s)
+
+    def kick(self, particle: Particle, inner: Any, step: Step, noise: Noise) -> tuple[Any, Columns]:
+        return inner, safe_sqrt(step.white) * noise.normal(len(inner))

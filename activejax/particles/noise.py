@@ -89,17 +89,34 @@ class Noise:
         """On the open interval (0, 1). float64 refines the float32 draws, so both follow one path."""
         return checkpoint_name(in_memory(self._uniform(rows)), KEPT_NOISE)
 
-    def _uniform(self, rows: int) -> Array:
+    def _bits(self, rows: int) -> tuple[Array, Array]:
         shape = (rows, len(self.ids))
         counters = jnp.broadcast_to(self.ids, shape), lax.broadcasted_iota(np.uint32, shape, 0)
-        high, low = threefry((self.seed[0], self.seed[1]), *counters)
-        dtype = float_type()
+        return threefry((self.seed[0], self.seed[1]), *counters)
+
+    def _uniform(self, rows: int) -> Array:
+        (high, low), dtype = self._bits(rows), float_type()
         fraction = 0.5 if dtype == np.float32 else ((low >> 4).astype(dtype) + 0.5) * 2.0**-28
         return ((high >> 9).astype(np.int32).astype(dtype) + fraction) * 2.0**-23
 
     @jax.jit(static_argnums=1)  # traced once, however many draws a step makes
     def normal(self, rows: int) -> Array:
         return checkpoint_name(in_memory(2**0.5 * inverse_erf(2 * self._uniform(rows) - 1)), KEPT_NOISE)
+
+    def normal_pair(self, rows: int) -> tuple[Array, Array]:
+        """Two independent draws for the price of one, by Box and Muller's method.
+
+        One word gives 22 bits to the radius, which thus ends at 5.65, and 10 to the angle.
+        """
+        bits, dtype = in_memory(self._bits(rows)[0]), float_type()
+        share = ((bits >> 10).astype(np.int32).astype(dtype) + 0.5) * 2.0**-22
+        radius = lax.sqrt(-lax.log(share))  # over √2, which the turn by 45° restores
+        angle = ((bits & 255).astype(np.int32).astype(dtype) - 127.5) * (np.pi / 512)
+        square = angle * angle  # series, since XLA's own sine is not vectorised
+        cos = 1 - square * (1 / 2 - square * (1 / 24 - square * (1 / 720 - square / 40320)))
+        sin = angle * (1 - square * (1 / 6 - square * (1 / 120 - square / 5040)))
+        first, second = (jnp.where((bits & sign) == 0, radius, -radius) for sign in (256, 512))
+        return checkpoint_name((first * (cos + sin), second * (cos - sin)), KEPT_NOISE)
 
     def direction(self, dim: int) -> Columns:
         """Unit vectors, uniform on the sphere."""

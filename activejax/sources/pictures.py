@@ -1,5 +1,6 @@
 """`from_image`: a 2-D density from a picture."""
 
+import itertools
 import os
 from typing import Any
 
@@ -52,7 +53,17 @@ def from_image(
     masses = masses[first[0] : last[0], first[1] : last[1]]
     grid = Grid(grid.origin + first * grid.spacing, grid.spacing, masses.shape, wraps)
     weights = bands.sharpen(grid.pad(masses / masses.sum(), bands.MARGIN), grid, extra_var=0)
-    return bands.table_of_weights(weights, grid.padded(bands.MARGIN), has_edges=True, degree=3)
+    return bands.table_of_weights(_drawn_in(weights), grid.padded(bands.MARGIN), has_edges=True, degree=3)
+
+
+def _drawn_in(weights: np.ndarray) -> np.ndarray:
+    """A cell beside bare ground would spill a fifth of its mass there, so its weight moves one cell inwards."""
+    is_inked = weights > 0
+    for axis, side in itertools.product((0, 1), (1, -1)):
+        is_edge = ~np.roll(is_inked, side, axis) & np.roll(is_inked, -side, axis)
+        moved = weights * is_edge
+        weights = weights - moved + np.roll(moved, side, axis)
+    return weights
 
 
 def _grey_and_opacity(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

@@ -97,11 +97,11 @@ def test_legacy_keys_under_another_generator():
 
 
 def test_grids_stand_in_for_a_table_whatever_the_count():
-    table, particle = aj.load(STORED / "table.aj"), aj.AOUP(0.005)
+    table, particle = aj.load(STORED / "table.aj"), aj.AOUP(0.001)
     job = sampling.prepare(KEY, table, particle, "shifted")
     x = np.linspace(-1.3, 1.3, 50, dtype=np.float32)[None]
     for index in (0, 20, len(job.plan.time_left) - 1):
-        exact = aj.force(table, particle)(x.T, job.plan.time_left[index]).T
-        assert np.abs(job.grids.drift(np.int32(index), x) - exact).max() < 0.01 * np.abs(exact).max()
-    traced = jax.jit(lambda tau: aj.sample(KEY, table, aj.AOUP(tau), 64, method="shifted").positions)(0.005)
+        exact = table.score(x.T, job.steps.terms.blur[index]).T
+        assert np.abs(job.grids.slope(np.int32(index), None, x) - exact).max() < 0.01 * np.abs(exact).max()
+    traced = jax.jit(lambda tau: aj.sample(KEY, table, aj.AOUP(tau), 64, method="shifted").positions)(0.001)
     np.testing.assert_allclose(aj.sample(KEY, table, particle, 3).positions, traced[:3], atol=1e-3)

@@ -1,6 +1,9 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import activejax as aj
 from activejax.base.pytree import replace
@@ -33,7 +36,7 @@ def test_diamond():
     cells = oracles.diamond_cells()
     for tau in (0.01, 0.1):
         result = aj.sample(KEY, DIAMOND, aj.AOUP(tau), N)
-        assert cells.ratio(result) < 1.3 and not result.lost.any() and result.steps <= 100
+        assert cells.ratio(result) < 1.3 and not result.lost.any() and result.score_calls <= 32
     with pytest.warns(aj.ActivejaxWarning, match="too large.*Lower τ.*driven"):
         assert cells.tv(aj.sample(KEY, DIAMOND, aj.AOUP(0.5), N, method="shifted")) < 0.06
     assert cells.ratio(aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N, method="uncorrected")) > 1.3
@@ -42,7 +45,7 @@ def test_diamond():
 def test_letter():
     for tau in (0.01, 0.1):
         result = aj.sample(KEY, aj.targets.letter_t(), aj.AOUP(tau), N)
-        assert oracles.letter_cells().ratio(result) < 1.3 and not result.lost.any() and result.steps <= 250
+        assert oracles.letter_cells().ratio(result) < 1.3 and not result.lost.any() and result.score_calls <= 96
 
 
 def test_fox_loses_particles_on_the_letter_and_says_so():
@@ -54,9 +57,8 @@ def test_fox_loses_particles_on_the_letter_and_says_so():
 
 
 def test_far_too_few_steps():
-    with pytest.warns(aj.ActivejaxWarning) as caught:
-        result = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2000, steps=2)
-    assert result.lost.any() and len(caught) == 2 and all("Raise steps" in str(w.message) for w in caught)
+    with pytest.warns(aj.ActivejaxWarning, match="too few.*Raise steps to 31"):
+        assert oracles.diamond_cells().ratio(aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2048, steps=2)) > 2
 
 
 @pytest.mark.parametrize("method", ["reverse-sde", "velocity", "ode"])
@@ -98,20 +100,68 @@ class Impulses:
     def normal(self, rows):
         return 1.0 * (self.ids[None].astype(int) == (3 * self.step + 2 * self.number + np.arange(rows))[:, None])
 
+    def normal_pair(self, rows):
+        return jax.numpy.split(self.at_step(self.step + 1).normal(2 * rows), 2)
 
-@pytest.mark.parametrize(("schedule", "order"), [("auto", 2), ("paper", 1)])
-def test_order_in_the_step(schedule, order, x64, monkeypatch):
+
+def fitted_order(schedule, counts, spoil=lambda steps: steps, thermal=0.0):
     """A Gaussian's final position is linear in the draws, so impulses give its variance without noise."""
-    monkeypatch.setattr("activejax.engine.scan.Noise", lambda seed, ids: Impulses(ids))
-    wanted = oracles.final_variance(lambda s: oracles.gaussian_stiffness("fox", s, 0.5), 0.5, T=2.0)
-    counts, errors = [30, 60, 120], []
+    particle, errors = aj.AOUP(0.5, 1.0, thermal), []
+    wanted = oracles.final_variance(
+        lambda s: oracles.gaussian_stiffness("fox", s, 0.5, 1.0, thermal), 0.5, 1.0, thermal, T=2.0
+    )
     for steps in counts:
-        job = quietly(sampling.prepare, KEY, unit_gaussian(), aj.AOUP(0.5), "fox", steps, 2.0, schedule)
-        start = np.sqrt([[1 + oracles.blur_variance(2.0, 0.5)]])
-        job = replace(job, plan=replace(job.plan, start=replace(job.plan.start, factor=start)))
-        positions = jax.jit(lambda job: chunks.integrate(job, jax.numpy.arange(400)).positions)(job)
-        errors.append(abs(np.sum(np.square(positions)) - wanted))
-    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.2)
+        job = quietly(sampling.prepare, KEY, unit_gaussian(), particle, "fox", steps, 2.0, schedule)
+        start = np.sqrt([[1 + oracles.blur_variance(2.0, 0.5, 1.0, thermal)]])
+        job = replace(job, plan=replace(job.plan, start=replace(job.plan.start, factor=start)), steps=spoil(job.steps))
+        errors.append(abs(np.sum(np.square(IMPULSE_RESPONSES(job))) - wanted))
+    return -np.polyfit(np.log(counts), np.log(errors), 1)[0]
+
+
+IMPULSE_RESPONSES = jax.jit(lambda job: chunks.integrate(job, jax.numpy.arange(400)).positions)
+
+
+def test_order_in_the_step(x64, monkeypatch):
+    monkeypatch.setattr("activejax.engine.scan.Noise", lambda seed, ids: Impulses(ids))
+    counts = [12, 24, 48]
+    assert fitted_order("auto", counts) == pytest.approx(3, abs=0.3)
+    assert fitted_order("auto", counts, lambda steps: steps._replace(corrector=steps.decay / 2)) < 2.3
+    assert fitted_order("auto", counts, thermal=0.3) > 1.8  # paths are then rough
+    assert fitted_order("paper", [30, 60, 120]) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("kind", [aj.AOUP, aj.RunAndTumble, aj.ActiveBrownian])
+def test_few_long_steps_keep_every_swimmer_s_moments(kind):
+    """In a round Gaussian the aim is constant, so all that can err is the noise under the kernel."""
+    for tau, thermal in ((0.05, 0.0), (1.0, 0.0), (1.0, 0.5)):
+        stiffness = functools.partial(oracles.gaussian_stiffness, "uncorrected", tau=tau, thermal=thermal)
+        result = quietly(aj.sample, KEY, unit_gaussian(2), kind(tau, 1.0, thermal), N, method="uncorrected", steps=5)
+        wanted = oracles.final_variance(stiffness, tau, 1.0, thermal)
+        assert np.var(result.positions) == pytest.approx(wanted, rel=4 / N**0.5)
+
+
+def test_the_tails_of_the_samples():
+    n = 2**21
+    for particle in (aj.AOUP(0.001), aj.AOUP(5.0)):
+        x = np.abs(aj.sample(KEY, unit_gaussian(), particle, n).positions)
+        for edge in (3, 4, 4.5):
+            wanted = 2 * n * stats.norm.sf(edge)
+            assert abs(np.sum(x > edge) - wanted) < 3.5 * wanted**0.5
+
+
+def test_score_calls_are_what_a_run_makes():
+    calls = []
+
+    def score(x, var):
+        jax.debug.callback(lambda var: calls.append(var), var)
+        return -x / (1 + var)
+
+    target = aj.from_score(score, 4)
+    for tau, method in ((1.0, "auto"), (0.001, "auto"), (0.1, "shifted")):
+        calls.clear()
+        result = aj.sample(KEY, target, aj.AOUP(tau), 64, method=method)
+        jax.effects_barrier()
+        assert result.score_calls == len(calls) and (result.score_calls <= 48 or method == "shifted")
 
 
 @pytest.mark.parametrize(("length", "time"), [(1, 1e-9), (1e-6, 1), (1e-6, 1e-9), (1e5, 1e4)])

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +50,7 @@ def test_the_default_holds_at_any_tau():
     for particle in (aj.AOUP(1.0), aj.AOUP(100.0), aj.AOUP(10.0, 1.0, 0.5)):
         result = aj.sample(KEY, DIAMOND, particle, N)
         assert result.method == "driven" and cells.ratio(result) < 1.2 and not result.lost.any()
-        assert result.force_over_thrust < 10 or particle.D_thermal
+        assert result.force_over_thrust < result.drive or particle.D_thermal
     with pytest.warns(aj.ActivejaxWarning, match="drive of 1 is too low"):
         assert cells.ratio(aj.sample(KEY, DIAMOND, aj.AOUP(100.0), N, drive=1)) > 2
     with jax.no_tracing():
@@ -60,13 +62,21 @@ def test_what_auto_chooses():
     def chosen(particle, method="auto", **options):
         return quietly(sampling.prepare, KEY, DIAMOND, particle, method, **options).method.name
 
-    assert [chosen(aj.AOUP(tau)) for tau in (0.1, 0.2)] == ["shifted", "driven"]
-    assert chosen(aj.ActiveBrownian(0.1)) == chosen(aj.AOUP(0.01), drive=3) == "driven"
+    assert [chosen(aj.AOUP(tau)) for tau in (0.01, 0.1)] == ["shifted", "driven"]
+    assert chosen(aj.ActiveBrownian(0.01)) == chosen(aj.AOUP(0.01), drive=3) == "driven"
     assert chosen(aj.AOUP(5.0), "shifted") == chosen(aj.AOUP(5.0), schedule="paper") == "shifted"
     late = sampling.prepare(KEY, DIAMOND, aj.AOUP(0.2), "auto", snapshots=[0, 200])  # as 0.1 allowed
     assert late.plan.time_left[0] > 200
     with pytest.raises(ValueError, match="Only the driven law"):
         chosen(aj.AOUP(1.0), "fox", drive=2)
+
+
+def test_a_default_law_that_sample_would_not_choose_is_told(tmp_path):
+    for call in (aj.force, aj.potential, functools.partial(aj.export, tmp_path / "a.h5", pixel_size=1.0)):
+        with pytest.warns(aj.ActivejaxWarning, match="sample would choose the driven"):
+            call(unit_gaussian(), aj.AOUP(0.1))
+        call(unit_gaussian(), aj.AOUP(0.1), "shifted")
+        call(unit_gaussian(), aj.AOUP(0.01))
 
 
 def test_it_is_a_potential_whose_force_is_reported():

@@ -32,7 +32,10 @@ def test_draws_are_normal_and_independent():
         noise.stream(0).stream(1),
         noise.stream(1).stream(0),
     ]
-    draws = np.concatenate([source.normal(2) for source in sources])
+    draws = np.concatenate(
+        [source.normal(2) for source in sources[::2]]
+        + [np.concatenate(source.normal_pair(1)) for source in sources[1::2]]
+    )
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
     assert np.abs(np.corrcoef(np.concatenate([draws, np.roll(draws, 2048, axis=1)])) - np.eye(24)).max() < 4.5 / N**0.5
 

@@ -13,7 +13,7 @@ from activejax.control.calibration.frame import Frame
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws import schedule
-from activejax.laws.base import Steering
+from activejax.laws.base import ForceLaw, Steering
 from activejax.laws.guided import GuidedLaw
 from activejax.laws.starts import GaussianStart
 from activejax.particles import Particle, check_particle
@@ -102,8 +102,8 @@ class Calibrated(GuidedLaw):
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
         return self._frame(s).potential(self.target._softened(self.finest), x)
 
-    def rates(self, particle: Particle, plan: schedule.Plan) -> None:
-        """A fitted force has its own."""
+    # A fitted force has no known stiffness.
+    steps, slope, drift = ForceLaw.steps, ForceLaw.slope, ForceLaw.drift
 
     def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
         if request.paper or request.T is not None:

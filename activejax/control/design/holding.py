@@ -18,10 +18,11 @@ from activejax.base.threads import on_all_cores
 from activejax.control.design import fields
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.pattern import Pattern
-from activejax.laws.base import Heun, State
+from activejax.laws.base import State
 from activejax.laws.frames import Shown
 from activejax.laws.schedule import Plan
 from activejax.laws.starts import GivenStart
+from activejax.laws.stepping import heun
 from activejax.particles import Particle
 from activejax.particles.noise import KEPT_NOISE, Noise
 
@@ -49,9 +50,7 @@ def still(apparatus: Apparatus, pattern: Pattern, frame: Array) -> Shown:
 
 
 def advanced(method: Shown, particle: Particle, state: State, h: Array, noise: Noise) -> State:
-    return method.step(
-        particle, state, h, jnp.zeros_like(h), noise, Heun(functools.partial(method.drift, particle), None)
-    )
+    return method.step(particle, state, heun(h, jnp.zeros_like(h)), noise)[0]
 
 
 def rounds_for(apparatus: Apparatus) -> int:
