@@ -38,7 +38,8 @@ def serve() -> None:
 def main(commit: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "activejax"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         command = [sys.executable, "-m", "benchmarks.against_release", "--serve"]
         options = {"env": {**os.environ, "PYTHONPATH": str(ROOT)}, "text": True, "bufsize": 1}
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

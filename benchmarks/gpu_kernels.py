@@ -1,7 +1,8 @@
 """What the sampler's loop would launch and move on an A100: python -m benchmarks.gpu_kernels
 
 It compiles for that GPU without one, through a private part of JAX, and runs nothing. Beside jax 0.10.1, install:
-    pip install --no-deps jax-cuda12-pjrt==0.10.1 jax-cuda12-plugin==0.10.1 nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+    pip install --no-deps jax-cuda12-pjrt==0.10.1 jax-cuda12-plugin==0.10.1
+    pip install --no-deps nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
 """
 
 import math
@@ -47,7 +48,8 @@ def compiled_for_a100(job: Job) -> str:
     topology = jax._src.xla_bridge._topology_factories["cuda"]("a100", target_config=config, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(topology._make_compile_only_devices()[0])
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place), job)
-    return jax.jit(lambda job: integrate(job, jax.numpy.arange(N, dtype=np.uint32))).lower(shapes).compile().as_text()
+    run = jax.jit(lambda job: integrate(job, jax.numpy.arange(N, dtype=np.uint32)).positions)
+    return run.lower(shapes).compile().as_text()
 
 
 def bytes_a_particle(types: str) -> float:
@@ -76,6 +78,5 @@ if __name__ == "__main__":
     cases = [("diamond", diamond, 0.01), ("diamond", diamond, 5), ("ring", table, 0.001), ("ring", table, 1)]
     for name, target, tau in [*cases, ("letter", aj.targets.letter_t(), 1), ("picture", picture()[0], 1)]:
         job = sampling.prepare(jax.random.key(0), target, aj.AOUP(tau), "auto")
-        (moved, kernels), turns = busiest_loop(text := compiled_for_a100(job)), len(job.plan.time_left)
+        (moved, kernels), turns = busiest_loop(compiled_for_a100(job)), len(job.plan.time_left)
         print(f"{name}, τ = {tau}: {kernels} kernels and {moved:.0f} B a step, {moved * turns / 1000:.1f} kB a sample")
-        open(f"/tmp/gpu_{name}.hlo", "w").write(text)

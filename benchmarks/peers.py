@@ -60,40 +60,6 @@ def diffrax_on_paper_grid(key: Array, n: int) -> Array:
     return solve(diffrax.MultiTerm(drift, noise), start(start_key, n), T, dt0=DT)
 
 
-class ExactKicks(diffrax.AbstractTerm):
-    """The particle's exact free step as a diffrax term: Euler on the velocity is unstable when a step exceeds τ."""
-
-    key: jax.Array
-    n: int
-
-    def vf(self, t: Array, y: State, args: Any) -> State:
-        return y
-
-    def contr(self, t0: Array, t1: Array, **_: Any) -> tuple[Array, Array]:
-        key = jax.random.fold_in(self.key, jax.lax.bitcast_convert_type(t0, jnp.uint32))
-        return (t1 - t0) / TAU, jax.random.normal(key, (2, self.n, 2))
-
-    def prod(self, vf: Any, control: Any) -> State:
-        v, (u, (first, second)) = vf[1], control
-        after = jnp.exp(-u) * v + jnp.sqrt(-jnp.expm1(-2 * u) / TAU) * first
-        rest = jnp.sqrt(jnp.maximum(2 * TAU * (u - 2 * jnp.tanh(u / 2)), 0))
-        return TAU * jnp.tanh(u / 2) * (v + after) + rest * second, after - v
-
-
-def diffrax_on_grid(force: Callable[..., Array], plan: Any) -> Callable[[Array, int], Array]:
-    times = np.asarray(plan.time_left[0] - plan.time_left)
-
-    def run(key: Array, n: int) -> Array:
-        start_key, path_key = jax.random.split(key)
-        x, v = start(start_key, n)
-        x = plan.start.mean + x / (2 * T) ** 0.5 @ plan.start.factor.T
-        drift = diffrax.ODETerm(lambda t, y, _: (force(y[0], times[-1] - t), jnp.zeros_like(y[1])))
-        terms = diffrax.MultiTerm(drift, ExactKicks(path_key, n))
-        return solve(terms, (x, v), times[-1], dt0=None, stepsize_controller=diffrax.StepTo(times))
-
-    return run
-
-
 def plain_scan(key: Array, n: int) -> Array:
     def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, None]:
         (x, v), (key, s) = state, inputs
@@ -121,13 +87,6 @@ def numpy_loop(n: int, steps: int = STEPS) -> np.ndarray:
         x = x + DT * ((1 + gamma) * (score + TAU * correction) + v)
         v = v - DT / TAU * v + (2 * DT) ** 0.5 / TAU * generator.standard_normal((2, n), np.float32)
     return x.T
-
-
-def noise_alone(key: Array, n: int, steps: int) -> Array:
-    def step(total: Array, key: Array) -> tuple[Array, None]:
-        return total + jax.random.normal(key, total.shape), None
-
-    return jax.lax.scan(step, jnp.zeros((4, n)), jax.random.split(key, steps))[0]
 
 
 def mala(log_density: Callable[[Array], Array], key: Array, n: int, steps: int) -> Array:

@@ -1,4 +1,4 @@
-"""activejax and its peers in one run: python -m benchmarks.speed [goals|own_targets|peers|short_grid|scaling|start_up]
+"""activejax and its peers in one run: python -m benchmarks.speed [goals|own_targets|peers|scaling|start_up]
 
 Needs the `benchmark` extra. Runs on JAX's default device, so on a GPU if there is one. Times are warm. Contenders
 take turns, so that drift in the machine's speed hits all alike, and each gets the median of its turns. Memory is
@@ -57,7 +57,7 @@ def megabytes(compiled: Any) -> float:
 
 
 def ours(
-    name: str, n: int, target: aj.Target = DIAMOND, method: str = "shifted", tau: float = others.TAU, **options: Any
+    name: str, n: int, target: aj.Target = DIAMOND, method: str = "auto", tau: float = others.TAU, **options: Any
 ) -> Contender:
     def run() -> jax.Array:
         return aj.sample(KEY, target, aj.AOUP(tau), n, method=method, **options).positions
@@ -113,11 +113,8 @@ def peers() -> None:
         peer("plain lax.scan, Hessian force", others.plain_scan, n),
         in_numpy(2048),
     ]
-    rates = race("The diamond at τ = 0.1, in the paper's 6,000 steps unless said.", contenders)
+    race("The diamond at τ = 0.1, in the paper's 6,000 steps unless said.", contenders)
     accuracy()
-    draw = jax.jit(others.noise_alone, static_argnums=(1, 2))
-    noise = min(best_time(lambda n=n: draw(KEY, n, 40), 4) / n for n in (8192, 4 * N))
-    print(f"One default step costs {1 / rates[1] / noise:.2f} times the drawing of its noise ({noise / 40e-9:.0f} ns).")
 
 
 def accuracy() -> None:
@@ -145,11 +142,13 @@ def goals() -> None:
     code += "aj.sample(jax.random.key(0), target, aj.AOUP(0.005), 10_000)"
     cold = min(process_seconds("-c", code) for _ in range(2))
     print(f"\nA new process to 10,000 samples of a ring, over a bare jit: {cold / bare:.1f} ({cold:.1f} s)")
-    million = aj.sample(KEY, DIAMOND, aj.AOUP(0.01), 10**6)
-    print(f"TV over the floor at a million samples, τ = 0.01, {million.steps} steps: {CELLS.ratio(million):.2f}")
+    for name, target, tau in (("the diamond", DIAMOND, 0.1), ("a ring", aj.from_log_density(ring, 2), 0.005)):
+        job = sampling.prepare(KEY, target, aj.AOUP(tau), "auto")
+        step = functools.partial(chunks.compile_chunk(job, 2**13, None).call, chunks._bare(job), np.uint32(0))
+        print(f"One particle-step on {name}: {best_time(step, 30) / 2**13 / len(job.plan.time_left) * 1e9:.0f} ns")
 
     def spread(tau: float, n: int = 16_384) -> jax.Array:
-        return aj.sample(KEY, DIAMOND, aj.AOUP(tau), n, method="shifted").positions.var()
+        return aj.sample(KEY, DIAMOND, aj.AOUP(tau), n, method="driven").positions.var()
 
     forward, backward = (best_time(lambda fn=fn: fn(0.1), 4) for fn in (jax.jit(spread), jax.jit(jax.grad(spread))))
     print(f"jax.grad through sample, over the forward run: {backward / forward:.1f}")
@@ -168,7 +167,7 @@ def own_targets() -> None:
     contenders = [
         ours("the diamond", 4 * N),
         ours("a ring, as a log-density", 4 * N, table, tau=0.005)._replace(cells=ring_cells()),
-        ours("a picture", 8192, face, tau=1e-4)._replace(cells=face_cells),
+        ours("a picture", 4 * N, face, tau=1e-4)._replace(cells=face_cells),
         ours("the diamond, learned", N, aj.train(KEY, DIAMOND.draw(KEY, 100_000), steps=2000)),
     ]
     # The fewest MALA steps that are as accurate as ours.
@@ -183,7 +182,7 @@ def own_targets() -> None:
         )
     )
     rates = race("What users bring.", contenders)
-    print(f"The diamond over the user's density: {rates[0] / rates[1]:.2f}")
+    print(f"The ring over MALA: {rates[1] / rates[-1]:.2f}")
 
 
 def device_name() -> str:
@@ -196,19 +195,6 @@ def device_name() -> str:
     ):
         return found[1]
     return device.device_kind
-
-
-def short_grid() -> None:
-    learned = aj.train(KEY, DIAMOND.draw(KEY, 100_000), steps=2000)
-    for name, target, sizes in (("the diamond", DIAMOND, (N, 8192)), ("a learned score", learned, (8192, 2048))):
-        plan = sampling.prepare(KEY, target, PARTICLE, "shifted").plan
-        solve = others.diffrax_on_grid(aj.force(target, PARTICLE), plan)
-        contenders = [
-            *(peer("diffrax, one force call a step", solve, n) for n in sizes),
-            ours("activejax", sizes[0], target),
-        ]
-        rates = race(f"Our grid and our force function, for {name}", contenders)
-        print(f"Over diffrax at its better batch size: {rates[-1] / max(rates[:-1]):.2f}")
 
 
 def scaling() -> None:
@@ -242,7 +228,7 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     print(f"Python {platform.python_version()}, jax {jax.__version__}, {device_name()}")
-    parts = {part.__name__: part for part in (goals, own_targets, scaling, peers, short_grid, start_up)}
+    parts = {part.__name__: part for part in (goals, own_targets, scaling, peers, start_up)}
     for name in sys.argv[1:] or parts:
         jax.clear_caches()  # or one part would compile for the next
         parts[name]()

@@ -1,4 +1,4 @@
-"""Options for XLA on a CPU. It does not promise to keep any, so each is tried first."""
+"""How work is compiled, or spared that. XLA does not promise to keep its options, so each is tried first."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from activejax.base.pytree import as_arrays, inside_transformation, is_traced
+from activejax.base.pytree import as_arrays, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -15,7 +15,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 # them. Each core has a chunk of its own, so splitting a kernel over threads only makes them wait.
 CHUNK = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
 BRISK = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third sooner, and runs somewhat slower
-ROUGH = (*BRISK, ("xla_backend_optimization_level", 0))
 
 
 def working_device() -> Any:
@@ -34,23 +33,6 @@ def _is_known(option: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def set_up(*static: int) -> Callable[[F], F]:
-    """`jit` for a small piece of work that runs about once, and so should above all compile quickly."""
-
-    def decorate(fn: F) -> F:
-        nested = jax.jit(fn, static_argnums=static)
-        alone = functools.cache(lambda _: jax.jit(fn, static_argnums=static, compiler_options=accepted(ROUGH)))
-
-        @functools.wraps(fn)
-        def call(*arguments: Any) -> Any:
-            is_nested = is_traced(arguments) or inside_transformation()  # where options are refused
-            return (nested if is_nested else alone(working_device().platform))(*arguments)
-
-        return cast(F, call)
-
-    return decorate
 
 
 def on_host(*static: int) -> Callable[[F], F]:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from activejax.base.checks import parameter_array
-from activejax.base.linalg import HIGHEST
-from activejax.base.pytree import Scalar, as_arrays, assign, is_traced, pytree, replace, static
+from activejax.base.linalg import product
+from activejax.base.pytree import Scalar, as_arrays, assign, is_traced, numpy_for, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows
 from activejax.densities.extent import Extent
 from activejax.densities.normal_tail import hazard, log_cdf
@@ -70,17 +70,17 @@ class Boxes(Target):
         return _sum_boxes(_shares(sum(jnp.unstack(log_masses, axis=1)))[:, None] * slopes)
 
     def _volumes(self) -> Array:
-        return jnp.prod(self.highs - self.lows, axis=1)
+        return (self.highs - self.lows).prod(axis=1)
 
     def _extent(self) -> Extent:
         shares = (self._volumes() / self._volumes().sum())[:, None]
         centres, sides = (self.lows + self.highs) / 2, self.highs - self.lows
-        mean = jnp.sum(shares * centres, axis=0)
+        mean = (shares * centres).sum(axis=0)
         offsets = centres - mean[None]
-        within = jnp.diag(jnp.sum(shares * sides**2, axis=0) / 12)
-        covariance = within + jnp.matmul((shares * offsets).T, offsets, precision=HIGHEST)
+        within = numpy_for(self).diag((shares * sides**2).sum(axis=0) / 12)
+        covariance = within + product((shares * offsets).T, offsets)
         # Averaged by volume, so that slivers left by cutting overlaps do not count as features.
-        thickness = 1 / jnp.sum(shares[:, 0] / sides.min(axis=1))
+        thickness = 1 / (shares[:, 0] / sides.min(axis=1)).sum()
         low, high = self.lows.min(axis=0), self.highs.max(axis=0)
         return Extent(mean, covariance, low, high, (_EDGE_WIDTH * thickness) ** 2, thickness**2 / 12)
 

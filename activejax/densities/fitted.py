@@ -30,6 +30,9 @@ class Fitted(Target):
     def _extent(self) -> Extent:
         return self._fit._extent()
 
+    def _stored_extent(self) -> Extent | None:
+        return self._fit._stored_extent()
+
     def _draw(self, key: Array, n: int) -> Rows | None:
         draws = self._fit._draw(key, n)
         return None if draws is None else as_arrays(self)._to_user(draws.T).T

@@ -45,6 +45,7 @@ class Learned(Target):
 
     _needs_table = _is_costly = _is_network = True
     _levels_are_exact = False
+    _small_tau = 0.125  # a network errs more than the law does there, and the natural path's noise washes that out
 
     def given(self, condition: Any, guidance: float = 1.0) -> Target:
         """The target for one label or vector, of a model that was trained with conditions.

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from activejax.base.checks import parameter_array
 from activejax.base.fusion import in_memory
-from activejax.base.linalg import HIGHEST, invert
-from activejax.base.pytree import as_arrays, assign, is_traced, pytree, static
+from activejax.base.linalg import HIGHEST, invert, product
+from activejax.base.pytree import as_arrays, assign, is_traced, numpy_for, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target
@@ -112,35 +112,33 @@ class GaussianMixture(Target):
     def _written_out(self, x: Columns, logits: Array, precisions: Array) -> Columns:
         """For a few components, sums that fuse with their neighbours beat a matrix product."""
         top = in_memory(functools.reduce(jnp.maximum, jnp.unstack(lax.stop_gradient(logits))))
-        shares = jnp.exp(logits - top[None])
         total, pull = 0, 0
-        for k in range(len(logits)):
+        for k, share in enumerate(jnp.exp(logits - top[None])[:, None]):
             towards = sum(precisions[k, :, j, None] * (self.means[k, j] - x[j])[None] for j in range(self.dim))
-            total, pull = total + shares[k][None], pull + shares[k][None] * towards
+            total, pull = total + share, pull + share * towards
         return pull / total
 
     def _extent(self) -> Extent:
-        shares = self.weights / self.weights.sum()
-        mean = jnp.sum(shares[:, None] * self.means, axis=0)
+        xp, shares = numpy_for(self), self.weights / self.weights.sum()
+        mean = xp.sum(shares[:, None] * self.means, axis=0)
         offsets = self.means - mean[None]
-        between = jnp.matmul(shares[None] * offsets.T, offsets, precision=HIGHEST)
-        covariance = between + jnp.sum(shares[:, None, None] * self.covariances, axis=0)
-        reach = 5 * jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2))
+        covariance = product(shares[None] * offsets.T, offsets) + xp.sum(shares[:, None, None] * self.covariances, 0)
+        reach = 5 * xp.sqrt(xp.diagonal(self.covariances, axis1=1, axis2=2))
         # Powers of the precisions stand in for their top eigenvalues, whose gradients jump when they tie.
-        precisions = invert(self.covariances)[0]
-        traces = jnp.trace(precisions, axis1=1, axis2=2)
+        precisions = np.linalg.inv(self.covariances) if xp is np else invert(self.covariances)[0]
+        traces = xp.trace(precisions, axis1=1, axis2=2)
         power = unit = precisions / traces[:, None, None]
         for _ in range(2):
-            power = jnp.matmul(power, power, precision=HIGHEST)
-        eighth = jnp.sum(power**2, axis=(1, 2))
-        ninth = jnp.sum(power * jnp.matmul(power, unit, precision=HIGHEST), axis=(1, 2))
+            power = product(power, power)
+        eighth = xp.sum(power**2, axis=(1, 2))
+        ninth = xp.sum(power * product(power, unit), axis=(1, 2))
         return Extent(
             mean,
             covariance,
             low=(self.means - reach).min(axis=0),
             high=(self.means + reach).max(axis=0),
-            finest=jnp.sum(eighth * (traces / traces.max()) ** 8) ** -0.125 / traces.max(),
-            feature=jnp.where(shares > 0, eighth / (ninth * traces), jnp.inf).min(),
+            finest=xp.sum(eighth * (traces / traces.max()) ** 8) ** -0.125 / traces.max(),
+            feature=xp.where(shares > 0, eighth / (ninth * traces), np.inf).min(),
         )
 
     def _draw(self, key: Array, n: int) -> Rows:

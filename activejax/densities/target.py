@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.compiling import set_up
+from activejax.base.compiling import on_host
 from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, outside_transformation
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
 from activejax.densities.coordinates import Map, Scale, inward, pulled_back
@@ -133,20 +133,19 @@ class Target(Saveable):
 
 def extent_of(target: Target) -> Extent:
     """In NumPy, unless the target is traced."""
-    return _computed_extent(as_arrays(target)) if is_traced(target) else concrete_extent(target)
+    return _computed_extent(target) if is_traced(target) else concrete_extent(target)
 
 
-@set_up()
+@on_host()
 def _computed_extent(target: Target) -> Extent:
     return target._extent()
 
 
 def concrete_extent(target: Target) -> Extent:
     """The extent as NumPy values, also inside a user's jit."""
-    if target._stored_extent() is not None:  # which spares a compilation, and a copy of a large table
-        return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), target._stored_extent())
     with outside_transformation():
-        return jax.device_get(_computed_extent(as_arrays(target)))
+        extent = target._stored_extent() or _computed_extent(target)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), extent)
 
 
 def check_target(target: Any) -> Target:

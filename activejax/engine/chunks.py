@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from activejax.base import checks
 from activejax.base.compiling import CHUNK, accepted, working_device
 from activejax.base.limits import fits_in_memory, free_memory
-from activejax.base.pytree import is_traced
+from activejax.base.pytree import is_traced, replace
 from activejax.base.threads import cores, on_all_cores, settings
 from activejax.engine.scan import Job, Outcome, integrate
 
@@ -51,7 +51,7 @@ def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
     on_cpu = working_device().platform == "cpu"
     fitting = (2**18 if on_cpu else 2**26) / job.method.floats_per_particle()
-    most = 2**20 if not on_cpu else 2**14 if n >= 2**17 else 2**12
+    most = 2**20 if not on_cpu else 2**13 if n >= 2**16 else 2**12
     size = most if on_cpu and job.grids is not None and not job.grids.is_partial else min(max(fitting, 16), most)
     if on_cpu and job.method.floats_per_particle() <= 4096:  # a step's own work must outweigh its set-up
         size = max(size, 1024)
@@ -107,7 +107,12 @@ class Program(NamedTuple):
     size: int  # bytes of scratch and output
 
 
+def _bare(job: Job) -> Job:
+    return job if job.steps is None else replace(job, method=job.method.bare())
+
+
 def compile_chunk(job: Job, chunk: int, mesh: Any) -> Program:
+    job = _bare(job)
     leaves, structure = jax.tree.flatten(job)
     key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), chunk, mesh, settings(), _places(leaves)
     if (program := _PROGRAMS.pop(key, None)) is None:
@@ -127,7 +132,7 @@ def _places(leaves: list[Any]) -> frozenset[Any]:
 
 def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[float], None]) -> Outcome:
     """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
-    mesh = device_mesh()
+    mesh, job = device_mesh(), _bare(job)
     batch = chunk * (1 if mesh is None else mesh.size)
     compiled = compile_chunk(job, chunk, mesh).call
     if mesh is not None:

@@ -40,10 +40,11 @@ class SlopeGrids:
     """The first fields have a row for every time of the plan. The grids lie one after another in `values`."""
 
     origins: Values  # (times, dim)
-    spacings: Values
+    fineness: Values  # nodes for each unit of length
+    tops: Values  # just short of the last node
     shapes: Values
     borders: Values  # (times + 1,) the block at which each grid begins
-    pulls: Values  # (times,) the slope that draws particles back, for each unit that they are outside
+    pulls: Values  # (times, dim) the slope that draws particles back, for each cell that they are outside
     values: Values = None  # (nodes, dim)
     circles: Values = None  # of the target's extent
     is_partial: bool = static(default=False)  # whether the last and finest grids may have found no room
@@ -55,9 +56,9 @@ class SlopeGrids:
         return either(has_room, lambda: self._interpolated(index, x), lambda: exact(x))
 
     def _interpolated(self, index: Array, x: Columns) -> Columns:
-        dim, shape, spacing = len(x), self.shapes[index], self.spacings[index][:, None]
-        u = (wrapped(x, self.circles) - self.origins[index][:, None]) * (1 / spacing)
-        top = (shape[:, None] - 1).astype(x.dtype) * (1 - 1e-6)
+        dim, shape = len(x), self.shapes[index]
+        u = (wrapped(x, self.circles) - self.origins[index][:, None]) * self.fineness[index][:, None]
+        top = self.tops[index][:, None]
         inside = in_memory(jnp.where(u > 0, jnp.where(u < top, u, top), 0))  # NaN gets a valid node too
         place = in_memory(dim * (self.borders[index] * _BLOCK + splines.flat_index(inside.astype(np.int32), shape)))
         t = inside - jnp.floor(inside)
@@ -75,7 +76,7 @@ class SlopeGrids:
             corners = [
                 low + t[axis][None] * (high - low) for low, high in zip(corners[::2], corners[1::2], strict=True)
             ]
-        return corners[0] + self.pulls[index] * spacing * (inside - u)
+        return corners[0] + self.pulls[index][:, None] * (inside - u)
 
 
 def _as_rows(columns: Array) -> Array:
@@ -114,7 +115,7 @@ def slope_grids(
     bare = replace(method, target=None), particle, plan.time_left, plan.finest, replace(extent, covariance=None)
     grids = _laid_out(*(lax.stop_gradient(bare) if is_traced(bare) else bare))
     grids = as_arrays(replace(grids, circles=extent.circles, is_partial=wanted > room))
-    job = method.suited_to(plan), particle, steps.terms, grids
+    job = method.bare().suited_to(plan), particle, steps.terms, grids
     if is_traced(job) or working_device().platform != "cpu":
         return replace(grids, values=_all_blocks(*job, blocks))
     values = np.zeros((blocks * _BLOCK, method.dim), extent.low.dtype)
@@ -139,7 +140,8 @@ def _laid_out(method: Guided, particle: Particle, time_left: Values, finest: Val
     cells = xp.where(margins == 0, xp.maximum(cells, 16), cells)
     borders = xp.minimum(xp.cumulative_sum(xp.ceil(xp.prod(cells + 1, axis=1) / _BLOCK), include_initial=True), 2**20)
     sizes = (cells + 1).astype(np.int32), borders.astype(np.int32)
-    return SlopeGrids(extent.low[None] - margins, widths / cells, *sizes, 1 / method.width(particle, time_left, finest))
+    pulls = widths / cells / method.width(particle, time_left, finest)[:, None]
+    return SlopeGrids(extent.low[None] - margins, cells / widths, cells * (1 - 1e-6), *sizes, pulls)
 
 
 @jax.jit
@@ -150,7 +152,7 @@ def _block(method: Guided, particle: Particle, terms: Any, grids: SlopeGrids, nu
         places.append(lax.rem(rest, grids.shapes[index, axis]))
         rest = lax.div(rest, grids.shapes[index, axis])
     nodes = jnp.stack(places[::-1]).astype(grids.pulls.dtype)
-    x = grids.origins[index][:, None] + grids.spacings[index][:, None] * nodes
+    x = grids.origins[index][:, None] + nodes / grids.fineness[index][:, None]
     return method.slope(particle, x, method.ready(jax.tree.map(lambda column: column[index], terms))).T
 
 

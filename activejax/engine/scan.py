@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     gauges: Any  # (chunks, steps): what `Method.gauge` gave; or None
 
 
+Row = tuple[Array, Step]  # its number and its weights
 Carry = tuple[State, Array | None]
 
 
@@ -59,7 +60,7 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     if is_ready:
         steps = steps._replace(terms=jax.vmap(method.ready)(steps.terms))
 
-    def advance(carry: Carry, row: tuple[Array, Step]) -> tuple[Carry, Array | None]:
+    def advance(carry: Carry, row: Row) -> tuple[Carry, Array | None]:
         (before, history), (index, step) = carry, row
         step = step if is_ready else step._replace(terms=method.ready(step.terms))
         exact = functools.partial(method.slope, particle, terms=step.terms)
@@ -72,7 +73,7 @@ def integrate(job: Job, ids: Ids) -> Outcome:
         return (state, history), method.gauge(before, state, slope, step)
 
     state = method.start(particle, plan, noise)
-    state, history = state._replace(aims=(state.x,) * len(steps.predictor)), None
+    state, history = state if steps.width is None else state._replace(aim=state.x, trend=state.aim), None
     if job.recorded is not None:
         history = jnp.zeros((len(job.recorded) + 1, 2, *state.x.shape), state.x.dtype)
     (state, history), gauges = _scan(advance, (state, history), (jnp.arange(rows), steps), job.keeps)
@@ -86,7 +87,7 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     return Outcome(method.to_user(x).T, method.lost(particle, x), history, gauges)
 
 
-def _scan(advance: Callable[..., Any], carry: Carry, table: tuple[Array, Step], keeps: str | None) -> Any:
+def _scan(advance: Callable[..., Any], carry: Carry, table: Row, keeps: str | None) -> Any:
     if keeps is None:
         return lax.scan(advance, carry, table)
     if keeps == "noise":

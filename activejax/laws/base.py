@@ -1,6 +1,5 @@
 """The contract between a method and the engine."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -23,8 +22,9 @@ Slope = Callable[[Columns], Columns]
 
 class State(NamedTuple):
     x: Columns
-    aims: tuple[Columns, ...]  # the latest first
+    aim: Columns
     inner: Any  # what the method's noise remembers
+    trend: Columns | None = None  # the aim's last change, under the exponential rule
 
 
 class Method:
@@ -73,6 +73,10 @@ class Method:
     def steps(self, particle: Particle, plan: Plan) -> Step:
         return unstiff_steps(plan.time_left, plan.euler)
 
+    def bare(self) -> "Method":
+        """What takes the same steps, given their table. Methods that share it share a compiled program."""
+        return self
+
     def ready(self, terms: Any) -> Any:
         """A step's terms, with any further work done that needs no particles."""
         return terms
@@ -91,7 +95,7 @@ class Method:
 
     def start(self, particle: Particle, plan: Plan, noise: Noise) -> State:
         x = plan.start.place(noise.stream(0))
-        return State(x, (jnp.zeros_like(x),), particle._stationary(noise.stream(1), self.dim))
+        return State(x, jnp.zeros_like(x), particle._stationary(noise.stream(1), self.dim))
 
     def kick(self, particle: Particle, inner: Any, step: Step, noise: Noise) -> tuple[Any, Columns]:
         if step.kick is None:
@@ -102,18 +106,18 @@ class Method:
         self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
     ) -> tuple[State, Columns]:
         """The next state by the rule in `stepping`, and the slope that was taken."""
-
-        def weighed(weights: tuple[Number, ...]) -> Columns:
-            return functools.reduce(jnp.add, (weight * aim for weight, aim in zip(weights, state.aims, strict=True)))
-
         inner, kick = self.kick(particle, state.inner, step, noise)
-        move = weighed(step.predictor) if step.decay is None else weighed(step.predictor) - step.decay * state.x
+        if state.trend is None:
+            move, forecast = step.weight * state.aim, state.aim
+        else:
+            move = step.weight * (state.aim - state.x) + step.trend_weight * state.trend
+            forecast = state.aim + step.growth * state.trend
         guess = in_memory(state.x + (move + kick))
         probe = self.probed(guess, state, step)
         slope = in_memory(self.slope(particle, probe, step.terms) if look_up is None else look_up(probe))
-        aim = step.rate * slope if step.width is None else guess + step.width * slope
-        x = guess if step.corrector is None else guess + step.corrector * (aim - weighed(step.forecast))
-        return State(x, (aim, *state.aims[:-1]), inner), slope
+        aim = step.rate * slope if state.trend is None else guess + step.width * slope
+        x = guess if step.corrector is None else guess + step.corrector * (aim - forecast)
+        return State(x, aim, inner, None if state.trend is None else aim - state.aim), slope
 
     def gauge(self, before: State, after: State, slope: Columns, step: Step) -> Number | None:
         """A figure of the whole cloud to keep from each step, if the method wants one."""

@@ -23,11 +23,14 @@ from activejax.base.shapes import Values
 from activejax.densities.extent import Extent
 from activejax.densities.target import extent_of
 from activejax.laws import schedule
-from activejax.laws.guided import GuidedLaw
+from activejax.laws.guided import GuidedLaw, Score
+from activejax.laws.shifted import SlightlyShifted
 from activejax.particles import Particle
 from activejax.particles.base import free_spread, safe_ratio, safe_sqrt
 
 _REMEMBERED = 14.0  # in units of τ: beyond this a velocity's correlation is below 10⁻⁶
+_NODES = 16
+_FELT = 0.7  # of the drift's excess where a push is counted, that holds between its two blurs, by the moment equations
 _LEAST_SHARE = 0.25  # of the default drive, below which the bias shows in 50,000 samples
 
 
@@ -51,15 +54,24 @@ class Driven(GuidedLaw):
         return particle._variance(self.drive * s)
 
     def rate(self, particle: Particle, s: Values) -> Values:
+        xp = numpy_for(self.drive, particle, s)
         r = self.drive * (particle.D * particle._gamma(self.drive * s) + particle.D_thermal)
-        later, earlier = (self._reach(particle, s, span, sign) for span, sign in ((s, -1), (self.T - s, 1)))
-        return r * (1 + 2 / np.pi * later * earlier) + particle.D_thermal
+        (later, below), (earlier, above) = (self._pushes(particle, s, *side) for side in ((s, -1), (self.T - s, 1)))
+        pairs = 2 / np.pi * later[..., :, None] * earlier[..., None, :]
+        below, above = below[..., :, None], above[..., None, :]
+        centrality = xp.log(4 * safe_ratio(below, below + above) * safe_ratio(above, below + above) + 1e-30)
+        # A drift that is 1 + e times r weighs the blurs by a beta law, which is the arcsine's times this to the e/2.
+        excess = _FELT * (pairs.sum(axis=(-2, -1)) + safe_ratio(particle.D_thermal, r))[..., None]
+        angles, weights = (part.reshape((1,) * (excess.ndim - 1) + (-1,)) for part in gauss_legendre(_NODES))
+        norm = xp.sum(2 * angles * weights * xp.exp(excess * np.log(np.sin(np.pi / 2 * angles**2))), axis=-1)
+        share = xp.sum(pairs * xp.exp(excess[..., None] / 2 * centrality), axis=(-2, -1)) / norm
+        return r * (1 + share) + particle.D_thermal
 
-    def _reach(self, particle: Particle, s: Values, span: Values, sign: int) -> Values:
-        """∫ exp(−δ) |v(s ± δ) − v(s)|^−½ dδ over the span, with times in units of τ and blurs in units of Dτ."""
+    def _pushes(self, particle: Particle, s: Values, span: Values, sign: int) -> tuple[Values, Values]:
+        """The terms of ∫ exp(−δ) g^−½ dδ over the span, and their g = |v(s ± δ) − v(s)|, in units of τ and Dτ."""
         xp = numpy_for(self.drive, particle, s, span)
         u, span = (xp.asarray(time / particle.tau)[..., None] for time in (s, span))
-        nodes, weights = (part.reshape((1,) * (u.ndim - 1) + (-1,)) for part in gauss_legendre(20))
+        nodes, weights = (part.reshape((1,) * (u.ndim - 1) + (-1,)) for part in gauss_legendre(_NODES))
         # δ = scale·sinh²ξ takes out the singularity, and spreads the nodes over the decades that δ may span.
         scale = xp.clip(2 * u, 1e-12, 1)
         top = xp.arcsinh(safe_sqrt(xp.minimum(span, _REMEMBERED) / scale))
@@ -67,7 +79,13 @@ class Driven(GuidedLaw):
         lower, gap = self.drive * (u if sign > 0 else xp.maximum(u - delta, 0)), self.drive * delta
         growth = 2 * (xp.expm1(-lower) * xp.expm1(-gap) + free_spread(gap) + particle.D_thermal / particle.D * gap)
         integrand = safe_ratio(xp.exp(-delta) * scale * xp.sinh(2 * top * nodes), safe_sqrt(growth))
-        return xp.sum(top * weights * integrand, axis=-1)
+        return top * weights * integrand, growth
+
+    def terms(self, particle: Particle, s: Values) -> Score:
+        return Score(self.blur(particle, s), 0 * s)
+
+    def bare(self) -> SlightlyShifted:
+        return SlightlyShifted(self.target)
 
     def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
         return super().plan(particle, request._replace(T=self.T))

@@ -143,7 +143,7 @@ class Light(Shown):
         u = jnp.minimum(h / jnp.maximum(self.lag, 1e-30), 1e6)
         mean = speed + (light - speed) * (free_spread(u) / jnp.maximum(u, 1e-30))
         x = self.chamber.confined(state.x + mean[None] * path + jitter)
-        return State(x, state.aims, (heading, light + (speed - light) * jnp.exp(-u))), jnp.zeros_like(x)
+        return State(x, state.aim, (heading, light + (speed - light) * jnp.exp(-u))), jnp.zeros_like(x)
 
     def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
         return state.x, state.inner[0] * state.inner[1][None] / self.dim**0.5

@@ -93,7 +93,7 @@ class Guided(Method):
     def advise(self, particle: Particle, plan: Plan, request: Request) -> None:
         extent = concrete_extent(self.target)
         self.advise_on_range(particle, extent)
-        if request.steps is not None and 3 * request.steps < (needed := schedule.default_steps(self.target)):
+        if request.steps is not None and 2.5 * request.steps < (needed := schedule.default_steps(self.target)):
             checks.warn(f"{request.steps} steps are too few, so the samples will be biased. Raise steps to {needed}.")
         if not is_traced(plan):
             advise_on_plan(plan, request, particle, extent, lambda s: self.blur(particle, s))

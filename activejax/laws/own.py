@@ -82,7 +82,7 @@ class OwnLaw(ForceLaw):
 
     def gauge(self, before: State, after: State, slope: Columns, step: Step) -> Number:
         """Stiffness × step, from how much the drift changed for the distance moved. Wild particles count little."""
-        moved, change = (jnp.sum(gap**2, axis=0) for gap in (after.x - before.x, slope - before.aims[0]))
+        moved, change = (jnp.sum(gap**2, axis=0) for gap in (after.x - before.x, slope - before.aim))
         is_finite = jnp.isfinite(change + moved)
         typical = jnp.exp(jnp.mean(jnp.log(moved + 1e-37), where=is_finite))
         squares = jnp.minimum(2 * (step.s0 - step.s1) ** 2 * change / (moved + typical), 4)

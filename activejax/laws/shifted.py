@@ -58,4 +58,4 @@ class SlightlyShifted(Shifted):
         return Score(particle._variance(s) + 2 * _shift(particle, s), _shift(particle, s))
 
     def probed(self, x: Columns, state: State, step: Step) -> Columns:
-        return x - step.terms.lean / step.width * (state.aims[0] - x)
+        return x - step.terms.lean / step.width * (state.aim - x)

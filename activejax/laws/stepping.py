@@ -1,11 +1,12 @@
 """The integration rule, as a table with a row for each step. All that depends on time alone is worked out here.
 
-A step predicts the position from the latest *aims*, works out a new aim there, and corrects with it:
+A step predicts the position from the last *aim* and its trend, works out a new aim there, and corrects with it:
 
-    guess = x − decay·x + Σ predictorⱼ·aimⱼ + kick          x′ = guess + corrector·(aim − Σ forecastⱼ·aimⱼ)
+    guess = x + weight·(aim − x) + trend_weight·trend + kick          x′ = guess + corrector·(aim′ − aim − growth·trend)
 
 Where the drift's stiffness k is known, the aim is x + drift/k, which changes slowly, and the pull towards it is
-integrated exactly: an exponential Adams rule of third order. Elsewhere the aim is the drift, and the rule is Heun's.
+integrated exactly: an exponential Adams rule of third order. Elsewhere the aim is the drift, x is not taken
+from it, and the rule is Heun's.
 """
 
 from collections.abc import Callable
@@ -30,10 +31,10 @@ class Step(NamedTuple):
     s0: Values  # the time left at its start
     s1: Values
     terms: Any  # what the method needs to work out the new aim
-    predictor: tuple[Values, ...]  # the latest aim comes first
-    corrector: Values | None = None  # None for Euler's rule
-    forecast: tuple[Values, ...] = (1.0,)
-    decay: Values | None = None  # None where the aim is the drift
+    weight: Values
+    corrector: Values | None  # None for Euler's rule
+    trend_weight: Values | None = None  # this and the next two are None where the aim is the drift
+    growth: Values | None = None
     width: Values | None = None  # aim = x + width·slope
     rate: Values = 1.0  # drift = rate·slope
     kick: Kick | None = None  # None for the particle's free step
@@ -42,14 +43,13 @@ class Step(NamedTuple):
 
 def heun(s0: Values, s1: Values) -> Step:
     """The predictor's drift serves the next step too: second order for one force call."""
-    return Step(s0, s1, s1, (s0 - s1,), (s0 - s1) / 2)
+    return Step(s0, s1, s1, s0 - s1, (s0 - s1) / 2)
 
 
 def unstiff_steps(time_left: Values, is_euler: bool) -> Step:
     """With the time of each new aim as its terms."""
     xp = numpy_for(time_left)
-    ones, steps = xp.ones_like(time_left), heun(xp.concatenate([time_left[:1], time_left[:-1]]), time_left)
-    steps = steps._replace(rate=ones, forecast=(ones,))
+    steps = heun(xp.concatenate([time_left[:1], time_left[:-1]]), time_left)._replace(rate=xp.ones_like(time_left))
     if not is_euler:
         return steps
     # Euler's rule has no use for the last aim, which may be infinite.
@@ -77,6 +77,6 @@ def exponential_steps(
     first, second = (decay * xp.sum(weighed * nodes[None] ** power, axis=1) / weighed.sum(axis=1) for power in (1, 2))
     growth = safe_ratio(gain, xp.concatenate([gain[:1], gain[:-1]]))
     growth = xp.where(growth < _MOST_GROWTH, growth, 0)
-    predictor, corrector = (decay + growth * first, -growth * first), (growth * second + first) / (growth + 1)
+    corrector = (growth * second + first) / (growth + 1)
     kick = kick_weights(particle, lengths, kernel, white)
-    return Step(s0, s1, s1, predictor, corrector, (1 + growth, -growth), decay, kick=kick, white=white)
+    return Step(s0, s1, s1, decay, corrector, growth * first, growth, kick=kick, white=white)

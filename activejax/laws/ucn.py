@@ -13,13 +13,16 @@ from activejax.particles import Particle
 class UCN(Fox):
     name = "ucn"
 
+    def rate(self, particle: Particle, s: Values) -> Values:
+        return 2 * particle.D + 0 * s
+
     def terms(self, particle: Particle, s: Values) -> tuple[Values, Values]:
         return particle._variance(s), particle._amplitude(s)
 
     def slope(self, particle: Particle, x: Columns, terms: tuple[Number, Number]) -> Columns:
         var, amplitude = terms
         score, correction = score_and_correction(self.target, x, var, particle.D * particle.tau * amplitude)
-        return 2 / amplitude * score + correction
+        return score + amplitude / 2 * correction
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
         amplitude, var = 1 + particle._gamma(s), particle.variance(s)

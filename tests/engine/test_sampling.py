@@ -237,7 +237,7 @@ def test_float64_follows_the_same_paths():
         (lambda: aj.sample(KEY, unit_gaussian(), aj.ActiveBrownian(0.1), 10), "2 to 3 dimensions"),
         (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2 * 10**9, snapshots="all"), "TB of memory.*sample_to_file"),
         (lambda: aj.force(DIAMOND, aj.AOUP(0.1), "ode"), "baseline"),
-        (lambda: aj.force(DIAMOND, aj.AOUP(0.1))(np.zeros((4, 3)), 1.0), r"shape \(n, 2\)"),
+        (lambda: aj.force(DIAMOND, aj.AOUP(0.01))(np.zeros((4, 3)), 1.0), r"shape \(n, 2\)"),
         (lambda: aj.targets.GaussianMixture([[0, 0]], [[1, 1]]), "covariances must have shape"),
         (lambda: aj.targets.GaussianMixture([[0, 0]], [[[1, 2], [2, 1]]]), "positive definite"),
         (lambda: aj.targets.GaussianMixture([[0]], [[[1]]], [0]), "not all zero"),
@@ -265,5 +265,5 @@ def test_doubtful_plans_are_told_at_the_user_s_line():
         with pytest.warns(aj.ActivejaxWarning, match=words) as caught:
             sampling.prepare(KEY, target, aj.AOUP(0.1), "shifted", **options)
         assert caught[0].filename == __file__
-    assert oracles.diamond_cells().ratio(quietly(aj.sample, KEY, DIAMOND, aj.AOUP(0.1), N, T=1.0)) > 3
+    assert oracles.diamond_cells().ratio(quietly(aj.sample, KEY, DIAMOND, aj.AOUP(0.1), N, T=1.0, method="shifted")) > 3
     sampling.prepare(KEY, unit_gaussian(), aj.AOUP(0.1), "shifted", T=0.01)  # a Gaussian starts right at any T
