@@ -45,7 +45,7 @@ class SlopeGrids:
     shapes: Values
     borders: Values  # (times + 1,) the block at which each grid begins
     pulls: Values  # (times, dim) the slope that draws particles back, for each cell that they are outside
-    values: Values = None  # (nodes, dim)
+    values: Values = None  # (nodes, dim); in 2-D (nodes, 4), with the next row's values beside each node's
     circles: Values = None  # of the target's extent
     is_partial: bool = static(default=False)  # whether the last and finest grids may have found no room
 
@@ -60,18 +60,20 @@ class SlopeGrids:
         u = (wrapped(x, self.circles) - self.origins[index][:, None]) * self.fineness[index][:, None]
         top = self.tops[index][:, None]
         inside = in_memory(jnp.where(u > 0, jnp.where(u < top, u, top), 0))  # NaN gets a valid node too
-        place = in_memory(dim * (self.borders[index] * _BLOCK + splines.flat_index(inside.astype(np.int32), shape)))
+        width = self.values.shape[1]
+        place = in_memory(width * (self.borders[index] * _BLOCK + splines.flat_index(inside.astype(np.int32), shape)))
         t = inside - jnp.floor(inside)
 
-        def along_last_axis(ups: tuple[int, ...]) -> Columns:
+        def along_last_axis(ups: tuple[int, ...]) -> list[Columns]:
             # Two neighbours lie side by side, and XLA fetches such a run as fast as one value.
-            starts = place + dim * splines.flat_index((*ups, 0), shape)
+            starts = place + width * splines.flat_index((*ups, 0), shape)
             layout = lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
-            pair = lax.gather(self.values.ravel(), starts[:, None], layout, (2 * dim,), mode="promise_in_bounds")
-            low, high = map(_as_rows, jnp.split(pair, 2, axis=1))
-            return low + t[-1:] * (high - low)
+            run = lax.gather(self.values.ravel(), starts[:, None], layout, (2 * width,), mode="promise_in_bounds")
+            parts = [_as_rows(part) for part in jnp.split(run, 2 * width // dim, axis=1)]
+            return [low + t[-1:] * (high - low) for low, high in zip(parts, parts[width // dim :], strict=False)]
 
-        corners = [along_last_axis(ups) for ups in itertools.product((0, 1), repeat=dim - 1)]
+        runs = itertools.product((0, 1), repeat=dim - 1) if width == dim else [(0,)]
+        corners = [corner for ups in runs for corner in along_last_axis(ups)]
         for axis in reversed(range(dim - 1)):
             corners = [
                 low + t[axis][None] * (high - low) for low, high in zip(corners[::2], corners[1::2], strict=True)
@@ -117,10 +119,10 @@ def slope_grids(
     grids = as_arrays(replace(grids, circles=extent.circles, is_partial=wanted > room))
     job = method.bare().suited_to(plan), particle, steps.terms, grids
     if is_traced(job) or working_device().platform != "cpu":
-        return replace(grids, values=_all_blocks(*job, blocks))
+        return _filled(grids, _all_blocks(*job, blocks))
     values = np.zeros((blocks * _BLOCK, method.dim), extent.low.dtype)
     lowered, options = _block.lower(*job, np.int32(0)), accepted(BRISK)
-    compiled = alongside(lambda: lowered.compile(options), lambda: meanwhile(replace(grids, values=values)))
+    compiled = alongside(lambda: lowered.compile(options), lambda: meanwhile(_filled(grids, values)))
 
     def fill(numbers: np.ndarray) -> None:
         for number in numbers:
@@ -128,7 +130,18 @@ def slope_grids(
 
     borders = np.asarray(grids.borders)
     on_all_cores(fill, np.array_split(np.arange(borders[borders <= blocks][-1], dtype=np.int32), 16))
-    return replace(grids, values=jax.device_put(values))
+    return jax.device_put(_filled(grids, values))
+
+
+def _filled(grids: SlopeGrids, values: Values) -> SlopeGrids:
+    """In 2-D, twice the memory lets one fetch bring a whole cell."""
+    if values.shape[1] == 2:
+        xp = numpy_for(values)
+        starts, blocks = xp.asarray(grids.borders)[1:-1], np.arange(len(values) // _BLOCK, dtype=np.int32)
+        strides = xp.asarray(grids.shapes)[xp.searchsorted(starts, blocks, side="right"), 1]
+        above = xp.repeat(strides, _BLOCK) + xp.arange(len(values), dtype=np.int32)
+        values = xp.concatenate([values, xp.take(values, above, axis=0, mode="clip")], axis=1)
+    return replace(grids, values=values)
 
 
 @on_host()

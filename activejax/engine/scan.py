@@ -73,7 +73,7 @@ def integrate(job: Job, ids: Ids) -> Outcome:
         return (state, history), method.gauge(before, state, slope, step)
 
     state = method.start(particle, plan, noise)
-    state, history = state if steps.width is None else state._replace(aim=state.x, trend=state.aim), None
+    state, history = state if steps.width is None else state._replace(aim=state.x, older=state.x), None
     if job.recorded is not None:
         history = jnp.zeros((len(job.recorded) + 1, 2, *state.x.shape), state.x.dtype)
     (state, history), gauges = _scan(advance, (state, history), (jnp.arange(rows), steps), job.keeps)

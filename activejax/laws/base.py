@@ -24,7 +24,7 @@ class State(NamedTuple):
     x: Columns
     aim: Columns
     inner: Any  # what the method's noise remembers
-    trend: Columns | None = None  # the aim's last change, under the exponential rule
+    older: Columns | None = None  # the aim before that, under the exponential rule
 
 
 class Method:
@@ -107,17 +107,18 @@ class Method:
     ) -> tuple[State, Columns]:
         """The next state by the rule in `stepping`, and the slope that was taken."""
         inner, kick = self.kick(particle, state.inner, step, noise)
-        if state.trend is None:
+        if state.older is None:
             move, forecast = step.weight * state.aim, state.aim
         else:
-            move = step.weight * (state.aim - state.x) + step.trend_weight * state.trend
-            forecast = state.aim + step.growth * state.trend
+            trend = state.aim - state.older
+            move = step.weight * (state.aim - state.x) + step.trend_weight * trend
+            forecast = state.aim + step.growth * trend
         guess = in_memory(state.x + (move + kick))
         probe = self.probed(guess, state, step)
         slope = in_memory(self.slope(particle, probe, step.terms) if look_up is None else look_up(probe))
-        aim = step.rate * slope if state.trend is None else guess + step.width * slope
+        aim = step.rate * slope if state.older is None else guess + step.width * slope
         x = guess if step.corrector is None else guess + step.corrector * (aim - forecast)
-        return State(x, aim, inner, None if state.trend is None else aim - state.aim), slope
+        return State(x, aim, inner, None if state.older is None else state.aim), slope
 
     def gauge(self, before: State, after: State, slope: Columns, step: Step) -> Number | None:
         """A figure of the whole cloud to keep from each step, if the method wants one."""

@@ -18,8 +18,8 @@ MAX_STEPS = 10_000_000
 START_BLUR = 16  # in units of the target's spread: wide enough that the start is Gaussian
 _PAPER_T = 30.0
 # Score calls for each e-fold of variance. In many dimensions an error of 1% in a variance is all that can be seen.
-_PER_EFOLD, _PER_EFOLD_AT_EDGES, _PER_EFOLD_IN_MANY = 5.5, 6.5, 4.2
-_LEAST_CALLS = 32
+_PER_EFOLD, _PER_EFOLD_AT_EDGES, _PER_EFOLD_IN_MANY = 5.3, 6.8, 4.2
+_LEAST_CALLS = 28
 _MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
 SCHEDULES = ("auto", "plain", "paper")  # "plain" is an older name for "auto"
 
@@ -62,7 +62,7 @@ def default_steps(target: Target) -> int:
     logs = np.linspace(math.log(finest), math.log(finest + START_BLUR * spread), 64)
     needed = np.trapezoid(_need(np.exp(logs), spread, float(extent.feature)), logs)
     needed *= _PER_EFOLD_AT_EDGES if target._has_edges else _PER_EFOLD if target.dim <= 3 else _PER_EFOLD_IN_MANY
-    calls = max(8 * math.ceil(needed / 8), _LEAST_CALLS)
+    calls = max(4 * math.ceil(needed / 4), _LEAST_CALLS)
     return (min(calls, _MOST_NETWORK_CALLS) if target._is_network else calls) - 1
 
 

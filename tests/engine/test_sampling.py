@@ -57,7 +57,7 @@ def test_fox_loses_particles_on_the_letter_and_says_so():
 
 
 def test_far_too_few_steps():
-    with pytest.warns(aj.ActivejaxWarning, match="too few.*Raise steps to 31"):
+    with pytest.warns(aj.ActivejaxWarning, match="too few.*Raise steps to 27"):
         assert oracles.diamond_cells().ratio(aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2048, steps=2)) > 2
 
 
