@@ -59,8 +59,10 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
             key, target, particle, method, flags["steps"], flags["T"], flags["schedule"], None, flags["drive"]
         )
         steps = len(job.plan.time_left) - 1
-        if isinstance(target, Fitted):  # minutes of work, which --target can take up again
-            aj.save(stage / "target.aj", target)
+        if isinstance(target, Fitted):  # which --target can take up again
+            if getattr(target._layout, "finish", None) is None:
+                aj.save(stage / "target.aj", target)
+            click.echo(f"Target: {target}".replace("<", "").replace(">", ""))
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))
         ran: dict[str, Any] = {
             "steps": steps,

@@ -10,11 +10,14 @@ import numpy as np
 
 from activejax.base.linalg import product
 from activejax.base.pytree import numpy_for, pytree
+from activejax.densities.extent import wrapped
 from activejax.storage.registry import stored
 
 
 def _log_sigmoid(y: Any) -> Any:
-    return -numpy_for(y).logaddexp(0, -y)
+    if numpy_for(y) is np:  # whose logaddexp is several times slower
+        return np.minimum(y, 0) - np.log1p(np.exp(-np.abs(y)))
+    return jax.nn.log_sigmoid(y)
 
 
 def _just_above(limit: Any) -> Any:
@@ -32,8 +35,16 @@ class Map:
     def inward(self, x: Any) -> Any:
         raise NotImplementedError
 
+    def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The gradient in y of a log-density and the log-stretch, from that in x. Only maps from limits have it."""
+        raise NotImplementedError
+
     def describe(self) -> list[str]:
         return []
+
+    def seams(self) -> Any:
+        """The user's periodic axes, as in an `Extent`, if particles move on open ones."""
+        return None
 
 
 @stored("then")
@@ -50,8 +61,14 @@ class Then(Map):
     def inward(self, x: Any) -> Any:
         return self.inner.inward(self.outer.inward(x))
 
+    def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        return self.inner.pulled(y, self.outer.pulled(self.inner.outward(y)[0], slopes))
+
     def describe(self) -> list[str]:
         return list(dict.fromkeys(self.outer.describe() + self.inner.describe()))
+
+    def seams(self) -> Any:
+        return self.inner.seams() if self.outer.seams() is None else self.outer.seams()
 
 
 def chained(*maps: Map | None) -> Map | None:
@@ -128,6 +145,11 @@ class Limits(Map):
         y = xp.log(xp.where(has_low, x - low, 1)) - xp.log(xp.where(has_high, high - x, 1))
         return xp.where(has_low | has_high, y, x)
 
+    def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        has_low, has_high, _, _, width = self._sides()
+        sign, between = 1.0 * has_low - has_high, width / (2 + 2 * np.cosh(y))
+        return np.where(has_low & has_high, slopes * between - np.tanh(y / 2), slopes * np.exp(sign * y) + sign)
+
     def describe(self) -> list[str]:
         ends = np.isfinite(self.low).astype(int) + np.isfinite(self.high)
         return [name for count, name in ((1, "log"), (2, "logit")) if (ends == count).any()]
@@ -161,6 +183,11 @@ class Simplex(Map):
         xp, member = numpy_for(x), self.spans[:, None] > 0
         parts = xp.where(member, (x - self.low[:, None]) / xp.where(member, self.spans[:, None], 1), 0.5)
         return xp.where(member, xp.log(parts) - xp.log(1 - parts - product(self.before, parts)), x)
+
+    def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        member, share = self.spans[:, None] > 0, np.exp(_log_sigmoid(y))
+        by_log = np.where(member, slopes * (self.outward(y)[0] - self.low[:, None]) + 1, 0)
+        return np.where(member, by_log * (1 - share) - share * (1 + self.before.T @ by_log), slopes)
 
     def describe(self) -> list[str]:
         return ["stick-breaking"]
@@ -219,6 +246,29 @@ class Funnel(Map):
 
     def describe(self) -> list[str]:
         return ["non-centring"]
+
+
+@stored("angles")
+@pytree
+class Angles(Map):
+    """From differences of periodic axes, each within half a period of zero."""
+
+    circles: Any  # as in an `Extent`
+    middles: Any
+    shear: Any  # whole numbers: a difference is shear·x − middle
+    inverse: Any
+
+    def outward(self, y: Any) -> tuple[Any, Any]:
+        return wrapped(product(self.inverse, y + self.middles[:, None]), self.circles), numpy_for(y).zeros_like(y[0])
+
+    def inward(self, x: Any) -> Any:
+        return wrapped(product(self.shear, x) - self.middles[:, None], (-self.circles[1] / 2, self.circles[1]))
+
+    def describe(self) -> list[str]:
+        return ["opened angles"]
+
+    def seams(self) -> Any:
+        return self.circles
 
 
 @stored("mirror")

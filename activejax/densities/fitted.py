@@ -1,4 +1,6 @@
-"""A target that was fitted to SMC draws of a log-density, with the evidence on how well."""
+"""A target that was fitted to draws of a log-density, with the evidence on how well."""
+
+from typing import Any
 
 from jax import Array
 
@@ -20,6 +22,17 @@ class Fitted(Target):
     columns: tuple[str, ...] | None = static(default=None)
     _layout: str | None = static(default=None)
     _map: Map | None = None
+    _log_evidence: Any = None
+
+    @property
+    def _is_network(self) -> bool:  # type: ignore[override]
+        return self._fit._is_network
+
+    def _at_blur(self, var: Number) -> Any:
+        return self._fit._at_blur(var)
+
+    def _score_at(self, x: Columns, blur: Any) -> Columns:
+        return self._fit._score_at(x, blur)
 
     def _log_density(self, x: Columns, var: Number) -> PerParticle:
         return self._fit._log_density(x, var)

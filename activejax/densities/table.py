@@ -46,6 +46,7 @@ class Table(Target):
     columns: tuple[str, ...] | None = static(default=None)
     _layout: str | None = static(default=None)
     _map: Map | None = None
+    _log_evidence: Any = None
 
     _is_costly = True
 

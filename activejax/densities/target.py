@@ -13,6 +13,7 @@ from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, outs
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
 from activejax.densities.coordinates import Map, Scale, inward, pulled_back
 from activejax.densities.extent import Extent, wrapped
+from activejax.densities.original import Original
 from activejax.storage.registry import Saveable
 
 
@@ -40,9 +41,19 @@ class Target(Saveable):
     _is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
     _value_range: Any = None  # of an image's pixels
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
+    _log_evidence: Any = None  # of a stand-in for a user's function
+    _original: Original | None = None  # that function. It is no field, so files and transformations drop it
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} target in {self.dim}-D>"
+        maps = "" if self._map is None or self._map.is_physical else f", moving by {', '.join(self._map.describe())}"
+        return f"<{type(self).__name__} target in {self.dim}-D{maps}>"
+
+    @property
+    def log_evidence(self) -> float:
+        """The log of the integral of the function that `from_log_density` or `from_numpyro` was given."""
+        if self._log_evidence is None:
+            raise AttributeError("Only from_log_density and from_numpyro give a log_evidence, since release 0.3.")
+        return float(self._log_evidence)
 
     def score(self, x: Any, var: Scalar) -> Array:
         """S = ∇ℓ at points (n, dim), blurred by a Gaussian of variance `var`. Shape (n, dim), 1/length."""

@@ -132,7 +132,7 @@ def _places(leaves: list[Any]) -> frozenset[Any]:
 
 def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[float], None]) -> Outcome:
     """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
-    mesh, job = device_mesh(), _bare(job)
+    stand_in, mesh, job = job.stand_in, device_mesh(), _bare(job)
     batch = chunk * (1 if mesh is None else mesh.size)
     compiled = compile_chunk(job, chunk, mesh).call
     if mesh is not None:
@@ -151,4 +151,6 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[flo
     offsets = range(0, n, batch)
     one_at_a_time = mesh is not None or n <= batch or working_device().platform != "cpu"
     gauges = jax.tree.leaves(list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
+    if stand_in is not None and stand_in._original is not None:
+        stand_in._original.held_to(stand_in, particles[0], particles[1])
     return Outcome(particles[0], particles[1], particles[2], np.concatenate(gauges) if gauges else None)

@@ -1,9 +1,15 @@
 """What a run returns."""
 
+import dataclasses
+import functools
 from typing import Any
 
+import jax
+import numpy as np
+
+from activejax.base import checks
 from activejax.base.layouts import unflattened
-from activejax.base.pytree import pytree, static
+from activejax.base.pytree import is_traced, pytree, static
 from activejax.storage.registry import Saveable, stored
 
 
@@ -48,6 +54,49 @@ class Result(Saveable):
     _circles: Any = None  # the periodic axes, as in an `Extent`
     _layout: str | None = static(default=None)
     score_calls: int | None = static(default=None)
+    _log_weights: Any = None  # None where the target is exact, and one NaN until they are worked out
+
+    _stand_in = None  # the target to weigh them by. It is no field, so files and transformations drop it
+
+    @functools.cached_property
+    def log_weights(self) -> Any:
+        """Shape (n,): the log of your density over that of its stand-in, up to a constant. Zeros if there is none."""
+        if (found := self._weighed()) is None or np.ndim(found) == self.lost.ndim:
+            return np.zeros(self.lost.shape, self.positions.dtype) if found is None else found
+        checks.warn(
+            "These samples cannot be weighed, so their log_weights are NaN. That needs a table or a mixture that still "
+            "holds your function: one that was not loaded from a file, and was sampled outside jit."
+        )
+        return np.full(self.lost.shape, np.nan)
+
+    def _weighed(self) -> Any:
+        target = self._stand_in
+        if target is None or target._original is None or not target._has_log_density or is_traced(self):
+            return self._log_weights
+        return target._original.log_weights(target, np.asarray(self.positions), np.asarray(self.lost))
+
+    def to_stored(self) -> dict[str, Any]:
+        fields = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return fields | {"log_weights": self._weighed()}
+
+    def to_arviz(self) -> Any:
+        """The samples as one chain, by site or column name, with `lost` among the sample statistics."""
+        try:
+            import arviz
+        except ImportError:
+            raise ValueError("to_arviz needs ArviZ. Install it: pip install arviz") from None
+        tree = (
+            dict(zip(self.columns, self.positions.T, strict=True))
+            if self._layout is None and self.columns
+            else self.tree
+        )
+        leaves = jax.tree.flatten_with_path(tree)[0]
+        posterior = {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf)[None]
+            for path, leaf in leaves
+        }
+        groups = {"posterior": posterior, "sample_stats": {"lost": np.asarray(self.lost)[None]}}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     @property
     def tree(self) -> Any:

@@ -134,9 +134,10 @@ def prepare(
             job = planned(key, resolve(target, particle, method, longer), particle, longer)
         return with_snapshots(job, snapshots, rehearse)
 
-    if not isinstance(method, str) or not isinstance(target, Target) or np.size(snapshots) > 1000:  # type: ignore[arg-type]
+    if not isinstance(method, str) or not isinstance(target, Target):
         return make()
-    return replace(recalled(target, (particle, method, request, snapshots), make), seed=seed)
+    job = make() if np.size(snapshots) > 1000 else recalled(target, (particle, method, request, snapshots), make)  # type: ignore[arg-type]
+    return replace(job, seed=seed, stand_in=None if target._log_evidence is None else target)
 
 
 def _outlast(snapshots: Snapshots, plan: Plan) -> bool:
@@ -215,7 +216,7 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         with progress_bar("Sampling", n, progress) as advance:
             outcome = chunks.run_eagerly(job, 0, n, chunk, advance)
         time_left, recorded, particle = jax.tree.map(np.asarray, (time_left, recorded, particle))
-        warn_of_lost(int(outcome.lost.sum()), n, job.method)
+        warn_of_lost(int(outcome.lost.sum()), n, job)
     T = time_left[0] - time_left[-1].clip(max=0)  # a last frame that is held on takes the time left below 0
     times = positions = velocities = None
     if recorded is not None:
@@ -223,8 +224,8 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
     effort = job.method.effort(particle, outcome.gauges)
     arrays, effort = jax.device_put(((outcome.positions, outcome.lost, T, times, positions, velocities), effort))
-    method = job.method
-    return Result(
+    method, chart = job.method, job.method.coordinates()
+    result = Result(
         *arrays,
         steps=len(time_left) - 1,
         method=method.name,
@@ -232,15 +233,19 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         drive=effort[0],
         force_over_thrust=effort[1],
         _box=method.box(),
-        _circles=method.circles(),
+        _circles=method.circles() if method.circles() is not None or chart is None else chart.seams(),
         _layout=getattr(method.goal, "_layout", None),
         score_calls=len(time_left) * method.score_calls(),
+        _log_weights=None if job.stand_in is None else np.full((), np.nan, float_type()),
     )
+    return replace(result, _stand_in=job.stand_in)
 
 
-def warn_of_lost(lost: int, n: int, method: Method) -> None:
+def warn_of_lost(lost: int, n: int, job: Job) -> None:
+    original, cause = getattr(job.stand_in, "_original", None), job.method.why_lost()
+    if original is not None and original.has_holes and job.method.name in ("shifted", "driven"):
+        cause = "they ended where your density is zero, or diverged. Leave them out"
     if lost:
         checks.warn(
-            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {method.name}, and are marked so: "
-            f"{method.why_lost()}."
+            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {job.method.name}, and are marked so: {cause}."
         )

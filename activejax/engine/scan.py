@@ -36,6 +36,8 @@ class Job:
     # For the backward pass: "noise" keeps each step's state and noise, and "little" keeps √steps states.
     keeps: str | None = static(default=None)
 
+    stand_in = None  # the target as the user holds it, if it stands for their function. It is no field
+
 
 class Outcome(NamedTuple):
     """Particles are on the first axis, so that chunks join by concatenation."""

@@ -92,7 +92,7 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
     else:
         put_in_place(part, path)
     note.unlink()
-    sampling.warn_of_lost(lost, n, job.method)
+    sampling.warn_of_lost(lost, n, job)
     return lost
 
 

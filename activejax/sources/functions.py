@@ -1,6 +1,7 @@
 """A log-density as people write it, made into a function of many points on the host."""
 
 import contextlib
+import functools
 import math
 import tracemalloc
 import warnings
@@ -14,25 +15,45 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
+from activejax.base.compiling import BRISK, accepted
 from activejax.base.grid import HostDensity
 from activejax.base.layouts import Layout, unflattened
 from activejax.base.pytree import float_type
 from activejax.base.threads import on_all_cores
+from activejax.densities.coordinates import Map
+from activejax.sources.domain import Domain
 from activejax.sources.widening import widened
 
 _COSTLY_WORK = 20_000  # numbers computed for one point
+_MOST_LANDMARKS = 256  # rows of one constant
 _MOST_HELD = 2**22  # numbers in one array of a batch
 _OUTSIDE = (ValueError, ArithmeticError)  # how Python's own functions say that a point is outside their domain
 
 
 class Function(NamedTuple):
     on_host: HostDensity
-    traced: Callable[[Array], Array] | None  # of one point, if JAX can trace it
     work: float  # numbers computed for one point
+    # The rest is known if JAX can trace it.
+    landmarks: Any = None  # (k, dim) its constants that could be points, such as a mixture's means
+    sloped: Callable[[np.ndarray], np.ndarray] | None = None  # above 3-D: (n, 1 + dim), the value and the gradient
+    traced: Callable[[Array], Array] | None = None  # the same for one point, in JAX
+    dtype: Any = np.float64
 
     @property
     def is_costly(self) -> bool:
         return self.work > _COSTLY_WORK
+
+    def within(self, domain: Domain) -> HostDensity:
+        return lambda points: np.where(domain.holds(points), self.on_host(points), -np.inf)
+
+
+def in_chart(density: HostDensity, chart: Map | None) -> HostDensity:
+    def evaluate(points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            x, log_stretch = (points.T, 0) if chart is None else chart.outward(points.T)
+            return np.where(np.isfinite(x).all(axis=0), density(np.nan_to_num(x.T)) + log_stretch, -np.inf)
+
+    return evaluate
 
 
 def understood(fn: Any, dim: int, layout: Layout | None, batched: bool) -> Function:
@@ -86,30 +107,66 @@ def _sizes(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
 
 def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
     """In float64 if the function allows, since sums over data and large constants leave float32 few digits."""
-    closed = jax.make_jaxpr(traced)(np.zeros(dim, float_type()))
-    sizes = list(_sizes(closed.jaxpr))
+    example = np.zeros(dim, float_type())
+    closed = jax.make_jaxpr(traced)(example)
+    sizes = list(_sizes(closed))
     work = float(sum(size * repeats for size, repeats in sizes))
-    batch = int(np.clip(_MOST_HELD // max([1, *(size for size, _ in sizes)]), 1, 32 if work > _COSTLY_WORK else 1024))
-    dtype: Any = np.float64
-    try:
-        with jax.enable_x64():
-            program = jax.jit(jax.vmap(lambda x: widened(closed, x)[0])).lower(np.zeros((batch, dim))).compile()
-    except Exception:  # an operation, or a device, that has no float64
-        dtype = float_type()
-        program = jax.jit(jax.vmap(traced)).lower(np.zeros((batch, dim), dtype)).compile()
+    most = 128 if dim > 3 else 32 if work > _COSTLY_WORK else 1024
+    batch = int(np.clip(_MOST_HELD // max([1, *(size for size, _ in sizes)]), 1, most))
+
+    def with_slope(x: Array) -> Array:
+        value, slope = jax.value_and_grad(traced)(x)
+        return jnp.concatenate([value[None], slope])
+
+    def prepared(narrow: Callable[[Array], Array]) -> tuple[HostDensity, Callable[[Array], Array], Any]:
+        program = closed if narrow is traced else jax.make_jaxpr(narrow)(example)
+        try:
+            return _on_host(wide := lambda x: widened(program, x)[0], np.zeros((batch, dim)), work), wide, np.float64
+        except (TypeError, NotImplementedError, jax.errors.JaxRuntimeError):  # no float64 for an operation or device
+            return _on_host(narrow, np.zeros((batch, dim), example.dtype), work), narrow, example.dtype
+
+    if dim <= 3:
+        return Function(prepared(traced)[0], work, _landmarks(closed, dim))
+    sloped, of_one, dtype = prepared(with_slope)
+    plain = functools.cache(lambda: prepared(traced)[0])  # worth compiling only for much work
 
     def on_host(points: np.ndarray) -> np.ndarray:
-        parts = np.pad(points, ((0, -len(points) % batch), (0, 0)), "edge").astype(dtype).reshape(-1, batch, dim)
+        return plain()(points) if work > _COSTLY_WORK else sloped(points)[:, 0]
 
-        def evaluate(parts: np.ndarray) -> list[np.ndarray]:
-            with jax.enable_x64(dtype == np.float64):
-                return [np.asarray(program(part)) for part in parts]
+    return Function(on_host, work, _landmarks(closed, dim), sloped, of_one, dtype)
 
+
+def _on_host(of_one: Callable[[Array], Array], example: np.ndarray, work: float) -> HostDensity:
+    (batch, dim), is_wide = example.shape, example.dtype == np.float64
+    with jax.enable_x64(is_wide):
+        program = jax.jit(jax.vmap(of_one)).lower(example).compile(accepted(BRISK if dim > 3 else ()))
+
+    def evaluate(parts: np.ndarray) -> list[np.ndarray]:
+        with jax.enable_x64(is_wide):
+            return [np.asarray(program(part)) for part in parts]
+
+    def on_host(points: np.ndarray) -> np.ndarray:
+        parts = np.resize(points, (max(math.ceil(len(points) / batch), 1), batch, dim)).astype(example.dtype)
         is_long = len(parts) > 1 and work * len(points) > 4e6
         groups = on_all_cores(evaluate, np.array_split(parts, min(len(parts), 16))) if is_long else [evaluate(parts)]
-        return np.concatenate([np.empty(0), *(part for group in groups for part in group)])[: len(points)]
+        return np.concatenate([part for group in groups for part in group], dtype=np.float64)[: len(points)]
 
-    return Function(on_host, traced, work)
+    return on_host
+
+
+def _landmarks(closed: Any, dim: int) -> np.ndarray:
+    """No search finds a needle, but the function's own constants often say where it is."""
+    literals = [term.val for equation in closed.eqns for term in equation.invars if hasattr(term, "val")]
+    arrays = [
+        np.asarray(value) for value in (*closed.consts, *literals) if jnp.issubdtype(jnp.result_type(value), np.number)
+    ]
+    rows = [
+        np.broadcast_to(array, (array.size // dim or 1, dim)) if array.ndim < 2 else array.reshape(-1, dim)
+        for array in arrays
+        if array.shape[-1:] in ((), (dim,)) and array.size <= _MOST_LANDMARKS * dim and np.isrealobj(array)
+    ]
+    points = np.unique(np.concatenate([np.zeros((1, dim)), *rows]), axis=0)
+    return np.concatenate([points, -points])[: 4 * _MOST_LANDMARKS]
 
 
 @contextlib.contextmanager
@@ -136,7 +193,7 @@ def _untraced(call: Callable[[Any], Any], dim: int, batched: bool) -> Function:
             return _bulk_function(bulk, probes, None if known is None else call)
     if known is None:
         raise ValueError(f"With batched=True, the log-density must take shape (n, {dim}) and return shape (n,).")
-    return Function(lambda points: _one_by_one(call, points), None, np.inf)
+    return Function(lambda points: _one_by_one(call, points), np.inf)
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
@@ -178,7 +235,7 @@ def _bulk_function(bulk: Callable[[np.ndarray], Any], probes: np.ndarray, call: 
     def on_host(points: np.ndarray) -> np.ndarray:
         return np.concatenate([np.empty(0), *(evaluate(points[i : i + batch]) for i in range(0, len(points), batch))])
 
-    return Function(on_host, None, 3.0 * held if held > 4000 else 1.0)
+    return Function(on_host, 3.0 * held if held > 4000 else 1.0)
 
 
 def _one_by_one(call: Callable[[Any], Any], points: np.ndarray, strict: bool = False) -> np.ndarray:

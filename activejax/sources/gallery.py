@@ -11,7 +11,7 @@ from activejax.densities.mixture import GaussianMixture
 from activejax.densities.target import Target
 from activejax.sources.paper import diamond, letter_t
 
-SLOW_DIMS = {"funnel": 10, "many-well": 32}  # the dimensions of those that take minutes to build
+SLOW_DIMS = {"funnel": 10, "many-well": 32}  # the dimensions of those that take a while to build
 
 
 def mueller_brown_log_density(x: Array) -> Array:
@@ -66,12 +66,12 @@ def forty_gaussians() -> GaussianMixture:
 
 
 def funnel() -> Target:
-    """Neal's funnel in 10-D: x₁ ~ N(0, 9), and the others N(0, exp x₁). Takes minutes to build."""
+    """Neal's funnel in 10-D: x₁ ~ N(0, 9), and the others N(0, exp x₁)."""
     return _built(funnel_log_density, SLOW_DIMS["funnel"])
 
 
 def many_well() -> Target:
-    """Sixteen pairs (u, v) in 32-D, each with energy u⁴ − 6u² − u/2 + v²/2. Takes minutes to build."""
+    """Sixteen pairs (u, v) in 32-D, each with energy u⁴ − 6u² − u/2 + v²/2."""
     return _built(many_well_log_density, SLOW_DIMS["many-well"])
 
 

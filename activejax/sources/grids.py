@@ -31,9 +31,18 @@ def from_grid(values_or_path: Any, bounds: Any = None, *, kT: float | None = Non
     if isinstance(values_or_path, str | os.PathLike) and not os.fspath(values_or_path).lower().endswith(".npy"):
         if bounds is not None:
             raise ValueError("A table brings its own bounds. Leave them out.")
-        values, grid, names, is_energy = read_surface(values_or_path, periodic)
-        if is_energy and kT is None:
-            raise ValueError(f"{values_or_path} holds a free energy. Give kT in its units: 2.494 kJ/mol is 300 K.")
+        values, grid, names, column, holds = read_surface(values_or_path, periodic)
+        about = f"Column {column!r} of {values_or_path}"
+        if holds in ("energy", "bias") and kT is None:
+            raise ValueError(f"{about} holds a free energy or a bias. Give kT in its units: 2.494 kJ/mol is 300 K.")
+        if holds == "density" and kT is not None:
+            checks.warn(f"{about} was read as a histogram, and kT was not used. If it is an energy, name it file.free.")
+        if holds == "bias":
+            checks.warn(
+                f"{about} is a bias, so it was taken as minus the free energy. Tempering with a bias factor γ scales "
+                "it: then multiply kT by 1 − 1/γ."
+            )
+        values, kT = -values if holds == "bias" else values, None if holds == "density" else kT
     else:
         values, grid = _array(values_or_path, bounds, periodic)
     levels = _log_density(values, kT)

@@ -1,9 +1,8 @@
-"""`from_log_density`: a table in up to three dimensions, and a fit to SMC draws above that."""
+"""`from_log_density`: a table in up to three dimensions, and a checked fit above that."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -13,7 +12,6 @@ from activejax.base.pytree import replace
 from activejax.densities.target import Target
 from activejax.sources.domain import Domain
 from activejax.sources.functions import Function, understood
-from activejax.sources.tabulation.choice import tabulate
 
 
 def from_log_density(
@@ -24,6 +22,7 @@ def from_log_density(
     bounds: Any = None,
     support: Any = None,
     periodic: Any = False,
+    starts: Any = None,
     coordinates: str = "auto",
     batched: bool = False,
     key: Array | None = None,
@@ -31,8 +30,8 @@ def from_log_density(
 ) -> Target:
     """A target from any unnormalised log-density.
 
-    In 1 to 3 dimensions the density is tabulated and blurred numerically. Above that, a Gaussian mixture or
-    a network is fitted to draws from tempered SMC, which is approximate: see the result's `diagnostics`.
+    In 1 to 3 dimensions the density is tabulated and blurred numerically. Above that, a Gaussian mixture is
+    fitted and checked against `fn` by importance sampling: see the target's `diagnostics` and `log_evidence`.
 
     Args:
         fn: `fn(x)` for one point of shape (dim,). Outside its support it may be -inf or NaN. In up to three
@@ -42,9 +41,10 @@ def from_log_density(
         like: in place of `dim`, an example of the tree that `fn` takes, such as a dict. Results then have a `tree`.
         bounds: a (low, high) pair per axis. The density is taken to lie inside. Found by a search if not given.
         support: the same for the density's own limits, which may be infinite. With a dict as `like`, it may be a
-            dict of pairs. In up to three dimensions, limits are also found unaided.
+            dict of pairs. Flat limits are also found unaided.
         periodic: one flag, or one for each axis. The period is given by `bounds`, or is that of an angle.
-        coordinates: "auto" lets particles move in easier coordinates if the user's cannot be resolved, with a warning.
+        starts: points (k, dim) from which the search also sets out, such as narrow modes that you know of.
+        coordinates: "auto" lets particles move in easier coordinates, which the target's repr names.
             "physical" forbids that, as `calibrate` and `export` need.
         batched: `fn` takes points (n, dim) and returns (n,).
         key: a JAX random key for the search. Fixed by default.
@@ -64,7 +64,7 @@ def from_log_density(
         dim, _by_axis(bounds, names, None), _by_axis(support, names, None), _by_axis(periodic, names, False)
     )
     is_free = checks.choice("value of coordinates", coordinates, ("auto", "physical")) == "auto"
-    return target_of(understood(fn, dim, layout, batched), domain, layout, is_free, key, progress)
+    return target_of(understood(fn, dim, layout, batched), domain, layout, starts, is_free, key, progress)
 
 
 def _by_axis(value: Any, names: tuple[str, ...] | None, default: Any) -> Any:
@@ -77,20 +77,26 @@ def _by_axis(value: Any, names: tuple[str, ...] | None, default: Any) -> Any:
 
 
 def target_of(
-    function: Function, domain: Domain, layout: Layout | None, is_free: bool, key: Array | None, progress: bool
+    function: Function,
+    domain: Domain,
+    layout: Layout | None,
+    starts: Any,
+    is_free: bool,
+    key: Array | None,
+    progress: bool,
 ) -> Target:
-    target: Target
-    if len(domain.low) <= 3:
-        generator = np.random.default_rng(0) if key is None else checks.host_generator(key)
-        target = tabulate(function, domain, is_free, generator, progress)
-    elif domain.periodic.any():
-        raise ValueError("Periodic axes work in up to three dimensions. Write each angle as a point on a ring.")
+    dim, generator = len(domain.low), np.random.default_rng(0) if key is None else checks.host_generator(key)
+    starts = np.atleast_2d(checks.parameter_array("starts", np.empty((0, dim)) if starts is None else starts))
+    if starts.shape[1:] != (dim,):
+        raise ValueError(f"starts must have shape (k, {dim}), one row a point, not {starts.shape}.")
+    if len(starts) and not (function.within(domain)(starts) > -np.inf).any():
+        raise ValueError("The density is zero at all of the starts. Give points inside its support.")
+    if dim > 3:
+        from activejax.sources.fitting.fit import fit_log_density as stand_in
     else:
-        from activejax.sources.tempering.fit import fit_log_density
-
-        key = jax.random.key(0) if key is None else checks.random_key(key)
-        target = fit_log_density(key, function, domain, is_free, progress)
-    if target._map is not None and not target._map.is_physical:
+        from activejax.sources.tabulation.choice import tabulate as stand_in
+    target = stand_in(function, domain, starts, is_free, generator, progress)
+    if dim <= 3 and target._map is not None and not target._map.is_physical:
         checks.warn(
             f"This density is hard to resolve as it stands, so particles move in other coordinates "
             f"({', '.join(target._map.describe())}), and τ and D belong to those. Samples come back in yours. "

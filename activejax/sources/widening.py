@@ -24,25 +24,37 @@ def _wide(value: Any, aval: Any) -> Any:
     return np.array(value, np.float64 if _is_single(aval.dtype) else aval.dtype)
 
 
+def _with_wide_types(param: Any) -> Any:
+    """A parameter of an operation, such as a type or the body of a loop."""
+    if isinstance(param, tuple) and any(hasattr(part, "eqns") for part in param):
+        return getattr(param, "_make", tuple)(map(_with_wide_types, param))
+    if not hasattr(param, "eqns"):
+        return np.dtype(float) if _is_single(param) else param
+    avals = [var.aval for var in param.invars]
+    shapes = [jax.ShapeDtypeStruct(aval.shape, _with_wide_types(aval.dtype)) for aval in avals]
+    closed = jax.make_jaxpr(lambda *arguments: widened(param, *arguments))(*shapes)
+    return closed if isinstance(param, type(closed)) else closed.jaxpr
+
+
 def widened(program: Any, *arguments: Any) -> list[Any]:
-    """Evaluate a jaxpr, under `jax.enable_x64`. Loops and branches inside it stay as they are."""
-    jaxpr = getattr(program, "jaxpr", program)
-    constants = zip(getattr(program, "consts", ()), jaxpr.constvars, strict=True)
-    known = {var: _wide(value, var.aval) for value, var in constants} | dict(zip(jaxpr.invars, arguments, strict=True))
+    """Evaluate a jaxpr, open or closed, under `jax.enable_x64`."""
+    constants = zip(getattr(program, "consts", ()), program.constvars, strict=True)
+    known = {var: _wide(value, var.aval) for value, var in constants}
+    known |= dict(zip(program.invars, arguments, strict=True))
 
     def read(term: Any) -> Any:
         return _wide(term.val, term.aval) if isinstance(term, jax.extend.core.Literal) else known[term]
 
-    for equation in jaxpr.eqns:
+    for equation in program.eqns:
         primitive, params, inputs = equation.primitive, equation.params, list(map(read, equation.invars))
         if primitive.name in _INLINED:
             outputs = widened(params.get("jaxpr", params.get("call_jaxpr")), *inputs)
         else:
-            if primitive.name in _TIED_TO_TYPES or any(True for _ in jax.extend.core.jaxprs_in_params(params)):
+            if primitive.name in _TIED_TO_TYPES:
                 inputs = [jnp.asarray(one, term.aval.dtype) for one, term in zip(inputs, equation.invars, strict=True)]
             else:
-                params = {name: np.dtype(float) if _is_single(value) else value for name, value in params.items()}
+                params = {name: _with_wide_types(value) for name, value in params.items()}
             outputs = primitive.bind(*inputs, **params)
             outputs = outputs if primitive.multiple_results else [outputs]
         known |= {var: _wide(value, var.aval) for var, value in zip(equation.outvars, outputs, strict=True)}
-    return list(map(read, jaxpr.outvars))
+    return list(map(read, program.outvars))

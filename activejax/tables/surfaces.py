@@ -15,7 +15,8 @@ class Surface(NamedTuple):
     values: np.ndarray
     grid: Grid
     names: tuple[str, ...]
-    is_energy: bool  # if the file says so
+    column: str  # the name of the values
+    holds: str | None  # "energy", "bias" or "density", if the file shows which
 
 
 def read_surface(path: PathLike, periodic: Any) -> Surface:
@@ -48,10 +49,21 @@ def read_surface(path: PathLike, periodic: Any) -> Surface:
     for axis in np.flatnonzero(wraps & ~np.array(stated)):
         if np.allclose(values.take(0, axis), values.take(-1, axis), rtol=1e-6) and np.ptp(values, axis).any():
             values = values.take(range(shape[axis] - 1), axis)  # the seam was written at both ends
-    is_energy = bool(declared) and not re.search("hist|dens|prob", names[dim].casefold())
-    is_energy = is_energy or bool(re.search("free|fes|energy|pmf", names[dim].casefold()))
     grid = Grid(np.array(origin), np.array(spacing), values.shape, wraps)
-    return Surface(values, grid, tuple(names[:dim]), is_energy)
+    return Surface(values, grid, tuple(names[:dim]), names[dim], _kind(names[dim], values, grid, bool(declared)))
+
+
+def _kind(column: str, values: np.ndarray, grid: Grid, is_plumed: bool) -> str | None:
+    for kind, words in (("energy", "free|fes|energy|pmf"), ("bias", "bias"), ("density", "hist|dens|prob")):
+        if re.search(words, column.casefold()):
+            return kind
+    if not is_plumed:
+        return None
+    # PLUMED names a column after a label of the user's. A histogram fades towards open edges, where an energy rises.
+    edges = [values.take([0, -1], axis).mean() for axis in np.flatnonzero(~grid.wraps())]
+    fades = np.mean(edges) < 0.5 * values.mean() if edges else np.median(values) < 0.15 * values.max()
+    is_normalised = np.isclose([values.sum(), values.sum() * np.prod(grid.spacing)], 1, atol=0.03).any()
+    return "density" if values.min() >= 0 and values.max() < np.inf and (fades or is_normalised) else "energy"
 
 
 def _lattice(column: np.ndarray, name: str) -> tuple[float, float, np.ndarray]:

@@ -6,11 +6,12 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from activejax.sources.charts import funnels
+from activejax.sources.exploring.cloud import Cloud
 from scipy import stats
 
 import activejax as aj
 from activejax.laws.schedule import suitable_tau
-from activejax.sources.tempering import charting
 from tests.conftest import KEY, quietly
 from tests.hard_densities import CASES, random_case
 
@@ -90,7 +91,7 @@ def test_a_funnel_is_straightened():
     )
     values = stats.norm.logpdf(points[:, :2], 0, 1.5).sum(1)
     values += stats.norm.logpdf(points[:, 2:], centre[:, None], np.exp(level)[:, None]).sum(1)
-    chart, pivot = charting.funnel(points, values)
+    chart = funnels.non_centring(Cloud.of(points, values, values))
     y = chart.inward(points.T)
-    assert pivot == 1 and charting.gaussian_mismatch(y.T, values + chart.outward(y)[1]) < 0.1
-    assert charting.gaussian_mismatch(points, values) > 5
+    assert funnels.gaussian_mismatch(y.T, values + chart.outward(y)[1]) < 0.1
+    assert funnels.gaussian_mismatch(points, values) > 5

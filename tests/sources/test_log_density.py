@@ -7,9 +7,8 @@ import pytest
 
 import activejax as aj
 from activejax.sources import gallery
-from activejax.sources.tempering import diagnostics, fit, smc
 from tests import oracles
-from tests.conftest import KEY
+from tests.conftest import KEY, quietly
 from tests.laws.test_forces import COVARIANCES, MEANS, MIXTURE, WEIGHTS
 
 
@@ -46,7 +45,7 @@ def test_table_matches_the_closed_form():
 def test_plain_log_densities_are_sampled(log_density, box, count):
     result = aj.sample(KEY, aj.from_log_density(log_density, len(box)), aj.AOUP(0.001), 16_384)
     assert oracles.quadrature_cells(jax.vmap(log_density), box, count, 30).ratio(result) < 1.5
-    assert not result.lost.any()
+    assert not result.lost.any() and np.isfinite(jax.vmap(log_density)(result.positions)).all()
 
 
 @pytest.mark.parametrize(
@@ -119,6 +118,7 @@ def test_failures_are_told(log_density, options, words):
         (lambda x: -x @ x, {"periodic": True}, "does not repeat"),
         (lambda x: -x @ x, {"bounds": [(1, 0), (0, 1)]}, "bounds must"),
         (lambda x: -(x[0] ** 2) - x[2] ** 2, {}, "Raise dim"),
+        (lambda x: -x @ x, {"starts": [[1, 2, 3]]}, "starts must have shape"),
         ("diamond", {}, "must be a function"),
     ],
 )
@@ -127,29 +127,20 @@ def test_bad_log_density(log_density, options, words):
         aj.from_log_density(log_density, 2, **options)
 
 
-def test_two_modes_in_five_dimensions(monkeypatch, tmp_path):
-    monkeypatch.setattr(fit, "DRAWS_PER_RUN", 1024)
-    target = aj.from_log_density(
-        lambda x: jnp.logaddexp(np.log(0.7) - x @ x / 2, np.log(0.3) - (x - 5) @ (x - 5) / 2), 5
-    )
-    assert target.diagnostics["log_normaliser"] == pytest.approx(2.5 * np.log(2 * np.pi), abs=0.15)
-    aj.save(tmp_path / "target.aj", target)
-    x = np.asarray(aj.sample(KEY, aj.load(tmp_path / "target.aj"), aj.AOUP(0.01), 4096).positions)
-    first = x[x.mean(axis=1) < 2.5]
-    assert len(first) / len(x) == pytest.approx(0.7, abs=0.03)
-    np.testing.assert_allclose(np.cov(first.T), np.eye(5), atol=0.12)
+def test_a_table_gives_its_evidence_and_weights():
+    target = aj.from_log_density(lambda x: blurred(x, 0.0), 2)
+    assert target.log_evidence == pytest.approx(3, abs=0.03)
+    result = aj.sample(KEY, target, aj.AOUP(0.01), 4096)
+    assert 0 < result.log_weights.std() < 0.03
+    assert not aj.sample(KEY, MIXTURE, aj.AOUP(0.01), 4096).log_weights.any()
 
 
-def test_unreliable_draws_and_poor_fits_warn():
-    generator = np.random.default_rng(0)
-    runs = [smc.Run(generator.normal(shift, size=(2000, 4)), 0.0, 1.0, True) for shift in (0, 3, 0, 3)]
-    draws = generator.permutation(np.concatenate([run.draws for run in runs]))
-    with pytest.warns(aj.ActivejaxWarning, match="Modes may be missed.*runs differ.*1 trial chains"):
-        diagnostics.warn_of_search(diagnostics.agreement(runs, np.full((1, 4), 30.0), draws))
-    with pytest.warns(aj.ActivejaxWarning, match="The fit is poor"):
-        diagnostics.fidelity(KEY, aj.targets.GaussianMixture(np.zeros((1, 4)), np.eye(4)[None]), draws, lambda x: x)
-    with pytest.raises(ValueError, match=r"Above three dimensions.*cannot trace"):
-        aj.from_log_density(lambda x: -np.exp(x).sum(), 5)
+def test_starts_lead_a_table_to_a_needle():
+    def log_density(x):
+        return np.logaddexp(-(x[0] ** 2) / 2, np.log(1e3) - ((x[0] - 77.7) / 1e-3) ** 2 / 2)
+
+    target = quietly(aj.from_log_density, log_density, 1, starts=[[77.7]])
+    assert np.mean(target.draw(KEY, 20_000) > 50) == pytest.approx(0.5, abs=0.02)
 
 
 def test_a_step_between_two_levels_stays_sharp():

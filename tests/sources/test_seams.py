@@ -66,3 +66,20 @@ def test_a_picture_that_wraps_is_pulled_across_its_edge():
         quietly(aj.from_image, ink, ink="light", periodic=wraps).score([[4.5, 0]], 1.0)[0, 0] for wraps in (True, False)
     ]
     assert slopes[0] > 0.5 and slopes[1] < -5
+
+
+def plumed_grid(path, column, values):
+    x = np.linspace(-3, 3, 121)
+    header = f"! FIELDS d1 {column}\n#! SET min_d1 -3\n#! SET max_d1 3\n#! SET nbins_d1 120\n#! SET periodic_d1 false"
+    np.savetxt(path, np.column_stack([x, values(x)]), header=header, comments="#")
+    return path
+
+
+def test_a_histogram_and_a_bias_are_not_taken_for_free_energies(tmp_path):
+    histogram = plumed_grid(tmp_path / "histo", "hA1", lambda x: 7 * np.exp(-2 * x**2))
+    with pytest.warns(aj.ActivejaxWarning, match="'hA1'.*read as a histogram"):
+        targets = [aj.from_grid(histogram, kT=2.5), aj.from_grid(histogram)]
+    with pytest.warns(aj.ActivejaxWarning, match="minus the free energy. Tempering"):
+        targets.append(aj.from_grid(plumed_grid(tmp_path / "bias", "metad.bias", lambda x: 45 - 5 * x**2), kT=2.5))
+    targets.append(aj.from_grid(plumed_grid(tmp_path / "energy", "ff", lambda x: 5 * x**2), kT=2.5))
+    np.testing.assert_allclose([target.draw(KEY, 20_000).std() for target in targets], 0.5, atol=0.01)

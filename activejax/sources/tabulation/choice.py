@@ -11,14 +11,17 @@ from activejax.base.grid import Grid, HostDensity
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type, replace
 from activejax.densities.coordinates import Map, Mirror
-from activejax.densities.table import Table
+from activejax.densities.original import Original
+from activejax.densities.target import Target
+from activejax.sources.charts.for_grids import charts
+from activejax.sources.charts.walls import Wall, axis_limits, find_walls
 from activejax.sources.domain import Domain
-from activejax.sources.functions import Function
-from activejax.sources.tabulation import bands, region
-from activejax.sources.tabulation.charting import axis_limits, charts
-from activejax.sources.tabulation.cloud import Cloud, robust_frame, weighted_draws
+from activejax.sources.exploring import walkers
+from activejax.sources.exploring.cloud import Cloud, robust_frame, weighted_draws
+from activejax.sources.exploring.faults import check_function
+from activejax.sources.functions import Function, in_chart
+from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.refinement import MOST_CELLS, Fit, refined
-from activejax.sources.tabulation.walls import Wall, find_walls
 
 _GOOD, _TOLERATED = 0.008, 0.015  # total variation, point by point
 _TOLERATED_SHIFT = 0.005  # KS of any marginal
@@ -36,8 +39,13 @@ class _Attempt(NamedTuple):
 
 
 def tabulate(
-    function: Function, domain: Domain, is_free: bool, generator: np.random.Generator, progress: bool
-) -> Table:
+    function: Function,
+    domain: Domain,
+    starts: np.ndarray,
+    is_free: bool,
+    generator: np.random.Generator,
+    progress: bool,
+) -> Target:
     dim, is_costly = len(domain.low), function.is_costly
     calls = {1: 20_000, 2: 50_000, 3: 100_000}[dim]  # about what a costly function gets
     with progress_bar("Tabulating", calls, progress and is_costly) as advance:
@@ -49,16 +57,21 @@ def tabulate(
                 advance(len(part))
             return values
 
-        walkers = region.search(density, domain.box(), is_costly, generator)
-        found = walkers.are_weighty()
-        cloud = weighted_draws(density, walkers.points[found], walkers.strides[found], is_costly, generator)
-        _check_function(function, domain, cloud)
-        walls = find_walls(density, cloud, domain, generator)
+        count, sweeps = (32 + 32 * dim, 80) if is_costly else (1024, 100)
+        known = starts if function.landmarks is None or is_costly else np.concatenate([starts, function.landmarks])
+        found = walkers.starts(density, domain.box(), count, known, generator)
+        found = walkers.wandered(density, found, sweeps, generator)
+        cloud = weighted_draws(density, found.points, found.strides, is_costly, generator)
+        check_function(function.on_host, domain, cloud)
+        walls, has_curved_edge = find_walls(density, cloud, domain, generator)
+        log_evidence, cloud = cloud.log_evidence(), cloud.within(None)
         is_free = is_free and not domain.periodic.all()
         best, strain = _best_attempt(density, cloud, walls, domain, is_costly, is_free, generator)
         advance(calls)
     _warn_of_errors(best, strain, cloud, is_free)
-    return replace(bands.table_of_weights(best.fit.weights, best.fit.grid, best.fit.has_edges), _map=best.coordinates)
+    table = bands.table_of_weights(best.fit.weights, best.fit.grid, best.fit.has_edges)
+    original = Original(function.within(domain), has_holes=has_curved_edge, spill=best.fit.grid.spacing)
+    return replace(table, _map=best.coordinates, _log_evidence=log_evidence, _original=original)
 
 
 def _best_attempt(
@@ -95,7 +108,7 @@ def _best_attempt(
 
 def _demands(cloud: Cloud) -> tuple[float, float]:
     """Over what a plain table allows: the range of scales, and roughly the cells that are needed."""
-    centre, root = robust_frame(cloud.points[cloud.resampled(2048)])
+    centre, root = robust_frame(cloud.typical(2048))
     marks = np.array(
         [cloud.quantiles(column, [1e-4, *np.linspace(0.02, 0.98, 25), 1 - 1e-4]) for column in cloud.points.T]
     )
@@ -112,15 +125,11 @@ def _attempt_in(
 ) -> Callable[[float], _Attempt]:
     box = np.where(domain.periodic, domain.bounds, [[-np.inf], [np.inf]])
 
-    def charted(points: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            x, log_stretch = chart.outward(points.T)
-            return np.where(np.isfinite(x).all(axis=0), density(np.nan_to_num(x.T)) + log_stretch, -np.inf)
-
+    charted = in_chart(density, chart)
     lighter = cloud._replace(weights=cloud.weights**0.5 / np.sum(cloud.weights**0.5))
     with np.errstate(all="ignore"):
         pool = chart.inward(cloud.points[np.union1d(cloud.resampled(1024), lighter.resampled(512))].T).T
-    anew = weighted_draws(charted, pool[np.isfinite(pool).all(axis=1)], None, is_costly, generator)
+    anew = weighted_draws(charted, pool[np.isfinite(pool).all(axis=1)], None, is_costly, generator).within(None)
     return functools.partial(_attempt, charted, anew, box, domain.periodic, is_costly, chart, (2e-5,))
 
 
@@ -154,44 +163,11 @@ def _attempt(
             values[is_inside] = model(cloud.points[is_inside])
             return cloud.distance(values, shown)
 
-        fit = refined(region.finite_part(density), box, lambda model: distance(model)[0], is_costly, give_up_at)
+        fit = refined(walkers.finite_part(density), box, lambda model: distance(model)[0], is_costly, give_up_at)
         attempts.append(_Attempt(fit, coordinates, distance(fit.model)[1], float(cloud.weights[~is_inside].sum())))
         if attempts[-1].badness() < _GOOD:
             break
     return min(attempts, key=_Attempt.badness)
-
-
-def _check_function(function: Function, domain: Domain, cloud: Cloud) -> None:
-    typical = cloud.resampled(256)
-    points, values = cloud.points[typical], cloud.values[typical]
-    step = float(np.spacing(np.float32(min(np.abs(values).min(), 1e38))))
-    if step > 0.03 and (values == values.astype(np.float32)).all() and np.ptp(cloud.values) > 0:
-        raise ValueError(
-            f"The log-density is about {np.median(values):.3g}, where float32 rounds it to steps of {step:.2g}. "
-            "Subtract a constant before that rounding, or set JAX_ENABLE_X64=1."
-        )
-    if np.spacing(np.abs(values).max()) > 0.03:
-        raise ValueError(
-            f"The log-density is about {np.median(values):.3g}, which even float64 rounds. Subtract a constant."
-        )
-    if domain.is_guessed:
-        turned = function.on_host(points + 2 * np.pi * domain.periodic)
-        if not np.allclose(turned, values, atol=0.01, rtol=0):
-            raise ValueError("The log-density does not repeat after 2π. Give each periodic axis's range in bounds.")
-    # Each face of the bounds is judged by the mass in a layer just beyond it, from its mirror image inside.
-    outside = 0.0
-    for side, axis in zip(*np.nonzero(np.isfinite(domain.bounds) & ~domain.periodic), strict=True):
-        face, many = domain.bounds[side, axis], cloud.resampled(1024)
-        images = cloud.points[many]
-        images[:, axis] = 2 * face - images[:, axis]
-        is_possible = (images[:, axis] > domain.low[axis]) & (images[:, axis] < domain.high[axis])
-        gains = region.finite_part(function.on_host)(images[is_possible]) - cloud.values[many][is_possible]
-        outside += np.exp(np.minimum(gains, 3)).sum() / len(many)
-    if outside > 0.01:
-        checks.warn(
-            "The density has mass outside the bounds, and is cut off at them. Widen the bounds. If the cut is meant, "
-            "give them as support, and for an angle pass periodic=True."
-        )
 
 
 def _warn_of_errors(attempt: _Attempt, strain: float, cloud: Cloud, is_free: bool) -> None:
@@ -210,7 +186,7 @@ def _warn_of_errors(attempt: _Attempt, strain: float, cloud: Cloud, is_free: boo
         )
     elif strain > 1:
         checks.warn(f"The density's widths and place differ too much in scale for {float_type()} to resolve. {cure}")
-    draws = cloud.points[cloud.resampled(4000)]
+    draws = cloud.typical(4000)
     with np.errstate(over="ignore"):
         for axis, (exact, rounded) in enumerate(zip(draws.T, draws.T.astype(float_type()), strict=True)):
             same = rounded == np.sort(rounded)[np.argmax(np.sort(rounded)[:-80] == np.sort(rounded)[80:])]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from activejax.densities.coordinates import Affine, Limits, Map, Simplex, Stretch, chained
-from activejax.sources.tabulation.cloud import Cloud, robust_frame
-from activejax.sources.tabulation.walls import Wall
+from activejax.densities.coordinates import Affine, Map, Stretch, chained
+from activejax.sources.charts.walls import Wall, beyond_walls, on_open_axes, whitening
+from activejax.sources.exploring.cloud import Cloud, robust_frame
 
 _KNOTS = 4096
 _LEVELS = np.concatenate([[1e-5], np.linspace(0.005, 0.995, 199), [1 - 1e-5]])
@@ -13,22 +13,16 @@ _CROWDED = 7.0  # the densest 2% of a marginal over its mean density. A Gaussian
 
 def charts(cloud: Cloud, walls: list[Wall], periodic: np.ndarray) -> list[Map]:
     """The most promising first: those whose density is nearest to uniform on its box."""
-    typical = cloud.points[cloud.resampled(4096)]
-    outer = _beyond_walls(walls, typical, periodic)
-    with np.errstate(all="ignore"):
-        freed = cloud.points.T if outer is None else outer.inward(cloud.points.T)
-    kept = np.isfinite(freed).all(axis=0)
-    cloud = cloud._replace(
-        points=freed.T[kept], values=cloud.values[kept], weights=cloud.weights[kept] / cloud.weights[kept].sum()
-    )
+    outer = beyond_walls(walls, cloud.typical(4096), periodic)
+    cloud = cloud.within(outer)
     options: list[tuple[float, Map]] = []
-    for frame in _frames(cloud.points[cloud.resampled(20_000)], periodic):
+    for frame in _frames(cloud.typical(20_000), periodic):
         stretch = _stretch(cloud, frame.inward(cloud.points.T), periodic)
         inner = chained(frame, stretch)
         assert inner is not None
         y = inner.inward(cloud.points.T)
-        whitening = _whitening(y.T[cloud.resampled(4096)], periodic)
-        for last, penalty in ((None, 0.0), (whitening, 0.4))[: 1 if stretch is None else 2]:
+        last_frame = whitening(y.T[cloud.resampled(4096)], periodic)
+        for last, penalty in ((None, 0.0), (last_frame, 0.4))[: 1 if stretch is None else 2]:
             z = y if last is None else last.inward(y)
             chart = chained(outer, inner, last)
             assert chart is not None
@@ -40,63 +34,13 @@ def charts(cloud: Cloud, walls: list[Wall], periodic: np.ndarray) -> list[Map]:
     return [chart for _, chart in sorted(options, key=lambda option: option[0])]
 
 
-def _beyond_walls(walls: list[Wall], typical: np.ndarray, periodic: np.ndarray) -> Map | None:
-    """The map that sends the walls to infinity."""
-    dim = len(periodic)
-    if not walls:
-        return None
-    low, high = axis_limits(walls, dim)
-    oblique = [wall for wall in walls if wall.axis() is None]
-    if not oblique:
-        return Limits(low, high)
-    member = oblique[0].normal < 0
-    if len(oblique) == 1 and (oblique[0].normal <= 0).all() and np.isfinite(low[member]).all():
-        normal, corner = oblique[0].normal, np.where(member, low, 0)
-        spans = (normal @ corner - oblique[0].offset) / np.where(member, -normal, 1)
-        others = Limits(np.where(member, -np.inf, low), np.where(member, np.inf, high))
-        return chained(Simplex.of(member - 1, corner, spans), others)
-    # Coordinates along the walls' normals, and at right angles to those where the cloud is round.
-    frame, is_open = _whitening(typical, periodic), ~periodic
-    rows, low, high = np.eye(dim), np.full(dim, -np.inf), np.full(dim, np.inf)
-    slots, taken = np.flatnonzero(is_open), np.empty((0, dim))
-    for wall in walls:
-        direction = wall.normal @ frame.matrix / np.linalg.norm(wall.normal @ frame.matrix)
-        if len(taken) and (taken @ direction).min() < 1e-9 - 1:
-            slot = slots[(taken @ direction).argmin()]
-            high[slot] = -wall.offset * np.linalg.norm(rows[slot]) / np.linalg.norm(wall.normal)
-        elif len(taken) < len(slots) and np.linalg.svd(np.vstack([taken, direction]))[1][-1] > 1e-3:
-            rows[slots[len(taken)]], low[slots[len(taken)]] = wall.normal, wall.offset
-            taken = np.vstack([taken, direction])
-    rest = np.linalg.svd(np.vstack([taken, np.eye(dim)[periodic]]))[2][len(taken) + periodic.sum() :]
-    rows[slots[len(taken) :]] = rest @ frame.inverse
-    return chained(Affine.of(np.zeros(dim), np.linalg.inv(rows)), Limits(low, high))
-
-
-def axis_limits(walls: list[Wall], dim: int) -> tuple[np.ndarray, np.ndarray]:
-    limits = np.array([[-np.inf], [np.inf]]).repeat(dim, axis=1)
-    for wall in walls:
-        if (axis := wall.axis()) is not None:
-            limits[int(wall.normal[axis] < 0), axis] = wall.offset / wall.normal[axis] + 0.0
-    return limits[0], limits[1]
-
-
-def _on_open_axes(centre: np.ndarray, matrix: np.ndarray, periodic: np.ndarray) -> Affine:
-    whole_centre, whole = np.zeros(len(periodic)), np.eye(len(periodic))
-    whole_centre[~periodic], whole[np.ix_(~periodic, ~periodic)] = centre, matrix
-    return Affine.of(whole_centre, whole)
-
-
-def _whitening(points: np.ndarray, periodic: np.ndarray) -> Affine:
-    return _on_open_axes(*robust_frame(points[:, ~periodic]), periodic)
-
-
 def _frames(points: np.ndarray, periodic: np.ndarray) -> list[Affine]:
     """The user's own axes; the principal ones; and those that the farthest draws lie along, as long tails do."""
     points = points[:, ~periodic]
     centre, root = robust_frame(points[::5])
     units = np.linalg.norm(root, axis=1)
     if len(centre) == 1:
-        return [_on_open_axes(centre, root, periodic)]
+        return [on_open_axes(centre, root, periodic)]
     turn, lengths, _ = np.linalg.svd(root / units[:, None])
     z, arms = (points - centre) @ np.linalg.inv(root).T, np.empty((0, len(centre)))
     for _ in centre:
@@ -105,7 +49,7 @@ def _frames(points: np.ndarray, periodic: np.ndarray) -> list[Affine]:
         arm = (z if np.linalg.norm(rest[far]) > max(20, 0.3 * np.linalg.norm(z[far])) else rest)[far]
         arms = np.vstack([arms, arm / np.linalg.norm(arm)])
     matrices = np.diag(units), units[:, None] * turn * lengths, root @ arms.T
-    return [_on_open_axes(centre, matrix, periodic) for matrix in matrices]
+    return [on_open_axes(centre, matrix, periodic) for matrix in matrices]
 
 
 def _stretch(cloud: Cloud, columns: np.ndarray, periodic: np.ndarray) -> Stretch | None:

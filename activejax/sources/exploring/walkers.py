@@ -1,4 +1,4 @@
-"""Find a density's modes, at any scale and place."""
+"""Random walkers, which find mass at any scale and place, and need no gradient."""
 
 from typing import NamedTuple
 
@@ -17,8 +17,9 @@ class Walkers(NamedTuple):
     strides: np.ndarray  # (n, dim) about the width of the mode around each
 
     def are_weighty(self, depth: float = 9.0) -> np.ndarray:
+        dim = self.points.shape[1]
         log_masses = self.values + np.log(self.strides).sum(axis=1)  # rough, and on the low side
-        return log_masses >= np.quantile(log_masses, 0.98, method="higher") - depth
+        return log_masses >= np.quantile(log_masses, 0.98, method="higher") - depth - 2 * max(dim - 3, 0) ** 0.5
 
 
 def refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
@@ -30,9 +31,9 @@ def refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
             raise ValueError(f"The log-density {cause} at x = {points[np.argmax(bad)].round(6).tolist()}. {cure}")
 
 
-def not_normalisable() -> ValueError:
+def not_normalisable(where: str = "in every direction") -> ValueError:
     return ValueError(
-        "The log-density cannot be normalised: it does not fall off in every direction. "
+        f"The log-density cannot be normalised: it does not fall off {where}. "
         "Check dim and its sign (it is minus an energy), or give bounds."
     )
 
@@ -58,29 +59,35 @@ def _scattered(box: np.ndarray, count: int, generator: np.random.Generator) -> t
     return np.where(is_closed[0], low + scales * unit, high + scales * (unit * (2 - is_closed[1]) - 1)), scales
 
 
-def _starts(density: HostDensity, box: np.ndarray, walkers: int, generator: np.random.Generator) -> Walkers:
-    """The best of each small group climbs to near modes, and random starts to far ones."""
+def starts(
+    density: HostDensity, box: np.ndarray, walkers: int, known: np.ndarray, generator: np.random.Generator
+) -> Walkers:
+    """Known points; the best of each small group, which climb to near modes; and random ones, for far modes."""
+    known_values = finite_part(density)(known)
+    known, known_values = known[known_values > -np.inf], known_values[known_values > -np.inf]
     for _ in range(32):
         points, scales = _scattered(box, (192 if walkers > 500 else 48) * walkers, generator)
         raw = density(points)
         values = np.where(np.isfinite(raw), raw, -np.inf)
+        if len(known) and (values == -np.inf).all():
+            points, values = (np.resize(part, whole.shape) for part, whole in ((known, points), (known_values, values)))
         if (values > -np.inf).any():
             break
     else:
         refuse_bad_values(raw[1::2], points[1::2])
-        raise ValueError("The log-density is -inf wherever it was tried. Give bounds that fit its support closely.")
+        raise ValueError("The log-density is -inf wherever it was tried. Give starts, or bounds that fit closely.")
     groups = np.argsort(scales[:, 0]).reshape(walkers // 2, -1)
     best = groups[np.arange(len(groups)), values[groups].argmax(axis=1)]
-    starts = np.concatenate([best, generator.choice(np.flatnonzero(values > -np.inf), walkers // 2)])
-    starts = generator.permutation(np.resize(starts[values[starts] > -np.inf], walkers))
-    return Walkers(points[starts], values[starts], 0.1 * scales[starts])
+    rows = np.concatenate([best, generator.choice(np.flatnonzero(values > -np.inf), walkers // 2)])
+    rows = generator.permutation(np.resize(rows[values[rows] > -np.inf], walkers))
+    fields = (points[rows], known), (values[rows], known_values), (0.1 * scales[rows], 1e-4 * np.abs(known) + 1e-6)
+    return Walkers(*map(np.concatenate, fields))
 
 
-def search(density: HostDensity, box: np.ndarray, is_costly: bool, generator: np.random.Generator) -> Walkers:
-    """Scatter points over every scale, climb from the good ones, then let them wander on their modes."""
-    dim = box.shape[1]
-    count, steps = (32 + 32 * dim, 80 * (dim + 1)) if is_costly else (1024, 100 * (dim + 1))
-    points, values, strides = _starts(density, box, count, generator)
+def wandered(density: HostDensity, start: Walkers, sweeps: int, generator: np.random.Generator) -> Walkers:
+    """They climb, and then wander on their modes. Those on a mode without mass are left out."""
+    (points, values, strides), (count, dim) = start, start.points.shape
+    steps = sweeps * (dim + 1)
     evaluate, weighty = finite_part(density), np.arange(count)
     for step in range(steps):
         axis = step % (dim + 1)
@@ -102,8 +109,8 @@ def search(density: HostDensity, box: np.ndarray, is_costly: bool, generator: np
         if axis < dim:
             strides[:, axis] *= np.where(accepted, 1.6, 0.625) ** (1 if step < 0.75 * steps else 0.3)
     found = Walkers(points, values, strides)
-    weighty = found.are_weighty()
-    if values.max() > 1e30 or _goes_on_for_ever(evaluate, points[weighty], values[weighty]):
+    found = Walkers(*(field[found.are_weighty()] for field in found))
+    if values.max() > 1e30 or _goes_on_for_ever(evaluate, found.points, found.values):
         raise not_normalisable()
     return found
 

@@ -3,40 +3,65 @@
 The proposal is a mixture of heavy-tailed kernels. Each round adds some where the density most exceeds it.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from activejax.base.grid import HostDensity
+from activejax.densities.coordinates import Map
+from activejax.sources.exploring.walkers import finite_part
 
 _FIRST_KERNELS, _MORE_KERNELS = 48, 16
 
 
 class Cloud(NamedTuple):
-    points: np.ndarray  # (n, dim) where the density is not zero
-    values: np.ndarray  # its log
-    log_proposal: np.ndarray
+    points: np.ndarray  # (n, dim)
+    values: np.ndarray  # the log-density, which may be −inf
+    log_proposal: np.ndarray  # the normalised density that they were drawn from
     weights: np.ndarray  # which sum to 1
-    empty: np.ndarray  # (m, dim) the points that were tried and have no density
-    is_nan: np.ndarray  # (m,)
+
+    @classmethod
+    def of(cls, points: np.ndarray, values: np.ndarray, log_proposal: np.ndarray) -> "Cloud":
+        if (values > -np.inf).sum() < 10:
+            raise ValueError("The log-density's support is too thin to draw from. Write it in fewer variables.")
+        return cls(points, values, log_proposal, normalised(values - log_proposal))
+
+    def size(self) -> float:
+        """The effective one."""
+        return float(1 / np.sum(self.weights**2))
+
+    def log_evidence(self) -> float:
+        return float(np.logaddexp.reduce(self.values - self.log_proposal) - math.log(len(self.values)))
+
+    def typical(self, count: int) -> np.ndarray:
+        return self.points[self.resampled(count)]
+
+    def within(self, chart: Map | None) -> "Cloud":
+        """The draws that have any density, in other coordinates."""
+        with np.errstate(all="ignore"):
+            y = self.points.T if chart is None else chart.inward(self.points.T)
+            log_stretch = 0 * y[0] if chart is None else chart.outward(y)[1]
+        kept = np.isfinite(y).all(axis=0) & np.isfinite(self.values + log_stretch)
+        return Cloud.of(y.T[kept], (self.values + log_stretch)[kept], (self.log_proposal + log_stretch)[kept])
 
     def resampled(self, count: int) -> np.ndarray:
         """Indices of about evenly weighted draws."""
         return np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + 0.5) / count)
 
-    def quantiles(self, column: np.ndarray, levels: object) -> np.ndarray:
+    def quantiles(self, column: np.ndarray, levels: Any) -> np.ndarray:
         order = np.argsort(column)
-        return column[order][np.searchsorted(np.cumsum(self.weights[order])[:-1], levels)]  # type: ignore[call-overload]
+        return column[order][np.searchsorted(np.cumsum(self.weights[order])[:-1], levels)]
 
     def distance(self, log_model: np.ndarray, coordinates: np.ndarray) -> tuple[float, float]:
         """The total variation from a model with these log-densities, and the largest KS over the given columns."""
         log_weights = log_model - self.log_proposal
-        gaps = self.weights - (_normalised(log_weights) if np.isfinite(log_weights).any() else 0)
+        gaps = self.weights - (normalised(log_weights) if np.isfinite(log_weights).any() else 0)
         shifts = [np.abs(np.cumsum(gaps[np.argsort(column)])).max() for column in coordinates]
         return float(np.abs(gaps).sum() / 2), float(max(shifts))
 
 
-def _normalised(log_weights: np.ndarray) -> np.ndarray:
+def normalised(log_weights: np.ndarray) -> np.ndarray:
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
@@ -98,25 +123,23 @@ def weighted_draws(
     inverse, dim = np.linalg.inv(frame), len(origin)
     pool, size = (pool - origin) @ inverse.T, 1024 if is_costly else 3072
 
-    def evaluate(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        points = origin + z @ frame.T
-        raw = density(points)
-        return points, raw, np.where(np.isfinite(raw), raw, -np.inf)
+    def evaluate(z: np.ndarray) -> np.ndarray:
+        return finite_part(density)(origin + z @ frame.T)
 
     centres = pool[generator.choice(len(pool), _FIRST_KERNELS)]
     roots = np.concatenate([_roots_around(centres, pool, generator), [np.eye(dim), 3 * np.eye(dim)]])
     centres = np.concatenate([centres, np.zeros((2, dim))])
     proposal = _Proposal(centres, roots, np.full(len(roots), 1 / len(roots)))
-    known, known_values = pool, evaluate(pool)[2]
+    known, known_values = pool, evaluate(pool)
     for _ in range(3):
         drawn = proposal.draw(size, generator)
-        values = evaluate(drawn)[2]
+        values = evaluate(drawn)
         parts = proposal.parts(drawn)
         log_ratios = values - np.log(parts.sum(axis=0) + 1e-300)
         shares = proposal.shares
         if np.isfinite(log_ratios).any():
-            shares = parts @ (_normalised(log_ratios) / (parts.sum(axis=0) + 1e-300))
-            kept = np.unique(generator.choice(size, 512, p=_normalised(0.7 * log_ratios)))
+            shares = parts @ (normalised(log_ratios) / (parts.sum(axis=0) + 1e-300))
+            kept = np.unique(generator.choice(size, 512, p=normalised(0.7 * log_ratios)))
             pool = np.concatenate([pool, drawn[kept]])
         known_ratios = known_values - np.log(proposal.parts(known).sum(axis=0) + 1e-300)
         candidates, ratios = np.concatenate([known, drawn]), np.concatenate([known_ratios, log_ratios])
@@ -132,15 +155,9 @@ def weighted_draws(
         proposal = _Proposal(*map(np.concatenate, fields), shares / shares.sum())  # type: ignore[call-arg]
 
     drawn = proposal.draw(8 * size, generator)
-    points, raw, values = evaluate(drawn)
-    found = values > -np.inf
-    if found.sum() < 10:
-        raise ValueError("The log-density's support is too thin to draw from. Write it in fewer variables.")
-    log_proposal = np.log(
-        np.concatenate([proposal.parts(part).sum(axis=0) for part in np.array_split(drawn[found], 4)])
-    )
-    weights = _normalised(values[found] - log_proposal)
-    return Cloud(points[found], values[found], log_proposal, weights, points[~found], np.isnan(raw[~found]))
+    parts = np.concatenate([proposal.parts(part).sum(axis=0) for part in np.array_split(drawn, 4)])
+    log_constant = -math.lgamma(2 - dim / 2) - dim / 2 * math.log(math.pi) - np.linalg.slogdet(frame)[1]
+    return Cloud.of(origin + drawn @ frame.T, evaluate(drawn), np.log(parts + 1e-300) + log_constant)
 
 
 def _most_exceeding(points: np.ndarray, ratios: np.ndarray) -> np.ndarray:

@@ -1,0 +1,35 @@
+"""The user's own log-density, which a stand-in keeps so that its samples can be held to it."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from activejax.base.grid import HostDensity
+from activejax.densities.coordinates import inward
+
+if TYPE_CHECKING:
+    from activejax.densities.target import Target
+
+
+class Original(NamedTuple):
+    density: HostDensity  # in the user's coordinates
+    has_holes: bool  # whether the stand-in may have mass where this has none
+    spill: np.ndarray | None = None  # (dim,) a table's cell, by about which it blurs an edge
+
+    def held_to(self, target: "Target", positions: np.ndarray, lost: np.ndarray) -> None:
+        """In place: bring what a table spilled over a curved edge back inside, and mark what else has no density."""
+        rows = np.flatnonzero(~lost & ~(self.density(positions.astype(np.float64)) > -np.inf)) if self.has_holes else []
+        if len(rows) and self.spill is not None:
+            y = inward(target._map, positions[rows].T.astype(np.float64))
+            turns = np.random.default_rng(0).standard_normal((96, len(y)))
+            for reach, turn in zip(np.geomspace(0.3, 4, len(turns)), turns, strict=True):
+                moved = target._to_user(y + (reach * self.spill * turn / np.linalg.norm(turn))[:, None]).T
+                is_in = self.density(moved.astype(positions.dtype).astype(np.float64)) > -np.inf
+                positions[rows[is_in]], rows, y = moved[is_in], rows[~is_in], y[:, ~is_in]
+        lost[rows] = True
+
+    def log_weights(self, target: "Target", positions: np.ndarray, lost: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            gaps = self.density(positions.astype(np.float64)) - np.asarray(target.log_density(positions, 0.0))
+        is_good = np.isfinite(gaps) & ~lost
+        return np.where(is_good, gaps - np.median(gaps[is_good] if is_good.any() else 0), -np.inf)

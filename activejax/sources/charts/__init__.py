@@ -1,0 +1,1 @@
+"""Coordinates in which a density is easier, proposed from draws of it."""

@@ -1,0 +1,58 @@
+"""Coordinates that make each axis simple by itself: Gaussian marginals, and angles that are cut open."""
+
+import numpy as np
+from scipy import interpolate, special
+
+from activejax.densities.coordinates import Angles, Limits, Map, Stretch, Then
+from activejax.sources.exploring.cloud import Cloud
+
+_REACH, _KNOTS = 7.0, 2048  # of the Gaussian that a map covers
+
+
+def gaussianising(cloud: Cloud) -> Stretch | None:
+    """From a smooth curve through the quantiles of each axis that is plainly not Gaussian."""
+    size, even = cloud.size(), np.linspace(-_REACH, _REACH, _KNOTS)
+    scores = np.linspace(1, -1, 1025) * special.ndtri(min(3 / size, 0.1))
+    fields = []
+    for column in cloud.points.T:
+        marks = cloud.quantiles(column, special.ndtr(scores))
+        centre, unit = marks[512], 2 * np.ptp(np.interp([-0.7, 0.7], scores, marks)) + 1e-300
+        misfit = np.average((2.8 * (marks - centre) / unit - scores) ** 2, weights=np.exp(-(scores**2) / 2))
+        if not misfit > 3e-4 + 20 / size or len(np.unique(marks)) < 30:
+            fields.append((0.0, 0.0, even, 0 * even))
+            continue
+        # The asinh draws long tails in. Knots are even along the curve, so that gaps between modes get some.
+        bent = np.arcsinh((marks - centre) / unit)
+        length = scores / np.ptp(scores) + bent / np.ptp(bent)
+        knots = np.linspace(length[0], length[-1], int(np.clip(size ** (1 / 3), 6, 32)))
+        u, first = np.unique(np.interp(knots, length, bent), return_index=True)
+        y = np.interp(knots, length, scores)[first]
+        low, high = (
+            u[end] + (u[inner] - u[end]) / (y[inner] - y[end]) * (far - y[end])
+            for end, inner, far in ((0, 1, -_REACH), (-1, -2, _REACH))
+        )
+        curve = interpolate.PchipInterpolator([-_REACH, *y, _REACH], np.clip([low, *u, high], u[0] - 9, u[-1] + 9))
+        values = centre + unit * np.sinh(curve(even))
+        fields.append((even[0], even[1] - even[0], values, np.log(np.gradient(values, even) + 1e-300)))
+    stretch = Stretch(*map(np.array, zip(*fields, strict=True)))
+    return stretch if stretch.step.any() else None
+
+
+def opened_angles(points: np.ndarray, bounds: np.ndarray, periodic: np.ndarray) -> Map:
+    """Each angle is measured from the one that it follows most closely, if any, and cut where it is seldom found."""
+    dim, start, period = len(periodic), *np.where(periodic, [bounds[0], np.ptp(bounds, axis=0)], 0)
+    turns = np.exp(2j * np.pi * np.column_stack([points / np.where(periodic, period, np.inf), np.zeros(len(points))]))
+    ties = np.abs(turns.T @ turns.conj()) / len(points) + np.abs((turns**2).T @ turns.conj() ** 2) / (2 * len(points))
+    ties[:, :-1] = np.where(np.isclose(period[:, None], period).T[[*range(dim), 0]], ties[:, :-1] - 0.05, -1)
+    shear, placed, waiting = np.eye(dim + 1), [dim], list(np.flatnonzero(periodic))
+    while waiting:  # Prim's spanning tree, rooted in a fixed direction
+        row, column = np.unravel_index(ties[np.ix_(waiting, placed)].argmax(), (len(waiting), len(placed)))
+        shear[waiting[row], placed[column]] = -1
+        placed.append(waiting.pop(row))
+    shear, middles = shear[:dim, :dim], np.zeros(dim)
+    for axis in np.flatnonzero(periodic):
+        counts = np.histogram(points @ shear[axis] / period[axis] % 1, 24, (0, 1))[0]
+        crowding = np.convolve(np.tile(counts, 3), 0.6 ** np.abs(np.arange(-12, 13)), "same")[24:48]
+        middles[axis] = ((crowding.argmin() + 0.5) / 24 + 0.5) * period[axis]
+    half = np.where(periodic, period / 2, np.inf)
+    return Then(Angles(np.stack([start, period]), middles, shear, np.linalg.inv(shear)), Limits(-half, half))

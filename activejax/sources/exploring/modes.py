@@ -1,0 +1,140 @@
+"""Optimise from many starts, and stand a Gaussian on each peak: Laplace's estimate of its mass and shape."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from activejax.sources.exploring.walkers import Walkers, not_normalisable
+
+Sloped = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values (n,), and gradients (n, dim)
+_MEMORY, _CLIMBS, _NEWTON_STEPS = 8, 80, 30
+_MOST_IN_VAIN = 12  # tries that end on no peak, or on a known one
+MOST_MODES = 128
+
+
+class Mode(NamedTuple):
+    mean: np.ndarray
+    root: np.ndarray  # of the covariance
+    inverse: np.ndarray  # of that root
+    height: float  # the log-density at the mean
+
+    def log_mass(self) -> float:
+        return self.height + np.linalg.slogdet(self.root)[1] + len(self.mean) / 2 * math.log(2 * math.pi)
+
+    def drops(self, points: np.ndarray) -> np.ndarray:
+        return np.sum(((points - self.mean) @ self.inverse.T) ** 2, axis=-1) / 2
+
+
+def _climbed(sloped: Sloped, start: Walkers) -> tuple[np.ndarray, np.ndarray]:
+    """L-BFGS from all starts at once, with one evaluation for each in a round."""
+    x, (values, slopes) = start.points.copy(), sloped(start.points)
+    moves, changes = np.zeros((2, len(x), _MEMORY, x.shape[1]))  # the newest first, scaled to a product of 1
+    gains = np.linalg.norm(start.strides, axis=1) / (np.linalg.norm(slopes, axis=1) + 1e-300)
+    lengths, live = np.ones(len(x)), np.arange(len(x))
+    for _ in range(_CLIMBS):
+        heading, past, parts = (
+            slopes[live],
+            list(zip(*(both[live].swapaxes(0, 1) for both in (moves, changes)), strict=True)),
+            [],
+        )
+        for move, change in past:
+            parts.append(np.vecdot(move, heading)[:, None])
+            heading -= parts[-1] * change
+        heading *= gains[live, None]
+        for (move, change), part in zip(past[::-1], parts[::-1], strict=True):
+            heading += move * (part - np.vecdot(change, heading)[:, None])
+        move = lengths[live, None] * heading
+        rise, (reached, slope) = np.vecdot(move, slopes[live]), sloped(x[live] + move)
+        change = slopes[live] - slope
+        is_up, curve = reached > values[live] + 1e-4 * rise, np.vecdot(move, change)
+        is_curved = is_up & (curve > 1e-3 * rise)
+        rows, unit = live[is_curved], curve[is_curved, None, None] ** -0.5
+        for kept, new in ((moves, move), (changes, change)):
+            kept[rows] = np.concatenate([unit * new[is_curved, None], kept[rows, :-1]], axis=1)
+        gains[rows] = (curve / np.vecdot(change, change))[is_curved]
+        lengths[live] = np.where(is_curved, 1, lengths[live] * np.where(is_up, 4, 0.2))
+        x[live[is_up]], values[live[is_up]], slopes[live[is_up]] = (x[live] + move)[is_up], reached[is_up], slope[is_up]
+        if not len(live := live[(rise > 1e-7) | (is_up & ~is_curved)]):
+            break
+    return x, values
+
+
+def _parabola(sloped: Sloped, x: np.ndarray) -> tuple[Mode, bool]:
+    """The Gaussian with this point's value, slope and curvature, and whether that does curve down."""
+    dim, widths = len(x), 1e-3 * np.abs(x) + 1e-4
+    for _ in range(2):  # the first differences only tell how long the second should be
+        values, slopes = sloped(x + np.concatenate([np.diag(widths), -np.diag(widths), np.zeros((1, dim))]) / 300)
+        curvature = np.nan_to_num(150 * (slopes[dim:-1] - slopes[:dim]) / widths[:, None], posinf=0, neginf=0)
+        widths = np.clip(np.abs(np.diag(curvature)), 1e-16, 1e60) ** -0.5
+    # Along a level ridge, no gradient has any part, however coarse the differences.
+    left, sizes, axes = np.linalg.svd(curvature * widths * widths[:, None])
+    for direction in axes[sizes < 1e-6] * widths if np.isfinite(values).all() else ():
+        far = max(1e5, 1e3 * (1 + np.abs(x).max()) / np.abs(direction).max())
+        if (sloped(x + np.outer([far, -far], direction))[0] > values[-1] - 0.01).any():
+            shown = direction / direction[np.abs(direction).argmax()]
+            terms = [
+                f"{part:+.3g} on axis {axis}" for axis, part in enumerate(shown) if abs(direction / widths)[axis] > 0.01
+            ]
+            raise not_normalisable(f"in the direction ({', '.join(terms[:8])})")
+    scales = np.maximum(sizes, 1e-14) ** -0.5
+    root = widths[:, None] * axes.T * scales
+    step = slopes[-1] @ root
+    is_peak = np.isfinite(values).all() and (np.vecdot(left.T, axes) > 0).all() and sizes[-1] > 1e-13
+    return Mode(x + root @ step, root, axes / widths / scales[:, None], values[-1] + step @ step / 2), bool(is_peak)
+
+
+def _peak(sloped: Sloped, x: np.ndarray, value: float) -> Mode | None:
+    """By Newton's method, which finishes what L-BFGS leaves along a thin ridge."""
+    for _ in range(_NEWTON_STEPS):
+        mode, is_peak = _parabola(sloped, x)
+        if mode.height - value < 1e-4:
+            return mode if is_peak else None
+        trials = x + np.geomspace(1, 1e-6, 21)[:, None] * (mode.mean - x)
+        if not (values := sloped(trials)[0]).max() > value:
+            break
+        x, value = trials[values.argmax()], values.max()
+    return None
+
+
+def _log_sum(modes: list[Mode], points: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduce([mode.height - mode.drops(points) for mode in modes], axis=0)
+
+
+def _slab(sloped: Sloped, modes: list[Mode], mode: Mode, generator: np.random.Generator) -> Mode | None:
+    """A wide mode under a narrow one has no peak of its own, but it shows from farther out."""
+    dim, scales = len(mode.mean), np.geomspace(1.5, 3000, 48)
+    points = mode.mean + scales[:, None] * generator.standard_normal((len(scales), dim)) @ mode.root.T
+    values = sloped(points)[0]
+    shells = np.where(values > _log_sum(modes, points) + 8, values + dim * np.log(scales), -np.inf)
+    if shells.max() < mode.height - 15 - 3 * dim:
+        return None
+    slab, is_peak = _parabola(sloped, points[shells.argmax()])
+    points = slab.mean + generator.standard_normal((16, dim)) @ slab.root.T
+    values = sloped(points)[0]
+    return slab if is_peak and np.median(np.abs(values - _log_sum([*modes, slab], points))) < 2 else None
+
+
+def more_modes(
+    sloped: Sloped, start: Walkers, known: list[Mode], generator: np.random.Generator
+) -> tuple[list[Mode], bool]:
+    """All that are now known, the heaviest first. And whether no wall or funnel's neck rises above them."""
+    modes, in_vain, dim = list(known), 0, start.points.shape[1]
+    with np.errstate(all="ignore"):
+        ends, heights = _climbed(sloped, start)
+        # A wide mode can hold the mass from far below.
+        order = [row for row in np.argsort(-heights) if heights[row] > heights.max() - 20 - 7 * dim]
+        for x, height in zip(ends[order], heights[order], strict=True):
+            if in_vain > _MOST_IN_VAIN or len(modes) >= MOST_MODES:
+                break
+            if not any(
+                abs(mode.height - mode.drops(x) - height) < min(0.01 + 0.3 * mode.drops(x), 3) for mode in modes
+            ):
+                peak = _peak(sloped, x, height)
+                is_new = peak is not None and all(mode.drops(peak.mean) > 0.1 for mode in modes)
+                modes, in_vain = modes + [peak] * is_new, in_vain + (not is_new) * (1 if modes else 4)  # type: ignore[list-item]
+        for index in range(len(known), MOST_MODES):
+            if index < len(modes) < MOST_MODES and (slab := _slab(sloped, modes, modes[index], generator)):
+                modes.append(slab)
+    return sorted(modes, key=Mode.log_mass, reverse=True), any(mode.height > heights.max() - 0.1 for mode in modes)

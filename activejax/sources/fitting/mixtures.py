@@ -1,0 +1,150 @@
+"""Gaussian mixtures in coordinates of their own, fitted to weighted draws by EM."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from activejax.base.grid import HostDensity
+from activejax.densities.coordinates import Map, chained
+from activejax.sources.charts.funnels import non_centring
+from activejax.sources.charts.marginals import gaussianising
+from activejax.sources.exploring.cloud import Cloud, normalised
+
+_WIDE_SHARE, _FREEDOM = 0.2, 3  # of draws that come from a component's Student twin, and its degrees of freedom
+_MOST_COMPONENTS = 64
+_TRIED = 8192  # draws on which the options are compared
+
+
+def _log_sum(terms: np.ndarray) -> np.ndarray:
+    top = terms.max(axis=0)
+    return top + np.log(np.exp(np.maximum(terms - top, -99)).sum(axis=0))
+
+
+def _even_normals(count: int, dim: int, generator: np.random.Generator) -> np.ndarray:
+    """A Latin hypercube without correlations, so that a fit to it is noisy only as far as the weights vary."""
+    ranks = generator.permuted(np.tile(np.arange(count), (dim, 1)), axis=1).T
+    z = special.ndtri((ranks + generator.uniform(size=ranks.shape)) / count)
+    return z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / count)).T if count > 40 * dim else z
+
+
+class Mixture(NamedTuple):
+    shares: np.ndarray  # (k,)
+    means: np.ndarray
+    roots: np.ndarray  # (k, dim, dim) of the covariances
+    chart: Map | None = None
+
+    def _radii(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Squared, (k, n). And the log-density of each component at its mean, (k, 1)."""
+        columns, radii = np.ascontiguousarray(y.T), np.empty((len(self.means), len(y)))
+        for row, mean, inverse in zip(radii, self.means, np.linalg.inv(self.roots), strict=True):
+            z = inverse @ (columns - mean[:, None])
+            np.einsum("in,in->n", z, z, out=row)
+        return radii, -np.linalg.slogdet(self.roots)[1][:, None] - len(columns) / 2 * math.log(2 * math.pi)
+
+    def parts(self, points: np.ndarray) -> np.ndarray:
+        """The log of each component's part of the density, (k, n)."""
+        y = points if self.chart is None else self.chart.inward(points.T).T
+        radii, heights = self._radii(y)
+        return np.log(self.shares)[:, None] + heights - radii / 2 - (self.chart.outward(y.T)[1] if self.chart else 0)
+
+    def weighed(self, density: HostDensity, count: int, generator: np.random.Generator) -> tuple[Cloud, np.ndarray]:
+        """Draws that reach beyond its tails and favour its light components, and its own log-density at them."""
+        dim, drawn = self.means.shape[1], []
+        ideal = count * (self.shares + self.shares**0.3 / np.sum(self.shares**0.3)) / 4
+        narrow, wide = (np.ceil(2 * ideal * share).astype(int) for share in (1 - _WIDE_SHARE, _WIDE_SHARE))
+        for mean, root, some, others in zip(self.means, self.roots, narrow, wide, strict=True):
+            z, far = (_even_normals(size, dim, generator) for size in (some, others))
+            far *= (_FREEDOM / generator.chisquare(_FREEDOM, (others, 1))) ** 0.5
+            drawn.append(mean + np.concatenate([z, far]) @ root.T)
+        y = generator.permutation(np.concatenate(drawn))
+        radii, heights = self._radii(y)
+        student = math.lgamma((_FREEDOM + dim) / 2) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(_FREEDOM / 2)
+        tails = student - (_FREEDOM + dim) / 2 * np.log1p(radii / _FREEDOM) + np.log(wide / len(y))[:, None]
+        proposal = _log_sum(heights + np.logaddexp(np.log(narrow / len(y))[:, None] - radii / 2, tails))
+        own = _log_sum(np.log(self.shares)[:, None] + heights - radii / 2)
+        x, log_stretch = (y.T, 0) if self.chart is None else self.chart.outward(y.T)
+        values = density(x.T)
+        values = np.where(np.isfinite(values + log_stretch), values, -np.inf)
+        return Cloud.of(np.nan_to_num(x.T), values, np.nan_to_num(proposal - log_stretch)), own - log_stretch
+
+
+def _owners(parts: np.ndarray) -> np.ndarray:
+    return np.exp(np.maximum(parts - _log_sum(parts), -99))
+
+
+def _em(y: np.ndarray, weights: np.ndarray, owners: np.ndarray, size: float, steps: int) -> tuple[Mixture, np.ndarray]:
+    """The fit and its `parts`. A component with too few effective draws for a covariance is dropped."""
+    y = np.asfortranarray(y)
+    for _ in range(steps):
+        masses = owners @ weights
+        kept = (masses * size > 3 * y.shape[1]) | (masses == masses.max())
+        parts, shares = owners[kept] * weights / masses[kept, None], masses[kept] / masses[kept].sum()
+        means = parts @ y
+        offsets = ((y.T - mean[:, None]) * np.sqrt(part + 1e-60) for part, mean in zip(parts, means, strict=True))
+        covariances = np.array([one @ one.T for one in offsets]) * (1 + 1e-12 * np.eye(y.shape[1]))
+        mixture = Mixture(shares, means, np.linalg.cholesky(covariances + 1e-200 * np.eye(y.shape[1])))
+        owners = _owners(parts := mixture.parts(y))
+        if len(owners) == 1:
+            break
+    return mixture, parts
+
+
+def nearer(cloud: Cloud, last: Mixture) -> Mixture:
+    """A fit to a density part of the way to the cloud's, for when too few of its draws carry the weight."""
+    tempered = (
+        cloud._replace(weights=normalised(0.7**rung * (cloud.values - cloud.log_proposal))) for rung in range(99)
+    )
+    cloud = next((one for one in tempered if one.size() > len(cloud.points) / 10), cloud)
+    return _em(cloud.points, cloud.weights, _owners(last.parts(cloud.points)), np.inf, 1)[0]
+
+
+def _halved(mixture: Mixture, y: np.ndarray, owners: np.ndarray) -> list[np.ndarray]:
+    """Ways to split every component in two: across its longest axis, across its skew, and into core and shell."""
+    sides = []
+    for mean, root, own in zip(mixture.means, mixture.roots, owners, strict=True):
+        z, longest = (y - mean) @ np.linalg.inv(root).T, np.linalg.svd(root / y.std(axis=0)[:, None])[2][0]
+        excess = np.einsum("ni,ni->n", z, z) - len(mean)
+        sides.append([z @ longest > 0, z @ ((own * excess) @ z) > 0, excess > 0])
+    return [np.concatenate([owners * side, owners * ~side]) for side in np.swapaxes(sides, 0, 1)]
+
+
+def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, independent: float = np.inf) -> Mixture:
+    """The best by Akaike's criterion of: the last with new shares, and fits in several charts, with more components."""
+    cloud = cloud.within(None)
+    cloud = cloud._replace(
+        weights=normalised(np.minimum(np.log(cloud.weights + 1e-300), -math.log(len(cloud.weights)) / 2))
+    )
+    (n, dim), size, rows = (
+        cloud.points.shape,
+        min(cloud.size(), independent),
+        cloud.resampled(min(len(cloud.points), _TRIED)),
+    )
+    owners = np.ones((1, n)) if last is None else _owners(last.parts(cloud.points))
+    charts: list[Map | None] = [None]
+    if may_chart:
+        charts += filter(None, [non_centring(cloud)])
+        charts += [chained(chart, found) for chart in charts if (found := gaussianising(cloud.within(chart)))]
+    even, options = np.full(len(rows), 1 / len(rows)), []
+    for rank, chart in enumerate(charts):
+        y = cloud.points[rows] if chart is None else chart.inward(cloud.points[rows].T).T
+        log_stretch = 0 if chart is None else chart.outward(y.T)[1].mean()
+        fits = [_em(y, even, owners[:, rows], size, 3)]
+        if may_grow and 2 * len(owners) <= _MOST_COMPONENTS and size > len(owners) * dim**2:
+            fits += [_em(y, even, half, size, 8) for half in _halved(fits[0][0], y, _owners(fits[0][1]))]
+        for mixture, parts in fits:
+            # A map must earn its keep, since τ and D lose their meaning in it.
+            cost = len(parts) * (dim + 1) * (dim + 2) / 2 / min(size, len(rows)) + 0.004 * rank
+            options.append(
+                (np.nan_to_num(_log_sum(parts).mean() - log_stretch - cost, nan=-np.inf), mixture._replace(chart=chart))
+            )
+    score, best = max(options, key=lambda option: option[0])
+    if last is not None:
+        shares = owners @ cloud.weights
+        kept = shares > 1e-5
+        last = Mixture(shares[kept] / shares[kept].sum(), last.means[kept], last.roots[kept], last.chart)
+        if _log_sum(last.parts(cloud.points[rows])).mean() > score + 0.05:
+            return last
+    y = cloud.points if best.chart is None else best.chart.inward(cloud.points.T).T
+    return _em(y, cloud.weights, _owners(best._replace(chart=None).parts(y)), size, 4)[0]._replace(chart=best.chart)

@@ -1,1 +1,0 @@
-"""From a log-density in many dimensions to a target, by way of SMC draws."""
