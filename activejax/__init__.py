@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from activejax.control.calibration.protocol import Protocol
     from activejax.control.design.apparatus import Projector, Tweezers
     from activejax.control.design.designing import design
-    from activejax.densities.inpainted import inpaint
     from activejax.densities.target import Target
     from activejax.engine.fields import force, potential
     from activejax.engine.forward import forward
@@ -31,7 +30,9 @@ if TYPE_CHECKING:
     from activejax.laws.own import from_potential
     from activejax.particles import AOUP, ActiveBrownian, RunAndTumble
     from activejax.sources.blurred import from_blurred_log_density
+    from activejax.sources.diffusers import from_diffusers
     from activejax.sources.grids import from_grid
+    from activejax.sources.inpainting import inpaint
     from activejax.sources.learning.training import train
     from activejax.sources.log_density import from_log_density
     from activejax.sources.numpyro_models import from_numpyro
@@ -61,13 +62,14 @@ _MODULE_OF = {
     "force": "engine.fields",
     "forward": "engine.forward",
     "from_blurred_log_density": "sources.blurred",
+    "from_diffusers": "sources.diffusers",
     "from_grid": "sources.grids",
     "from_numpyro": "sources.numpyro_models",
     "from_image": "sources.pictures",
     "from_log_density": "sources.log_density",
     "from_potential": "laws.own",
     "from_score": "sources.score",
-    "inpaint": "densities.inpainted",
+    "inpaint": "sources.inpainting",
     "log_likelihood": "judging.likelihood",
     "load": "storage.objects",
     "potential": "engine.fields",

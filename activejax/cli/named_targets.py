@@ -64,6 +64,8 @@ def _whole_target(flags: dict[str, Any], check_dim: DimCheck) -> Target:
     if is_picture:
         options = {name: flags[name] for name in ("width", "ink", "background") if flags[name] is not None}
         return aj.from_image(spec, **options, periodic=periodic or False)
+    if os.path.isdir(spec) and (spec not in NAMED or os.path.isfile(os.path.join(spec, "model_index.json"))):
+        return aj.from_diffusers(spec)
     if spec.endswith(".py"):
         raise ValueError(f"Name the function too, as in {spec}:log_density.")
     if is_table:

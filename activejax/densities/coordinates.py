@@ -27,6 +27,7 @@ def _just_above(limit: Any) -> Any:
 
 class Map:
     is_physical = False  # whether lengths are the same on both sides
+    is_axiswise = False  # whether each axis depends on itself alone
 
     def outward(self, y: Any) -> tuple[Any, Any]:
         """The user's coordinates, and log |det ∂x/∂y|."""
@@ -84,6 +85,8 @@ class Scale(Map):
     """Of equalised data. Its constant Jacobian is left out, as a learned density has no normalisation."""
 
     factors: Any
+
+    is_axiswise = True
 
     def outward(self, y: Any) -> tuple[Any, Any]:
         return y * self.factors[:, None], numpy_for(y).zeros_like(y[0])
@@ -279,7 +282,7 @@ class Mirror(Map):
     low: Any
     high: Any
 
-    is_physical = True
+    is_physical = is_axiswise = True
 
     def outward(self, y: Any) -> tuple[Any, Any]:
         xp, low, high = numpy_for(y), self.low[:, None], self.high[:, None]

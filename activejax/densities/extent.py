@@ -60,19 +60,28 @@ class WideGaussian:
     """
 
     mean: Any  # (dim,)
-    axes: Any  # (dim, dim), as columns
-    variances: Any  # (dim,)
+    axes: Any  # (dim, k), as columns. In very many dimensions, only the leading ones
+    variances: Any  # (k,)
 
     @classmethod
     def of(cls, extent: Extent) -> "WideGaussian":
         covariance = np.asarray(extent.covariance, np.float64)
-        variances, axes = np.linalg.eigh(covariance if extent.is_dense() else covariance.T @ covariance)
+        if not extent.is_dense():
+            axes, widths, _ = np.linalg.svd(covariance.T, full_matrices=False)
+            return cls(np.asarray(extent.mean), axes, widths**2)
+        variances, axes = np.linalg.eigh(covariance)
         is_level = np.abs(axes[extent.is_periodic()]).sum(axis=0) > 0.5
         variances = np.where(is_level, 1e9 * variances.max(), variances)
         return cls(np.asarray(extent.mean), axes, np.maximum(variances, 0))
 
     def score(self, x: Array, var: Array) -> Array:
         along_axes = jnp.matmul(self.axes.T, self.mean[:, None] - x, precision=HIGHEST)
+        if len(along_axes) < len(x):
+            return (
+                self.mean[:, None]
+                - x
+                - product(self.axes * (self.variances / (self.variances + var))[None], along_axes)
+            ) / var
         return jnp.matmul(self.axes / (self.variances + var)[None], along_axes, precision=HIGHEST)
 
     def log_density(self, x: Array, var: Array) -> Array:

@@ -1,4 +1,4 @@
-"""`inpaint`: a target's distribution over some axes, given the values on the others."""
+"""A target's distribution over some axes, given the values on the others."""
 
 from typing import Any
 
@@ -8,12 +8,10 @@ import numpy as np
 
 from activejax.base.pytree import pytree, replace, static
 from activejax.base.shapes import Columns, Number
-from activejax.densities.coordinates import Map, Mirror, Pin, Scale, chained, inward
+from activejax.densities.coordinates import Map, Pin, chained, inward
 from activejax.densities.extent import Extent
-from activejax.densities.target import Target, check_target, concrete_extent
+from activejax.densities.target import Target
 from activejax.storage.registry import stored
-
-_MOST_ITERATIONS = 3
 
 
 @stored("inpainted")
@@ -21,7 +19,7 @@ _MOST_ITERATIONS = 3
 class Inpainted(Target):
     """With H = ∇S, the score on the unknown axes U is S_U − v H_UK (1 + v H_KK)⁻¹ S_K, taken at the known values.
 
-    That is exact for a Gaussian. The known axes K hold a stand-in, which the map then overwrites.
+    That is exact for a Gaussian, and serves for images. The known axes K hold a stand-in, which the map then overwrites.
     """
 
     _whole: Target
@@ -39,10 +37,25 @@ class Inpainted(Target):
     def _value_range(self) -> Any:  # type: ignore[override]
         return self._whole._value_range
 
+    @property
+    def _host_batch(self) -> int | None:  # type: ignore[override]
+        return self._whole._host_batch
+
+    def _linearised(self, x: Columns, var: Number) -> tuple[Columns, Any]:
+        if self._host_batch is None:
+            return jax.linearize(lambda x: self._whole._score(x, var), x)
+        score = self._whole._score(x, var)
+
+        def slope(direction: Columns) -> Columns:
+            step = 0.05 * jnp.sqrt(var / (jnp.mean(direction**2, axis=0, keepdims=True) + 1e-20))
+            return (self._whole._score(x + step * direction, var) - score) / (step + 1e-30)
+
+        return score, slope
+
     def _score(self, x: Columns, var: Number) -> Columns:
         is_known, extent = ~jnp.isnan(self._known)[:, None], self._known_extent
         values = inward(self._whole._coordinates(), jnp.nan_to_num(self._known)[:, None])
-        score, slope = jax.linearize(lambda x: self._whole._score(x, var), jnp.where(is_known, values, x))
+        score, slope = self._linearised(jnp.where(is_known, values, x), var)
         # A learned Hessian need not be as positive as a true one, so the solve is damped.
         typical = jnp.max(extent.high - extent.low) ** 2 / 50
         damping = (0.01 if self._whole._levels_are_exact else 0.1) * typical / (typical + var)
@@ -80,43 +93,36 @@ class Inpainted(Target):
         return 2 * self._whole._floats_per_particle()
 
 
-def inpaint(target: Target, known: Any) -> Target:
-    """The target given some of its pixels or columns. This is approximate, except for a Gaussian.
+@stored("conditioned")
+@pytree
+class Conditioned(Target):
+    """A target on the unknown axes alone. The known ones hold a Gaussian, which the map then overwrites."""
 
-    Args:
-        target: any target whose axes are the user's own, such as a model from `train`.
-        known: one point or image, with NaN where values are wanted. Samples keep the others exactly.
-    """
-    try:
-        values = np.array(known, np.float64).ravel()
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if len(values) != check_target(target).dim or np.isinf(values).any():
-        raise ValueError(f"known must be one point or image of {target.dim} finite numbers, with NaN for unknown ones.")
-    is_known, coordinates = ~np.isnan(values), target._coordinates()
-    if is_known.all():
-        raise ValueError("known has no NaN, so there is nothing to fill in. Put NaN where values are wanted.")
-    if not is_known.any():
-        return target
-    if not isinstance(coordinates, Scale | Mirror | None):
-        raise ValueError('This target has coordinates of its own. To inpaint, make it with coordinates="physical".')
-    extent = concrete_extent(target)
-    pinned = inward(coordinates, np.nan_to_num(values)[:, None])[:, 0]
-    margin = np.max(extent.high - extent.low) / 2
-    if (far := is_known & ((pinned < extent.low - margin) | (pinned > extent.high + margin))).any():
-        raise ValueError(
-            f"The known value {values[far][0]:.6g} on axis {far.argmax()} is far outside the target. Check its units."
-        )
-    fields = target.dim, target.columns, target._image_shape, target._layout, int(min(is_known.sum(), _MOST_ITERATIONS))
-    return Inpainted(target, values, _conditioned(extent, is_known, pinned), *fields)
+    _part: Target
+    _known: Any  # (dim,) in the user's units, with NaN where values are wanted
+    _known_extent: Extent
+    _inner: Map | None  # of the whole target
+    _unknown: tuple[int, ...] = static()
+    dim: int = static()
+    columns: tuple[str, ...] | None = static()
+    _image_shape: tuple[int, ...] | None = static()
+    _layout: str | None = static()
+    _has_edges: bool = static()
 
+    _has_log_density = False
 
-def _conditioned(extent: Extent, is_known: np.ndarray, pinned: np.ndarray) -> Extent:
-    """As for a Gaussian, which is all that the start needs."""
-    covariance, gap = np.asarray(extent.covariance, np.float64), (pinned - extent.mean)[is_known]
-    cross = covariance[:, is_known] if extent.is_dense() else covariance.T @ covariance[:, is_known]
-    block = cross[is_known] + 0.01 * np.diag(cross[is_known]).mean() * np.eye(len(gap)) + 1e-30 * np.eye(len(gap))
-    mean = np.where(is_known, pinned, extent.mean + cross @ np.linalg.solve(block, gap))
-    if extent.is_dense():
-        covariance = covariance - cross @ np.linalg.solve(block, cross.T)
-    return replace(extent, mean=mean, covariance=covariance)
+    def _score(self, x: Columns, var: Number) -> Columns:
+        extent, rows = self._known_extent, np.array(self._unknown)
+        return ((extent.mean[:, None] - x) / (var + extent.feature)).at[rows].set(self._part._score(x[rows], var))
+
+    def _extent(self) -> Extent:
+        return self._known_extent
+
+    def _softened(self, finest: Any) -> Target:
+        return replace(self, _part=self._part._softened(finest))
+
+    def _coordinates(self) -> Map | None:
+        return chained(Pin(self._known), self._inner)
+
+    def _floats_per_particle(self) -> int:
+        return self._part._floats_per_particle()

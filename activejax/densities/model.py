@@ -119,18 +119,20 @@ class Model:
     recipe: str | None = static()  # JSON that rebuilds a built-in network; None for a user's
     wants_batch: bool = static(default=False)
     conditions: int = static(default=0)  # the length of the vector that it takes as a third argument
+    shape: tuple[int, ...] | None = static(default=None)  # of a point, if it does not take it flat
 
     def __call__(self, x: Array, level: Array, key: Array | None = None, condition: Array | None = None) -> Array:
         """With a key it is in training, and must be under a vmap named `BATCH`."""
         return self.with_state(x, level, key, condition)[0]
 
     def with_state(self, x: Array, level: Array, key: Array | None, condition: Array | None) -> tuple[Array, Any]:
-        inputs: tuple[Array, ...] = (x, level)
+        inputs: tuple[Array, ...] = (x.reshape(self.shape or x.shape), level)
         if self.conditions:
             inputs += (jnp.zeros(self.conditions, x.dtype) if condition is None else condition,)
         inputs = tuple(part[None] for part in inputs) if self.wants_batch else inputs
         output, fixed = self.call(self.weights, self.fixed, inputs, key)
-        return jnp.asarray(output, x.dtype)[0 if self.wants_batch else ...], fixed
+        output = jnp.asarray(output, x.dtype)[0 if self.wants_batch else ...]
+        return output.ravel() if output.shape == self.shape else output, fixed
 
     def has_statistics(self) -> bool:
         return any(name.rpartition("/")[2] == "mean" for name in self.fixed)
@@ -138,18 +140,21 @@ class Model:
     def to_stored(self) -> dict[str, Any]:
         if isinstance(self.call, _Function):
             raise holds_code()
-        sizes = {"wants_batch": self.wants_batch, "conditions": self.conditions}
+        sizes = {"wants_batch": self.wants_batch, "conditions": self.conditions, "shape": self.shape}
         return {"network": self.recipe, **sizes, "weights": self.weights, "fixed": self.fixed}
 
     @staticmethod
     def from_stored(fields: dict[str, Any], dim: int, network: Any) -> "Model":
-        model = _rebuilt(fields["network"], network, dim, fields["wants_batch"], fields.get("conditions", 0))
+        shape = fields.get("shape")
+        model = _rebuilt(
+            fields["network"], network, shape or (dim,), fields["wants_batch"], fields.get("conditions", 0)
+        )
         weights, fixed = fields["weights"], fields["fixed"]
         if jax.tree.map(np.shape, (model.weights, model.fixed)) != jax.tree.map(np.shape, (weights, fixed)):
             raise ValueError(
                 "The network's weights differ in name or shape from the file's. Build it as it was trained."
             )
-        return replace(model, weights=weights, fixed=fixed)
+        return replace(model, weights=weights, fixed=fixed, shape=shape)
 
     def _traced(self, dim: int) -> Any:
         return jax.make_jaxpr(lambda x, level: self(x, level))(np.ones(dim, float_type()), float_type().type(1)).jaxpr
@@ -167,7 +172,7 @@ class Model:
         return max(getattr(term.aval, "size", 1) for term in reached)
 
 
-def _rebuilt(recipe: str | None, network: Any, dim: int, wants_batch: bool, conditions: int) -> Model:
+def _rebuilt(recipe: str | None, network: Any, shape: tuple[int, ...], wants_batch: bool, conditions: int) -> Model:
     if recipe is not None:
         from activejax.networks.recipes import from_recipe
 
@@ -177,19 +182,21 @@ def _rebuilt(recipe: str | None, network: Any, dim: int, wants_batch: bool, cond
             "This file holds the weights of a custom network, but not its code. "
             "Pass an instance of it: activejax.load(path, network=MyNetwork(...))."
         )
-    return initialised(network, jax.random.key(0), dim, wants_batch, conditions)
+    return initialised(network, jax.random.key(0), shape, wants_batch, conditions)
 
 
-def initialised(network: Any, key: Array, dim: int, wants_batch: bool, conditions: int) -> Model:
+def initialised(network: Any, key: Array, shape: tuple[int, ...], wants_batch: bool, conditions: int) -> Model:
     is_unbound = _is_linen(network) and network.scope is None
-    variables = _linen_variables(network, key, dim, wants_batch, conditions) if is_unbound else None
+    variables = _linen_variables(network, key, shape, wants_batch, conditions) if is_unbound else None
     return replace(as_model(network, variables), wants_batch=wants_batch, conditions=conditions)
 
 
-def checked_model(build: Callable[[bool], Model], dim: int, *, may_be_energy: bool = False) -> tuple[Model, bool]:
+def checked_model(
+    build: Callable[[bool], Model], dim: int, *, may_be_energy: bool = False, batch_first: bool = False
+) -> tuple[Model, bool]:
     """The model from `build(wants_batch)` that gives a vector for a point, and whether it gives an energy instead."""
     errors = []
-    for wants_batch in (False, True):
+    for wants_batch in (batch_first, not batch_first):
         try:
             model = replace(build(wants_batch), wants_batch=wants_batch)
             shape = checks.output_shape("the model", model.__call__, (dim,), ())
@@ -203,9 +210,9 @@ def checked_model(build: Callable[[bool], Model], dim: int, *, may_be_energy: bo
     raise errors[0]
 
 
-def _linen_variables(module: Any, key: Array, dim: int, wants_batch: bool, conditions: int) -> Any:
+def _linen_variables(module: Any, key: Array, shape: tuple[int, ...], wants_batch: bool, conditions: int) -> Any:
     batch, (module, mode) = (1,) if wants_batch else (), _in_mode(module, False)
-    shapes = [(*batch, dim), batch, (*batch, conditions)][: 3 if conditions else 2]
+    shapes = [(*batch, *shape), batch, (*batch, conditions)][: 3 if conditions else 2]
     try:
         return module.init(key, *map(jnp.zeros, shapes), **mode)
     except Exception as error:
@@ -233,7 +240,7 @@ def as_model(model: Any, variables: Any = None) -> Model:
     if "flax.nnx" in sys.modules and isinstance(model, sys.modules["flax.nnx"].Module):
         return _from_nnx(model)
     if not callable(model):
-        raise ValueError(f"The model must be a function or a Flax module, not {type(model).__name__}.")
+        raise ValueError(f"The model must be a function, or a Flax or PyTorch module, not {type(model).__name__}.")
     # A new function each time, so that code compiled for weights that it once closed over is not used again.
     return Model({}, {}, _Function(lambda x, level: model(x, level, **_mode(model, False))), None)
 

@@ -1,34 +1,60 @@
 """A target that is known only through a model of its score."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from activejax.base.pytree import pytree, static
-from activejax.base.shapes import Columns, Number
+from activejax.base.pytree import numpy_for, pytree, static
+from activejax.base.shapes import Columns, Number, Rows, Values
+from activejax.densities.host_model import HostModel
 from activejax.densities.model import Model
 from activejax.densities.surveyed import SurveyedTarget
 from activejax.storage.registry import stored
+
+PREDICTIONS = ("score", "noise", "clean", "v", "velocity")
+
+
+def score_of(model: Callable[[Rows, Values], Rows], x: Columns, var: Values, predicts: str, clock: Any) -> Columns:
+    """In NumPy or JAX. `clock` is (2, m), the log variances and times of a variance-preserving model; or None."""
+    xp, width = numpy_for(x), var**0.5
+    if predicts == "velocity":
+        time = width / (1 + width)
+        return -(x + model(x.T / (1 + width), time).T) * (time / var)
+    shrink, level = (1, var) if clock is None else ((1 + var) ** -0.5, xp.interp(xp.log(var), *clock))
+    output = model(shrink * x.T, level).T
+    if predicts == "v":  # which is α·noise − σ·clean, with α² = 1/(1 + var) and σ² = 1 − α²
+        return -x / (1 + var) - output / (width * (1 + var) ** 0.5)
+    if predicts == "noise":
+        return -output / width
+    return (output - x) / var if predicts == "clean" else shrink * output
+
+
+def nearest_step(var: Values, clock: Any) -> Values:
+    """The variance of the whole time step that is nearest to this one."""
+    xp = numpy_for(var, clock)
+    return xp.exp(xp.interp(xp.round(xp.interp(xp.log(var), *clock)), clock[1], clock[0]))
 
 
 @stored("score-model")
 @pytree
 class ScoreModel(SurveyedTarget):
-    _model: Model
-    _clock: Any  # (2, m): log variances and the model's times, if it is variance-preserving; or None
+    _model: Model | HostModel
+    _clock: Any
     _predicts: str = static()
     _is_smooth: bool = static()
+    _image_shape: tuple[int, ...] | None = static(default=None)
+    _value_range: Any = None
 
     _has_log_density, _is_network = False, True
 
+    @property
+    def _host_batch(self) -> int | None:  # type: ignore[override]
+        return self._model.batch if isinstance(self._model, HostModel) else None
+
     def _raw_score(self, x: Columns, var: Number) -> Columns:
-        shrink, level = jnp.ones_like(var), var
-        if self._clock is not None:
-            shrink, level = jax.lax.rsqrt(1 + var), jnp.interp(jnp.log(var), *self._clock)
-        output = jax.vmap(lambda point: self._model(point, level))(shrink * x.T).T
-        if self._predicts == "v":  # which is α·noise − σ·clean, with α² = 1/(1 + var) and σ² = 1 − α²
-            return -x / (1 + var) - output * jax.lax.rsqrt(var * (1 + var))
-        if self._predicts == "noise":
-            return -output * jax.lax.rsqrt(var)
-        return (output - x) / var if self._predicts == "clean" else shrink * output
+        if isinstance(self._model, Model):
+            return score_of(jax.vmap(self._model, (0, None)), x, var, self._predicts, self._clock)
+        # Between whole steps, the score is scaled as that of a Gaussian would be.
+        seen, width = nearest_step(var, self._clock) if self._model.takes_steps else var, self._known_extent.feature
+        return score_of(self._model, x, seen, self._predicts, self._clock) * ((seen + width) / (var + width))

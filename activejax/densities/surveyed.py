@@ -1,6 +1,9 @@
 """What targets share that a user's function or network defines at every blur."""
 
+from typing import Any, Self
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from activejax.base.branching import either
@@ -21,6 +24,12 @@ class SurveyedTarget(Target):
     dim: int = static()
 
     _needs_table = True
+
+    @classmethod
+    def of(cls, extent: Extent | None, dim: int, least_var: float, most_var: float, **fields: Any) -> Self:
+        """One whose extent could not be measured is taken to have unit size."""
+        extent = extent or Extent(np.zeros(dim), np.eye(dim), np.full(dim, -5.0), np.full(dim, 5.0), 0.01, 1.0)
+        return cls(extent, WideGaussian.of(extent), least_var, most_var, dim, **fields)
 
     def _raw_score(self, x: Columns, var: Number) -> Columns:
         raise NotImplementedError

@@ -41,6 +41,7 @@ class Target(Saveable):
     _is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
     _value_range: Any = None  # of an image's pixels
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
+    _host_batch: int | None = None  # the most points in one call, if the score is worked out outside JAX
     _log_evidence: Any = None  # of a stand-in for a user's function
     _original: Original | None = None  # that function. It is no field, so files and transformations drop it
 

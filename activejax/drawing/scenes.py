@@ -20,7 +20,9 @@ def of_snapshots(result: Result, target: Target | None) -> dict[str, np.ndarray]
     if target is not None and target._image_shape is not None and not lost.all():
         images = np.asarray(result.positions)[~lost][:_MOST_IMAGES]
         limits = np.quantile(images, [0.01, 0.99]) if target._value_range is None else np.asarray(target._value_range)
-        return {"images": images.reshape(-1, *target._image_shape), "limits": limits, "lost": lost.mean()}
+        images = images.reshape(-1, *target._image_shape)
+        images = np.moveaxis(images, 1, 3) if images.ndim == 4 and images.shape[3] > 4 else images  # as in PyTorch
+        return {"images": images, "limits": limits, "lost": lost.mean()}
     clouds, times = np.asarray(result.positions)[None], np.asarray(result.T)[None]
     if result.snapshots is not None:
         shown = np.unique(np.linspace(len(result.times) - 1, 0, _MOST_PANELS).round().astype(int))

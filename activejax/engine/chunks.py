@@ -49,6 +49,8 @@ def on_every_device(tree: Any, mesh: Any) -> Any:
 
 def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
+    if batch := getattr(job.method.goal, "_host_batch", None):  # whose calls cost far more than compiling does
+        return math.ceil(n / math.ceil(n / batch))
     on_cpu = working_device().platform == "cpu"
     fitting = (2**18 if on_cpu else 2**26) / job.method.floats_per_particle()
     most = 2**20 if not on_cpu else 2**13 if n >= 2**16 else 2**12

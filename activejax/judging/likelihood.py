@@ -14,7 +14,7 @@ from activejax.base.shapes import Columns, PerParticle
 from activejax.base.threads import on_all_cores
 from activejax.densities.coordinates import Scale, inward
 from activejax.densities.extent import Extent
-from activejax.densities.inpainted import Inpainted
+from activejax.densities.inpainted import Conditioned, Inpainted
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.particles.noise import Noise, seed_of
 
@@ -32,7 +32,7 @@ def log_likelihood(key: Array, target: Target, x: Any) -> Array:
         x: points (n, dim), or images.
     """
     seed, dim = seed_of(checks.random_key(key)), check_target(target).dim
-    if isinstance(target, Inpainted):
+    if isinstance(target, Inpainted | Conditioned):
         raise ValueError("An inpainted target has no density on its known axes. Pass the whole target.")
     points = np.asarray(getattr(x, "positions", getattr(x, "values", x)), float_type())
     points = points.reshape(len(points), -1) if points.ndim > 2 or (points.ndim, dim) == (1, 1) else points

@@ -1,53 +1,116 @@
 """`from_score`: a target from a score function, or from a diffusion model trained elsewhere."""
 
+import functools
+import math
+import sys
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import float_type
-from activejax.densities.model import as_model, checked_model
-from activejax.densities.score_model import ScoreModel
+from activejax.base.pytree import as_arrays, inside_transformation, replace
+from activejax.densities.host_model import HostModel, is_torch_module, on_tensors
+from activejax.densities.model import Model, as_model, checked_model
+from activejax.densities.score_model import PREDICTIONS, ScoreModel
 from activejax.densities.target import Target
-from activejax.sources.surveying import before_survey, surveyed
+from activejax.sources.self_check import Reading, check_reading
 
 
 def from_score(
     model: Any,
-    dim: int,
+    dim: int | None = None,
     *,
+    shape: Sequence[int] | None = None,
     variables: Any = None,
     predicts: str = "score",
     alpha_bar: Any = None,
     var_range: tuple[float, float] | None = None,
 ) -> Target:
-    """A target from a model of its score. Every method works on it, but it has no potential.
+    """A target from a model of its score. It has no potential. A warning names a setting that does not fit the model.
 
     Args:
-        model: `model(x, var)` for one point of shape (dim,), giving shape (dim,): a function, a Flax NNX
-            module, or a Linen module. `x` is a clean point plus Gaussian noise of variance `var` (length²).
-            A model that needs a batch, shapes (n, dim) and (n,), is given one.
+        model: `model(x, var)`, where `x` is a clean point plus Gaussian noise of variance `var` (length²). A JAX
+            function or a Flax module may take one point, or a batch. A PyTorch module or a NumPy function is
+            called on a batch, shapes (n, *shape) and (n,), and has no derivatives.
         dim: the number of dimensions.
+        shape: in place of `dim`, the shape of one point, such as (1, 28, 28). Samples stay flat.
         variables: a Linen module's variables, unless it is bound.
-        predicts: "score", "noise" (the unit noise that was added), "clean" (the point without it), or "v"
-            (√ᾱ·noise − √(1 − ᾱ)·clean, with ᾱ = 1/(1 + var)).
+        predicts: "score", "noise" (the unit noise that was added), "clean" (the point without it), "v"
+            (√ᾱ·noise − √(1 − ᾱ)·clean, with ᾱ = 1/(1 + var)), or "velocity": `model(x, t)` gives noise − data
+            at x = (1 − t)·data + t·noise.
         alpha_bar: makes it a variance-preserving model, called as `model(√ᾱ·x₀ + √(1 − ᾱ)·noise, t)`. Either
-            the falling array of ᾱ, with t its index as a float, or a function ᾱ(t) of an array of t in [0, 1].
+            the falling array of ᾱ, with t its index (a float for JAX, and otherwise a whole number), or a function
+            ᾱ(t) of an array of t in [0, 1].
         var_range: the least and greatest `var` that the model was trained on. Below, the least is used, and
             above, a Gaussian. By default it is found by probing.
     """
-    dim = checks.count("dim", dim)
-    predicts = checks.choice("value of predicts", predicts, ("score", "noise", "clean", "v"))
-    wrapped, _ = checked_model(lambda _: as_model(model, variables), dim)
+    check_untraced()
+    if shape is not None:
+        shape = tuple(checks.count("Each size in shape", size) for size in np.atleast_1d(shape).tolist())
+        if dim not in (None, math.prod(shape)):
+            raise ValueError(f"shape holds {math.prod(shape)} numbers, and dim is {dim}. Leave out dim.")
+    elif dim is None:
+        raise ValueError("Give dim, the number of dimensions, or shape, such as (1, 28, 28).")
+    dim = checks.count("dim", dim if shape is None else math.prod(shape))
+    if checks.choice("value of predicts", predicts, PREDICTIONS) == "velocity" and alpha_bar is not None:
+        raise ValueError("A velocity model has its own straight path. Leave out alpha_bar.")
     clock = None if alpha_bar is None else _clock(alpha_bar)
     least, most = (0.0, np.inf) if clock is None else np.exp(clock[0, [0, -1]]).tolist()
     if var_range is not None:
         if np.shape(var_range) != (2,) or not 0 <= var_range[0] < var_range[1]:
             raise ValueError(f"var_range must be (least, greatest) with 0 ≤ least < greatest, not {var_range!r}.")
         least, most = max(least, float(var_range[0])), min(most, float(var_range[1]))
-    fields = before_survey(dim, least, most)
-    return surveyed(
-        ScoreModel(**fields, _model=wrapped, _clock=clock, _predicts=predicts, _is_smooth=wrapped.is_smooth(dim))
+    wrapped = _wrapped(model, variables, dim, shape, clock is not None and not callable(alpha_bar))
+    call = wrapped.on_host if isinstance(wrapped, HostModel) else functools.partial(_called, as_arrays(wrapped))
+    reading = Reading(call, predicts, clock, getattr(wrapped, "takes_steps", False), dim, least, most)
+    extent, widest = check_reading(reading)
+    is_image = shape is not None and (len(shape) == 2 or (len(shape) == 3 and {shape[0], shape[2]} & {1, 3, 4}))
+    fields = {"_model": wrapped, "_clock": clock, "_predicts": predicts, "_image_shape": shape if is_image else None}
+    return ScoreModel.of(
+        extent, dim, least, widest, **fields, _is_smooth=isinstance(wrapped, HostModel) or wrapped.is_smooth(dim)
+    )
+
+
+def check_untraced() -> None:
+    if inside_transformation():
+        raise ValueError("A target is measured when it is made, so make it outside jit, vmap and grad.")
+
+
+_compiled = jax.jit(jax.vmap(lambda model, point, level: model(point, level), (None, 0, None)))
+
+
+def _called(model: Model, rows: np.ndarray, level: float) -> np.ndarray:
+    return np.asarray(_compiled(model, *as_arrays((rows, float(level)))), np.float64)
+
+
+def _wrapped(
+    model: Any, variables: Any, dim: int, shape: tuple[int, ...] | None, takes_steps: bool
+) -> Model | HostModel:
+    """In JAX if it can be traced. If not, on NumPy arrays or on torch's."""
+    forms, causes = [on_tensors(model)], []
+    if not is_torch_module(model):
+        traced = replace(as_model(model, variables), shape=shape)
+        try:
+            return checked_model(lambda _: traced, dim, batch_first=shape is not None)[0]
+        except ValueError as error:
+            if traced.weights:
+                raise
+            forms, causes = [lambda x, level: model(x, level), *forms[: "torch" in sys.modules]], [str(error)]
+    for form in forms:
+        # Some models index a table by their step, and others multiply it into floats.
+        for fn in (form, lambda x, level, form=form: form(x, 1.0 * level))[: 1 + takes_steps]:
+            host = HostModel(fn, shape or (dim,), takes_steps)
+            try:
+                host.on_host(np.ones((5 + (dim == 5), dim)), 1.0)
+                return host
+            except Exception as error:
+                causes.append(
+                    f"On a batch of shape {('n', *host.shape)} it fails with {type(error).__name__}: {error}."
+                )
+    raise ValueError(
+        f"{' '.join(causes[: 1 if is_torch_module(model) else 2])} Check shape, and that it is called as model(x, t)."
     )
 
 
@@ -56,9 +119,9 @@ def _clock(alpha_bar: Any) -> np.ndarray:
         times = np.geomspace(1e-3, 1, 1000)
         alpha_bar = alpha_bar(times)
     else:
-        times = np.arange(np.size(alpha_bar), dtype=float)
-    kept = np.asarray(alpha_bar, np.float64)
+        times = np.arange(len(alpha_bar) if np.ndim(alpha_bar) else 0, dtype=float)
+    kept = np.array(alpha_bar.tolist() if hasattr(alpha_bar, "tolist") else alpha_bar, np.float64)
     if kept.shape != times.shape or len(kept) < 2 or not ((np.diff(kept) <= 0).all() and 0 < kept[0] <= 1):
         raise ValueError("alpha_bar must fall from at most 1 towards 0. It is the cumulative product of 1 − β.")
     usable = (kept < 1) & (kept > 1e-12)
-    return np.stack([np.log((1 - kept[usable]) / kept[usable]), times[usable]]).astype(float_type())
+    return np.stack([np.log((1 - kept[usable]) / kept[usable]), times[usable]])

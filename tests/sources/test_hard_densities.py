@@ -6,12 +6,12 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from activejax.sources.charts import funnels
-from activejax.sources.exploring.cloud import Cloud
 from scipy import stats
 
 import activejax as aj
 from activejax.laws.schedule import suitable_tau
+from activejax.sources.charts import funnels
+from activejax.sources.exploring.cloud import Cloud
 from tests.conftest import KEY, quietly
 from tests.hard_densities import CASES, random_case
 

@@ -70,7 +70,7 @@ def test_a_picture_that_wraps_is_pulled_across_its_edge():
 
 def plumed_grid(path, column, values):
     x = np.linspace(-3, 3, 121)
-    header = f"! FIELDS d1 {column}\n#! SET min_d1 -3\n#! SET max_d1 3\n#! SET nbins_d1 120\n#! SET periodic_d1 false"
+    header = f"! FIELDS d1 {column}\n! SET min_d1 -3\n! SET max_d1 3\n! SET nbins_d1 120\n! SET periodic_d1 false"
     np.savetxt(path, np.column_stack([x, values(x)]), header=header, comments="#")
     return path
 

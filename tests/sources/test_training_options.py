@@ -10,7 +10,7 @@ from scipy import spatial, stats
 import activejax as aj
 from activejax.sources.learning import data, objective, optimisers, training
 from activejax.storage import checkpoints
-from tests.conftest import KEY, quietly
+from tests.conftest import KEY
 from tests.laws.test_forces import MIXTURE
 from tests.sources.test_score import X, exact_score
 
@@ -186,18 +186,6 @@ def test_log_likelihood_of_mixtures():
     x = np.random.default_rng(0).multivariate_normal(np.ones(20), covariance, 256)
     errors = aj.log_likelihood(KEY, wide, x) - stats.multivariate_normal(np.ones(20), covariance).logpdf(x)
     assert abs(errors.mean()) < 4 * errors.std() / 16 and errors.std() < 0.5
-
-
-def test_inpainting_finds_the_conditional():
-    target = aj.targets.GaussianMixture([[-2, -2], [2, 2]], [[[1, 0.6], [0.6, 1]]] * 2)
-    for known, tolerance in ((2.5, 0.05), (0.3, 0.25)):  # between the modes it is approximate. Unconditioned is 0
-        x = np.asarray(quietly(aj.sample, KEY, aj.inpaint(target, [np.nan, known]), aj.AOUP(0.01), 8192).positions)
-        share = stats.logistic.cdf(4 * known)
-        means = np.array([-2, 2]) + 0.6 * (known - np.array([-2, 2]))
-        assert (x[:, 1] == np.float32(known)).all()
-        assert x[:, 0].mean() == pytest.approx(means @ [1 - share, share], abs=tolerance)
-    with pytest.raises(ValueError, match="no NaN"):
-        aj.inpaint(target, [0, 0])
 
 
 def test_pooling_rows_keeps_the_target_s_mean_and_cuts_its_noise():

@@ -21,7 +21,7 @@ from activejax.sources.exploring import walkers
 from activejax.sources.exploring.cloud import Cloud, normalised
 from activejax.sources.exploring.faults import check_function
 from activejax.sources.exploring.modes import MOST_MODES, Mode, more_modes
-from activejax.sources.fitting.mixtures import Mixture, fitted, nearer
+from activejax.sources.fitting.mixtures import Mixture, fitted, fitted_to_draws, nearer
 from activejax.sources.fitting.space import Space
 from activejax.sources.fitting.verdict import Verdict, diagnostics, judged
 from activejax.sources.functions import Function
@@ -142,12 +142,7 @@ def _adapted(
     """Fit, draw and weigh in turn, for as long as that helps."""
     dim, best, stalls = cloud.points.shape[1], None, 0
     peaks = modes[0] if space.chart is None else space.chart.inward(modes[0].T).T
-    if mixture is None:  # unweighted draws, which may be of many modes
-        mixture, count = fitted(cloud, None, may_chart, False), 0
-        while len(mixture.shares) > count and len(cloud.points) > 4 * _WALKERS:
-            count, mixture = len(mixture.shares), fitted(cloud, mixture, may_chart, True, len(cloud.points) / 2)
-    else:
-        mixture = fitted(cloud, mixture, False, False)
+    mixture = fitted_to_draws(cloud, may_chart) if mixture is None else fitted(cloud, mixture, False, False)
     for _ in range(_MOST_ROUNDS):
         count = max(16_384 if space.function.is_costly else 32_768, min(4 * dim**2, 2**23 // dim))
         cloud, own = mixture.weighed(space.density, count, generator)

@@ -111,7 +111,7 @@ def _halved(mixture: Mixture, y: np.ndarray, owners: np.ndarray) -> list[np.ndar
 
 
 def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, independent: float = np.inf) -> Mixture:
-    """The best by Akaike's criterion of: the last with new shares, and fits in several charts, with more components."""
+    """The best by Akaike's criterion: the last with new shares, or a fit in some chart, perhaps with more parts."""
     cloud = cloud.within(None)
     cloud = cloud._replace(
         weights=normalised(np.minimum(np.log(cloud.weights + 1e-300), -math.log(len(cloud.weights)) / 2))
@@ -144,7 +144,15 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
         shares = owners @ cloud.weights
         kept = shares > 1e-5
         last = Mixture(shares[kept] / shares[kept].sum(), last.means[kept], last.roots[kept], last.chart)
-        if _log_sum(last.parts(cloud.points[rows])).mean() > score + 0.05:
+        if _log_sum(last.parts(cloud.points[rows])).mean() > score + 0.05 and np.isinf(independent):
             return last
     y = cloud.points if best.chart is None else best.chart.inward(cloud.points.T).T
     return _em(y, cloud.weights, _owners(best._replace(chart=None).parts(y)), size, 4)[0]._replace(chart=best.chart)
+
+
+def fitted_to_draws(cloud: Cloud, may_chart: bool) -> Mixture:
+    """With as many components as help. The draws are taken to be correlated, as those of chains are."""
+    mixture, count = fitted(cloud, None, may_chart, False), 0
+    while len(mixture.shares) > count and len(cloud.points) > _TRIED / 4:
+        count, mixture = len(mixture.shares), fitted(cloud, mixture, may_chart, True, len(cloud.points) / 2)
+    return mixture

@@ -22,7 +22,7 @@ from activejax.densities.target import Target
 from activejax.engine.chunks import device_mesh, on_every_device
 from activejax.judging.likelihood import log_likelihood
 from activejax.particles.noise import seed_of
-from activejax.sources import survey
+from activejax.sources.exploring import pilots
 from activejax.sources.learning.data import Data, in_blocks, prepare
 from activejax.sources.learning.objective import (
     Examples,
@@ -152,7 +152,7 @@ def fit(
     target = replace(with_weights(target, *jax.device_get(best)), losses=history)
     if not is_unet(target):  # whose finest scale is its knee
         target = _with_fine_scales(
-            target, data, generator.permutation(data.typical(kept, generator, survey.PILOTS)), generator
+            target, data, generator.permutation(data.typical(kept, generator, pilots.PILOTS)), generator
         )
     if gradients is not None:
         return target
@@ -203,7 +203,7 @@ def _with_fine_scales(target: Learned, data: Data, rows: np.ndarray, generator: 
         own = None if data.vectors is None else data.vectors[np.resize(rows, x.shape[1])].astype(dtype)
         return np.asarray(_scores(working, x.astype(dtype), np.asarray(var, dtype), own), np.float64)
 
-    finest, feature = survey.fine_scales(score, draws, 0.1 * target._knee)
+    finest, feature = pilots.fine_scales(pilots.blurred_levels(score, draws, 0.1 * target._knee), 0.1 * target._knee)
     return replace(target, _known_extent=replace(target._known_extent, finest=finest, feature=feature))
 
 

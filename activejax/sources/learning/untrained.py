@@ -10,7 +10,7 @@ from activejax.densities.conditions import Conditions
 from activejax.densities.learned import Learned
 from activejax.densities.model import checked_model, initialised
 from activejax.networks import UNet, recipes
-from activejax.sources import survey
+from activejax.sources.exploring import pilots
 from activejax.sources.learning.data import Data, blur_scales, sample_size
 
 
@@ -22,7 +22,7 @@ def untrained(
         network = recipes.by_name(network, dim, data.image_shape, length, key)
     try:
         model, is_energy = checked_model(
-            lambda batch: initialised(network, key, dim, batch, length), dim, may_be_energy=True
+            lambda batch: initialised(network, key, (dim,), batch, length), dim, may_be_energy=True
         )
     except ValueError as error:
         hint = (
@@ -36,7 +36,7 @@ def untrained(
     smoothing, knee = blur_scales(
         rows if data.weights is None else data.take(np.unique(chosen)), generator, as_in_first_release
     )
-    extent = survey.extent_of_draws(rows.T, smoothing)
+    extent = pilots.extent_of_draws(rows.T, smoothing)
     variances, is_unet = np.maximum(rows.var(axis=0, ddof=1), 0.01 * knee), isinstance(network, UNet)
     image_shape = data.image_shape or (network.shape[:2] if is_unet else None)
     return Learned(

@@ -14,7 +14,7 @@ from activejax.base.threads import on_all_cores
 from activejax.densities.extent import Extent, WideGaussian, wrapped
 from activejax.densities.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table
 from activejax.densities.target import Target, concrete_extent
-from activejax.sources import survey
+from activejax.sources.exploring import pilots
 from activejax.sources.tabulation.blur import log_blur
 from activejax.sources.tabulation.reversal import reverse_diffused
 
@@ -56,8 +56,9 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: i
         _mass_grid=np.stack([grid.origin, grid.spacing, widths]),
         _has_edges=has_edges,
     )
-    draws = table._host_draws(np.random.default_rng(0), survey.PILOTS).T
-    finest, feature = survey.fine_scales(functools.partial(_host_score, table), draws, base_var, is_exact=True)
+    draws = table._host_draws(np.random.default_rng(0), pilots.PILOTS).T
+    score = functools.partial(_host_score, table)
+    finest, feature = pilots.fine_scales(pilots.blurred_levels(score, draws, base_var), base_var, exact=score)
     return replace(table, _known_extent=replace(extent, finest=finest, feature=feature))
 
 

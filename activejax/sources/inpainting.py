@@ -1,0 +1,165 @@
+"""`inpaint`: a target given some of its values. In closed form, by a table, or by sequential Monte Carlo."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from activejax.base import checks
+from activejax.base.pytree import as_arrays, replace
+from activejax.densities.coordinates import inward
+from activejax.densities.extent import Extent
+from activejax.densities.inpainted import Conditioned, Inpainted
+from activejax.densities.mixture import GaussianMixture
+from activejax.densities.target import Target, check_target, concrete_extent
+from activejax.sources.exploring.cloud import Cloud, normalised
+from activejax.sources.exploring.pilots import HostScore
+from activejax.sources.fitting.mixtures import fitted_to_draws
+from activejax.sources.log_density import from_log_density
+
+_MOST_FILTERED = 64  # dimensions
+_PATHS, _FOLLOWERS = 16, 512  # of the known values' noise, and the particles that follow each
+_STEPS_PER_EFOLD, _CORRECTIONS = 16, 64
+_MOST_SOLVES = 3  # steps of conjugate gradients, each of which costs a JVP
+_score = jax.jit(lambda target, x, var: target._score(x, var))
+_log_density = jax.jit(lambda target, x, var: target._log_density(x, var))
+
+
+def inpaint(target: Target, known: Any) -> Target:
+    """The target given some of its pixels or columns.
+
+    This is exact for a Gaussian mixture, and converges to the true conditional for anything else in up to 64
+    dimensions. For images it is a Gaussian approximation at each step.
+
+    Args:
+        target: any target whose axes are the user's own, such as a model from `train`.
+        known: one point or image, with NaN where values are wanted. Samples keep the others exactly.
+    """
+    try:
+        values = np.array(known, np.float64).ravel()
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if len(values) != check_target(target).dim or np.isinf(values).any():
+        raise ValueError(f"known must be one point or image of {target.dim} finite numbers, with NaN for unknown ones.")
+    is_known, coordinates = ~np.isnan(values), target._coordinates()
+    if is_known.all():
+        raise ValueError("known has no NaN, so there is nothing to fill in. Put NaN where values are wanted.")
+    if not is_known.any():
+        return target
+    if not (coordinates is None or coordinates.is_axiswise):
+        raise ValueError('This target has coordinates of its own. To inpaint, make it with coordinates="physical".')
+    extent, mixture = concrete_extent(target), getattr(target, "_fit", target)
+    pinned = inward(coordinates, np.nan_to_num(values)[:, None])[:, 0]
+    if (far := is_known & ~(np.abs(pinned - (extent.low + extent.high) / 2) < np.max(extent.high - extent.low))).any():
+        raise ValueError(
+            f"The known value {values[far][0]:.6g} on axis {far.argmax()} is far outside the target. Check its units."
+        )
+    fields = target.dim, target.columns, target._image_shape, target._layout
+    if isinstance(mixture, GaussianMixture):
+        part: Target = _of_mixture(mixture.means, mixture.covariances, mixture.weights, is_known, pinned)
+    elif target._has_log_density and target._levels_are_exact and (~is_known).sum() <= 2:
+        part = _tabulated(target, extent, is_known, pinned)
+    elif target.dim <= _MOST_FILTERED and target._image_shape is None:
+        working = as_arrays(target)._softened(extent.finest)
+        draws = _filtered(lambda *at: np.asarray(_score(working, *as_arrays(at)), np.float64), extent, is_known, pinned)
+        shares, means, roots, _ = fitted_to_draws(Cloud.of(draws.T, 0 * draws[0], 0 * draws[0]), may_chart=False)
+        part = GaussianMixture(means, roots @ roots.mT, shares)
+    else:
+        if target._image_shape is None:
+            checks.warn(f"Above {_MOST_FILTERED} dimensions inpainting is approximate, and may misweigh modes.")
+        return Inpainted(
+            target, values, _start(extent, is_known, pinned), *fields, int(min(is_known.sum(), _MOST_SOLVES))
+        )
+    unknown = np.flatnonzero(~is_known)
+    whole = _embedded(concrete_extent(part), unknown, pinned)
+    return Conditioned(part, values, whole, coordinates, tuple(unknown.tolist()), *fields, part._has_edges)
+
+
+def _of_mixture(
+    means: Any, covariances: Any, weights: Any, is_known: np.ndarray, pinned: np.ndarray
+) -> GaussianMixture:
+    means, covariances = np.asarray(means, np.float64), np.asarray(covariances, np.float64)
+    gaps, rows = (pinned - means)[:, is_known, None], covariances[:, is_known]
+    block, cross = rows[..., is_known], rows[..., ~is_known]
+    pulls = np.linalg.solve(block, gaps)
+    with np.errstate(divide="ignore"):
+        shares = normalised(np.log(weights) - ((gaps * pulls).sum((1, 2)) + np.linalg.slogdet(block)[1]) / 2)
+    rest, kept = covariances[:, ~is_known][..., ~is_known] - cross.mT @ np.linalg.solve(block, cross), shares > 1e-12
+    return GaussianMixture((means[:, ~is_known] + (cross.mT @ pulls)[..., 0])[kept], rest[kept], shares[kept])
+
+
+def _tabulated(target: Target, extent: Extent, is_known: np.ndarray, pinned: np.ndarray) -> Target:
+    working, var = as_arrays(target), 0.1 * float(extent.finest)
+
+    def sliced(points: np.ndarray) -> np.ndarray:
+        x = np.tile(pinned, (-(-len(points) // 1024) * 1024, 1))
+        x[: len(points), ~is_known] = points
+        return np.concatenate(
+            [_log_density(working, *as_arrays((part.T, var))) for part in np.split(x, len(x) // 1024)]
+        )[: len(points)]
+
+    box, wraps = np.stack([extent.low, extent.high], axis=1)[~is_known], extent.is_periodic()[~is_known]
+    return from_log_density(sliced, support=box, periodic=wraps, coordinates="physical", batched=True)
+
+
+def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, pinned: np.ndarray) -> np.ndarray:
+    """Draws (unknown, n), by the particle filter of Trippe et al. (2023), and then a corrector.
+
+    The known axes follow a path of noise back to their values. Particles are weighed by how well they foresee it.
+    """
+    generator, shape = np.random.default_rng(0), (_PATHS, _FOLLOWERS)
+    least, most = 0.1 * float(extent.finest), 16 * float(extent.spread())
+    variances = np.geomspace(most, least, int(_STEPS_PER_EFOLD * np.log(most / least)))
+    drops = -np.diff(variances, append=0)[:, None, None]
+    kicks = drops**0.5 * generator.standard_normal((len(drops), is_known.sum(), _PATHS))
+    paths = (pinned[is_known, None] + np.cumsum(kicks[::-1], axis=0)[::-1])[..., None]
+    x = extent.mean[:, None, None] + (most + np.diag(extent.covariance))[
+        :, None, None
+    ] ** 0.5 * generator.standard_normal((len(pinned), *shape))
+    log_weights, least_share = np.zeros(shape), 1.0
+    for var, drop, here, there in zip(variances, drops, paths, paths[1:], strict=False):
+        x[is_known] = here
+        moves = drop * score(x.reshape(len(x), -1), var).reshape(x.shape)
+        log_weights -= np.sum((there - here - moves[is_known]) ** 2, axis=0) / (2 * drop * (1 - drop / var / 2))
+        x += moves
+        for path, weights in enumerate(map(normalised, log_weights)):
+            if (share := 1 / np.sum(weights**2) / _FOLLOWERS) < 0.7 or var == variances[-2]:
+                places = (np.arange(_FOLLOWERS) + generator.uniform()) / _FOLLOWERS
+                x[:, path], log_weights[path] = x[:, path, np.searchsorted(np.cumsum(weights)[:-1], places)], 0
+                least_share = min(least_share, share)
+        x += (drop * (1 - drop / var / 2)) ** 0.5 * generator.standard_normal(x.shape)
+    x = np.where(is_known[:, None], pinned[:, None], x.reshape(len(x), -1))
+    # Langevin steps, whitened by the slopes' own covariance, so that axes of any scale move alike.
+    noise = generator.standard_normal(x[~is_known].shape)
+    for _ in range(_CORRECTIONS):
+        slopes, before, noise = score(x, least)[~is_known], noise, generator.standard_normal(noise.shape)
+        sizes, axes = np.linalg.eigh(slopes @ slopes.T / slopes.shape[1])
+        root = axes * (0.2 / np.maximum(sizes, 1 / most)) ** 0.5
+        x[~is_known] += root @ (root.T @ slopes) + (root @ axes.T) @ (before + noise) / 2**0.5
+    if not np.isfinite(x).all():
+        raise ValueError("The score is NaN or infinite at these known values. Check them, and the model.")
+    if least_share < 0.02:
+        checks.warn("The known values are very unlikely under this target, so the samples are a guess. Check them.")
+    return x[~is_known]
+
+
+def _embedded(part: Extent, unknown: np.ndarray, pinned: np.ndarray) -> Extent:
+    reach, covariance = 5 * float(part.feature) ** 0.5, float(part.feature) * np.eye(len(pinned))
+    mean, low, high, circles = pinned.copy(), pinned - reach, pinned + reach, np.zeros((2, len(pinned)))
+    mean[unknown], low[unknown], high[unknown] = part.mean, part.low, part.high
+    covariance[np.ix_(unknown, unknown)], circles[:, unknown] = (
+        part.covariance,
+        0 if part.circles is None else part.circles,
+    )
+    return Extent(mean, covariance, low, high, part.finest, part.feature, circles if circles.any() else None)
+
+
+def _start(extent: Extent, is_known: np.ndarray, pinned: np.ndarray) -> Extent:
+    """Conditioned as for a Gaussian, which is all that the start needs."""
+    covariance, gap = np.asarray(extent.covariance, np.float64), (pinned - extent.mean)[is_known]
+    cross = covariance[:, is_known] if extent.is_dense() else covariance.T @ covariance[:, is_known]
+    block = cross[is_known] + (0.01 * np.diag(cross[is_known]).mean() + 1e-30) * np.eye(len(gap))
+    mean = np.where(is_known, pinned, extent.mean + cross @ np.linalg.solve(block, gap))
+    if extent.is_dense():
+        covariance = covariance - cross @ np.linalg.solve(block, cross.T)
+    return replace(extent, mean=mean, covariance=covariance)

@@ -1,0 +1,120 @@
+"""Whether a model, read as the user says, behaves like a score. If not, which other reading would."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from activejax.base import checks
+from activejax.densities.extent import Extent
+from activejax.densities.score_model import PREDICTIONS, nearest_step, score_of
+from activejax.sources.exploring import pilots
+
+_PLAINLY_WRONG = 4.0  # the misfit that gives a warning even if no other reading fits
+
+
+class Reading(NamedTuple):
+    model: Callable[[np.ndarray, float], np.ndarray]  # of rows and its noise level
+    predicts: str
+    clock: np.ndarray | None
+    takes_steps: bool
+    dim: int
+    least: float = 0.0  # the range of variances
+    most: float = np.inf
+
+    def score(self, x: np.ndarray, var: float) -> np.ndarray:
+        seen = float(nearest_step(var, self.clock)) if self.takes_steps else float(var)
+        return score_of(self.model, x, seen, self.predicts, self.clock) * ((seen + 1e-3) / (var + 1e-3))
+
+
+class _Trial(NamedTuple):
+    extent: Extent | None
+    widest: float
+    misfit: float  # 1 is the most that a sound model shows
+
+
+def _tried(reading: Reading) -> _Trial:
+    """Its own samples are noised again. A true denoiser's error is then uncorrelated with its output."""
+    widest = (
+        reading.most
+        if reading.clock is not None
+        else pilots.widest_valid_blur(reading.score, reading.dim, reading.most)
+    )
+    if widest is None:
+        return _Trial(None, reading.most, np.inf)
+    levels = pilots.descent(reading.score, reading.dim, widest, reading.least)
+    extent, (blur, draws, _) = pilots.extent_of_levels(levels, reading.least), levels[-1]
+    typical, misfits = draws.var(axis=1).mean() + 1e-300, [0.0]
+    noise = pilots.paired_normals(reading.dim, np.random.default_rng(1))
+    draws = np.tile(draws[:, np.arange(noise.shape[1] // 2) * 2], 2)
+    for var in np.unique(np.clip([*typical * np.geomspace(1e-3, 100, 6), widest], 30 * blur, widest)):
+        guess = -(var**0.5) * reading.score(draws + (var - blur) ** 0.5 * noise, var) if var > 2 * blur else noise
+        power, overlap = np.mean(guess**2), np.mean(guess * noise) * (var / max(var - blur, 1e-300)) ** 0.5
+        if var > 2 * blur:  # rough samples and a network's errors count for more at low noise
+            misfits.append(
+                abs(power - overlap) / (0.01 + (0.06 + 0.35 * typical / (typical + var)) * max(power, overlap))
+            )
+    if reading.predicts in ("v", "clean"):  # at the greatest noise, these hardly depend on the point
+        var, x, slopes = levels[0]
+        slope = np.mean((x + var**0.5 * slopes) * (x - x.mean(axis=1, keepdims=True))) / np.mean(x**2) ** 0.5
+        misfits.append(abs(slope) / (0.3 + 3 * typical / var**0.5) * (var < 1e9))
+    return _Trial(extent, widest, max(misfits))
+
+
+def _slips(reading: Reading) -> Iterator[tuple[str, Reading]]:
+    def called(change: Callable[[float], float], sign: int = 1) -> Reading:
+        return reading._replace(model=lambda x, level: sign * reading.model(x, change(level)))
+
+    for other in PREDICTIONS:
+        if other != reading.predicts and (other != "velocity" or reading.clock is None):
+            yield f'with predicts="{other}"', reading._replace(predicts=other)
+    if reading.predicts == "velocity":
+        yield "if time runs the other way: pass lambda x, t: -model(x, 1 - t)", called(lambda t: 1 - t, -1)
+        yield "if it takes its time in steps: pass lambda x, t: model(x, 1000 * t)", called(lambda t: 1000 * t)
+    elif reading.clock is None:
+        yield "if it takes the standard deviation: pass lambda x, var: model(x, var**0.5)", called(np.sqrt)
+    elif (steps := round(reading.clock[1, -1]) + 1) > 2:
+        yield (
+            f"if it takes a time in [0, 1], not the step: pass lambda x, t: model(x, t / {steps})",
+            called(lambda t: t / steps),
+        )
+    else:
+        yield "if it takes the step number, not a time in [0, 1]: pass alpha_bar as an array", called(lambda t: 999 * t)
+
+
+def check_reading(reading: Reading) -> tuple[Extent | None, float]:
+    """The target's extent, if it can be measured, and the widest blur at which the model is a score."""
+    try:
+        trial, failure = _tried(reading), None
+    except ValueError as error:
+        trial, failure = _Trial(None, reading.most, np.inf), error
+    if trial.misfit > 1:
+        misfit, cure = min((_misfit(other), cure) for cure, other in _slips(reading))
+        if misfit < min(1, trial.misfit / 2):
+            checks.warn(
+                f"With these settings the model is not a sound denoiser, so its samples will be wrong. It is {cure}."
+            )
+        elif failure or not np.isfinite(reading.score(np.ones((reading.dim, 2)), 1.0)).all():
+            raise failure or ValueError("The score is NaN or infinite near the origin at var = 1. Check the function.")
+        elif trial.misfit > _PLAINLY_WRONG:
+            checks.warn(
+                "This model does not behave like the score of any density, so its samples may be wrong. "
+                "Is the network trained, the density normalisable, and are predicts and alpha_bar right?"
+            )
+    elif (
+        trial.extent is not None
+        and np.linalg.eigvalsh(trial.extent.gram())[-1] - trial.extent.feature > 0.7 * trial.widest
+    ):
+        checks.warn(
+            f"The model's schedule stops short of pure noise: its greatest variance, {trial.widest:.3g}, does not hide the "
+            "target's own. So separate modes may get wrong weights. Train it up to more noise, or scale the data down."
+        )
+    return trial.extent, trial.widest
+
+
+def _misfit(reading: Reading) -> float:
+    try:
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(_tried(reading).misfit, nan=np.inf))
+    except (ValueError, LookupError, RuntimeError):  # the model does not even run that way
+        return np.inf
