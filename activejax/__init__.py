@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from activejax.control.calibration.protocol import Protocol
     from activejax.control.design.apparatus import Projector, Tweezers
     from activejax.control.design.designing import design
+    from activejax.control.feedback.loop import Feedback
     from activejax.densities.target import Target
     from activejax.engine.fields import force, potential
     from activejax.engine.forward import forward
@@ -48,6 +49,7 @@ _MODULE_OF = {
     "AOUP": "particles",
     "ActiveBrownian": "particles",
     "ActivejaxWarning": "base.checks",
+    "Feedback": "control.feedback.loop",
     "Projector": "control.design.apparatus",
     "Tweezers": "control.design.apparatus",
     "design": "control.design.designing",

@@ -32,7 +32,11 @@ def train(folder: Path, steps: int = 2000) -> None:
     optimiser = torch.optim.Adam(unet.parameters())
     rates = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps, pct_start=0.1)
     for _ in range(steps):
-        clean, noise, t = images[torch.randint(len(images), (64,))], torch.randn(64, 1, 8, 8), torch.randint(1000, (64,))
+        clean, noise, t = (
+            images[torch.randint(len(images), (64,))],
+            torch.randn(64, 1, 8, 8),
+            torch.randint(1000, (64,)),
+        )
         optimiser.zero_grad()
         torch.mean((unet(scheduler.add_noise(clean, noise, t), t).sample - noise) ** 2).backward()
         optimiser.step()
@@ -55,7 +59,9 @@ def main(folder: Path) -> None:
     judge = MLPClassifier((64,), max_iter=500, random_state=0).fit(PIXELS, LABELS)
 
     def distance(x: np.ndarray) -> float:
-        ours, real = (np.maximum(np.clip(one, -1, 1) @ judge.coefs_[0] + judge.intercepts_[0], 0) for one in (x, PIXELS))
+        ours, real = (
+            np.maximum(np.clip(one, -1, 1) @ judge.coefs_[0] + judge.intercepts_[0], 0) for one in (x, PIXELS)
+        )
         first, second = np.cov(ours.T), np.cov(real.T)
         overlap = np.sqrt(np.abs(linalg.eigvals(first @ second))).sum()
         return np.sum((ours.mean(0) - real.mean(0)) ** 2) + np.trace(first + second) - 2 * overlap

@@ -70,3 +70,46 @@ def played(path, n, times, step, seed=0):
             angle[tumbles] = directions(tumbles.sum())
         seen += [x.T] * int(np.sum(np.round(np.asarray(times) / step) == index + 1))
     return np.array(seen)
+
+
+class Rig:
+    """Active Brownian swimmers in a periodic square, under frames from a feedback loop, with faults of its own.
+
+    `corner` is the light's or the force's strength at the corners. `flow` is a steady velocity, and `shift` is in pixels.
+    """
+
+    def __init__(self, particle, side, n, step, lag=None, corner=1.0, shift=0, flow=(0, 0), seed=0):
+        self.particle, self.side, self.step, self.lag = particle, side, step, lag
+        self.corner, self.shift, self.flow = corner, shift, np.array(flow)[:, None]
+        self.generator = np.random.default_rng(seed)
+        self.x, self.angle = (
+            self.generator.uniform(-side / 2, side / 2, (2, n)),
+            self.generator.uniform(0, 2 * np.pi, n),
+        )
+        self.speed = np.full(n, (2 * particle.D / particle.tau) ** 0.5)
+
+    def run(self, frame, duration, pictures):
+        """Positions (pictures, n, 2) while this frame is shown."""
+        frame, size, seen = np.roll(np.float64(frame).T, self.shift, axis=0), len(frame), []
+        centres = (np.arange(size) + 0.5) / size - 0.5
+        strength = 1 - (1 - self.corner) * 2 * (centres[:, None] ** 2 + centres**2)
+        slopes = [(np.roll(frame, 1, a) - np.roll(frame, -1, a)) * size / (2 * self.side) for a in (0, 1)]
+        fields = [frame] if self.lag is not None else [self.particle.D * slope for slope in slopes]
+        fields = [np.pad(field * strength, 1, "wrap") for field in fields]
+        for _ in range(pictures):
+            for _ in range(round(duration / pictures / self.step)):
+                places = (self.x / self.side + 0.5) * size + 0.5
+                values = np.array([ndimage.map_coordinates(field, places, order=1) for field in fields])
+                if self.lag is not None:
+                    self.speed = values[0] + (self.speed - values[0]) * np.exp(-self.step / self.lag)
+                velocity = self.speed * np.array([np.cos(self.angle), np.sin(self.angle)]) + self.flow
+                kicks = self.generator.standard_normal((3, len(self.angle)), np.float32) * (2 * self.step) ** 0.5
+                self.x = (
+                    self.x
+                    + self.step * (velocity + values * (self.lag is None))
+                    + self.particle.D_thermal**0.5 * kicks[:2]
+                )
+                self.x -= self.side * np.floor(self.x / self.side + 0.5)
+                self.angle += kicks[2] / self.particle.tau**0.5
+            seen.append(self.x.T)
+        return np.array(seen)

@@ -86,7 +86,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
                 aj.write_tracks(stage / f"tracks.{flags['tracks_format']}", result)
             else:
                 result = run(n, min(_PANELS, steps + 1), shows_progress())
-            lost = write_positions(path, result.positions, result.lost, result.columns)
+            lost = write_positions(path, result.positions, result.lost, result.columns, result._labels)
             paint(scenes.of_snapshots(result, target), stage / "snapshots.png")
         else:  # the long part goes last, so that no later failure can cost it
             result = preview(_PICTURED, _PANELS)

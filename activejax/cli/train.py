@@ -11,7 +11,7 @@ import activejax as aj
 from activejax.cli import options
 from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import shows_progress, staged
-from activejax.cli.training_data import examples_from
+from activejax.cli.training_data import examples_from, kinds_from
 from activejax.densities.learned import Learned
 from activejax.laws.schedule import suitable_tau
 from activejax.storage.atomic import replacing
@@ -25,6 +25,11 @@ _CHECKPOINT = "checkpoint.aj"
 @options.table_options
 @click.option("--weights", help="The column that holds each row's weight. For images, a file of them.")
 @click.option("--condition", help="The column of labels, or columns of amounts. For images, a file of them.")
+@click.option(
+    "--kinds",
+    default="auto",
+    help="auto keeps whole numbers and positive amounts so; all also learns text; real; or pairs, as in sex=category.",
+)
 @click.option(
     "--network",
     type=click.Choice(["mlp", "energy", "conv", "unet"]),
@@ -45,12 +50,13 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         click.echo(f"Read {examples.summary}")
         source = click.get_current_context().get_parameter_source("network")
         network = "unet" if examples.is_stack and source is click.core.ParameterSource.DEFAULT else network
-        prepared = data.prepare(examples.data, flags["equalise"], examples.weights, examples.conditions)
+        checkpoint, sheet = stage / _CHECKPOINT, stage / "samples.png"
+        kinds = training.suited_kinds(kinds_from(flags["kinds"]), network, flags["equalise"], checkpoint)
+        prepared = data.prepare(examples.data, flags["equalise"], examples.weights, examples.conditions, kinds)
         if prepared.conditions is not None:
             labels = prepared.conditions.labels
             click.echo("Conditions: " + ("amounts" if labels is None else "the labels " + ", ".join(labels[:30])))
         write_settings(stage / "settings.toml", out, network=network)
-        checkpoint, sheet = stage / _CHECKPOINT, stage / "samples.png"
         if checkpoint.exists():
             click.echo(f"Resuming from {checkpoint}")
 
@@ -62,7 +68,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
 
         sizes = flags["steps"], flags["batch_size"]
         key = jax.random.key(flags["seed"])
-        model = training.fit(key, prepared, None, network, None, *sizes, checkpoint, shows_progress(), show)  # type: ignore[call-arg]
+        model = training.fit(key, prepared, network, None, *sizes, checkpoint, shows_progress(), show)  # type: ignore[call-arg]
         aj.save(stage / "model.aj", model)
         aj.plots.losses(model).savefig(stage / "loss.png")
         show(model)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from activejax.base import checks
 from activejax.cli import inputs
 from activejax.tables import numbers
 from activejax.tables.images import Stack, read_arrays, read_stack
 from activejax.tables.reading import Samples, read_table
+from activejax.tables.sheets import Text
 from activejax.tables.text_rows import is_number_like
 
 _MOST_NUMBERED_LABELS = 30  # different whole numbers in a column. More are taken for amounts
@@ -61,7 +61,9 @@ def _of_stack(stack: Stack, flags: dict[str, Any]) -> Examples:
         return values if flag == "weights" else _labels_if_few(values)
 
     conditions = beside("condition") if flags["condition"] else stack.labels
-    summary = f"{len(stack.images):,} images of {' × '.join(map(str, stack.images.shape[1:]))}"
+    summary = f"{len(stack.images):,} images of {' × '.join(map(str, stack.images.shape[1:]))}" + "".join(
+        f". {note}" for note in stack.notes
+    )
     return Examples(stack.images, beside("weights"), conditions, summary, is_stack=True)
 
 
@@ -76,8 +78,8 @@ def _table(flags: dict[str, Any]) -> tuple[Samples, Any, Any]:
         array = read_arrays(path).get("")
         if array is not None and array.ndim == 2 and array.size > 2**24 and not (flags["columns"] or flags["where"]):
             return Samples(array, tuple(f"x{i}" for i in range(array.shape[1])), 0), None, None  # it stays on disk
-        return inputs.table_from(path, flags), None, None
-    values, names, _ = read_table(path, inputs.names_in(flags["columns"]), **keywords)
+    text = Text({}, [], may_be_chosen=True)
+    values, names, _ = read_table(path, inputs.names_in(flags["columns"]), **keywords, text=text)
     weights = conditions = None
     is_complete = np.ones(len(values), bool)
     taken: list[str] = []
@@ -98,11 +100,12 @@ def _table(flags: dict[str, Any]) -> tuple[Samples, Any, Any]:
     if not own:
         raise ValueError("No column is left to learn, beside the weights and conditions. Choose some with --columns.")
     is_complete &= np.isfinite(values[:, own]).all(axis=1)
-    if dropped := int((~is_complete).sum()):
-        checks.warn(f"Dropped {dropped:,} of {len(values):,} rows of {path}, for missing values in the chosen columns.")
+    if not is_complete.any():
+        raise ValueError(f"{path} has no row that is wanted and complete. Choose other columns or rows.")
     if conditions is not None:
         conditions = conditions[is_complete] if conditions.ndim == 1 else _labels_if_few(conditions[is_complete])
-    table = Samples(values[is_complete][:, own], tuple(names[index] for index in own), dropped)
+    text = text._replace(order=[name for name in text.order if name not in taken])
+    table = Samples._of(values[:, own], [names[index] for index in own], text, is_complete, path)
     return table, None if weights is None else weights[is_complete, 0], conditions
 
 
@@ -111,3 +114,8 @@ def _image_shape(text: str, columns: int) -> list[int]:
     if len(sizes) not in (2, 3) or math.prod(sizes) != columns:
         raise ValueError(f"--image-shape takes height,width or height,width,channels, with a product of {columns}.")
     return sizes
+
+
+def kinds_from(text: str) -> str | dict[str, str]:
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    return {name.strip(): kind.strip() for name, _, kind in pairs} if "=" in text else text

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import pytree, static
+from activejax.base.pytree import pytree, replace, static
 from activejax.storage.registry import stored
 
-_MOST_LABELS = 1000
+_MOST_LABELS = _MOST_SEEN = 1000
 
 
 @stored("conditions")
@@ -20,6 +20,7 @@ class Conditions:
     summary: Any  # (4, k): the mean, spread, least and greatest of real conditions; or None
     shifts: Any = None  # (length, dim): how the vector moves the data's mean
     explained: Any = None  # (length, dim): a factor of the covariance that those shifts account for
+    seen: Any = None  # (m, k) some of the real conditions, standardised
 
     @classmethod
     def of(cls, given: Any, rows: int) -> tuple["Conditions", np.ndarray]:
@@ -41,7 +42,9 @@ class Conditions:
         values = values.reshape(rows, -1).astype(np.float64)
         spreads = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
         made = cls(None, np.stack([values.mean(axis=0), spreads, values.min(axis=0), values.max(axis=0)]))
-        return made, made._vectors(values)
+        vectors = made._vectors(values)
+        distinct = np.unique(vectors[:, :-1], axis=0)
+        return replace(made, seen=distinct[:: len(distinct) // _MOST_SEEN + 1]), vectors
 
     def _vectors(self, values: np.ndarray) -> np.ndarray:
         return np.column_stack([(values - self.summary[0]) / self.summary[1], np.ones(len(values))]).astype(np.float32)
@@ -61,6 +64,16 @@ class Conditions:
                 f"The condition {values.tolist()} lies outside those of training, {least.tolist()} to {most.tolist()}, "
                 "so the samples are a guess. Choose one inside."
             )
+        elif self.seen is not None and len(self.seen) > 1:
+            from scipy.spatial import KDTree
+
+            tree = KDTree(self.seen)
+            gap, nearest = tree.query(self._vectors(values[None])[0, :-1])
+            if gap > 0.3 + 2 * np.quantile(tree.query(self.seen, [2])[0], 0.9) * (len(self.seen) > 10):
+                checks.warn(
+                    f"The condition {values.tolist()} lies far from any of training, so the samples are a guess. The "
+                    f"nearest is about {(self.summary[0] + spreads * self.seen[nearest]).round(3).tolist()}."
+                )
         return self._vectors(values[None])[0]
 
 

@@ -54,6 +54,10 @@ class Then(Map):
     outer: Map
     inner: Map  # nearer to the particles
 
+    @property
+    def is_axiswise(self) -> bool:  # type: ignore[override]
+        return self.outer.is_axiswise and self.inner.is_axiswise
+
     def outward(self, y: Any) -> tuple[Any, Any]:
         middle, first = self.inner.outward(y)
         x, second = self.outer.outward(middle)
@@ -82,7 +86,7 @@ def chained(*maps: Map | None) -> Map | None:
 
 @pytree
 class Scale(Map):
-    """Of equalised data. Its constant Jacobian is left out, as a learned density has no normalisation."""
+    """Of equalised data. The factors multiply to 1."""
 
     factors: Any
 

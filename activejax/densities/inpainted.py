@@ -108,6 +108,7 @@ class Conditioned(Target):
     _image_shape: tuple[int, ...] | None = static()
     _layout: str | None = static()
     _has_edges: bool = static()
+    _labels: str | None = static()
 
     _has_log_density = False
 

@@ -11,8 +11,8 @@ from activejax.base import checks
 from activejax.base.pytree import Scalar, is_traced, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Point
 from activejax.densities.conditions import Conditions
-from activejax.densities.coordinates import Map, Scale
-from activejax.densities.extent import Extent
+from activejax.densities.coordinates import Map, Scale, chained
+from activejax.densities.extent import Extent, WideGaussian
 from activejax.densities.model import Model
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
@@ -21,7 +21,7 @@ from activejax.storage.registry import stored
 @stored("learned")
 @pytree
 class Learned(Target):
-    """The network adds a correction of order 1 to the score of a Gaussian with the data's variances."""
+    """The network adds a correction of order 1 to the score of a Gaussian that fits the data."""
 
     _model: Model
     _known_extent: Extent  # like all below, in equalised units
@@ -42,6 +42,10 @@ class Learned(Target):
     _given: Any = None  # the condition's vector
     _guidance: Any = None  # None for 1, which takes one network call in place of two
     _work: int = static(default=0)  # the floats in its widest layer, if that is known
+    _map: Map | None = None  # of the columns' kinds
+    _labels: str | None = static(default=None)
+    _gaussian: WideGaussian | None = None  # with the data's correlations, in place of one with their variances alone
+    _trust: Scalar = 1.0  # the share of the correction that is used
 
     _needs_table = _is_costly = _is_network = True
     _levels_are_exact = False
@@ -66,20 +70,29 @@ class Learned(Target):
         offset = x - self._known_extent.mean
         if condition is not None and self._conditions is not None:
             offset = offset - condition @ self._conditions.shifts
-        return offset / widths, level, widths, fade * jax.lax.rsqrt(var + self._knee)
+        return offset / widths, level, widths, self._trust * fade * jax.lax.rsqrt(var + self._knee)
 
     def _point_log_density(
         self, x: Point, var: Number, key: Array | None = None, condition: Array | None = None
     ) -> Number:
-        z, level, _, gain = self._standardised(x, var, condition)
-        return gain * jnp.sqrt(self._variances.mean()) * self._model(z, level, key, condition) - jnp.sum(z**2) / 2
+        z, level, widths, gain = self._standardised(x, var, condition)
+        correction = gain * jnp.sqrt(self._variances.mean()) * self._model(z, level, key, condition)
+        return correction + jnp.sum(z * widths * self._pull(z, widths, var)) / 2
+
+    def _pull(self, z: Point, widths: Point, var: Number) -> Point:
+        """The Gaussian's score."""
+        if self._gaussian is None:
+            return -z / widths
+        return replace(self._gaussian, mean=0 * z).score((z * widths)[:, None], var)[:, 0]
 
     def _point_score(self, x: Point, var: Number, key: Array | None = None, condition: Array | None = None) -> Point:
         """For one point, with `var` counted from the raw data."""
         if self._has_log_density:
             return jax.grad(self._point_log_density)(x, var, key, condition)
         z, level, widths, gain = self._standardised(x, var, condition)
-        return (gain * jnp.sqrt(self._variances) * self._model(z, level, key, condition) - z) / widths
+        return gain * jnp.sqrt(self._variances) * self._model(z, level, key, condition) / widths + self._pull(
+            z, widths, var
+        )
 
     def _guided(self, of_point: Callable[..., Array], x: Columns, var: Number) -> Array:
         def under(condition: Array | None) -> Array:
@@ -106,8 +119,8 @@ class Learned(Target):
 
     _stored_extent = _extent
 
-    def _coordinates(self) -> Map:
-        return Scale(self._scale)
+    def _coordinates(self) -> Map | None:
+        return chained(self._map, Scale(self._scale))
 
     def _floats_per_particle(self) -> int:
         return max(256, self.dim, self._work)

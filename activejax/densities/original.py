@@ -1,14 +1,21 @@
 """The user's own log-density, which a stand-in keeps so that its samples can be held to it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from activejax.base.grid import HostDensity
-from activejax.densities.coordinates import inward
+from activejax.base.shapes import Values
+from activejax.densities.coordinates import Map, inward
 
-if TYPE_CHECKING:
-    from activejax.densities.target import Target
+
+class StandIn(Protocol):
+    @property
+    def _map(self) -> Map | None: ...
+
+    def _to_user(self, y: Values) -> Values: ...
+
+    def log_density(self, x: Values, var: float) -> Values: ...
 
 
 class Original(NamedTuple):
@@ -16,7 +23,7 @@ class Original(NamedTuple):
     has_holes: bool  # whether the stand-in may have mass where this has none
     spill: np.ndarray | None = None  # (dim,) a table's cell, by about which it blurs an edge
 
-    def held_to(self, target: "Target", positions: np.ndarray, lost: np.ndarray) -> None:
+    def held_to(self, target: StandIn, positions: np.ndarray, lost: np.ndarray) -> None:
         """In place: bring what a table spilled over a curved edge back inside, and mark what else has no density."""
         rows = np.flatnonzero(~lost & ~(self.density(positions.astype(np.float64)) > -np.inf)) if self.has_holes else []
         if len(rows) and self.spill is not None:
@@ -28,7 +35,7 @@ class Original(NamedTuple):
                 positions[rows[is_in]], rows, y = moved[is_in], rows[~is_in], y[:, ~is_in]
         lost[rows] = True
 
-    def log_weights(self, target: "Target", positions: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    def log_weights(self, target: StandIn, positions: np.ndarray, lost: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             gaps = self.density(positions.astype(np.float64)) - np.asarray(target.log_density(positions, 0.0))
         is_good = np.isfinite(gaps) & ~lost

@@ -31,6 +31,7 @@ class Target(Saveable):
     columns: tuple[str, ...] | None = None
     _map: Map | None = None
     _layout: str | None = None  # of the tree that a point stands for
+    _labels: str | None = None  # JSON: the labels of each column that is a category, by its number
     _has_log_density = True
     _is_smooth = True  # twice differentiable in x
     _levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes

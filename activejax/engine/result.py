@@ -10,6 +10,7 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.layouts import unflattened
 from activejax.base.pytree import is_traced, pytree, static
+from activejax.storage.points import axis_names, labelled
 from activejax.storage.registry import Saveable, stored
 
 
@@ -34,8 +35,9 @@ class Result(Saveable):
         drive: how many times faster than free particles spread the cloud was made to shrink. 1 for the target's other
             force laws, and None for all else.
         force_over_thrust: the greatest r.m.s. force of the run over the r.m.s. self-propulsion; or None.
-        crowding: for a replay with a `diameter`, that and the greatest `area_fraction`; and if the file knows its
-            target, the `total_variation`, the same for `uncrowded` particles, and the `cost`, their difference.
+        crowding: for a replay with a `diameter`, that, the greatest `area_fraction` and the mean `overlap` of those that
+            touch, in diameters; and if the file knows its target,
+            the `total_variation`, the same for `uncrowded` particles, and the `cost`, their difference.
     """
 
     positions: Any
@@ -55,6 +57,7 @@ class Result(Saveable):
     _layout: str | None = static(default=None)
     score_calls: int | None = static(default=None)
     _log_weights: Any = None  # None where the target is exact, and one NaN until they are worked out
+    _labels: str | None = static(default=None)
 
     _stand_in = None  # the target to weigh them by. It is no field, so files and transformations drop it
 
@@ -74,6 +77,12 @@ class Result(Saveable):
         if target is None or target._original is None or not target._has_log_density or is_traced(self):
             return self._log_weights
         return target._original.log_weights(target, np.asarray(self.positions), np.asarray(self.lost))
+
+    @property
+    def table(self) -> dict[str, np.ndarray]:
+        """The positions by column name, with each category as its label."""
+        positions = np.asarray(self.positions)
+        return dict(zip(axis_names(self.columns, positions.shape[1]), labelled(positions, self._labels), strict=True))
 
     def to_stored(self) -> dict[str, Any]:
         fields = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]

@@ -235,6 +235,7 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         _box=method.box(),
         _circles=method.circles() if method.circles() is not None or chart is None else chart.seams(),
         _layout=getattr(method.goal, "_layout", None),
+        _labels=getattr(method.goal, "_labels", None),
         score_calls=len(time_left) * method.score_calls(),
         _log_weights=None if job.stand_in is None else np.full((), np.nan, float_type()),
     )

@@ -87,7 +87,13 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
                 temporary.write_text(json.dumps({**state, "done": min(first + block, n), "lost": lost}))
     if path.suffix == ".csv":
         names = points.axis_names(job.method.columns, dim)
-        points.write_csv(path, names, _blocks(part), points.exact_format(np.empty(0, dtype)))
+        points.write_csv(
+            path,
+            names,
+            _blocks(part),
+            points.exact_format(np.empty(0, dtype)),
+            getattr(job.method.goal, "_labels", None),
+        )
         part.unlink()
     else:
         put_in_place(part, path)

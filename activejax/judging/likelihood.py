@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base import checks
-from activejax.base.pytree import as_arrays, float_type
+from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.shapes import Columns, PerParticle
 from activejax.base.threads import on_all_cores
-from activejax.densities.coordinates import Scale, inward
+from activejax.densities.coordinates import inward
 from activejax.densities.extent import Extent
 from activejax.densities.inpainted import Conditioned, Inpainted
+from activejax.densities.kinds import Kinds
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.particles.noise import Noise, seed_of
 
@@ -27,6 +28,7 @@ def log_likelihood(key: Array, target: Target, x: Any) -> Array:
 
     Each point is carried up the blur by the probability flow, until the target is a Gaussian. Above 16 dimensions the
     flow's divergence is Hutchinson's estimate, which is unbiased, with noise that depends on `key`.
+    For whole numbers and categories it is a lower bound on the log of a probability, on average over keys.
 
     Args:
         x: points (n, dim), or images.
@@ -38,6 +40,11 @@ def log_likelihood(key: Array, target: Target, x: Any) -> Array:
     points = points.reshape(len(points), -1) if points.ndim > 2 or (points.ndim, dim) == (1, 1) else points
     if points.ndim != 2 or points.shape[1] != dim or not len(points) or not np.isfinite(points).all():
         raise ValueError(f"x must be finite, with shape (n, {dim}), one row a point. Its shape is {points.shape}.")
+    gains = np.zeros(len(points))
+    if isinstance(target._map, Kinds):
+        kinds = jax.tree.map(np.float64, target._map)
+        places, gains = kinds.dequantised(points.T.astype(np.float64), checks.host_generator(key))
+        points, target = places.T.astype(points.dtype), replace(target, _map=None)
     extent = concrete_extent(target)
     spread = max(np.linalg.eigvalsh(extent.gram())[-1], np.max(extent.high - extent.low) ** 2 / 200)
     widest = (400 if target._levels_are_exact else 16) * float(spread)  # a network knows no more than that
@@ -58,9 +65,7 @@ def log_likelihood(key: Array, target: Target, x: Any) -> Array:
     values = _wide_log_density(np.concatenate(ends, axis=1).astype(np.float64), extent, widest) + np.concatenate(
         changes
     )
-    if isinstance(scale := target._coordinates(), Scale):
-        values -= np.log(scale.factors).sum()
-    return jnp.asarray(values[: len(points)], float_type())
+    return jnp.asarray(values[: len(points)] + gains, float_type())
 
 
 @jax.jit

@@ -50,11 +50,13 @@ def crowded(
     positions, velocities = lammps_run.simulated(engine, job, n, diameter, np.quantile(fractions, 0.9), times, progress)
     positions, velocities = positions.astype(float_type()), velocities.astype(float_type())
     lost = np.asarray(method.lost(job.particle, jax.numpy.asarray(positions[-1].T)))
-    sampling.warn_of_lost(int(lost.sum()), n, method)
+    sampling.warn_of_lost(int(lost.sum()), n, job)
 
     seen = positions[np.searchsorted(times, judged)]
     densest = [np.quantile(n * _fractions(cloud, diameter), 0.95) for cloud in seen[:: max(len(seen) // 8, 1)]]
     report = {"diameter": diameter, "area_fraction": float(np.mean(densest))}
+    gaps = spatial.KDTree(positions[-1]).query(positions[-1], [2])[0]
+    report["overlap"] = float(np.mean(1 - gaps[gaps < diameter] / diameter)) if (gaps < diameter).any() else 0.0
     if reference is not None:
         free = uncrowded(n)
         for name, clouds, gone in (("total_variation", seen, lost), ("uncrowded", free.snapshots, free.lost)):

@@ -172,7 +172,9 @@ def _export_design(
         if light_table is None:
             movie_file.write(path, movie, frames)
         else:
-            write_folder(path, movie, frames, speeds_of_levels(light_table, about["min_speed"], about["max_speed"]))
+            write_folder(
+                path, movie.as_json, frames, speeds_of_levels(light_table, about["min_speed"], about["max_speed"])
+            )
     return about
 
 

@@ -1,6 +1,7 @@
 """`fit_particle`: a swimmer from its tracks."""
 
 import dataclasses
+import functools
 import os
 from typing import Any
 
@@ -15,6 +16,7 @@ from activejax.particles import PARTICLES, Particle
 from activejax.tables.tracks import Tracks, read_tracks
 
 _RESAMPLINGS = 300
+_INSTANTS = 4  # of a frame, at which a blurred swimmer is simulated
 _MOST_SIMULATED = 2**21  # positions
 
 
@@ -58,10 +60,11 @@ class ParticleFit:
         """A Matplotlib figure of the data over the fit."""
         from activejax.lab.fit_figure import draw
 
-        return draw(self)
+        tau = f"{self.particle.tau:.3g} ± {self.errors['tau']:.2g}"
+        return draw(self._curve, self._shapes, self.misfits, tau, self.length_unit, self.time_unit)
 
 
-def fit_particle(tracks: Tracks | str | os.PathLike[str]) -> ParticleFit:
+def fit_particle(tracks: Tracks | str | os.PathLike[str], *, exposure: float | None = None) -> ParticleFit:
     """Measure τ, D, the thermal diffusivity and the error of a position, and find the kind of swimmer.
 
     The first four come from the mean squared displacement, with errors from resampling tracks. The kind comes from
@@ -69,11 +72,18 @@ def fit_particle(tracks: Tracks | str | os.PathLike[str]) -> ParticleFit:
 
     Args:
         tracks: from `read_tracks`.
+        exposure: how long the shutter is open in each frame, in the tracks' unit of time. If it is not given and the
+            tracks are plainly blurred, it is estimated, with a warning.
     """
     tracks = read_tracks(tracks) if isinstance(tracks, str | os.PathLike) else tracks
     if not isinstance(tracks, Tracks):
         raise ValueError(f"tracks must be what read_tracks returns, not {type(tracks).__name__}.")
     pieces, dt, dim = Pieces.of(tracks), tracks.interval, tracks.positions.shape[1]
+    shutter = 0.0 if exposure is None else checks.positive("exposure", exposure, or_zero=True) / dt
+    if shutter > 1.01:
+        raise ValueError(
+            f"exposure must be at most the time between frames, {dt:.4g} {tracks.time_unit}. Check its unit."
+        )
     length = int(
         np.median(
             (np.maximum.reduceat(pieces.age, np.flatnonzero(np.diff(pieces.number, prepend=-1))) + 1)[pieces.number]
@@ -92,11 +102,21 @@ def fit_particle(tracks: Tracks | str | os.PathLike[str]) -> ParticleFit:
     values = (totals @ weights + 1e-9 * totals.sum(axis=1)[:, None]) / (
         counts @ weights + 1e-9 * counts.sum(axis=1)[:, None]
     )
-    found = spreading.fitted(lags, values, dim * counts.sum(axis=1), length)
+    fitted = functools.partial(spreading.fitted, lags, values, dim * counts.sum(axis=1), length)
+    found, doubt = fitted(shutter), 0.0
+    if exposure is None and np.mean(found[3] == 0) > 0.97:  # blur looks like a negative ε²
+        fits = {share: fitted(share) for share in (0.25, 0.5, 0.75, 1.0)}
+        shutter = next((share for share, fit in fits.items() if np.mean(fit[3] == 0) < 0.05), 1.0)
+        found, doubt = fits[shutter], float(np.quantile(fits[1.0][3], 0.84)) ** 0.5
+        checks.warn(
+            f"The positions are blurred, as by a shutter that is open for about {shutter * dt:.2g} {tracks.time_unit} "
+            "or more. The fit allows for that, but cannot tell it from the position error. Give exposure (--exposure)."
+        )
     tau, amounts = found[0, 0], found[1:, 0]
     figures = np.vstack([found[0] * dt, found[1:3] / dt, found[3] ** 0.5])
     errors = dict(zip(("tau", "D", "D_thermal", "position_error"), figures[:, 1:].std(axis=1).tolist(), strict=True))
-    curve = np.array([lags * dt, values[:, 0], values[:, 1:].std(axis=1), spreading.curve(lags, tau, amounts)])
+    errors["position_error"] = max(errors["position_error"], doubt)
+    curve = np.array([lags * dt, values[:, 0], values[:, 1:].std(axis=1), spreading.curve(lags, tau, amounts, shutter)])
 
     spans = sorted(
         {int(np.clip(round(share * tau), lags[0], max(lags[-1] // 2, lags[0]))) for share in (0.15, 0.4, 1.0)}
@@ -104,7 +124,7 @@ def fit_particle(tracks: Tracks | str | os.PathLike[str]) -> ParticleFit:
     kinds = {name: kind for name, kind in PARTICLES.items() if kind._dims is None or dim in kind._dims}
     active = max(amounts[0], 1e-6 * amounts[1], 1e-9 * amounts[2])
     copies = {
-        name: _simulated(kind(tau, 1.0, amounts[1] / active), active, amounts[2], pieces)
+        name: _simulated(kind(tau, 1.0, amounts[1] / active), active, amounts[2], shutter, pieces)
         for name, kind in kinds.items()
     }
     measured = pieces.shapes(spans, weights)
@@ -144,13 +164,17 @@ def _without_drift(pieces: Pieces, weights: np.ndarray, tracks: Tracks) -> tuple
     return pieces._replace(positions=pieces.positions - pieces.age[:, None] * drift), drift
 
 
-def _simulated(particle: Particle, active: float, error_variance: float, pieces: Pieces) -> list[Pieces]:
+def _simulated(
+    particle: Particle, active: float, error_variance: float, shutter: float, pieces: Pieces
+) -> list[Pieces]:
     """Two copies of the tracks, with their lengths and gaps. The particle's D is 1, in place of `active`."""
-    steps, dim = max(int(pieces.age.max()), 1), pieces.positions.shape[1]
-    count = min(2 * pieces.size, _MOST_SIMULATED // steps)
-    paths = np.asarray(
-        forward(jax.random.key(2**30), np.zeros((count, dim)), particle, steps, steps=steps).snapshots, float
-    )
+    frames, dim, parts = int(pieces.age.max()) + 1, pieces.positions.shape[1], _INSTANTS if shutter else 1
+    count = min(2 * pieces.size, _MOST_SIMULATED // frames)
+    run = forward(jax.random.key(2**30), np.zeros((count, dim)), particle, frames, steps=frames * parts)
+    # Each instant counts for the part of the exposure that is nearest to it.
+    shares = np.diff(np.clip(np.arange(parts + 2) - 0.5, 0, parts * shutter + 1e-9))
+    instants = np.asarray(run.snapshots, float)
+    paths = sum(share * instants[first::parts][:frames] for first, share in enumerate(shares / shares.sum()))
     generator = np.random.default_rng(0)
     clean = (paths[pieces.age, (2 * pieces.number + copy) % count] * active**0.5 for copy in (0, 1))
     return [pieces._replace(positions=generator.normal(own, error_variance**0.5)) for own in clean]

@@ -4,9 +4,9 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -14,9 +14,6 @@ from PIL import Image
 from activejax.base import checks
 from activejax.storage.atomic import put_in_place
 from activejax.tables.reading import read_samples
-
-if TYPE_CHECKING:
-    from activejax.lab.movie import Movie
 
 _ABOUT = "frames.json"
 
@@ -43,7 +40,7 @@ def speeds_of_levels(table: Any, least: float, most: float) -> np.ndarray:
     return np.where((speeds >= least) & (speeds <= most), speeds, np.nan)
 
 
-def write_folder(folder: Path, movie: "Movie", frames: Iterator[np.ndarray], speeds: np.ndarray) -> None:
+def write_folder(folder: Path, as_json: Callable[..., str], frames: Iterator[np.ndarray], speeds: np.ndarray) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ValueError(f"{folder} exists and is not an empty folder. Choose another, or remove it.")
     usable = np.flatnonzero(np.isfinite(speeds))
@@ -55,7 +52,7 @@ def write_folder(folder: Path, movie: "Movie", frames: Iterator[np.ndarray], spe
         for index, frame in enumerate(frames):
             grey = usable[np.searchsorted(between, np.atleast_2d(frame)[::-1])].astype(np.uint8)
             Image.fromarray(grey).save(temporary / f"frame_{index:06d}.png")
-        (temporary / _ABOUT).write_text(movie.as_json(speed_of_level=np.nan_to_num(speeds).tolist()))
+        (temporary / _ABOUT).write_text(as_json(speed_of_level=np.nan_to_num(speeds).tolist()))
     except BaseException:
         shutil.rmtree(temporary, ignore_errors=True)
         raise

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize, stats
 
 from activejax.base.progress import progress_bar
 from activejax.engine.scan import Job
@@ -76,7 +76,7 @@ class _Driver:
             [ndimage.map_coordinates(slope, u - half, order=1) for slope, half in zip(self.slopes, halves, strict=True)]
         ).T
         return drift * np.minimum(
-            1, float(self.method.top_speed) / (np.linalg.norm(drift, axis=1, keepdims=True) + 1e-300)
+            1, float(self.method.top_speed or np.inf) / (np.linalg.norm(drift, axis=1, keepdims=True) + 1e-300)
         )
 
     def force(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -104,9 +104,20 @@ def _step_and_stiffness(job: Job, diameter: float, fraction: float) -> tuple[flo
     particle, frames = job.particle, np.asarray(method.frames)
     longest = min(float(-np.diff(np.asarray(job.plan.time_left, float)).min()), float(particle.tau) / 20)
     push = frames.max() if isinstance(method, Light) else 2 * (method.dim * float(particle.D / particle.tau)) ** 0.5
+    if not isinstance(method, Light):  # the last frame's force adds to the swimmers' own
+        slopes = np.linalg.norm(np.gradient(frames[-1], *method.chamber.grid().spacing), axis=0)
+        push += min(float(np.quantile(slopes, 0.9)), 10 * push)
     stiffness = max(push / (_OVERLAP * diameter), float(particle.D_thermal) / (_OVERLAP * diameter) ** 2)
-    step = float(np.clip(_STRAIN / stiffness, longest / (1 + 200 * fraction), longest))
+    step = float(np.clip(_STRAIN / stiffness, longest / (1 + 1000 * fraction), longest))
     return step, min(stiffness, _STRAIN / step)
+
+
+def _turning(dim: int, step: float, tau: float) -> float:
+    """The rotational diffusivity to ask for. LAMMPS kicks a heading sideways by θ, which turns it by only arctan θ."""
+    squares = stats.chi2(dim - 1).ppf((np.arange(4096) + 0.5) / 4096)
+    squares *= (dim - 1) / squares.mean()
+    wanted = math.exp(-step / tau)
+    return optimize.brentq(lambda rate: np.mean((1 + 2 * rate * step * squares) ** -0.5) - wanted, 0, 9 / tau)
 
 
 def _commands(job: Job, n: int, diameter: float, step: float, stiffness: float) -> tuple[list[str], list[str]]:
@@ -118,7 +129,7 @@ def _commands(job: Job, n: int, diameter: float, step: float, stiffness: float) 
         f"{one!r} {other!r}" for one, other in [*zip(low.tolist(), high.tolist(), strict=True), (-0.5, 0.5)][:3]
     )
     edges = " ".join([*({PERIODIC: "p", WALLS: "f", OPEN: "m"}[edge] for edge in chamber.edges), "p"][:3])
-    seed, turning = int(np.asarray(job.seed)[0]) % 900_000_000 + 1, 1 / ((dim - 1) * float(particle.tau))
+    seed, turning = int(np.asarray(job.seed)[0]) % 900_000_000 + 1, _turning(dim, step, float(particle.tau))
     thermal = max(float(particle.D_thermal), 1e-20 * float(particle.D))  # LAMMPS wants some
     before = [f"dimension {dim}", f"boundary {edges}", "atom_style hybrid dipole sphere", "atom_modify sort 0 0"]
     after = [

@@ -12,6 +12,7 @@ import numpy as np
 import tifffile
 
 from activejax.base.limits import fits_in_memory
+from activejax.lab.grey_frames import read_folder
 from activejax.laws.chamber import OPEN, Chamber
 from activejax.storage.atomic import PathLike, replacing
 from activejax.storage.opening import check_version, existing_file
@@ -110,8 +111,6 @@ def _write_tiff(path: Path, movie: Movie, frames: Iterator[np.ndarray]) -> None:
 
 def _content(path: Path) -> dict[str, Any]:
     if path.is_dir():
-        from activejax.lab.grey_frames import read_folder
-
         found = read_folder(path)
     elif h5py.is_hdf5(path):
         with h5py.File(path) as file:

@@ -10,7 +10,7 @@ from activejax.engine.result import Result
 from activejax.engine.scan import Job
 from activejax.lab import movie as movie_file
 from activejax.laws.chamber import Chamber
-from activejax.laws.frames import Landscape, Light, Shown, stepped
+from activejax.laws.frames import shown, stepped
 from activejax.laws.schedule import MAX_STEPS, Plan
 from activejax.laws.starts import GaussianStart, GivenStart, Start, UniformStart
 from activejax.particles import PARTICLES
@@ -92,17 +92,14 @@ def playback(
         is_new = np.array([True, *map(np.any, frames[1:] != frames[:-1])])
         frames, starts, borders = frames[is_new], np.arange(is_new.sum()), np.append(borders[starts[is_new]], 0)
     chamber, frames = _binned(movie.chamber(), frames, binning)
-    frames, switches = chamber.padded(chamber.blurred(frames, about.get("blur", 0))), borders[starts[1:]]
-
-    method: Shown
-    if movie.quantity() == "speed":
-        if max_force is not None:
-            raise ValueError("This file sets speeds, and has no force to cap. Leave out max_force.")
-        method = Light(frames.clip(about["min_speed"], about["max_speed"]), switches, chamber, lag=about["lag"])
-    else:
-        mobility = about["D"] / about["potential_scale"]
-        cap = np.inf if max_force is None else checks.positive("max_force", max_force) * mobility / about["force_scale"]
-        method = Landscape(frames * np.float32(mobility), switches, chamber, top_speed=cap)
+    cap = {}
+    if movie.quantity() == "speed" and max_force is not None:
+        raise ValueError("This file sets speeds, and has no force to cap. Leave out max_force.")
+    mobility = 1.0 if movie.quantity() == "speed" else about["D"] / about["potential_scale"]
+    if max_force is not None:
+        cap["top_speed"] = checks.positive("max_force", max_force) * mobility / about["force_scale"]
+    felt = chamber.blurred(frames, about.get("blur", 0)) * np.float32(mobility)
+    method = shown(chamber, felt, borders[starts[1:]], about, **cap)
     plan = Plan(stepped(np.append(borders, [-hold] * (hold > 0)), step), _start(movie), euler=True)
     return as_arrays(Job(method, particle, plan, None, seed_of(key)))
 

@@ -1,5 +1,6 @@
-"""Methods that show pixel frames one after another, and hold the last."""
+"""The one player of frames: for a replay, a design and a calibrated protocol. It holds the last."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,12 +21,28 @@ from activejax.particles.base import free_spread
 from activejax.particles.noise import Noise
 
 
+class Player(Method):
+    """Plays a series of frames, of any kind. A step lies within one frame, and feels that one alone."""
+
+    switches: Any  # (frames − 1,) time left at which each later frame comes on
+
+    def frame_number(self, s: Number) -> Array:
+        return jnp.sum(self.switches >= s, dtype=np.int32)
+
+    def step(
+        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
+    ) -> tuple[State, Columns]:
+        within = step if step.corrector is None else step._replace(terms=(step.s0 + step.s1) / 2)
+        moved, slope = super().step(particle, state, within, noise)
+        return moved._replace(x=self.probed(moved.x, state, step)), slope
+
+
 @pytree
-class Shown(Method):
+class Shown(Player):
     """Between pixels a frame is a quadratic B-spline, whose slope is the interpolated difference of neighbours."""
 
     frames: Any  # (frames, x, y, z), padded by the chamber, as the particles feel them
-    switches: Any  # (frames − 1,) time left at which each later frame comes on
+    switches: Any
     chamber: Chamber
     timing: Any = None  # the duration, the longest step and the start, if it is to plan its own run
     target: Target | None = None
@@ -51,7 +68,7 @@ class Shown(Method):
 
     def _around(self, x: Columns, s: Number) -> tuple[Array, Array, Array]:
         nodes, t, outside = self.chamber.locate(x)
-        first = jnp.sum(self.switches >= s, dtype=np.int32) * (self.frames.size // len(self.frames))
+        first = self.frame_number(s) * (self.frames.size // len(self.frames))
         return (
             self.frames.ravel().at[first + nodes].get(mode="promise_in_bounds", wrap_negative_indices=False),
             t,
@@ -95,7 +112,7 @@ def stepped(borders: np.ndarray, longest: float) -> np.ndarray:
 class Landscape(Shown, ForceLaw):
     """The frames are potentials, scaled so that minus the gradient is a velocity."""
 
-    top_speed: Scalar = np.inf
+    top_speed: Scalar = None
 
     def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
         pixels, t, outside = self._around(x, s)
@@ -113,13 +130,6 @@ class Landscape(Shown, ForceLaw):
 
     def probed(self, x: Columns, state: State, step: Step) -> Columns:
         return self.chamber.confined(x)
-
-    def step(
-        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
-    ) -> tuple[State, Columns]:
-        within = step if step.corrector is None else step._replace(terms=(step.s0 + step.s1) / 2)
-        moved, slope = super().step(particle, state, within, noise)
-        return moved._replace(x=self.chamber.confined(moved.x)), slope
 
 
 @pytree
@@ -147,3 +157,11 @@ class Light(Shown):
 
     def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
         return state.x, state.inner[0] * state.inner[1][None] / self.dim**0.5
+
+
+def shown(chamber: Chamber, felt: Any, switches: Any, about: Mapping[str, Any], **fields: Any) -> Shown:
+    """For frames that the optics have blurred already. `about` holds a projector's speeds and lag, if it is one."""
+    if "lag" not in about:
+        return Landscape(chamber.padded(felt), switches, chamber, **fields)
+    speeds = chamber.padded(felt).clip(about["min_speed"], about["max_speed"])
+    return Light(speeds, switches, chamber, lag=about["lag"], **fields)

@@ -10,6 +10,7 @@ from activejax.base.pytree import as_arrays, replace
 from activejax.densities.coordinates import inward
 from activejax.densities.extent import Extent
 from activejax.densities.inpainted import Conditioned, Inpainted
+from activejax.densities.kinds import Kinds
 from activejax.densities.mixture import GaussianMixture
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.sources.exploring.cloud import Cloud, normalised
@@ -49,7 +50,7 @@ def inpaint(target: Target, known: Any) -> Target:
     if not (coordinates is None or coordinates.is_axiswise):
         raise ValueError('This target has coordinates of its own. To inpaint, make it with coordinates="physical".')
     extent, mixture = concrete_extent(target), getattr(target, "_fit", target)
-    pinned = inward(coordinates, np.nan_to_num(values)[:, None])[:, 0]
+    pinned = np.where(is_known, inward(coordinates, np.nan_to_num(values)[:, None])[:, 0], 0)
     if (far := is_known & ~(np.abs(pinned - (extent.low + extent.high) / 2) < np.max(extent.high - extent.low))).any():
         raise ValueError(
             f"The known value {values[far][0]:.6g} on axis {far.argmax()} is far outside the target. Check its units."
@@ -61,7 +62,13 @@ def inpaint(target: Target, known: Any) -> Target:
         part = _tabulated(target, extent, is_known, pinned)
     elif target.dim <= _MOST_FILTERED and target._image_shape is None:
         working = as_arrays(target)._softened(extent.finest)
-        draws = _filtered(lambda *at: np.asarray(_score(working, *as_arrays(at)), np.float64), extent, is_known, pinned)
+        ends = pinned[:, None].repeat(_PATHS, axis=1)
+        if isinstance(target._map, Kinds):  # a discrete value stands for a stretch, and each path ends somewhere in it
+            ends = target._map.dequantised(np.nan_to_num(values)[:, None].repeat(_PATHS, 1), np.random.default_rng(0))[
+                0
+            ]
+            ends /= target._scale[:, None]  # type: ignore[attr-defined]
+        draws = _filtered(lambda *at: np.asarray(_score(working, *as_arrays(at)), np.float64), extent, is_known, ends)
         shares, means, roots, _ = fitted_to_draws(Cloud.of(draws.T, 0 * draws[0], 0 * draws[0]), may_chart=False)
         part = GaussianMixture(means, roots @ roots.mT, shares)
     else:
@@ -72,7 +79,9 @@ def inpaint(target: Target, known: Any) -> Target:
         )
     unknown = np.flatnonzero(~is_known)
     whole = _embedded(concrete_extent(part), unknown, pinned)
-    return Conditioned(part, values, whole, coordinates, tuple(unknown.tolist()), *fields, part._has_edges)
+    return Conditioned(
+        part, values, whole, coordinates, tuple(unknown.tolist()), *fields, part._has_edges, target._labels
+    )
 
 
 def _of_mixture(
@@ -102,7 +111,7 @@ def _tabulated(target: Target, extent: Extent, is_known: np.ndarray, pinned: np.
     return from_log_density(sliced, support=box, periodic=wraps, coordinates="physical", batched=True)
 
 
-def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, pinned: np.ndarray) -> np.ndarray:
+def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Draws (unknown, n), by the particle filter of Trippe et al. (2023), and then a corrector.
 
     The known axes follow a path of noise back to their values. Particles are weighed by how well they foresee it.
@@ -112,10 +121,10 @@ def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, pinned: np
     variances = np.geomspace(most, least, int(_STEPS_PER_EFOLD * np.log(most / least)))
     drops = -np.diff(variances, append=0)[:, None, None]
     kicks = drops**0.5 * generator.standard_normal((len(drops), is_known.sum(), _PATHS))
-    paths = (pinned[is_known, None] + np.cumsum(kicks[::-1], axis=0)[::-1])[..., None]
+    paths = (ends[is_known] + np.cumsum(kicks[::-1], axis=0)[::-1])[..., None]
     x = extent.mean[:, None, None] + (most + np.diag(extent.covariance))[
         :, None, None
-    ] ** 0.5 * generator.standard_normal((len(pinned), *shape))
+    ] ** 0.5 * generator.standard_normal((len(ends), *shape))
     log_weights, least_share = np.zeros(shape), 1.0
     for var, drop, here, there in zip(variances, drops, paths, paths[1:], strict=False):
         x[is_known] = here
@@ -128,7 +137,7 @@ def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, pinned: np
                 x[:, path], log_weights[path] = x[:, path, np.searchsorted(np.cumsum(weights)[:-1], places)], 0
                 least_share = min(least_share, share)
         x += (drop * (1 - drop / var / 2)) ** 0.5 * generator.standard_normal(x.shape)
-    x = np.where(is_known[:, None], pinned[:, None], x.reshape(len(x), -1))
+    x = np.where(is_known[:, None], ends.repeat(_FOLLOWERS, axis=1), x.reshape(len(x), -1))
     # Langevin steps, whitened by the slopes' own covariance, so that axes of any scale move alike.
     noise = generator.standard_normal(x[~is_known].shape)
     for _ in range(_CORRECTIONS):

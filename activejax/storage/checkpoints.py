@@ -1,5 +1,6 @@
 """The state of an unfinished training run or design."""
 
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,13 @@ class Identity(NamedTuple):
     figures: np.ndarray  # that must agree to rounding, such as how the optimiser behaves
 
 
+class Origin(NamedTuple):
+    """What a run is to be resumed by."""
+
+    version: int = container.FORMAT_VERSION  # in which it was begun. It goes on as that release would have
+    steps: int | None = None  # that it was asked for
+
+
 def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
@@ -24,15 +32,24 @@ def _by_name(state: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): jax.random.key_data(leaf) if _is_key(leaf) else leaf for path, leaf in pairs}
 
 
-def write(path: PathLike, identity: Identity, state: Any, history: np.ndarray, is_from_first: bool) -> None:
+def write(path: PathLike, identity: Identity, state: Any, history: np.ndarray, origin: Origin) -> None:
     if jax.process_index() == 0:
-        header = {"kind": "checkpoint", "identity": identity.run, "begun_in_version_1": is_from_first}
+        header = {"kind": "checkpoint", "identity": identity.run, "begun_in": origin.version, "steps": origin.steps}
         container.write(path, header, {**_by_name(state), "history": history, "figures": identity.figures})
 
 
-def is_from_first_release(path: PathLike) -> bool:
-    header = container.read(path)[0]
-    return header["format_version"] == 1 or header.get("begun_in_version_1", False)
+def origin_of(path: PathLike | None) -> Origin:
+    if path is None or not os.path.exists(path):
+        return Origin()
+    header, arrays = container.read(path)
+    version = 1 if header.get("begun_in_version_1") else header.get("begun_in", header["format_version"])
+    done = arrays.get("history", np.zeros((0, 1)))
+    return Origin(version, header.get("steps") or (int(done[-1, 0]) if done.ndim == 2 and len(done) else None))
+
+
+def identity_of(path: PathLike) -> Identity:
+    header, arrays = container.read(path)
+    return Identity(header.get("identity", ""), arrays.get("figures", np.empty(0)))
 
 
 def read(
@@ -41,7 +58,9 @@ def read(
     header, arrays = container.read(path)
     cure = "Use the earlier ones to resume, or delete the file to start again."
     if header.get("kind") != "checkpoint" or header.get("identity") != identity.run:
-        raise ValueError(f"{path} is not a checkpoint of this run: the data, key, network or settings differ. {cure}")
+        raise ValueError(
+            f"{path} is not a checkpoint of this run: the data, key, network, steps or other settings differ. {cure}"
+        )
     leaves, structure = jax.tree.flatten(like)
     names = list(map(str, range(len(leaves))))  # version 1 went by position
     if header["format_version"] > 1:

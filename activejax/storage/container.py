@@ -12,7 +12,7 @@ from activejax.base.version import __version__
 from activejax.storage.atomic import PathLike, replacing
 from activejax.storage.opening import check_version, existing_file
 
-FORMAT_VERSION = 2  # which adds types, and fields that have defaults
+FORMAT_VERSION = 3  # each version adds types, and fields that have defaults
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> int:

@@ -13,7 +13,7 @@ from activejax.storage.atomic import PathLike
 
 
 def save(path: PathLike, thing: registry.Saveable) -> None:
-    """Write a target, a particle, a protocol or a result to one self-describing file, by convention `*.aj`.
+    """Write a target, particle, protocol, result or feedback loop to one self-describing file, by convention `*.aj`.
 
     Targets that call a Python function of yours cannot be saved. Protocols made from them can.
     """

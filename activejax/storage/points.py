@@ -1,6 +1,7 @@
 """Points as CSV or NPY."""
 
 import csv
+import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,23 +21,48 @@ def axis_names(columns: Sequence[str] | None, dim: int) -> list[str]:
     return list(columns or ("xyz"[:dim] if dim <= 3 else (f"x{i}" for i in range(dim))))
 
 
-def write_csv(path: PathLike, names: Sequence[str], blocks: Iterable[np.ndarray], formats: str | list[str]) -> None:
+def write_csv(
+    path: PathLike,
+    names: Sequence[str],
+    blocks: Iterable[np.ndarray],
+    formats: str | list[str],
+    labels: str | None = None,
+) -> None:
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow(map(as_text, names))
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text, names))
         for block in blocks:
-            np.savetxt(file, block, formats, ",")
+            if labels is None:
+                np.savetxt(file, block, formats, ",")
+                continue
+            columns = (
+                map(as_text, column) if column.dtype.kind == "U" else np.char.mod(formats, column)
+                for column in labelled(block, labels)
+            )
+            writer.writerows(zip(*columns, strict=True))
+
+
+def labelled(positions: np.ndarray, labels: str | None) -> list[np.ndarray]:
+    """The columns, with each category's label in place of its code. One that is not finite gets "" or NaN."""
+    columns = list(positions.T)
+    for axis, names in json.loads(labels or "{}").items():
+        codes = np.where(np.isfinite(columns[int(axis)]), columns[int(axis)], -1).astype(int)
+        columns[int(axis)] = np.array([*names, "" if isinstance(names[0], str) else np.nan])[codes]
+    return columns
 
 
 def exact_format(values: np.ndarray) -> str:
     return "%.9g" if values.dtype == np.float32 else "%.17g"
 
 
-def write_positions(path: Path, positions: Any, lost: Any, columns: Sequence[str] | None) -> int:
+def write_positions(
+    path: Path, positions: Any, lost: Any, columns: Sequence[str] | None, labels: str | None = None
+) -> int:
     """As CSV or NPY, with rows of NaN for lost particles. Returns their number."""
     lost = np.asarray(lost)
     positions = np.where(lost[:, None], np.nan, np.asarray(positions))
     if path.suffix == ".csv":
-        write_csv(path, axis_names(columns, positions.shape[1]), [positions], exact_format(positions))
+        write_csv(path, axis_names(columns, positions.shape[1]), [positions], exact_format(positions), labels)
     else:
         with replacing(path) as temporary:
             np.save(temporary, positions)

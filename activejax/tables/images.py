@@ -6,27 +6,27 @@ import tempfile
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from activejax.base import checks
 from activejax.storage.opening import existing_file
-from activejax.tables.pictures import read_pixels
+from activejax.tables.folders import read_folder
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
-_CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")  # that operating systems leave in folders
 
 
 class Stack(NamedTuple):
     images: np.ndarray  # (n, height, width[, channels])
     labels: np.ndarray | None
+    notes: tuple[str, ...] = ()  # of what was skipped or converted
 
 
 def read_stack(path: str) -> Stack | None:
     """None for a file of any other kind, such as a table."""
     if Path(path).is_dir():
-        return _folder(Path(path))
+        return Stack(*read_folder(Path(path)))
     arrays = read_arrays(path)
     stacks = [array for array in arrays.values() if array.ndim in (3, 4) and array.dtype.kind in "biuf"]
     if not stacks:
@@ -78,42 +78,7 @@ def _mapped(file: Any, path: str | None) -> np.ndarray:
         return np.empty(())
     if path is not None:
         return np.memmap(path, dtype, "r", file.tell(), shape, order)  # type: ignore[call-overload]
-    with _scratch() as copy:
+    with tempfile.TemporaryFile() as copy:
         shutil.copyfileobj(file, copy)
         copy.flush()
         return np.memmap(copy, dtype, "r", 0, shape, order)  # type: ignore[call-overload]
-
-
-def _scratch() -> IO[bytes]:
-    return tempfile.TemporaryFile()
-
-
-def _folder(folder: Path) -> Stack:
-    def is_clutter(path: Path) -> bool:
-        return any(part.startswith(".") or part.casefold() in _CLUTTER for part in path.relative_to(folder).parts)
-
-    paths = sorted(path for path in folder.rglob("*") if path.is_file() and not is_clutter(path))
-    if not paths:
-        raise ValueError(f"The folder {folder} holds no pictures. Check the path.")
-    loose = [path for path in paths if path.parent == folder]
-    if loose and len(loose) < len(paths):
-        odd = loose[0] if 2 * len(loose) <= len(paths) else next(path for path in paths if path.parent != folder)
-        raise ValueError(
-            f"{folder} holds both files and subfolders, such as {odd}. Subfolders are labels, so put every picture in "
-            "one, or none."
-        )
-    kinds: dict[tuple[Any, ...], list[Path]] = {}
-    with _scratch() as store:
-        for path in paths:
-            pixels = read_pixels(path, keep_colour=True)
-            kinds.setdefault((pixels.shape, pixels.dtype), []).append(path)
-            store.write(pixels.tobytes())
-        (shape, dtype), *others = sorted(kinds, key=lambda kind: -len(kinds[kind]))
-        if others:
-            raise ValueError(
-                f"{kinds[others[0]][0]} has {others[0][1]} pixels of shape {others[0][0]}, where "
-                f"{kinds[shape, dtype][0]} has {dtype} of shape {shape}. Give all one size and kind, or remove it."
-            )
-        store.flush()
-        images = np.memmap(store, dtype, "r", 0, (len(paths), *shape))  # type: ignore[call-overload]
-    return Stack(images, None if loose else np.array([path.relative_to(folder).parts[0] for path in paths]))

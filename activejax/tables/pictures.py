@@ -24,14 +24,14 @@ class _Refusal(Exception):
 
 
 def read_pixels(path: Any, keep_colour: bool = False) -> np.ndarray:
-    """Shape (rows, columns[, channels]). With `keep_colour`, transparent pixels are laid on white."""
+    """Shape (rows, columns[, channels]). A second or fourth channel is the opacity."""
     path = existing_file(path)
     with open(path, "rb") as file:
         start = file.read(26)
     try:
         pixels = _deep_tiff(path) if start[:4] in _TIFF_STARTS else _deep_png(path, start)
         if pixels is not None:
-            return pixels[..., :3] if keep_colour and pixels.ndim == 3 else pixels
+            return pixels
         with (
             warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
             Image.open(path) as image,
@@ -98,7 +98,5 @@ def pixels_of(picture: Any, keep_colour: bool = False) -> np.ndarray:
     if image.mode.startswith(("I", "F")):
         return np.asarray(image)
     # What is left are palettes and colour spaces, at 8 bits.
-    if not keep_colour:
-        return np.asarray(image.convert("RGBA").convert("LA") if image.has_transparency_data else image.convert("L"))
-    flat = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return np.asarray(flat.convert("L" if image.mode in ("1", "L", "LA") else "RGB"))
+    mode = "RGB" if keep_colour and image.mode not in ("1", "L", "LA") else "L"
+    return np.asarray(image.convert("RGBA").convert(mode + "A") if image.has_transparency_data else image.convert(mode))

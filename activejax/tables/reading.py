@@ -14,7 +14,7 @@ from activejax.storage.atomic import PathLike
 from activejax.storage.opening import existing_file
 from activejax.tables import text_rows
 from activejax.tables.arrays import from_arrays, is_npz
-from activejax.tables.sheets import from_sheet
+from activejax.tables.sheets import Text, from_sheet
 
 _MOST_BYTES = 16 * 10**9
 
@@ -26,6 +26,19 @@ class Samples:
     values: np.ndarray
     columns: tuple[str, ...]
     dropped: int
+    _text: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)  # for `train` to take or leave
+    _order: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+
+    @classmethod
+    def _of(
+        cls, values: np.ndarray, names: Sequence[str], text: Text, complete: np.ndarray, path: PathLike
+    ) -> "Samples":
+        if dropped := int(len(values) - complete.sum()):
+            checks.warn(
+                f"Dropped {dropped:,} of {len(values):,} rows of {path}, for missing values in the chosen columns."
+            )
+        words = {name: cells[complete] for name, cells in text.columns.items()}
+        return cls(values[complete] if dropped else values, tuple(names), dropped, words, tuple(text.order))
 
 
 def read_samples(
@@ -50,15 +63,12 @@ def read_samples(
     Returns:
         An object with `.values` (rows, columns), `.columns` and `.dropped`.
     """
-    values, names, _ = read_table(path, columns, where, separator, decimal, encoding)
+    values, names, _ = read_table(path, columns, where, separator, decimal, encoding, text=(text := Text({}, [])))
     complete = np.isfinite(values).all(axis=1)
     if not complete.any():
         cause = "Every row misses a value in the chosen columns" if len(values) else f"No row has {dict(where or {})}"
         raise ValueError(f"{path}: {cause}. Choose other columns or rows.")
-    dropped = int(len(values) - complete.sum())
-    if dropped:
-        checks.warn(f"Dropped {dropped:,} of {len(values):,} rows of {path}, for missing values in the chosen columns.")
-    return Samples(values[complete] if dropped else values, tuple(names), dropped)
+    return Samples._of(values, names, text, complete, path)
 
 
 def read_table(
@@ -70,6 +80,7 @@ def read_table(
     encoding: str | None = None,
     as_text: bool = False,
     keeps_index: bool = False,
+    text: Text | None = None,
 ) -> tuple[np.ndarray, list[str], list[str]]:
     """Every row, with NaN for what is missing; the columns' names; and the comments at the top."""
     wanted = [columns] if isinstance(columns, str | int) else columns
@@ -81,7 +92,7 @@ def read_table(
         sheet = open_sheet(path, encoding, separator)
         if sheet is None:
             return *from_arrays(Path(path), wanted, where or {}), []
-        return *from_sheet(sheet, wanted, where or {}, decimal, as_text, keeps_index), sheet.comments
+        return *from_sheet(sheet, wanted, where or {}, decimal, as_text, keeps_index, text), sheet.comments
 
 
 def open_sheet(path: PathLike, encoding: str | None = None, separator: str | None = None) -> text_rows.Sheet | None:

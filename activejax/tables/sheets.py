@@ -1,8 +1,9 @@
 """From rows of cells to the chosen columns, as numbers."""
 
 import itertools
+import sys
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,21 @@ _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
 _INDEX_NAMES = {"", "index", "idx", "id", "row", "rownames", "rowid", "unnamed: 0", "#", "no", "no.", "nr"}
 
 
+class Text(NamedTuple):
+    """Filled in with the columns that hold no numbers, and the names of all that were asked for."""
+
+    columns: dict[str, np.ndarray]
+    order: list[str]
+    may_be_chosen: bool = False
+
+
+def _unescaped(cell: str) -> str:
+    """The apostrophe is what keeps text such as "=x" from being a formula in our own files."""
+    return cell[1:] if cell[:1] == "'" and cell[1:2] in tuple("=+-@'#%/") else cell
+
+
 def _filled(names: Sequence[str] | None, width: int) -> list[str]:
-    # The apostrophe is what keeps a name such as "=x" from being a formula in our own files.
-    given = [name[1:] if name[:1] == "'" and name[1:2] in tuple("=+-@'#%/") else name for name in names or [""] * width]
-    return [name or f"x{i}" for i, name in enumerate(given)]
+    return [_unescaped(name) or f"x{i}" for i, name in enumerate(names or [""] * width)]
 
 
 def from_sheet(
@@ -30,6 +42,7 @@ def from_sheet(
     decimal: str | None,
     as_text: bool = False,
     keeps_index: bool = False,
+    text: Text | None = None,
 ) -> tuple[np.ndarray, list[str]]:
     head = list(itertools.islice(sheet.rows, text_rows.HEAD))
     header, start, width = find_table(head, sheet)
@@ -37,9 +50,10 @@ def from_sheet(
     filters = {position(column, names): value for column, value in where.items()}
     numeric = [i for i in range(width) if holds_numbers([cells[i] for cells in sample])]
     if wanted is not None:
-        chosen = [position(column, names) for column in wanted]
+        chosen = asked = [position(column, names) for column in wanted]
+        chosen = [i for i in chosen if i in numeric] if text and text.may_be_chosen else chosen
     else:
-        chosen = [i for i in numeric if i not in filters]
+        chosen, asked = [i for i in numeric if i not in filters], [i for i in range(width) if i not in filters]
         for i, name in enumerate(header or ()):
             if name and all(numbers.is_missing(cells[i]) for cells in sample):
                 checks.warn(f"Column {name!r} has no values in the first rows, and was left out.")
@@ -57,6 +71,10 @@ def from_sheet(
 
     rows = _even_rows(_without_totals(itertools.chain(head[start:], sheet.rows)), width, header, sheet.separator)
     blocks = [np.empty((0, len(chosen)), str if as_text else float)]
+    worded = [
+        i for i in range(width) if text and i not in numeric and not all(numbers.is_missing(row[i]) for row in sample)
+    ]
+    words: dict[int, list[str]] = {i: [] for i in worded if i not in chosen}
     while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
         for column, value in filters.items():
             chunk = list(itertools.compress(chunk, equals([cells[column] for _, cells in chunk], value, decimal)))
@@ -65,6 +83,11 @@ def from_sheet(
             for i in chosen
         )
         blocks.append(np.stack(list(read), axis=1))
+        for i, cells in words.items():
+            cells += [sys.intern(_unescaped(row[i])) for _, row in chunk]
+    if text:
+        text.columns.update({names[i]: np.array(cells, object) for i, cells in words.items()})
+        text.order.extend(names[i] for i in asked)
     return np.concatenate(blocks), [names[i] for i in chosen]
 
 

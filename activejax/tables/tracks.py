@@ -20,16 +20,19 @@ _NAMES = {  # in the order of preference
     **{axis: (f"position{axis}", axis) for axis in "xyz"},
 }
 _MICRONS = {
-    "micron": 1,
-    "microns": 1,
-    "um": 1,
-    "µm": 1,
-    "μm": 1,
-    "micrometer": 1,
-    "micrometre": 1,
-    "nm": 1e-3,
-    "mm": 1e3,
+    name + plural: size
+    for size, names in (
+        (1e-3, "nm nanometer nanometre"),
+        (1, "um µm μm micron micrometer micrometre"),
+        (1e3, "mm millimeter millimetre"),
+        (1e4, "cm centimeter centimetre"),
+        (25_400, "in inch inche"),
+        (1e6, "m meter metre"),
+    )
+    for name in names.split()
+    for plural in ("", "s")
 }
+_YES = ("true", "yes", "wahr", "vrai", "verdadero")  # as spreadsheets write it
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "min": 60, "h": 3600, "hr": 3600}
 
 
@@ -80,6 +83,11 @@ def read_tracks(
     with naming(path):
         sheet = open_sheet(path, encoding, separator)
         columns, units = _from_arrays(path) if sheet is None else _from_sheet(sheet, decimal)
+        if not len(columns["track"]):
+            raise ValueError("It holds no tracks: there is only a header. Export the linked spots again.")
+        if (is_filled := columns.get("dummy", np.zeros(1)) == 1).any():
+            checks.warn(f"Left out {is_filled.sum():,} dummy rows of {path}, which the tracker filled in.")
+            columns = {role: column[~is_filled] for role, column in columns.items()}
         interval = _frame_interval(columns)
         axes = [axis for axis in "xyz" if axis in columns and np.isfinite(columns[axis]).any()]
         axes = [axis for axis in axes if axis == "x" or np.nanmin(columns[axis]) < np.nanmax(columns[axis])]
@@ -101,6 +109,11 @@ def read_tracks(
             )
     is_own = "lost" in columns and "time" in columns
     scale, length_unit = _unit(path, "length", units.get("x"), _MICRONS, pixel_size, is_own)
+    if units.get("x", "").startswith("in") and units["x"] in _MICRONS:
+        checks.warn(
+            f"{path} gives its lengths in inches, which were turned into µm. Inches usually mean an uncalibrated image: "
+            "if so, set its pixel size in ImageJ and export again."
+        )
     stated = units.get("time") if interval is not None else None
     if (
         frame_rate is not None
@@ -171,7 +184,7 @@ def _places(header: list[str]) -> dict[str, int] | None:
     names = list(map(_plain, header))
     found = {
         role: next((names.index(name) for name in options if name in names), -1)
-        for role, options in {**_NAMES, "lost": ("lost",)}.items()
+        for role, options in {**_NAMES, "lost": ("lost",), "dummy": ("dummy",)}.items()
     }
     if "positionx" in names and "trackid" not in names:
         found["track"] = -1  # TrackMate's ID is that of a spot
@@ -220,7 +233,9 @@ def _from_sheet(sheet: Sheet, decimal: str | None) -> tuple[dict[str, np.ndarray
             columns[role] = np.where(
                 list(map(numbers.is_missing, cells)), np.nan, np.unique(cells, return_inverse=True)[1]
             )
-        elif unreadable.any() and role != "lost":
+        elif role in ("lost", "dummy"):
+            columns[role] = np.where(unreadable, [cell.casefold() in _YES for cell in cells], columns[role])
+        elif unreadable.any():
             line = rows[int(unreadable.argmax())][0]
             raise ValueError(f"Line {line}: {cells[unreadable.argmax()][:40]!r} is not a number. Mend or remove it.")
     return columns, units

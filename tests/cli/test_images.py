@@ -42,10 +42,43 @@ def test_every_kind_of_stack_reads_alike(command):
 
     Path("packed.gz").write_bytes(gzip.compress(idx)[:-20])
     assert "truncated" in command("train packed.gz")[1]
-    Image.fromarray(IMAGES[0, :3]).save("pictures/a/odd.png")
-    assert "odd.png has uint8 pixels of shape (3, 6)" in command("train pictures")[1]
     Path("pictures/a/odd.png").write_text("notes")
     assert "odd.png is corrupt" in command("train pictures")[1]
+
+
+@pytest.mark.quick
+def test_folders_as_people_keep_them(tmp_path):
+    def saved(name, pixels):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(pixels).save(tmp_path / name)
+
+    colour, shape = np.stack([IMAGES[0]] * 3, axis=2), np.full((4, 6, 4), 255, np.uint8)
+    shape[:, 3:, 3] = 0
+    for name, pixels in {
+        "cat/a": colour,
+        "cat/b": IMAGES[0],
+        "dog/c": np.full((8, 20, 3), 77, np.uint8),
+        "dog/d": shape,
+    }.items():
+        saved(f"pets/train/{name}.png", pixels)
+    saved("pets/test/cat/e.png", colour)
+    (tmp_path / "pets/train/cat/a.txt").write_text("a caption")
+    images, labels, notes = read_stack(tmp_path / "pets")
+    np.testing.assert_array_equal(images, [colour, colour, 0 * colour + 77, shape[..., 3:].repeat(3, 2)])
+    assert labels.tolist() == ["cat", "cat", "dog", "dog"]
+    assert all(
+        word in ". ".join(notes) for word in ("a.txt", "Left out test", "1 scaled", "grey to colour", "on black")
+    )
+
+    saved("flat/a.png", np.zeros((200, 100), np.uint8))
+    saved("flat/b.png", np.full((200, 100), 65_535, np.uint16))
+    (tmp_path / "flat/metadata.csv").write_text("file_name,label\nb.png,bright\na.png,dark\n")
+    images, labels, _ = read_stack(tmp_path / "flat")
+    assert (
+        images.shape == (2, 64, 32)
+        and images.mean(axis=(1, 2)).tolist() == [0, 255]
+        and labels.tolist() == ["dark", "bright"]
+    )
 
 
 def test_from_a_folder_to_a_contact_sheet(command):
@@ -58,7 +91,8 @@ def test_from_a_folder_to_a_contact_sheet(command):
         and Path("model/samples.png").exists()
     )
     assert command("sample --target model/model.aj --given b --guidance 2 -n 8 --out out")[0] == 0
-    assert aj.read_samples("out/samples.csv").values.shape == (8, 24)
+    pixels = aj.read_samples("out/samples.csv").values
+    assert pixels.shape == (8, 24) and IMAGES.min() <= pixels.min() < pixels.max() <= IMAGES.max()
     assert "Unknown label 'c'" in command("sample --target model/model.aj --given c")[1]
 
 

@@ -8,7 +8,7 @@ from flax import nnx
 from scipy import spatial, stats
 
 import activejax as aj
-from activejax.sources.learning import data, objective, optimisers, training
+from activejax.sources.learning import data, memorising, objective, optimisers, training
 from activejax.storage import checkpoints
 from tests.conftest import KEY
 from tests.laws.test_forces import MIXTURE
@@ -24,8 +24,7 @@ def small(dim, conditions=0):
 @pytest.fixture
 def unmeasured(monkeypatch):
     """Spares the compilation of what is measured after training."""
-    monkeypatch.setattr(training, "_with_fine_scales", lambda target, *_: target)
-    monkeypatch.setattr(training, "log_likelihood", lambda *_: 0.0)
+    monkeypatch.setattr(training, "_measured", lambda key, target, *_: target)
 
 
 def test_weights_labels_and_a_wild_row(tmp_path):
@@ -68,6 +67,10 @@ def test_real_conditions_are_standardised_and_doubted_outside_their_range():
     np.testing.assert_allclose(coding.vector(5 + 2 * ROWS[:, 0].mean()), [0, 1], atol=1e-6)
     with pytest.warns(aj.ActivejaxWarning, match="outside those of training"):
         coding.vector(50.0)
+    coding = data.prepare(ROWS, True, conditions=5 * np.sign(ROWS[:, 0]) + 0.3 * ROWS[:, 1]).conditions
+    coding.vector(5.1)
+    with pytest.warns(aj.ActivejaxWarning, match="far from any of training"):
+        coding.vector(0.0)
 
 
 def test_the_blur_makes_samples_as_novel_as_new_rows():
@@ -78,8 +81,8 @@ def test_the_blur_makes_samples_as_novel_as_new_rows():
         made = generator.choice(rows, 4000) + smoothing**0.5 * generator.normal(size=(4000, 2))
         return np.divide(*(np.median(spatial.KDTree(rows).query(points)[0]) for points in (made, new)))
 
-    assert 0.8 < novelty(data.blur_scales(rows, generator)[0]) < 1.25
-    assert novelty(data.blur_scales(rows, generator, as_in_first_release=True)[0]) < 0.8
+    assert 0.8 < novelty(memorising.blur_scales(rows, generator)[0]) < 1.25
+    assert novelty(memorising.blur_scales(rows, generator, as_in_first_release=True)[0]) < 0.8
 
 
 class Flagged(linen.Module):
@@ -133,10 +136,10 @@ def test_optimisers_that_need_the_loss_go_downhill(optimiser):
 
 
 def test_checkpoints_hold_keys_and_know_their_optimiser(tmp_path, unmeasured):
-    def train(optimiser):
+    def train(optimiser, steps=5):
         network = aj.networks.MLP(2, width=4, depth=1, rngs=nnx.Rngs(0))
         return aj.train(
-            KEY, ROWS, network=network, optimizer=optimiser, steps=5, batch_size=4, checkpoint=tmp_path / "c.aj"
+            KEY, ROWS, network=network, optimizer=optimiser, steps=steps, batch_size=4, checkpoint=tmp_path / "c.aj"
         )
 
     first = train(optax.noisy_sgd(1e-2, key=0))
@@ -144,6 +147,10 @@ def test_checkpoints_hold_keys_and_know_their_optimiser(tmp_path, unmeasured):
     for other in (optax.noisy_sgd(2e-2, key=0), optax.adam(1e-2)):
         with pytest.raises(ValueError, match="learning rate differs"):
             train(other)
+    longer = train(optax.noisy_sgd(1e-2, key=0), steps=9)
+    assert longer.losses[:, 0].tolist() == [5, 9] and (longer.losses[0] == first.losses[0]).all()
+    with pytest.raises(ValueError, match="steps"):
+        train(optax.noisy_sgd(1e-2, key=0), steps=7)
     with pytest.raises(ValueError, match="lookahead"):
         train(optax.lookahead(optax.adam(1e-3), 5, 0.5))
 
@@ -172,7 +179,7 @@ def test_the_largest_images_need_no_dense_covariance():
     images = np.random.default_rng(0).normal(size=(80, 64, 64, 3))
     network = nnx.eval_shape(lambda: aj.networks.UNet((64, 64, 3), width=2, rngs=nnx.Rngs(0)))
     network = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), network)
-    target = untrained(data.prepare(images, True), network, KEY, np.random.default_rng(0))
+    target = untrained(data.prepare(images, True), np.arange(80), network, KEY, np.random.default_rng(0), False)
     assert target._known_extent.covariance.shape == (64, 64 * 64 * 3)
     result = jax.eval_shape(lambda: aj.sample(KEY, target, aj.AOUP(1.0), 3))
     assert result.positions.shape == (3, 64 * 64 * 3)
@@ -196,7 +203,7 @@ def test_pooling_rows_keeps_the_target_s_mean_and_cuts_its_noise():
     labels = np.repeat(np.eye(2, dtype=np.float32), 16, axis=0)
 
     def pooled(rows, noise, label):
-        return objective._pooled(objective.Examples(rows, None, labels), jnp.arange(32), 0, noise, var, label)
+        return objective._pooled(objective.Examples(rows, labels), jnp.arange(32), 0, noise, var, label)
 
     plain, exact = noises[:, 0], (rows[:, 0] + noises[:, 0]) / 2
     own, hidden = (jax.vmap(pooled, (0, 0, None))(rows, plain, given) - exact for given in (label, 0 * label))

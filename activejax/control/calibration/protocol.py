@@ -14,6 +14,7 @@ from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws import schedule
 from activejax.laws.base import ForceLaw, Steering
+from activejax.laws.frames import Player
 from activejax.laws.guided import GuidedLaw
 from activejax.laws.starts import GaussianStart
 from activejax.particles import Particle, check_particle
@@ -80,7 +81,7 @@ class Protocol(Steering, Saveable):
 
 
 @pytree
-class Calibrated(GuidedLaw):
+class Calibrated(Player, GuidedLaw):
     """A protocol's frames as a force law."""
 
     borders: Any
@@ -92,9 +93,12 @@ class Calibrated(GuidedLaw):
     name = Protocol.name
     suits_grids = False  # it takes many steps in each frame
 
+    @property
+    def switches(self) -> Any:  # type: ignore[override]
+        return self.borders[1:-1]
+
     def _frame(self, s: Number) -> Frame:
-        index = jnp.sum(self.borders[1:-1] > s)
-        return jax.tree.map(lambda field: field[index], self.frames)
+        return jax.tree.map(lambda field: field[self.frame_number(s)], self.frames)
 
     def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
         return self._frame(s).force(self.target._softened(self.finest), x)

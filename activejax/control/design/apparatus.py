@@ -1,5 +1,6 @@
 """What an apparatus can show. Each kind supplies the few rules in which designing for it differs."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -7,13 +8,17 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import assign, pytree, replace
+from activejax.base.pytree import assign, numpy_for, pytree, replace
+from activejax.base.shapes import Values
 from activejax.control.design import fields
 from activejax.control.design.pattern import Pattern
 from activejax.laws.chamber import WALLS, Chamber
-from activejax.laws.frames import Landscape, Light, Shown
-from activejax.particles import Particle
+from activejax.particles import AOUP, Particle
 from activejax.storage.registry import stored
+
+# The share of a projector's spare range of log speed that is left above the brightest pixel. Without a lag, that is
+# only room for corrections. With one, slower swimmers are carried less far past an edge, and half is about best.
+_SPARE, _SPARE_WITH_LAG = 0.1, 0.52
 
 
 class Apparatus:
@@ -32,10 +37,6 @@ class Apparatus:
         }
         assign(self, **checked)
 
-    def _shown(self, chamber: Chamber, frames: Any, switches: Any, **more: Any) -> Shown:
-        """For frames that the optics have blurred already."""
-        raise NotImplementedError
-
     def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
         """The apparatus with the limits to design for, the time step, and T. Refuses what cannot be done."""
         raise NotImplementedError
@@ -50,8 +51,12 @@ class Apparatus:
         """Nearly within the limits. `tension` is what the last such call left, or None."""
         raise NotImplementedError
 
-    def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
+    def _scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
+        """Exactly within them, also after rounding, for a frame that nearly is. In NumPy or JAX."""
         raise NotImplementedError
+
+    def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
+        return self._scaled_to_limits(chamber, frame)
 
     def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         """The direction of worse frames, from the loss's gradient or else from the cloud's excess over the target.
@@ -61,6 +66,10 @@ class Apparatus:
         raise NotImplementedError
 
     def _moved(self, frame: Array, change: Array) -> Array:
+        raise NotImplementedError
+
+    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Array, squares: Array) -> Array:
+        """The change of the frame that takes away a unit wave of relative excess density, by its k²."""
         raise NotImplementedError
 
     def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
@@ -96,10 +105,8 @@ class Tweezers(Apparatus):
     _needs_gradients = True
     _gains = (0.3, 1.0, 3.0, 0.0)
 
-    def _shown(self, chamber: Chamber, frames: Any, switches: Any, **more: Any) -> Shown:
-        return Landscape(chamber.padded(frames), switches, chamber, top_speed=None, **more)
-
     def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
+        self._check_hold(pattern, particle)
         width, total = float(pattern.width), particle.D + particle.D_thermal
         own = min((pattern.dim * particle.D / particle.tau) ** 0.5, 3 * particle.D / width) + particle.D_thermal / width
         # More force than holds the pattern well would only call for shorter steps.
@@ -110,6 +117,25 @@ class Tweezers(Apparatus):
             raise _too_short(T, least, pattern.distance, usual)
         step = min(0.25 * width / drift, float(particle._time_to_spread((0.2 * width) ** 2)))
         return replace(self, max_drift=drift), step, T or usual
+
+    def _check_hold(self, pattern: Pattern, particle: Particle) -> None:
+        """Outside even the steepest walls, the density falls off only over the length of a sedimenting cloud."""
+        speed, outside = (pattern.dim * particle.D / particle.tau) ** 0.5, pattern.distances()[0]
+        fastest = speed * (2 if particle.name == AOUP.name else 1)
+
+        def escaped(cap: float) -> float:
+            length = (particle.D_thermal + particle.D * max(1 - (cap / fastest) ** 2, 1e-9)) / cap
+            return 1 - np.mean(outside == 0) / np.mean(np.exp(-outside / length))
+
+        if (share := escaped(self.max_drift)) > 0.3:
+            needed = next(cap for cap in self.max_drift * 1.03 ** np.arange(2000) if escaped(cap) < 0.03)
+            message = (
+                f"A max_drift of {self.max_drift:.3g} cannot hold swimmers with a speed of {speed:.3g}: about {share:.0%} "
+                f"would stay outside the pattern. Raise it to {1.05 * needed:.3g}, or use slower swimmers or a larger pattern."
+            )
+            if share > 0.6:
+                raise ValueError(message)
+            checks.warn(message)
 
     def _naive(self, pattern: Pattern) -> np.ndarray:
         """Level inside the pattern, with walls as steep as allowed."""
@@ -133,10 +159,12 @@ class Tweezers(Apparatus):
         return fields.within_slope(chamber, frame, self.max_drift, tension, rounds)
 
     def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
-        frame = self._limited(chamber, frame, None, 150)[0]
+        return self._scaled_to_limits(chamber, self._limited(chamber, frame, None, 150)[0])
+
+    def _scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
         frame = frame - frame.min()
         rounding = 8 * jnp.finfo(np.float32).eps * frame.max() / chamber.spacing().min()  # in the exported file
-        return frame * jnp.minimum(1, self.max_drift / (fields.greatest_slope(chamber, frame) + rounding + 1e-30))
+        return frame * (self.max_drift / (fields.greatest_slope(chamber, frame) + rounding + 1e-30)).clip(max=1)
 
     def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         direction = fields.filtered(pattern.chamber, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
@@ -149,6 +177,10 @@ class Tweezers(Apparatus):
 
     def _moved(self, frame: Array, change: Array) -> Array:
         return frame + change
+
+    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Array, squares: Array) -> Array:
+        """The diffusivity, which is less over lengths that a swimmer crosses in one run."""
+        return particle.D_thermal + 2 * particle.D / (1 + (1 + 4 * squares * particle.D * particle.tau) ** 0.5)
 
     def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """Misplaced particles repel like charges, and empty places attract. The walls rise meanwhile."""
@@ -184,11 +216,6 @@ class Projector(Apparatus):
         if self.min_speed >= self.max_speed:
             raise ValueError(f"min_speed ({self.min_speed:g}) must be below max_speed ({self.max_speed:g}). Swap them.")
 
-    def _shown(self, chamber: Chamber, frames: Any, switches: Any, **more: Any) -> Shown:
-        return Light(
-            chamber.padded(frames).clip(self.min_speed, self.max_speed), switches, chamber, lag=self.lag, **more
-        )
-
     def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
         ratio, masses = self.max_speed / self.min_speed, pattern.masses
         misplaced = np.abs(masses - self._nearest_possible(masses) / self._nearest_possible(masses).sum()).sum() / 2
@@ -222,7 +249,7 @@ class Projector(Apparatus):
     def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
         """Slow swimmers are carried less far by their lag, so some of the spare range is left above."""
         naive = self._naive(pattern)
-        return naive * (self.min_speed / naive.min()) ** (0.52 if self.lag else 0.1)
+        return naive * (self.min_speed / naive.min()) ** (_SPARE_WITH_LAG if self.lag else _SPARE)
 
     def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
         """The general brightness is kept, as the tension. Left free it creeps up, where the lag smears most."""
@@ -231,16 +258,13 @@ class Projector(Apparatus):
             frame *= jnp.exp(level - jnp.log(jnp.clip(frame, self.min_speed, self.max_speed)).mean())
         return jnp.clip(frame, self.min_speed, self.max_speed), level
 
-    def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
-        return jnp.clip(frame, self.min_speed * (1 + 2e-7), self.max_speed * (1 - 2e-7))  # also after rounding
+    def _scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
+        return frame.clip(self.min_speed * (1 + 2e-7), self.max_speed * (1 - 2e-7))
 
     def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         """Newton's step, as the density answers to the local speed. The lag weakens its answer to short waves."""
-        run, weights = particle.tau / jnp.sum(pattern.masses / frame), pattern.masses / pattern.masses.mean() + 0.05
-
-        def weakening(squares: Array) -> Array:
-            passing = (jnp.sqrt(1 + 2 * squares * run**2 / pattern.dim) - 1) / particle.tau
-            return jnp.minimum((1 + self.lag * passing) * (1 + squares * self.blur**2), 10)
+        weights = pattern.masses / pattern.masses.mean() + 0.05
+        weakening = functools.partial(self._sluggishness, pattern, particle, frame)
 
         def gain(squares: Array) -> Array:
             return weakening(squares) ** 2 * jnp.exp(-squares * (0.45 * pattern.width) ** 2 / 2)
@@ -253,7 +277,12 @@ class Projector(Apparatus):
         return 10 * jnp.where(is_free, fields.filtered(pattern.chamber, slope * is_free, gain) / weights, slope), None
 
     def _moved(self, frame: Array, change: Array) -> Array:
-        return frame * jnp.exp(change)
+        return frame * numpy_for(frame, change).exp(change)
+
+    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Array, squares: Array) -> Array:
+        run = particle.tau / (pattern.masses / frame).sum()
+        passing = ((1 + 2 * squares * run**2 / pattern.dim) ** 0.5 - 1) / particle.tau
+        return ((1 + self.lag * passing) * (1 + squares * self.blur**2)).clip(max=10)
 
     def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """Brighter where there are too many, which drives them out."""

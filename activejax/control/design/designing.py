@@ -167,7 +167,7 @@ def _held_frame(
         if path is not None and (
             done == holding.rounds_for(setting[0]) or time.monotonic() > saved_at + _CHECKPOINT_SECONDS
         ):
-            checkpoints.write(path, identity, search, np.array([done]), False)
+            checkpoints.write(path, identity, search, np.array([done]), checkpoints.Origin())
             saved_at = time.monotonic()
         advance(holding.ROUNDS / holding.rounds_for(setting[0]))
 

@@ -25,11 +25,11 @@ def mirrored(chamber: Chamber, field: Any) -> Any:
     return field
 
 
-def _own_part(chamber: Chamber, field: Any) -> Any:
+def own_part(chamber: Chamber, field: Any) -> Any:
     return field[tuple(slice(size) for size in chamber.shape)]
 
 
-def _wave_squares(shape: tuple[int, ...], spacing: Any) -> Any:
+def wave_squares(shape: tuple[int, ...], spacing: Any) -> Any:
     """Of differences between neighbours, as `rfftn` orders them."""
     turns = np.meshgrid(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]), indexing="ij")
     return sum(
@@ -41,8 +41,8 @@ def filtered(chamber: Chamber, field: Any, gain: Callable[[Any], Any]) -> Any:
     """With each wave multiplied by `gain(k²)`. For NumPy or JAX arrays."""
     whole, fft = mirrored(chamber, field), field.__array_namespace__().fft
     axes = tuple(range(whole.ndim))
-    waves = fft.rfftn(whole) * gain(_wave_squares(whole.shape, chamber.spacing()))
-    return _own_part(chamber, fft.irfftn(waves, whole.shape, axes))
+    waves = fft.rfftn(whole) * gain(wave_squares(whole.shape, chamber.spacing()))
+    return own_part(chamber, fft.irfftn(waves, whole.shape, axes))
 
 
 def blurred(chamber: Chamber, field: Any, width: Any) -> Any:
@@ -72,8 +72,16 @@ def _corner_slopes(field: Array, spacing: Array) -> Array:
     return jnp.array([[jnp.roll(steps[axis], ups[axis], axis) for axis in axes] for ups in corners])
 
 
-def greatest_slope(chamber: Chamber, field: Array) -> Array:
-    return jnp.sqrt(jnp.sum(_corner_slopes(mirrored(chamber, field), chamber.spacing()) ** 2, axis=1).max())
+def greatest_slope(chamber: Chamber, field: Any) -> Any:
+    """Of those at the corners. For NumPy or JAX arrays."""
+    xp = field.__array_namespace__()
+    field, total = xp.pad(field, (0, 1), "edge" if WALLS in chamber.edges else "wrap"), 0
+    for axis, step in enumerate(chamber.spacing()):
+        squares = (xp.diff(field, axis=axis) / step) ** 2
+        for other in set(range(field.ndim)) - {axis}:  # in 2-D, each side of a cell meets both of the other axis's
+            squares = xp.maximum(*(squares[(slice(None),) * other + (part,)] for part in (slice(1, None), slice(-1))))
+        total = total + squares
+    return xp.sqrt(xp.max(total))
 
 
 def no_tension(chamber: Chamber, field: Array) -> Array:
@@ -84,7 +92,7 @@ def within_slope(chamber: Chamber, field: Array, limit: Array, tension: Array, r
     """Towards the field whose slopes are nearest to this one's and within the limit, by the alternating directions
     method. The tension, which holds the slopes down, starts the next such search well."""
     whole, spacing = mirrored(chamber, field), chamber.spacing()
-    squares = _wave_squares(whole.shape, spacing) * 2**field.ndim
+    squares = wave_squares(whole.shape, spacing) * 2**field.ndim
     gathered = jax.linear_transpose(lambda field: _corner_slopes(field, spacing), whole)
 
     def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -96,4 +104,4 @@ def within_slope(chamber: Chamber, field: Array, limit: Array, tension: Array, r
         return (whole + _STIFFNESS * jnp.fft.irfftn(waves, whole.shape)) / (1 + _STIFFNESS), wanted - allowed
 
     found, tension = lax.fori_loop(0, rounds, improve, (whole, tension))
-    return _own_part(chamber, found - found.mean()), tension
+    return own_part(chamber, found - found.mean()), tension

@@ -19,7 +19,7 @@ from activejax.control.design import fields
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.pattern import Pattern
 from activejax.laws.base import State
-from activejax.laws.frames import Shown
+from activejax.laws.frames import Shown, shown
 from activejax.laws.schedule import Plan
 from activejax.laws.starts import GivenStart
 from activejax.laws.stepping import heun
@@ -46,7 +46,7 @@ class Search(NamedTuple):
 
 def still(apparatus: Apparatus, pattern: Pattern, frame: Array) -> Shown:
     felt = fields.blurred(pattern.chamber, frame, apparatus.blur)
-    return apparatus._shown(pattern.chamber, felt[None], jnp.zeros(0, frame.dtype))
+    return shown(pattern.chamber, felt[None], jnp.zeros(0, frame.dtype), vars(apparatus))
 
 
 def advanced(method: Shown, particle: Particle, state: State, h: Array, noise: Noise) -> State:

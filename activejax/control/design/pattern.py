@@ -13,11 +13,13 @@ from activejax.control.design import fields
 from activejax.densities.target import Target, concrete_extent
 from activejax.judging.comparison import reference_draws
 from activejax.laws.chamber import PERIODIC, WALLS, Chamber
+from activejax.storage.registry import stored
 
 _FINE, _MOST_CELLS = {1: 4096, 2: 320}, {1: 512, 2: 128}  # a side: for the checks, and for the design
 _DRAWS = 100_000
 
 
+@stored("pattern")
 @pytree
 class Pattern:
     chamber: Chamber  # the design's own grid, which may be coarser than the pixels
@@ -82,7 +84,7 @@ def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray |
     )
     masses = _masses(target, _cut(chamber, None))
     masses = masses.reshape([part for size in chamber.shape for part in (size, 3)]).sum(tuple(range(1, 2 * dim, 2)))
-    begun = masses.mean() if start is None else _counts(chamber, start) / len(start)
+    begun = masses.mean() if start is None else counts_in(chamber, start) / len(start)
     potential = fields.filtered(chamber, masses - begun, lambda squares: 1 / np.where(squares > 0, squares, np.inf))
     flux = np.reshape(np.gradient(potential, *chamber.spacing()), (dim, -1))
     return Pattern(chamber, masses, float(width), float(np.linalg.norm(flux, axis=0).sum())), draws
@@ -98,7 +100,7 @@ def _cut(chamber: Chamber, cell: float | None) -> Chamber:
     return replace(chamber, shape=tuple(map(int, sizes)))
 
 
-def _counts(chamber: Chamber, points: np.ndarray) -> np.ndarray:
+def counts_in(chamber: Chamber, points: np.ndarray) -> np.ndarray:
     return np.histogramdd(points, chamber.shape, list(zip(chamber.low, chamber.high, strict=True)))[0]
 
 

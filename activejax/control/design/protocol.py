@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from activejax.base.pytree import is_traced, pytree, replace
+from activejax.base.pytree import is_traced, pytree
 from activejax.control.calibration.protocol import Protocol
 from activejax.control.design.apparatus import Apparatus
 from activejax.densities.target import Target
 from activejax.laws.chamber import Chamber
-from activejax.laws.frames import Shown
+from activejax.laws.frames import Shown, shown
 from activejax.laws.starts import GivenStart, Start, UniformStart
 from activejax.particles import Particle, check_particle
 from activejax.storage.registry import stored
@@ -40,5 +40,5 @@ class Designed(Protocol):
             self._check_use(target, particle)
         frames = self._chamber.blurred(np.asarray(self._frames), float(self.apparatus.blur))
         timing = self._time_left[0], self._finest, self._start()
-        shown = self.apparatus._shown(self._chamber, frames, self._time_left[1:-1], timing=timing)
-        return replace(shown, target=self.target, label=self.name)
+        fields = {"timing": timing, "target": self.target, "label": self.name}
+        return shown(self._chamber, frames, self._time_left[1:-1], vars(self.apparatus), **fields)

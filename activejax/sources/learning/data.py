@@ -1,6 +1,6 @@
 """Check a data set, and read from it the scales that training needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.pytree import float_type
 from activejax.densities.conditions import Conditions
+from activejax.densities.kinds import Kinds
+from activejax.sources.learning.columns import kinds_map, pixel_map, split_text, table_of
 
 _SEVERALFOLD = 3.0
 _MOST_COLUMNS, _MOST_PIXELS = 4096, 64 * 64 * 4
@@ -23,12 +25,40 @@ class Data(NamedTuple):
     weights: np.ndarray | None = None  # (n,)
     conditions: Conditions | None = None
     vectors: np.ndarray | None = None  # (n, length) each row's condition
+    kinds: Kinds | None = None
+    labels: dict[int, list[Any]] | None = None  # of the columns that are categories
+    discrete: np.ndarray | None = None  # (n, dim) the user's own values, if `rows` are one random place for each
+    is_pixels: bool = False
 
     def is_streamed(self) -> bool:
         return self.rows.size > _MOST_HELD
 
     def take(self, indices: np.ndarray) -> np.ndarray:
         return self.rows[indices] / self.scale if self.is_streamed() else self.rows[indices]
+
+    def copies(self, indices: np.ndarray, count: int) -> np.ndarray:
+        """These rows that many times over, with each discrete value spread out afresh."""
+        if self.discrete is None or self.kinds is None:
+            return self.take(np.tile(indices, count))
+        return (
+            self.kinds.dequantised(self.discrete[np.tile(indices, count)].T, np.random.default_rng(1))[0].T / self.scale
+        )
+
+    def for_user(self, indices: np.ndarray) -> np.ndarray:
+        return self.take(indices) * self.scale if self.discrete is None else self.discrete[indices]
+
+    def originals(self) -> np.ndarray:
+        """For each row, the first that it is a copy of. Rows that are likely to be equal by chance are no copies."""
+        own = np.arange(len(self.rows))
+        if self.is_streamed():
+            return own
+        rows = self.for_user(own)
+        _, first, groups = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+        log_chances = np.log(len(first))
+        for column in rows[first].T[np.argsort(-rows.std(axis=0))[:32]] if len(first) < len(own) else ():
+            _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
+            log_chances = log_chances + np.log(counts[which] / len(first))
+        return np.where((log_chances + 0 * first)[groups.ravel()] < np.log(0.05), first[groups.ravel()], own)
 
     def typical(self, among: np.ndarray, generator: np.random.Generator, count: int) -> np.ndarray:
         """Indices drawn by weight. Without weights, all of them if they are no more than `count`."""
@@ -45,10 +75,12 @@ def in_blocks(rows: np.ndarray) -> Iterator[np.ndarray]:
     return (rows[first : first + size] for first in range(0, len(rows), size))
 
 
-def prepare(data: Any, equalise: bool, weights: Any = None, conditions: Any = None) -> Data:
-    names = getattr(data, "columns", None)
+def prepare(data: Any, equalise: bool, weights: Any = None, conditions: Any = None, kinds: Any = "real") -> Data:
+    if not isinstance(kinds, Mapping):
+        checks.choice("value of kinds", kinds, ("auto", "real", "all"))
+    rows, names, text, order = split_text(data)
     try:
-        rows = np.asarray(getattr(data, "positions", getattr(data, "values", data)))
+        rows = np.asarray(rows)
         rows = rows if rows.size > _MOST_HELD and rows.dtype.kind in "biuf" else rows.astype(np.float64)
     except (TypeError, ValueError):
         raise ValueError("data must be an array of numbers, or a table from read_samples(path).") from None
@@ -61,21 +93,36 @@ def prepare(data: Any, equalise: bool, weights: Any = None, conditions: Any = No
     checks.count("The number of columns", rows.shape[1], most=_MOST_COLUMNS if image_shape is None else _MOST_PIXELS)
     if broken := rows.dtype.kind == "f" and sum((~np.isfinite(block).all(axis=1)).sum() for block in in_blocks(rows)):
         raise ValueError(f"{broken:,} of {len(rows):,} rows hold NaN or infinity. Remove them, as read_samples does.")
-    if len(rows) < 10:
-        raise ValueError(f"Training needs at least 10 rows, and the data have {len(rows)}. One row is one point.")
-    columns = None if names is None else tuple(map(str, names))
-    made = Data(rows, columns, image_shape, np.ones(rows.shape[1]), _weights(weights, len(rows)))
+    table = table_of(rows, names, text, order, kinds)
+    if len(table.values) < 10:
+        raise ValueError(
+            f"Training needs at least 10 rows, and the data have {len(table.values)}. One row is one point."
+        )
+    columns, weights = table.names, _weights(weights, len(rows))
+    made = Data(table.values, columns, image_shape, np.ones(table.values.shape[1]), labels=table.labels or None)
+    made = made._replace(weights=None if weights is None else weights[table.is_complete])
     if conditions is not None:
         coding, vectors = Conditions.of(conditions, len(rows))
-        made = made._replace(conditions=coding, vectors=vectors)
-    made = _without_wild_rows(made)
+        made = made._replace(conditions=coding, vectors=vectors[table.is_complete])
+    is_pixels = image_shape is not None or (
+        not isinstance(kinds, Mapping) and not table.labels and _looks_like_pixels(made.rows[:4096])
+    )
+    made = _without_wild_rows(made._replace(is_pixels=is_pixels), table.kinds)
+    if is_pixels and kinds != "real":
+        facts = np.array(
+            [(part.min(), -float(part.max()), (part == part.round()).all()) for part in in_blocks(made.rows)], float
+        ).min(axis=0)
+        made = made._replace(kinds=pixel_map(len(made.scale), facts[0], -facts[1], bool(facts[2])))
+    elif not made.is_streamed() and np.ptp(made.rows, axis=0).any() and (found := kinds_map(made.rows, table)):
+        made = made._replace(kinds=found, discrete=made.rows)
+        made = made._replace(rows=made.copies(np.arange(len(made.rows)), 1))
     rows = made.take(made.typical(np.arange(len(made.rows)), np.random.default_rng(0), sample_size(made)))
     _check_magnitude(rows)
     varies = np.ptp(rows, axis=0) > 0
     if not varies.any():
         raise ValueError("All rows are the same, so there is no distribution to learn. Check the chosen columns.")
     scale = np.ones(rows.shape[1])
-    if image_shape is None and not _looks_like_pixels(rows):
+    if not is_pixels:
         if not varies.all():
             constant = [columns[i] if columns else int(i) for i in np.flatnonzero(~varies)]
             checks.warn(f"Columns {constant} are constant. Samples will keep their values, up to a slight blur.")
@@ -115,10 +162,10 @@ def _weights(given: Any, count: int) -> np.ndarray | None:
     return weights
 
 
-def _without_wild_rows(data: Data) -> Data:
+def _without_wild_rows(data: Data, kinds: list[str]) -> Data:
     """A few rows far beyond all others, such as a missing-value code, would set every scale."""
     is_kept = np.ones(len(data.rows), bool) if data.weights is None else data.weights > 0
-    if data.image_shape is None and not _looks_like_pixels(data.rows[:4096]):
+    if not data.is_pixels:
         few, wild = max(is_kept.sum() // 100, 1), np.zeros(len(data.rows), bool)
         some = np.sort(
             data.rows[is_kept] if not data.is_streamed() else data.rows[:: data.rows.size // _MOST_HELD + 1], axis=0
@@ -128,7 +175,7 @@ def _without_wild_rows(data: Data) -> Data:
             low, high = column[few], column[-1 - few]
             for end in (column[few::-1], column[-1 - few :]):  # each runs outwards, and ends at its first wide gap
                 wide = np.abs(np.diff(end)) > _WILD * (high - low + np.abs(end[:-1] - end[0]))
-                if wide.any() and high > low:
+                if wide.any() and high > low and kinds[axis] in ("auto", "real"):
                     limit = end[wide.argmax() + 1]
                     found = is_kept & (data.rows[:, axis] >= limit if limit > high else data.rows[:, axis] <= limit)
                     wild |= found
@@ -136,7 +183,7 @@ def _without_wild_rows(data: Data) -> Data:
                     checks.warn(
                         f"Left out {len(rows):,} wild row{'s' * (len(rows) > 1)}: row {', '.join(map(str, rows[:8]))} "
                         f"(counting from 0) has {limit:.6g} in column {name!r}, where nearly all lie from {low:.4g} to "
-                        f"{high:.4g}. If it marks a missing value, write NA. If it is real, take logarithms."
+                        f"{high:.4g}. If it marks a missing value, write NA. If it is real, give its kind."
                     )
         is_kept &= ~wild
     if is_kept.all():
@@ -166,38 +213,3 @@ def _looks_like_pixels(rows: np.ndarray) -> bool:
     """Many columns that fill one range share a unit already, however rarely some of them change."""
     filled = (rows.min(axis=0) == rows.min()) & (rows.max(axis=0) == rows.max())
     return rows.shape[1] >= 16 and filled.mean() > 0.3
-
-
-def blur_scales(
-    rows: np.ndarray, generator: np.random.Generator, as_in_first_release: bool = False
-) -> tuple[float, float]:
-    """The smoothing and the knee, as variances, from the distances between neighbouring rows.
-
-    In few dimensions, the blur is the least that puts a blurred row as far from all rows as a new row would be.
-    In many, that blur would swamp the data: there it is cut down, and stopping early is the guard.
-    """
-    from sklearn.neighbors import NearestNeighbors
-
-    dim = rows.shape[1]
-    most = min(100_000, 2**22 // dim) if dim > 256 else 100_000
-    distinct = np.unique(rows[generator.permutation(len(rows))[:most]], axis=0)
-    distinct = distinct - distinct.mean(axis=0)
-    crowd = int(max(len(distinct) // 100, 1))
-    queries = distinct[generator.permutation(len(distinct))[:300]]
-    neighbours = NearestNeighbors(n_neighbors=crowd + 1).fit(distinct)
-    gaps = neighbours.kneighbors(queries)[0]
-    nearest, crowded = np.quantile(gaps[:, 1], 0.75), np.median(gaps[:, -1])
-    variance = rows.var(axis=0).mean()
-    # Rows that repeat are real atoms, such as counts, and need less of a guard.
-    novelty = len(distinct) / min(len(rows), most)
-    smoothing = min(0.6 * novelty * nearest**2 / dim * min(1, 4 / dim) ** 2, 0.1 * variance)
-    if dim <= 3 and not as_in_first_release:
-        centres = np.resize(queries, (1200, dim))
-        noise = np.random.default_rng(0).standard_normal(centres.shape)
-        width = smoothing**0.5
-        while width < 4 * smoothing**0.5 and width**2 < 0.1 * variance:
-            if np.median(neighbours.kneighbors(centres + width * noise, 1)[0]) > 0.92 * np.median(gaps[:, 1]):
-                break
-            width *= 1.1
-        smoothing = max(smoothing, novelty**2 * width**2) if novelty > 0.5 else smoothing
-    return smoothing, max(smoothing, min(crowded**2 / dim, 0.01 * variance))

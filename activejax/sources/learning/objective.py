@@ -19,7 +19,6 @@ _UNCONDITIONED = 0.12  # the share of examples whose condition is hidden, so tha
 
 class Examples(NamedTuple):
     rows: Any  # (n, dim)
-    gradients: Any = None  # (n, dim) of the true log-density at the rows
     conditions: Any = None  # (n, length)
     cumulative: Any = None  # (n,) the running share of the rows' weights
 
@@ -82,10 +81,6 @@ def _losses(target: Learned, examples: Examples, noisy: Any, pool: Array | None 
     def loss(row: Array, noise: Array, var: Array, condition: Array | None, key: Array | None) -> Array:
         expected = noise if pool is None else _pooled(examples, pool, row, noise, var, condition)
         wanted = -expected * lax.rsqrt(var)
-        if examples.gradients is not None:
-            # Target score matching: as unbiased as the noise, and far less noisy at small blur.
-            trust = 1 / (1 + var * jnp.mean(examples.gradients[:4096] ** 2, axis=0))
-            wanted += trust * (examples.gradients[row] - wanted)
         score = target._point_score(examples.rows[row] + jnp.sqrt(var) * noise, var, key, condition)
         return jnp.mean(var * (score - wanted) ** 2 + (noise - expected) ** 2) * (1 + var / target._variances.mean())
 
@@ -102,12 +97,13 @@ def _statistics(target: Learned, examples: Examples, noisy: Any) -> Any:
 
 @jax.jit
 def held_out_loss(target: Learned, examples: Examples) -> Array:
-    """With the same noise at every call, so that changes come from the weights alone."""
+    """Of each example in turn, over and over. The noise is the same at every call, so that changes come from the weights alone."""
     count, part = (512, 32) if is_unet(target) else (4096, 256)
     rows, keys = jnp.arange(count) % len(examples.rows), jax.random.split(jax.random.key(0), count)
     levels = jnp.linspace(0, 1, count, dtype=examples.rows.dtype)
     parts = jax.tree.map(lambda array: array.reshape(-1, part), (rows, levels, keys))
-    return lax.map(lambda part: _losses(target, examples, _noisy(target, examples, *part, False)), parts).mean()  # type: ignore[call-arg]
+    losses = lax.map(lambda part: _losses(target, examples, _noisy(target, examples, *part, False)), parts)  # type: ignore[call-arg]
+    return losses.reshape(len(losses), -1, part).mean(axis=1).ravel()
 
 
 def updated(optimiser: Any, loss: Any, value: Array, gradient: Any, state: Any, weights: Any) -> tuple[Any, Any]:
@@ -150,7 +146,7 @@ def train_block(
             mine = devices * jnp.arange(-(-count // devices)) + (0 if mesh is None else lax.axis_index(mesh.axis_names))
             noisy = _noisy(target, examples, rows[mine], levels[mine], jax.random.split(key, count)[mine], True)
 
-            pool = rows if target.dim <= 8 and count <= 2048 and examples.gradients is None else None
+            pool = rows if target.dim <= 8 and count <= 2048 else None
 
             def loss(weights: Any) -> Array:
                 each = _losses(with_weights(target, weights, state.statistics), examples, noisy, pool)

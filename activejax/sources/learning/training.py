@@ -1,10 +1,10 @@
 """`train`: the loop around the optimiser, with its checkpoints and its guard against memorising."""
 
+import functools
 import hashlib
-import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -17,13 +17,15 @@ from activejax.base.compiling import working_device
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type, replace
+from activejax.densities.extent import WideGaussian
 from activejax.densities.learned import Learned
 from activejax.densities.target import Target
 from activejax.engine.chunks import device_mesh, on_every_device
 from activejax.judging.likelihood import log_likelihood
 from activejax.particles.noise import seed_of
 from activejax.sources.exploring import pilots
-from activejax.sources.learning.data import Data, in_blocks, prepare
+from activejax.sources.learning import memorising
+from activejax.sources.learning.data import Data, in_blocks, prepare, sample_size
 from activejax.sources.learning.objective import (
     Examples,
     TrainingState,
@@ -38,6 +40,8 @@ from activejax.storage import checkpoints
 
 _BLOCK = 200  # steps in one scan
 _CHECKPOINT_SECONDS = 2.0
+_MOST_CORRELATED = 256  # columns
+_MOST_COPIED = 65_536  # rows, when discrete values are spread out many times over
 _PATIENCE = 12  # blocks of clearly worse held-out loss before training stops
 
 
@@ -47,6 +51,7 @@ def train(
     *,
     weights: Any = None,
     conditions: Any = None,
+    kinds: str | Mapping[str | int, str] = "auto",
     network: Any = "mlp",
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
@@ -59,31 +64,40 @@ def train(
 
     Args:
         key: a JAX random key.
-        data: an array (n, dim), images (n, height, width[, channels]), or a table from `read_samples`.
+        data: an array (n, dim), images (n, height, width[, channels]), a data frame, or a table from `read_samples`.
             A memory-mapped array is read a block at a time.
         weights: one for each row, zero or more, in any normalisation.
         conditions: one for each row: labels (whole numbers or text), or floats of shape (n,) or (n, k). The model then
             has `given`. A network of your own gets a third argument: one-hot labels, or k standardised values and a 1.
+        kinds: "auto" finds whole numbers, flags and amounts that cannot be negative, keeps samples so, and prints what it
+            found. "all" also learns text columns, as categories. "real" takes every column as it stands. A dict by name
+            or number gives single columns the kind "real", "positive", "integer" or "category".
         network: "mlp", "energy" (has a potential), "unet" or "conv" (images), or a Flax module.
         optimizer: any optax optimiser. By default Adam with a warm-up and a cosine decay.
         steps: optimiser steps. Above three dimensions, training stops early once it starts to memorise.
         batch_size: noisy points in a step.
         equalise: if the columns' spreads differ more than threefold, rescale them to their geometric mean.
-        checkpoint: a file that progress is saved to, and resumed from if it exists.
+        checkpoint: a file that progress is saved to, and resumed from if it exists. With more `steps`, training goes on.
         progress: show a progress bar.
 
     Returns:
         A target in the data's units. Its `losses`, shape (m, 3), hold step, training loss and held-out loss, and
         `held_out_log_likelihood` is the mean over held-out rows, in nats.
     """
-    key, prepared = checks.random_key(key), prepare(data, equalise, weights, conditions)
-    return fit(key, prepared, None, network, optimizer, steps, batch_size, checkpoint, progress)
+    key = checks.random_key(key)
+    prepared = prepare(data, equalise, weights, conditions, suited_kinds(kinds, network, equalise, checkpoint))
+    return fit(key, prepared, network, optimizer, steps, batch_size, checkpoint, progress)
+
+
+def suited_kinds(kinds: Any, network: Any, equalise: bool, checkpoint: Any) -> Any:
+    """Columns stay as they stand in a model that may be meant for real space, and in a run begun before kinds."""
+    is_physical = not equalise or network == "energy" or type(network).__name__ == "EnergyMLP"
+    return "real" if kinds == "auto" and (is_physical or checkpoints.origin_of(checkpoint).version < 3) else kinds
 
 
 def fit(
     key: Array,
     data: Data,
-    gradients: np.ndarray | None = None,
     network: Any = "mlp",
     optimiser: Any = None,
     steps: int | None = None,
@@ -93,11 +107,17 @@ def fit(
     on_checkpoint: Callable[[Learned], None] = lambda _: None,
 ) -> Learned:
     split_key, network_key, step_key = jax.random.split(key, 3)
-    generator, (n, dim) = checks.host_generator(split_key), data.rows.shape
-    resumes = checkpoint is not None and os.path.exists(checkpoint)
-    is_first = resumes and checkpoints.is_from_first_release(checkpoint)  # type: ignore[arg-type]
-    target = untrained(data, network, network_key, generator, is_first)
+    generator, (n, dim), origin = checks.host_generator(split_key), data.rows.shape, checkpoints.origin_of(checkpoint)
+    is_first, is_current = origin.version == 1, origin.version >= 3
+    originals = data.originals() if is_current else np.arange(n)
+    target = untrained(data, originals, network, network_key, generator, is_first)
+    held_out, kept = memorising.split(data, originals, generator, is_current)
+    held_out = held_out if data.weights is None else generator.permutation(data.typical(held_out, generator, 4096))
+    is_few = is_current and dim > 3 and len(np.unique(originals)) < memorising.FEW_ROWS and not is_unet(target)
+    if is_current and 1 < dim <= _MOST_CORRELATED and not data.is_pixels:
+        target = replace(target, _gaussian=_gaussian(target, data, originals, kept))
     steps, batch_size, block = _sizes(target, n, steps, batch_size)
+    block //= 4 if is_few else 1  # the best weights come early
     mesh, working, seed = device_mesh(), as_arrays(target), np.asarray(seed_of(step_key))
     weights = working._model.weights
     if optimiser is None:
@@ -105,21 +125,19 @@ def fit(
     else:
         check_optimiser(optimiser, weights)
 
-    usable = generator.permutation(n)
-    usable = usable if data.weights is None else usable[data.weights[usable] > 0]
-    held_out, kept = np.split(usable, [min(math.ceil(len(usable) / (10 if dim > 3 else 25)), 4096, data.most_rows())])
-    held_out = held_out if data.weights is None else generator.permutation(data.typical(held_out, generator, 4096))
-    held = _examples(data, gradients, held_out)
+    held = _examples(data, held_out, 4096)
     # Batch norm stayed frozen in a run that 0.1 began.
     statistics = working._model.fixed if working._model.has_statistics() and not is_first else None
     state, best = TrainingState(weights, weights, optimiser.init(weights), statistics), (weights, statistics)
     history = np.empty((0, 3))
     if checkpoint is not None:
-        run = _digest(data, seed, steps, batch_size, state if is_first else weights)
-        identity = checkpoints.Identity(run, behaviour(optimiser, weights, steps))
-        if resumes:
-            (state, best), history = checkpoints.read(checkpoint, identity, (state, best))
-    examples = None if data.is_streamed() else _examples(data, gradients, kept, is_weighted=True)
+        digest = functools.partial(_digest, data, seed, batch_size=batch_size, shaped=state if is_first else weights)
+        identity = checkpoints.Identity(digest(steps), behaviour(optimiser, weights, steps))
+        if os.path.exists(checkpoint):
+            before = checkpoints.identity_of(checkpoint)
+            is_extended = origin.steps is not None and origin.steps < steps and digest(origin.steps) == before.run
+            (state, best), history = checkpoints.read(checkpoint, before if is_extended else identity, (state, best))
+    examples = None if data.is_streamed() else _examples(data, kept, _MOST_COPIED, is_weighted=True)
     local, (working, examples, state) = working, on_every_device((working, examples, state), mesh)
 
     done, saved_at = int(history[-1, 0]) if len(history) else 0, 0.0
@@ -129,12 +147,10 @@ def fit(
             span = np.array([done, min(done + block, steps)], np.int32)
             if data.is_streamed():
                 draws = np.random.default_rng([*seed.tolist(), done])
-                examples = _examples(
-                    data, gradients, data.typical(kept, draws, min(2 * block * batch_size, data.most_rows()))
-                )
+                examples = _examples(data, data.typical(kept, draws, min(2 * block * batch_size, data.most_rows())))
             state, loss = train_span(working, examples, state, seed, span, optimiser, batch_size, block, mesh)
             average = jax.device_get((state.average, state.statistics))
-            row = [span[1], loss, float(held_out_loss(with_weights(local, *average), held))]
+            row = [span[1], loss, float(np.mean(np.asarray(held_out_loss(with_weights(local, *average), held))))]
             if not np.isfinite(row).all():
                 raise ValueError(
                     f"The loss turned NaN or infinite between steps {span[0]} and {span[1]}. "
@@ -144,20 +160,34 @@ def fit(
             if dim <= 3 or row[2] <= history[:, 2].min() * 1.002:
                 best = average
             if checkpoint is not None and (done == steps or time.monotonic() > saved_at + _CHECKPOINT_SECONDS):
-                checkpoints.write(checkpoint, identity, (state, best), history, is_first)
+                checkpoints.write(checkpoint, identity, (state, best), history, origin._replace(steps=steps))
                 on_checkpoint(with_weights(target, *best))
                 saved_at = time.monotonic()
             advance(int(span[1] - span[0]))
 
     target = replace(with_weights(target, *jax.device_get(best)), losses=history)
-    if not is_unet(target):  # whose finest scale is its knee
-        target = _with_fine_scales(
-            target, data, generator.permutation(data.typical(kept, generator, pilots.PILOTS)), generator
+    if is_few:
+        trained, owners = with_weights(local, *best), originals[np.resize(held_out, 4096)]
+        losses = [
+            np.asarray(held_out_loss(replace(trained, _trust=as_arrays(share)), held)) for share in (0.0, 0.5, 1.0)
+        ]
+        share = memorising.trust(
+            *(np.array([each[owners == row].mean() for row in np.unique(owners)]) for each in losses)
         )
-    if gradients is not None:
-        return target
-    judged = data.take(held_out[: 512 if dim <= 16 else 32]) * data.scale
-    return replace(target, held_out_log_likelihood=float(np.mean(log_likelihood(key, target, judged))))
+        target = replace(target, _trust=share, _smoothing=share * target._smoothing)
+    target = _measured(
+        key, target, data, held_out, generator.permutation(data.typical(kept, generator, sample_size(data)))
+    )
+    if (
+        target._gaussian is not None and target._trust < 0.5
+    ):  # which is then most of the model, and should see every row
+        target = replace(target, _gaussian=_gaussian(target, data, originals, np.arange(n)))
+    return target
+
+
+def _gaussian(target: Learned, data: Data, originals: np.ndarray, rows: np.ndarray) -> WideGaussian:
+    rows = data.typical(np.unique(originals[rows]), np.random.default_rng(0), sample_size(data))
+    return memorising.fitted_gaussian(data.take(rows), 0.01 * min(target._knee, 1e-4 * target._variances.max()))
 
 
 def _sizes(target: Learned, rows: int, steps: int | None, batch_size: int | None) -> tuple[int, int, int]:
@@ -175,12 +205,12 @@ def _sizes(target: Learned, rows: int, steps: int | None, batch_size: int | None
     return steps, batch_size, defaults[2]
 
 
-def _examples(data: Data, gradients: np.ndarray | None, rows: np.ndarray, is_weighted: bool = False) -> Examples:
-    cumulative = (
-        None if data.weights is None or not is_weighted else np.cumsum(data.weights[rows]) / data.weights[rows].sum()
-    )
-    others = (None if part is None else part[rows] for part in (gradients, data.vectors))
-    return jax.tree.map(lambda array: array.astype(float_type()), Examples(data.take(rows), *others, cumulative))  # type: ignore[call-arg]
+def _examples(data: Data, rows: np.ndarray, most: int = 0, is_weighted: bool = False) -> Examples:
+    count = 1 if data.discrete is None else int(np.clip(most // len(rows), 1, 64))
+    weights = None if data.weights is None or not is_weighted else np.tile(data.weights[rows], count)
+    vectors = None if data.vectors is None else data.vectors[np.tile(rows, count)]
+    made = Examples(data.copies(rows, count), vectors, None if weights is None else np.cumsum(weights) / weights.sum())
+    return jax.tree.map(lambda array: array.astype(float_type()), made)
 
 
 def _is_memorising(held_out: np.ndarray) -> bool:
@@ -194,17 +224,23 @@ def _scores(target: Learned, x: Array, var: Array, conditions: Array | None) -> 
     ).T
 
 
-def _with_fine_scales(target: Learned, data: Data, rows: np.ndarray, generator: np.random.Generator) -> Learned:
-    """Each row is taken under its own condition, since that makes the finer target."""
-    draws = data.take(rows).T + target._smoothing**0.5 * generator.standard_normal((target.dim, len(rows)))
-    working, dtype = as_arrays(target), float_type()
+def _measured(key: Array, target: Learned, data: Data, held_out: np.ndarray, kept: np.ndarray) -> Learned:
+    """With its fine scales and its held-out likelihood. Each row is taken under its own condition."""
+    working, least = as_arrays(target), 0.1 * target._knee
 
     def score(x: np.ndarray, var: float) -> np.ndarray:
-        own = None if data.vectors is None else data.vectors[np.resize(rows, x.shape[1])].astype(dtype)
-        return np.asarray(_scores(working, x.astype(dtype), np.asarray(var, dtype), own), np.float64)
+        own = None if data.vectors is None else data.vectors[np.resize(kept, x.shape[1])]
+        return np.asarray(_scores(working, *as_arrays((x, var, own))), np.float64)
 
-    finest, feature = pilots.fine_scales(pilots.blurred_levels(score, draws, 0.1 * target._knee), 0.1 * target._knee)
-    return replace(target, _known_extent=replace(target._known_extent, finest=finest, feature=feature))
+    if not is_unet(target):  # whose finest scale is its knee
+        draws = data.take(kept[: pilots.PILOTS]).T
+        draws = draws + target._smoothing**0.5 * np.random.default_rng(0).standard_normal(draws.shape)
+        finest, feature = pilots.fine_scales(pilots.blurred_levels(score, draws, least), least)
+        target = replace(target, _known_extent=replace(target._known_extent, finest=finest, feature=feature))
+    made = target._to_user(pilots.descent(score, target.dim, target._most_var, least)[-1].points).T
+    memorising.warn_of_copies(made, data.for_user(held_out[:512]), data.for_user(np.sort(kept)))
+    judged = data.for_user(held_out[: 512 if target.dim <= 16 else 32])
+    return replace(target, held_out_log_likelihood=float(np.mean(log_likelihood(key, target, judged))))
 
 
 def _digest(data: Data, seed: np.ndarray, steps: int, batch_size: int, shaped: Any) -> str:

@@ -1,5 +1,6 @@
 """A `Learned` target before its first step: the network, and the scales read from the data."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from activejax.densities.learned import Learned
 from activejax.densities.model import checked_model, initialised
 from activejax.networks import UNet, recipes
 from activejax.sources.exploring import pilots
-from activejax.sources.learning.data import Data, blur_scales, sample_size
+from activejax.sources.learning.data import Data, sample_size
+from activejax.sources.learning.memorising import blur_scales
 
 
 def untrained(
-    data: Data, network: Any, key: Array, generator: np.random.Generator, as_in_first_release: bool = False
+    data: Data, originals: np.ndarray, network: Any, key: Array, generator: np.random.Generator, is_first_release: bool
 ) -> Learned:
     dim, length = data.rows.shape[1], 0 if data.vectors is None else data.vectors.shape[1]
     if isinstance(network, str):
@@ -33,9 +35,7 @@ def untrained(
         raise ValueError('network has no weights to train. Pass "mlp", "energy", "unet" or a Flax module.')
     chosen = data.typical(np.arange(len(data.rows)), generator, sample_size(data))
     rows = data.take(chosen)
-    smoothing, knee = blur_scales(
-        rows if data.weights is None else data.take(np.unique(chosen)), generator, as_in_first_release
-    )
+    smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, is_first_release)
     extent = pilots.extent_of_draws(rows.T, smoothing)
     variances, is_unet = np.maximum(rows.var(axis=0, ddof=1), 0.01 * knee), isinstance(network, UNet)
     image_shape = data.image_shape or (network.shape[:2] if is_unet else None)
@@ -56,6 +56,8 @@ def untrained(
         _value_range=None if image_shape is None else np.array([rows.min(), rows.max()]),
         _conditions=None if data.vectors is None else _with_shifts(data.conditions, data.vectors[chosen], rows),
         _work=model.widest_layer(dim),
+        _map=data.kinds,
+        _labels=data.labels and json.dumps(data.labels),
     )
 
 

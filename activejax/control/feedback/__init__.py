@@ -1,0 +1,1 @@
+"""Correct a held frame from what a camera sees."""

@@ -1,0 +1,195 @@
+"""`Feedback`: a Wiener filter on the error that a camera sees, and an integrator within the apparatus's limits."""
+
+import dataclasses
+import warnings
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from activejax.base import checks
+from activejax.base.pytree import as_arrays, replace
+from activejax.base.units import unit_attributes
+from activejax.control.calibration.protocol import Protocol
+from activejax.control.design import fields
+from activejax.control.design.apparatus import Apparatus, Projector
+from activejax.control.design.pattern import Pattern, counts_in, pattern_of
+from activejax.control.design.protocol import Designed
+from activejax.control.feedback import camera
+from activejax.engine.sampling import sample
+from activejax.laws.chamber import Chamber
+from activejax.particles import Particle
+from activejax.storage.registry import Saveable, stored
+
+_GAIN = 0.7  # of the correction that the model says would do. A rig may answer twice as strongly, and stay stable
+_BANDS = 20  # of wavelengths, each with a gain of its own
+_MEMORY = 0.9  # of an error that was too faint to act on, from one update to the next
+_GROUND = 0.1  # of the pattern's typical density, added to it so that errors where it is empty stay bounded
+_MOST_ERROR = 0.7  # in the log of the density, that one update acts on
+
+
+@stored("feedback")
+@dataclasses.dataclass(init=False, repr=False, eq=False)
+class Feedback(Saveable):
+    """Corrects the held frame of a designed protocol from what a camera sees. `save` and `load` keep its whole state.
+
+    It acts on each band of wavelengths as far as the error there stands clear of the noise, which it measures from one
+    update to the next. Leave the swimmers time to settle between updates.
+
+    Args:
+        protocol: from `design`.
+        drag, temperature: as for `export`, to have a potential in k_BT.
+    """
+
+    _apparatus: Apparatus
+    _particle: Particle
+    _pixels: Chamber
+    _pattern: Pattern  # what the camera should see, on the design's own grid
+    _unit: float  # of an exported frame
+    _held: np.ndarray  # on the pixels
+    _first: np.ndarray  # that frame on the grid
+    _coarse: np.ndarray  # as it is now
+    _tension: np.ndarray | None  # of the limit on a slope
+    _last: np.ndarray | None  # the last error, whitened
+    _mean: np.ndarray  # of recent errors
+    _bands: np.ndarray  # (3, bands): the power of the noise, how many updates told that, and how many are in the mean
+
+    def __init__(self, protocol: Protocol, *, drag: float | None = None, temperature: float | None = None) -> None:
+        if not isinstance(protocol, Designed):
+            raise ValueError("Feedback needs a protocol from design, which knows its apparatus.")
+        self._apparatus, self._particle, self._pixels = protocol.apparatus, protocol.particle, protocol._chamber
+        is_light = isinstance(self._apparatus, Projector)
+        self._unit = (
+            1.0
+            if is_light
+            else unit_attributes(self._particle, drag, temperature)["potential_scale"] / self._particle.D
+        )
+        with warnings.catch_warnings(action="ignore", category=checks.ActivejaxWarning):  # design gave them
+            self._pattern = pattern_of(protocol.target, self._pixels, self._apparatus.blur, None)[0]
+        if not is_light:  # a capped force leaves a halo, and to fight that only spoils the rest
+            self._pattern = replace(self._pattern, masses=_as_designed(protocol, self._pattern.chamber))
+        self._held = np.asarray(protocol._frames[-1], np.float64)
+        self._first = camera.along_axes([np.linalg.pinv(one) for one in self._interpolation()], self._held)
+        self._first = (
+            self._first.clip(self._held.min(), self._held.max()) if is_light else self._first - self._first.mean()
+        )
+        self._coarse, self._tension, self._last = self._first, None, None
+        self._mean, self._bands = np.zeros_like(self._first), np.zeros((3, _BANDS))
+        self._limited(self._first)  # compiled now, so that every update is quick
+
+    def __repr__(self) -> str:
+        return f"<Feedback on {' × '.join(map(str, self._pixels.shape))} pixels of {type(self._apparatus).__name__}>"
+
+    @property
+    def frame(self) -> np.ndarray:
+        """The frame to show now, indexed (y, x), in the units of an exported one."""
+        frame = self._held
+        if not np.array_equal(self._coarse, self._first):
+            frame = frame + camera.along_axes(self._interpolation(), self._coarse - self._first)
+            frame = self._apparatus._scaled_to_limits(self._pixels, frame)
+        return np.ascontiguousarray(frame.T, np.float32) * np.float32(self._unit)
+
+    def update(self, positions: ArrayLike | None = None, image: ArrayLike | None = None) -> np.ndarray:
+        """Correct the frame from what was seen since the last update, and return it.
+
+        Args:
+            positions: shape (n, 2) or (frames, n, 2), in the box's units. Rows of NaN are skipped.
+            image: in their place, a density on any grid over the box, indexed as the frame is. If it is empty,
+                saturated or not finite, the frame stays as it was, with a warning.
+        """
+        if (positions is None) == (image is None):
+            raise ValueError("Give either positions or image.")
+        sight = (
+            camera.of_image(self._pattern, image)
+            if positions is None
+            else camera.of_positions(self._pattern, positions)
+        )
+        if sight is not None and (error := self._clear_of_noise(sight)).any():
+            change = fields.filtered(
+                self._pattern.chamber,
+                _GAIN * error.clip(-_MOST_ERROR, _MOST_ERROR),
+                lambda squares: self._apparatus._sluggishness(self._pattern, self._particle, self._coarse, squares),
+            )
+            self._coarse, self._tension = self._limited(self._apparatus._moved(self._coarse, change))
+        return self.frame
+
+    def _clear_of_noise(self, sight: camera.Sight) -> np.ndarray:
+        """The relative excess of density, in each band as far as it can be believed."""
+        chamber, masses = self._pattern.chamber, self._pattern.masses
+        usual = np.sqrt(masses + _GROUND * np.sum(masses**2))  # by which counting noise varies from place to place
+        error, shape = sight.excess / usual, fields.mirrored(chamber, masses).shape
+        squares = fields.wave_squares(shape, chamber.spacing())
+        borders = np.geomspace(2.5 * (2 * np.pi / np.max(chamber.high - chamber.low)) ** 2, squares.max(), _BANDS)[:-1]
+        band = np.searchsorted(borders, squares)
+        waves = np.bincount(band.ravel(), minlength=_BANDS) * masses.size / np.prod(shape) + 1e-9
+
+        def power(field: np.ndarray) -> np.ndarray:
+            return (
+                np.bincount(band.ravel(), np.abs(np.fft.rfftn(fields.mirrored(chamber, field))).ravel() ** 2, _BANDS)
+                / waves
+            )
+
+        noise, told, count = self._bands
+        if self._last is None:  # the shortest waves are all noise, and longer ones may last through all the frames
+            noise[:] = sight.frames * power(error)[np.searchsorted(borders, 3 / sight.cell**2)]
+        else:
+            told += 1
+            noise += (power(error - self._last) / 2 - noise) / np.minimum(told + 1, 5)
+        count += 1
+        self._last, self._mean = (
+            error,
+            self._mean + fields.filtered(chamber, error - self._mean, lambda _: 1 / count[band]),
+        )
+        belief = np.clip(1 - (1.2 + 4 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
+        count *= _MEMORY * (1 - belief) ** 2
+        sharpest = np.exp(-squares * (0.3 * self._pattern.width) ** 2 / 2)
+        return fields.filtered(chamber, self._mean, lambda _: belief[band] * sharpest) / usual
+
+    def _limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The state itself is kept within the limits, so nothing winds up against them."""
+        if isinstance(self._apparatus, Projector):
+            return self._apparatus._scaled_to_limits(self._pixels, frame), None
+        chamber, frame = self._pattern.chamber, as_arrays(frame)
+        tension = fields.no_tension(chamber, frame) if self._tension is None else self._tension
+        frame, tension = _within_slope(*as_arrays((chamber, frame, self._apparatus.max_drift, tension)))
+        return np.asarray(frame, np.float64), np.asarray(tension)
+
+    def _interpolation(self) -> list[np.ndarray]:
+        """From the grid to the pixels along each axis, by the quadratic B-spline that the design used."""
+        matrices = []
+        for cells, pixels, edge in zip(
+            self._pattern.chamber.shape, self._pixels.shape, self._pixels.edges, strict=True
+        ):
+            line = Chamber(np.zeros(1), np.ones(1), (cells,), (edge,))
+            gaps = np.abs(((np.arange(pixels) + 0.5) * cells / pixels + 1.5)[:, None] - np.arange(cells + 4))
+            weights = np.where(gaps < 0.5, 0.75 - gaps**2, np.maximum(1.5 - gaps, 0) ** 2 / 2)
+            matrices.append(
+                np.eye(cells)
+                if self._pattern.chamber.shape == self._pixels.shape
+                else weights @ line.padded(np.eye(cells)).T
+            )
+        return matrices
+
+
+@jax.jit
+def _within_slope(
+    chamber: Chamber, frame: jax.Array, limit: jax.Array, tension: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    return fields.within_slope(chamber, frame, limit, tension, int(np.clip(2**19 // tension[0, 0].size, 8, 60)))
+
+
+def _as_designed(protocol: Designed, chamber: Chamber) -> np.ndarray:
+    """The share of the particles in each cell while the last frame is held, by the design's own model."""
+    times = protocol.T * np.linspace(2, 6, 64)
+    run = sample(
+        jax.random.key(0),
+        None,
+        protocol.particle,
+        16_384,
+        method=protocol,
+        T=times[-1],
+        snapshots=times,
+        steps=round(times[-1] / protocol._finest / 2),
+    )
+    points = np.asarray(run.snapshots, np.float64).reshape(-1, len(chamber.shape))
+    return counts_in(chamber, points.clip(chamber.low, chamber.high)) / len(points)
