@@ -28,8 +28,11 @@ if TYPE_CHECKING:
     from activejax.lab.fitting import fit_particle
     from activejax.lab.replaying import replay
     from activejax.lab.tracks import write_tracks
+    from activejax.laws.custom import Method
     from activejax.laws.own import from_potential
-    from activejax.particles import AOUP, ActiveBrownian, RunAndTumble
+    from activejax.particles import AOUP, ActiveBrownian, Particle, RunAndTumble
+    from activejax.readers.reading import read_samples
+    from activejax.readers.tracks import read_tracks
     from activejax.sources.blurred import from_blurred_log_density
     from activejax.sources.diffusers import from_diffusers
     from activejax.sources.grids import from_grid
@@ -40,8 +43,6 @@ if TYPE_CHECKING:
     from activejax.sources.pictures import from_image
     from activejax.sources.score import from_score
     from activejax.storage.objects import load, save
-    from activejax.tables.reading import read_samples
-    from activejax.tables.tracks import read_tracks
 
 # Each name is loaded on first use: sampling needs none of SciPy, Flax or Matplotlib, and the command
 # has settings to make before JAX starts.
@@ -50,6 +51,8 @@ _MODULE_OF = {
     "ActiveBrownian": "particles",
     "ActivejaxWarning": "base.checks",
     "Feedback": "control.feedback.loop",
+    "Method": "laws.custom",
+    "Particle": "particles",
     "Projector": "control.design.apparatus",
     "Tweezers": "control.design.apparatus",
     "design": "control.design.designing",

@@ -18,7 +18,7 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
 
 import activejax as aj
-from activejax.tables.images import read_arrays
+from activejax.readers.images import read_arrays
 
 KEY, MODEL = jax.random.key(0), Path("runs/benchmarks/fashion.aj")
 FOLDER = "/usr/share/datasets/fashion-mnist"

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import activejax as aj
-from activejax.tables.tracks import Tracks
+from activejax.readers.tracks import Tracks
 from tests.swimmers import KINDS, TRUTH, tracked
 
 if __name__ == "__main__":

@@ -23,11 +23,16 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
-        # Less polish of the machine code. Set XLA_FLAGS to anything, even empty, to test at full optimisation.
-        flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
-        if jax.__version_info__ < (0, 11):  # an unknown flag would abort the process
-            flags += " --xla_cpu_use_fusion_emitters=false"
-        os.environ.setdefault("XLA_FLAGS", flags)
+
+
+@pytest.fixture(autouse=True)
+def few_mappings():
+    """Each compiled kernel maps memory of its own, and XLA crashes when Linux allows the process no more."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def quietly(call, *args, **kwargs):

@@ -9,8 +9,8 @@ from activejax.densities.fitted import Fitted
 from activejax.densities.learned import Learned
 from activejax.judging.comparison import Measurement
 from activejax.lab.fitting import ParticleFit
-from activejax.tables.reading import Samples
-from activejax.tables.tracks import Tracks
+from activejax.readers.reading import Samples
+from activejax.readers.tracks import Tracks
 from tests.conftest import ROOT
 
 RETURNED = {
@@ -42,7 +42,7 @@ def members(name, kind):
     for member in sorted(own - inherited):
         value = getattr(kind, member, None)
         if not member.startswith("_"):
-            yield f"{name}.{member}" + (signature(value) if inspect.isroutine(value) else "")
+            yield f"{name}.{member}" + (signature(value) if callable(value) and not inspect.isclass(value) else "")
 
 
 def interface():

@@ -21,9 +21,14 @@ def either(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], 
     sides = []
     for side in (if_true, if_false):
         closed, shapes = jax.make_jaxpr(side, return_shape=True)()
-        sides.append((closed.jaxpr, len(operands), len(operands) + len(closed.consts)))
+        sides.append((open_jaxpr(closed), len(operands), len(operands) + len(closed.consts)))
         operands += closed.consts
     return jax.tree.unflatten(jax.tree.structure(shapes), _either.bind(condition, *operands, sides=tuple(sides)))
+
+
+def open_jaxpr(closed: Any) -> Any:
+    """Newer JAX has one class for both, open and closed."""
+    return closed.jaxpr if type(closed).__name__ == "ClosedJaxpr" else closed
 
 
 def _calls(operands: Any, sides: Any) -> list[Callable[[], list[Array]]]:

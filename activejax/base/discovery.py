@@ -16,4 +16,4 @@ def classes_by_name(package: str, base: type) -> dict[str, type]:
     """The package's subclasses of `base` that give themselves a `name`."""
     members = (member for module in modules_of(package) for member in vars(module).values())
     kinds = (kind for kind in members if isinstance(kind, type) and issubclass(kind, base))
-    return dict(sorted({vars(kind)["name"]: kind for kind in kinds if "name" in vars(kind)}.items()))
+    return dict(sorted({vars(kind)["name"]: kind for kind in kinds if isinstance(vars(kind).get("name"), str)}.items()))

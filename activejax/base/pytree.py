@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+Tree = Any  # a pytree of any structure
 Scalar = Any  # a Python number, or a possibly traced array of shape ()
 
 
@@ -57,11 +58,11 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def numpy_for(*trees: Any) -> Any:
+def numpy_for(*trees: Tree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, and otherwise NumPy, which needs no compiling."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
@@ -94,3 +95,18 @@ def as_arrays(tree: T) -> T:
         return jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), dtype)
 
     return jax.tree.map(convert, tree)
+
+
+def register_by_attributes(cls: type) -> None:
+    """For a user's class. Its floats and arrays are leaves, so `grad` reaches them, and its other attributes are static."""
+
+    def flatten(instance: object) -> tuple[list[Tree], tuple[tuple[str, ...], tuple[tuple[str, object], ...]]]:
+        fixed = {
+            name: value for name, value in vars(instance).items() if isinstance(value, int | str) or callable(value)
+        }
+        leaves = {name: value for name, value in vars(instance).items() if name not in fixed}
+        return list(leaves.values()), (tuple(leaves), tuple(fixed.items()))
+
+    jax.tree_util.register_pytree_node(
+        cls, flatten, lambda names, leaves: assemble(cls, **dict(zip(names[0], leaves, strict=True)), **dict(names[1]))
+    )

@@ -14,11 +14,13 @@ from activejax.control.calibration.fit import DEFAULT_PILOTS
 from activejax.densities.target import check_fits_grid
 
 
-@click.command("calibrate")
+@click.command("calibrate", cls=options.Command)
 @config_option
 @options.target_options
 @options.particle_options
-@click.option("--pilots", type=int, default=DEFAULT_PILOTS, help="The size of the cloud to fit on.")
+@options.section(
+    "Run", click.option("--pilots", type=int, default=DEFAULT_PILOTS, help="The size of the cloud to fit on.")
+)
 @options.duration_option
 @options.seed_option
 @options.output_options("calibrate")

@@ -13,7 +13,7 @@ from activejax.base import checks
 from activejax.base.version import __version__
 from activejax.storage.opening import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PATH_KEYS = (
     "target",
     "method",
@@ -60,7 +60,7 @@ def split_function(spec: str) -> tuple[str, str]:
 
 
 def _is_path(key: str, path: Path) -> bool:
-    return os.path.isfile(path) or (key == "data" and os.path.isdir(path))
+    return os.path.isfile(path) or (key == "data" and os.path.isdir(path)) or os.path.isfile(path / "model_index.json")
 
 
 def _load_defaults(context: click.Context, _: click.Parameter, name: str | None) -> None:

@@ -18,20 +18,26 @@ from activejax.drawing.designs import design_figure
 _CHECKPOINT = "checkpoint.aj"
 
 
-@click.command("design")
+@click.command("design", cls=options.Command)
 @config_option
 @options.target_options
 @options.particle_options
-@click.option("--box", help="The chamber, as low:high for each axis: --box=-32:32,-32:32")
-@click.option("--walls", is_flag=True, help="The chamber has walls. Otherwise it is periodic.")
-@click.option("--start", default="uniform", help="uniform, a table of positions, or anything that --target takes.")
-@click.option("--max-drift", type=float, help="For tweezers: the greatest force over the drag.")
-@click.option("--min-speed", type=float, help="For a projector: the speed in the dark.")
-@click.option("--max-speed", type=float, help="For a projector: the speed at the brightest.")
-@click.option("--lag", type=float, help="For a projector: the time that a swimmer takes to follow the light.")
-@click.option("--pixel-size", type=float, help="In units of length.")
-@click.option("--frame-rate", type=float, help="Frames per unit of time.")
-@click.option("--blur", type=float, default=0.0, help="The standard deviation of the optics' blur.")
+@options.section(
+    "Chamber",
+    click.option("--box", help="The chamber, as low:high for each axis: --box=-32:32,-32:32"),
+    click.option("--walls", is_flag=True, help="The chamber has walls. Otherwise it is periodic."),
+    click.option("--start", default="uniform", help="uniform, a table of positions, or anything that --target takes."),
+)
+@options.section(
+    "Apparatus",
+    click.option("--max-drift", type=float, help="For tweezers: the greatest force over the drag."),
+    click.option("--min-speed", type=float, help="For a projector: the speed in the dark."),
+    click.option("--max-speed", type=float, help="For a projector: the speed at the brightest."),
+    click.option("--lag", type=float, help="For a projector: the time that a swimmer takes to follow the light."),
+    click.option("--pixel-size", type=float, help="In units of length."),
+    click.option("--frame-rate", type=float, help="Frames per unit of time."),
+    click.option("--blur", type=float, default=0.0, help="The standard deviation of the optics' blur."),
+)
 @options.duration_option
 @options.unit_options
 @options.seed_option

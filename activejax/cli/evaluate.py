@@ -14,15 +14,21 @@ from activejax.cli.named_targets import target_from
 from activejax.judging.point_sets import PointSet
 
 
-@click.command("evaluate")
+@click.command("evaluate", cls=options.Command)
 @click.argument("generated")
 @click.argument("reference", required=False)
 @config_option
 @options.target_options
 @options.table_options
-@click.option("--cell", type=float, help="The side of the total variation's cells.  [default: about 50 points each]")
+@options.text_options
+@options.section(
+    "Output",
+    click.option(
+        "--cell", type=float, help="The side of the total variation's cells.  [default: about 50 points each]"
+    ),
+)
 @options.seed_option
-@click.option("--json", is_flag=True, help="Print the figures as JSON.")
+@options.section("Output", click.option("--json", is_flag=True, help="Print the figures as JSON."))
 def command(**flags: Any) -> None:
     if (flags["reference"] is None) == (flags["target"] is None):
         raise ValueError("Give one thing to compare with: a second file, or --target.")

@@ -23,22 +23,28 @@ _WITHOUT_UNITS = (
 _LIGHT = "Duration {duration:.4g}, frame rate {frame_rate:.4g}, speeds from {min_speed:.3g} to {max_speed:.3g}."
 
 
-@click.command("export")
+@click.command("export", cls=options.Command)
 @config_option
 @options.target_options
 @options.particle_options
 @options.method_options("shifted")
-@click.option("--frame-rate", type=float, help="Frames per unit of time.  [default: resolves the target]")
-@click.option("--pixel-size", type=float, help="In units of length.  [default: resolves the target]")
+@options.section(
+    "Apparatus",
+    click.option("--frame-rate", type=float, help="Frames per unit of time.  [default: resolves the target]"),
+    click.option("--pixel-size", type=float, help="In units of length.  [default: resolves the target]"),
+)
 @options.duration_option
 @options.unit_options
-@click.option(
-    "--format",
-    type=click.Choice(["h5", "tif", "png"]),
-    default="h5",
-    help="HDF5, a TIFF stack, or a projector's pictures.",
+@options.section(
+    "Output",
+    click.option(
+        "--format",
+        type=click.Choice(["h5", "tif", "png"]),
+        default="h5",
+        help="HDF5, a TIFF stack, or a projector's pictures.",
+    ),
+    click.option("--light-table", help="For png: a table of grey levels and the speeds that they give."),
 )
-@click.option("--light-table", help="For png: a table of grey levels and the speeds that they give.")
 @options.output_options("export")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:

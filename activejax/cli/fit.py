@@ -11,12 +11,15 @@ from activejax.cli.config import config_option, write_settings
 from activejax.cli.output import staged
 
 
-@click.command("fit")
+@click.command("fit", cls=options.Command)
 @click.argument("file")
 @config_option
-@click.option("--pixel-size", type=float, help="In µm, if the file is in pixels.")
-@click.option("--frame-rate", type=float, help="Frames a second, if the file has no times.")
-@click.option("--exposure", type=float, help="How long the shutter is open in each frame, in seconds.")
+@options.section(
+    "Camera",
+    click.option("--pixel-size", type=float, help="In µm, if the file is in pixels."),
+    click.option("--frame-rate", type=float, help="Frames a second, if the file has no times."),
+    click.option("--exposure", type=float, help="How long the shutter is open in each frame, in seconds."),
+)
 @options.text_options
 @options.output_options("fit")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:

@@ -26,6 +26,18 @@ _COMMANDS = {
     "evaluate": "Compare samples with a target or with other samples.",
     "reproduce": "Reproduce Figure 1 of Baule (arXiv:2508.08146).",
 }
+_EXAMPLES = {
+    "sample": "--target diamond --tau 0.1 --animate",
+    "train": "penguins.csv --kinds all",
+    "calibrate": "--target diamond --particle run-and-tumble --tau 5",
+    "design": "--target letter.png --width 50 --speed 2 --rotational-diffusivity 0.16 \\\n"
+    "  --box=-32:32,-32:32 --max-drift 2.2 --pixel-size 0.5 --frame-rate 10",
+    "fit": "tracks.csv --pixel-size 1.3 --frame-rate 14.2 --exposure 0.05",
+    "export": "--method runs/design/protocol.aj --drag 0.0188 --temperature 293",
+    "replay": "runs/export/potential.h5 --hold 60",
+    "evaluate": "runs/sample/samples.csv --target diamond",
+    "reproduce": "--quick",
+}
 
 
 class _Commands(click.Group):
@@ -38,7 +50,7 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         command = importlib.import_module(f"activejax.cli.{cmd_name}").command
-        command.help = _COMMANDS[cmd_name]
+        command.help, command.epilog = _COMMANDS[cmd_name], f"activejax {cmd_name} {_EXAMPLES[cmd_name]}"
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -17,16 +17,19 @@ from activejax.lab.replaying import playback, played
 from activejax.storage.points import write_positions
 
 
-@click.command("replay")
+@click.command("replay", cls=options.Command)
 @click.argument("file")
 @config_option
 @options.count_option
-@click.option("--hold", type=float, default=0.0, help="How long the last frame stays on.")
-@click.option("--diameter", type=float, help="Particles of this size repel, in LAMMPS.")
-@click.option("--substeps", type=int, default=16, help="Euler steps in each frame.")
-@click.option("--merge-frames", type=int, default=1, help="Divide the frame rate by this.")
-@click.option("--merge-pixels", type=int, default=1, help="Multiply the pixel size by this.")
-@click.option("--max-force", type=float, help="Cap the force, in the file's unit.")
+@options.section(
+    "Run",
+    click.option("--hold", type=float, default=0.0, help="How long the last frame stays on."),
+    click.option("--diameter", type=float, help="Particles of this size repel, in LAMMPS."),
+    click.option("--substeps", type=int, default=16, help="Euler steps in each frame."),
+    click.option("--merge-frames", type=int, default=1, help="Divide the frame rate by this."),
+    click.option("--merge-pixels", type=int, default=1, help="Multiply the pixel size by this."),
+    click.option("--max-force", type=float, help="Cap the force, in the file's unit."),
+)
 @options.tracks_options
 @options.seed_option
 @options.format_option

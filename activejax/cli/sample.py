@@ -26,21 +26,33 @@ _PICTURED, _ANIMATED = 4096, 2000  # particles
 _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 
 
-@click.command("sample")
+@click.command("sample", cls=options.Command)
 @config_option
 @options.target_options
 @options.particle_options
 @options.method_options("auto")
 @options.count_option
-@click.option(
-    "--steps", type=click.IntRange(1, MAX_STEPS), help="The number of time steps.  [default: chosen from the target]"
+@options.section(
+    "Run",
+    click.option(
+        "--steps",
+        type=click.IntRange(1, MAX_STEPS),
+        help="The number of time steps.  [default: chosen from the target]",
+    ),
 )
 @options.duration_option
-@click.option("--schedule", type=click.Choice(SCHEDULES), default="auto", help="The time grid and the start.")
+@options.section(
+    "Run", click.option("--schedule", type=click.Choice(SCHEDULES), default="auto", help="The time grid and the start.")
+)
 @options.seed_option
-@click.option("--chunk-size", type=int, help="Particles simulated at once.  [default: what is quick and fits]")
+@options.section(
+    "Run",
+    click.option("--chunk-size", type=int, help="Particles simulated at once.  [default: what is quick and fits]"),
+)
 @options.format_option
-@click.option("--animate", is_flag=True, help="Also write a GIF of the cloud in its potential (2-D).")
+@options.section(
+    "Output", click.option("--animate", is_flag=True, help="Also write a GIF of the cloud in its potential (2-D).")
+)
 @options.tracks_options
 @options.output_options("sample")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:

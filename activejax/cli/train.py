@@ -19,27 +19,40 @@ from activejax.storage.atomic import replacing
 _CHECKPOINT = "checkpoint.aj"
 
 
-@click.command("train")
+@click.command("train", cls=options.Command)
 @click.argument("data")
 @config_option
 @options.table_options
-@click.option("--weights", help="The column that holds each row's weight. For images, a file of them.")
-@click.option("--condition", help="The column of labels, or columns of amounts. For images, a file of them.")
-@click.option(
-    "--kinds",
-    default="auto",
-    help="auto keeps whole numbers and positive amounts so; all also learns text; real; or pairs, as in sex=category.",
+@options.text_options
+@options.section(
+    "Data",
+    click.option("--weights", help="The column that holds each row's weight. For images, a file of them."),
+    click.option("--condition", help="The column of labels, or columns of amounts. For images, a file of them."),
+    click.option(
+        "--kinds",
+        default="auto",
+        help="auto keeps whole numbers and positive amounts so; all also learns text; real; or pairs, as in sex=category.",
+    ),
 )
-@click.option(
-    "--network",
-    type=click.Choice(["mlp", "energy", "conv", "unet"]),
-    default="mlp",
-    help="energy has a potential. Pictures and stacks of them get unet, unless this is given.",
+@options.section(
+    "Training",
+    click.option(
+        "--network",
+        type=click.Choice(["mlp", "energy", "conv", "unet"]),
+        default="mlp",
+        help="energy has a potential. Pictures and stacks of them get unet, unless this is given.",
+    ),
 )
-@click.option("--image-shape", help="Take each row as an image, as in 8,8 or 32,32,3.")
-@click.option("--steps", type=int, help="Optimiser steps.  [default: chosen from the data]")
-@click.option("--batch-size", type=int, help="Noisy points in a step.  [default: 512; 128 for conv; 64 for unet]")
-@click.option("--equalise/--no-equalise", default=True, help="Rescale columns whose spreads differ severalfold.")
+@options.section("Data", click.option("--image-shape", help="Take each row as an image, as in 8,8 or 32,32,3."))
+@options.section(
+    "Training",
+    click.option("--steps", type=int, help="Optimiser steps.  [default: chosen from the data]"),
+    click.option("--batch-size", type=int, help="Noisy points in a step.  [default: 512; 128 for conv; 64 for unet]"),
+)
+@options.section(
+    "Data",
+    click.option("--equalise/--no-equalise", default=True, help="Rescale columns whose spreads differ severalfold."),
+)
 @options.seed_option
 @options.output_options("train")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:

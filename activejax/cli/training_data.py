@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from activejax.cli import inputs
-from activejax.tables import numbers
-from activejax.tables.images import Stack, read_arrays, read_stack
-from activejax.tables.reading import Samples, read_table
-from activejax.tables.sheets import Text
-from activejax.tables.text_rows import is_number_like
+from activejax.readers import numbers
+from activejax.readers.images import Stack, read_arrays, read_stack
+from activejax.readers.reading import Samples, read_table
+from activejax.readers.sheets import Text
+from activejax.readers.text_rows import is_number_like
 
 _MOST_NUMBERED_LABELS = 30  # different whole numbers in a column. More are taken for amounts
 

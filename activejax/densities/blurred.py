@@ -9,12 +9,12 @@ from jax import Array
 
 from activejax.base.pytree import pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle
-from activejax.densities.surveyed import SurveyedTarget
+from activejax.densities.measured import MeasuredTarget
 from activejax.densities.target import Target
 
 
 @pytree
-class BlurredLogDensity(SurveyedTarget):
+class BlurredLogDensity(MeasuredTarget):
     _fn: Callable[[Array, Array], Any] = static()
 
     def _log_density(self, x: Columns, var: Number) -> PerParticle:

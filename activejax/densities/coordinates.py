@@ -3,24 +3,23 @@
 All work on columns, as NumPy arrays on the host or as JAX arrays.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from activejax.base.linalg import product
 from activejax.base.pytree import numpy_for, pytree
+from activejax.base.shapes import Values
 from activejax.densities.extent import wrapped
 from activejax.storage.registry import stored
 
 
-def _log_sigmoid(y: Any) -> Any:
+def _log_sigmoid(y: Values) -> Values:
     if numpy_for(y) is np:  # whose logaddexp is several times slower
         return np.minimum(y, 0) - np.log1p(np.exp(-np.abs(y)))
     return jax.nn.log_sigmoid(y)
 
 
-def _just_above(limit: Any) -> Any:
+def _just_above(limit: Values) -> Values:
     xp = numpy_for(limit)
     return limit + xp.maximum(xp.abs(limit) * xp.finfo(limit.dtype).eps, 4 * xp.finfo(limit.dtype).tiny)
 
@@ -29,11 +28,11 @@ class Map:
     is_physical = False  # whether lengths are the same on both sides
     is_axiswise = False  # whether each axis depends on itself alone
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         """The user's coordinates, and log |det ∂x/∂y|."""
         raise NotImplementedError
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         raise NotImplementedError
 
     def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -43,7 +42,7 @@ class Map:
     def describe(self) -> list[str]:
         return []
 
-    def seams(self) -> Any:
+    def seams(self) -> Values:
         """The user's periodic axes, as in an `Extent`, if particles move on open ones."""
         return None
 
@@ -58,12 +57,12 @@ class Then(Map):
     def is_axiswise(self) -> bool:  # type: ignore[override]
         return self.outer.is_axiswise and self.inner.is_axiswise
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         middle, first = self.inner.outward(y)
         x, second = self.outer.outward(middle)
         return x, first + second
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         return self.inner.inward(self.outer.inward(x))
 
     def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -72,7 +71,7 @@ class Then(Map):
     def describe(self) -> list[str]:
         return list(dict.fromkeys(self.outer.describe() + self.inner.describe()))
 
-    def seams(self) -> Any:
+    def seams(self) -> Values:
         return self.inner.seams() if self.outer.seams() is None else self.outer.seams()
 
 
@@ -88,34 +87,34 @@ def chained(*maps: Map | None) -> Map | None:
 class Scale(Map):
     """Of equalised data. The factors multiply to 1."""
 
-    factors: Any
+    factors: Values
 
     is_axiswise = True
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         return y * self.factors[:, None], numpy_for(y).zeros_like(y[0])
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         return x / self.factors[:, None]
 
 
 @stored("affine")
 @pytree
 class Affine(Map):
-    centre: Any
-    matrix: Any  # x = centre + matrix·y
-    inverse: Any
-    log_volume: Any
+    centre: Values
+    matrix: Values  # x = centre + matrix·y
+    inverse: Values
+    log_volume: Values
 
     @classmethod
     def of(cls, centre: np.ndarray, matrix: np.ndarray) -> "Affine":
         rows = np.abs(matrix).max(axis=1, keepdims=True)  # so that unequal units cost no digits
         return cls(centre, matrix, np.linalg.inv(matrix / rows) / rows.T, np.linalg.slogdet(matrix)[1])
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         return self.centre[:, None] + product(self.matrix, y), numpy_for(y).zeros_like(y[0]) + self.log_volume
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         return product(self.inverse, x - self.centre[:, None])
 
     def describe(self) -> list[str]:
@@ -127,16 +126,16 @@ class Affine(Map):
 class Limits(Map):
     """A log on an axis with one finite limit, and a logit on one with two."""
 
-    low: Any
-    high: Any
+    low: Values
+    high: Values
 
-    def _sides(self) -> tuple[Any, ...]:
+    def _sides(self) -> tuple[Values, ...]:
         xp = numpy_for(self.low)
         has_low, has_high = xp.isfinite(self.low)[:, None], xp.isfinite(self.high)[:, None]
         low, high = xp.where(has_low, self.low[:, None], 0), xp.where(has_high, self.high[:, None], 0)
         return has_low, has_high, low, high, xp.where(has_low & has_high, high - low, 1)
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         xp, (has_low, has_high, low, high, width) = numpy_for(y), self._sides()
         both = has_low & has_high
         log_up = xp.where(both, _log_sigmoid(y) + xp.log(width), xp.where(has_low, y, 0))
@@ -147,7 +146,7 @@ class Limits(Map):
         x = xp.where(has_low & ~(both & (y > 0)), from_low, xp.where(has_high, from_high, y))
         return x, (log_up + log_down - xp.log(width)).sum(axis=0)
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         xp, (has_low, has_high, low, high, _) = numpy_for(x), self._sides()
         y = xp.log(xp.where(has_low, x - low, 1)) - xp.log(xp.where(has_high, high - x, 1))
         return xp.where(has_low | has_high, y, x)
@@ -167,9 +166,9 @@ class Limits(Map):
 class Simplex(Map):
     """Stick-breaking, for axes whose shares (x − low)/span are positive and sum to less than 1."""
 
-    before: Any  # (dim, dim): 1 where the column's axis is broken off the same stick before the row's
-    low: Any
-    spans: Any  # 0 on the other axes
+    before: Values  # (dim, dim): 1 where the column's axis is broken off the same stick before the row's
+    low: Values
+    spans: Values  # 0 on the other axes
 
     @classmethod
     def of(cls, groups: np.ndarray, low: np.ndarray, spans: np.ndarray) -> "Simplex":
@@ -178,7 +177,7 @@ class Simplex(Map):
         before = np.tril((groups[:, None] == groups) & member[:, None], -1).astype(float)
         return cls(before, np.where(member, low, 0.0), np.where(member, spans, 0.0))
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         xp, member, low = numpy_for(y), self.spans[:, None] > 0, self.low[:, None]
         log_parts = _log_sigmoid(y) + product(self.before, xp.where(member, _log_sigmoid(-y), 0))
         spans = xp.where(member, self.spans[:, None], 1)
@@ -186,7 +185,7 @@ class Simplex(Map):
         x = xp.maximum(low + inside * spans * xp.exp(log_parts), _just_above(low))
         return xp.where(member, x, y), xp.where(member, log_parts + _log_sigmoid(-y) + xp.log(spans), 0).sum(axis=0)
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         xp, member = numpy_for(x), self.spans[:, None] > 0
         parts = xp.where(member, (x - self.low[:, None]) / xp.where(member, self.spans[:, None], 1), 0.5)
         return xp.where(member, xp.log(parts) - xp.log(1 - parts - product(self.before, parts)), x)
@@ -205,24 +204,24 @@ class Simplex(Map):
 class Stretch(Map):
     """A rising function on each axis, tabulated at even y, that opens up narrow features and draws long tails in."""
 
-    first: Any  # (dim,) y of the first knot
-    step: Any  # 0 on an axis that is left alone
-    values: Any  # (dim, knots)
-    log_slopes: Any
+    first: Values  # (dim,) y of the first knot
+    step: Values  # 0 on an axis that is left alone
+    values: Values  # (dim, knots)
+    log_slopes: Values
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         xp, active = numpy_for(y), self.step[:, None] > 0
         place = (y - self.first[:, None]) / xp.where(active, self.step[:, None], 1)
         before = xp.clip(xp.floor(xp.nan_to_num(place)), 0, self.values.shape[1] - 2)
 
-        def between(table: Any, part: Any) -> Any:
+        def between(table: Values, part: Values) -> Values:
             low, high = (xp.take_along_axis(table, before.astype(np.int32) + up, axis=1) for up in (0, 1))
             return low + part * (high - low)
 
         log_slopes = between(self.log_slopes, xp.clip(place - before, 0, 1))
         return xp.where(active, between(self.values, place - before), y), xp.where(active, log_slopes, 0).sum(axis=0)
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         xp, knots = numpy_for(x), np.arange(self.values.shape[1], dtype=x.dtype)
         places = xp.stack([xp.interp(row, values, knots) for row, values in zip(x, self.values, strict=True)])
         return xp.where(self.step[:, None] > 0, self.first[:, None] + self.step[:, None] * places, x)
@@ -236,19 +235,19 @@ class Stretch(Map):
 class Funnel(Map):
     """Non-centring: axes are scaled by exponentials of a pivot, which is left as it is."""
 
-    pivot: Any  # (dim,) 1 on that axis
-    rates: Any
-    limits: Any  # one over the square of the greatest scale, as when data bound an effect however wide its prior
+    pivot: Values  # (dim,) 1 on that axis
+    rates: Values
+    limits: Values  # one over the square of the greatest scale, as when data bound an effect however wide its prior
 
-    def _log_scales(self, either: Any) -> Any:
+    def _log_scales(self, either: Values) -> Values:
         xp, level = numpy_for(either), (self.pivot[:, None] * either).sum(axis=0, keepdims=True)
         floors = xp.where(self.limits > 0, xp.log(xp.where(self.limits > 0, self.limits, 1)), -np.inf)
         return -xp.logaddexp(-2 * self.rates[:, None] * level, floors[:, None]) / 2
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         return y * numpy_for(y).exp(self._log_scales(y)), self._log_scales(y).sum(axis=0)
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         return x * numpy_for(x).exp(-self._log_scales(x))
 
     def describe(self) -> list[str]:
@@ -260,21 +259,21 @@ class Funnel(Map):
 class Angles(Map):
     """From differences of periodic axes, each within half a period of zero."""
 
-    circles: Any  # as in an `Extent`
-    middles: Any
-    shear: Any  # whole numbers: a difference is shear·x − middle
-    inverse: Any
+    circles: Values  # as in an `Extent`
+    middles: Values
+    shear: Values  # whole numbers: a difference is shear·x − middle
+    inverse: Values
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         return wrapped(product(self.inverse, y + self.middles[:, None]), self.circles), numpy_for(y).zeros_like(y[0])
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         return wrapped(product(self.shear, x) - self.middles[:, None], (-self.circles[1] / 2, self.circles[1]))
 
     def describe(self) -> list[str]:
         return ["opened angles"]
 
-    def seams(self) -> Any:
+    def seams(self) -> Values:
         return self.circles
 
 
@@ -283,16 +282,16 @@ class Angles(Map):
 class Mirror(Map):
     """A table blurs an edge by about a cell. This sends what spills past a limit back to the side that it came from."""
 
-    low: Any
-    high: Any
+    low: Values
+    high: Values
 
     is_physical = is_axiswise = True
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         xp, low, high = numpy_for(y), self.low[:, None], self.high[:, None]
         return y + 2 * (xp.maximum(low - y, 0) - xp.maximum(y - high, 0)), xp.zeros_like(y[0])
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         return x
 
 
@@ -301,17 +300,17 @@ class Mirror(Map):
 class Pin(Map):
     """Some axes have known values, wherever particles are on them."""
 
-    known: Any  # (dim,), with NaN on the others
+    known: Values  # (dim,), with NaN on the others
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         xp, known = numpy_for(y), self.known[:, None]
         return xp.where(xp.isnan(known), y, known), xp.zeros_like(y[0])
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         return x
 
 
-def pulled_back(coordinates: Map | None, field: Any, x: Any) -> Any:
+def pulled_back(coordinates: Map | None, field: Values, x: Values) -> Values:
     """The gradient in the user's coordinates of what has the gradient `field(y)` where particles move."""
     if coordinates is None:
         return field(x)
@@ -319,5 +318,5 @@ def pulled_back(coordinates: Map | None, field: Any, x: Any) -> Any:
     return pull(field(y))[0]
 
 
-def inward(coordinates: Map | None, x: Any) -> Any:
+def inward(coordinates: Map | None, x: Values) -> Values:
     return x if coordinates is None else coordinates.inward(x)

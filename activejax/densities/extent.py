@@ -1,17 +1,16 @@
 """The summary of a target from which a run is planned."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from activejax.base.linalg import HIGHEST, product
 from activejax.base.pytree import Scalar, numpy_for, pytree
+from activejax.base.shapes import Values
 from activejax.storage.registry import stored
 
 
-def wrapped(x: Any, circles: Any) -> Any:
+def wrapped(x: Values, circles: Values) -> Values:
     """Columns, with each periodic axis brought into its first period."""
     if circles is None:
         return x
@@ -24,21 +23,21 @@ def wrapped(x: Any, circles: Any) -> Any:
 class Extent:
     """Where a target lies and how fine it is: all that a schedule needs to know."""
 
-    mean: Any  # (dim,)
-    covariance: Any  # (dim, dim); or in very many dimensions (k, dim), the leading axes times their widths
-    low: Any  # (dim,) corners of a box that holds the mass
-    high: Any
+    mean: Values  # (dim,)
+    covariance: Values  # (dim, dim); or in very many dimensions (k, dim), the leading axes times their widths
+    low: Values  # (dim,) corners of a box that holds the mass
+    high: Values
     finest: Scalar  # the least variance that the time grid resolves
     feature: Scalar  # variance of the smallest feature that holds real mass, to compare with Dτ
-    circles: Any = None  # (2, dim): the start and the period of each axis, with 0 for an open one; or None
+    circles: Values = None  # (2, dim): the start and the period of each axis, with 0 for an open one; or None
 
-    def is_periodic(self) -> Any:
+    def is_periodic(self) -> Values:
         return np.zeros(len(self.mean), bool) if self.circles is None else self.circles[1] > 0
 
     def is_dense(self) -> bool:
         return len(self.covariance) == len(self.mean)
 
-    def gram(self) -> Any:
+    def gram(self) -> Values:
         """A square matrix with the covariance's eigenvalues."""
         return self.covariance if self.is_dense() else self.covariance @ self.covariance.T
 
@@ -59,9 +58,9 @@ class WideGaussian:
     Kept along its principal axes, so that no step has to invert a matrix.
     """
 
-    mean: Any  # (dim,)
-    axes: Any  # (dim, k), as columns. In very many dimensions, only the leading ones
-    variances: Any  # (k,)
+    mean: Values  # (dim,)
+    axes: Values  # (dim, k), as columns. In very many dimensions, only the leading ones
+    variances: Values  # (k,)
 
     @classmethod
     def of(cls, extent: Extent) -> "WideGaussian":

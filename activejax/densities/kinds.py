@@ -1,17 +1,16 @@
 """The map of a table's columns, from smooth values to whole numbers, categories and amounts that may be zero."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from activejax.base.pytree import numpy_for, pytree
+from activejax.base.shapes import Values
 from activejax.densities.coordinates import Map
 from activejax.storage.registry import stored
 
 
-def _along(at: Any, knots: Any, values: Any) -> tuple[Any, Any]:
+def _along(at: Values, knots: Values, values: Values) -> tuple[Values, Values]:
     """Each row by its own broken line, which runs on past its ends. And the slope there."""
     xp = numpy_for(at, knots)
     rows = map(np.searchsorted, knots, at)
@@ -29,24 +28,24 @@ def _along(at: Any, knots: Any, values: Any) -> tuple[Any, Any]:
 class Kinds(Map):
     """A rising broken line on each axis. A whole number, or an exact zero, takes up a stretch of it."""
 
-    places: Any  # (dim, knots) where particles move
-    values: Any  # (dim, knots) the user's there, or their logs
-    is_whole: Any  # (dim,) 1 or 0
-    is_log: Any
-    zero_below: Any  # the place below which the value is exactly 0, or −inf
-    limits: Any  # (2, dim)
-    gaussian: Any  # (2, dim): the mean and s.d. by which a value is spread over its stretch
+    places: Values  # (dim, knots) where particles move
+    values: Values  # (dim, knots) the user's there, or their logs
+    is_whole: Values  # (dim,) 1 or 0
+    is_log: Values
+    zero_below: Values  # the place below which the value is exactly 0, or −inf
+    limits: Values  # (2, dim)
+    gaussian: Values  # (2, dim): the mean and s.d. by which a value is spread over its stretch
 
     is_axiswise = True
 
-    def outward(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Values) -> tuple[Values, Values]:
         xp, is_log, is_whole = numpy_for(y), self.is_log[:, None] > 0, self.is_whole[:, None] > 0
         (value, slope), is_zero = _along(y, self.places, self.values), y < self.zero_below[:, None]
         x = xp.where(is_log, xp.exp(xp.where(is_log, value, 0)), xp.where(is_whole, xp.round(value), value))
         log_slopes = xp.where(is_whole | is_zero, 0, xp.log(slope + 1e-30) + xp.where(is_log, value, 0))
         return xp.clip(xp.where(is_zero, 0, x), *self.limits[..., None]) + 0.0, log_slopes.sum(axis=0)
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Values) -> Values:
         """To about the middle of a stretch."""
         xp, is_log = numpy_for(x), self.is_log[:, None] > 0
         y = _along(xp.where(is_log, xp.log(xp.where(is_log & (x > 0), x, 1)), x), self.values, self.places)[0]

@@ -157,7 +157,7 @@ class Model:
         return replace(model, weights=weights, fixed=fixed, shape=shape)
 
     def _traced(self, dim: int) -> Any:
-        return jax.make_jaxpr(lambda x, level: self(x, level))(np.ones(dim, float_type()), float_type().type(1)).jaxpr
+        return jax.make_jaxpr(lambda x, level: self(x, level))(np.ones(dim, float_type()), float_type().type(1))
 
     def is_smooth(self, dim: int) -> bool:
         return not any(_kinks(self._traced(dim)))

@@ -8,8 +8,8 @@ import jax
 from activejax.base.pytree import numpy_for, pytree, static
 from activejax.base.shapes import Columns, Number, Rows, Values
 from activejax.densities.host_model import HostModel
+from activejax.densities.measured import MeasuredTarget
 from activejax.densities.model import Model
-from activejax.densities.surveyed import SurveyedTarget
 from activejax.storage.registry import stored
 
 PREDICTIONS = ("score", "noise", "clean", "v", "velocity")
@@ -38,7 +38,7 @@ def nearest_step(var: Values, clock: Any) -> Values:
 
 @stored("score-model")
 @pytree
-class ScoreModel(SurveyedTarget):
+class ScoreModel(MeasuredTarget):
     _model: Model | HostModel
     _clock: Any
     _predicts: str = static()

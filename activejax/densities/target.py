@@ -6,10 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.compiling import on_host
-from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, outside_transformation
+from activejax.base.pytree import (
+    Scalar,
+    as_arrays,
+    float_type,
+    is_traced,
+    numpy_for,
+    outside_transformation,
+    register_by_attributes,
+)
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
 from activejax.densities.coordinates import Map, Scale, inward, pulled_back
 from activejax.densities.extent import Extent, wrapped
@@ -20,12 +29,14 @@ from activejax.storage.registry import Saveable
 class Target(Saveable):
     """A distribution to sample. Make one with `activejax.targets` or a `from_...` function.
 
+    For one of your own, subclass it: set `dim`, and write `extent`, and `log_density` or `score` in JAX.
+
     Attributes:
         dim: the number of dimensions.
         columns: the names of the axes, or None.
     """
 
-    # A subclass supplies `_extent`, and `_log_density` or `_score` or both.
+    # The built-in ones supply `_extent`, and `_log_density` or `_score`, which take columns where particles move.
 
     dim: int
     columns: tuple[str, ...] | None = None
@@ -46,6 +57,11 @@ class Target(Saveable):
     _log_evidence: Any = None  # of a stand-in for a user's function
     _original: Original | None = None  # that function. It is no field, so files and transformations drop it
 
+    def __init_subclass__(cls) -> None:
+        if cls.extent is not Target.extent:
+            register_by_attributes(cls)
+            cls._has_log_density = cls.log_density is not Target.log_density
+
     def __repr__(self) -> str:
         maps = "" if self._map is None or self._map.is_physical else f", moving by {', '.join(self._map.describe())}"
         return f"<{type(self).__name__} target in {self.dim}-D{maps}>"
@@ -57,40 +73,87 @@ class Target(Saveable):
             raise AttributeError("Only from_log_density and from_numpyro give a log_evidence, since release 0.3.")
         return float(self._log_evidence)
 
-    def score(self, x: Any, var: Scalar) -> Array:
-        """S = ∇ℓ at points (n, dim), blurred by a Gaussian of variance `var`. Shape (n, dim), 1/length."""
+    def score(self, x: ArrayLike, var: Scalar) -> Array:
+        """S = ∇ℓ, shape (n, dim), in 1/length.
+
+        Args:
+            x: points (n, dim).
+            var: the variance of the Gaussian blur, in length².
+        """
         return self._evaluate("score", x, var)
 
-    def log_density(self, x: Any, var: Scalar) -> Array:
-        """ℓ, the log of the blurred density up to a constant, at points (n, dim). Shape (n,)."""
+    def log_density(self, x: ArrayLike, var: Scalar) -> Array:
+        """ℓ, the log of the blurred density up to a constant. Shape (n,).
+
+        Args:
+            x: points (n, dim).
+            var: the variance of the Gaussian blur, in length².
+        """
         self._require_log_density()
         return self._evaluate("log_density", x, var)
 
-    def score_laplacian(self, x: Any, var: Scalar) -> Array:
-        """∇²S at points (n, dim). Shape (n, dim), 1/length³."""
+    def score_laplacian(self, x: ArrayLike, var: Scalar) -> Array:
+        """∇²S, shape (n, dim), in 1/length³.
+
+        Args:
+            x: points (n, dim).
+            var: the variance of the Gaussian blur, in length².
+        """
         return self._evaluate("score_laplacian", x, var)
 
-    def score_norm_gradient(self, x: Any, var: Scalar) -> Array:
-        """∇|S|² at points (n, dim). Shape (n, dim), 1/length³."""
+    def score_norm_gradient(self, x: ArrayLike, var: Scalar) -> Array:
+        """∇|S|², shape (n, dim), in 1/length³.
+
+        Args:
+            x: points (n, dim).
+            var: the variance of the Gaussian blur, in length².
+        """
         return self._evaluate("score_norm_gradient", x, var)
 
     def draw(self, key: Array, n: int) -> Array:
-        """Exact draws, shape (n, dim). Targets known only through a score or a blurred form have none."""
+        """Exact draws, shape (n, dim). Targets known only through a score or a blurred form have none.
+
+        Args:
+            key: a JAX random key.
+            n: how many.
+        """
         draws = self._draw(checks.random_key(key), checks.count("n", n))
         if draws is None:
             raise ValueError('This target has no exact draws. Use sample(..., method="reverse-sde").')
         return draws
 
+    def extent(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+        """The mean (dim,), the covariance (dim, dim), and the variance of the finest feature, where particles move.
+
+        A run is planned from these, so they need only be roughly right.
+        """
+        if type(self)._extent is Target._extent:
+            raise ValueError(f"{type(self).__name__} must define extent(), and log_density or score.")
+        found = extent_of(self)
+        return found.mean, found.covariance, found.feature
+
     def _extent(self) -> Extent:
-        raise NotImplementedError
+        given = self.extent()
+        xp = numpy_for(given)
+        mean, covariance, finest = (1.0 * xp.asarray(part) for part in given)
+        if (mean.shape, covariance.shape, finest.shape) != ((self.dim,), (self.dim, self.dim), ()):
+            raise ValueError(
+                f"extent() must give a mean ({self.dim},), a covariance ({self.dim}, {self.dim}) and a number."
+            )
+        reach = 6 * xp.sqrt(xp.diagonal(covariance))
+        return Extent(mean, covariance, mean - reach, mean + reach, finest, finest)
 
     def _stored_extent(self) -> Extent | None:
         return getattr(self, "_known_extent", None)
 
     def _log_density(self, x: Columns, var: Number) -> PerParticle:
-        raise NotImplementedError
+        if type(self).log_density is Target.log_density:
+            raise ValueError(f"{type(self).__name__} must define log_density or score.")
+        return self.log_density(x.T, var)
 
     def _score(self, x: Columns, var: Number) -> Columns:
+        if type(self).score is not Target.score:
+            return self.score(x.T, var).T
         return jax.grad(lambda x: self._log_density(x, var).sum())(x)
 
     def _at_blur(self, var: Number) -> Any:

@@ -11,7 +11,7 @@ from activejax.base.shapes import Columns, Number
 from activejax.engine import sampling
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
-from activejax.laws.base import Method
+from activejax.laws.base import Motion
 from activejax.laws.schedule import MAX_STEPS, Plan
 from activejax.laws.starts import GivenStart
 from activejax.particles import Particle, check_particle
@@ -19,7 +19,7 @@ from activejax.particles.noise import seed_of
 
 
 @pytree
-class _FreeMotion(Method):
+class _FreeMotion(Motion):
     axes: int = static()
 
     name = "forward"

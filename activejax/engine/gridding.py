@@ -23,7 +23,7 @@ from activejax.base.shapes import Columns, Values
 from activejax.base.threads import alongside, on_all_cores
 from activejax.densities.extent import Extent, wrapped
 from activejax.densities.target import concrete_extent
-from activejax.laws.base import Method, Slope
+from activejax.laws.base import Motion, Slope
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import Plan
 from activejax.laws.stepping import Step
@@ -93,7 +93,7 @@ def _resolved(extent: Extent) -> Values:
     return numpy_for(extent).minimum(3 * extent.finest, extent.feature)
 
 
-def most_nodes(method: Method) -> int:
+def most_nodes(method: Motion) -> int:
     """In any one step's grid. 0 for a slope that is to be worked out for each particle."""
     if not (isinstance(method, Guided) and method.suits_grids and method.target._is_costly):
         return 0

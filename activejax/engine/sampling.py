@@ -13,16 +13,16 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
-from activejax.base.pytree import Scalar, as_arrays, float_type, inside_transformation, is_traced, replace
+from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, outside_transformation, replace
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.engine import chunks
 from activejax.engine.derivatives import differentiated_forwards
 from activejax.engine.gridding import most_nodes, slope_grids
-from activejax.engine.recall import recalled
+from activejax.engine.plan_cache import cached_job
 from activejax.engine.refinement import refined
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
-from activejax.laws.base import Method, Steering
+from activejax.laws.base import Motion, Steering
 from activejax.laws.choice import AUTO, is_small_tau, resolve
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import MAX_STEPS, Plan, Request, checked_request, default_duration, subdivided
@@ -136,7 +136,7 @@ def prepare(
 
     if not isinstance(method, str) or not isinstance(target, Target):
         return make()
-    job = make() if np.size(snapshots) > 1000 else recalled(target, (particle, method, request, snapshots), make)  # type: ignore[arg-type]
+    job = make() if np.size(snapshots) > 1000 else cached_job(target, (particle, method, request, snapshots), make)  # type: ignore[arg-type]
     return replace(job, seed=seed, stand_in=None if target._log_evidence is None else target)
 
 
@@ -146,9 +146,10 @@ def _outlast(snapshots: Snapshots, plan: Plan) -> bool:
     return bool(np.max(np.asarray(snapshots, float), initial=0) > float(plan.time_left[0]) * (1 + 1e-6))
 
 
-def planned(key: Array, chosen: Method, particle: Particle, request: Request) -> Job:
-    if not inside_transformation() and isinstance(chosen, Guided):
-        chosen = as_arrays(chosen)  # once, since a table can be large
+def planned(key: Array, chosen: Motion, particle: Particle, request: Request) -> Job:
+    if isinstance(chosen, Guided) and not is_traced(chosen.target):
+        with outside_transformation():  # once, since a table can be large, and so that grids can be laid out on it
+            chosen = replace(chosen, target=as_arrays(chosen.target))
     plan = chosen.plan(particle, request)
     if not is_traced((chosen, particle)):
         chosen.advise(particle, plan, request)

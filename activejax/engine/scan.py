@@ -12,7 +12,7 @@ from jax import Array, lax
 from activejax.base.pytree import pytree, static
 from activejax.base.shapes import Ids
 from activejax.engine.gridding import SlopeGrids
-from activejax.laws.base import Method, State
+from activejax.laws.base import Motion, State
 from activejax.laws.schedule import Plan
 from activejax.laws.stepping import Step
 from activejax.particles import Particle
@@ -25,7 +25,7 @@ _MOST_READIED = 2**18  # floats of terms that are made before the scan, rather t
 class Job:
     """All that defines a run, apart from which particles are in it."""
 
-    method: Method
+    method: Motion
     particle: Particle
     plan: Plan
     recorded: Array | None  # (snapshots,) rising indices into `plan.time_left`
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
     positions: Any  # (n, dim)
     lost: Any  # (n,)
     history: Any  # (n, snapshots, 2, dim): positions and velocities; or None
-    gauges: Any  # (chunks, steps): what `Method.gauge` gave; or None
+    gauges: Any  # (chunks, steps): what `Motion.gauge` gave; or None
 
 
 Row = tuple[Array, Step]  # its number and its weights

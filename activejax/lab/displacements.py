@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from activejax.tables.tracks import Tracks
+from activejax.readers.tracks import Tracks
 
 _LONGEST = 1000  # frames in a piece
 _ENOUGH = 30  # pieces to resample

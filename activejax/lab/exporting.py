@@ -20,10 +20,10 @@ from activejax.control.design.apparatus import Projector
 from activejax.control.design.protocol import Designed
 from activejax.densities.target import Target, check_fits_grid, check_physical, check_target, concrete_extent
 from activejax.lab import movie as movie_file
-from activejax.lab.course import course_of
-from activejax.lab.demands import greatest_demands
 from activejax.lab.designs import movie_of
+from activejax.lab.force_requirements import force_requirements
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
+from activejax.lab.trajectory_bounds import bounds_of
 from activejax.laws.base import Steering
 from activejax.laws.chamber import OPEN, PERIODIC
 from activejax.laws.choice import DEFAULT_LAW, resolve, resolve_law
@@ -103,25 +103,25 @@ def export(
     if T is None and isinstance(method, str) and not isinstance(law, Driven):
         spread = concrete_extent(check_target(target)).spread()
         request = request._replace(T=float(particle._time_to_spread(4 * spread)))
-    course = course_of(law, particle, request)
-    duration = float(course.plan.time_left[0])
+    path_bounds = bounds_of(law, particle, request)
+    duration = float(path_bounds.plan.time_left[0])
     has_edges = law.goal is not None and law.goal._has_edges
-    fine = course.feature * (0.4 if has_edges else 1)  # the least variance worth showing
+    fine = path_bounds.feature * (0.4 if has_edges else 1)  # the least variance worth showing
     if frame_rate is None:
         frame_rate = 10 * (particle.D + particle.D_thermal) / fine
         if isinstance(law, Driven):  # held frames err at first order, and nothing mends that later
             frame_rate = 80 * float(law.drive / particle._time_to_spread(fine))
         frame_rate = min(frame_rate, _MOST_DEFAULT_FRAMES / duration)
     count = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
-    grid = _field_of_view(course.low, course.high, pixel_size, fine, law.circles())
+    grid = _field_of_view(path_bounds.low, path_bounds.high, pixel_size, fine, law.circles())
     pixel_size = float(grid.spacing[0])
     _check_size(path, count, grid.shape)
-    if pixel_size > course.feature**0.5:
+    if pixel_size > path_bounds.feature**0.5:
         checks.warn(f"Pixels of {pixel_size:.3g} are coarser than the target's features. Set a smaller pixel size.")
 
-    arguments = as_arrays((as_arrays(law).suited_to(course.plan), particle))
+    arguments = as_arrays((as_arrays(law).suited_to(path_bounds.plan), particle))
     borders = np.linspace(duration, 0, count + 1)
-    blurs = np.asarray(course.blur(borders), np.float64)
+    blurs = np.asarray(path_bounds.blur(borders), np.float64)
 
     def frame_at(points: np.ndarray, index: int) -> np.ndarray:
         # Late frames span much change, and need more instants for their average.
@@ -131,10 +131,10 @@ def export(
         values = [in_batches(functools.partial(_potential, *arguments, s), points.astype(dtype), 8192) for s in times]
         return np.mean(values, axis=0, dtype=np.float64) * attributes["potential_scale"]
 
-    attributes |= greatest_demands(frame_at, course.cloud, borders, pixel_size, float(attributes["force_scale"]))
+    attributes |= force_requirements(frame_at, path_bounds.cloud, borders, pixel_size, float(attributes["force_scale"]))
     attributes |= _made_for(law.name, particle)
     attributes |= {"edges": ",".join(PERIODIC if wraps else OPEN for wraps in grid.wraps())}
-    attributes |= {"start": "gaussian" if course.start_positions is None else "positions"}
+    attributes |= {"start": "gaussian" if path_bounds.start_positions is None else "positions"}
     attributes |= {"drive": float(law.drive)} if isinstance(law, Driven) else {}
     attributes |= {"duration": duration, "frame_rate": count / duration, "pixel_size": pixel_size}
 
@@ -147,8 +147,8 @@ def export(
             yield (values - values.min()).reshape(grid.shape).T.astype(np.float32)
             advance(1)
 
-    reference = None if course.reference is None else course.reference().astype(np.float32)
-    start = course.start_mean, course.start_covariance, course.start_positions
+    reference = None if path_bounds.reference is None else path_bounds.reference().astype(np.float32)
+    start = path_bounds.start_mean, path_bounds.start_covariance, path_bounds.start_positions
     movie = movie_file.Movie(attributes, grid.axes(), duration - borders[:-1], *start, reference)
     with progress_bar("Exporting", count, progress) as advance:
         movie_file.write(path, movie, frames(advance))

@@ -10,10 +10,10 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.engine.forward import forward
-from activejax.lab import spreading
+from activejax.lab import msd
 from activejax.lab.displacements import Pieces
 from activejax.particles import PARTICLES, Particle
-from activejax.tables.tracks import Tracks, read_tracks
+from activejax.readers.tracks import Tracks, read_tracks
 
 _RESAMPLINGS = 300
 _INSTANTS = 4  # of a frame, at which a blurred swimmer is simulated
@@ -102,7 +102,7 @@ def fit_particle(tracks: Tracks | str | os.PathLike[str], *, exposure: float | N
     values = (totals @ weights + 1e-9 * totals.sum(axis=1)[:, None]) / (
         counts @ weights + 1e-9 * counts.sum(axis=1)[:, None]
     )
-    fitted = functools.partial(spreading.fitted, lags, values, dim * counts.sum(axis=1), length)
+    fitted = functools.partial(msd.fitted, lags, values, dim * counts.sum(axis=1), length)
     found, doubt = fitted(shutter), 0.0
     if exposure is None and np.mean(found[3] == 0) > 0.97:  # blur looks like a negative ε²
         fits = {share: fitted(share) for share in (0.25, 0.5, 0.75, 1.0)}
@@ -116,7 +116,7 @@ def fit_particle(tracks: Tracks | str | os.PathLike[str], *, exposure: float | N
     figures = np.vstack([found[0] * dt, found[1:3] / dt, found[3] ** 0.5])
     errors = dict(zip(("tau", "D", "D_thermal", "position_error"), figures[:, 1:].std(axis=1).tolist(), strict=True))
     errors["position_error"] = max(errors["position_error"], doubt)
-    curve = np.array([lags * dt, values[:, 0], values[:, 1:].std(axis=1), spreading.curve(lags, tau, amounts, shutter)])
+    curve = np.array([lags * dt, values[:, 0], values[:, 1:].std(axis=1), msd.curve(lags, tau, amounts, shutter)])
 
     spans = sorted(
         {int(np.clip(round(share * tau), lags[0], max(lags[-1] // 2, lags[0]))) for share in (0.15, 0.4, 1.0)}

@@ -12,8 +12,8 @@ import numpy as np
 from PIL import Image
 
 from activejax.base import checks
+from activejax.readers.reading import read_samples
 from activejax.storage.atomic import put_in_place
-from activejax.tables.reading import read_samples
 
 _ABOUT = "frames.json"
 

@@ -27,7 +27,7 @@ class State(NamedTuple):
     older: Columns | None = None  # the aim before that, under the exponential rule
 
 
-class Method:
+class Motion:
     """Particles follow dx = drift·dt + kick. A subclass supplies the drift, and the kick if not the particle's.
 
     Time runs backwards here: `s` is the time left.
@@ -73,7 +73,7 @@ class Method:
     def steps(self, particle: Particle, plan: Plan) -> Step:
         return unstiff_steps(plan.time_left, plan.euler)
 
-    def bare(self) -> "Method":
+    def bare(self) -> "Motion":
         """What takes the same steps, given their table. Methods that share it share a compiled program."""
         return self
 
@@ -164,7 +164,7 @@ class Method:
         return self.dim
 
 
-class ForceLaw(Method):
+class ForceLaw(Motion):
     """A force on the position alone: dx/dt = D·Λ + V. A subclass supplies Λ and its potential."""
 
     def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
@@ -183,7 +183,7 @@ class ForceLaw(Method):
 class Steering:
     """What a user can pass as `method` in place of a name."""
 
-    def _method(self, target: Target | None, particle: Particle) -> Method:
+    def _method(self, target: Target | None, particle: Particle) -> Motion:
         raise NotImplementedError
 
 

@@ -8,7 +8,7 @@ from activejax.base import checks
 from activejax.base.discovery import classes_by_name
 from activejax.base.pytree import is_traced
 from activejax.densities.target import Target, check_target, extent_of
-from activejax.laws.base import ForceLaw, Method, Steering
+from activejax.laws.base import ForceLaw, Motion, Steering
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import Request
 from activejax.laws.shifted import SlightlyShifted
@@ -39,7 +39,7 @@ def is_small_tau(target: Any, particle: Particle, request: Request) -> Any:
     return is_small if is_traced(is_small) else bool(is_small)
 
 
-def resolve(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> Method:
+def resolve(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> Motion:
     """The method by this name, once it is known to suit the target and the particle."""
     if isinstance(method, Steering):
         chosen = method._method(None if target is None else check_target(target), particle)

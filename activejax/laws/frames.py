@@ -11,7 +11,7 @@ from activejax.base import splines
 from activejax.base.pytree import Scalar, pytree, static
 from activejax.base.shapes import Columns, Mask, Number, PerParticle
 from activejax.densities.target import Target
-from activejax.laws.base import ForceLaw, Method, Slope, State
+from activejax.laws.base import ForceLaw, Motion, Slope, State
 from activejax.laws.chamber import Chamber
 from activejax.laws.schedule import Plan, Request
 from activejax.laws.starts import Start
@@ -21,7 +21,7 @@ from activejax.particles.base import free_spread
 from activejax.particles.noise import Noise
 
 
-class Player(Method):
+class Player(Motion):
     """Plays a series of frames, of any kind. A step lies within one frame, and feels that one alone."""
 
     switches: Any  # (frames − 1,) time left at which each later frame comes on

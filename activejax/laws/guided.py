@@ -14,7 +14,7 @@ from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws import schedule
 from activejax.laws.advice import advise_on_plan
-from activejax.laws.base import ForceLaw, Method, State
+from activejax.laws.base import ForceLaw, Motion, State
 from activejax.laws.schedule import Plan, Request
 from activejax.laws.stepping import Step, exponential_steps, unstiff_steps
 from activejax.particles import Particle
@@ -30,7 +30,7 @@ class Score(NamedTuple):
 
 
 @pytree
-class Guided(Method):
+class Guided(Motion):
     """The drift is a rate, which depends on time alone, times a slope. By default that is the blurred score."""
 
     target: Target

@@ -1,20 +1,31 @@
 """What all particles share: a velocity correlation (D/τ) exp(−t/τ) per axis, and thermal noise."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base import checks
 from activejax.base.branching import either
-from activejax.base.pytree import Scalar, assign, float_type, numpy_for
-from activejax.base.shapes import Columns, Number, Values
-from activejax.particles.noise import KEPT_NOISE, Noise
+from activejax.base.pytree import (
+    Scalar,
+    assign,
+    float_type,
+    inside_transformation,
+    is_traced,
+    numpy_for,
+    register_by_attributes,
+)
+from activejax.base.shapes import Columns, Number, Point, Values
+from activejax.particles.noise import KEPT_NOISE, Noise, seed_of
 from activejax.storage.registry import Saveable
 
 GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displacement is all but Gaussian
+_UNKNOWN_TOLERANCE = 0.25  # for a swimmer of the user's: that of our least Gaussian one
 
 
 def safe_sqrt(x: Values) -> Values:
@@ -80,10 +91,17 @@ class Kick(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Particle(Saveable):
-    """A subclass supplies `_stationary` and `_propel`.
+    """A swimmer whose velocity has the correlation (D/τ) exp(−t/τ) on each axis.
 
-    Both work on the velocity in units of √(D/τ), so no choice of units overflows.
+    For one of your own, subclass it and write `start` and `turn`. They work on one velocity, in units of √(D/τ).
+
+    Args:
+        tau: the persistence time.
+        D: the active diffusivity, in length²/time, with lengths in the target's units.
+        D_thermal: the diffusivity of added white noise, in the same units.
     """
+
+    # The built-in ones supply `_stationary` and `_propel`, which take all particles at once.
 
     tau: Scalar
     D: Scalar = 1.0
@@ -93,23 +111,56 @@ class Particle(Saveable):
     _tolerance: ClassVar[float] = 1.0  # the share of an AOUP's τ up to which closed forms hold for this swimmer
     _dims: ClassVar[tuple[int, ...] | None] = None
 
+    def __init_subclass__(cls) -> None:
+        if cls.turn is not Particle.turn:
+            register_by_attributes(cls)
+            cls.name, cls._tolerance = vars(cls).get("name", cls.__name__), _UNKNOWN_TOLERANCE
+
     def __post_init__(self) -> None:
         thermal = checks.positive("D_thermal", self.D_thermal, or_zero=True)
         assign(self, tau=checks.positive("tau", self.tau), D=checks.positive("D", self.D), D_thermal=thermal)
 
     def variance(self, time: Scalar) -> Array:
-        """σ²: the mean squared displacement per axis of a free particle after `time`, in length²."""
+        """σ²: the mean squared displacement per axis of a free particle in length².
+
+        Args:
+            time: since it set out.
+        """
         return self._variance(jnp.asarray(time, float_type()))
 
     def _variance(self, time: Values) -> Values:
         return 2 * (self.D * self.tau) * free_spread(time / self.tau) + 2 * self.D_thermal * time
 
+    def start(self, key: Array, dim: int) -> Point:
+        """A stationary velocity, shape (dim,), with a mean of 0 and a variance of 1 on each axis.
+
+        Args:
+            key: a JAX random key.
+            dim: the number of dimensions.
+        """
+        if type(self)._stationary is Particle._stationary:
+            raise ValueError(f"{type(self).__name__} must define start(key, dim) and turn(key, velocity, u).")
+        return self._stationary(Noise(seed_of(key), jnp.zeros(1, np.uint32)), dim)[:, 0]
+
+    def turn(self, key: Array, velocity: Point, u: Number) -> Point:
+        """The velocity some time later. On average it must be exp(−u) times what it was.
+
+        Args:
+            key: a JAX random key.
+            velocity: shape (dim,).
+            u: the time over τ, which may be 0, or far above 1.
+        """
+        if type(self)._propel is Particle._propel:
+            raise ValueError(f"{type(self).__name__} must define start(key, dim) and turn(key, velocity, u).")
+        return self._propel(velocity[:, None], u, Noise(seed_of(key), jnp.zeros(1, np.uint32)))[0][:, 0]
+
     def _stationary(self, noise: Noise, dim: int) -> Columns:
-        raise NotImplementedError
+        return jax.vmap(lambda key: jnp.asarray(self.start(key, dim), float_type()), out_axes=1)(noise.keys())
 
     def _propel(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         """The state after u = h/τ, and the distance covered in units of √(Dτ)."""
-        raise NotImplementedError
+        after = jax.vmap(self.turn, (0, 1, None), 1)(noise.stream(0).keys(), state, u).astype(state.dtype)
+        return after, bridge(state, after, u, noise.stream(1).normal(len(state)))
 
     def _step(self, state: Columns, h: Number, noise: Noise) -> tuple[Columns, Columns]:
         """The state after a time h, and the free displacement."""
@@ -149,7 +200,7 @@ class Particle(Saveable):
         return variance / (2 * (self.D + self.D_thermal)) + lag
 
 
-def check_particle(particle: Any, dim: int) -> None:
+def check_particle(particle: object, dim: int) -> None:
     if not isinstance(particle, Particle):
         raise ValueError(f"particle must be one such as AOUP(tau=0.1), not {type(particle).__name__}.")
     if particle._dims is not None and dim not in particle._dims:
@@ -157,3 +208,20 @@ def check_particle(particle: Any, dim: int) -> None:
             f"{type(particle).__name__} moves in {particle._dims[0]} to {particle._dims[-1]} dimensions, "
             f"and the target has {dim}. Use AOUP, which moves in any number."
         )
+    if type(particle).turn is not Particle.turn and not (is_traced(particle) or inside_transformation()):
+        found, wanted = np.asarray(_moments(particle, dim)), np.exp([-np.inf, 0, 0, -0.3, -1.5])
+        if not np.allclose(found, wanted, atol=0.06):
+            raise ValueError(
+                f"{particle.name} must have a mean velocity of 0, a variance of 1 before and after a turn, and the "
+                f"correlation exp(−u) at u = 0.3 and 1.5: {wanted.round(2)}. It has {found.round(2)}. Mend start or turn."
+            )
+
+
+@jax.jit(static_argnums=1)
+def _moments(particle: Particle, dim: int) -> Array:
+    noise = Noise(jnp.zeros(2, np.uint32), jnp.arange(2**15, dtype=np.uint32))
+    first = particle._stationary(noise.stream(0), dim)
+    soon, late = jax.vmap(lambda u: particle._propel(first, u, noise.stream(1))[0])(jnp.array([0.3, 1.5], first.dtype))
+    return jnp.stack(
+        [jnp.abs(first.mean(axis=1)).max(), *(part.mean() for part in (first**2, late**2, first * soon, first * late))]
+    )

@@ -85,6 +85,10 @@ class Noise:
         word = word + jnp.asarray(number + 1).astype(np.uint32)
         return Noise(jnp.stack([word, self.seed[1]]), self.ids)
 
+    def keys(self) -> Array:
+        """A JAX key for each particle."""
+        return jax.random.wrap_key_data(jnp.concatenate(self._bits(1)).T, impl="threefry2x32")
+
     def uniform(self, rows: int) -> Array:
         """On the open interval (0, 1). float64 refines the float32 draws, so both follow one path."""
         return checkpoint_name(in_memory(self._uniform(rows)), KEPT_NOISE)

@@ -205,7 +205,7 @@ def _in_bulk(bulk: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarra
     try:
         with _quietly():
             values = np.asarray(bulk(points), np.float64)
-    except Exception:
+    except Exception:  # only a trial: the calls on single points, or a second on many, then show the cause
         return None
     return values.ravel() if values.size == len(points) else None
 

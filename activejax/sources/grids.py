@@ -9,10 +9,10 @@ from activejax.base import checks
 from activejax.base.grid import Grid
 from activejax.base.pytree import replace
 from activejax.densities.target import Target
+from activejax.readers.surfaces import read_surface
 from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.interpolation import interpolated
 from activejax.sources.tabulation.refinement import MOST_CELLS, refined
-from activejax.tables.surfaces import read_surface
 
 
 def from_grid(values_or_path: Any, bounds: Any = None, *, kT: float | None = None, periodic: Any = None) -> Target:

@@ -94,7 +94,7 @@ def target_of(
     if dim > 3:
         from activejax.sources.fitting.fit import fit_log_density as stand_in
     else:
-        from activejax.sources.tabulation.choice import tabulate as stand_in
+        from activejax.sources.tabulation.tabulate import tabulate as stand_in
     target = stand_in(function, domain, starts, is_free, generator, progress)
     if dim <= 3 and target._map is not None and not target._map.is_physical:
         checks.warn(

@@ -10,8 +10,8 @@ from PIL import Image
 from activejax.base import checks
 from activejax.base.grid import Grid
 from activejax.densities.target import Target
+from activejax.readers.pictures import MOST_PIXELS, pixels_of, read_pixels, too_large
 from activejax.sources.tabulation import bands
-from activejax.tables.pictures import MOST_PIXELS, pixels_of, read_pixels, too_large
 
 _MOST_CELLS = 1024  # along the longer side
 

@@ -10,7 +10,8 @@ from activejax.densities.extent import Extent
 from activejax.densities.score_model import PREDICTIONS, nearest_step, score_of
 from activejax.sources.exploring import pilots
 
-_PLAINLY_WRONG = 4.0  # the misfit that gives a warning even if no other reading fits
+_SUSPECT = 0.5  # of the misfit. Sound models show about 0.1
+_PLAINLY_WRONG = 4.0  # which gives a warning even if no other reading fits
 
 
 class Reading(NamedTuple):
@@ -30,7 +31,7 @@ class Reading(NamedTuple):
 class _Trial(NamedTuple):
     extent: Extent | None
     widest: float
-    misfit: float  # 1 is the most that a sound model shows
+    misfit: float
 
 
 def _tried(reading: Reading) -> _Trial:
@@ -45,6 +46,8 @@ def _tried(reading: Reading) -> _Trial:
     levels = pilots.descent(reading.score, reading.dim, widest, reading.least)
     extent, (blur, draws, _) = pilots.extent_of_levels(levels, reading.least), levels[-1]
     typical, misfits = draws.var(axis=1).mean() + 1e-300, [0.0]
+    if typical > widest * (1 if widest > 1e3 else 100):  # its samples ran off
+        return _Trial(extent, widest, np.inf)
     noise = pilots.paired_normals(reading.dim, np.random.default_rng(1))
     draws = np.tile(draws[:, np.arange(noise.shape[1] // 2) * 2], 2)
     for var in np.unique(np.clip([*typical * np.geomspace(1e-3, 100, 6), widest], 30 * blur, widest)):
@@ -88,9 +91,9 @@ def check_reading(reading: Reading) -> tuple[Extent | None, float]:
         trial, failure = _tried(reading), None
     except ValueError as error:
         trial, failure = _Trial(None, reading.most, np.inf), error
-    if trial.misfit > 1:
+    if trial.misfit > _SUSPECT:
         misfit, cure = min((_misfit(other), cure) for cure, other in _slips(reading))
-        if misfit < min(1, trial.misfit / 2):
+        if misfit < min(_SUSPECT, trial.misfit / 2):
             checks.warn(
                 f"With these settings the model is not a sound denoiser, so its samples will be wrong. It is {cure}."
             )
@@ -101,7 +104,7 @@ def check_reading(reading: Reading) -> tuple[Extent | None, float]:
                 "This model does not behave like the score of any density, so its samples may be wrong. "
                 "Is the network trained, the density normalisable, and are predicts and alpha_bar right?"
             )
-    elif (
+    if trial.misfit < 2 * _SUSPECT and (
         trial.extent is not None
         and np.linalg.eigvalsh(trial.extent.gram())[-1] - trial.extent.feature > 0.7 * trial.widest
     ):
@@ -115,6 +118,8 @@ def check_reading(reading: Reading) -> tuple[Extent | None, float]:
 def _misfit(reading: Reading) -> float:
     try:
         with np.errstate(all="ignore"):
-            return float(np.nan_to_num(_tried(reading).misfit, nan=np.inf))
+            extent, _, misfit = _tried(reading)
+        is_point = extent is None or np.trace(extent.gram()) < 10 * extent.finest  # which fits any denoiser
+        return np.inf if is_point or np.isnan(misfit) else misfit
     except (ValueError, LookupError, RuntimeError):  # the model does not even run that way
         return np.inf

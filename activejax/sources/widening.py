@@ -10,6 +10,8 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from activejax.base.branching import open_jaxpr
+
 _INLINED = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 _TIED_TO_TYPES = ("bitcast_convert_type", "pure_callback", "io_callback", "ffi_call", "nextafter")
 
@@ -33,7 +35,7 @@ def _with_wide_types(param: Any) -> Any:
     avals = [var.aval for var in param.invars]
     shapes = [jax.ShapeDtypeStruct(aval.shape, _with_wide_types(aval.dtype)) for aval in avals]
     closed = jax.make_jaxpr(lambda *arguments: widened(param, *arguments))(*shapes)
-    return closed if isinstance(param, type(closed)) else closed.jaxpr
+    return closed if isinstance(param, type(closed)) else open_jaxpr(closed)
 
 
 def widened(program: Any, *arguments: Any) -> list[Any]:

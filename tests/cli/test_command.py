@@ -23,7 +23,7 @@ def test_settings_repeat_a_run_and_flags_override_them(command):
     first = np.float32(aj.read_samples("a/samples.csv").values)
     np.testing.assert_array_equal(first, np.load("b/samples.npy"))
     assert not np.allclose(first, aj.read_samples("c/samples.csv").values)
-    assert tomllib.loads(Path("a/settings.toml").read_text())["tau"] == 0.08
+    assert tomllib.loads(Path("a/settings.toml").read_text())["tau"] == 0.01
     assert np.asarray(Image.open("a/snapshots.png")).std() > 10
     figures = json.loads(command("evaluate a/samples.csv --target diamond --json")[1])
     assert figures["total_variation"]["value"] < 2 * figures["total_variation"]["floor"]

@@ -10,8 +10,8 @@ from PIL import Image
 
 import activejax as aj
 from activejax.cli.training_data import examples_from
-from activejax.tables.images import read_stack
-from activejax.tables.pictures import read_pixels
+from activejax.readers.images import read_stack
+from activejax.readers.pictures import read_pixels
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (24, 4, 6), np.uint8)
 FLAGS = {

@@ -125,7 +125,7 @@ def test_order_in_the_step(x64, monkeypatch):
     monkeypatch.setattr("activejax.engine.scan.Noise", lambda seed, ids: Impulses(ids))
     counts = [12, 24, 48]
     assert fitted_order("auto", counts) == pytest.approx(3, abs=0.3)
-    assert fitted_order("auto", counts, lambda steps: steps._replace(corrector=steps.decay / 2)) < 2.3
+    assert fitted_order("auto", counts, lambda steps: steps._replace(corrector=steps.weight / 2)) < 2.3
     assert fitted_order("auto", counts, thermal=0.3) > 1.8  # paths are then rough
     assert fitted_order("paper", [30, 60, 120]) == pytest.approx(1, abs=0.2)
 

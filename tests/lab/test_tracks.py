@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import activejax as aj
-from activejax.tables.tracks import Tracks
+from activejax.readers.tracks import Tracks
 from tests.conftest import KEY, ROOT
 from tests.swimmers import KINDS, TRUTH, tracked
 

@@ -3,8 +3,8 @@ import pytest
 from PIL import Image
 
 import activejax as aj
+from activejax.readers.pictures import pixels_of, read_pixels
 from activejax.sources import pictures
-from activejax.tables.pictures import pixels_of, read_pixels
 from tests import oracles
 from tests.conftest import KEY
 

@@ -79,7 +79,7 @@ def test_every_method_traces_on_a_module(module_target):
         result = jax.eval_shape(lambda method=method: aj.sample(KEY, module_target, aj.AOUP(0.005), 8, method=method))
         assert result.positions.shape == (8, 2)
     with pytest.raises(ValueError, match="no potential"):
-        aj.potential(module_target, aj.AOUP(0.1))
+        aj.potential(module_target, aj.AOUP(0.1), "shifted")
 
 
 def test_a_custom_network_is_saved_without_its_code(module_target, tmp_path):

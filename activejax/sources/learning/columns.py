@@ -8,8 +8,8 @@ from scipy import special
 
 from activejax.base import checks
 from activejax.densities.kinds import Kinds
-from activejax.tables.columns import position
-from activejax.tables.numbers import is_missing
+from activejax.readers.columns import position
+from activejax.readers.numbers import is_missing
 
 KINDS = ("real", "positive", "integer", "category")
 _MOST_LABELS = 100

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from activejax.tables.columns import equals, position
+from activejax.readers.columns import equals, position
 
 
 def is_npz(path: Path) -> bool:

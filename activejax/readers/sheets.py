@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from activejax.base import checks
-from activejax.tables import numbers, text_rows
-from activejax.tables.columns import equals, position
-from activejax.tables.layout import find_table, holds_numbers
-from activejax.tables.text_rows import Row, Sheet, is_number_like
+from activejax.readers import numbers, text_rows
+from activejax.readers.columns import equals, position
+from activejax.readers.layout import find_table, holds_numbers
+from activejax.readers.text_rows import Row, Sheet, is_number_like
 
 _CHUNK_CELLS = 500_000
 _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from activejax.tables.pictures import read_pixels
+from activejax.readers.pictures import read_pixels
 
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")  # that operating systems leave in folders
 _TRAINING, _OTHER_SPLITS = {"train", "training"}, {"test", "testing", "val", "valid", "validation", "dev", "eval"}

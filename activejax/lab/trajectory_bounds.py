@@ -24,7 +24,7 @@ _CLOUD = 2048
 _REACH = 4.5  # standard deviations
 
 
-class Course(NamedTuple):
+class TrajectoryBounds(NamedTuple):
     plan: Plan
     low: np.ndarray  # (dim,) corners of a box that the particles stay in
     high: np.ndarray
@@ -37,7 +37,7 @@ class Course(NamedTuple):
     reference: Callable[[], np.ndarray] | None  # draws of the target, to judge a replay by
 
 
-def course_of(law: ForceLaw, particle: Particle, request: Request) -> Course:
+def bounds_of(law: ForceLaw, particle: Particle, request: Request) -> TrajectoryBounds:
     return _known(law, particle, request) if isinstance(law, GuidedLaw) else _simulated(law, particle, request)
 
 
@@ -46,7 +46,7 @@ def _reference(goal: Target) -> np.ndarray:
     return reference_draws(jax.random.key(0), goal, _REFERENCE_DRAWS // (1 if is_exact else 10))
 
 
-def _known(law: GuidedLaw, particle: Particle, request: Request) -> Course:
+def _known(law: GuidedLaw, particle: Particle, request: Request) -> TrajectoryBounds:
     """The cloud is the blurred target."""
     plan, extent = law.plan(particle, request), concrete_extent(law.target)
     law.advise(particle, plan, request)
@@ -62,10 +62,12 @@ def _known(law: GuidedLaw, particle: Particle, request: Request) -> Course:
         return reference()[:_CLOUD] + blur(span).mean() ** 0.5 * normal
 
     low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
-    return Course(plan, low, high, float(extent.feature), blur, cloud, mean, start.covariance(), None, reference)
+    return TrajectoryBounds(
+        plan, low, high, float(extent.feature), blur, cloud, mean, start.covariance(), None, reference
+    )
 
 
-def _simulated(law: ForceLaw, particle: Particle, request: Request) -> Course:
+def _simulated(law: ForceLaw, particle: Particle, request: Request) -> TrajectoryBounds:
     job = sampling.planned(jax.random.key(0), law, particle, request)
     result = sampling.run(sampling.with_snapshots(job, 129), _CLOUD, None, False)
     if result.lost.mean() > 0.5:
@@ -87,4 +89,6 @@ def _simulated(law: ForceLaw, particle: Particle, request: Request) -> Course:
 
     mean, covariance = positions.mean(axis=0), np.atleast_2d(np.cov(positions.T, bias=True))
     reference = None if law.goal is None else functools.partial(_reference, law.goal)
-    return Course(job.plan, low, high, float(feature), particle.variance, cloud, mean, covariance, positions, reference)
+    return TrajectoryBounds(
+        job.plan, low, high, float(feature), particle.variance, cloud, mean, covariance, positions, reference
+    )

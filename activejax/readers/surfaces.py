@@ -7,8 +7,8 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.base.grid import Grid
+from activejax.readers.reading import naming, read_table
 from activejax.storage.atomic import PathLike
-from activejax.tables.reading import naming, read_table
 
 
 class Surface(NamedTuple):

@@ -16,10 +16,10 @@ _LAST: "weakref.WeakKeyDictionary[Any, tuple[Any, Job, list[str]]]" = weakref.We
 _MOST_COMPARED = 2**14  # numbers in an array. A larger one is taken to be unchanged while it is the same object
 
 
-def recalled(target: Any, choices: tuple[Any, ...], make: Callable[[], Job]) -> Job:
+def cached_job(target: Any, choices: tuple[Any, ...], make: Callable[[], Job]) -> Job:
     """What `make` gives, warnings included, for a target and all else that it depends on."""
     leaves, structure = jax.tree.flatten((target, choices))
-    if is_traced(leaves) or inside_transformation():
+    if is_traced(leaves) or inside_transformation() or type(target).__hash__ is not object.__hash__:
         return make()
     key = structure, [_identity(leaf) for leaf in leaves], settings(), jax.sharding.get_abstract_mesh()
     last = _LAST.get(target)

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from activejax.base import checks
+from activejax.readers import numbers
+from activejax.readers.reading import naming, open_sheet, read_table
+from activejax.readers.text_rows import Row, Sheet, is_number_like
 from activejax.storage.atomic import PathLike
-from activejax.tables import numbers
-from activejax.tables.reading import naming, open_sheet, read_table
-from activejax.tables.text_rows import Row, Sheet, is_number_like
 
 _NAMES = {  # in the order of preference
     "track": ("trackid", "particle", "track", "trajectory", "id"),

@@ -3,8 +3,8 @@
 import collections
 import re
 
-from activejax.tables.numbers import is_missing
-from activejax.tables.text_rows import Row, Sheet, is_number_like
+from activejax.readers.numbers import is_missing
+from activejax.readers.text_rows import Row, Sheet, is_number_like
 
 
 def find_table(head: list[Row], sheet: Sheet) -> tuple[list[str] | None, int, int]:

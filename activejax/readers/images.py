@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from activejax.base import checks
+from activejax.readers.folders import read_folder
 from activejax.storage.opening import existing_file
-from activejax.tables.folders import read_folder
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 

@@ -14,7 +14,7 @@ from activejax.densities.target import Target
 
 
 @pytree
-class SurveyedTarget(Target):
+class MeasuredTarget(Target):
     """A target whose extent was measured with pilot particles."""
 
     _known_extent: Extent

@@ -10,11 +10,11 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.base.limits import size_text
+from activejax.readers import text_rows
+from activejax.readers.arrays import from_arrays, is_npz
+from activejax.readers.sheets import Text, from_sheet
 from activejax.storage.atomic import PathLike
 from activejax.storage.opening import existing_file
-from activejax.tables import text_rows
-from activejax.tables.arrays import from_arrays, is_npz
-from activejax.tables.sheets import Text, from_sheet
 
 _MOST_BYTES = 16 * 10**9
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 
-def greatest_demands(
+def force_requirements(
     frame_at: Callable[[np.ndarray, int], np.ndarray],
     cloud: Callable[[np.ndarray], np.ndarray],
     borders: np.ndarray,

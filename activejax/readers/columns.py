@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from activejax.base import checks
-from activejax.tables import numbers
-from activejax.tables.text_rows import is_number_like
+from activejax.readers import numbers
+from activejax.readers.text_rows import is_number_like
 
 
 def position(column: str | int, names: list[str]) -> int:
