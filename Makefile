@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test check lint benchmark
+.PHONY: demo test check lint docs benchmark test-jax
 
 demo: .venv/.installed
 	$(BIN)/activejax sample --config diamond --out runs/demo --overwrite
@@ -21,6 +21,19 @@ lint: .venv/.installed-test
 
 benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks.speed
+
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+# The oldest and the newest JAX that are supported. The newest needs a newer Python.
+NEWEST_PYTHON ?= python3.13
+test-jax:
+	$(PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/pip install --quiet --editable '.[test]' jax==0.10.1 jaxlib==0.10.1
+	$(subst $(BIN),.venv/oldest/bin,$(PYTEST))
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/pip install --quiet --upgrade --editable '.[test]' jax jaxlib
+	$(subst $(BIN),.venv/newest/bin,$(PYTEST))
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv

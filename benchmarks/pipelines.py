@@ -79,8 +79,9 @@ def main(folder: Path) -> None:
         result = aj.sample(jax.random.key(seed), target, aj.AOUP(tau), N)
         whole = time.perf_counter() - start
         print(
-            f"τ = {tau:g}, {result.method}, {result.score_calls} calls: {distance(result.positions):.3f}. The target took "
-            f"{calls} calls and {made:.1f} s. Of all {whole:.0f} s, {1 - sum(inside) / whole:.0%} was outside the network",
+            f"τ = {tau:g}, {result.method}, {result.score_calls} calls: {distance(result.positions):.3f}. "
+            f"The target took {calls} calls and {made:.1f} s. "
+            f"Of all {whole:.0f} s, {1 - sum(inside) / whole:.0%} was outside the network",
             flush=True,
         )
     aj.plots.snapshots(result, target).savefig("docs/images/diffusers.png", dpi=50)

@@ -75,7 +75,7 @@ def played(path, n, times, step, seed=0):
 class Rig:
     """Active Brownian swimmers in a periodic square, under frames from a feedback loop, with faults of its own.
 
-    `corner` is the light's or the force's strength at the corners. `flow` is a steady velocity, and `shift` is in pixels.
+    `corner` is the light's or the force's strength at the corners. `flow` is a velocity, and `shift` is in pixels.
     """
 
     def __init__(self, particle, side, n, step, lag=None, corner=1.0, shift=0, flow=(0, 0), seed=0):

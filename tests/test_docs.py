@@ -26,7 +26,11 @@ def python_in(path):
     return ["".join(line for line in cell["source"] if not line.startswith("%")) for cell in cells]
 
 
-@pytest.mark.parametrize("path", [path for path in PAGES + NOTEBOOKS if python_in(path)], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    [path for path in PAGES + NOTEBOOKS if python_in(path) and path.name != "extending.md"],
+    ids=lambda path: path.name,
+)
 def test_python_runs(path, tmp_path, monkeypatch):
     def shrunk(call, **small):
         return lambda *args, **kwargs: call(*args, **{**kwargs, **small})

@@ -1,6 +1,13 @@
 """What is in interface.txt is released: lines may be added to it, but none may change or go."""
 
+import doctest
 import inspect
+import re
+import shlex
+from pathlib import Path
+
+import jax
+import numpy as np
 
 import activejax as aj
 from activejax.cli.main import group
@@ -11,6 +18,7 @@ from activejax.judging.comparison import Measurement
 from activejax.lab.fitting import ParticleFit
 from activejax.readers.reading import Samples
 from activejax.readers.tracks import Tracks
+from activejax.storage.registry import Saveable
 from tests.conftest import ROOT
 
 RETURNED = {
@@ -47,7 +55,7 @@ def members(name, kind):
 
 def interface():
     for name, thing in public_objects():
-        made_for_users = thing in (aj.Target, aj.Protocol, aj.Result, aj.ActivejaxWarning)
+        made_for_users = thing in (aj.Target, aj.Protocol, aj.Result, aj.Method, aj.ActivejaxWarning)
         yield name + ("" if made_for_users else signature(thing.__init__ if ".networks." in name else thing))
         if inspect.isclass(thing) and thing is not aj.ActivejaxWarning and ".networks." not in name:
             yield from members(name, thing)
@@ -67,5 +75,46 @@ def test_the_interface_is_pinned():
 
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "api.md").read_text()
+    reference = "".join(path.read_text() for path in (ROOT / "docs" / "reference").iterdir())
     for name, thing in public_objects():
         assert thing.__doc__ and name.rpartition(".")[2] in page, name
+        assert f"::: {name}\n" in reference, name
+
+
+def test_every_argument_is_documented():
+    things = [
+        thing
+        for _, thing in public_objects()
+        if thing not in (aj.Target, aj.Protocol, aj.Result, aj.Method, aj.ActivejaxWarning)
+    ]
+    kinds = [
+        kind for name, kind in public_objects() if inspect.isclass(kind) and issubclass(kind, Saveable | aj.Method)
+    ]
+    things += [
+        method for kind in [*kinds, Learned] for name, method in inspect.getmembers(kind, callable) if name[0] != "_"
+    ]
+    for thing in things:
+        described = re.findall(
+            r"\w+", " ".join(re.findall(r"^    ([\w, *]+):", inspect.getdoc(thing) or "", re.MULTILINE))
+        )
+        assert set(inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters) <= {
+            "self",
+            *described,
+        }, thing
+
+
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner, names = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), {"aj": aj, "jax": jax, "np": np, "Path": Path}
+    for name, thing in public_objects():
+        for test in doctest.DocTestFinder().find(thing, name, globs=names):
+            runner.run(test)
+    assert runner.tries > 15 and not runner.failures
+
+
+def test_each_help_has_sections_and_ends_with_an_example_that_parses(command):
+    for name in group.list_commands(None):
+        flags, _, example = command(f"{name} --help")[1].partition("Example:\n")
+        assert max(part.count("\n  -") for part in flags.split("\n\n")) <= 14
+        words = shlex.split(example.replace("\\\n", " "))
+        assert words[:2] == ["activejax", name] and group.get_command(None, name).make_context(name, words[2:])

@@ -98,7 +98,7 @@ def as_arrays(tree: T) -> T:
 
 
 def register_by_attributes(cls: type) -> None:
-    """For a user's class. Its floats and arrays are leaves, so `grad` reaches them, and its other attributes are static."""
+    """For a user's class. Its floats and arrays are leaves, so `grad` reaches them. The rest is static."""
 
     def flatten(instance: object) -> tuple[list[Tree], tuple[tuple[str, ...], tuple[tuple[str, object], ...]]]:
         fixed = {

@@ -31,7 +31,7 @@ _CHECKPOINT = "checkpoint.aj"
     click.option(
         "--kinds",
         default="auto",
-        help="auto keeps whole numbers and positive amounts so; all also learns text; real; or pairs, as in sex=category.",
+        help="auto keeps counts and positive amounts so; all also learns text; real; or pairs: sex=category.",
     ),
 )
 @options.section(

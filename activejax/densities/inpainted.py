@@ -19,7 +19,7 @@ from activejax.storage.registry import stored
 class Inpainted(Target):
     """With H = ∇S, the score on the unknown axes U is S_U − v H_UK (1 + v H_KK)⁻¹ S_K, taken at the known values.
 
-    That is exact for a Gaussian, and serves for images. The known axes K hold a stand-in, which the map then overwrites.
+    That is exact for a Gaussian, and serves for images. The known axes K hold a stand-in, which the map overwrites.
     """
 
     _whole: Target

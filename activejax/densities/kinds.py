@@ -52,7 +52,7 @@ class Kinds(Map):
         return xp.where(is_log & (x <= 0), (self.zero_below - 0.5 * self.gaussian[1])[:, None], y)
 
     def dequantised(self, x: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A random place for each value, in NumPy. Adding the second to a log-density there bounds the log-probability."""
+        """A random place for each value, in NumPy. The second, plus a log-density there, bounds a log-probability."""
         from scipy import special
 
         (mean, width), y = self.gaussian[..., None], self.inward(x)

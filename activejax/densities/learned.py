@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, is_traced, pytree, replace, static
@@ -51,10 +52,12 @@ class Learned(Target):
     _levels_are_exact = False
     _small_tau = 0.125  # a network errs more than the law does there, and the natural path's noise washes that out
 
-    def given(self, condition: Any, guidance: float = 1.0) -> Target:
+    def given(self, condition: str | ArrayLike, guidance: float = 1.0) -> Target:
         """The target for one label or vector, of a model that was trained with conditions.
 
-        A `guidance` above 1 exaggerates what sets the condition apart, at the cost of variety. 0 ignores it.
+        Args:
+            condition: a label, or the amounts.
+            guidance: above 1 exaggerates what sets the condition apart, at the cost of variety. 0 ignores it.
         """
         if self._conditions is None:
             raise ValueError("This model was trained without conditions. Train it with conditions= (--condition).")

@@ -13,7 +13,7 @@ from activejax.base.checks import parameter_array
 from activejax.base.fusion import in_memory
 from activejax.base.linalg import HIGHEST, invert, product
 from activejax.base.pytree import as_arrays, assign, is_traced, numpy_for, pytree, static
-from activejax.base.shapes import Columns, Number, PerParticle, Rows
+from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
@@ -45,6 +45,11 @@ class GaussianMixture(Target):
         means: shape (k, dim), in units of length.
         covariances: shape (k, dim, dim), symmetric and positive definite, in length².
         weights: shape (k,), any normalisation. Equal by default.
+
+    Examples:
+        >>> mixture = aj.targets.GaussianMixture([[-1.0], [1.0]], [[[0.1]], [[0.1]]], [0.3, 0.7])
+        >>> mixture.draw(jax.random.key(0), 5).shape
+        (5, 1)
     """
 
     means: Any
@@ -52,7 +57,7 @@ class GaussianMixture(Target):
     weights: Any
     dim: int = static()
 
-    def __init__(self, means: Any, covariances: Any, weights: Any = None) -> None:
+    def __init__(self, means: Values, covariances: Values, weights: Values = None) -> None:
         means, covariances = parameter_array("means", means), parameter_array("covariances", covariances)
         if means.ndim != 2 or 0 in means.shape:
             raise ValueError(f"means must have shape (components, dim), not {means.shape}.")
@@ -112,7 +117,7 @@ class GaussianMixture(Target):
     def _written_out(self, x: Columns, logits: Array, precisions: Array) -> Columns:
         """For a few components, sums that fuse with their neighbours beat a matrix product."""
         top = in_memory(functools.reduce(jnp.maximum, jnp.unstack(lax.stop_gradient(logits))))
-        total, pull = 0, 0
+        total, pull = jnp.zeros((1, 1), x.dtype), jnp.zeros((1, 1), x.dtype)
         for k, share in enumerate(jnp.exp(logits - top[None])[:, None]):
             towards = sum(precisions[k, :, j, None] * (self.means[k, j] - x[j])[None] for j in range(self.dim))
             total, pull = total + share, pull + share * towards

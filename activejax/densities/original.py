@@ -25,7 +25,9 @@ class Original(NamedTuple):
 
     def held_to(self, target: StandIn, positions: np.ndarray, lost: np.ndarray) -> None:
         """In place: bring what a table spilled over a curved edge back inside, and mark what else has no density."""
-        rows = np.flatnonzero(~lost & ~(self.density(positions.astype(np.float64)) > -np.inf)) if self.has_holes else []
+        if not self.has_holes:
+            return
+        rows = np.flatnonzero(~lost & ~(self.density(positions.astype(np.float64)) > -np.inf))
         if len(rows) and self.spill is not None:
             y = inward(target._map, positions[rows].T.astype(np.float64))
             turns = np.random.default_rng(0).standard_normal((96, len(y)))

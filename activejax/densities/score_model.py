@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from activejax.base.pytree import numpy_for, pytree, static
-from activejax.base.shapes import Columns, Number, Rows, Values
+from activejax.base.shapes import Columns, Number, Values
 from activejax.densities.host_model import HostModel
 from activejax.densities.measured import MeasuredTarget
 from activejax.densities.model import Model
@@ -15,7 +15,7 @@ from activejax.storage.registry import stored
 PREDICTIONS = ("score", "noise", "clean", "v", "velocity")
 
 
-def score_of(model: Callable[[Rows, Values], Rows], x: Columns, var: Values, predicts: str, clock: Any) -> Columns:
+def score_of(model: Callable[[Values, Values], Values], x: Values, var: Values, predicts: str, clock: Values) -> Values:
     """In NumPy or JAX. `clock` is (2, m), the log variances and times of a variance-preserving model; or None."""
     xp, width = numpy_for(x), var**0.5
     if predicts == "velocity":

@@ -127,9 +127,7 @@ class Target(Saveable):
 
         A run is planned from these, so they need only be roughly right.
         """
-        if type(self)._extent is Target._extent:
-            raise ValueError(f"{type(self).__name__} must define extent(), and log_density or score.")
-        found = extent_of(self)
+        found = extent_of(check_target(self))
         return found.mean, found.covariance, found.feature
 
     def _extent(self) -> Extent:
@@ -230,6 +228,8 @@ def check_target(target: Any) -> Target:
             f"target must be a Target, not {type(target).__name__}. "
             "Make one with from_log_density, from_score, train or activejax.targets."
         )
+    if type(target)._extent is Target._extent and type(target).extent is Target.extent:
+        raise ValueError(f"{type(target).__name__} must define extent(), and log_density or score.")
     return target
 
 

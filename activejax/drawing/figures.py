@@ -27,13 +27,21 @@ def snapshots(result: Result, target: Target | None = None) -> Figure:
     """The cloud at each snapshot, over the target's contours if it has a density.
 
     Shows histograms in 1-D, the first two axes above 2-D, and a sheet of samples for a model of images.
+
+    Args:
+        result: from `sample`, `forward` or `replay`.
+        target: to draw beside it, if given.
     """
     _check_run(result, target)
     return draw(scenes.of_snapshots(result, target))
 
 
-def losses(target: Any) -> Figure:
-    """The training and held-out loss of a target from `train`."""
+def losses(target: Target) -> Figure:
+    """The training and held-out loss of a target from `train`.
+
+    Args:
+        target: a model from `train`.
+    """
     if not hasattr(target, "losses"):
         raise ValueError("Only a target made by train has losses to plot.")
     steps, training, held_out = np.asarray(target.losses).T
@@ -53,6 +61,11 @@ def animate(
 
     The potential is the one that ran. Pass `method` only if that was a protocol or your own potential.
     A baseline is drawn over −ℓ, and a target that has only a score over the size of that score.
+
+    Args:
+        path: a `.gif` file.
+        result: a 2-D run with snapshots.
+        target, particle, method: those of that run.
     """
     _check_run(result, target)
     if result.positions.shape[-1] != 2 or result.snapshots is None:

@@ -9,22 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from activejax.base import checks
 from activejax.base.compiling import CHUNK, accepted, working_device
 from activejax.base.limits import fits_in_memory, free_memory
-from activejax.base.pytree import is_traced, replace
+from activejax.base.pytree import Tree, is_traced, replace
 from activejax.base.threads import cores, on_all_cores, settings
 from activejax.engine.scan import Job, Outcome, integrate
 
+DeviceMesh = Mesh | AbstractMesh | None
 _MOST_GAUGED = 2**15  # particles
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
 _MOST_PROGRAMS = 32
 _PROGRAMS: dict[Any, "Program"] = {}  # looking one up through JAX takes longer than a small run
 
 
-def device_mesh() -> Any:
+def device_mesh() -> DeviceMesh:
     """The user's mesh if one is set, else one over all devices; None when there is only one."""
     mesh = jax.sharding.get_abstract_mesh()
     if not mesh.empty:
@@ -32,14 +33,14 @@ def device_mesh() -> Any:
     return Mesh(np.array(jax.devices()), ("particles",)) if jax.device_count() > 1 else None
 
 
-def on_each_device(fn: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
+def on_each_device(fn: Callable[..., Tree], mesh: DeviceMesh) -> Callable[..., Tree]:
     """Every device gets all the arguments, picks its share by `lax.axis_index`, and ends with the whole result."""
     if mesh is None:
         return fn
     return jax.shard_map(fn, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
 
 
-def on_every_device(tree: Any, mesh: Any) -> Any:
+def on_every_device(tree: Tree, mesh: DeviceMesh) -> Tree:
     """Copy it there once, so that no later call has to."""
     if mesh is None or jax.process_count() > 1:
         return jax.device_put(tree) if mesh is None else jax.device_get(tree)
@@ -79,7 +80,7 @@ def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
 
 
 @jax.jit(static_argnames=("chunk", "chunks", "mesh"))
-def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: Any) -> Outcome:
+def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: DeviceMesh) -> Outcome:
     """Run `chunks` chunks one after another on each device, numbering particles from `first`."""
 
     def on_one_device(job: Job, first: Array) -> Outcome:
@@ -90,6 +91,7 @@ def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: Any) -> Outcome:
         return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), outcome)
 
     def share(job: Job, first: Array) -> Outcome:
+        assert mesh is not None
         first += lax.axis_index(mesh.axis_names).astype(np.uint32) * np.uint32(chunks * chunk)
         return lax.all_gather(on_one_device(job, first), mesh.axis_names, tiled=True)
 
@@ -105,7 +107,7 @@ def run_traced(job: Job, n: int, chunk: int) -> Outcome:
 
 
 class Program(NamedTuple):
-    call: Any
+    call: jax.stages.Compiled
     size: int  # bytes of scratch and output
 
 
@@ -113,7 +115,7 @@ def _bare(job: Job) -> Job:
     return job if job.steps is None else replace(job, method=job.method.bare())
 
 
-def compile_chunk(job: Job, chunk: int, mesh: Any) -> Program:
+def compile_chunk(job: Job, chunk: int, mesh: DeviceMesh) -> Program:
     job = _bare(job)
     leaves, structure = jax.tree.flatten(job)
     key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), chunk, mesh, settings(), _places(leaves)
@@ -128,7 +130,7 @@ def compile_chunk(job: Job, chunk: int, mesh: Any) -> Program:
     return program
 
 
-def _places(leaves: list[Any]) -> frozenset[Any]:
+def _places(leaves: list[Array]) -> frozenset[Any]:
     return frozenset(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
 
 
@@ -142,7 +144,7 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[flo
         job = on_every_device(job, mesh) if n > batch else job
     particles = jax.tree.map(lambda info: np.empty((n, *info.shape[1:]), info.dtype), compiled.out_info[:3])
 
-    def run_batch(offset: int) -> Any:
+    def run_batch(offset: int) -> np.ndarray | None:
         part = compiled(job, np.uint32(first + offset))
         size = min(batch, n - offset)
         for whole, piece in zip(jax.tree.leaves(particles), jax.tree.leaves(part[:3]), strict=True):

@@ -1,24 +1,23 @@
 """Gradients in a few numbers, such as τ, are taken forwards: a backward pass costs as much as ten runs."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from activejax.base.pytree import is_traced
+from activejax.base.pytree import Tree, is_traced
 
 
-def differentiated_forwards(fn: Callable[..., Any], *arguments: Any) -> Any:
+def differentiated_forwards(fn: Callable[..., Tree], *arguments: Tree) -> Tree:
     """`fn(*arguments)`, whose floats are all scalars. Each that `grad` moves costs a run, and nothing is stored."""
     leaves, structure = jax.tree.flatten(arguments)
     traced = {index: leaf for index, leaf in enumerate(leaves) if is_traced(leaf)}
 
-    def of_traced(values: dict[int, Any]) -> Any:
+    def of_traced(values: dict[int, jax.Array]) -> Tree:
         return fn(*jax.tree.unflatten(structure, [values.get(*pair) for pair in enumerate(leaves)]))
 
-    def with_changes(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def with_changes(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
         (values,), (changes,) = primals, tangents
         moving = [index for index, change in changes.items() if not isinstance(change, SymbolicZero)]
         terms = []
@@ -30,7 +29,7 @@ def differentiated_forwards(fn: Callable[..., Any], *arguments: Any) -> Any:
             )
             terms.append(slopes)
 
-        def total(*slopes: Any) -> Any:
+        def total(*slopes: jax.Array) -> jax.Array | int:
             if slopes[0].dtype == jax.dtypes.float0:
                 return slopes[0]
             return sum(slope * changes[index].astype(slope.dtype) for slope, index in zip(slopes, moving, strict=True))

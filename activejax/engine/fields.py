@@ -32,8 +32,18 @@ def force(
     If `method` is left out at a τ where `sample` would choose the driven law, a warning says so.
     The driven law depends on its `drive` and on the duration `T`, which default as in `sample`.
 
+    Args:
+        target, particle, drive, T: as for `sample`.
+        method: a force law, by name or as an object. If it is left out and `sample` would choose another, a warning
+            says so.
+
     Returns:
         A function of points (n, dim) and the time left, giving shape (n, dim) in 1/length.
+
+    Examples:
+        >>> force = aj.force(aj.targets.diamond(), aj.AOUP(0.01))
+        >>> force([[0.0, 1.0]], 0.5).shape
+        (1, 2)
     """
     return _field(_force, particle, resolve_law(target, particle, method, checked_request(T=T, drive=drive)))
 
@@ -47,6 +57,9 @@ def potential(
     T: Scalar | None = None,
 ) -> Field:
     """The potential 𝒱, with Λ = −∇𝒱. Times D and a drag coefficient, it is an energy. Arguments as for `force`.
+
+    Args:
+        target, particle, method, drive, T: as for `force`.
 
     Returns:
         A function of points (n, dim) and the time left, giving shape (n,), without units.

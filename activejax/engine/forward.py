@@ -1,13 +1,12 @@
 """The forward (noising) process: free particles that start on the target."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from activejax.base import checks
 from activejax.base.pytree import as_arrays, float_type, pytree, static
-from activejax.base.shapes import Columns, Number
+from activejax.base.shapes import Columns, Number, Points
+from activejax.densities.target import Target
 from activejax.engine import sampling
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
@@ -33,7 +32,13 @@ class _FreeMotion(Motion):
 
 
 def forward(
-    key: Array, start: Any, particle: Particle, T: float, *, steps: int = 100, snapshots: sampling.Snapshots = "all"
+    key: Array,
+    start: Points | Target,
+    particle: Particle,
+    T: float,
+    *,
+    steps: int = 100,
+    snapshots: sampling.Snapshots = "all",
 ) -> Result:
     """Let particles swim freely for a time `T`, which blurs them by `particle.variance(T)`.
 

@@ -7,7 +7,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from activejax.base import splines
 from activejax.base.branching import either
 from activejax.base.compiling import BRISK, accepted, on_host, working_device
 from activejax.base.fusion import in_memory
-from activejax.base.pytree import as_arrays, is_traced, numpy_for, pytree, replace, static
+from activejax.base.pytree import Tree, as_arrays, is_traced, numpy_for, pytree, replace, static
 from activejax.base.shapes import Columns, Values
 from activejax.base.threads import alongside, on_all_cores
 from activejax.densities.extent import Extent, wrapped
@@ -66,7 +65,7 @@ class SlopeGrids:
 
         def along_last_axis(ups: tuple[int, ...]) -> list[Columns]:
             # Two neighbours lie side by side, and XLA fetches such a run as fast as one value.
-            starts = place + width * splines.flat_index((*ups, 0), shape)
+            starts = place + width * splines.flat_index((*ups, 0), shape)  # type: ignore[arg-type]
             layout = lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
             run = lax.gather(self.values.ravel(), starts[:, None], layout, (2 * width,), mode="promise_in_bounds")
             parts = [_as_rows(part) for part in jnp.split(run, 2 * width // dim, axis=1)]
@@ -105,7 +104,7 @@ def most_nodes(method: Motion) -> int:
 
 
 def slope_grids(
-    method: Any, particle: Particle, plan: Plan, steps: Step, nodes: int, meanwhile: Callable[[SlopeGrids], object]
+    method: Guided, particle: Particle, plan: Plan, steps: Step, nodes: int, meanwhile: Callable[[SlopeGrids], object]
 ) -> SlopeGrids | None:
     """`meanwhile` gets empty grids of the right shape, and runs while the program that fills them compiles."""
     if plan.euler or not nodes:
@@ -158,7 +157,7 @@ def _laid_out(method: Guided, particle: Particle, time_left: Values, finest: Val
 
 
 @jax.jit
-def _block(method: Guided, particle: Particle, terms: Any, grids: SlopeGrids, number: Array) -> Array:
+def _block(method: Guided, particle: Particle, terms: Tree, grids: SlopeGrids, number: Array) -> Array:
     index = jnp.sum(grids.borders[1:-1] <= number, dtype=np.int32)
     rest, places = (number - grids.borders[index]) * _BLOCK + jnp.arange(_BLOCK, dtype=np.int32), []
     for axis in reversed(range(method.dim)):
@@ -170,7 +169,7 @@ def _block(method: Guided, particle: Particle, terms: Any, grids: SlopeGrids, nu
 
 
 @jax.jit(static_argnums=4)
-def _all_blocks(method: Guided, particle: Particle, terms: Any, grids: SlopeGrids, blocks: int) -> Array:
+def _all_blocks(method: Guided, particle: Particle, terms: Tree, grids: SlopeGrids, blocks: int) -> Array:
     def block(number: Array) -> Array:
         work = functools.partial(_block, method, particle, terms, grids, number)
         return either(number < grids.borders[-1], work, lambda: jnp.zeros((_BLOCK, method.dim), grids.pulls.dtype))

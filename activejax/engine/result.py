@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from activejax.base import checks
 from activejax.base.layouts import unflattened
-from activejax.base.pytree import is_traced, pytree, static
+from activejax.base.pytree import Scalar, Tree, is_traced, pytree, static
 from activejax.storage.points import axis_names, labelled
 from activejax.storage.registry import Saveable, stored
 
@@ -35,34 +36,34 @@ class Result(Saveable):
         drive: how many times faster than free particles spread the cloud was made to shrink. 1 for the target's other
             force laws, and None for all else.
         force_over_thrust: the greatest r.m.s. force of the run over the r.m.s. self-propulsion; or None.
-        crowding: for a replay with a `diameter`, that, the greatest `area_fraction` and the mean `overlap` of those that
-            touch, in diameters; and if the file knows its target,
-            the `total_variation`, the same for `uncrowded` particles, and the `cost`, their difference.
+        crowding: for a replay with a `diameter`: that, the greatest `area_fraction`, and the mean `overlap` of those
+            that touch, in diameters. If the file knows its target, also the `total_variation`, the same for
+            `uncrowded` particles, and the `cost`, their difference.
     """
 
-    positions: Any
-    lost: Any
-    T: Any
-    times: Any
-    snapshots: Any
-    velocities: Any
+    positions: Array
+    lost: Array
+    T: Array
+    times: Array
+    snapshots: Array
+    velocities: Array
     steps: int = static()
     method: str = static()
     columns: tuple[str, ...] | None = static()
-    drive: Any = None
-    force_over_thrust: Any = None
+    drive: Scalar = None
+    force_over_thrust: Scalar = None
     crowding: dict[str, float] | None = None
-    _box: Any = None  # (2, dim) the corners of the chamber, if there is one
-    _circles: Any = None  # the periodic axes, as in an `Extent`
+    _box: Array | None = None  # (2, dim) the corners of the chamber, if there is one
+    _circles: Array | None = None  # the periodic axes, as in an `Extent`
     _layout: str | None = static(default=None)
     score_calls: int | None = static(default=None)
-    _log_weights: Any = None  # None where the target is exact, and one NaN until they are worked out
+    _log_weights: np.ndarray | None = None  # None where the target is exact, and one NaN until they are worked out
     _labels: str | None = static(default=None)
 
     _stand_in = None  # the target to weigh them by. It is no field, so files and transformations drop it
 
     @functools.cached_property
-    def log_weights(self) -> Any:
+    def log_weights(self) -> np.ndarray:
         """Shape (n,): the log of your density over that of its stand-in, up to a constant. Zeros if there is none."""
         if (found := self._weighed()) is None or np.ndim(found) == self.lost.ndim:
             return np.zeros(self.lost.shape, self.positions.dtype) if found is None else found
@@ -72,7 +73,7 @@ class Result(Saveable):
         )
         return np.full(self.lost.shape, np.nan)
 
-    def _weighed(self) -> Any:
+    def _weighed(self) -> np.ndarray | None:
         target = self._stand_in
         if target is None or target._original is None or not target._has_log_density or is_traced(self):
             return self._log_weights
@@ -84,7 +85,7 @@ class Result(Saveable):
         positions = np.asarray(self.positions)
         return dict(zip(axis_names(self.columns, positions.shape[1]), labelled(positions, self._labels), strict=True))
 
-    def to_stored(self) -> dict[str, Any]:
+    def _to_stored(self) -> dict[str, Any]:
         fields = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
         return fields | {"log_weights": self._weighed()}
 
@@ -108,7 +109,7 @@ class Result(Saveable):
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     @property
-    def tree(self) -> Any:
+    def tree(self) -> Tree:
         """The positions as the target's `like`, or by site name, with n in front of each leaf. Else `positions`."""
         if self._layout is None:
             return self.positions

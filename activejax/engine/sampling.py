@@ -59,7 +59,7 @@ def sample(
         particle: the swimmer, such as `AOUP(tau=0.1)`.
         n: the number of particles.
         method: a force law ("shifted", "driven", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
-            ("reverse-sde", "velocity", "ode"), a protocol from `calibrate`, or your own `from_potential`.
+            ("reverse-sde", "velocity", "ode"), a protocol from `calibrate`, or your own `Method` or `from_potential`.
             "auto" is "shifted" where τ is small enough for it, and "driven" elsewhere. Under `jit` or `vmap` of τ,
             both are compiled, each value takes its own, and the result's `method` stays "auto".
         drive: of the driven law. By default the least that is accurate; more costs force.
@@ -71,6 +71,11 @@ def sample(
             "all" for every step; or rising times since the start, which are added to the time grid.
         chunk_size: particles simulated at once on a device. It changes speed and memory, not the samples.
         progress: show a progress bar.
+
+    Examples:
+        >>> result = aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau=1.0), 2048)
+        >>> result.positions.shape, result.method, result.score_calls
+        ((2048, 2), 'driven', 28)
     """
     n = checks.count("n", n)
 
@@ -163,9 +168,12 @@ def with_snapshots(job: Job, snapshots: Snapshots, rehearse: Callable[[Job], obj
     job = replace(job, plan=as_arrays(plan), recorded=as_arrays(recorded))
     if is_same:
         return job
-    job = replace(job, steps=as_arrays(job.method.steps(job.particle, plan)))
+    steps = as_arrays(job.method.steps(job.particle, plan))
+    job = replace(job, steps=steps)
+    if not isinstance(job.method, Guided):
+        return job
     grids = slope_grids(
-        job.method, job.particle, job.plan, job.steps, job.grid_nodes, lambda empty: rehearse(replace(job, grids=empty))
+        job.method, job.particle, job.plan, steps, job.grid_nodes, lambda empty: rehearse(replace(job, grids=empty))
     )
     return replace(job, grids=grids)
 
@@ -226,7 +234,7 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
     effort = job.method.effort(particle, outcome.gauges)
     arrays, effort = jax.device_put(((outcome.positions, outcome.lost, T, times, positions, velocities), effort))
     method, chart = job.method, job.method.coordinates()
-    result = Result(
+    result = Result(  # type: ignore[misc]
         *arrays,
         steps=len(time_left) - 1,
         method=method.name,
@@ -249,5 +257,6 @@ def warn_of_lost(lost: int, n: int, job: Job) -> None:
         cause = "they ended where your density is zero, or diverged. Leave them out"
     if lost:
         checks.warn(
-            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {job.method.name}, and are marked so: {cause}."
+            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {job.method.name}, and are marked so: "
+            f"{cause}."
         )

@@ -47,7 +47,11 @@ def sample_to_file(
     """Write the positions that `sample` would give to a `.npy` or `.csv` file, in bounded memory.
 
     Lost particles are rows of NaN. An interrupted run leaves `<path>.part` and `<path>.part.json`, and the
-    same call goes on from there. The other arguments are those of `sample`.
+    same call goes on from there.
+
+    Args:
+        path: the file.
+        key, target, particle, n, method, drive, steps, T, schedule, chunk_size, progress: as for `sample`.
 
     Returns:
         The number of lost particles.

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base.checks import ActivejaxWarning
+from activejax.base.shapes import Points
 from activejax.densities.target import Target
 from activejax.engine.sampling import sample
 from activejax.judging import distances
@@ -39,7 +40,9 @@ def reference_draws(key: Array, target: Target, n: int) -> np.ndarray:
     return np.asarray(draws, np.float64)
 
 
-def compare(generated: Any, reference: Any, *, cell: Any = None, seed: int = 0) -> dict[str, Measurement]:
+def compare(
+    generated: Points, reference: Points | Target, *, cell: Any = None, seed: int = 0
+) -> dict[str, Measurement]:
     """All metrics by name, each with a `.value` and the `.floor` that as many exact draws get.
 
     Args:

@@ -3,18 +3,21 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import spatial
 
+from activejax.base.shapes import Points
 from activejax.judging.point_sets import at_most, checked_pair, cluster_centres, shares_by_centre
 
 _POINTS_PER_CELL = 50
 _MOST_PAIRED = 4000
 
 
-def total_variation(generated: Any, reference: Any, *, cell: Any = None) -> float:
+def total_variation(generated: Points, reference: Points, *, cell: Any = None) -> float:
     """The share of mass that lies in the wrong cell, from 0 to 1.
 
     Args:
+        generated, reference: points (n, dim), or a `Result`. The sets may differ in size.
         cell: the side of the cells, one number or one per axis; they are aligned to the origin. By default
             they hold about 50 points of the smaller set each, and above 3-D they are k-means cells.
     """
@@ -54,8 +57,13 @@ def _cell_for(points: np.ndarray, wanted_cells: int) -> np.ndarray:
     return cell
 
 
-def sliced_wasserstein(generated: Any, reference: Any, *, seed: int = 0) -> float:
-    """The 1-Wasserstein distance along 64 random directions, averaged, in units of length."""
+def sliced_wasserstein(generated: Points, reference: Points, *, seed: int = 0) -> float:
+    """The 1-Wasserstein distance along 64 random directions, averaged, in units of length.
+
+    Args:
+        generated, reference: points (n, dim), or a `Result`. The sets may differ in size.
+        seed: of the random choices that it makes.
+    """
     generated, reference = checked_pair(generated, reference)
     points, generator = generated.with_lost_far_from(reference), np.random.default_rng(seed)
     directions = generator.standard_normal((64, reference.shape[1]))
@@ -71,8 +79,17 @@ def sliced_wasserstein(generated: Any, reference: Any, *, seed: int = 0) -> floa
     return float(np.mean([along(direction) for direction in directions]))
 
 
-def energy_distance(generated: Any, reference: Any, *, seed: int = 0) -> float:
-    """2E|X − Y| − E|X − X′| − E|Y − Y′|, in units of length, on at most 4,000 points of each set."""
+def energy_distance(generated: Points, reference: Points, *, seed: int = 0) -> float:
+    """2E|X − Y| − E|X − X′| − E|Y − Y′|, in units of length, on at most 4,000 points of each set.
+
+    Args:
+        generated, reference: points (n, dim), or a `Result`. The sets may differ in size.
+        seed: of the random choices that it makes.
+
+    Examples:
+        >>> round(aj.metrics.energy_distance(np.zeros((9, 1)), np.ones((9, 1))), 3)
+        2.0
+    """
     generated, reference = checked_pair(generated, reference)
     generator = np.random.default_rng(seed)
     x, y = (at_most(both, _MOST_PAIRED, generator) for both in (generated.with_lost_far_from(reference), reference))
@@ -80,7 +97,12 @@ def energy_distance(generated: Any, reference: Any, *, seed: int = 0) -> float:
     return float(max(2 * cross - within_x - within_y, 0))
 
 
-def mode_weights(generated: Any, centres: Any) -> np.ndarray:
-    """The share of points nearest to each of `centres` (k, dim). Lost particles leave the sum below 1."""
+def mode_weights(generated: Points, centres: ArrayLike) -> np.ndarray:
+    """The share of points nearest to each of `centres` (k, dim). Lost particles leave the sum below 1.
+
+    Args:
+        generated: points (n, dim), or a `Result`.
+        centres: shape (k, dim).
+    """
     generated, centres = checked_pair(generated, centres)
     return shares_by_centre(generated.kept(), centres, len(generated.lost))

@@ -1,7 +1,6 @@
 """`log_likelihood`: the density that a target's probability flow gives to points."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array, lax
 
 from activejax.base import checks
 from activejax.base.pytree import as_arrays, float_type, replace
-from activejax.base.shapes import Columns, PerParticle
+from activejax.base.shapes import Columns, PerParticle, Points
 from activejax.base.threads import on_all_cores
 from activejax.densities.coordinates import inward
 from activejax.densities.extent import Extent
@@ -23,7 +22,7 @@ _MOST_EXACT = 16  # dimensions in which the divergence is summed in full
 _STAGES = np.array([[0, 0.5, 0.5, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])  # Runge and Kutta's places and weights
 
 
-def log_likelihood(key: Array, target: Target, x: Any) -> Array:
+def log_likelihood(key: Array, target: Target, x: Points) -> Array:
     """The normalised log-density of points, in nats and in the data's units. Shape (n,).
 
     Each point is carried up the blur by the probability flow, until the target is a Gaussian. Above 16 dimensions the
@@ -31,6 +30,8 @@ def log_likelihood(key: Array, target: Target, x: Any) -> Array:
     For whole numbers and categories it is a lower bound on the log of a probability, on average over keys.
 
     Args:
+        key: a JAX random key.
+        target: any target but an inpainted one.
         x: points (n, dim), or images.
     """
     seed, dim = seed_of(checks.random_key(key)), check_target(target).dim

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.grid import Grid, in_batches
@@ -52,7 +53,7 @@ def export(
     drive: float | None = None,
     drag: float | None = None,
     temperature: float | None = None,
-    light_table: Any = None,
+    light_table: PathLike | ArrayLike | None = None,
     progress: bool = False,
 ) -> dict[str, Any]:
     """Write a potential as frames of pixels, each the average over the time that it is shown.

@@ -174,7 +174,7 @@ def _simulated(
     # Each instant counts for the part of the exposure that is nearest to it.
     shares = np.diff(np.clip(np.arange(parts + 2) - 0.5, 0, parts * shutter + 1e-9))
     instants = np.asarray(run.snapshots, float)
-    paths = sum(share * instants[first::parts][:frames] for first, share in enumerate(shares / shares.sum()))
+    paths = np.average([instants[first::parts][:frames] for first in range(parts + 1)], axis=0, weights=shares)
     generator = np.random.default_rng(0)
     clean = (paths[pieces.age, (2 * pieces.number + copy) % count] * active**0.5 for copy in (0, 1))
     return [pieces._replace(positions=generator.normal(own, error_variance**0.5)) for own in clean]

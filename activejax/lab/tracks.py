@@ -15,6 +15,10 @@ def write_tracks(path: PathLike, result: Result) -> None:
 
     The CSV has the columns frame, particle, x, y, time and lost, and its frames are evenly spaced in time. On a
     periodic axis its tracks run on through the seam. A GSD file has the box and orientations, and needs `gsd`.
+
+    Args:
+        path: a `.csv` or `.gsd` file.
+        result: one with snapshots.
     """
     if result.snapshots is None:
         raise ValueError("This result has no snapshots. Sample again with snapshots=np.linspace(0, result.T, 100).")

@@ -10,7 +10,7 @@ from jax import Array
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, static
-from activejax.base.shapes import Columns, Mask, Number, PerParticle
+from activejax.base.shapes import Columns, Mask, Number, PerParticle, Points
 from activejax.densities.coordinates import inward
 from activejax.densities.target import Target
 from activejax.laws import schedule
@@ -99,7 +99,7 @@ class OwnLaw(ForceLaw):
         )
 
 
-def from_potential(fn: Callable[[Array, Array], Any], *, T: Scalar, start: Any) -> Potential:
+def from_potential(fn: Callable[[Array, Array], Any], *, T: Scalar, start: Points | Target) -> Potential:
     """A `method` from a potential of your own. Particles follow dX/dt = −D ∇𝒱 + V.
 
     It needs no target: pass None for it. One that is passed only names the axes and tells which particles are lost.

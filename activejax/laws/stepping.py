@@ -33,8 +33,8 @@ class Step(NamedTuple):
     terms: Any  # what the method needs to work out the new aim
     weight: Values
     corrector: Values | None  # None for Euler's rule
-    trend_weight: Values | None = None  # this and the next two are None where the aim is the drift
-    growth: Values | None = None
+    trend_weight: Values = None  # this and the next two are None where the aim is the drift
+    growth: Values = None
     width: Values | None = None  # aim = x + width·slope
     rate: Values = 1.0  # drift = rate·slope
     kick: Kick | None = None  # None for the particle's free step

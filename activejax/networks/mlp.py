@@ -67,7 +67,11 @@ class MLP(nnx.Module):
 
 
 class EnergyMLP(MLP):
-    """An `MLP` with a scalar output. The score is its gradient, so the target has a potential."""
+    """An `MLP` with a scalar output. The score is its gradient, so the target has a potential.
+
+    Args:
+        dim, width, depth, dropout, conditions, rngs: as for `MLP`.
+    """
 
     def __call__(self, x: Array, level: Array, condition: Array | None = None) -> Array:
         deep, direct = self._terms(x, level, condition)

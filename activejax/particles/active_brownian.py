@@ -20,7 +20,10 @@ _PIECES = 8  # of a long step: second moments are exact with one, the shape of t
 class ActiveBrownian(Particle):
     """A particle of constant speed √(dim·D/τ) whose heading diffuses, at D_r = 1/((dim − 1)τ).
 
-    For 2 and 3 dimensions. `tau`, `D` and `D_thermal` are as for `AOUP`.
+    For 2 and 3 dimensions.
+
+    Args:
+        tau, D, D_thermal: as for `AOUP`.
     """
 
     name = "active-brownian"
@@ -31,7 +34,18 @@ class ActiveBrownian(Particle):
     def from_speed(
         cls, speed: float, rotational_diffusivity: float, dim: int, D_thermal: float = 0.0
     ) -> "ActiveBrownian":
-        """From a speed (length/time) and a rotational diffusivity (rad²/time)."""
+        """From a speed (length/time) and a rotational diffusivity (rad²/time).
+
+        Args:
+            speed: in length/time.
+            rotational_diffusivity: in 1/time.
+            dim: the number of dimensions that it swims in.
+            D_thermal: the diffusivity of added white noise.
+
+        Examples:
+            >>> aj.ActiveBrownian.from_speed(2.0, rotational_diffusivity=0.25, dim=2).tau
+            4.0
+        """
         dim = checks.count("dim", dim, least=2, most=3)
         tau = 1 / ((dim - 1) * checks.positive("rotational_diffusivity", rotational_diffusivity))
         return cls(tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)

@@ -18,6 +18,10 @@ class AOUP(Particle):
         tau: persistence time, the decay time of ⟨V(0)·V(t)⟩.
         D: active diffusivity, in length²/time, with lengths in the target's units.
         D_thermal: diffusivity of added white noise, in the same units.
+
+    Examples:
+        >>> float(aj.AOUP(tau=1.0, D=2.0).variance(100.0))
+        396.0
     """
 
     name = "aoup"

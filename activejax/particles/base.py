@@ -213,7 +213,8 @@ def check_particle(particle: object, dim: int) -> None:
         if not np.allclose(found, wanted, atol=0.06):
             raise ValueError(
                 f"{particle.name} must have a mean velocity of 0, a variance of 1 before and after a turn, and the "
-                f"correlation exp(−u) at u = 0.3 and 1.5: {wanted.round(2)}. It has {found.round(2)}. Mend start or turn."
+                f"correlation exp(−u) at u = 0.3 and 1.5: {wanted.round(2)}. It has {found.round(2)}. "
+                "Mend start or turn."
             )
 
 

@@ -17,7 +17,10 @@ from activejax.storage.registry import stored
 class RunAndTumble(Particle):
     """A particle of constant speed √(dim·D/τ) that picks a new direction, uniformly, at the rate 1/τ.
 
-    For 1 to 3 dimensions. `tau`, `D` and `D_thermal` are as for `AOUP`.
+    For 1 to 3 dimensions.
+
+    Args:
+        tau, D, D_thermal: as for `AOUP`.
     """
 
     name = "run-and-tumble"
@@ -26,7 +29,14 @@ class RunAndTumble(Particle):
 
     @classmethod
     def from_speed(cls, speed: float, tumble_rate: float, dim: int, D_thermal: float = 0.0) -> "RunAndTumble":
-        """From a speed (length/time) and tumbles per time. In 1-D, half the tumbles are reversals."""
+        """From a speed (length/time) and tumbles per time. In 1-D, half the tumbles are reversals.
+
+        Args:
+            speed: in length/time.
+            tumble_rate: tumbles per unit of time.
+            dim: the number of dimensions that it swims in.
+            D_thermal: the diffusivity of added white noise.
+        """
         tau = 1 / checks.positive("tumble_rate", tumble_rate)
         dim = checks.count("dim", dim, most=3)
         return cls(tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)

@@ -42,7 +42,7 @@ def read_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None, tuple[str,
 
 
 def _listed_labels(folder: Path, others: list[Path]) -> dict[Path, str]:
-    labels = {}
+    labels: dict[Path, str] = {}
     for path in (path for path in others if path.name in ("metadata.csv", "metadata.jsonl")):
         lines = (folder / path).read_text("utf-8-sig", "replace").splitlines()
         try:
@@ -67,6 +67,7 @@ def _layers(path: Path) -> tuple[np.ndarray, np.ndarray | None, np.dtype]:
 
 def _stacked(paths: list[Path]) -> tuple[np.ndarray, list[str]]:
     kinds, brightness = [], []
+    size: tuple[int, ...]
     for colours, opacity, dtype in map(_layers, paths):
         kinds.append((colours.shape[:2], colours.shape[2], dtype))
         brightness += [] if opacity is None else [np.sum(colours * opacity) / (colours.shape[2] * opacity.sum() + 1e-9)]

@@ -62,6 +62,11 @@ def read_samples(
 
     Returns:
         An object with `.values` (rows, columns), `.columns` and `.dropped`.
+
+    Examples:
+        >>> _ = Path("rows.csv").write_text("length;mass\\n1,5;20\\n2,5;30\\n")
+        >>> aj.read_samples("rows.csv").values.tolist()
+        [[1.5, 20.0], [2.5, 30.0]]
     """
     values, names, _ = read_table(path, columns, where, separator, decimal, encoding, text=(text := Text({}, [])))
     complete = np.isfinite(values).all(axis=1)

@@ -111,8 +111,8 @@ def read_tracks(
     scale, length_unit = _unit(path, "length", units.get("x"), _MICRONS, pixel_size, is_own)
     if units.get("x", "").startswith("in") and units["x"] in _MICRONS:
         checks.warn(
-            f"{path} gives its lengths in inches, which were turned into µm. Inches usually mean an uncalibrated image: "
-            "if so, set its pixel size in ImageJ and export again."
+            f"{path} gives its lengths in inches, which were turned into µm. Inches usually mean an uncalibrated "
+            "image: if so, set its pixel size in ImageJ and export again."
         )
     stated = units.get("time") if interval is not None else None
     if (

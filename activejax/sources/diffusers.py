@@ -4,13 +4,17 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from activejax.base.pytree import replace
 from activejax.densities.target import Target
 from activejax.sources.score import from_score
+from activejax.storage.atomic import PathLike
+
+if TYPE_CHECKING:
+    from diffusers import DiffusionPipeline
 
 _PREDICTS = {"epsilon": "noise", "v_prediction": "v", "sample": "clean"}
 _OF_SCHEDULE = (
@@ -24,7 +28,7 @@ _OF_SCHEDULE = (
 _WANTED = "Only an unconditional pipeline on pixels can be used, with a UNet2DModel and a scheduler that has betas."
 
 
-def from_diffusers(path_or_pipeline: Any) -> Target:
+def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
     """A target from a diffusers pipeline, such as a `DDPMPipeline`. Samples are flat, in its own range and axis order.
 
     Args:
@@ -78,7 +82,7 @@ def _without_variance(unet: Any, channels: int) -> Any:
     import torch
 
     class Prediction(torch.nn.Sequential):
-        def forward(self, x: Any, step: Any) -> Any:  # type: ignore[override]
+        def forward(self, x: Any, step: Any) -> Any:
             return self[0](x, step).sample[:, :channels]
 
     return Prediction(unet)

@@ -35,8 +35,8 @@ class Function(NamedTuple):
     work: float  # numbers computed for one point
     # The rest is known if JAX can trace it.
     landmarks: Any = None  # (k, dim) its constants that could be points, such as a mixture's means
-    sloped: Callable[[np.ndarray], np.ndarray] | None = None  # above 3-D: (n, 1 + dim), the value and the gradient
-    traced: Callable[[Array], Array] | None = None  # the same for one point, in JAX
+    sloped: Any = None  # above 3-D: from points to (n, 1 + dim), the value and the gradient
+    traced: Any = None  # the same for one point, in JAX
     dtype: Any = np.float64
 
     @property

@@ -4,18 +4,27 @@ import os
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.grid import Grid
 from activejax.base.pytree import replace
+from activejax.base.shapes import Flags, Ranges
 from activejax.densities.target import Target
 from activejax.readers.surfaces import read_surface
 from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.interpolation import interpolated
 from activejax.sources.tabulation.refinement import MOST_CELLS, refined
+from activejax.storage.atomic import PathLike
 
 
-def from_grid(values_or_path: Any, bounds: Any = None, *, kT: float | None = None, periodic: Any = None) -> Target:
+def from_grid(
+    values_or_path: PathLike | ArrayLike,
+    bounds: Ranges | None = None,
+    *,
+    kT: float | None = None,
+    periodic: Flags | None = None,
+) -> Target:
     """A target from values on an even grid in 1 to 3 dimensions: a density, or a free energy if `kT` is given.
 
     Args:
@@ -25,6 +34,11 @@ def from_grid(values_or_path: Any, bounds: Any = None, *, kT: float | None = Non
             then one step short of `high`. By default the nodes are 0, 1, 2, … A table brings its own.
         kT: in the units of the energies.
         periodic: one flag, or one for each axis. By default what the file says, or else open.
+
+    Examples:
+        >>> angles = np.linspace(-np.pi, np.pi, 36, endpoint=False)
+        >>> aj.from_grid(3 * np.cos(angles), [(-np.pi, np.pi)], kT=2.5, periodic=True)
+        <Table target in 1-D>
     """
     kT = None if kT is None else checks.positive("kT", kT)
     names = None

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import as_arrays, replace
@@ -26,7 +27,7 @@ _score = jax.jit(lambda target, x, var: target._score(x, var))
 _log_density = jax.jit(lambda target, x, var: target._log_density(x, var))
 
 
-def inpaint(target: Target, known: Any) -> Target:
+def inpaint(target: Target, known: ArrayLike) -> Target:
     """The target given some of its pixels or columns.
 
     This is exact for a Gaussian mixture, and converges to the true conditional for anything else in up to 64
@@ -35,6 +36,11 @@ def inpaint(target: Target, known: Any) -> Target:
     Args:
         target: any target whose axes are the user's own, such as a model from `train`.
         known: one point or image, with NaN where values are wanted. Samples keep the others exactly.
+
+    Examples:
+        >>> gaussian = aj.targets.GaussianMixture([[0, 0]], [[[1, 0.5], [0.5, 1]]])
+        >>> aj.inpaint(gaussian, [2, np.nan]).extent()[0].tolist()
+        [2.0, 1.0]
     """
     try:
         values = np.array(known, np.float64).ravel()

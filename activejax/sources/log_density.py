@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.layouts import Layout, column_names
-from activejax.base.pytree import replace
+from activejax.base.pytree import Tree, replace
+from activejax.base.shapes import Flags, Ranges
 from activejax.densities.target import Target
 from activejax.sources.domain import Domain
 from activejax.sources.functions import Function, understood
@@ -18,11 +20,11 @@ def from_log_density(
     fn: Callable[[Any], Any],
     dim: int | None = None,
     *,
-    like: Any = None,
-    bounds: Any = None,
-    support: Any = None,
-    periodic: Any = False,
-    starts: Any = None,
+    like: Tree = None,
+    bounds: Ranges | None = None,
+    support: Ranges | None = None,
+    periodic: Flags = False,
+    starts: ArrayLike | None = None,
     coordinates: str = "auto",
     batched: bool = False,
     key: Array | None = None,
@@ -49,6 +51,11 @@ def from_log_density(
         batched: `fn` takes points (n, dim) and returns (n,).
         key: a JAX random key for the search. Fixed by default.
         progress: show progress bars.
+
+    Examples:
+        >>> target = aj.from_log_density(lambda x: -x @ x / 2, dim=4)
+        >>> round(target.log_evidence, 1)  # 2 log 2π
+        3.7
     """
     layout = None if like is None else Layout.like(like)
     if layout is None and dim is None:

@@ -31,12 +31,16 @@ class _Site(NamedTuple):
     events: int = 0  # axes that such a mask does not have
 
 
-def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Target:
+def from_numpyro(model: Callable[..., Any], *args: object, **kwargs: object) -> Target:
     """The posterior of the continuous latent sites of `model(*args, **kwargs)`. Results have a `tree` by site name.
 
     Positions hold the sites' values in the model's order, less the last share of a simplex. A site with any other
     constraint than fixed limits or a simplex is held unconstrained there, and such a target cannot be saved.
     `coordinates="physical"` is as in `from_log_density`, unless the model has an argument of that name.
+
+    Args:
+        model: a NumPyro model.
+        *args, **kwargs: its arguments.
     """
     is_ours = callable(model) and "coordinates" not in inspect.signature(model).parameters
     coordinates = kwargs.pop("coordinates") if is_ours and isinstance(kwargs.get("coordinates"), str) else "auto"
@@ -100,7 +104,7 @@ def _latent_sites(model: Any, args: Any, kwargs: Any) -> dict[str, _Site]:
 
     sites: dict[str, _Site] = {}
 
-    def traced(variable: Array) -> dict[tuple[str, str], Any]:
+    def traced(variable: Array | float) -> dict[tuple[str, str], Any]:
         facts = {}
 
         def value_of(site: dict[str, Any]) -> Any:

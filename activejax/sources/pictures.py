@@ -2,22 +2,29 @@
 
 import itertools
 import os
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from activejax.base import checks
 from activejax.base.grid import Grid
+from activejax.base.shapes import Flags
 from activejax.densities.target import Target
 from activejax.readers.pictures import MOST_PIXELS, pixels_of, read_pixels, too_large
 from activejax.sources.tabulation import bands
+from activejax.storage.atomic import PathLike
 
 _MOST_CELLS = 1024  # along the longer side
 
 
 def from_image(
-    path_or_array: Any, *, width: float = 10.0, ink: str = "auto", periodic: Any = False, background: float = 0.0
+    path_or_array: PathLike | ArrayLike,
+    *,
+    width: float = 10.0,
+    ink: str = "auto",
+    periodic: Flags = False,
+    background: float = 0.0,
 ) -> Target:
     """A 2-D target whose density is a picture's amount of ink, upright and centred on the origin.
 

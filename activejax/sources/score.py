@@ -3,14 +3,15 @@
 import functools
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import as_arrays, inside_transformation, replace
+from activejax.base.pytree import Tree, as_arrays, inside_transformation, replace
 from activejax.densities.host_model import HostModel, is_torch_module, on_tensors
 from activejax.densities.model import Model, as_model, checked_model
 from activejax.densities.score_model import PREDICTIONS, ScoreModel
@@ -19,13 +20,13 @@ from activejax.sources.self_check import Reading, check_reading
 
 
 def from_score(
-    model: Any,
+    model: Callable[..., object],
     dim: int | None = None,
     *,
     shape: Sequence[int] | None = None,
-    variables: Any = None,
+    variables: Tree = None,
     predicts: str = "score",
-    alpha_bar: Any = None,
+    alpha_bar: ArrayLike | Callable[[np.ndarray], ArrayLike] | None = None,
     var_range: tuple[float, float] | None = None,
 ) -> Target:
     """A target from a model of its score. It has no potential. A warning names a setting that does not fit the model.
@@ -45,6 +46,10 @@ def from_score(
             ᾱ(t) of an array of t in [0, 1].
         var_range: the least and greatest `var` that the model was trained on. Below, the least is used, and
             above, a Gaussian. By default it is found by probing.
+
+    Examples:
+        >>> aj.from_score(lambda x, var: -x / (1 + var), dim=3)
+        <ScoreModel target in 3-D>
     """
     check_untraced()
     if shape is not None:

@@ -109,8 +109,9 @@ def check_reading(reading: Reading) -> tuple[Extent | None, float]:
         and np.linalg.eigvalsh(trial.extent.gram())[-1] - trial.extent.feature > 0.7 * trial.widest
     ):
         checks.warn(
-            f"The model's schedule stops short of pure noise: its greatest variance, {trial.widest:.3g}, does not hide the "
-            "target's own. So separate modes may get wrong weights. Train it up to more noise, or scale the data down."
+            f"The model's schedule stops short of pure noise: its greatest variance, {trial.widest:.3g}, does not "
+            "hide the target's own. So separate modes may get wrong weights. Train it up to more noise, or scale "
+            "the data down."
         )
     return trial.extent, trial.widest
 

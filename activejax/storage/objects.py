@@ -16,6 +16,15 @@ def save(path: PathLike, thing: registry.Saveable) -> None:
     """Write a target, particle, protocol, result or feedback loop to one self-describing file, by convention `*.aj`.
 
     Targets that call a Python function of yours cannot be saved. Protocols made from them can.
+
+    Args:
+        path: the file.
+        thing: what to save.
+
+    Examples:
+        >>> aj.save("swimmer.aj", aj.AOUP(0.5))
+        >>> aj.load("swimmer.aj").tau
+        0.5
     """
     if not isinstance(thing, registry.Saveable):
         raise ValueError(
@@ -25,7 +34,7 @@ def save(path: PathLike, thing: registry.Saveable) -> None:
     container.write(path, {"kind": "object", "object": _encode(thing, "", arrays)}, arrays)
 
 
-def load(path: PathLike, *, network: Any = None) -> Any:
+def load(path: PathLike, *, network: object = None) -> Any:
     """Read what `save` wrote.
 
     Args:
@@ -54,7 +63,7 @@ def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
 
     if kind := registry.name_of(value):
         own = {name.lstrip("_"): getattr(value, name) for name in _fields(type(value))}
-        fields = value.to_stored() if hasattr(value, "to_stored") else own
+        fields = value._to_stored() if hasattr(value, "_to_stored") else own
         encoded = {name: inner(name, part) for name, part in fields.items()}
         return encoded if kind == "model" else {"type": kind, "fields": encoded}
     if isinstance(value, dict):

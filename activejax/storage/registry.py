@@ -22,7 +22,7 @@ class Saveable:
 def stored(name: str) -> Callable[[type[T]], type[T]]:
     """Let a dataclass or a named tuple be saved under this name.
 
-    A class whose state is not its fields supplies `to_stored()`, and `from_stored(fields, dim, network)`.
+    A class whose state is not its fields supplies `_to_stored()`, and `from_stored(fields, dim, network)`.
     """
 
     def register(kind: type[T]) -> type[T]:

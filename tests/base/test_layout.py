@@ -1,6 +1,8 @@
+import graphlib
 import subprocess
 import sys
 
+import grimp
 import jax
 import jax.numpy as jnp
 import pytest
@@ -42,3 +44,10 @@ def test_methods_keep_to_the_shapes_of_their_contract(name):
             assert not isinstance(method, ForceLaw) or isinstance(method.potential(particle, x, s), PerParticle)
 
     jax.eval_shape(check, jnp.zeros((2, 5)), jnp.ones(()))
+
+
+def test_no_module_is_in_an_import_circle():
+    """Imports inside functions and for types count too. The package's own `__init__` loads names lazily."""
+    graph = grimp.build_graph("activejax", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) - {"activejax"} for name in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 200

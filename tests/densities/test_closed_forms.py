@@ -71,5 +71,6 @@ def test_zero_weight_and_far_narrow_mode():
     x = np.float32(100 + POINTS / 100)
     np.testing.assert_allclose(target.score(x, 0.0), (100 - x) / 1e-4, rtol=1e-4)
     assert np.isfinite(aj.force(target, aj.AOUP(0.1), "fox")(POINTS, 0.1)).all()
-    lowered = jax.jit(lambda x: target.score(x, 0.0)).lower(x).as_text()
+    many = aj.targets.forty_gaussians()  # a few components need no matrix product
+    lowered = jax.jit(lambda x: many.score(x, 0.0)).lower(x).as_text()
     assert lowered.count("dot_general") == lowered.count("precision = [HIGHEST, HIGHEST]") > 0

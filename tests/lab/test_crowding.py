@@ -62,3 +62,15 @@ def test_discs_repel_and_too_many_are_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "lammps", None)
     with pytest.raises(ValueError, match=r"activejax\[lammps\]"):
         aj.replay(KEY, path, 10, diameter=0.25)
+
+
+def test_lammps_turns_swimmers_at_their_own_rate(tmp_path):
+    path = written(tmp_path / "flat.h5", aj.ActiveBrownian(1.0), 0 * BOWL, "periodic", step=1.0)
+    headings = np.asarray(aj.replay(KEY, path, 8192, diameter=1e-4, snapshots=np.linspace(0.5, 6, 12)).velocities)
+    assert -0.5 / np.log(np.mean(headings[1:] * headings[:-1])) == pytest.approx(1, abs=0.02)
+
+
+def test_strong_forces_meet_stiffer_contacts(tmp_path):
+    cone = 10 * 2**0.5 * np.hypot(1, (2 * BOWL) ** 0.5)  # ten times the thrust
+    path = written(tmp_path / "cone.h5", aj.ActiveBrownian(1.0), cone)
+    assert 0 < aj.replay(KEY, path, 12, diameter=0.6).crowding["overlap"] < 0.08

@@ -9,7 +9,7 @@ import pytest
 
 import activejax as aj
 from activejax.readers.tracks import Tracks
-from tests.conftest import KEY, ROOT
+from tests.conftest import KEY, ROOT, quietly
 from tests.swimmers import KINDS, TRUTH, tracked
 
 DATA = ROOT.parent / "shared" / "data"
@@ -117,3 +117,35 @@ def test_trackpy_and_gsd_read_our_tracks(tmp_path):
     with pytest.warns(aj.ActivejaxWarning, match="not evenly spaced"):
         aj.write_tracks(tmp_path / "tracks.csv", uneven)
     np.testing.assert_allclose(np.diff(pd.read_csv(tmp_path / "tracks.csv").time.unique()), 5, rtol=1e-5)
+
+
+def test_a_shutter_s_blur_is_allowed_for():
+    tracks = in_memory(tracked("active-brownian", 2, exposure=0.1))
+    fit = aj.fit_particle(tracks, exposure=0.1)
+    assert fit.particle.name == "active-brownian"
+    for name, truth in TRUTH.items():
+        assert abs(getattr(fit.particle, name, fit.position_error) - truth) < 3 * fit.errors[name] < 0.3 * truth
+    with pytest.warns(aj.ActivejaxWarning, match="blurred, as by a shutter.*--exposure"):
+        guessed = aj.fit_particle(tracks)
+    for found in (fit, guessed):
+        np.testing.assert_allclose([found.particle.tau, found.particle.D], [TRUTH["tau"], TRUTH["D"]], rtol=0.05)
+    assert guessed.errors["position_error"] > 0.03
+    assert abs(quietly(aj.fit_particle, tracks, exposure=0).particle.D_thermal - TRUTH["D_thermal"]) > 0.06
+    with pytest.raises(ValueError, match="at most the time between frames"):
+        aj.fit_particle(tracks, exposure=100)
+
+
+@pytest.mark.quick
+def test_other_units_dummy_rows_and_no_rows(tmp_path):
+    path = tmp_path / "tracks.csv"
+    path.write_text(TRACKMATE.replace("nm", "cm"))
+    assert aj.read_tracks(path).positions[0, 0] == pytest.approx(2000.5e4)
+    path.write_text(TRACKMATE.replace("nm", "inch"))
+    with pytest.warns(aj.ActivejaxWarning, match="inches.*uncalibrated"):
+        assert aj.read_tracks(path).positions[0, 0] == pytest.approx(2000.5 * 25_400)
+    path.write_text("ID,t,x,y,dummy\n1,0,1.5,2,False\n1,1,9,9,True\n1,2,2.5,3,False\n")
+    with pytest.warns(aj.ActivejaxWarning, match="1 dummy rows"):
+        assert aj.read_tracks(path, pixel_size=1, frame_rate=1).frame.tolist() == [0, 2]
+    path.write_text("ID,t,x,y\n")
+    with pytest.raises(ValueError, match="no tracks"):
+        aj.read_tracks(path)

@@ -10,7 +10,7 @@ from tests.sources.test_score import X
 def test_energy_network_has_a_potential():
     network = aj.networks.EnergyMLP(2, width=8, depth=1, rngs=nnx.Rngs(0))
     model = aj.train(KEY, X.repeat(5, 0) + 0.1 * np.arange(40)[:, None], network=network, steps=30, batch_size=16)
-    force, potential = aj.force(model, aj.AOUP(0.1)), aj.potential(model, aj.AOUP(0.1))
+    force, potential = (field(model, aj.AOUP(0.1), "shifted") for field in (aj.force, aj.potential))
     np.testing.assert_allclose(force(X, 0.3), -jax.grad(lambda x: potential(x, 0.3).sum())(X), rtol=1e-3, atol=1e-4)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import assign, numpy_for, pytree, replace
+from activejax.base.pytree import Scalar, assign, numpy_for, pytree, replace
 from activejax.base.shapes import Values
 from activejax.control.design import fields
 from activejax.control.design.pattern import Pattern
@@ -24,9 +24,9 @@ _SPARE, _SPARE_WITH_LAG = 0.1, 0.52
 class Apparatus:
     """Its frames are fields on a chamber's pixels: D·𝒱 for tweezers, and speeds for a projector."""
 
-    pixel_size: Any
-    frame_rate: Any
-    blur: Any
+    pixel_size: Scalar
+    frame_rate: Scalar
+    blur: Scalar
     _quantity: ClassVar[str]
     _needs_gradients: ClassVar[bool]
     _gains: ClassVar[tuple[float, ...]]  # of the feedback, to try on the approach
@@ -65,10 +65,10 @@ class Apparatus:
         """
         raise NotImplementedError
 
-    def _moved(self, frame: Array, change: Array) -> Array:
+    def _moved(self, frame: Values, change: Values) -> Values:
         raise NotImplementedError
 
-    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Array, squares: Array) -> Array:
+    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
         """The change of the frame that takes away a unit wave of relative excess density, by its k²."""
         raise NotImplementedError
 
@@ -96,10 +96,10 @@ class Tweezers(Apparatus):
         blur: the standard deviation of the optics' Gaussian blur, in units of length.
     """
 
-    max_drift: Any
-    pixel_size: Any
-    frame_rate: Any
-    blur: Any = 0.0
+    max_drift: Scalar
+    pixel_size: Scalar
+    frame_rate: Scalar
+    blur: Scalar = 0.0
 
     _quantity = "potential"
     _needs_gradients = True
@@ -130,8 +130,9 @@ class Tweezers(Apparatus):
         if (share := escaped(self.max_drift)) > 0.3:
             needed = next(cap for cap in self.max_drift * 1.03 ** np.arange(2000) if escaped(cap) < 0.03)
             message = (
-                f"A max_drift of {self.max_drift:.3g} cannot hold swimmers with a speed of {speed:.3g}: about {share:.0%} "
-                f"would stay outside the pattern. Raise it to {1.05 * needed:.3g}, or use slower swimmers or a larger pattern."
+                f"A max_drift of {self.max_drift:.3g} cannot hold swimmers with a speed of {speed:.3g}: about "
+                f"{share:.0%} would stay outside the pattern. Raise it to {1.05 * needed:.3g}, or use slower swimmers "
+                "or a larger pattern."
             )
             if share > 0.6:
                 raise ValueError(message)
@@ -175,10 +176,10 @@ class Tweezers(Apparatus):
         )
         return direction, jnp.sum(pattern.masses * slopes) / self.max_drift**2
 
-    def _moved(self, frame: Array, change: Array) -> Array:
+    def _moved(self, frame: Values, change: Values) -> Values:
         return frame + change
 
-    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Array, squares: Array) -> Array:
+    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
         """The diffusivity, which is less over lengths that a swimmer crosses in one run."""
         return particle.D_thermal + 2 * particle.D / (1 + (1 + 4 * squares * particle.D * particle.tau) ** 0.5)
 
@@ -200,12 +201,12 @@ class Projector(Apparatus):
         lag: the time in which a swimmer's speed relaxes to that of the light.
     """
 
-    min_speed: Any
-    max_speed: Any
-    pixel_size: Any
-    frame_rate: Any
-    lag: Any = 0.0
-    blur: Any = 0.0
+    min_speed: Scalar
+    max_speed: Scalar
+    pixel_size: Scalar
+    frame_rate: Scalar
+    lag: Scalar = 0.0
+    blur: Scalar = 0.0
 
     _quantity = "speed"
     _needs_gradients = False
@@ -276,10 +277,10 @@ class Projector(Apparatus):
         is_free = jnp.where(slope > 0, frame > 1.02 * self.min_speed, frame < self.max_speed / 1.02)
         return 10 * jnp.where(is_free, fields.filtered(pattern.chamber, slope * is_free, gain) / weights, slope), None
 
-    def _moved(self, frame: Array, change: Array) -> Array:
+    def _moved(self, frame: Values, change: Values) -> Values:
         return frame * numpy_for(frame, change).exp(change)
 
-    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Array, squares: Array) -> Array:
+    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
         run = particle.tau / (pattern.masses / frame).sum()
         passing = ((1 + 2 * squares * run**2 / pattern.dim) ** 0.5 - 1) / particle.tau
         return ((1 + self.lag * passing) * (1 + squares * self.blur**2)).clip(max=10)

@@ -13,6 +13,7 @@ from activejax.base import checks
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type, replace
+from activejax.base.shapes import Points, Ranges
 from activejax.base.units import BOLTZMANN, unit_attributes
 from activejax.control.calibration.protocol import Protocol, fingerprint
 from activejax.control.design import fields, holding
@@ -40,9 +41,9 @@ def design(
     particle: Particle,
     apparatus: Apparatus,
     *,
-    box: Any,
+    box: Ranges,
     walls: bool = False,
-    start: Any = "uniform",
+    start: str | Points | Target = "uniform",
     T: float | None = None,
     drag: float | None = None,
     temperature: float | None = None,
@@ -56,7 +57,8 @@ def design(
         target: in 1 or 2 dimensions, with a log-density.
         particle: the swimmer. A projector's light sets its speed, so its D does not matter there.
         apparatus: `Tweezers` or a `Projector`.
-        box: the chamber, as a (low, high) pair per axis. It is periodic, unless it has `walls`.
+        box: the chamber, as a (low, high) pair per axis.
+        walls: whether it has walls that swimmers slide along. Otherwise it is periodic.
         start: "uniform", measured positions (m, dim), or another target.
         T: when the pattern is to be there, rounded up to whole frames. By default, about as soon as it can be.
         drag, temperature: in pN·s/µm and kelvin, to have the `work` in k_BT. Otherwise it is over the drag.

@@ -84,7 +84,7 @@ def greatest_slope(chamber: Chamber, field: Any) -> Any:
     return xp.sqrt(xp.max(total))
 
 
-def no_tension(chamber: Chamber, field: Array) -> Array:
+def no_tension(chamber: Chamber, field: Any) -> Array:
     return jnp.zeros((2**field.ndim, field.ndim, *mirrored(chamber, field).shape), field.dtype)
 
 

@@ -31,11 +31,12 @@ def _rebinned(masses: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return along_axes(overlaps, masses)
 
 
-def _unusable(cause: str) -> None:
+def _unusable(cause: str) -> Sight | None:
     checks.warn(f"{cause}, so the frame was left as it was. Check the camera.")
+    return None
 
 
-def _numbers(name: str, given: ArrayLike) -> np.ndarray:
+def _numbers(name: str, given: ArrayLike | None) -> np.ndarray:
     try:
         return np.asarray(given, np.float64)
     except (TypeError, ValueError):
@@ -65,7 +66,7 @@ def of_positions(pattern: Pattern, given: ArrayLike) -> Sight | None:
     )
 
 
-def of_image(pattern: Pattern, given: ArrayLike) -> Sight | None:
+def of_image(pattern: Pattern, given: ArrayLike | None) -> Sight | None:
     image = _numbers("image", given).T
     if image.size and (image.ndim != pattern.dim or min(image.shape) < 2):
         raise ValueError(f"image must be one grey picture with {pattern.dim} axes, not of shape {image.T.shape}.")

@@ -12,7 +12,7 @@ from activejax.base.pytree import as_arrays, replace
 from activejax.base.units import unit_attributes
 from activejax.control.calibration.protocol import Protocol
 from activejax.control.design import fields
-from activejax.control.design.apparatus import Apparatus, Projector
+from activejax.control.design.apparatus import Apparatus, Projector, Tweezers
 from activejax.control.design.pattern import Pattern, counts_in, pattern_of
 from activejax.control.design.protocol import Designed
 from activejax.control.feedback import camera
@@ -140,14 +140,14 @@ class Feedback(Saveable):
             error,
             self._mean + fields.filtered(chamber, error - self._mean, lambda _: 1 / count[band]),
         )
-        belief = np.clip(1 - (1.2 + 4 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
+        belief = np.clip(1 - (1.5 + 5 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
         count *= _MEMORY * (1 - belief) ** 2
-        sharpest = np.exp(-squares * (0.3 * self._pattern.width) ** 2 / 2)
+        sharpest = np.exp(-squares * (0.2 * self._pattern.width) ** 2 / 2)
         return fields.filtered(chamber, self._mean, lambda _: belief[band] * sharpest) / usual
 
     def _limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The state itself is kept within the limits, so nothing winds up against them."""
-        if isinstance(self._apparatus, Projector):
+        if not isinstance(self._apparatus, Tweezers):
             return self._apparatus._scaled_to_limits(self._pixels, frame), None
         chamber, frame = self._pattern.chamber, as_arrays(frame)
         tension = fields.no_tension(chamber, frame) if self._tension is None else self._tension

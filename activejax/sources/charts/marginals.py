@@ -44,7 +44,7 @@ def opened_angles(points: np.ndarray, bounds: np.ndarray, periodic: np.ndarray) 
     turns = np.exp(2j * np.pi * np.column_stack([points / np.where(periodic, period, np.inf), np.zeros(len(points))]))
     ties = np.abs(turns.T @ turns.conj()) / len(points) + np.abs((turns**2).T @ turns.conj() ** 2) / (2 * len(points))
     ties[:, :-1] = np.where(np.isclose(period[:, None], period).T[[*range(dim), 0]], ties[:, :-1] - 0.05, -1)
-    shear, placed, waiting = np.eye(dim + 1), [dim], list(np.flatnonzero(periodic))
+    shear, placed, waiting = np.eye(dim + 1), [dim], np.flatnonzero(periodic).tolist()
     while waiting:  # Prim's spanning tree, rooted in a fixed direction
         row, column = np.unravel_index(ties[np.ix_(waiting, placed)].argmax(), (len(waiting), len(placed)))
         shear[waiting[row], placed[column]] = -1

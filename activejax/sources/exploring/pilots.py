@@ -66,7 +66,7 @@ def fine_scales(levels: Iterable[Level], least: float, exact: HostScore | None =
     tells the typical feature. A high quantile also sees edges and narrow modes that hold little mass. A step between
     two levels is never steep, but goes on sharpening as the blur falls. Only an exact score can be asked about that.
     """
-    finest = feature = np.inf
+    finest = feature = change = np.inf
     for var, points, slopes in levels:
         if finest == np.inf:
             finest, feature, direction = 3 * var, 3 * var, np.random.default_rng(0).standard_normal(len(points))
@@ -78,7 +78,9 @@ def fine_scales(levels: Iterable[Level], least: float, exact: HostScore | None =
         if typical > (0.05 if len(points) <= 3 else 0.2):
             feature = min(feature, var * max(1 / typical - 1, 1))
         is_steep = max(np.quantile(slopes**2, 0.995, axis=1).max() / 8, typical) > 0.1
-        if is_steep or (exact and np.mean((var**0.5 * exact(points, var / 4) - slopes) ** 2) > _SHARPENING):
+        last, change = change, np.mean((var**0.5 * exact(points, var / 4) - slopes) ** 2) if exact else 0
+        # From one level to the next, that change keeps 0.84 of itself at a step, and 0.35 in a Gaussian.
+        if is_steep or change > _SHARPENING or change > max(0.65 * last, _SHARPENING / 6):
             finest = 3 * var
     return max(finest, least), max(feature, least)
 

@@ -140,7 +140,8 @@ def kinds_map(rows: np.ndarray, table: Table) -> Kinds | None:
     kinds = list(map(_kind_of, rows.T, table.kinds, names))
     if set(kinds) == {"real"}:
         return None
-    lines, zero_below, words = [], np.full(len(kinds), -np.inf), []
+    lines: list[Any] = []
+    zero_below, words = np.full(len(kinds), -np.inf), []
     means, widths = rows.mean(axis=0), rows.std(axis=0)
     widths = np.where(widths > 0, widths, widths.max() or 1)
     for axis, (column, kind) in enumerate(zip(rows.T, kinds, strict=True)):

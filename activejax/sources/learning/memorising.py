@@ -93,6 +93,6 @@ def warn_of_copies(made: np.ndarray, held_out: np.ndarray, kept: np.ndarray) -> 
     ours, theirs = (neighbours.kneighbors((rows[:512] - kept[0]) / units)[0][:, 0] for rows in (made, held_out))
     if np.median(ours) < 0.6 * np.median(theirs) and stats.mannwhitneyu(ours, theirs).pvalue < 1e-3:
         checks.warn(
-            f"The model is memorising: its samples lie {np.median(ours) / np.median(theirs):.0%} as far from the training "
-            "rows as held-out rows do. Train for fewer steps, with a smaller network, or on more rows."
+            f"The model is memorising: its samples lie {np.median(ours) / np.median(theirs):.0%} as far from the "
+            "training rows as held-out rows do. Train for fewer steps, with a smaller network, or on more rows."
         )

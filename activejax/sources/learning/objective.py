@@ -97,7 +97,7 @@ def _statistics(target: Learned, examples: Examples, noisy: Any) -> Any:
 
 @jax.jit
 def held_out_loss(target: Learned, examples: Examples) -> Array:
-    """Of each example in turn, over and over. The noise is the same at every call, so that changes come from the weights alone."""
+    """Of each example in turn, over and over, and always with the same noise, so that only the weights change it."""
     count, part = (512, 32) if is_unet(target) else (4096, 256)
     rows, keys = jnp.arange(count) % len(examples.rows), jax.random.split(jax.random.key(0), count)
     levels = jnp.linspace(0, 1, count, dtype=examples.rows.dtype)

@@ -11,12 +11,14 @@ import jax
 import numpy as np
 import optax
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.compiling import working_device
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type, replace
+from activejax.base.shapes import Points
 from activejax.densities.extent import WideGaussian
 from activejax.densities.learned import Learned
 from activejax.densities.target import Target
@@ -47,12 +49,12 @@ _PATIENCE = 12  # blocks of clearly worse held-out loss before training stops
 
 def train(
     key: Array,
-    data: Any,
+    data: Points,
     *,
-    weights: Any = None,
-    conditions: Any = None,
+    weights: ArrayLike | None = None,
+    conditions: ArrayLike | None = None,
     kinds: str | Mapping[str | int, str] = "auto",
-    network: Any = "mlp",
+    network: str | Callable[..., Array] = "mlp",
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
@@ -69,20 +71,25 @@ def train(
         weights: one for each row, zero or more, in any normalisation.
         conditions: one for each row: labels (whole numbers or text), or floats of shape (n,) or (n, k). The model then
             has `given`. A network of your own gets a third argument: one-hot labels, or k standardised values and a 1.
-        kinds: "auto" finds whole numbers, flags and amounts that cannot be negative, keeps samples so, and prints what it
-            found. "all" also learns text columns, as categories. "real" takes every column as it stands. A dict by name
-            or number gives single columns the kind "real", "positive", "integer" or "category".
+        kinds: "auto" finds whole numbers, flags and amounts that cannot be negative, keeps samples so, and prints what
+            it found. "all" also learns text columns, as categories. "real" takes every column as it stands. A dict by
+            name or number gives a column the kind "real", "positive", "integer" or "category".
         network: "mlp", "energy" (has a potential), "unet" or "conv" (images), or a Flax module.
         optimizer: any optax optimiser. By default Adam with a warm-up and a cosine decay.
         steps: optimiser steps. Above three dimensions, training stops early once it starts to memorise.
         batch_size: noisy points in a step.
         equalise: if the columns' spreads differ more than threefold, rescale them to their geometric mean.
-        checkpoint: a file that progress is saved to, and resumed from if it exists. With more `steps`, training goes on.
+        checkpoint: a file that progress is saved to, and resumed from if it exists, also with more `steps`.
         progress: show a progress bar.
 
     Returns:
         A target in the data's units. Its `losses`, shape (m, 3), hold step, training loss and held-out loss, and
         `held_out_log_likelihood` is the mean over held-out rows, in nats.
+
+    Examples:
+        >>> counts = np.random.default_rng(0).poisson(3, 500)
+        >>> model = aj.train(jax.random.key(0), counts, steps=200)
+        Kinds of columns: 0: integer. ...
     """
     key = checks.random_key(key)
     prepared = prepare(data, equalise, weights, conditions, suited_kinds(kinds, network, equalise, checkpoint))

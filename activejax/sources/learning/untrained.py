@@ -57,7 +57,7 @@ def untrained(
         _conditions=None if data.vectors is None else _with_shifts(data.conditions, data.vectors[chosen], rows),
         _work=model.widest_layer(dim),
         _map=data.kinds,
-        _labels=data.labels and json.dumps(data.labels),
+        _labels=json.dumps(data.labels) if data.labels else None,
     )
 
 
