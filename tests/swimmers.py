@@ -12,7 +12,7 @@ def tracked(kind, seed, count=300, frames=300, speeds=1.0, drift=0.0, turning=0.
     generator, h = np.random.default_rng(seed), 0.01
     angle, x, path = generator.uniform(0, 2 * np.pi, count), np.zeros((2, count)), []
     velocity = generator.normal(0, 0.5**0.5, (2, count))
-    for step in range(10 * frames):
+    for _ in range(10 * frames):
         path.append(x.T)
         angle = angle + turning * h
         if kind == "aoup":

@@ -76,7 +76,9 @@ def animate(
     options = {"drive": float(result.drive), "T": float(result.T)} if result.method == "driven" else {}
     method = result.method if result.method in METHODS else method
     if result.method == AUTO:  # chosen under jit
-        method, options = ("shifted", {}) if result.drive == 1 else ("driven", {"drive": result.drive, "T": result.T})
+        method, options = (
+            ("shifted", {}) if result.drive == 1 else ("driven", {"drive": float(result.drive), "T": float(result.T)})
+        )
     ran = resolve(target, particle, method, checked_request(**options))
     field: Any = None
     if isinstance(ran, Light):

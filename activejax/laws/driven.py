@@ -113,7 +113,7 @@ def _least_drive(extent: Extent, particle: Particle, widest: Values) -> Values:
     # Thermal noise speeds the path up by itself, and makes the cloud forget.
     thermal, typical = particle.D_thermal / particle.D, feature**0.5 * extent.spread() ** 0.5
     mixing = xp.sqrt(1 + thermal + 2 * thermal**2 * alpha / typical)
-    return 1 + onset * (27 + 6 * efolds + 35 * feature / (feature + alpha)) / mixing
+    return 1 + onset * (37 + 6 * efolds + 35 * feature / (feature + alpha)) / mixing
 
 
 @on_host()

@@ -67,16 +67,16 @@ def _layers(path: Path) -> tuple[np.ndarray, np.ndarray | None, np.dtype]:
 
 def _stacked(paths: list[Path]) -> tuple[np.ndarray, list[str]]:
     kinds, brightness = [], []
-    size: tuple[int, ...]
     for colours, opacity, dtype in map(_layers, paths):
         kinds.append((colours.shape[:2], colours.shape[2], dtype))
         brightness += [] if opacity is None else [np.sum(colours * opacity) / (colours.shape[2] * opacity.sum() + 1e-9)]
+    size: tuple[int, int]
     (size, _, dtype), channels = (
         (collections.Counter(one).most_common(1)[0][0] for one in zip(*kinds, strict=True)),
         max(kind[1] for kind in kinds),
     )
     if size[0] * size[1] * channels > _MOST_NUMBERS:
-        size = tuple(max(round(side * _MOST_SIDE / max(size)), 1) for side in size)
+        size = max(size[0] * _MOST_SIDE // max(size), 1), max(size[1] * _MOST_SIDE // max(size), 1)
     ground = float(np.mean(brightness or 0) < 0.6)  # on which the shapes show
     with tempfile.TemporaryFile() as store:
         for colours, opacity, _ in map(_layers, paths):
@@ -85,7 +85,7 @@ def _stacked(paths: list[Path]) -> tuple[np.ndarray, list[str]]:
                 colours = colours * opacity + abs(ground - is_hidden) * (1 - opacity)
             if colours.shape[:2] != size:
                 planes = (
-                    ImageOps.fit(Image.fromarray(np.float32(plane)), size[::-1], Image.Resampling.HAMMING)
+                    ImageOps.fit(Image.fromarray(np.float32(plane)), (size[1], size[0]), Image.Resampling.HAMMING)
                     for plane in np.moveaxis(colours, 2, 0)
                 )
                 colours = np.stack(list(map(np.asarray, planes)), axis=2)

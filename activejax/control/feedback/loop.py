@@ -25,6 +25,7 @@ _GAIN = 0.7  # of the correction that the model says would do. A rig may answer 
 _BANDS = 20  # of wavelengths, each with a gain of its own
 _MEMORY = 0.9  # of an error that was too faint to act on, from one update to the next
 _GROUND = 0.1  # of the pattern's typical density, added to it so that errors where it is empty stay bounded
+_FINEST = 0.6  # of the pattern's width. Finer errors take more contrast to mend than they are worth
 _MOST_ERROR = 0.7  # in the log of the density, that one update acts on
 
 
@@ -105,6 +106,8 @@ class Feedback(Saveable):
             else camera.of_positions(self._pattern, positions)
         )
         if sight is not None and (error := self._clear_of_noise(sight)).any():
+            if isinstance(self._apparatus, Projector):
+                error *= self._apparatus._is_free(self._coarse, error)
             change = fields.filtered(
                 self._pattern.chamber,
                 _GAIN * error.clip(-_MOST_ERROR, _MOST_ERROR),
@@ -142,7 +145,7 @@ class Feedback(Saveable):
         )
         belief = np.clip(1 - (1.5 + 5 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
         count *= _MEMORY * (1 - belief) ** 2
-        sharpest = np.exp(-squares * (0.2 * self._pattern.width) ** 2 / 2)
+        sharpest = np.exp(-squares * (_FINEST * self._pattern.width) ** 2 / 2)
         return fields.filtered(chamber, self._mean, lambda _: belief[band] * sharpest) / usual
 
     def _limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
