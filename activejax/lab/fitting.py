@@ -103,10 +103,10 @@ def fit_particle(tracks: Tracks | str | os.PathLike[str], *, exposure: float | N
         counts @ weights + 1e-9 * counts.sum(axis=1)[:, None]
     )
     fitted = functools.partial(msd.fitted, lags, values, dim * counts.sum(axis=1), length)
-    found, doubt = fitted(shutter), 0.0
-    if exposure is None and np.mean(found[3] == 0) > 0.97:  # blur looks like a negative ε²
+    found, doubt, none = fitted(shutter), 0.0, 1e-9 * values[0, 0]
+    if exposure is None and np.mean(found[3] < none) > 0.97:  # blur looks like a negative ε²
         fits = {share: fitted(share) for share in (0.25, 0.5, 0.75, 1.0)}
-        shutter = next((share for share, fit in fits.items() if np.mean(fit[3] == 0) < 0.05), 1.0)
+        shutter = next((share for share, fit in fits.items() if np.mean(fit[3] < none) < 0.05), 1.0)
         found, doubt = fits[shutter], float(np.quantile(fits[1.0][3], 0.84)) ** 0.5
         checks.warn(
             f"The positions are blurred, as by a shutter that is open for about {shutter * dt:.2g} {tracks.time_unit} "

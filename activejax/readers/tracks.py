@@ -83,8 +83,6 @@ def read_tracks(
     with naming(path):
         sheet = open_sheet(path, encoding, separator)
         columns, units = _from_arrays(path) if sheet is None else _from_sheet(sheet, decimal)
-        if not len(columns["track"]):
-            raise ValueError("It holds no tracks: there is only a header. Export the linked spots again.")
         if (is_filled := columns.get("dummy", np.zeros(1)) == 1).any():
             checks.warn(f"Left out {is_filled.sum():,} dummy rows of {path}, which the tracker filled in.")
             columns = {role: column[~is_filled] for role, column in columns.items()}
@@ -210,6 +208,8 @@ def _from_arrays(path: PathLike) -> tuple[dict[str, np.ndarray], dict[str, str]]
 def _from_sheet(sheet: Sheet, decimal: str | None) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The columns by their role, and the units that the header gives them."""
     head = list(itertools.islice(sheet.rows, 50))
+    if not any(is_number_like(cell) for _, cells in head for cell in cells) and len(head) <= 4:
+        raise ValueError("It holds no tracks: there is a header at most. Export the linked spots again.")
     commented = [re.split(r"[\s,;]+", re.sub(r"^\W*(FIELDS)?\s*", "", line).strip()) for line in sheet.comments[::-1]]
     lines = [*enumerate(cells for _, cells in head), *((-1, cells) for cells in commented)]
     index, header = next((line for line in lines if _places(line[1])), (0, []))

@@ -111,7 +111,7 @@ def test_the_work_of_a_moving_trap():
         (lambda: aj.design(KEY, MODES, TUMBLER, aj.Tweezers(3, 4.0, 1), box=BOX), "coarser than the pattern"),
         (
             lambda: aj.design(KEY, MODES, aj.RunAndTumble.from_speed(47, 1, 1), TWEEZERS, box=[(-60, 60)]),
-            "cannot hold swimmers with a speed of 47.*Raise it to 4",
+            "cannot hold swimmers with a speed of 47.*Raise it to 5",
         ),
         (lambda: aj.design(KEY, MODES, TUMBLER, TWEEZERS, box=BOX, T=0.2), "too short"),
         (lambda: aj.design(KEY, MODES, TUMBLER, aj.Projector(2, 6, 0.25, 1), box=BOX), "contrast.*background"),

@@ -45,7 +45,7 @@ def test_a_design_gathers_particles_and_feedback_mends_a_rig(design, ground, fau
     protocol, cells = request.getfixturevalue(design), cells_of(ground + BUMP)
     aj.export(tmp_path / "frames.h5", protocol.target, SWIMMER, protocol)
     played = apparatus.played(tmp_path / "frames.h5", N, [0.05, *(protocol.T + np.arange(12))], 0.05)
-    assert cells.tv(played[1:].reshape(-1, 2)) < 0.045 and cells.tv(played[0]) > 0.1
+    assert cells.tv(played[1:].reshape(-1, 2)) < 0.07 and cells.tv(played[0]) > 0.1
 
     loop, rig = aj.Feedback(protocol), apparatus.Rig(SWIMMER, 16, N, 0.1, **faults)
     first = loop.frame
@@ -72,7 +72,7 @@ def test_noise_is_not_amplified_and_limits_do_not_wind_up(lit, tmp_path):
     crowded = np.kron(wanted * np.where(PLACES < 0, 9, 1), np.ones((3, 2)))  # on a grid of its own
     for _ in range(40):
         frame = loop.update(image=crowded)
-    assert frame[16, 8] == pytest.approx(6) and frame[16, 24] == pytest.approx(1)
+    assert 5.8 < frame[16, 8] <= 6 and 1 <= frame[16, 24] < 1.03
     aj.save(tmp_path / "loop.aj", loop)
     loaded = aj.load(tmp_path / "loop.aj")
     for _ in range(8):

@@ -7,7 +7,7 @@ import pytest
 from flax import nnx
 
 import activejax as aj
-from activejax.sources.learning import data, training
+from activejax.sources.learning import data, memorising, training
 from activejax.storage import checkpoints
 from tests import oracles
 from tests.conftest import KEY, quietly
@@ -62,7 +62,7 @@ def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch):
 
 def test_guards_against_memorising():
     generator = np.random.default_rng(0)
-    few, many = (data.blur_scales(generator.normal(size=(n, 2)), generator)[0] for n in (100, 100_000))
+    few, many = (memorising.blur_scales(generator.normal(size=(n, 2)), generator)[0] for n in (100, 100_000))
     assert many < 2e-4 < 5e-3 < few
     falling = np.linspace(1, 0.5, 20)
     assert training._is_memorising(np.concatenate([falling, np.full(15, 0.6)])) and not training._is_memorising(falling)
@@ -84,5 +84,5 @@ def test_awkward_data():
     with pytest.raises(ValueError, match=r"loss turned NaN.*learning rate"):
         aj.train(KEY, rows, network=network, optimizer=optax.sgd(1e9), steps=20, batch_size=8)
     with pytest.warns(aj.ActivejaxWarning, match=r"\[1\] are constant"):
-        model = aj.train(KEY, rows * [1, 0] + [0, 7], network=network, steps=20, batch_size=8)
-    assert np.abs(quietly(aj.sample, KEY, model, aj.AOUP(1e-5), 256).positions[:, 1] - 7).max() < 0.2
+        model = aj.train(KEY, rows * [1, 0] + [0, 7.5], network=network, steps=20, batch_size=8)
+    assert np.abs(quietly(aj.sample, KEY, model, aj.AOUP(1e-5), 256).positions[:, 1] - 7.5).max() < 0.2

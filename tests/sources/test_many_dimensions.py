@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import activejax as aj
 from activejax.sources.exploring.cloud import Cloud
-from activejax.sources.fitting import fit, verdict
+from activejax.sources.fitting import fit, mixtures, verdict
 from activejax.sources.functions import understood
 from tests.conftest import KEY, quietly
 
@@ -118,7 +118,9 @@ def test_wells_that_need_markov_chains():
 
 def test_a_fit_that_cannot_pass_says_so(monkeypatch):
     """With one component and no map, no fit has this skew."""
-    monkeypatch.setattr(fit, "fitted", lambda cloud, last, *_, real=fit.fitted, **__: real(cloud, last, False, False))
+    monkeypatch.setattr(mixtures, "gaussianising", lambda cloud: None)
+    monkeypatch.setattr(mixtures, "non_centring", lambda cloud: None)
+    monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
     monkeypatch.setattr(fit, "_chained", lambda space, cloud, generator: cloud)
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor: its marginal on axis .*log_weights"):
         aj.from_log_density(lambda x: jnp.sum(3 * x - jnp.exp(x)), 4)

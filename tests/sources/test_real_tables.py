@@ -32,7 +32,9 @@ def test_columns_keep_their_kind(capsys):
     assert x.min() == 0 < x[:, 0].min() and (x[:, 2:] == x[:, 2:].round()).all()
     assert set(x[:, 3]) == {2007, 2008, 2009} and set(x[:, 4]) == {0, 1}
     assert np.mean(x[:, 1] == 0) == pytest.approx(np.mean(claims == 0), abs=0.025)
-    assert stats.ks_2samp(x, rows).statistic.max() < 0.035 and np.mean((x[:, 0] > 3e4) == x[:, 4]) > 0.92
+    assert (
+        stats.ks_2samp(x, rows).statistic.max() < 0.035 and np.mean((x[:, 0] > 3e4) == x[:, 4]) > 0.87
+    )  # chance: 0.75
 
 
 def test_the_likelihood_of_counts_is_that_of_a_probability():

@@ -108,13 +108,13 @@ class Feedback(Saveable):
         if sight is not None and (error := self._clear_of_noise(sight)).any():
             if isinstance(self._apparatus, Projector):
                 error *= self._apparatus._is_free(self._coarse, error)
-            change = fields.filtered(
-                self._pattern.chamber,
-                _GAIN * error.clip(-_MOST_ERROR, _MOST_ERROR),
-                lambda squares: self._apparatus._sluggishness(self._pattern, self._particle, self._coarse, squares),
-            )
+            change = fields.filtered(self._pattern.chamber, error.clip(-_MOST_ERROR, _MOST_ERROR), self._gain)
             self._coarse, self._tension = self._limited(self._apparatus._moved(self._coarse, change))
         return self.frame
+
+    def _gain(self, squares: np.ndarray) -> np.ndarray:
+        smoothing = np.exp(-squares * (_FINEST * self._pattern.width) ** 2 / 2)
+        return _GAIN * smoothing * self._apparatus._sluggishness(self._pattern, self._particle, self._coarse, squares)
 
     def _clear_of_noise(self, sight: camera.Sight) -> np.ndarray:
         """The relative excess of density, in each band as far as it can be believed."""
@@ -145,8 +145,7 @@ class Feedback(Saveable):
         )
         belief = np.clip(1 - (1.5 + 5 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
         count *= _MEMORY * (1 - belief) ** 2
-        sharpest = np.exp(-squares * (_FINEST * self._pattern.width) ** 2 / 2)
-        return fields.filtered(chamber, self._mean, lambda _: belief[band] * sharpest) / usual
+        return fields.filtered(chamber, self._mean, lambda _: belief[band]) / usual
 
     def _limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The state itself is kept within the limits, so nothing winds up against them."""
