@@ -27,13 +27,13 @@ def trapped(pixel: float = 0.5) -> aj.Protocol:
     return aj.design(KEY, aj.targets.Boxes(*apparatus.LETTER), JANUS, aj.Tweezers(3.5, pixel, 10), box=[(-32, 32)] * 2)
 
 
-def error(rig: apparatus.Rig, frame: np.ndarray, cells: oracles.Cells) -> float:
-    """The noise is what is left between two such measurements."""
+def error(rig: apparatus.Rig, frame: np.ndarray, cells: oracles.Cells) -> tuple[float, float]:
+    """Above the noise, and in all. The noise is what is left between two such measurements."""
     rig.run(frame, 120, 1)
     edges = cells.edges
     first, second = (np.histogramdd(rig.run(frame, 40, 20).reshape(-1, 2), edges)[0] / (20 * N) for _ in range(2))
     total = np.mean([np.abs(one - cells.masses).sum() + 1 - one.sum() for one in (first, second)]) / 2
-    return total - np.abs(first - second).sum() / 8**0.5
+    return total - np.abs(first - second).sum() / 8**0.5, total
 
 
 def compare(name: str, protocol: aj.Protocol, cells: oracles.Cells, **faults) -> None:
@@ -42,10 +42,8 @@ def compare(name: str, protocol: aj.Protocol, cells: oracles.Cells, **faults) ->
     for _ in range(UPDATES):
         loop.update(rig.run(loop.frame, 30, 15))
     after = error(rig, loop.frame, cells)
-    print(
-        f"{name}: open loop {before:.4f}, after {UPDATES} updates {after:.4f}, or {after / before:.2f} of it",
-        flush=True,
-    )
+    for kind, old, new in zip(("above the noise", "in all"), before, after, strict=True):
+        print(f"{name}, {kind}: open loop {old:.4f}, after {UPDATES} updates {new:.4f}, or {new / old:.2f}", flush=True)
 
 
 def kept(path: Path, make) -> aj.Protocol:

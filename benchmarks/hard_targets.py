@@ -14,9 +14,13 @@ from activejax.sources import gallery
 MEANS = np.random.default_rng(0).uniform(-40, 40, (40, 50))
 
 
-def forty(x, scale=1.0):
-    """With a scale, the means are not among the function's constants, where the search would find them."""
-    return jax.nn.logsumexp(-jnp.sum((x * scale - MEANS * scale) ** 2, axis=1) / (2 * scale**2))
+def forty(x):
+    return jax.nn.logsumexp(-jnp.sum((x - MEANS) ** 2, axis=1) / 2)
+
+
+def forty_hidden(x):
+    """With the means as columns, the search does not see them among the function's constants."""
+    return jax.nn.logsumexp(-jnp.sum((x[:, None] - MEANS.T) ** 2, axis=0) / 2)
 
 
 def gaussians_found(x):
@@ -41,8 +45,8 @@ if __name__ == "__main__":
             lambda x: f"s.d. {x[:, 0].std():.2f}, for 3",
         ),
         ("many-well", gallery.many_well_log_density, 32, None, 164.6957, wells_found),
-        ("40 Gaussians, with starts", lambda x: forty(x, 7.0), 50, MEANS + 1, of_forty, gaussians_found),
-        ("40 Gaussians, without", lambda x: forty(x, 7.0), 50, None, of_forty, gaussians_found),
+        ("40 Gaussians, with starts", forty_hidden, 50, MEANS + 1, of_forty, gaussians_found),
+        ("40 Gaussians, without", forty_hidden, 50, None, of_forty, gaussians_found),
         ("the same, with the means as constants", forty, 50, None, of_forty, gaussians_found),
     ):
         start = time.perf_counter()

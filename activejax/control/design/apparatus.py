@@ -30,6 +30,7 @@ class Apparatus:
     _quantity: ClassVar[str]
     _needs_gradients: ClassVar[bool]
     _gains: ClassVar[tuple[float, ...]]  # of the feedback, to try on the approach
+    _finest_mended: ClassVar[float]  # the smoothing of a camera's corrections, over the pattern's width
 
     def __post_init__(self) -> None:
         checked = {
@@ -104,6 +105,7 @@ class Tweezers(Apparatus):
     _quantity = "potential"
     _needs_gradients = True
     _gains = (0.3, 1.0, 3.0, 0.0)
+    _finest_mended = 0.3
 
     def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
         self._check_hold(pattern, particle)
@@ -211,6 +213,7 @@ class Projector(Apparatus):
     _quantity = "speed"
     _needs_gradients = False
     _gains = (1.0, 0.0)
+    _finest_mended = 0.6  # finer errors take more contrast than they are worth
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -25,7 +25,6 @@ _GAIN = 0.7  # of the correction that the model says would do. A rig may answer 
 _BANDS = 20  # of wavelengths, each with a gain of its own
 _MEMORY = 0.9  # of an error that was too faint to act on, from one update to the next
 _GROUND = 0.1  # of the pattern's typical density, added to it so that errors where it is empty stay bounded
-_FINEST = 0.6  # of the pattern's width. Finer errors take more contrast to mend than they are worth
 _MOST_ERROR = 0.7  # in the log of the density, that one update acts on
 
 
@@ -106,14 +105,12 @@ class Feedback(Saveable):
             else camera.of_positions(self._pattern, positions)
         )
         if sight is not None and (error := self._clear_of_noise(sight)).any():
-            if isinstance(self._apparatus, Projector):
-                error *= self._apparatus._is_free(self._coarse, error)
             change = fields.filtered(self._pattern.chamber, error.clip(-_MOST_ERROR, _MOST_ERROR), self._gain)
             self._coarse, self._tension = self._limited(self._apparatus._moved(self._coarse, change))
         return self.frame
 
     def _gain(self, squares: np.ndarray) -> np.ndarray:
-        smoothing = np.exp(-squares * (_FINEST * self._pattern.width) ** 2 / 2)
+        smoothing = np.exp(-squares * (self._apparatus._finest_mended * self._pattern.width) ** 2 / 2)
         return _GAIN * smoothing * self._apparatus._sluggishness(self._pattern, self._particle, self._coarse, squares)
 
     def _clear_of_noise(self, sight: camera.Sight) -> np.ndarray:

@@ -104,6 +104,11 @@ def _kind_of(column: np.ndarray, asked: str, name: str) -> str:
     )
 
 
+def _is_not_gaussian(column: np.ndarray) -> bool:
+    ranked, scores = np.sort(column), special.ndtri((np.arange(len(column)) + 0.5) / len(column))
+    return bool(np.ptp(column) > 0 and 1 - np.corrcoef(ranked, scores)[0, 1] ** 2 > 0.003 + 4 / len(column))
+
+
 def _line(column: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
     """Standard normal scores, the values at them, and the limits: the column's own quantiles make it Gaussian."""
     found, counts = np.unique(column, return_counts=True)
@@ -111,14 +116,17 @@ def _line(column: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray, tuple[
     top = -special.ndtri(0.5 / len(column))
     levels = special.ndtr(np.linspace(-top, top, knots))
     marks = np.searchsorted(above[:-1], levels)
-    if kind == "positive":
-        zeros = above[0] * (found[0] == 0)
+    if kind in ("real", "positive"):
+        zeros = above[0] * (kind == "positive" and found[0] == 0)
         marks = np.unique(np.searchsorted(above[:-1], zeros + (1 - zeros) * np.array([1e-12, *levels, 1])))
-        scores, logs = special.ndtri((above - counts / len(column) / 2)[marks]), np.log(found[marks])
+        scores, values = special.ndtri((above - counts / len(column) / 2)[marks]), found[marks]
+        if kind == "real":
+            return scores, values, (-np.inf, np.inf)
+        values = np.log(values)
         return (
-            (scores, logs, (0, np.inf))
+            (scores, values, (0, np.inf))
             if len(marks) > 1
-            else (scores + np.arange(2), logs + np.arange(2) / 1e4, (0, np.inf))
+            else (scores + np.arange(2), values + np.arange(2) / 1e4, (0, np.inf))
         )
     is_exact = (counts > 0.03 * len(column)) | (len(found) <= _FEW) | (kind == "category")
     edges = np.unique(
@@ -146,7 +154,9 @@ def kinds_map(rows: np.ndarray, table: Table) -> Kinds | None:
     widths = np.where(widths > 0, widths, widths.max() or 1)
     for axis, (column, kind) in enumerate(zip(rows.T, kinds, strict=True)):
         plain = np.array([0.0, 1]), means[axis] + widths[axis] * np.array([0, 1]), (-np.inf, np.inf)
-        scores, values, limits = plain if kind == "real" else _line(column, kind)
+        # Once particles are out of real space anyway, a skewed or lumpy column is as well made Gaussian.
+        is_plain = kind == "real" and not (table.kinds[axis] == "auto" and _is_not_gaussian(column))
+        scores, values, limits = plain if is_plain else _line(column, kind)
         lines.append((means[axis] + widths[axis] * scores, values, limits))
         if kind == "positive" and (zeros := np.mean(column == 0)):
             zero_below[axis], kind = means[axis] + widths[axis] * special.ndtri(zeros), f"positive, or 0 in {zeros:.0%}"
