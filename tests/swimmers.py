@@ -7,7 +7,18 @@ KINDS = ("aoup", "active-brownian", "run-and-tumble")
 TRUTH = {"tau": 1.0, "D": 12.5, "D_thermal": 0.3, "position_error": 0.1}  # in µm and s, at 10 frames a second
 
 
-def tracked(kind, seed, count=300, frames=300, speeds=1.0, drift=0.0, turning=0.0, tau=TRUTH["tau"], exposure=0.0):
+def tracked(
+    kind,
+    seed,
+    count=300,
+    frames=300,
+    speeds=1.0,
+    drift=0.0,
+    turning=0.0,
+    tau=TRUTH["tau"],
+    exposure=0.0,
+    error=TRUTH["position_error"],
+):
     """A table like trackpy's, in µm, with a tenth of its rows missing and the rest shuffled."""
     generator, h = np.random.default_rng(seed), 0.01
     angle, x, path = generator.uniform(0, 2 * np.pi, count), np.zeros((2, count)), []
@@ -26,5 +37,5 @@ def tracked(kind, seed, count=300, frames=300, speeds=1.0, drift=0.0, turning=0.
     shares = np.convolve(np.ones(round(exposure / h)), [0.5, 0.5]) if exposure else np.ones(1)
     path = sum(share * np.array([*path, x.T])[first::10][:frames] for first, share in enumerate(shares / shares.sum()))
     frame, particle = np.indices((frames, count)).reshape(2, -1)
-    x, y = generator.normal(np.reshape(path, (-1, 2)), TRUTH["position_error"]).T
+    x, y = generator.normal(np.reshape(path, (-1, 2)), error).T
     return pd.DataFrame({"y": y, "x": x, "frame": frame, "particle": particle}).sample(frac=0.9, random_state=seed)

@@ -125,11 +125,12 @@ def test_a_shutter_s_blur_is_allowed_for():
     assert fit.particle.name == "active-brownian"
     for name, truth in TRUTH.items():
         assert abs(getattr(fit.particle, name, fit.position_error) - truth) < 3 * fit.errors[name] < 0.3 * truth
+    tracks = in_memory(tracked("active-brownian", 2, exposure=0.1, error=0.0))  # so that no error hides the blur
     with pytest.warns(aj.ActivejaxWarning, match="blurred, as by a shutter.*--exposure"):
         guessed = aj.fit_particle(tracks)
     for found in (fit, guessed):
         np.testing.assert_allclose([found.particle.tau, found.particle.D], [TRUTH["tau"], TRUTH["D"]], rtol=0.05)
-    assert guessed.errors["position_error"] > 0.03
+    assert guessed.errors["position_error"] > 0 and guessed.particle.D_thermal == pytest.approx(0.3, rel=0.12)
     assert abs(quietly(aj.fit_particle, tracks, exposure=0).particle.D_thermal - TRUTH["D_thermal"]) > 0.06
     with pytest.raises(ValueError, match="at most the time between frames"):
         aj.fit_particle(tracks, exposure=100)
