@@ -30,9 +30,10 @@ def test_the_page_s_target_and_swimmer(page):
 def test_the_page_s_law_and_its_gradient(page):
     result = aj.sample(KEY, page["Correlated"](3, 0.5), aj.AOUP(0.001), N, method=page["Scaled"](1.0))
     assert result.method == "Scaled" and result.positions.var() == pytest.approx(1, abs=0.07)
-    spread = jax.jit(page["spread"])
-    differences = (spread(1.01, 0.5) - spread(0.99, 0.5)) / 0.02, (spread(1.0, 0.51) - spread(1.0, 0.49)) / 0.02
-    np.testing.assert_allclose(page["slopes"], differences, rtol=0.02, atol=2e-3)
+    with jax.enable_x64():
+        both, point = jax.jit(jax.value_and_grad(lambda point: page["spread"](*point))), np.array([1.0, 0.5])
+        differences = [(both(point + step)[0] - both(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
+        np.testing.assert_allclose(both(point)[1], differences, rtol=0.002, atol=2e-4)
     assert page["slopes"][0] < -0.5
 
 
