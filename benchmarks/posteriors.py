@@ -6,7 +6,6 @@ The folder holds posteriordb's sblrc, arK, garch and low_dim_gauss_mix as JSON, 
 """
 
 import argparse
-import functools
 import json
 import multiprocessing
 import time
@@ -83,13 +82,13 @@ def exact_schools() -> dict:
     return {"mu": mu, "tau": tau[:, 0], "theta": theta, "z": (theta - mu[:, None]) / tau}
 
 
-def nuts(model, data: dict, chain_method: str = "sequential", draws: int = 2500) -> dict:
+def nuts(model, data: dict, draws: int = 2500) -> dict:
     chains = numpyro.infer.MCMC(
         numpyro.infer.NUTS(model),
         num_warmup=1000,
         num_samples=draws,
         num_chains=4,
-        chain_method=chain_method,
+        chain_method="vectorized",  # quicker here than one after another
         progress_bar=False,
     )
     chains.run(jax.random.key(0), **data)
@@ -116,7 +115,7 @@ def case(model, folder: Path | None) -> tuple[dict, dict]:
     if model is logistic:  # on the Wisconsin breast-cancer table. The reference is a long run of NUTS
         X, y = load_breast_cancer(return_X_y=True)
         data = {"X": np.column_stack([np.ones(len(y)), (X - X.mean(0)) / X.std(0)]), "y": y}
-        return data, moments(nuts(model, data, "vectorized", 20_000))
+        return data, moments(nuts(model, data, 20_000))
     if model in (schools, schools_non_centred):
         return {}, moments(exact_schools())
     found = json.loads((folder / f"{model.__name__}.json").read_text())
@@ -139,7 +138,6 @@ if __name__ == "__main__":
         for name, sampler in (
             ("activejax", ours),
             ("NUTS", nuts),
-            ("vectorised", functools.partial(nuts, chain_method="vectorized")),
         ):
             with multiprocessing.get_context("spawn").Pool(1) as process:
                 found, seconds = process.apply(timed, (sampler, model, data))
