@@ -7,7 +7,7 @@ import pytest
 from flax import nnx
 
 import activejax as aj
-from activejax.sources.learning import data, memorising, training
+from activejax.sources.learning import memorising, training
 from activejax.storage import checkpoints
 from tests import oracles
 from tests.conftest import KEY, quietly
