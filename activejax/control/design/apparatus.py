@@ -276,12 +276,9 @@ class Projector(Apparatus):
         excess = jnp.clip(signal / pattern.masses.mean(), -0.2, 0.2)
         excess -= jnp.sum(pattern.masses * excess)
         slope = -fields.filtered(pattern.chamber, excess, lambda squares: 1 / weakening(squares))
-        is_free = self._is_free(frame, -slope)
+        # What a pixel at its limit cannot mend must not be sharpened into its neighbours.
+        is_free = jnp.where(slope > 0, frame > 1.02 * self.min_speed, frame < self.max_speed / 1.02)
         return 10 * jnp.where(is_free, fields.filtered(pattern.chamber, slope * is_free, gain) / weights, slope), None
-
-    def _is_free(self, frame: Values, rise: Values) -> Values:
-        """What a pixel at its limit cannot mend must not be sharpened into its neighbours."""
-        return numpy_for(frame, rise).where(rise < 0, frame > 1.02 * self.min_speed, frame < self.max_speed / 1.02)
 
     def _moved(self, frame: Values, change: Values) -> Values:
         return frame * numpy_for(frame, change).exp(change)
