@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test check lint docs benchmark test-jax
+.PHONY: demo test examples check lint docs benchmark test-jax
 
 demo: .venv/.installed
 	$(BIN)/activejax sample --config diamond --out runs/demo --overwrite
 
 test: .venv/.installed-test
-	$(PYTEST)
+	$(PYTEST) -m "not examples"
+
+examples: .venv/.installed-test
+	$(PYTEST) -m examples
 
 check: lint
 	$(PYTEST) -m quick

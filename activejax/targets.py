@@ -2,8 +2,16 @@
 
 from activejax.densities.boxes import Boxes
 from activejax.densities.mixture import GaussianMixture
-from activejax.sources.gallery import banana, forty_gaussians, funnel, many_well, mueller_brown, rings
-from activejax.sources.paper import diamond, letter_t
+from activejax.sources.gallery import (
+    banana,
+    diamond,
+    forty_gaussians,
+    funnel,
+    letter_t,
+    many_well,
+    mueller_brown,
+    rings,
+)
 
 __all__ = [
     "Boxes",

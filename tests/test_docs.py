@@ -26,6 +26,7 @@ def python_in(path):
     return ["".join(line for line in cell["source"] if not line.startswith("%")) for cell in cells]
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize(
     "path",
     [path for path in PAGES + NOTEBOOKS if python_in(path) and path.name != "extending.md"],

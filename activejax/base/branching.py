@@ -1,24 +1,26 @@
 """Choices inside a scan that never make a GPU wait for its host."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from activejax.base.pytree import T, Tree
+
+Sides = tuple[tuple[Jaxpr, int, int], ...]  # each side's program, and the span of its operands
 # A primitive of our own, since `lax.platform_dependent` leaves conditionals in every platform's program.
 _either = Primitive("activejax_either")
 _either.multiple_results = True
 
 
-def either(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def either(condition: bool | Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """A CPU skips the unwanted side. A GPU would copy the condition to the host first, so it works out both."""
-    operands: list[Any] = []
-    sides = []
+    operands, sides = list[Array](), []
     for side in (if_true, if_false):
         closed, shapes = jax.make_jaxpr(side, return_shape=True)()
         sides.append((open_jaxpr(closed), len(operands), len(operands) + len(closed.consts)))
@@ -26,40 +28,36 @@ def either(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], 
     return jax.tree.unflatten(jax.tree.structure(shapes), _either.bind(condition, *operands, sides=tuple(sides)))
 
 
-def open_jaxpr(closed: Any) -> Any:
+def open_jaxpr(closed: Any) -> Jaxpr:
     """Newer JAX has one class for both, open and closed."""
     return closed.jaxpr if type(closed).__name__ == "ClosedJaxpr" else closed
 
 
-def _calls(operands: Any, sides: Any) -> list[Callable[[], list[Array]]]:
+def _calls(operands: Sequence[Array], sides: Sides) -> list[Callable[[], list[Array]]]:
     return [functools.partial(jax.core.eval_jaxpr, jaxpr, operands[first:last]) for jaxpr, first, last in sides]
 
 
-def _one(condition: Array, *operands: Array, sides: Any) -> list[Array]:
+def _one(condition: Array, *operands: Array, sides: Sides) -> list[Array]:
     return lax.cond(condition, *_calls(operands, sides))
 
 
-def _both(condition: Array, *operands: Array, sides: Any) -> list[Array]:
+def _both(condition: Array, *operands: Array, sides: Sides) -> list[Array]:
     if_true, if_false = (call() for call in _calls(operands, sides))
     return [jnp.where(condition, first, second) for first, second in zip(if_true, if_false, strict=True)]
 
 
-def _differentiated(primals: Any, tangents: Any, sides: Any) -> Any:
+def _differentiated(primals: Sequence[Array], tangents: Sequence[Array], sides: Sides) -> Tree:
     moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*values: Array) -> list[Array]:
         condition, *operands = (dict(zip(moving, values, strict=True)).get(*pair) for pair in enumerate(primals))
-        return lax.platform_dependent(
-            condition,
-            *operands,
-            cpu=functools.partial(_one, sides=sides),
-            default=functools.partial(_both, sides=sides),
-        )
+        one, both = (functools.partial(way, sides=sides) for way in (_one, _both))
+        return lax.platform_dependent(condition, *operands, cpu=one, default=both)
 
     return jax.jvp(of_moving, [primals[index] for index in moving], [tangents[index] for index in moving])
 
 
-def _batched(_: Any, operands: Any, axes: Any, sides: Any) -> Any:
+def _batched(_: object, operands: Sequence[Array], axes: Sequence[int | None], sides: Sides) -> Tree:
     if all(axis is None for axis in axes):
         outputs = _either.bind(*operands, sides=sides)
         return outputs, [None] * len(outputs)
@@ -75,8 +73,10 @@ ad.primitive_jvps[_either] = _differentiated
 batching.fancy_primitive_batchers[_either] = _batched
 
 
-def repeat(body: Callable[[Array, Any], Any], carry: Any, times: Array, at_most: int) -> Any:
+def repeat(body: Callable[[Array, T], T], carry: T, times: Array, at_most: int) -> T:
     """A loop of traced length that `grad` can still pass through."""
-    return lax.fori_loop(
-        0, at_most, lambda i, carry: either(i < times.astype(i.dtype), lambda: body(i, carry), lambda: carry), carry
-    )
+
+    def if_due(index: Array, carry: T) -> T:
+        return either(index < times.astype(index.dtype), lambda: body(index, carry), lambda: carry)
+
+    return lax.fori_loop(0, at_most, if_due, carry)

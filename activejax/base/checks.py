@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import difflib
+import importlib
 import math
 import numbers
 import os
@@ -10,13 +11,16 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from activejax.base.pytree import Scalar, float_type, is_traced
+from activejax.base.pytree import float_type, is_traced
+from activejax.base.shapes import Values
 
 
 class ActivejaxWarning(UserWarning):
@@ -41,14 +45,33 @@ def warn(message: str) -> None:
     for messages in _NOTED.get():
         messages.append(message)
     package, stack = os.path.dirname(os.path.dirname(__file__)) + os.sep, traceback.walk_stack(sys._getframe())
-    depth = next(
-        (depth for depth, (frame, _) in enumerate(stack) if not frame.f_code.co_filename.startswith(package)), 0
-    )
-    warnings.warn(message, ActivejaxWarning, stacklevel=depth + 1)
+    outside = (depth for depth, (frame, _) in enumerate(stack) if not frame.f_code.co_filename.startswith(package))
+    warnings.warn(message, ActivejaxWarning, stacklevel=next(outside, 0) + 1)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> Scalar:
-    """Return `value` as a float, or unchanged when it is traced."""
+def unwarned() -> warnings.catch_warnings:
+    """For a run of our own, whose faults are told in another way."""
+    return warnings.catch_warnings(action="ignore", category=ActivejaxWarning)
+
+
+def cause(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def optional(module: str, purpose: str, install: str | None = None) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ValueError(f"{purpose} needs {module}. Install it: pip install {install or module}") from None
+
+
+def numbers_in(points: object) -> Values:
+    """Of a result, a table or an array."""
+    return getattr(points, "positions", getattr(points, "values", points))
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """As a float. A traced value stands for one, and passes unchanged."""
     if np.shape(value) != ():
         raise ValueError(f"{name} must be one number, not shape {np.shape(value)}. Use jax.vmap for several.")
     if is_traced(value):
@@ -63,7 +86,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> Scalar:
     return float(value)
 
 
-def count(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) -> int:
+def count(name: str, value: object, *, least: int = 1, most: int = 2**31 - 1) -> int:
     if is_traced(value):
         raise ValueError(f"{name} sets an array's shape, so it cannot be traced. Make it a static argument.")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
@@ -71,7 +94,7 @@ def count(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) -> in
     return int(value)
 
 
-def choice(what: str, value: Any, options: Iterable[str]) -> str:
+def choice(what: str, value: object, options: Iterable[str]) -> str:
     options = list(options)
     if isinstance(value, str) and value in options:
         return value
@@ -103,7 +126,7 @@ def ranges(name: str, value: Any, dim: int | None, *, finite: bool = True) -> np
     return box.T
 
 
-def random_key(key: Any) -> jax.Array:
+def random_key(key: jax.Array) -> jax.Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
@@ -114,12 +137,12 @@ def random_key(key: Any) -> jax.Array:
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
 
 
-def host_generator(key: Any) -> np.random.Generator:
+def host_generator(key: jax.Array) -> np.random.Generator:
     """A NumPy generator seeded by a JAX key, for work that runs on the host."""
     return np.random.default_rng(np.asarray(jax.random.bits(random_key(key), (4,), np.uint32)))
 
 
-def points(x: Any, dim: int) -> jax.Array:
+def points(x: ArrayLike, dim: int) -> jax.Array:
     x = jnp.asarray(x, float_type())
     if x.ndim != 2 or x.shape[1] != dim:
         raise ValueError(f"x must have shape (n, {dim}), one row a point, not {x.shape}.")
@@ -149,18 +172,20 @@ def output_shape(what: str, fn: Callable[..., Any], *shapes: tuple[int, ...]) ->
         with _checked_indices():
             return jax.eval_shape(lambda *args: jnp.asarray(fn(*args)), *arguments).shape
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-        if isinstance(error, IndexError) and "out of bounds" in cause:
-            raise ValueError(
-                f"Given a point of shape {shapes[0]}, {what} reads past an array's end ({cause}). Raise dim."
-            ) from error
-        raise ValueError(
-            f"JAX cannot trace {what} on one point of shape {shapes[0]} ({cause}). Check the dimension and "
-            "the arguments, use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
-        ) from error
+        given = f"a point of shape {shapes[0]} ({cause(error)})"
+        if isinstance(error, IndexError) and "out of bounds" in given:
+            raise ValueError(f"{what.capitalize()} reads past an array's end on {given}. Raise dim.") from error
+        cure = "Check the dimension and the arguments, use jax.numpy for numpy or math, and jnp.where for `if`."
+        raise ValueError(f"JAX cannot trace {what} on {given}. {cure}") from error
 
 
-def parameter_array(name: str, value: Any) -> Any:
+def scalar_function(what: str, fn: Callable[..., Values], dim: int) -> None:
+    """Of one point and one number."""
+    if (shape := output_shape(what, fn, (dim,), ())) not in ((), (1,)):
+        raise ValueError(f"{what.capitalize()} must return a scalar for a point, not shape {shape}. Sum over the axes.")
+
+
+def parameter_array(name: str, value: object) -> Values:
     """A finite float64 array, or a JAX array when `value` is traced."""
     if is_traced(value):
         return jnp.asarray(value)

@@ -4,17 +4,17 @@ XLA copies cheap-looking arithmetic into each of its users there, and cannot vec
 `optimization_barrier` before it fuses, but it never fuses across a branch.
 """
 
-from typing import Any
-
 import jax
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from activejax.base.pytree import T
+
 _in_memory = Primitive("activejax_in_memory")
 
 
-def in_memory(tree: Any) -> Any:
+def in_memory(tree: T) -> T:
     """The same values, worked out once by a kernel of their own. So are their derivatives."""
     return jax.tree.map(_in_memory.bind, tree)
 

@@ -1,26 +1,29 @@
 """Uniform grids on the host."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from activejax.base.linalg import product
+from activejax.base.shapes import Values
 
 HostDensity = Callable[[np.ndarray], np.ndarray]  # log-density of points (n, dim), in float64
+Wraps = bool | np.ndarray  # for each axis, or for all: whether its cells tile one period
 
 
 class Grid(NamedTuple):
     origin: np.ndarray  # (dim,) position of the first node
     spacing: np.ndarray
     shape: tuple[int, ...]
-    periodic: Any = False  # for each axis, or for all: whether its cells tile one period
+    periodic: Wraps = False
 
     @classmethod
-    def of_cells(
-        cls, low: np.ndarray, high: np.ndarray, shape: np.ndarray | tuple[int, ...], periodic: Any = False
-    ) -> "Grid":
+    def of_cells(cls, low: np.ndarray, high: np.ndarray, shape: ArrayLike, periodic: Wraps = False) -> "Grid":
         """The centres of the cells that tile a box."""
         spacing = (high - low) / np.array(shape)
-        return cls(low + spacing / 2, spacing, tuple(int(size) for size in shape), periodic)
+        return cls(low + spacing / 2, spacing, tuple(map(int, np.ravel(shape))), periodic)
 
     def wraps(self) -> np.ndarray:
         return np.broadcast_to(self.periodic, len(self.shape))
@@ -57,9 +60,7 @@ class Grid(NamedTuple):
     def padded(self, nodes: int) -> "Grid":
         """With more nodes at both ends of each open axis."""
         more = np.where(self.wraps(), 0, nodes)
-        return Grid(
-            self.origin - more * self.spacing, self.spacing, tuple((self.shape + 2 * more).tolist()), self.periodic
-        )
+        return self._replace(origin=self.origin - more * self.spacing, shape=tuple((self.shape + 2 * more).tolist()))
 
     def pad(self, values: np.ndarray, nodes: int) -> np.ndarray:
         return np.pad(values, [(0, 0) if wraps else (nodes, nodes) for wraps in self.wraps()])
@@ -74,3 +75,10 @@ def in_batches(fn: Callable[[np.ndarray], np.ndarray], points: np.ndarray, batch
     padded = np.pad(points, ((0, -len(points) % batch), (0, 0)), mode="edge")
     parts = [fn(part) for part in padded.reshape(-1, batch, points.shape[1])]
     return np.concatenate([np.asarray(part) for part in parts])[: len(points)]
+
+
+def along_axes(matrices: Sequence[Values], values: Values) -> Values:
+    """Each matrix applied along its own axis, in NumPy or JAX."""
+    for axis, matrix in enumerate(matrices):
+        values = product(values.swapaxes(axis, -1), matrix.T).swapaxes(axis, -1)
+    return values

@@ -2,10 +2,16 @@
 
 import json
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+
+from activejax.base.pytree import Tree
+from activejax.base.shapes import Values
+
+Node = dict[str, Any]
 
 
 class Layout(str):
@@ -16,16 +22,16 @@ class Layout(str):
     """
 
     structure: Any = None
-    finish: Any = None  # turns the tree into the user's, if that takes their code
+    finish: Callable[[Tree], Tree] | None = None  # turns the tree into the user's, if that takes their code
 
     @classmethod
-    def like(cls, example: Any) -> "Layout":
+    def like(cls, example: Tree) -> "Layout":
         layout = cls(json.dumps(_skeleton(example)))
         layout.structure = jax.tree.structure(example)
         return layout
 
 
-def _skeleton(node: Any) -> Any:
+def _skeleton(node: Tree) -> Node:
     if jax.tree_util.all_leaves([node]):
         if np.asarray(node).dtype.kind not in "fiu":
             raise ValueError(f"like must hold only numbers and arrays of them, not {type(node).__name__}.")
@@ -36,7 +42,7 @@ def _skeleton(node: Any) -> Any:
     return {"dict": {jax.tree_util.keystr(path, simple=True): _skeleton(child) for path, child in children}}
 
 
-def _leaves(node: Any, name: str = "") -> list[tuple[str, str, tuple[int, ...]]]:
+def _leaves(node: Node, name: str = "") -> list[tuple[str, str, tuple[int, ...]]]:
     ((kind, content),) = node.items()
     if kind in ("shape", "simplex"):
         return [(name or "x", kind, tuple(content))]
@@ -56,7 +62,7 @@ def column_names(layout: str) -> tuple[str, ...]:
     )
 
 
-def unflattened(layout: str, x: Any) -> Any:
+def unflattened(layout: str, x: Values) -> Tree:
     """The tree of vectors (..., dim), with those leading axes in front of each leaf."""
     skeleton, leaves, start = json.loads(layout), [], 0
     for _, kind, shape in _leaves(skeleton):
@@ -70,7 +76,7 @@ def unflattened(layout: str, x: Any) -> Any:
     return _filled(skeleton, iter(leaves))
 
 
-def _filled(node: Any, leaves: Any) -> Any:
+def _filled(node: Node, leaves: Iterator[Values]) -> Tree:
     ((kind, content),) = node.items()
     if kind == "dict":
         return {key: _filled(child, leaves) for key, child in content.items()}

@@ -6,7 +6,10 @@ import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jax import Device
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -16,7 +19,7 @@ def size_text(size: float) -> str:
     return f"{size / 1000**exponent:,.1f} {['B', 'kB', 'MB', 'GB', 'TB'][exponent]}"
 
 
-def free_memory(device: Any = None) -> float:
+def free_memory(device: "Device | None" = None) -> float:
     """In bytes: the device's, if it has its own, and otherwise what the machine and this job's limits leave."""
     figures = (device is not None and device.memory_stats()) or {}
     if "bytes_limit" in figures:
@@ -54,7 +57,7 @@ def _words(path: Path) -> list[str]:
         return []
 
 
-def fits_in_memory(what: str, size: float, way_out: str, device: Any = None) -> None:
+def fits_in_memory(what: str, size: float, way_out: str, device: "Device | None" = None) -> None:
     if size >= 1e8 and size > (free := free_memory(device)):
         raise ValueError(f"{what} needs {size_text(size)} of memory and {size_text(free)} is free. {way_out}")
 

@@ -3,10 +3,11 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
+Advance = Callable[[float], None]  # moves the bar on by an amount
+
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: float, show: bool) -> Iterator[Callable[[float], None]]:
-    """Yield a function that advances the bar by an amount."""
+def progress_bar(label: str, total: float, show: bool) -> Iterator[Advance]:
     if not show:
         yield lambda amount: None
         return

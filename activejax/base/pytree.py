@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Hashable, Iterable
+from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 
 T = TypeVar("T")
 Tree = Any  # a pytree of any structure
-Scalar = Any  # a Python number, or a possibly traced array of shape ()
+Scalar = float | jax.Array  # a Python number, or a possibly traced array of shape ()
 
 
 def static(**options: Any) -> Any:
@@ -18,19 +20,19 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def assemble(cls: type[T], **fields: Any) -> T:
+def assemble(cls: type[T], **fields: object) -> T:
     """Build an instance without its constructor's checks."""
     return assign(object.__new__(cls), **fields)
 
 
-def assign(instance: T, **fields: Any) -> T:
+def assign(instance: T, **fields: object) -> T:
     """Set fields of a frozen instance that is under construction."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
     return instance
 
 
-def replace(instance: T, **fields: Any) -> T:
+def replace(instance: T, **fields: object) -> T:
     return assemble(type(instance), **{**vars(instance), **fields})
 
 
@@ -47,11 +49,11 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
 
-    def flatten(instance: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(instance: T) -> tuple[list[Tree], tuple[Hashable, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in leaves]
         return children, tuple(getattr(instance, name) for name in fixed)
 
-    def unflatten(structure: Any, children: Any) -> T:
+    def unflatten(structure: Iterable[Hashable], children: Iterable[Tree]) -> T:
         return assemble(cls, **dict(zip([*fixed, *leaves], [*structure, *children], strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -62,7 +64,7 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def numpy_for(*trees: Tree) -> Any:
+def numpy_for(*trees: Tree) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, and otherwise NumPy, which needs no compiling."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
@@ -72,7 +74,7 @@ def inside_transformation() -> bool:
     return is_traced(jax.device_put(np.float32(0)))
 
 
-def outside_transformation() -> contextlib.AbstractContextManager[Any]:
+def outside_transformation() -> contextlib.AbstractContextManager[None]:
     """Within this, work on plain values gives plain values."""
     return jax.ensure_compile_time_eval() if inside_transformation() else contextlib.nullcontext()
 
@@ -84,7 +86,6 @@ def float_type() -> np.dtype:
 
 def as_arrays(tree: T) -> T:
     """Give every floating leaf the working precision, so that one compilation serves all values."""
-
     working = float_type()
 
     def convert(leaf: Any) -> Any:
@@ -101,9 +102,7 @@ def register_by_attributes(cls: type) -> None:
     """For a user's class. Its floats and arrays are leaves, so `grad` reaches them. The rest is static."""
 
     def flatten(instance: object) -> tuple[list[Tree], tuple[tuple[str, ...], tuple[tuple[str, object], ...]]]:
-        fixed = {
-            name: value for name, value in vars(instance).items() if isinstance(value, int | str) or callable(value)
-        }
+        fixed = {name: one for name, one in vars(instance).items() if isinstance(one, int | str) or callable(one)}
         leaves = {name: value for name, value in vars(instance).items() if name not in fixed}
         return list(leaves.values()), (tuple(leaves), tuple(fixed.items()))
 

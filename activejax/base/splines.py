@@ -3,27 +3,27 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from activejax.base.fusion import in_memory
+from activejax.base.shapes import Values
 
 
 def basis(t: Array, degree: int) -> list[Array]:
     """The degree + 1 B-splines that overlap a knot interval, at the fraction `t` of the way along it."""
     values = [jnp.ones_like(t)]
     for order in range(1, degree + 1):
-        rising: list[Any] = [0, *((t + (order - 1 - j)) * value for j, value in enumerate(values))]
-        falling: list[Any] = [*((j + 1 - t) * value for j, value in enumerate(values)), 0]
+        rising: list[Values] = [0, *((t + (order - 1 - j)) * value for j, value in enumerate(values))]
+        falling: list[Values] = [*((j + 1 - t) * value for j, value in enumerate(values)), 0]
         values = [(up + down) * (1 / order) for up, down in zip(rising, falling, strict=True)]
     return values
 
 
 def basis_slopes(t: Array, degree: int) -> list[Array]:
-    lower: list[Any] = [0, *basis(t, degree - 1), 0]
+    lower: list[Values] = [0, *basis(t, degree - 1), 0]
     return [before - after for before, after in itertools.pairwise(lower)]
 
 
@@ -53,11 +53,14 @@ def stencil(first: Array, shape: Array, degree: int) -> Array:
     return flat_index(offsets, shape)[..., None] + flat_index(first, shape).reshape((1,) * len(first) + (-1,))
 
 
+def fetched(values: Array, nodes: Array) -> Array:
+    """At flat indices that are known to be valid, which spares the checks."""
+    return values.ravel().at[nodes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _contract(coefficients: Array, weights: list[Array]) -> Array:
-    terms = (
-        lax.broadcast_to_rank(weight, part.ndim) * part for weight, part in zip(weights, coefficients, strict=True)
-    )
-    return functools.reduce(jnp.add, terms)
+    pairs = zip(weights, coefficients, strict=True)
+    return functools.reduce(jnp.add, (lax.broadcast_to_rank(weight, part.ndim) * part for weight, part in pairs))
 
 
 def value(coefficients: Array, t: Array, degree: int) -> Array:
@@ -73,8 +76,6 @@ def gradient(coefficients: Array, t: Array, degree: int) -> Array:
     values, slopes, result = basis(t, degree), basis_slopes(t, degree), coefficients[..., None, :]
     for axis in range(len(t)):
         along = (np.arange(len(t)) == axis)[:, None]
-        weights = [
-            jnp.where(along, slope[axis][None], value[axis][None]) for slope, value in zip(slopes, values, strict=True)
-        ]
-        result = _contract(result, weights)
+        pairs = zip(slopes, values, strict=True)
+        result = _contract(result, [jnp.where(along, slope[axis][None], value[axis][None]) for slope, value in pairs])
     return result

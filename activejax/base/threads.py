@@ -2,28 +2,20 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 
+from activejax.base.pytree import T
+
 # Those that a `with` block sets for its own thread only.
-_SETTINGS = (
-    "enable_x64",
-    "default_device",
-    "default_matmul_precision",
-    "default_prng_impl",
-    "threefry_partitionable",
-    "numpy_rank_promotion",
-    "numpy_dtype_promotion",
-    "debug_nans",
-    "debug_infs",
-    "disable_jit",
-)
+_DEFAULTS = ("default_device", "default_matmul_precision", "default_prng_impl", "threefry_partitionable")
+_CHECKS = ("numpy_rank_promotion", "numpy_dtype_promotion", "debug_nans", "debug_infs", "disable_jit")
+_SETTINGS = ("enable_x64", *_DEFAULTS, *_CHECKS)
 
 
-def settings() -> tuple[Any, ...]:
+def settings() -> tuple[Hashable, ...]:
     return tuple(getattr(jax.config, f"jax_{name}") for name in _SETTINGS)
 
 
@@ -31,10 +23,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _as_here(work: Callable[..., Any]) -> Callable[..., Any]:
+def _as_here(work: Callable[..., T]) -> Callable[..., T]:
     values = settings()
 
-    def task(*arguments: Any) -> Any:
+    def task(*arguments: object) -> T:
         with contextlib.ExitStack() as stack:
             for name, value in zip(_SETTINGS, values, strict=True):
                 stack.enter_context(getattr(jax, name)(value))
@@ -43,7 +35,7 @@ def _as_here(work: Callable[..., Any]) -> Callable[..., Any]:
     return task
 
 
-def on_all_cores(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
+def on_all_cores(work: Callable[..., T], *items: Iterable[object]) -> list[T]:
     """Map work over threads: a piece that fits the cache is too small for XLA to split."""
     pool = ThreadPoolExecutor(cores())
     try:
@@ -52,7 +44,7 @@ def on_all_cores(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def alongside(work: Callable[[], Any], meanwhile: Callable[[], object]) -> Any:
+def alongside(work: Callable[[], T], meanwhile: Callable[[], object]) -> T:
     """What `work` gives. It runs on another thread, while this one does something else."""
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(_as_here(work))

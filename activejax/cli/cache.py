@@ -39,9 +39,7 @@ def repaired(warning: str) -> str | None:
             entry.unlink(missing_ok=True)
     except OSError:
         return f"The compilation cache is damaged and cannot be repaired, which slows every run. Delete {folder}."
-    return (
-        "A damaged entry in the compilation cache was removed, and is being compiled again. Results are not affected."
-    )
+    return "A damaged entry in the compilation cache was removed, and is compiled again. Results are not affected."
 
 
 def _is_whole(entry: Path) -> bool:

@@ -8,19 +8,16 @@ import jax
 
 import activejax as aj
 from activejax.cli import inputs, options
-from activejax.cli.config import config_option, write_settings
+from activejax.cli.config import write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.control.calibration.fit import DEFAULT_PILOTS
 from activejax.densities.target import check_fits_grid
 
 
-@click.command("calibrate", cls=options.Command)
-@config_option
+@options.command("calibrate")
 @options.target_options
 @options.particle_options
-@options.section(
-    "Run", click.option("--pilots", type=int, default=DEFAULT_PILOTS, help="The size of the cloud to fit on.")
-)
+@options.run("--pilots", type=int, default=DEFAULT_PILOTS, help="The size of the cloud to fit on.")
 @options.duration_option
 @options.seed_option
 @options.output_options("calibrate")
@@ -31,10 +28,6 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         key = jax.random.key(flags["seed"])
         protocol = aj.calibrate(key, target, particle, pilots=flags["pilots"], T=flags["T"], progress=shows_progress())
         aj.save(stage / "protocol.aj", protocol)
-    click.echo(
-        "Calibrated for {particle}, over T = {T:.4g}. On {n:,.0f} fresh particles: total variation "
-        "{total_variation:.4f} (floor {floor:.4f}), {lost:.2%} lost.".format(
-            particle=particle, T=protocol.T, **protocol.accuracy
-        )
-    )
+    figures = "total variation {total_variation:.4f} (floor {floor:.4f}), {lost:.2%} lost".format(**protocol.accuracy)
+    click.echo(f"Calibrated for {particle}, over T = {protocol.T:.4g}. On fresh particles: {figures}.")
     click.echo(f"Next: activejax sample --method {out / 'protocol.aj'}")

@@ -11,22 +11,12 @@ import tomli_w
 
 from activejax.base import checks
 from activejax.base.version import __version__
-from activejax.storage.opening import check_version
+from activejax.storage.files import check_version
 
 FORMAT_VERSION = 3
-_PATH_KEYS = (
-    "target",
-    "method",
-    "data",
-    "generated",
-    "reference",
-    "file",
-    "weights",
-    "condition",
-    "start",
-    "particle",
-    "light_table",
-)
+Given = dict[str, Any]  # the values of flags, or of a file's keys, by name
+_FILE_KEYS = {"data", "generated", "reference", "file", "light_table"}
+_PATH_KEYS = {*_FILE_KEYS, "target", "method", "weights", "condition", "start", "particle"}  # these may be names too
 _NOT_SETTINGS = ("config", "out", "overwrite")
 
 
@@ -36,13 +26,11 @@ def bundled_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def read_config(name: str) -> tuple[dict[str, Any], Path]:
+def read_config(name: str) -> tuple[Given, Path]:
     path = Path(name)
     if not path.is_file():
         if path.suffix or os.sep in name:
-            raise ValueError(
-                f"There is no config file {name!r}. Check the path, or use: {', '.join(bundled_configs())}."
-            )
+            raise ValueError(f"There is no config file {name!r}. Bundled ones: {', '.join(bundled_configs())}.")
         path = bundled_configs()[checks.choice("config", name, bundled_configs())]
     try:
         values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -80,7 +68,7 @@ def _load_defaults(context: click.Context, _: click.Parameter, name: str | None)
             context.default_map[key] = _as_flag_text(value)  # as text, so that 1.5 is not taken for the integer 1
 
 
-def _as_flag_text(value: Any, joiners: str = ",:") -> str:
+def _as_flag_text(value: object, joiners: str = ",:") -> str:
     if isinstance(value, list):
         return joiners[0].join(_as_flag_text(part, joiners[-1]) for part in value)
     return str(value)
@@ -91,9 +79,9 @@ def config_option(command: Callable[..., None]) -> Callable[..., None]:
     return click.option("--config", is_eager=True, expose_value=False, callback=_load_defaults, help=text)(command)
 
 
-def write_settings(path: Path, folder: Path, **resolved: Any) -> None:
+def write_settings(path: Path, folder: Path, **resolved: object) -> None:
     """The current command's settings, with paths relative to the `folder` that the file will be in."""
-    settings = {"format_version": FORMAT_VERSION, "written_by": f"activejax {__version__}"}
+    settings: Given = {"format_version": FORMAT_VERSION, "written_by": f"activejax {__version__}"}
     for key, value in sorted({**click.get_current_context().params, **resolved}.items()):
         if key in _PATH_KEYS and isinstance(value, str):
             file, function = split_function(value)

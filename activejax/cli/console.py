@@ -5,7 +5,6 @@ import io
 import sys
 import unicodedata
 import warnings
-from typing import Any
 
 import click
 
@@ -33,7 +32,7 @@ def spell_out_what_cannot_be_encoded() -> None:
 def show_each_warning_once() -> None:
     shown = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         text = cache.repaired(str(message)) or str(message)
         if text not in shown:
             shown.add(text)

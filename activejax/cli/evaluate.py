@@ -8,33 +8,29 @@ import click
 import numpy as np
 
 import activejax as aj
+from activejax.base.shapes import Points
 from activejax.cli import inputs, options
-from activejax.cli.config import config_option
+from activejax.cli.config import Given
 from activejax.cli.named_targets import target_from
+from activejax.densities.target import Target
 from activejax.judging.point_sets import PointSet
 
 
-@click.command("evaluate", cls=options.Command)
+@options.command("evaluate")
 @click.argument("generated")
 @click.argument("reference", required=False)
-@config_option
 @options.target_options
 @options.table_options
 @options.text_options
-@options.section(
-    "Output",
-    click.option(
-        "--cell", type=float, help="The side of the total variation's cells.  [default: about 50 points each]"
-    ),
-)
+@options.output("--cell", type=float, help="The side of the total variation's cells.  [default: about 50 points each]")
 @options.seed_option
-@options.section("Output", click.option("--json", is_flag=True, help="Print the figures as JSON."))
+@options.output("--json", is_flag=True, help="Print the figures as JSON.")
 def command(**flags: Any) -> None:
     if (flags["reference"] is None) == (flags["target"] is None):
         raise ValueError("Give one thing to compare with: a second file, or --target.")
     generated, names = _generated(flags)
     if flags["target"] is not None:
-        reference: Any = target_from(flags)
+        reference: Points | Target = target_from(flags)
     elif flags["reference"].endswith(".aj"):
         loaded = aj.load(flags["reference"])
         reference = getattr(loaded, "target", loaded)  # of a protocol
@@ -52,7 +48,7 @@ def command(**flags: Any) -> None:
         click.echo(f"{name:20}{figure.value:11.4g}{figure.floor:11.4g}")
 
 
-def _generated(flags: dict[str, Any]) -> tuple[Any, tuple[str, ...] | None]:
+def _generated(flags: Given) -> tuple[Points, tuple[str, ...] | None]:
     """Rows with missing values are lost particles here, not rows to drop."""
     if flags["generated"].endswith(".aj"):
         result = aj.load(flags["generated"])

@@ -7,19 +7,17 @@ import click
 
 import activejax as aj
 from activejax.cli import inputs, options
-from activejax.cli.config import config_option, write_settings
+from activejax.cli.config import write_settings
 from activejax.cli.output import staged
 
+_camera = options.section("Camera")
 
-@click.command("fit", cls=options.Command)
+
+@options.command("fit")
 @click.argument("file")
-@config_option
-@options.section(
-    "Camera",
-    click.option("--pixel-size", type=float, help="In µm, if the file is in pixels."),
-    click.option("--frame-rate", type=float, help="Frames a second, if the file has no times."),
-    click.option("--exposure", type=float, help="How long the shutter is open in each frame, in seconds."),
-)
+@_camera("--pixel-size", type=float, help="In µm, if the file is in pixels.")
+@_camera("--frame-rate", type=float, help="Frames a second, if the file has no times.")
+@_camera("--exposure", type=float, help="How long the shutter is open in each frame, in seconds.")
 @options.text_options
 @options.output_options("fit")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:

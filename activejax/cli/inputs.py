@@ -2,22 +2,23 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import click
 from click.core import ParameterSource
 
 import activejax as aj
 from activejax.base import checks
+from activejax.cli.config import Given
 from activejax.cli.named_targets import DimCheck, saved, target_from
 from activejax.densities.target import Target
 from activejax.laws.base import Steering
 from activejax.laws.choice import DEFAULT_LAW, NAMES
 from activejax.laws.schedule import suitable_tau
 from activejax.particles import PARTICLES, Particle
+from activejax.readers.reading import Samples
 
 
-def table_from(path: str, flags: dict[str, Any]) -> Any:
+def table_from(path: str, flags: Given) -> Samples:
     return aj.read_samples(path, names_in(flags["columns"]), **table_keywords(flags))
 
 
@@ -25,25 +26,25 @@ def names_in(text: str | None) -> list[str] | None:
     return [name.strip() for name in text.split(",")] if text else None
 
 
-def table_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+def table_keywords(flags: Given) -> Given:
     if not all("=" in condition for condition in flags["where"]):
         raise ValueError("--where takes COLUMN=VALUE, as in --where dataset=dino.")
     return {"where": dict(condition.split("=", 1) for condition in flags["where"]), **text_keywords(flags)}
 
 
-def text_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+def text_keywords(flags: Given) -> Given:
     separator = "\t" if flags["separator"] == "tab" else flags["separator"]
     return {"separator": separator, "decimal": flags["decimal"], "encoding": flags["encoding"]}
 
 
-def _check_numbers(flags: dict[str, Any]) -> None:
+def _check_numbers(flags: Given) -> None:
     """Before a target is built, which can take minutes."""
     for name in ("tau", "D", "D_thermal", "speed", "tumble_rate", "rotational_diffusivity", "T", "drive"):
         if flags.get(name) is not None:
             checks.positive(name, flags[name], or_zero=name == "D_thermal")
 
 
-def _particle_from(flags: dict[str, Any], target: Target, default: Particle | None) -> Particle:
+def _particle_from(flags: Given, target: Target, default: Particle | None) -> Particle:
     if flags["particle"] is not None and flags["particle"] not in PARTICLES:
         if not Path(flags["particle"]).suffix:
             checks.choice("particle", flags["particle"], PARTICLES)
@@ -51,31 +52,29 @@ def _particle_from(flags: dict[str, Any], target: Target, default: Particle | No
         if not isinstance(default, Particle):
             raise ValueError(f"{flags['particle']} holds no particle. Make one with activejax fit.")
         flags = {**flags, "particle": None}
-    rates: dict[str, Any] = {"tumble_rate": aj.RunAndTumble, "rotational_diffusivity": aj.ActiveBrownian}
+    rates: Given = {"tumble_rate": aj.RunAndTumble, "rotational_diffusivity": aj.ActiveBrownian}
     given = [name for name in rates if flags[name] is not None]
     if flags["speed"] is not None or given:
         if flags["speed"] is None or len(given) != 1 or flags["tau"] is not None or flags["D"] is not None:
-            raise ValueError(
-                "Give --speed with one of --tumble-rate and --rotational-diffusivity, and no --tau or --D."
-            )
+            raise ValueError("Give --speed with --tumble-rate or --rotational-diffusivity, and no --tau or --D.")
         kind = rates[given[0]]
         if flags["particle"] not in (None, kind.name):
             raise ValueError(f"--{given[0].replace('_', '-')} describes a {kind.name} particle. Leave out --particle.")
         return kind.from_speed(flags["speed"], flags[given[0]], target.dim, flags["D_thermal"] or 0.0)
-    values: dict[str, Any] = vars(default) if default else {"tau": None, "D": 1.0, "D_thermal": 0.0}
+    values: Given = vars(default) if default else {"tau": None, "D": 1.0, "D_thermal": 0.0}
     values = {name: value if flags[name] is None else flags[name] for name, value in values.items()}
     values["tau"] = values["tau"] or suitable_tau(target, values["D"])
     return PARTICLES[flags["particle"] or (default.name if default else "aoup")](**values)
 
 
-def _forget_outdated_choices(flags: dict[str, Any]) -> None:
+def _forget_outdated_choices(flags: Given) -> None:
     """A drive in a config belongs to the method there, and goes when a flag names another."""
     source = click.get_current_context().get_parameter_source
     if source("drive") is ParameterSource.DEFAULT_MAP and flags["method"] not in ("driven", "auto"):
         flags["drive"] = None
 
 
-def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Particle, str | Steering]:
+def setting_from(flags: Given, check_dim: DimCheck) -> tuple[Target, Particle, str | Steering]:
     """A protocol supplies the target and the particle that the flags leave out."""
     _check_numbers(flags)
     _forget_outdated_choices(flags)
@@ -93,11 +92,6 @@ def setting_from(flags: dict[str, Any], check_dim: DimCheck) -> tuple[Target, Pa
     return target, _particle_from(flags, target, None), method
 
 
-def particle_settings(particle: Particle) -> dict[str, Any]:
-    return {
-        "particle": particle.name,
-        **vars(particle),
-        "speed": None,
-        "tumble_rate": None,
-        "rotational_diffusivity": None,
-    }
+def particle_settings(particle: Particle) -> Given:
+    replaced = dict.fromkeys(("speed", "tumble_rate", "rotational_diffusivity"))
+    return {"particle": particle.name, **vars(particle), **replaced}

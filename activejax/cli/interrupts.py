@@ -8,7 +8,6 @@ import threading
 import traceback
 from collections.abc import Iterator
 from types import FrameType
-from typing import Any
 
 _MOST_WAITS = 100  # of a tenth of a second each
 
@@ -32,7 +31,7 @@ def reliable_interrupts() -> Iterator[None]:
         sys.excepthook = sys.unraisablehook = retry
         raise KeyboardInterrupt
 
-    def retry(*_: Any) -> None:
+    def retry(*_: object) -> None:
         retries.append(threading.Timer(0.1, _thread.interrupt_main, [signals_seen[0]]))
         retries[-1].start()
 

@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 import activejax as aj
 from activejax.base import checks
 from activejax.base.layouts import Layout, column_names
-from activejax.cli.config import split_function
+from activejax.base.shapes import Flags
+from activejax.cli.config import Given, split_function
 from activejax.cli.output import shows_progress
 from activejax.densities.target import Target
 from activejax.sources.gallery import NAMED, SLOW_DIMS
-from activejax.storage.opening import existing_file
+from activejax.storage.files import existing_file
 
 DimCheck = Callable[[int], None]
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xvg", ".xlsx", ".npy", ".npz", ".grid")
@@ -27,7 +27,7 @@ _NEED_REAL_SPACE = ("calibrate", "export", "design")
 _ANSWERS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 
 
-def target_from(flags: dict[str, Any], check_dim: DimCheck = lambda dim: None) -> Target:
+def target_from(flags: Given, check_dim: DimCheck = lambda dim: None) -> Target:
     """`check_dim` can refuse a target before minutes are spent on building it."""
     target: Any = _whole_target(flags, check_dim)
     if flags.get("given") is None:
@@ -40,7 +40,7 @@ def target_from(flags: dict[str, Any], check_dim: DimCheck = lambda dim: None) -
     return target.given(condition, 1.0 if flags["guidance"] is None else flags["guidance"])
 
 
-def _whole_target(flags: dict[str, Any], check_dim: DimCheck) -> Target:
+def _whole_target(flags: Given, check_dim: DimCheck) -> Target:
     spec = flags["target"]
     if spec is None:
         raise ValueError("No target was given. Pass one, as in --target diamond.")
@@ -48,13 +48,8 @@ def _whole_target(flags: dict[str, Any], check_dim: DimCheck) -> Target:
     is_picture = Path(spec).suffix.lower() in _PICTURES
     is_table = not (function or is_picture) and (is_table_file(spec) or _is_surface(spec, flags))
     applicable = dict.fromkeys(("dim", "support", "like", "batched", "coordinates"), bool(function))
-    applicable |= {
-        "bounds": bool(function) or is_table,
-        "width": is_picture,
-        "ink": is_picture,
-        "background": is_picture,
-        "kT": is_table,
-    }
+    applicable |= dict.fromkeys(("width", "ink", "background"), is_picture)
+    applicable |= {"bounds": bool(function) or is_table, "kT": is_table}
     for name, applies in (applicable | {"periodic": bool(function) or is_picture or is_table}).items():
         if flags.get(name) is not None and not applies:
             raise ValueError(f"--{name} does not apply to the target {spec!r}. Leave it out.")
@@ -100,20 +95,19 @@ def is_table_file(spec: str) -> bool:
     return Path(spec).suffix.lower() in _TABLES
 
 
-def _is_surface(spec: str, flags: dict[str, Any]) -> bool:
+def _is_surface(spec: str, flags: Given) -> bool:
     return flags.get("kT") is not None and os.path.isfile(spec) and not spec.endswith(".aj")
 
 
-def _answers(text: str | None) -> Any:
+def _answers(text: str | None) -> bool | list[bool] | None:
     if text is None:
         return None
-    answers = [
-        _ANSWERS[checks.choice("value of --periodic", word.strip().lower(), _ANSWERS)] for word in text.split(",")
-    ]
+    words = (word.strip().lower() for word in text.split(","))
+    answers = [_ANSWERS[checks.choice("value of --periodic", word, _ANSWERS)] for word in words]
     return answers[0] if len(answers) == 1 else answers
 
 
-def _table_target(spec: str, flags: dict[str, Any], periodic: Any) -> Target:
+def _table_target(spec: str, flags: Given, periodic: Flags | None) -> Target:
     advice = f"If {spec} is data, learn a target from it first: activejax train {spec}"
     if flags["kT"] is None and flags["bounds"] is None and spec.lower().endswith(".npy"):
         raise ValueError(f"{advice}. If it holds values on a grid, give --bounds.")
@@ -124,7 +118,7 @@ def _table_target(spec: str, flags: dict[str, Any], periodic: Any) -> Target:
         raise ValueError(message if flags["kT"] or "--kT" in message else f"{message} {advice}") from None
 
 
-def _function_target(file: str, name: str, flags: dict[str, Any], periodic: Any, check_dim: DimCheck) -> Target:
+def _function_target(file: str, name: str, flags: Given, periodic: Flags, check_dim: DimCheck) -> Target:
     path = existing_file(file)
     sys.path.insert(0, str(path.parent))  # as when the file is run, so that it finds its neighbours
     try:
@@ -133,9 +127,7 @@ def _function_target(file: str, name: str, flags: dict[str, Any], periodic: Any,
         raise ValueError(f"{file} failed when it was run: {type(error).__name__}: {error}. Mend the file.") from None
 
     def named(name: str) -> Any:
-        return namespace[
-            checks.choice(f"name in {file}:", name, (key for key in namespace if not key.startswith("__")))
-        ]
+        return namespace[checks.choice(f"name in {file}:", name, (key for key in namespace if key[:2] != "__"))]
 
     found = named(name)
     if isinstance(found, Target):
@@ -148,18 +140,18 @@ def _function_target(file: str, name: str, flags: dict[str, Any], periodic: Any,
         return posterior(found, (), {}, coordinates == "auto", shows_progress())
     bounds, support = pairs("bounds", flags["bounds"]), pairs("support", flags["support"])
     like = None if flags["like"] is None else named(flags["like"])
-    axes = (
-        bounds or support or (like is not None and column_names(Layout.like(like))) or (np.ndim(periodic) and periodic)
-    )
+    names = like is not None and column_names(Layout.like(like))
+    axes = bounds or support or names or (isinstance(periodic, list) and periodic)
     if flags["dim"] is None and not axes:
         click.echo(f"Taking {name} to be 2-dimensional. Pass --dim if it is not.", err=True)
     dim = flags["dim"] if flags["dim"] is not None else len(axes) if axes else 2
     check_dim(dim)
-    options = {"like": like, "bounds": bounds, "support": support, "periodic": periodic, "coordinates": coordinates}
-    return aj.from_log_density(found, dim, **options, batched=bool(flags["batched"]), progress=shows_progress())
+    options: Given = {"like": like, "bounds": bounds, "support": support, "periodic": periodic}
+    options |= {"coordinates": coordinates, "batched": bool(flags["batched"])}
+    return aj.from_log_density(found, dim, **options, progress=shows_progress())
 
 
-def _needs_no_argument(function: Any) -> bool:
+def _needs_no_argument(function: Callable[..., object]) -> bool:
     try:
         inspect.signature(function).bind()
     except (TypeError, ValueError):

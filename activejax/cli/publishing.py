@@ -6,7 +6,7 @@ import os
 import shutil
 from pathlib import Path
 
-from activejax.storage.atomic import KeptElsewhere, cannot_replace, unused
+from activejax.storage.files import KeptElsewhere, cannot_replace, unused
 
 
 def publish(paths: list[Path], folder: Path) -> None:

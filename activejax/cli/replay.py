@@ -9,27 +9,23 @@ import jax
 import activejax as aj
 from activejax.base import checks
 from activejax.cli import options
-from activejax.cli.config import config_option, write_settings
+from activejax.cli.config import write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.engine import sampling
+from activejax.engine.streaming import write_positions
 from activejax.lab import movie
 from activejax.lab.replaying import playback, played
-from activejax.storage.points import write_positions
 
 
-@click.command("replay", cls=options.Command)
+@options.command("replay")
 @click.argument("file")
-@config_option
 @options.count_option
-@options.section(
-    "Run",
-    click.option("--hold", type=float, default=0.0, help="How long the last frame stays on."),
-    click.option("--diameter", type=float, help="Particles of this size repel, in LAMMPS."),
-    click.option("--substeps", type=int, default=16, help="Euler steps in each frame."),
-    click.option("--merge-frames", type=int, default=1, help="Divide the frame rate by this."),
-    click.option("--merge-pixels", type=int, default=1, help="Multiply the pixel size by this."),
-    click.option("--max-force", type=float, help="Cap the force, in the file's unit."),
-)
+@options.run("--hold", type=float, default=0.0, help="How long the last frame stays on.")
+@options.run("--diameter", type=float, help="Particles of this size repel, in LAMMPS.")
+@options.run("--substeps", type=int, default=16, help="Euler steps in each frame.")
+@options.run("--merge-frames", type=int, default=1, help="Divide the frame rate by this.")
+@options.run("--merge-pixels", type=int, default=1, help="Multiply the pixel size by this.")
+@options.run("--max-force", type=float, help="Cap the force, in the file's unit.")
 @options.tracks_options
 @options.seed_option
 @options.format_option
@@ -45,7 +41,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         result = played(job, film, n, flags["diameter"], times, shows_progress())
         if flags["tracks"]:
             aj.write_tracks(stage / f"tracks.{flags['tracks_format']}", result)
-        lost = write_positions(stage / name, result.positions, result.lost, result.columns)
+        lost = write_positions(stage / name, result)
         aj.plots.snapshots(result).savefig(stage / "snapshots.png")
     click.echo(f"Replayed to {n:,} particles: {lost:,} lost.")
     if result.crowding is not None:
@@ -54,9 +50,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         text = "Total variation {total_variation:.4f}, and {uncrowded:.4f} without a size: crowding costs {cost:.4f}."
         click.echo(text.format(**result.crowding))
     elif film.reference is not None and 2 * n <= len(film.reference):
-        error, floor = (
-            aj.metrics.total_variation(points, film.reference[n:]) for points in (result, film.reference[:n])
-        )
+        error, floor = (aj.metrics.total_variation(one, film.reference[n:]) for one in (result, film.reference[:n]))
         click.echo(f"Total variation from the target: {error:.4f} (floor {floor:.4f}).")
     else:
         click.echo(f"To judge it: activejax evaluate {out / name} --target YOUR_TARGET_OR_PROTOCOL")

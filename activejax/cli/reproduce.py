@@ -12,12 +12,9 @@ from activejax.reproduction import figure, measurements, table
 
 
 @click.command("reproduce", cls=options.Command)
-@options.section(
-    "Run",
-    click.option("--config", default="figure1", help="A TOML file, or the name of a bundled one."),
-    click.option("--quick", is_flag=True, help="Fewer particles, methods and values of τ: --config figure1-quick."),
-    click.option("--seed", type=click.IntRange(0, 2**31 - 1), help="Overrides the config's seed."),
-)
+@options.run("--config", default="figure1", help="A TOML file, or the name of a bundled one.")
+@options.run("--quick", is_flag=True, help="Fewer particles, methods and values of τ: --config figure1-quick.")
+@options.run("--seed", type=click.IntRange(0, 2**31 - 1), help="Overrides the config's seed.")
 @options.output_options("reproduce")
 def command(config: str, quick: bool, seed: int | None, out: Path, overwrite: bool) -> None:
     if quick and config != "figure1":

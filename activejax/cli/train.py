@@ -1,6 +1,5 @@
 """`activejax train`."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,51 +7,40 @@ import click
 import jax
 
 import activejax as aj
+from activejax.base import checks
 from activejax.cli import options
-from activejax.cli.config import config_option, write_settings
+from activejax.cli.config import write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.cli.training_data import examples_from, kinds_from
 from activejax.densities.learned import Learned
 from activejax.laws.schedule import suitable_tau
-from activejax.storage.atomic import replacing
+from activejax.storage.files import replacing
 
 _CHECKPOINT = "checkpoint.aj"
+_training = options.section("Training")
 
 
-@click.command("train", cls=options.Command)
+@options.command("train")
 @click.argument("data")
-@config_option
 @options.table_options
 @options.text_options
-@options.section(
-    "Data",
-    click.option("--weights", help="The column that holds each row's weight. For images, a file of them."),
-    click.option("--condition", help="The column of labels, or columns of amounts. For images, a file of them."),
-    click.option(
-        "--kinds",
-        default="auto",
-        help="auto keeps counts and positive amounts so; all also learns text; real; or pairs: sex=category.",
-    ),
+@options.data("--weights", help="The column that holds each row's weight. For images, a file of them.")
+@options.data("--condition", help="The column of labels, or columns of amounts. For images, a file of them.")
+@options.data(
+    "--kinds",
+    default="auto",
+    help="auto keeps counts and positive amounts so; all also learns text; real; or pairs: sex=category.",
 )
-@options.section(
-    "Training",
-    click.option(
-        "--network",
-        type=click.Choice(["mlp", "energy", "conv", "unet"]),
-        default="mlp",
-        help="energy has a potential. Pictures and stacks of them get unet, unless this is given.",
-    ),
+@_training(
+    "--network",
+    type=click.Choice(["mlp", "energy", "conv", "unet"]),
+    default="mlp",
+    help="energy has a potential. Pictures and stacks of them get unet, unless this is given.",
 )
-@options.section("Data", click.option("--image-shape", help="Take each row as an image, as in 8,8 or 32,32,3."))
-@options.section(
-    "Training",
-    click.option("--steps", type=int, help="Optimiser steps.  [default: chosen from the data]"),
-    click.option("--batch-size", type=int, help="Noisy points in a step.  [default: 512; 128 for conv; 64 for unet]"),
-)
-@options.section(
-    "Data",
-    click.option("--equalise/--no-equalise", default=True, help="Rescale columns whose spreads differ severalfold."),
-)
+@options.data("--image-shape", help="Take each row as an image, as in 8,8 or 32,32,3.")
+@_training("--steps", type=int, help="Optimiser steps.  [default: chosen from the data]")
+@_training("--batch-size", type=int, help="Noisy points in a step.  [default: 512; 128 for conv; 64 for unet]")
+@options.data("--equalise/--no-equalise", default=True, help="Rescale columns whose spreads differ severalfold.")
 @options.seed_option
 @options.output_options("train")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
@@ -81,7 +69,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
 
         sizes = flags["steps"], flags["batch_size"]
         key = jax.random.key(flags["seed"])
-        model = training.fit(key, prepared, network, None, *sizes, checkpoint, shows_progress(), show)  # type: ignore[call-arg]
+        model = training.fit(key, prepared, network, None, *sizes, checkpoint, shows_progress(), show)
         aj.save(stage / "model.aj", model)
         aj.plots.losses(model).savefig(stage / "loss.png")
         show(model)
@@ -90,7 +78,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
 
 
 def _draw_sheet(path: Path, model: Learned) -> None:
-    with warnings.catch_warnings(action="ignore", category=aj.ActivejaxWarning):  # an early model may lose some
+    with checks.unwarned():  # an early model may lose some
         particle = aj.AOUP(suitable_tau(model, 1) / 100)
         result = aj.sample(jax.random.key(0), model, particle, 16, method="reverse-sde", steps=32)
     with replacing(path) as temporary:

@@ -2,11 +2,13 @@
 
 import math
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from activejax.base.shapes import Points
 from activejax.cli import inputs
+from activejax.cli.config import Given
 from activejax.readers import numbers
 from activejax.readers.images import Stack, read_arrays, read_stack
 from activejax.readers.reading import Samples, read_table
@@ -17,14 +19,14 @@ _MOST_NUMBERED_LABELS = 30  # different whole numbers in a column. More are take
 
 
 class Examples(NamedTuple):
-    data: Any
-    weights: Any
-    conditions: Any
+    data: Points
+    weights: np.ndarray | None
+    conditions: np.ndarray | None
     summary: str
     is_stack: bool = False
 
 
-def examples_from(flags: dict[str, Any]) -> Examples:
+def examples_from(flags: Given) -> Examples:
     stack = read_stack(flags["data"])
     if stack is not None:
         return _of_stack(stack, flags)
@@ -36,12 +38,10 @@ def examples_from(flags: dict[str, Any]) -> Examples:
     return Examples(table.values.reshape(len(table.values), *shape), weights, conditions, summary)
 
 
-def _of_stack(stack: Stack, flags: dict[str, Any]) -> Examples:
+def _of_stack(stack: Stack, flags: Given) -> Examples:
     for name in ("columns", "where", "image_shape"):
         if flags[name]:
-            raise ValueError(
-                f"--{name.replace('_', '-')} is for a table, and {flags['data']} holds images. Leave it out."
-            )
+            raise ValueError(f"--{name.replace('_', '-')} is for a table, and these are images. Leave it out.")
 
     def beside(flag: str) -> np.ndarray | None:
         """A file of its own, or an array in the same NPZ."""
@@ -51,9 +51,7 @@ def _of_stack(stack: Stack, flags: dict[str, Any]) -> Examples:
         if not os.path.isfile(given):
             arrays = {} if os.path.isdir(flags["data"]) else read_arrays(flags["data"])
             if given not in arrays:
-                raise ValueError(
-                    f"For images, --{flag} takes a file, or an array in their NPZ, and {given!r} is neither."
-                )
+                raise ValueError(f"For images, --{flag} takes a file or an array in their NPZ, not {given!r}.")
             return np.array(arrays[given])
         if arrays := read_arrays(given):
             return np.array(next(iter(arrays.values())))
@@ -61,10 +59,8 @@ def _of_stack(stack: Stack, flags: dict[str, Any]) -> Examples:
         return values if flag == "weights" else _labels_if_few(values)
 
     conditions = beside("condition") if flags["condition"] else stack.labels
-    summary = f"{len(stack.images):,} images of {' × '.join(map(str, stack.images.shape[1:]))}" + "".join(
-        f". {note}" for note in stack.notes
-    )
-    return Examples(stack.images, beside("weights"), conditions, summary, is_stack=True)
+    summary = f"{len(stack.images):,} images of {' × '.join(map(str, stack.images.shape[1:]))}"
+    return Examples(stack.images, beside("weights"), conditions, ". ".join([summary, *stack.notes]), is_stack=True)
 
 
 def _labels_if_few(values: np.ndarray) -> np.ndarray:
@@ -72,7 +68,7 @@ def _labels_if_few(values: np.ndarray) -> np.ndarray:
     return values[:, 0].astype(int) if is_whole and len(np.unique(values)) <= _MOST_NUMBERED_LABELS else values
 
 
-def _table(flags: dict[str, Any]) -> tuple[Samples, Any, Any]:
+def _table(flags: Given) -> tuple[Samples, np.ndarray | None, np.ndarray | None]:
     path, keywords = flags["data"], inputs.table_keywords(flags)
     if not flags["weights"] and not flags["condition"]:
         array = read_arrays(path).get("")
@@ -116,6 +112,6 @@ def _image_shape(text: str, columns: int) -> list[int]:
     return sizes
 
 
-def kinds_from(text: str) -> str | dict[str, str]:
+def kinds_from(text: str) -> str | dict[str | int, str]:
     pairs = [part.rpartition("=") for part in text.split(",")]
     return {name.strip(): kind.strip() for name, _, kind in pairs} if "=" in text else text

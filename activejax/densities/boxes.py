@@ -1,7 +1,6 @@
 """Uniform densities on unions of boxes, blurred in closed form."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,13 @@ from jax import Array
 from activejax.base.checks import parameter_array
 from activejax.base.linalg import product
 from activejax.base.pytree import Scalar, as_arrays, assign, is_traced, numpy_for, pytree, replace, static
-from activejax.base.shapes import Columns, Number, PerParticle, Rows
+from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
 from activejax.densities.extent import Extent
 from activejax.densities.normal_tail import hazard, log_cdf
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
+Box = tuple[np.ndarray, np.ndarray]  # opposite corners
 _EDGE_WIDTH = 1 / 5000  # of the shortest side: the blur left on an edge when sampling ends
 
 
@@ -30,15 +30,15 @@ class Boxes(Target):
             hold the same union, cut into boxes that do not overlap.
     """
 
-    lows: Any
-    highs: Any
+    lows: Values
+    highs: Values
     _blur: Scalar
     dim: int = static()
 
     _has_edges = True
     _small_tau = 0.06  # a flat top needs no correction
 
-    def __init__(self, lows: Any, highs: Any) -> None:
+    def __init__(self, lows: Values, highs: Values) -> None:
         lows, highs = parameter_array("lows", lows), parameter_array("highs", highs)
         if lows.ndim != 2 or 0 in lows.shape or lows.shape != highs.shape:
             raise ValueError(f"lows and highs must share a shape (boxes, dim), not {lows.shape}, {highs.shape}.")
@@ -88,10 +88,13 @@ class Boxes(Target):
         return replace(self, _blur=finest)
 
     def _draw(self, key: Array, n: int) -> Rows:
-        boxes = as_arrays(self)
+        return as_arrays(self)._compiled_draw(key, n)
+
+    @jax.jit(static_argnums=2)
+    def _compiled_draw(self, key: Array, n: int) -> Rows:
         which_key, place_key = jax.random.split(key)
-        which = jax.random.choice(which_key, len(self.lows), (n,), p=boxes._volumes() / boxes._volumes().sum())
-        return jax.random.uniform(place_key, (n, self.dim), boxes.lows.dtype, boxes.lows[which], boxes.highs[which])
+        which = jax.random.choice(which_key, len(self.lows), (n,), p=self._volumes() / self._volumes().sum())
+        return jax.random.uniform(place_key, (n, self.dim), self.lows.dtype, self.lows[which], self.highs[which])
 
     def _floats_per_particle(self) -> int:
         return 2 * self.lows.size
@@ -128,7 +131,7 @@ def _log_sum_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 def _disjoint(lows: np.ndarray, highs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut from each box what earlier ones cover."""
-    kept: list[tuple[np.ndarray, np.ndarray]] = []
+    kept: list[Box] = []
     for box in zip(lows, highs, strict=True):
         pieces = [box]
         for other in kept:
@@ -137,9 +140,7 @@ def _disjoint(lows: np.ndarray, highs: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.array([low for low, _ in kept]), np.array([high for _, high in kept])
 
 
-def _subtract(
-    low: np.ndarray, high: np.ndarray, cut_low: np.ndarray, cut_high: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
+def _subtract(low: np.ndarray, high: np.ndarray, cut_low: np.ndarray, cut_high: np.ndarray) -> list[Box]:
     if (np.minimum(high, cut_high) <= np.maximum(low, cut_low)).any():
         return [(low, high)]
     pieces = []

@@ -1,11 +1,11 @@
 """How a model's conditions, labels or real vectors, become the vector that its network takes."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import pytree, replace, static
+from activejax.base.shapes import Values
 from activejax.storage.registry import stored
 
 _MOST_LABELS = _MOST_SEEN = 1000
@@ -17,25 +17,22 @@ class Conditions:
     """The vector is one-hot, or the standardised values and then a 1. All zeros means no condition."""
 
     labels: tuple[str, ...] | None = static()
-    summary: Any  # (4, k): the mean, spread, least and greatest of real conditions; or None
-    shifts: Any = None  # (length, dim): how the vector moves the data's mean
-    explained: Any = None  # (length, dim): a factor of the covariance that those shifts account for
-    seen: Any = None  # (m, k) some of the real conditions, standardised
+    summary: Values  # (4, k): the mean, spread, least and greatest of real conditions; or None
+    shifts: Values = None  # (length, dim): how the vector moves the data's mean
+    explained: Values = None  # (length, dim): a factor of the covariance that those shifts account for
+    seen: Values = None  # (m, k) some of the real conditions, standardised
 
     @classmethod
-    def of(cls, given: Any, rows: int) -> tuple["Conditions", np.ndarray]:
+    def of(cls, given: ArrayLike, rows: int) -> tuple["Conditions", np.ndarray]:
         """And each row's vector."""
         values = np.asarray(getattr(given, "values", given))
         if values.ndim not in (1, 2) or len(values) != rows or values.size == 0:
             raise ValueError(f"conditions must have one entry for each of the {rows:,} rows, not shape {values.shape}.")
         if values.dtype.kind in "iubUSO" and values.size == rows:
-            names, codes = np.unique(
-                values.ravel().astype(str if values.dtype.kind in "OS" else values.dtype), return_inverse=True
-            )
+            labels = values.astype(str) if values.dtype.kind in "OS" else values
+            names, codes = np.unique(labels.ravel(), return_inverse=True)
             if len(names) > min(_MOST_LABELS, max(rows // 2, 2)):
-                raise ValueError(
-                    f"The conditions hold {len(names):,} different labels. If they are amounts, pass floats."
-                )
+                raise ValueError(f"The conditions hold {len(names):,} labels. If they are amounts, pass floats.")
             return cls(tuple(map(_name, names.tolist())), None), np.eye(len(names), dtype=np.float32)[codes]
         if values.dtype.kind not in "iubf" or not np.isfinite(values).all():
             raise ValueError("conditions must be labels, or finite numbers. Remove the rows that miss one.")
@@ -49,7 +46,7 @@ class Conditions:
     def _vectors(self, values: np.ndarray) -> np.ndarray:
         return np.column_stack([(values - self.summary[0]) / self.summary[1], np.ones(len(values))]).astype(np.float32)
 
-    def vector(self, condition: Any) -> np.ndarray:
+    def vector(self, condition: str | ArrayLike) -> np.ndarray:
         if self.labels is not None:
             if np.size(condition) != 1:
                 raise ValueError("given takes one label. For several, call it once for each.")
@@ -77,5 +74,5 @@ class Conditions:
         return self._vectors(values[None])[0]
 
 
-def _name(label: Any) -> str:
+def _name(label: object) -> str:
     return str(int(label)) if isinstance(label, int | float) and float(label).is_integer() else str(label)

@@ -3,6 +3,10 @@
 All work on columns, as NumPy arrays on the host or as JAX arrays.
 """
 
+import functools
+from collections.abc import Callable
+from typing import ClassVar
+
 import jax
 import numpy as np
 
@@ -25,6 +29,7 @@ def _just_above(limit: Values) -> Values:
 
 
 class Map:
+    name: ClassVar[str | None] = None
     is_physical = False  # whether lengths are the same on both sides
     is_axiswise = False  # whether each axis depends on itself alone
 
@@ -33,14 +38,15 @@ class Map:
         raise NotImplementedError
 
     def inward(self, x: Values) -> Values:
-        raise NotImplementedError
+        """As it stands, this suits a map that only mends the ends of a run."""
+        return x
 
     def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The gradient in y of a log-density and the log-stretch, from that in x. Only maps from limits have it."""
         raise NotImplementedError
 
     def describe(self) -> list[str]:
-        return []
+        return [] if self.name is None else [self.name]
 
     def seams(self) -> Values:
         """The user's periodic axes, as in an `Extent`, if particles move on open ones."""
@@ -78,9 +84,7 @@ class Then(Map):
 def chained(*maps: Map | None) -> Map | None:
     """From the user's side inwards."""
     present = [one for one in maps if one is not None]
-    while len(present) > 1:
-        present[-2:] = [Then(*present[-2:])]
-    return present[0] if present else None
+    return functools.reduce(lambda inner, outer: Then(outer, inner), present[::-1]) if present else None
 
 
 @pytree
@@ -106,6 +110,8 @@ class Affine(Map):
     inverse: Values
     log_volume: Values
 
+    name = "whitening"
+
     @classmethod
     def of(cls, centre: np.ndarray, matrix: np.ndarray) -> "Affine":
         rows = np.abs(matrix).max(axis=1, keepdims=True)  # so that unequal units cost no digits
@@ -116,9 +122,6 @@ class Affine(Map):
 
     def inward(self, x: Values) -> Values:
         return product(self.inverse, x - self.centre[:, None])
-
-    def describe(self) -> list[str]:
-        return ["whitening"]
 
 
 @stored("limits")
@@ -170,6 +173,8 @@ class Simplex(Map):
     low: Values
     spans: Values  # 0 on the other axes
 
+    name = "stick-breaking"
+
     @classmethod
     def of(cls, groups: np.ndarray, low: np.ndarray, spans: np.ndarray) -> "Simplex":
         """`groups` numbers each axis's stick, or is −1."""
@@ -195,9 +200,6 @@ class Simplex(Map):
         by_log = np.where(member, slopes * (self.outward(y)[0] - self.low[:, None]) + 1, 0)
         return np.where(member, by_log * (1 - share) - share * (1 + self.before.T @ by_log), slopes)
 
-    def describe(self) -> list[str]:
-        return ["stick-breaking"]
-
 
 @stored("stretch")
 @pytree
@@ -208,6 +210,8 @@ class Stretch(Map):
     step: Values  # 0 on an axis that is left alone
     values: Values  # (dim, knots)
     log_slopes: Values
+
+    name = "stretching"
 
     def outward(self, y: Values) -> tuple[Values, Values]:
         xp, active = numpy_for(y), self.step[:, None] > 0
@@ -226,9 +230,6 @@ class Stretch(Map):
         places = xp.stack([xp.interp(row, values, knots) for row, values in zip(x, self.values, strict=True)])
         return xp.where(self.step[:, None] > 0, self.first[:, None] + self.step[:, None] * places, x)
 
-    def describe(self) -> list[str]:
-        return ["stretching"]
-
 
 @stored("funnel")
 @pytree
@@ -238,6 +239,8 @@ class Funnel(Map):
     pivot: Values  # (dim,) 1 on that axis
     rates: Values
     limits: Values  # one over the square of the greatest scale, as when data bound an effect however wide its prior
+
+    name = "non-centring"
 
     def _log_scales(self, either: Values) -> Values:
         xp, level = numpy_for(either), (self.pivot[:, None] * either).sum(axis=0, keepdims=True)
@@ -250,9 +253,6 @@ class Funnel(Map):
     def inward(self, x: Values) -> Values:
         return x * numpy_for(x).exp(-self._log_scales(x))
 
-    def describe(self) -> list[str]:
-        return ["non-centring"]
-
 
 @stored("angles")
 @pytree
@@ -264,14 +264,13 @@ class Angles(Map):
     shear: Values  # whole numbers: a difference is shear·x − middle
     inverse: Values
 
+    name = "opened angles"
+
     def outward(self, y: Values) -> tuple[Values, Values]:
         return wrapped(product(self.inverse, y + self.middles[:, None]), self.circles), numpy_for(y).zeros_like(y[0])
 
     def inward(self, x: Values) -> Values:
         return wrapped(product(self.shear, x) - self.middles[:, None], (-self.circles[1] / 2, self.circles[1]))
-
-    def describe(self) -> list[str]:
-        return ["opened angles"]
 
     def seams(self) -> Values:
         return self.circles
@@ -291,9 +290,6 @@ class Mirror(Map):
         xp, low, high = numpy_for(y), self.low[:, None], self.high[:, None]
         return y + 2 * (xp.maximum(low - y, 0) - xp.maximum(y - high, 0)), xp.zeros_like(y[0])
 
-    def inward(self, x: Values) -> Values:
-        return x
-
 
 @stored("pin")
 @pytree
@@ -306,11 +302,8 @@ class Pin(Map):
         xp, known = numpy_for(y), self.known[:, None]
         return xp.where(xp.isnan(known), y, known), xp.zeros_like(y[0])
 
-    def inward(self, x: Values) -> Values:
-        return x
 
-
-def pulled_back(coordinates: Map | None, field: Values, x: Values) -> Values:
+def pulled_back(coordinates: Map | None, field: Callable[[Values], Values], x: Values) -> Values:
     """The gradient in the user's coordinates of what has the gradient `field(y)` where particles move."""
     if coordinates is None:
         return field(x)
@@ -320,3 +313,7 @@ def pulled_back(coordinates: Map | None, field: Values, x: Values) -> Values:
 
 def inward(coordinates: Map | None, x: Values) -> Values:
     return x if coordinates is None else coordinates.inward(x)
+
+
+def outward(coordinates: Map | None, y: Values) -> tuple[Values, Values]:
+    return (y, numpy_for(y).zeros_like(y[0])) if coordinates is None else coordinates.outward(y)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from activejax.base.linalg import HIGHEST, product
+from activejax.base.linalg import product
 from activejax.base.pytree import Scalar, numpy_for, pytree
 from activejax.base.shapes import Values
 from activejax.storage.registry import stored
@@ -74,14 +74,11 @@ class WideGaussian:
         return cls(np.asarray(extent.mean), axes, np.maximum(variances, 0))
 
     def score(self, x: Array, var: Array) -> Array:
-        along_axes = jnp.matmul(self.axes.T, self.mean[:, None] - x, precision=HIGHEST)
+        offsets = self.mean[:, None] - x
+        along_axes = product(self.axes.T, offsets)
         if len(along_axes) < len(x):
-            return (
-                self.mean[:, None]
-                - x
-                - product(self.axes * (self.variances / (self.variances + var))[None], along_axes)
-            ) / var
-        return jnp.matmul(self.axes / (self.variances + var)[None], along_axes, precision=HIGHEST)
+            return (offsets - product(self.axes * (self.variances / (self.variances + var))[None], along_axes)) / var
+        return product(self.axes / (self.variances + var)[None], along_axes)
 
     def log_density(self, x: Array, var: Array) -> Array:
         exponent = jnp.sum((x - self.mean[:, None]) * self.score(x, var), axis=0)

@@ -1,10 +1,8 @@
 """A target that was fitted to draws of a log-density, with the evidence on how well."""
 
-from typing import Any
-
 from jax import Array
 
-from activejax.base.pytree import as_arrays, pytree, static
+from activejax.base.pytree import Scalar, Tree, as_arrays, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent
@@ -22,16 +20,16 @@ class Fitted(Target):
     columns: tuple[str, ...] | None = static(default=None)
     _layout: str | None = static(default=None)
     _map: Map | None = None
-    _log_evidence: Any = None
+    _log_evidence: Scalar | None = None
 
     @property
     def _is_network(self) -> bool:  # type: ignore[override]
         return self._fit._is_network
 
-    def _at_blur(self, var: Number) -> Any:
+    def _at_blur(self, var: Number) -> Tree:
         return self._fit._at_blur(var)
 
-    def _score_at(self, x: Columns, blur: Any) -> Columns:
+    def _score_at(self, x: Columns, blur: Tree) -> Columns:
         return self._fit._score_at(x, blur)
 
     def _log_density(self, x: Columns, var: Number) -> PerParticle:

@@ -1,7 +1,6 @@
 """A model that JAX cannot trace, such as a PyTorch module or a NumPy function. It is called back on the host."""
 
 import contextlib
-import functools
 import math
 import sys
 import threading
@@ -24,7 +23,7 @@ def is_torch_module(model: object) -> bool:
 
 @pytree
 class HostModel:
-    fn: Callable[[np.ndarray, np.ndarray], Any] = static()
+    fn: Callable[[np.ndarray, np.ndarray], object] = static()
     shape: tuple[int, ...] = static()  # of one point, as it expects it
     takes_steps: bool = static()  # whole numbers, as a DDPM does
 
@@ -47,9 +46,8 @@ class HostModel:
     def __call__(self, rows: Rows, level: Number) -> Rows:
         @jax.custom_jvp
         def call(rows: Rows, level: Number) -> Rows:
-            return jax.pure_callback(
-                self.on_host, jax.ShapeDtypeStruct(rows.shape, rows.dtype), rows, level, vmap_method="sequential"
-            )
+            like = jax.ShapeDtypeStruct(rows.shape, rows.dtype)
+            return jax.pure_callback(self.on_host, like, rows, level, vmap_method="sequential")
 
         call.defjvp(_refuse_derivative)
         return call(rows, level)
@@ -62,12 +60,8 @@ def _refuse_derivative(*_: object) -> NoReturn:
     )
 
 
-def on_tensors(model: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """A torch module or function, as a function of NumPy arrays."""
-    return functools.partial(_called_in_torch, model)
-
-
-def _called_in_torch(model: Any, x: np.ndarray, level: np.ndarray) -> np.ndarray:
+def called_in_torch(model: Any, x: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """A torch module or function, on NumPy arrays."""
     torch = sys.modules["torch"]
     owned = [*model.parameters(), *model.buffers()] if is_torch_module(model) else []
     like = next((tensor for tensor in owned if tensor.is_floating_point()), torch.zeros(()))

@@ -1,47 +1,52 @@
 """A target's distribution over some axes, given the values on the others."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from activejax.base.pytree import pytree, replace, static
-from activejax.base.shapes import Columns, Number
+from activejax.base.pytree import Scalar, pytree, replace, static
+from activejax.base.shapes import Columns, Number, Values
 from activejax.densities.coordinates import Map, Pin, chained, inward
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
 
+@pytree
+class PartlyKnown(Target):
+    _known: Values  # (dim,) in the user's units, with NaN where values are wanted
+    _known_extent: Extent
+    dim: int = static()
+    columns: tuple[str, ...] | None = static()
+    _image_shape: tuple[int, ...] | None = static()
+    _layout: str | None = static()
+
+    _has_log_density = False
+
+
 @stored("inpainted")
 @pytree
-class Inpainted(Target):
+class Inpainted(PartlyKnown):
     """With H = ∇S, the score on the unknown axes U is S_U − v H_UK (1 + v H_KK)⁻¹ S_K, taken at the known values.
 
     That is exact for a Gaussian, and serves for images. The known axes K hold a stand-in, which the map overwrites.
     """
 
     _whole: Target
-    _known: Any  # (dim,) in the user's units, with NaN where values are wanted
-    _known_extent: Extent
-    dim: int = static()
-    columns: tuple[str, ...] | None = static()
-    _image_shape: tuple[int, ...] | None = static()
-    _layout: str | None = static()
     _iterations: int = static()
 
-    _has_log_density = False
-
     @property
-    def _value_range(self) -> Any:  # type: ignore[override]
+    def _value_range(self) -> Values | None:  # type: ignore[override]
         return self._whole._value_range
 
     @property
     def _host_batch(self) -> int | None:  # type: ignore[override]
         return self._whole._host_batch
 
-    def _linearised(self, x: Columns, var: Number) -> tuple[Columns, Any]:
+    def _linearised(self, x: Columns, var: Number) -> tuple[Columns, Callable[[Columns], Columns]]:
         if self._host_batch is None:
             return jax.linearize(lambda x: self._whole._score(x, var), x)
         score = self._whole._score(x, var)
@@ -60,7 +65,7 @@ class Inpainted(Target):
         typical = jnp.max(extent.high - extent.low) ** 2 / 50
         damping = (0.01 if self._whole._levels_are_exact else 0.1) * typical / (typical + var)
 
-        def dot(first: Columns, second: Columns) -> Any:
+        def dot(first: Columns, second: Columns) -> Array:
             return jnp.sum(first * second, axis=0, keepdims=True)
 
         def iterate(carry: tuple[Columns, Columns, Columns], _: None) -> tuple[tuple[Columns, Columns, Columns], None]:
@@ -70,20 +75,14 @@ class Inpainted(Target):
             size = dot(residual, residual)
             step = size / jnp.maximum(dot(direction, product), damping * dot(direction, direction) + 1e-30)
             after = residual - step * product
-            return (
-                total - step * bent,
-                after,
-                after + jnp.minimum(dot(after, after) / (size + 1e-30), 4) * direction,
-            ), None
+            kept = jnp.minimum(dot(after, after) / (size + 1e-30), 4)
+            return (total - step * bent, after, after + kept * direction), None
 
         first = jnp.where(is_known, score, 0)
         total = jax.lax.scan(iterate, (score, first, first), length=self._iterations)[0][0]
         return jnp.where(is_known, (values - x) / (var + extent.feature), total)
 
-    def _extent(self) -> Extent:
-        return self._known_extent
-
-    def _softened(self, finest: Any) -> Target:
+    def _softened(self, finest: Scalar) -> Target:
         return replace(self, _whole=self._whole._softened(finest))
 
     def _coordinates(self) -> Map | None:
@@ -95,31 +94,20 @@ class Inpainted(Target):
 
 @stored("conditioned")
 @pytree
-class Conditioned(Target):
+class Conditioned(PartlyKnown):
     """A target on the unknown axes alone. The known ones hold a Gaussian, which the map then overwrites."""
 
     _part: Target
-    _known: Any  # (dim,) in the user's units, with NaN where values are wanted
-    _known_extent: Extent
     _inner: Map | None  # of the whole target
     _unknown: tuple[int, ...] = static()
-    dim: int = static()
-    columns: tuple[str, ...] | None = static()
-    _image_shape: tuple[int, ...] | None = static()
-    _layout: str | None = static()
     _has_edges: bool = static()
     _labels: str | None = static()
-
-    _has_log_density = False
 
     def _score(self, x: Columns, var: Number) -> Columns:
         extent, rows = self._known_extent, np.array(self._unknown)
         return ((extent.mean[:, None] - x) / (var + extent.feature)).at[rows].set(self._part._score(x[rows], var))
 
-    def _extent(self) -> Extent:
-        return self._known_extent
-
-    def _softened(self, finest: Any) -> Target:
+    def _softened(self, finest: Scalar) -> Target:
         return replace(self, _part=self._part._softened(finest))
 
     def _coordinates(self) -> Map | None:

@@ -1,7 +1,6 @@
 """A target whose score is a preconditioned network."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, is_traced, pytree, replace, static
-from activejax.base.shapes import Columns, Number, PerParticle, Point
+from activejax.base.shapes import Columns, Number, PerParticle, Point, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.coordinates import Map, Scale, chained
 from activejax.densities.extent import Extent, WideGaussian
@@ -26,22 +25,22 @@ class Learned(Target):
 
     _model: Model
     _known_extent: Extent  # like all below, in equalised units
-    _variances: Any  # (dim,) of the data
-    _scale: Any  # (dim,) data units per equalised unit
-    _smoothing: Scalar  # blur that is always left on, so that training rows are not reproduced
-    _knee: Scalar  # below this variance the network's input and gain level off
-    _most_var: Scalar  # the top of the training range
-    losses: Any  # (m, 3): step, training loss, held-out loss
+    _variances: Values  # (dim,) of the data
+    _scale: Values  # (dim,) data units per equalised unit
+    _smoothing: float  # blur that is always left on, so that training rows are not reproduced
+    _knee: float  # below this variance the network's input and gain level off
+    _most_var: float  # the top of the training range
+    losses: Values  # (m, 3): step, training loss, held-out loss
     dim: int = static()
     columns: tuple[str, ...] | None = static()
     _image_shape: tuple[int, ...] | None = static()
     _has_log_density: bool = static()
     _is_smooth: bool = static()
-    held_out_log_likelihood: Any = None  # the mean over held-out rows, in nats
-    _value_range: Any = None  # (2,) of an image's pixels
+    held_out_log_likelihood: Scalar | None = None  # the mean over held-out rows, in nats
+    _value_range: Values = None  # (2,) of an image's pixels
     _conditions: Conditions | None = None
-    _given: Any = None  # the condition's vector
-    _guidance: Any = None  # None for 1, which takes one network call in place of two
+    _given: Values = None  # the condition's vector
+    _guidance: Scalar | None = None  # None for 1, which takes one network call in place of two
     _work: int = static(default=0)  # the floats in its widest layer, if that is known
     _map: Map | None = None  # of the columns' kinds
     _labels: str | None = static(default=None)
@@ -75,9 +74,7 @@ class Learned(Target):
             offset = offset - condition @ self._conditions.shifts
         return offset / widths, level, widths, self._trust * fade * jax.lax.rsqrt(var + self._knee)
 
-    def _point_log_density(
-        self, x: Point, var: Number, key: Array | None = None, condition: Array | None = None
-    ) -> Number:
+    def _point_log_density(self, x: Point, var: Number, key: Array | None, condition: Array | None) -> Number:
         z, level, widths, gain = self._standardised(x, var, condition)
         correction = gain * jnp.sqrt(self._variances.mean()) * self._model(z, level, key, condition)
         return correction + jnp.sum(z * widths * self._pull(z, widths, var)) / 2
@@ -88,14 +85,13 @@ class Learned(Target):
             return -z / widths
         return replace(self._gaussian, mean=0 * z).score((z * widths)[:, None], var)[:, 0]
 
-    def _point_score(self, x: Point, var: Number, key: Array | None = None, condition: Array | None = None) -> Point:
+    def _point_score(self, x: Point, var: Number, key: Array | None, condition: Array | None) -> Point:
         """For one point, with `var` counted from the raw data."""
         if self._has_log_density:
             return jax.grad(self._point_log_density)(x, var, key, condition)
         z, level, widths, gain = self._standardised(x, var, condition)
-        return gain * jnp.sqrt(self._variances) * self._model(z, level, key, condition) / widths + self._pull(
-            z, widths, var
-        )
+        correction = gain * jnp.sqrt(self._variances) * self._model(z, level, key, condition) / widths
+        return correction + self._pull(z, widths, var)
 
     def _guided(self, of_point: Callable[..., Array], x: Columns, var: Number) -> Array:
         def under(condition: Array | None) -> Array:

@@ -1,14 +1,17 @@
-"""What targets share that a user's function or network defines at every blur."""
+"""Targets that a user's function or network defines at every blur."""
 
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from activejax.base.branching import either
-from activejax.base.pytree import Scalar, pytree, replace, static
-from activejax.base.shapes import Columns, Number
+from activejax.base.pytree import Scalar, Tree, pytree, replace, static
+from activejax.base.shapes import Columns, Number, PerParticle
 from activejax.densities.extent import Extent, WideGaussian
 from activejax.densities.target import Target
 
@@ -26,7 +29,7 @@ class MeasuredTarget(Target):
     _needs_table = True
 
     @classmethod
-    def of(cls, extent: Extent | None, dim: int, least_var: float, most_var: float, **fields: Any) -> Self:
+    def of(cls, extent: Extent | None, dim: int, least_var: float, most_var: float, **fields: Tree) -> Self:
         """One whose extent could not be measured is taken to have unit size."""
         extent = extent or Extent(np.zeros(dim), np.eye(dim), np.full(dim, -5.0), np.full(dim, 5.0), 0.01, 1.0)
         return cls(extent, WideGaussian.of(extent), least_var, most_var, dim, **fields)
@@ -39,15 +42,23 @@ class MeasuredTarget(Target):
         return lax.stop_gradient(jnp.clip(var, self._least_var, self._most_var)) + (var - lax.stop_gradient(var))
 
     def _score(self, x: Columns, var: Number) -> Columns:
-        return either(
-            var > self._most_var, lambda: self._wide.score(x, var), lambda: self._raw_score(x, self._clamped(var))
-        )
-
-    def _extent(self) -> Extent:
-        return self._known_extent
+        is_wide = var > self._most_var
+        return either(is_wide, lambda: self._wide.score(x, var), lambda: self._raw_score(x, self._clamped(var)))
 
     def _softened(self, finest: Scalar) -> Target:
         return replace(self, _least_var=jnp.maximum(self._least_var, 0.1 * finest))
 
     def _floats_per_particle(self) -> int:
         return max(256, self.dim)
+
+
+@pytree
+class BlurredLogDensity(MeasuredTarget):
+    _fn: Callable[[Array, Array], ArrayLike] = static()
+
+    def _log_density(self, x: Columns, var: Number) -> PerParticle:
+        blur = self._clamped(var)
+        return jax.vmap(lambda point: jnp.asarray(self._fn(point, blur), x.dtype).reshape(()), in_axes=1)(x)
+
+    def _raw_score(self, x: Columns, var: Number) -> Columns:
+        return Target._score(self, x, var)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array, lax
 
 from activejax.base.checks import parameter_array
 from activejax.base.fusion import in_memory
-from activejax.base.linalg import HIGHEST, invert, product
+from activejax.base.linalg import invert, product
 from activejax.base.pytree import as_arrays, assign, is_traced, numpy_for, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
 from activejax.densities.extent import Extent
@@ -19,15 +18,6 @@ from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
 _MOST_WRITTEN_OUT = 16  # components
-
-
-def component_weights(weights: Any, components: int) -> Any:
-    weights = parameter_array("weights", weights)
-    if weights.shape != (components,):
-        raise ValueError(f"weights must have shape ({components},), one a component, not {weights.shape}.")
-    if not is_traced(weights) and (weights.min() < 0 or weights.sum() == 0):
-        raise ValueError("weights must be zero or more, and not all zero.")
-    return weights
 
 
 def log_shares(weights: Array) -> Array:
@@ -52,9 +42,9 @@ class GaussianMixture(Target):
         (5, 1)
     """
 
-    means: Any
-    covariances: Any
-    weights: Any
+    means: Values
+    covariances: Values
+    weights: Values
     dim: int = static()
 
     def __init__(self, means: Values, covariances: Values, weights: Values = None) -> None:
@@ -69,7 +59,11 @@ class GaussianMixture(Target):
             bad = np.flatnonzero(skew | (np.linalg.eigvalsh(covariances)[:, 0] <= 0))
             if bad.size:
                 raise ValueError(f"covariances[{bad[0]}] must be symmetric and positive definite.")
-        weights = component_weights(np.ones(k) / k if weights is None else weights, k)
+        weights = parameter_array("weights", np.ones(k) / k if weights is None else weights)
+        if weights.shape != (k,):
+            raise ValueError(f"weights must have shape ({k},), one a component, not {weights.shape}.")
+        if not is_traced(weights) and (weights.min() < 0 or weights.sum() == 0):
+            raise ValueError("weights must be zero or more, and not all zero.")
         assign(self, means=means, covariances=covariances, weights=weights, dim=dim)
 
     def _at_blur(self, var: Number) -> tuple[Array, Array]:
@@ -77,11 +71,11 @@ class GaussianMixture(Target):
         precisions, log_determinants = invert(self.covariances + var * jnp.eye(self.dim, dtype=var.dtype)[None])
         return log_shares(self.weights) - (log_determinants + self.dim * math.log(2 * math.pi)) / 2, precisions
 
-    def _components(self, x: Array, levels: Array, precisions: Array) -> tuple[Array, Any]:
+    def _components(self, x: Array, levels: Array, precisions: Array) -> tuple[Array, Values]:
         """Weighted log-densities (k, n) and, above 3-D, scores (k, dim, n)."""
         if self.dim > 3:
             offsets = self.means[:, :, None] - x[None]
-            scores = jnp.matmul(precisions, offsets, precision=HIGHEST)
+            scores = product(precisions, offsets)
             return levels[:, None] - jnp.sum(offsets * scores, axis=1) / 2, scores
         # Written out over the axes: reductions along a short axis are slow on CPU.
         rows = [self.means[:, i, None] - x[i][None] for i in range(self.dim)]
@@ -109,7 +103,7 @@ class GaussianMixture(Target):
         dim, centre = self.dim, lax.stop_gradient(self.means[0])
         pulls = jnp.sum(precisions * (self.means - centre[None])[:, None], axis=2)
         terms = jnp.concatenate([jnp.ones_like(pulls[:, :1]), pulls, precisions.reshape(-1, dim * dim)], axis=1)
-        sums = jnp.matmul(terms.T, shares, precision=HIGHEST)
+        sums = product(terms.T, shares)
         # Slices, not a stack of rows: a concatenation keeps XLA from vectorising all that it is fused with.
         pull, *stiffness = (sums[1 + j * dim : 1 + (j + 1) * dim] for j in range(dim + 1))
         return (pull - sum(stiffness[j] * (x[j] - centre[j])[None] for j in range(dim))) / sums[:1]
@@ -137,14 +131,9 @@ class GaussianMixture(Target):
             power = product(power, power)
         eighth = xp.sum(power**2, axis=(1, 2))
         ninth = xp.sum(power * product(power, unit), axis=(1, 2))
-        return Extent(
-            mean,
-            covariance,
-            low=(self.means - reach).min(axis=0),
-            high=(self.means + reach).max(axis=0),
-            finest=xp.sum(eighth * (traces / traces.max()) ** 8) ** -0.125 / traces.max(),
-            feature=xp.where(shares > 0, eighth / (ninth * traces), np.inf).min(),
-        )
+        finest = xp.sum(eighth * (traces / traces.max()) ** 8) ** -0.125 / traces.max()
+        feature = xp.where(shares > 0, eighth / (ninth * traces), np.inf).min()
+        return Extent(mean, covariance, (self.means - reach).min(0), (self.means + reach).max(0), finest, feature)
 
     def _draw(self, key: Array, n: int) -> Rows:
         return as_arrays(self)._compiled_draw(key, n)

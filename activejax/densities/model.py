@@ -12,18 +12,20 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import float_type, pytree, replace, static
+from activejax.base.pytree import Tree, float_type, pytree, replace, static
+from activejax.base.shapes import Values
 from activejax.storage.registry import holds_code, stored
 
 _KINKED = {"relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid", "hard_silu", "elu", "selu", "celu"}
 _SMOOTH = {"softplus", "logaddexp", "log_sigmoid", "_logaddexp"}
-
-
+Named = dict[str, Values]  # leaves by their path
+Nesting = tuple[tuple[str, ...], Any]  # those paths, and the tree that they came from
+Inputs = tuple[Array, ...]
 BATCH = "activejax-batch"  # the name of the vmap over a training batch, whose statistics batch norm takes
 _FLAGS = {"train": True, "training": True, "is_training": True, "deterministic": False, "use_running_average": False}
 
 
-def _mode(callee: Any, is_training: bool) -> dict[str, bool]:
+def _mode(callee: Callable[..., object], is_training: bool) -> dict[str, bool]:
     """The keywords by which this callable is told whether it is in training."""
     try:
         names = list(inspect.signature(callee).parameters)[2:]
@@ -34,9 +36,9 @@ def _mode(callee: Any, is_training: bool) -> dict[str, bool]:
 
 # Each of these gives the output, and the fixed state as the call left it.
 class _Function(NamedTuple):
-    fn: Any
+    fn: Callable[..., Array]
 
-    def __call__(self, weights: Any, fixed: Any, inputs: tuple[Array, ...], key: Array | None) -> tuple[Any, Any]:
+    def __call__(self, weights: Named, fixed: Named, inputs: Inputs, key: Array | None) -> tuple[Array, Named]:
         return self.fn(*inputs), fixed
 
 
@@ -48,9 +50,9 @@ def _in_mode(module: Any, is_training: bool) -> tuple[Any, dict[str, bool]]:
 
 class _Linen(NamedTuple):
     module: Any
-    layouts: tuple[Any, Any]
+    layouts: tuple[Nesting, Nesting]
 
-    def __call__(self, weights: Any, fixed: Any, inputs: tuple[Array, ...], key: Array | None) -> tuple[Any, Any]:
+    def __call__(self, weights: Named, fixed: Named, inputs: Inputs, key: Array | None) -> tuple[Array, Named]:
         from flax import linen
 
         def across_the_batch(call: Any, args: Any, kwargs: Any, context: Any) -> Any:
@@ -63,10 +65,8 @@ class _Linen(NamedTuple):
 
         (module, mode), rest = _in_mode(self.module, key is not None), _nested(fixed, self.layouts[1])
         rngs = {"dropout": jax.random.key(0) if key is None else key}
-        variables, mutable = (
-            {"params": _nested(weights, self.layouts[0]), **rest},
-            [] if key is None else ["batch_stats"],
-        )
+        variables = {"params": _nested(weights, self.layouts[0]), **rest}
+        mutable = [] if key is None else ["batch_stats"]
         with linen.intercept_methods(across_the_batch):
             output, changed = module.apply(variables, *inputs, **mode, rngs=rngs, mutable=mutable)
         return output, _flat({**rest, **changed})[0]
@@ -74,11 +74,11 @@ class _Linen(NamedTuple):
 
 class _NNX(NamedTuple):
     graphs: tuple[Any, Any]  # for evaluation and for training
-    layouts: tuple[Any, Any]
+    layouts: tuple[Nesting, Nesting]
     random_layout: Any
     random_leaves: tuple[tuple[bool, tuple[int, ...]], ...]  # whether each is a key, and its shape
 
-    def __call__(self, weights: Any, fixed: Any, inputs: tuple[Array, ...], key: Array | None) -> tuple[Any, Any]:
+    def __call__(self, weights: Named, fixed: Named, inputs: Inputs, key: Array | None) -> tuple[Array, Named]:
         from flax import nnx
 
         # Random state is made anew in each call, so there is none to carry around or to save.
@@ -93,18 +93,17 @@ class _NNX(NamedTuple):
         return output, _flat(nnx.state(module, nnx.Param, nnx.RngState, ...)[2])[0] if fixed else fixed
 
 
-def _flat(tree: Any) -> tuple[dict[str, Any], Any]:
+def _flat(tree: Tree) -> tuple[Named, Nesting]:
     """Leaves by a name such as "layers/0/kernel", and what `_nested` needs to put them back."""
     pairs, structure = jax.tree.flatten_with_path(tree)
-    names = tuple(
-        "/".join(str(getattr(part, "key", getattr(part, "idx", ""))) for part in path).rstrip("/") for path, _ in pairs
-    )
+    parts = ([str(getattr(part, "key", getattr(part, "idx", ""))) for part in path] for path, _ in pairs)
+    names = tuple("/".join(path).rstrip("/") for path in parts)
     if len(set(names)) < len(names):
         raise ValueError("The module keeps its weights in containers of its own. Wrap its call in a function.")
     return {name: leaf for name, (_, leaf) in zip(names, pairs, strict=True)}, (names, structure)
 
 
-def _nested(leaves: dict[str, Any], layout: Any) -> Any:
+def _nested(leaves: Named, layout: Nesting) -> Tree:
     return layout[1].unflatten([leaves[name] for name in layout[0]])
 
 
@@ -113,9 +112,9 @@ def _nested(leaves: dict[str, Any], layout: Any) -> Any:
 class Model:
     """A function of one point and one scalar."""
 
-    weights: dict[str, Any]  # trainable
-    fixed: dict[str, Any]
-    call: Any = static()
+    weights: Named  # trainable
+    fixed: Named
+    call: _Function | _Linen | _NNX = static()
     recipe: str | None = static()  # JSON that rebuilds a built-in network; None for a user's
     wants_batch: bool = static(default=False)
     conditions: int = static(default=0)  # the length of the vector that it takes as a third argument
@@ -125,8 +124,8 @@ class Model:
         """With a key it is in training, and must be under a vmap named `BATCH`."""
         return self.with_state(x, level, key, condition)[0]
 
-    def with_state(self, x: Array, level: Array, key: Array | None, condition: Array | None) -> tuple[Array, Any]:
-        inputs: tuple[Array, ...] = (x.reshape(self.shape or x.shape), level)
+    def with_state(self, x: Array, level: Array, key: Array | None, condition: Array | None) -> tuple[Array, Named]:
+        inputs: Inputs = (x.reshape(self.shape or x.shape), level)
         if self.conditions:
             inputs += (jnp.zeros(self.conditions, x.dtype) if condition is None else condition,)
         inputs = tuple(part[None] for part in inputs) if self.wants_batch else inputs
@@ -137,7 +136,7 @@ class Model:
     def has_statistics(self) -> bool:
         return any(name.rpartition("/")[2] == "mean" for name in self.fixed)
 
-    def _to_stored(self) -> dict[str, Any]:
+    def _to_stored(self) -> dict[str, object]:
         if isinstance(self.call, _Function):
             raise holds_code()
         sizes = {"wants_batch": self.wants_batch, "conditions": self.conditions, "shape": self.shape}
@@ -145,15 +144,18 @@ class Model:
 
     @staticmethod
     def from_stored(fields: dict[str, Any], dim: int, network: Any) -> "Model":
-        shape = fields.get("shape")
-        model = _rebuilt(
-            fields["network"], network, shape or (dim,), fields["wants_batch"], fields.get("conditions", 0)
-        )
-        weights, fixed = fields["weights"], fields["fixed"]
+        shape, weights, fixed = fields.get("shape"), fields["weights"], fields["fixed"]
+        if fields["network"] is not None:
+            from activejax.networks.recipes import from_recipe
+
+            network = from_recipe(fields["network"])
+        elif network is None:
+            cure = "Pass an instance of it: activejax.load(path, network=MyNetwork(...))."
+            raise ValueError(f"This file holds the weights of a custom network, but not its code. {cure}")
+        sizes = shape or (dim,), fields["wants_batch"], fields.get("conditions", 0)
+        model = initialised(network, jax.random.key(0), *sizes)
         if jax.tree.map(np.shape, (model.weights, model.fixed)) != jax.tree.map(np.shape, (weights, fixed)):
-            raise ValueError(
-                "The network's weights differ in name or shape from the file's. Build it as it was trained."
-            )
+            raise ValueError("The network's weights differ in name or shape from the file's. Build it as it was.")
         return replace(model, weights=weights, fixed=fixed, shape=shape)
 
     def _traced(self, dim: int) -> Any:
@@ -172,22 +174,15 @@ class Model:
         return max(getattr(term.aval, "size", 1) for term in reached)
 
 
-def _rebuilt(recipe: str | None, network: Any, shape: tuple[int, ...], wants_batch: bool, conditions: int) -> Model:
-    if recipe is not None:
-        from activejax.networks.recipes import from_recipe
-
-        network = from_recipe(recipe)
-    elif network is None:
-        raise ValueError(
-            "This file holds the weights of a custom network, but not its code. "
-            "Pass an instance of it: activejax.load(path, network=MyNetwork(...))."
-        )
-    return initialised(network, jax.random.key(0), shape, wants_batch, conditions)
-
-
 def initialised(network: Any, key: Array, shape: tuple[int, ...], wants_batch: bool, conditions: int) -> Model:
-    is_unbound = _is_linen(network) and network.scope is None
-    variables = _linen_variables(network, key, shape, wants_batch, conditions) if is_unbound else None
+    variables, batch = None, (1,) * wants_batch
+    if _is_linen(network) and network.scope is None:
+        module, mode = _in_mode(network, False)
+        shapes = [(*batch, *shape), batch, (*batch, conditions)][: 3 if conditions else 2]
+        try:
+            variables = module.init(key, *map(jnp.zeros, shapes), **mode)
+        except Exception as error:
+            raise ValueError(f"The Linen module cannot be called on a point and a noise level: {error}") from error
     return replace(as_model(network, variables), wants_batch=wants_batch, conditions=conditions)
 
 
@@ -210,20 +205,11 @@ def checked_model(
     raise errors[0]
 
 
-def _linen_variables(module: Any, key: Array, shape: tuple[int, ...], wants_batch: bool, conditions: int) -> Any:
-    batch, (module, mode) = (1,) if wants_batch else (), _in_mode(module, False)
-    shapes = [(*batch, *shape), batch, (*batch, conditions)][: 3 if conditions else 2]
-    try:
-        return module.init(key, *map(jnp.zeros, shapes), **mode)
-    except Exception as error:
-        raise ValueError(f"The Linen module cannot be called on a point and a noise level: {error}") from error
-
-
-def _is_linen(model: Any) -> bool:
+def _is_linen(model: object) -> bool:
     return "flax.linen" in sys.modules and isinstance(model, sys.modules["flax.linen"].Module)
 
 
-def as_model(model: Any, variables: Any = None) -> Model:
+def as_model(model: Any, variables: Tree = None) -> Model:
     if isinstance(model, type):
         raise ValueError(f"{model.__name__} is a class. Pass an instance of it.")
     if _is_linen(model):

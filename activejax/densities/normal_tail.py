@@ -2,12 +2,13 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from activejax.base.shapes import Values
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -23,7 +24,7 @@ def _exact_excess(t: float) -> float:
 def _coefficients(degree: int) -> list[float]:
     """Of (4 + t)·excess(t) as a polynomial in (4 − t)/(4 + t), which covers all t ≥ 0."""
 
-    def scaled(nodes: Any) -> Any:
+    def scaled(nodes: Values) -> Values:
         return np.array([(4 + t) * _exact_excess(t) for t in 4 * (1 - nodes) / (1 + nodes)])
 
     return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(scaled, degree)).tolist()

@@ -1,7 +1,6 @@
 """A target that is known only through a model of its score."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -30,7 +29,7 @@ def score_of(model: Callable[[Values, Values], Values], x: Values, var: Values, 
     return (output - x) / var if predicts == "clean" else shrink * output
 
 
-def nearest_step(var: Values, clock: Any) -> Values:
+def nearest_step(var: Values, clock: Values) -> Values:
     """The variance of the whole time step that is nearest to this one."""
     xp = numpy_for(var, clock)
     return xp.exp(xp.interp(xp.round(xp.interp(xp.log(var), *clock)), clock[1], clock[0]))
@@ -40,11 +39,11 @@ def nearest_step(var: Values, clock: Any) -> Values:
 @pytree
 class ScoreModel(MeasuredTarget):
     _model: Model | HostModel
-    _clock: Any
+    _clock: Values
     _predicts: str = static()
     _is_smooth: bool = static()
     _image_shape: tuple[int, ...] | None = static(default=None)
-    _value_range: Any = None
+    _value_range: Values = None
 
     _has_log_density, _is_network = False, True
 

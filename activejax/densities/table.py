@@ -4,8 +4,8 @@ The blur axis is cut into bands, each a factor of four in variance with a grid o
 variance × ℓ is a cubic in the variance and a B-spline in space.
 """
 
+import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from activejax.base import splines
 from activejax.base.checks import host_generator
 from activejax.base.fusion import in_memory
 from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, replace, static
-from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
+from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent, WideGaussian, wrapped
 from activejax.densities.target import Target
@@ -30,23 +30,23 @@ LEVELS = (1.0, 1.5, 2.9, BAND_RATIO)  # variances at which a band is stored, ove
 @stored("table")
 @pytree
 class Table(Target):
-    _coefficients: Any  # (nodes of all bands, 4 levels)
-    _offsets: Any  # (bands,) first row of each band
-    _shapes: Any  # (bands, dim)
-    _origins: Any  # (bands, dim) position of each band's first node
-    _spacings: Any  # (bands, dim)
+    _coefficients: Values  # (nodes of all bands, 4 levels)
+    _offsets: Values  # (bands,) first row of each band
+    _shapes: Values  # (bands, dim)
+    _origins: Values  # (bands, dim) position of each band's first node
+    _spacings: Values  # (bands, dim)
     _base_var: Scalar  # band k begins where var + base_var = base_var·4^k
     _known_extent: Extent
     _wide: WideGaussian  # for blurs beyond the last band
-    _masses: Any  # the density as Gaussians on a grid of their own, for exact draws; or None
-    _mass_grid: Any  # (3, dim): that grid's origin and spacing, and the Gaussians' widths; or None
+    _masses: Values  # the density as Gaussians on a grid of their own, for exact draws; or None
+    _mass_grid: Values  # (3, dim): that grid's origin and spacing, and the Gaussians' widths; or None
     dim: int = static()
     _degree: int = static()  # 4, or 3 where speed matters more than continuous third derivatives
     _has_edges: bool = static()
     columns: tuple[str, ...] | None = static(default=None)
     _layout: str | None = static(default=None)
     _map: Map | None = None
-    _log_evidence: Any = None
+    _log_evidence: Scalar | None = None
 
     _is_costly = True
 
@@ -60,12 +60,8 @@ class Table(Target):
         shape, spacing = self._shapes[band], self._spacings[band][:, None]
         first, t, clipped = splines.locate((x - self._origins[band][:, None]) / spacing, shape, self._degree)
         nodes, flat = self._offsets[band] + splines.stencil(first, shape, self._degree), self._coefficients.ravel()
-        coefficients = in_memory(
-            sum(
-                weight * flat.at[len(LEVELS) * nodes + level].get(mode="promise_in_bounds", wrap_negative_indices=False)
-                for level, weight in enumerate(lagrange / across)
-            )
-        )
+        levels = (splines.fetched(flat, len(LEVELS) * nodes + level) for level in range(len(LEVELS)))
+        coefficients = in_memory(functools.reduce(jnp.add, map(jnp.multiply, lagrange / across, levels)))
         # Past its grid, a band falls off as a Gaussian of the distance to the target's box.
         beyond = clipped * spacing
         edge = self._origins[band] + STENCIL_MARGIN * spacing[:, 0]
@@ -86,9 +82,6 @@ class Table(Target):
         coefficients, t, spacing, _, tail_slope = self._lookup(x, var)
         tabulated = jnp.where(tail_slope == 0, splines.gradient(coefficients, t, self._degree) / spacing, tail_slope)
         return jnp.where(self._beyond_table(var), self._wide.score(x, var), tabulated)
-
-    def _extent(self) -> Extent:
-        return self._known_extent
 
     def _host_draws(self, generator: np.random.Generator, n: int) -> np.ndarray:
         masses = np.asarray(self._masses, np.float64)

@@ -1,6 +1,6 @@
 """A target answers one question: the score, and the log-density if it has one, at a point and a blur."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from activejax.base import checks
 from activejax.base.compiling import on_host
 from activejax.base.pytree import (
     Scalar,
+    Tree,
     as_arrays,
     float_type,
     is_traced,
@@ -19,8 +20,8 @@ from activejax.base.pytree import (
     outside_transformation,
     register_by_attributes,
 )
-from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows
-from activejax.densities.coordinates import Map, Scale, inward, pulled_back
+from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
+from activejax.densities.coordinates import Map, Scale, inward, outward, pulled_back
 from activejax.densities.extent import Extent, wrapped
 from activejax.densities.original import Original
 from activejax.storage.registry import Saveable
@@ -36,7 +37,7 @@ class Target(Saveable):
         columns: the names of the axes, or None.
     """
 
-    # The built-in ones supply `_extent`, and `_log_density` or `_score`, which take columns where particles move.
+    # Ours supply `_known_extent` or `_extent`, and `_log_density` or `_score` of columns where particles move.
 
     dim: int
     columns: tuple[str, ...] | None = None
@@ -51,10 +52,10 @@ class Target(Saveable):
     _small_tau = 0.02  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     _image_shape: tuple[int, ...] | None = None
     _is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
-    _value_range: Any = None  # of an image's pixels
+    _value_range: Values | None = None  # of an image's pixels
     _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
     _host_batch: int | None = None  # the most points in one call, if the score is worked out outside JAX
-    _log_evidence: Any = None  # of a stand-in for a user's function
+    _log_evidence: Scalar | None = None  # of a stand-in for a user's function
     _original: Original | None = None  # that function. It is no field, so files and transformations drop it
 
     def __init_subclass__(cls) -> None:
@@ -131,13 +132,13 @@ class Target(Saveable):
         return found.mean, found.covariance, found.feature
 
     def _extent(self) -> Extent:
+        if (known := self._stored_extent()) is not None:
+            return known
         given = self.extent()
         xp = numpy_for(given)
         mean, covariance, finest = (1.0 * xp.asarray(part) for part in given)
         if (mean.shape, covariance.shape, finest.shape) != ((self.dim,), (self.dim, self.dim), ()):
-            raise ValueError(
-                f"extent() must give a mean ({self.dim},), a covariance ({self.dim}, {self.dim}) and a number."
-            )
+            raise ValueError(f"extent() must give a mean of shape ({self.dim},), its covariance matrix and a number.")
         reach = 6 * xp.sqrt(xp.diagonal(covariance))
         return Extent(mean, covariance, mean - reach, mean + reach, finest, finest)
 
@@ -154,11 +155,11 @@ class Target(Saveable):
             return self.score(x.T, var).T
         return jax.grad(lambda x: self._log_density(x, var).sum())(x)
 
-    def _at_blur(self, var: Number) -> Any:
+    def _at_blur(self, var: Number) -> Tree:
         """The part of a score's work that depends on the blur alone, so that a run can do it beforehand."""
         return var
 
-    def _score_at(self, x: Columns, blur: Any) -> Columns:
+    def _score_at(self, x: Columns, blur: Tree) -> Columns:
         """The score, given what `_at_blur` made."""
         return self._score(x, blur)
 
@@ -179,11 +180,9 @@ class Target(Saveable):
         """From the space where particles move, which the methods above work in, to the user's."""
         return self._map
 
-    def _to_user(self, y: Any) -> Any:
+    def _to_user(self, y: Values) -> Values:
         """For columns, in NumPy or JAX."""
-        extent, coordinates = self._stored_extent(), self._coordinates()
-        y = wrapped(y, None if extent is None else extent.circles)
-        return y if coordinates is None else coordinates.outward(y)[0]
+        return outward(self._coordinates(), wrapped(y, self._circles()))[0]
 
     def _circles(self) -> np.ndarray | None:
         extent = self._stored_extent()
@@ -200,7 +199,7 @@ class Target(Saveable):
                 'and no potential. Train with network="energy", or use from_blurred_log_density.'
             )
 
-    def _evaluate(self, quantity: str, x: Any, var: Scalar) -> Array:
+    def _evaluate(self, quantity: str, x: ArrayLike, var: Scalar) -> Array:
         var = jnp.asarray(checks.positive("var", var, or_zero=True), float_type())
         return _evaluate(as_arrays(self), quantity, checks.points(x, self.dim), var)
 
@@ -222,23 +221,17 @@ def concrete_extent(target: Target) -> Extent:
         return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), extent)
 
 
-def check_target(target: Any) -> Target:
+def check_target(target: object) -> Target:
     if not isinstance(target, Target):
-        raise ValueError(
-            f"target must be a Target, not {type(target).__name__}. "
-            "Make one with from_log_density, from_score, train or activejax.targets."
-        )
-    if type(target)._extent is Target._extent and type(target).extent is Target.extent:
+        raise ValueError(f"target must be a Target, not {type(target).__name__}. Make one, as by from_log_density.")
+    if type(target)._extent is Target._extent and type(target).extent is Target.extent and not target._stored_extent():
         raise ValueError(f"{type(target).__name__} must define extent(), and log_density or score.")
     return target
 
 
 def check_fits_grid(dim: int, work: str) -> None:
     if dim > 3:
-        raise ValueError(
-            f"{work} works on a grid, in 1 to 3 dimensions, and this target has {dim}. "
-            "Sample it with the driven law, which holds in any."
-        )
+        raise ValueError(f"{work} needs a grid in 1 to 3 dimensions, not {dim}. Sample with the driven law instead.")
 
 
 def check_physical(target: Target, work: str) -> None:
@@ -246,9 +239,7 @@ def check_physical(target: Target, work: str) -> None:
     check_fits_grid(target.dim, work)
     target._require_log_density()
     if target._map is not None and not target._map.is_physical:
-        raise ValueError(
-            f'{work} needs real space, and this target has coordinates of its own. Make it with coordinates="physical".'
-        )
+        raise ValueError(f'{work} needs real space, and this target has a map. Make it with coordinates="physical".')
     if isinstance(scale := target._coordinates(), Scale) and not np.allclose(scale.factors, 1):
         raise ValueError(f"{work} needs real space, and this model's axes were equalised. Train with equalise=False.")
 
@@ -257,18 +248,14 @@ def check_physical(target: Target, work: str) -> None:
 def _evaluate(target: Target, quantity: str, x: Array, var: Array) -> Array:
     coordinates = target._coordinates()
 
-    def log_stretch(y: Columns) -> PerParticle:
-        return jnp.zeros_like(y[0]) if coordinates is None else coordinates.outward(y)[1]
+    def slopes(y: Columns) -> Columns:
+        return target._score(y, var) - jax.grad(lambda y: outward(coordinates, y)[1].sum())(y)
 
-    def scores(x: Columns) -> Columns:
-        return pulled_back(
-            coordinates, lambda y: target._score(y, var) - jax.grad(lambda y: log_stretch(y).sum())(y), x
-        )
-
+    scores = functools.partial(pulled_back, coordinates, slopes)
     if quantity == "log_density":
         y = inward(coordinates, x.T)
         is_outside = jnp.isfinite(x).all(axis=1) & ~jnp.isfinite(y).all(axis=0)
-        return jnp.where(is_outside, -jnp.inf, target._log_density(y, var) - log_stretch(y))
+        return jnp.where(is_outside, -jnp.inf, target._log_density(y, var) - outward(coordinates, y)[1])
     if quantity == "score":
         return scores(x.T).T
 

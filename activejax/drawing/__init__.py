@@ -1,1 +1,1 @@
-"""Pictures in two halves: the numbers to show, and their drawing."""
+"""Pictures of runs and protocols."""

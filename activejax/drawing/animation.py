@@ -1,7 +1,6 @@
 """A GIF of a 2-D cloud in its potential."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -9,21 +8,20 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from activejax.base.grid import Grid
-from activejax.drawing.canvas import lost_note, marker_size, time_label
-from activejax.drawing.scenes import view
+from activejax.base.shapes import Values
+from activejax.drawing.snapshots import lost_note, marker_size, time_label, view
 from activejax.engine.result import Result
-from activejax.storage.atomic import PathLike, replacing
+from activejax.storage.files import PathLike, replacing
 from activejax.storage.points import axis_names
 
-Backdrop = Callable[[np.ndarray, float], Any]  # from points (n, 2) and the time left to values (n,)
+Backdrop = Callable[[np.ndarray, float], Values]  # from points (n, 2) and the time left to values (n,)
 
 
 def write_gif(path: PathLike, result: Result, backdrop: Backdrop) -> None:
     first, *rest = _frames(result, backdrop)
+    durations = [*[110] * len(rest), 1500] if rest else 0  # in milliseconds
     with replacing(path) as temporary:
-        first.save(
-            temporary, save_all=True, append_images=rest, loop=0, duration=[*[110] * len(rest), 1500] if rest else 0
-        )
+        first.save(temporary, save_all=True, append_images=rest, loop=0, duration=durations)
 
 
 def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:

@@ -1,22 +1,18 @@
 """One picture of a designed protocol: the target, some of its frames, and where particles end up."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
 
-from activejax.drawing.canvas import BLUE
+from activejax.control.design.protocol import Designed
+from activejax.drawing.snapshots import BLUE
 from activejax.engine.sampling import sample
 from activejax.judging.comparison import reference_draws
-
-if TYPE_CHECKING:
-    from activejax.control.design.protocol import Designed
 
 _INSTANTS = 24  # that are pooled, since one cloud is too noisy to show a grey picture
 
 
-def design_figure(key: Array, protocol: "Designed") -> Figure:
+def design_figure(key: Array, protocol: Designed) -> Figure:
     chamber, frames, n = protocol._chamber, np.asarray(protocol._frames), 20_000
     limits = list(zip(chamber.low, chamber.high, strict=True))
     figure = Figure(figsize=(13, 2.9), layout="constrained")

@@ -1,7 +1,7 @@
 """The calls of `activejax.plots`."""
 
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 from activejax.base import checks
 from activejax.base.pytree import as_arrays
+from activejax.base.shapes import Values
 from activejax.densities.target import Target, check_target
-from activejax.drawing import animation, scenes
-from activejax.drawing.canvas import BLUE, ORANGE, draw
-from activejax.engine.fields import potential
+from activejax.drawing import animation
+from activejax.drawing.snapshots import BLUE, ORANGE, clouds_figure, image_sheet
+from activejax.engine.fields import Field, potential
 from activejax.engine.result import Result
 from activejax.laws.base import ForceLaw, Steering
 from activejax.laws.choice import AUTO, METHODS, resolve
@@ -20,7 +21,7 @@ from activejax.laws.frames import Light
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import checked_request
 from activejax.particles import Particle
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike
 
 
 def snapshots(result: Result, target: Target | None = None) -> Figure:
@@ -33,7 +34,9 @@ def snapshots(result: Result, target: Target | None = None) -> Figure:
         target: to draw beside it, if given.
     """
     _check_run(result, target)
-    return draw(scenes.of_snapshots(result, target))
+    if target is not None and target._image_shape is not None and not np.all(result.lost):
+        return image_sheet(result, target)
+    return clouds_figure(result, target)
 
 
 def losses(target: Target) -> Figure:
@@ -73,23 +76,21 @@ def animate(
     checks.choice("file suffix", Path(path).suffix.lower(), [".gif"])
     if isinstance(method, str) and result.method in ("calibrated", "designed", "potential"):
         checks.warn(f"This run was not made with {method}, whose potential is drawn. Pass the method that ran.")
-    options = {"drive": float(result.drive), "T": float(result.T)} if result.method == "driven" else {}
     method = result.method if result.method in METHODS else method
     if result.method == AUTO:  # chosen under jit
-        method, options = (
-            ("shifted", {}) if result.drive == 1 else ("driven", {"drive": float(result.drive), "T": float(result.T)})
-        )
+        method = "shifted" if result.drive == 1 else "driven"
+    options = {"drive": float(result.drive), "T": float(result.T)} if method == "driven" and result.drive else {}
     ran = resolve(target, particle, method, checked_request(**options))
-    field: Any = None
+    field: Field | None = None
     if isinstance(ran, Light):
         light = as_arrays(ran)
         field = jax.jit(lambda points, time_left: 5 * light.value(points.T, time_left) / light.frames.max())
     elif not isinstance(ran, Guided) or ran.target._has_log_density:
         field = potential(target, particle, method if isinstance(ran, ForceLaw) else "uncorrected", **options)
 
-    def backdrop(points: np.ndarray, time_left: float) -> Any:
+    def backdrop(points: np.ndarray, time_left: float) -> Values:
         time_left -= float(result.T - getattr(method, "T", result.T))  # a last frame may have been held on
-        time_left = max(time_left, 1e-4 * particle.tau)  # a sharp edge is infinitely steep at the very end
+        time_left = max(time_left, 1e-4 * float(particle.tau))  # a sharp edge is infinitely steep at the very end
         if field is not None:
             return field(points, time_left)
         guided = cast(Guided, ran)

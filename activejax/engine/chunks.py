@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from activejax.base import checks
 from activejax.base.compiling import CHUNK, accepted, working_device
 from activejax.base.limits import fits_in_memory, free_memory
+from activejax.base.progress import Advance
 from activejax.base.pytree import Tree, is_traced, replace
 from activejax.base.threads import cores, on_all_cores, settings
 from activejax.engine.scan import Job, Outcome, integrate
@@ -22,7 +23,7 @@ DeviceMesh = Mesh | AbstractMesh | None
 _MOST_GAUGED = 2**15  # particles
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
 _MOST_PROGRAMS = 32
-_PROGRAMS: dict[Any, "Program"] = {}  # looking one up through JAX takes longer than a small run
+_PROGRAMS: dict[Hashable, "Program"] = {}  # looking one up through JAX takes longer than a small run
 
 
 def device_mesh() -> DeviceMesh:
@@ -50,7 +51,7 @@ def on_every_device(tree: Tree, mesh: DeviceMesh) -> Tree:
 
 def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
-    if batch := getattr(job.method.goal, "_host_batch", None):  # whose calls cost far more than compiling does
+    if batch := getattr(job.method.target, "_host_batch", None):  # whose calls cost far more than compiling does
         return math.ceil(n / math.ceil(n / batch))
     on_cpu = working_device().platform == "cpu"
     fitting = (2**18 if on_cpu else 2**26) / job.method.floats_per_particle()
@@ -130,11 +131,11 @@ def compile_chunk(job: Job, chunk: int, mesh: DeviceMesh) -> Program:
     return program
 
 
-def _places(leaves: list[Array]) -> frozenset[Any]:
+def _places(leaves: list[Array]) -> frozenset[jax.sharding.Sharding]:
     return frozenset(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
 
 
-def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Callable[[float], None]) -> Outcome:
+def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> Outcome:
     """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
     stand_in, mesh, job = job.stand_in, device_mesh(), _bare(job)
     batch = chunk * (1 if mesh is None else mesh.size)

@@ -20,21 +20,19 @@ def differentiated_forwards(fn: Callable[..., Tree], *arguments: Tree) -> Tree:
     def with_changes(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
         (values,), (changes,) = primals, tangents
         moving = [index for index, change in changes.items() if not isinstance(change, SymbolicZero)]
-        terms = []
-        for index in moving:
-            result, slopes = jax.jvp(
-                lambda value, index=index: of_traced({**values, index: value}),
-                (values[index],),
-                (jnp.ones_like(values[index]),),
-            )
-            terms.append(slopes)
+        numbers = {index: values[index] for index in moving}
 
-        def total(*slopes: jax.Array) -> jax.Array | int:
-            if slopes[0].dtype == jax.dtypes.float0:
+        def along(direction: jax.Array) -> tuple[Tree, Tree]:
+            unit = {index: direction[place].astype(values[index].dtype) for place, index in enumerate(moving)}
+            return jax.jvp(lambda numbers: of_traced(values | numbers), (numbers,), (unit,))
+
+        def total(slopes: jax.Array) -> jax.Array | int:
+            if slopes.dtype == jax.dtypes.float0:
                 return slopes[0]
             return sum(slope * changes[index].astype(slope.dtype) for slope, index in zip(slopes, moving, strict=True))
 
-        return result, jax.tree.map(total, *terms)
+        result, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
+        return result, jax.tree.map(total, slopes)
 
     wrapped = jax.custom_jvp(of_traced)
     wrapped.defjvp(with_changes, symbolic_zeros=True)

@@ -1,10 +1,10 @@
 """The force and the potential of a method, as functions that a user can evaluate."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays
@@ -16,7 +16,7 @@ from activejax.laws.choice import DEFAULT_LAW, resolve_law
 from activejax.laws.schedule import checked_request
 from activejax.particles import Particle
 
-Field = Callable[[Any, Scalar], Array]
+Field = Callable[[ArrayLike, Scalar], Array]
 
 
 def force(
@@ -29,7 +29,6 @@ def force(
 ) -> Field:
     """The force Λ that steers particles as dX/dt = D·Λ + V.
 
-    If `method` is left out at a τ where `sample` would choose the driven law, a warning says so.
     The driven law depends on its `drive` and on the duration `T`, which default as in `sample`.
 
     Args:
@@ -56,7 +55,7 @@ def potential(
     drive: Scalar | None = None,
     T: Scalar | None = None,
 ) -> Field:
-    """The potential 𝒱, with Λ = −∇𝒱. Times D and a drag coefficient, it is an energy. Arguments as for `force`.
+    """The potential 𝒱, with Λ = −∇𝒱. Times D and a drag coefficient, it is an energy.
 
     Args:
         target, particle, method, drive, T: as for `force`.
@@ -72,7 +71,7 @@ def potential(
 def _field(evaluate: Callable[..., Array], particle: Particle, law: ForceLaw) -> Field:
     arguments = as_arrays((law, particle))
 
-    def field(x: Any, time_left: Scalar) -> Array:
+    def field(x: ArrayLike, time_left: Scalar) -> Array:
         time_left = as_arrays(1.0 * checks.positive("time_left", time_left, or_zero=True))
         return evaluate(*arguments, checks.points(x, law.dim), time_left)
 

@@ -1,12 +1,13 @@
 """The forward (noising) process: free particles that start on the target."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import as_arrays, float_type, pytree, static
-from activejax.base.shapes import Columns, Number, Points
-from activejax.densities.target import Target
+from activejax.base.shapes import Columns, Number
 from activejax.engine import sampling
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
@@ -21,7 +22,7 @@ from activejax.particles.noise import seed_of
 class _FreeMotion(Motion):
     axes: int = static()
 
-    name = "forward"
+    name, target = "forward", None
 
     @property
     def dim(self) -> int:
@@ -33,7 +34,7 @@ class _FreeMotion(Motion):
 
 def forward(
     key: Array,
-    start: Points | Target,
+    start: ArrayLike,
     particle: Particle,
     T: float,
     *,
@@ -55,7 +56,7 @@ def forward(
         raise ValueError(f"start must have shape (n, dim), one row a particle, not {start.shape}.")
     n, dim = start.shape
     check_particle(particle, dim)
-    time_left = checks.positive("T", T) * jnp.linspace(1, 0, checks.count("steps", steps, most=MAX_STEPS) + 1)
+    time_left = checks.positive("T", T) * np.linspace(1, 0, checks.count("steps", steps, most=MAX_STEPS) + 1)
     plan = Plan(time_left, GivenStart(start), euler=True)
     job = as_arrays(Job(_FreeMotion(dim), particle, plan, None, seed_of(checks.random_key(key))))
     return sampling.run(sampling.with_snapshots(job, snapshots), n, None, False)

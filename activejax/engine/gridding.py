@@ -74,9 +74,8 @@ class SlopeGrids:
         runs = itertools.product((0, 1), repeat=dim - 1) if width == dim else [(0,)]
         corners = [corner for ups in runs for corner in along_last_axis(ups)]
         for axis in reversed(range(dim - 1)):
-            corners = [
-                low + t[axis][None] * (high - low) for low, high in zip(corners[::2], corners[1::2], strict=True)
-            ]
+            pairs = zip(corners[::2], corners[1::2], strict=True)
+            corners = [low + t[axis][None] * (high - low) for low, high in pairs]
         return corners[0] + self.pulls[index][:, None] * (inside - u)
 
 

@@ -2,21 +2,21 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import inside_transformation, is_traced
+from activejax.base.pytree import Tree, inside_transformation, is_traced
 from activejax.base.threads import settings
+from activejax.densities.target import Target
 from activejax.engine.scan import Job
 
-_LAST: "weakref.WeakKeyDictionary[Any, tuple[Any, Job, list[str]]]" = weakref.WeakKeyDictionary()
+_LAST: "weakref.WeakKeyDictionary[Target, tuple[object, Job, list[str]]]" = weakref.WeakKeyDictionary()
 _MOST_COMPARED = 2**14  # numbers in an array. A larger one is taken to be unchanged while it is the same object
 
 
-def cached_job(target: Any, choices: tuple[Any, ...], make: Callable[[], Job]) -> Job:
+def cached_job(target: Target, choices: Tree, make: Callable[[], Job]) -> Job:
     """What `make` gives, warnings included, for a target and all else that it depends on."""
     leaves, structure = jax.tree.flatten((target, choices))
     if is_traced(leaves) or inside_transformation() or type(target).__hash__ is not object.__hash__:
@@ -34,7 +34,7 @@ def cached_job(target: Any, choices: tuple[Any, ...], make: Callable[[], Job]) -
     return job
 
 
-def _identity(leaf: Any) -> Any:
+def _identity(leaf: object) -> object:
     if not isinstance(leaf, np.ndarray | jax.Array):
         return type(leaf), leaf
     return id(leaf) if leaf.size > _MOST_COMPARED else (leaf.shape, np.asarray(leaf).tobytes())

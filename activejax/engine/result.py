@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import keystr
 
 from activejax.base import checks
 from activejax.base.layouts import unflattened
@@ -50,8 +51,8 @@ class Result(Saveable):
     steps: int = static()
     method: str = static()
     columns: tuple[str, ...] | None = static()
-    drive: Scalar = None
-    force_over_thrust: Scalar = None
+    drive: Scalar | None = None
+    force_over_thrust: Scalar | None = None
     crowding: dict[str, float] | None = None
     _box: Array | None = None  # (2, dim) the corners of the chamber, if there is one
     _circles: Array | None = None  # the periodic axes, as in an `Extent`
@@ -65,7 +66,7 @@ class Result(Saveable):
     @functools.cached_property
     def log_weights(self) -> np.ndarray:
         """Shape (n,): the log of your density over that of its stand-in, up to a constant. Zeros if there is none."""
-        if (found := self._weighed()) is None or np.ndim(found) == self.lost.ndim:
+        if (found := self._weighed) is None or np.ndim(found) == self.lost.ndim:
             return np.zeros(self.lost.shape, self.positions.dtype) if found is None else found
         checks.warn(
             "These samples cannot be weighed, so their log_weights are NaN. That needs a table or a mixture that still "
@@ -73,6 +74,7 @@ class Result(Saveable):
         )
         return np.full(self.lost.shape, np.nan)
 
+    @functools.cached_property
     def _weighed(self) -> np.ndarray | None:
         target = self._stand_in
         if target is None or target._original is None or not target._has_log_density or is_traced(self):
@@ -85,26 +87,17 @@ class Result(Saveable):
         positions = np.asarray(self.positions)
         return dict(zip(axis_names(self.columns, positions.shape[1]), labelled(positions, self._labels), strict=True))
 
-    def _to_stored(self) -> dict[str, Any]:
-        fields = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
-        return fields | {"log_weights": self._weighed()}
+    def _to_stored(self) -> dict[str, object]:
+        fields = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"log_weights": self._weighed}
 
     def to_arviz(self) -> Any:
         """The samples as one chain, by site or column name, with `lost` among the sample statistics."""
-        try:
-            import arviz
-        except ImportError:
-            raise ValueError("to_arviz needs ArviZ. Install it: pip install arviz") from None
-        tree = (
-            dict(zip(self.columns, self.positions.T, strict=True))
-            if self._layout is None and self.columns
-            else self.tree
-        )
-        leaves = jax.tree.flatten_with_path(tree)[0]
-        posterior = {
-            jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf)[None]
-            for path, leaf in leaves
-        }
+        arviz, tree = checks.optional("arviz", "to_arviz"), self.tree
+        if self._layout is None and self.columns:
+            tree = dict(zip(self.columns, self.positions.T, strict=True))
+        name_of, leaves = functools.partial(keystr, simple=True, separator="."), jax.tree.flatten_with_path(tree)[0]
+        posterior = {name_of(path) or "x": np.asarray(leaf)[None] for path, leaf in leaves}
         groups = {"posterior": posterior, "sample_stats": {"lost": np.asarray(self.lost)[None]}}
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from activejax.base import checks
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, outside_transformation, replace
+from activejax.base.shapes import Values
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.engine import chunks
 from activejax.engine.derivatives import differentiated_forwards
@@ -77,9 +77,7 @@ def sample(
         >>> result.positions.shape, result.method, result.score_calls
         ((2048, 2), 'driven', 28)
     """
-    n = checks.count("n", n)
-
-    request = checked_request(steps, T, schedule, drive)
+    n, request = checks.count("n", n), checked_request(steps, T, schedule, drive)
 
     def run_for(key: Array, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Result:
         def run_if(is_small: bool | None) -> Result:
@@ -99,7 +97,7 @@ def sample(
     return run_for(key, particle, drive, T)
 
 
-def _either(is_small: Array, run_if: Callable[[bool], Result], name: str) -> Result:
+def _either(is_small: bool | Array, run_if: Callable[[bool], Result], name: str) -> Result:
     counts = []
 
     def branch(is_small: bool) -> Result:
@@ -182,7 +180,7 @@ def even_times(job: Job, count: int) -> np.ndarray:
     return np.linspace(0, float(job.plan.time_left[0] - job.plan.time_left[-1].clip(max=0)), count)
 
 
-def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
+def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Values | None]:
     """The plan, with any asked times added to its grid, and the indices of the grid to record."""
     steps = len(plan.time_left) - 1
     if snapshots is None:
@@ -202,10 +200,11 @@ def _recording(plan: Plan, snapshots: Snapshots) -> tuple[Plan, Any]:
     if times.ndim != 1 or not (times.size and (np.diff(times) > 0).all() and times[0] >= 0 and times[-1] <= latest):
         raise ValueError(f"Snapshot times must rise and lie between 0 and T = {latest:.6g}. Change them or T.")
     # A multistep rule starts afresh after each short step that these times cut off, and finer steps make up for that.
-    grid = as_arrays(subdivided(plan.time_left, 3)) if steps < _FEW_STEPS and not plan.euler else plan.time_left
-    merged = jnp.concatenate([grid, jnp.maximum(first - times.astype(float_type()), last)])
-    order = jnp.argsort(-merged)
-    return replace(plan, time_left=merged[order]), jnp.argsort(order)[len(grid) :]
+    grid = subdivided(plan.time_left, 3) if steps < _FEW_STEPS and not plan.euler else plan.time_left
+    xp, grid = (jnp, grid) if is_traced(grid) else (np, np.asarray(grid, float_type()))
+    merged = xp.concatenate([grid, xp.maximum(grid[0] - times.astype(float_type()), xp.minimum(grid[-1], 0))])
+    order = xp.argsort(-merged, stable=True)
+    return replace(plan, time_left=merged[order]), xp.argsort(order)[len(grid) :]
 
 
 def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
@@ -216,11 +215,8 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         outcome = chunks.run_traced(job, n, chunks.fitting_chunk(job, n, chunk_size))
     else:
         copies = 1 if job.recorded is None else 1 + 2 * len(job.recorded)
-        fits_in_memory(
-            f"A run of {n:,} particles",
-            2.0 * n * job.method.dim * float_type().itemsize * copies,
-            "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file.",
-        )
+        way_out = "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file."
+        fits_in_memory(f"A run of {n:,} particles", 2.0 * n * job.method.dim * float_type().itemsize * copies, way_out)
         chunk = chunks.fitting_chunk(job, n, chunk_size)
         with progress_bar("Sampling", n, progress) as advance:
             outcome = chunks.run_eagerly(job, 0, n, chunk, advance)
@@ -233,30 +229,22 @@ def run(job: Job, n: int, chunk_size: int | None, progress: bool) -> Result:
         positions, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
     effort = job.method.effort(particle, outcome.gauges)
     arrays, effort = jax.device_put(((outcome.positions, outcome.lost, T, times, positions, velocities), effort))
-    method, chart = job.method, job.method.coordinates()
-    result = Result(  # type: ignore[misc]
-        *arrays,
-        steps=len(time_left) - 1,
-        method=method.name,
-        columns=method.columns,
-        drive=effort[0],
-        force_over_thrust=effort[1],
-        _box=method.box(),
-        _circles=method.circles() if method.circles() is not None or chart is None else chart.seams(),
-        _layout=getattr(method.goal, "_layout", None),
-        _labels=getattr(method.goal, "_labels", None),
-        score_calls=len(time_left) * method.score_calls(),
-        _log_weights=None if job.stand_in is None else np.full((), np.nan, float_type()),
-    )
-    return replace(result, _stand_in=job.stand_in)
+    result = Result(*arrays, len(time_left) - 1, job.method.name, None, *effort)  # type: ignore[call-arg]
+    log_weights = None if job.stand_in is None else np.full((), np.nan, float_type())
+    calls = len(time_left) * job.method.score_calls
+    return replace(described(result, job.method), score_calls=calls, _log_weights=log_weights, _stand_in=job.stand_in)
+
+
+def described(result: Result, method: Motion) -> Result:
+    """With what the method knows of its axes."""
+    circles, chart = method.circles(), method.coordinates()
+    names = {name: getattr(method.target, name, None) for name in ("columns", "_layout", "_labels")}
+    return replace(result, **names, _box=method.box(), _circles=chart.seams() if circles is None and chart else circles)
 
 
 def warn_of_lost(lost: int, n: int, job: Job) -> None:
-    original, cause = getattr(job.stand_in, "_original", None), job.method.why_lost()
-    if original is not None and original.has_holes and job.method.name in ("shifted", "driven"):
+    original, name, cause = getattr(job.stand_in, "_original", None), job.method.name, job.method.why_lost
+    if original is not None and original.has_holes and name in ("shifted", "driven"):
         cause = "they ended where your density is zero, or diverged. Leave them out"
     if lost:
-        checks.warn(
-            f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {job.method.name}, and are marked so: "
-            f"{cause}."
-        )
+        checks.warn(f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {name}, and are marked so: {cause}.")

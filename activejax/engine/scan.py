@@ -3,20 +3,21 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from activejax.base.pytree import pytree, static
-from activejax.base.shapes import Ids
+from activejax.base.shapes import Ids, Values
+from activejax.densities.target import Target
 from activejax.engine.gridding import SlopeGrids
 from activejax.laws.base import Motion, State
 from activejax.laws.schedule import Plan
 from activejax.laws.stepping import Step
 from activejax.particles import Particle
-from activejax.particles.noise import KEPT_NOISE, Noise
+from activejax.particles.noise import Noise, keeping_noise
 
 _MOST_READIED = 2**18  # floats of terms that are made before the scan, rather than in each step
 
@@ -36,20 +37,21 @@ class Job:
     # For the backward pass: "noise" keeps each step's state and noise, and "little" keeps √steps states.
     keeps: str | None = static(default=None)
 
-    stand_in = None  # the target as the user holds it, if it stands for their function. It is no field
+    stand_in: ClassVar[Target | None] = None  # the user's own target, if it stands for their function. No field
 
 
 class Outcome(NamedTuple):
     """Particles are on the first axis, so that chunks join by concatenation."""
 
-    positions: Any  # (n, dim)
-    lost: Any  # (n,)
-    history: Any  # (n, snapshots, 2, dim): positions and velocities; or None
-    gauges: Any  # (chunks, steps): what `Motion.gauge` gave; or None
+    positions: Values  # (n, dim)
+    lost: Values  # (n,)
+    history: Values  # (n, snapshots, 2, dim): positions and velocities; or None
+    gauges: Values  # (chunks, steps): what `Motion.gauge` gave; or None
 
 
 Row = tuple[Array, Step]  # its number and its weights
 Carry = tuple[State, Array | None]
+Advanced = tuple[Carry, Array | None]  # with the gauge
 
 
 def integrate(job: Job, ids: Ids) -> Outcome:
@@ -62,7 +64,7 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     if is_ready:
         steps = steps._replace(terms=jax.vmap(method.ready)(steps.terms))
 
-    def advance(carry: Carry, row: Row) -> tuple[Carry, Array | None]:
+    def advance(carry: Carry, row: Row) -> Advanced:
         (before, history), (index, step) = carry, row
         step = step if is_ready else step._replace(terms=method.ready(step.terms))
         exact = functools.partial(method.slope, particle, terms=step.terms)
@@ -89,17 +91,16 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     return Outcome(method.to_user(x).T, method.lost(particle, x), history, gauges)
 
 
-def _scan(advance: Callable[..., Any], carry: Carry, table: Row, keeps: str | None) -> Any:
+def _scan(advance: Callable[[Carry, Row], Advanced], carry: Carry, table: Row, keeps: str | None) -> Advanced:
     if keeps is None:
         return lax.scan(advance, carry, table)
     if keeps == "noise":
-        policy = jax.checkpoint_policies.save_only_these_names(KEPT_NOISE)
-        return lax.scan(jax.checkpoint(advance, prevent_cse=False, policy=policy), carry, table)
+        return lax.scan(keeping_noise(advance), carry, table)
     rows = len(table[0])
     inner = math.isqrt(rows)
     indices = jnp.maximum(jnp.arange(-(-rows % inner), rows), 0)  # the first row has no length, so it can pad
 
-    def advance_at(carry: Carry, index: Array) -> Any:
+    def advance_at(carry: Carry, index: Array) -> Advanced:
         return advance(carry, jax.tree.map(lambda column: column[index], table))
 
     block = jax.checkpoint(lambda carry, some: lax.scan(jax.checkpoint(advance_at, prevent_cse=False), carry, some))

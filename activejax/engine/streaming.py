@@ -16,12 +16,12 @@ from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type
 from activejax.densities.target import Target
 from activejax.engine import chunks, sampling
+from activejax.engine.result import Result
 from activejax.engine.scan import Job, Outcome
 from activejax.laws.base import Steering
 from activejax.particles import Particle
 from activejax.storage import points
-from activejax.storage.atomic import PathLike, put_in_place, replacing
-from activejax.storage.opening import check_version
+from activejax.storage.files import PathLike, check_version, put_in_place, replacing
 
 FORMAT_VERSION = 3
 BLOCK_FLOATS = 2**19
@@ -90,14 +90,9 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
             with replacing(note) as temporary:
                 temporary.write_text(json.dumps({**state, "done": min(first + block, n), "lost": lost}))
     if path.suffix == ".csv":
-        names = points.axis_names(job.method.columns, dim)
-        points.write_csv(
-            path,
-            names,
-            _blocks(part),
-            points.exact_format(np.empty(0, dtype)),
-            getattr(job.method.goal, "_labels", None),
-        )
+        columns, labels = (getattr(job.method.target, name, None) for name in ("columns", "_labels"))
+        formats = points.exact_format(np.empty(0, dtype))
+        points.write_csv(path, points.axis_names(columns, dim), _blocks(part), formats, labels)
         part.unlink()
     else:
         put_in_place(part, path)
@@ -106,12 +101,24 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
     return lost
 
 
-def _settings(job: Job, n: int) -> list[Any]:
+def write_positions(path: Path, result: Result) -> int:
+    """As CSV or NPY, with rows of NaN for lost particles. Returns their number."""
+    positions = np.where(np.asarray(result.lost)[:, None], np.nan, np.asarray(result.positions))
+    if path.suffix == ".csv":
+        names = points.axis_names(result.columns, positions.shape[1])
+        points.write_csv(path, names, [positions], points.exact_format(positions), result._labels)
+    else:
+        with replacing(path) as temporary:
+            np.save(temporary, positions)
+    return int(np.sum(np.asarray(result.lost)))
+
+
+def _settings(job: Job, n: int) -> list[object]:
     numbers = [float(value) for value in jax.tree.leaves(job.particle)]
     return [n, job.method.dim, job.seed.tolist(), job.method.name, job.particle.name, numbers, len(job.plan.time_left)]
 
 
-def _resumed(job: Job, part: Path, note: Path, settings: Any, chunk: int) -> dict[str, Any]:
+def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: int) -> dict[str, Any]:
     """How many particles are done, how many of them were lost, and whether an earlier release made any."""
     try:
         state = json.loads(note.read_text())
@@ -129,9 +136,7 @@ def _resumed(job: Job, part: Path, note: Path, settings: Any, chunk: int) -> dic
         again = chunks.run_eagerly(job, 0, len(stored), chunk, lambda _: None)
         if _alike(again.positions, stored) if is_mixed else _same(again, stored):
             return {"done": state["done"], "lost": state["lost"], "is_mixed": is_mixed}
-    raise ValueError(
-        f"{note} is from an unfinished run with other settings. Repeat those, or delete it to start again."
-    )
+    raise ValueError(f"{note} is from a run with other settings. Repeat those, or delete it to start again.")
 
 
 def _same(again: Outcome, stored: np.ndarray) -> bool:

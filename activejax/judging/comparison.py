@@ -1,11 +1,12 @@
 """Every metric at once, each beside the value that a perfect sampler would get."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base.checks import ActivejaxWarning
 from activejax.base.shapes import Points
@@ -41,7 +42,7 @@ def reference_draws(key: Array, target: Target, n: int) -> np.ndarray:
 
 
 def compare(
-    generated: Points, reference: Points | Target, *, cell: Any = None, seed: int = 0
+    generated: Points, reference: Points | Target, *, cell: ArrayLike | None = None, seed: int = 0
 ) -> dict[str, Measurement]:
     """All metrics by name, each with a `.value` and the `.floor` that as many exact draws get.
 

@@ -1,19 +1,17 @@
 """Metrics that are sharper than max F1."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import spatial
 
-from activejax.base.shapes import Points
+from activejax.base.shapes import Points, Values
 from activejax.judging.point_sets import at_most, checked_pair, cluster_centres, shares_by_centre
 
 _POINTS_PER_CELL = 50
 _MOST_PAIRED = 4000
 
 
-def total_variation(generated: Points, reference: Points, *, cell: Any = None) -> float:
+def total_variation(generated: Points, reference: Points, *, cell: ArrayLike | None = None) -> float:
     """The share of mass that lies in the wrong cell, from 0 to 1.
 
     Args:
@@ -39,7 +37,7 @@ def total_variation(generated: Points, reference: Points, *, cell: Any = None) -
     return float(np.abs(made - wanted).sum() + generated.lost.mean()) / 2
 
 
-def _cell_labels(points: np.ndarray, cell: Any) -> np.ndarray:
+def _cell_labels(points: np.ndarray, cell: Values) -> np.ndarray:
     labels = np.zeros(len(points), np.int64)
     for column in np.floor(points / cell).T:
         values, ranks = np.unique(column, return_inverse=True)

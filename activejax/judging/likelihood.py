@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base import checks
+from activejax.base.compiling import jit_for
 from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.shapes import Columns, PerParticle, Points
 from activejax.base.threads import on_all_cores
-from activejax.densities.coordinates import inward
+from activejax.densities.coordinates import inward, outward
 from activejax.densities.extent import Extent
-from activejax.densities.inpainted import Conditioned, Inpainted
+from activejax.densities.inpainted import PartlyKnown
 from activejax.densities.kinds import Kinds
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.particles.noise import Noise, seed_of
@@ -35,9 +36,9 @@ def log_likelihood(key: Array, target: Target, x: Points) -> Array:
         x: points (n, dim), or images.
     """
     seed, dim = seed_of(checks.random_key(key)), check_target(target).dim
-    if isinstance(target, Inpainted | Conditioned):
+    if isinstance(target, PartlyKnown):
         raise ValueError("An inpainted target has no density on its known axes. Pass the whole target.")
-    points = np.asarray(getattr(x, "positions", getattr(x, "values", x)), float_type())
+    points = np.asarray(checks.numbers_in(x), float_type())
     points = points.reshape(len(points), -1) if points.ndim > 2 or (points.ndim, dim) == (1, 1) else points
     if points.ndim != 2 or points.shape[1] != dim or not len(points) or not np.isfinite(points).all():
         raise ValueError(f"x must be finite, with shape (n, {dim}), one row a point. Its shape is {points.shape}.")
@@ -51,28 +52,23 @@ def log_likelihood(key: Array, target: Target, x: Points) -> Array:
     widest = (400 if target._levels_are_exact else 16) * float(spread)  # a network knows no more than that
     finest = float(extent.finest) * (1 if target._has_edges else 0.5)
     steps = math.ceil((4 if dim <= _MOST_EXACT else 1.5) * math.log1p(widest / finest))
-    working = as_arrays(
-        (as_arrays(target)._softened(as_arrays(extent.finest)), finest, math.log1p(widest / finest) / steps)
-    )
+    h = math.log1p(widest / finest) / steps
+    working = as_arrays((as_arrays(target)._softened(as_arrays(extent.finest)), finest, h))
     width = target._floats_per_particle() * (dim if dim <= _MOST_EXACT else 1)
     chunk = 2 ** int(np.clip(min(math.log2(2**19 / width), math.ceil(math.log2(len(points)))), 3, 12))
     parts = np.pad(points, ((0, -len(points) % chunk), (0, 0)), "edge").reshape(-1, chunk, dim)
+    carried = jit_for(2 * steps * len(points) * width, _carried)
 
     def carry(index: int) -> tuple[Columns, PerParticle]:
         ids = index * chunk + np.arange(chunk, dtype=np.uint32)
-        return _carried(*working, np.int32(steps), parts[index].T, Noise(seed, ids))
+        return carried(*working, np.int32(steps), parts[index].T, Noise(seed, ids))
 
     ends, changes = zip(carry(0), *on_all_cores(carry, range(1, len(parts))), strict=True)
-    values = _wide_log_density(np.concatenate(ends, axis=1).astype(np.float64), extent, widest) + np.concatenate(
-        changes
-    )
+    values = _wide_log_density(np.concatenate(ends, axis=1, dtype=float), extent, widest) + np.concatenate(changes)
     return jnp.asarray(values[: len(points)] + gains, float_type())
 
 
-@jax.jit
-def _carried(
-    target: Target, finest: Array, h: Array, steps: Array, x: Columns, noise: Noise
-) -> tuple[Columns, PerParticle]:
+def _carried(target: Target, finest: Array, h: Array, steps: Array, x: Columns, noise: Noise) -> tuple[Array, Array]:
     """Steps are even in log(var + finest). Gives the ends, and what the log-density gains from there back."""
     coordinates, dim = target._coordinates(), len(x)
     y = inward(coordinates, x)
@@ -96,7 +92,7 @@ def _carried(
 
         return state + h * lax.scan(stage, jnp.zeros_like(state), jnp.asarray(_STAGES.T, x.dtype))[1].sum(axis=0)
 
-    first = jnp.zeros_like(y[0]) if coordinates is None else -coordinates.outward(y)[1]
+    first = -outward(coordinates, y)[1]
     state = lax.fori_loop(0, steps, step, jnp.concatenate([y, first[None]]))
     return state[:-1], jnp.where(is_inside, state[-1], -jnp.inf)
 

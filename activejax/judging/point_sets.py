@@ -1,23 +1,24 @@
 """Check the two sets that a metric compares, and keep count of lost particles."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from activejax.base import checks
+from activejax.base.shapes import Points
 from activejax.densities.extent import wrapped
 
 
 class PointSet(NamedTuple):
     positions: np.ndarray  # (n, dim) float64
     lost: np.ndarray  # (n,)
-    circles: Any = None  # the periodic axes, as in an `Extent`
+    circles: np.ndarray | None = None  # the periodic axes, as in an `Extent`
 
     def kept(self) -> np.ndarray:
         return self.positions[~self.lost]
 
-    def take(self, rows: Any) -> "PointSet":
+    def take(self, rows: np.ndarray) -> "PointSet":
         return PointSet(self.positions[rows], self.lost[rows], self.circles)
 
     def with_lost_far_from(self, reference: np.ndarray) -> np.ndarray:
@@ -25,8 +26,8 @@ class PointSet(NamedTuple):
         return np.where(self.lost[:, None], outside, self.positions)
 
 
-def point_set(name: str, points: Any) -> PointSet:
-    positions = np.asarray(getattr(points, "positions", getattr(points, "values", points)))
+def point_set(name: str, points: Points) -> PointSet:
+    positions = np.asarray(checks.numbers_in(points))
     if positions.dtype.kind not in "iufb":
         raise ValueError(f"The {name} set must be an array of numbers or a Result, not {type(points).__name__}.")
     positions = positions[:, None] if positions.ndim == 1 else positions
@@ -44,7 +45,7 @@ def point_set(name: str, points: Any) -> PointSet:
     return PointSet(positions.astype(np.float64), broken)
 
 
-def checked_pair(generated: Any, reference: Any, *, on_rings: bool = True) -> tuple[PointSet, np.ndarray]:
+def checked_pair(generated: Points, reference: Points, *, on_rings: bool = True) -> tuple[PointSet, np.ndarray]:
     """If either set knows of periodic axes, each becomes two, a ring on which distances pass through the seam."""
     first, second = point_set("generated", generated), point_set("reference", reference)
     if second.lost.any():

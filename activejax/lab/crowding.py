@@ -1,14 +1,13 @@
 """A replay of particles that have a size, and what that costs."""
 
 import math
-import warnings
 
 import jax
 import numpy as np
 from scipy import spatial
 
 from activejax.base import checks
-from activejax.base.pytree import float_type, replace
+from activejax.base.pytree import float_type
 from activejax.engine import sampling
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
@@ -32,7 +31,7 @@ def crowded(
     judged = np.linspace(T - hold / 2, T, _POOLED) if hold > 0 else np.array([T])
 
     def uncrowded(count: int) -> Result:
-        with warnings.catch_warnings(action="ignore", category=checks.ActivejaxWarning):  # the real run warns
+        with checks.unwarned():  # the real run warns
             return sampling.run(sampling.with_snapshots(job, judged), count, None, False)
 
     if reference is None:
@@ -49,7 +48,7 @@ def crowded(
     times = np.union1d(judged, asked)
     positions, velocities = lammps_run.simulated(engine, job, n, diameter, np.quantile(fractions, 0.9), times, progress)
     positions, velocities = positions.astype(float_type()), velocities.astype(float_type())
-    lost = np.asarray(method.lost(job.particle, jax.numpy.asarray(positions[-1].T)))
+    lost = np.asarray(jax.jit(Shown.lost)(method, job.particle, positions[-1].T))
     sampling.warn_of_lost(int(lost.sum()), n, job)
 
     seen = positions[np.searchsorted(times, judged)]
@@ -63,14 +62,10 @@ def crowded(
             pooled = PointSet(np.reshape(clouds, (-1, method.dim)), np.tile(gone, len(judged)))
             report[name] = total_variation(pooled, reference, cell=_cell(reference, n * math.sqrt(len(judged))))
         report["cost"] = report["total_variation"] - report["uncrowded"]
-    history = (
-        (asked, *(array[np.searchsorted(times, asked)] for array in (positions, velocities)))
-        if len(asked)
-        else (None,) * 3
-    )
-    arrays = jax.device_put((positions[-1], lost, float_type().type(T), *history))
-    result = Result(*arrays, steps=len(time_left) - 1, method=method.name, columns=None)  # type: ignore[misc]
-    return replace(result, crowding=report, _box=method.box(), _circles=method.circles())
+    history = (asked, *(both[np.searchsorted(times, asked)] for both in (positions, velocities)))
+    arrays = jax.device_put((positions[-1], lost, float_type().type(T), *(history if len(asked) else [None] * 3)))
+    result = Result(*arrays, len(time_left) - 1, method.name, None, crowding=report)  # type: ignore[misc, call-arg]
+    return sampling.described(result, method)
 
 
 def _times(job: Job, snapshots: sampling.Snapshots, T: float) -> np.ndarray:

@@ -1,24 +1,23 @@
 """A designed protocol as a movie, in its apparatus's own pixels and frames."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from activejax.base.units import unit_attributes
 from activejax.control.design.apparatus import Projector
 from activejax.control.design.pattern import into
 from activejax.control.design.protocol import Designed
 from activejax.judging.comparison import reference_draws
 from activejax.lab.movie import Movie
+from activejax.particles.units import unit_attributes
 
 _REFERENCE_DRAWS = 400_000
 
 
 def movie_of(protocol: Designed, drag: float | None, temperature: float | None) -> tuple[Movie, Iterator[np.ndarray]]:
     apparatus, chamber, particle = protocol.apparatus, protocol._chamber, protocol.particle
-    about: dict[str, Any] = unit_attributes(particle, drag, temperature)
+    about = unit_attributes(particle, drag, temperature)
     about |= {name: float(value) for name, value in vars(apparatus).items()}
     about |= {"quantity": apparatus._quantity, "edges": ",".join(chamber.edges), "duration": protocol.T}
     about |= {"start": "uniform" if protocol._start_positions is None else "positions", "step": float(protocol._finest)}
@@ -28,10 +27,9 @@ def movie_of(protocol: Designed, drag: float | None, temperature: float | None) 
         about |= {"D": apparatus.max_speed**2 * particle.tau / len(chamber.shape)}
     else:
         frames = frames * np.float32(about["potential_scale"] / particle.D)
-        slopes = np.reshape(
-            np.gradient(frames, apparatus.pixel_size, axis=tuple(range(1, frames.ndim))), (-1, *frames.shape)
-        )
-        bends = [np.abs(np.diff(frames, 2, axis)).max() / apparatus.pixel_size**2 for axis in range(1, frames.ndim)]
+        axes = range(1, frames.ndim)
+        slopes = [np.gradient(frames, apparatus.pixel_size, axis=axis) for axis in axes]
+        bends = [np.abs(np.diff(frames, 2, axis)).max() / apparatus.pixel_size**2 for axis in axes]
         about |= {"greatest_force": about["force_scale"] * float(np.linalg.norm(slopes, axis=0).max())}
         about |= {"greatest_stiffness": about["force_scale"] * float(max(bends)), "greatest_depth": float(frames.max())}
     repeats = np.round(-np.diff(protocol._time_left) * apparatus.frame_rate).astype(int)

@@ -69,8 +69,7 @@ class Pieces(NamedTuple):
             first, second, number = self.pairs(lag)
             one, other, dot = np.sum(first**2, 1), np.sum(second**2, 1), np.sum(first * second, 1)
             aligned = dot**2 - one * other / first.shape[1] if first.shape[1] > 1 else dot * (one + other)
-            count, mean, *fourth = (
-                self.sums(number, None, (one + other) / 2, (one**2 + other**2) / 2, one * other, aligned) @ weights
-            )
+            moments = (one + other) / 2, (one**2 + other**2) / 2, one * other, aligned
+            count, mean, *fourth = self.sums(number, None, *moments) @ weights
             rows += [moment * count / np.maximum(mean**2, 1e-300) for moment in fourth]
         return np.array(rows)

@@ -2,9 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,16 +14,16 @@ from activejax.base.grid import Grid, in_batches
 from activejax.base.limits import fits_in_memory, fits_on_disk
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type
-from activejax.base.units import unit_attributes
+from activejax.base.shapes import Values
 from activejax.base.version import __version__
 from activejax.control.design.apparatus import Projector
 from activejax.control.design.protocol import Designed
 from activejax.densities.target import Target, check_fits_grid, check_physical, check_target, concrete_extent
 from activejax.lab import movie as movie_file
 from activejax.lab.designs import movie_of
-from activejax.lab.force_requirements import force_requirements
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
-from activejax.lab.trajectory_bounds import bounds_of
+from activejax.lab.movie import Movie
+from activejax.lab.trajectory_bounds import bounds_of, force_requirements
 from activejax.laws.base import Steering
 from activejax.laws.chamber import OPEN, PERIODIC
 from activejax.laws.choice import DEFAULT_LAW, resolve, resolve_law
@@ -32,7 +31,8 @@ from activejax.laws.driven import Driven
 from activejax.laws.guided import Guided
 from activejax.laws.schedule import checked_request
 from activejax.particles import Particle
-from activejax.storage.atomic import PathLike
+from activejax.particles.units import About, unit_attributes
+from activejax.storage.files import PathLike
 
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
 _MOST_DEFAULT_FRAMES = 2000
@@ -55,7 +55,7 @@ def export(
     temperature: float | None = None,
     light_table: PathLike | ArrayLike | None = None,
     progress: bool = False,
-) -> dict[str, Any]:
+) -> About:
     """Write a potential as frames of pixels, each the average over the time that it is shown.
 
     A designed protocol is written as it is, in its apparatus's pixels and frames, with speeds for a projector.
@@ -86,14 +86,14 @@ def export(
     request = checked_request(T=T, drive=drive)
     if isinstance(method, Designed):
         resolve(target, particle, method, request)
-        given = {
-            "frame_rate": (frame_rate, method.apparatus.frame_rate),
-            "pixel_size": (pixel_size, method.apparatus.pixel_size),
-        }
-        for name, (value, own) in (given | {"T": (T, method.T)}).items():
-            if value is not None and not math.isclose(value, own, rel_tol=1e-6):
-                raise ValueError(f"This protocol was designed with {name} = {own:.6g}. Leave it out, or design again.")
-        return _export_design(path, method, drag, temperature, light_table, progress)
+        own = {**vars(method.apparatus), "T": method.T}
+        for name, value in {"frame_rate": frame_rate, "pixel_size": pixel_size, "T": T}.items():
+            if value is not None and not math.isclose(value, own[name], rel_tol=1e-6):
+                raise ValueError(f"This protocol was designed with {name} = {own[name]:.6g}. Leave it out.")
+        movie, shown = movie_of(method, drag, temperature)
+        _check_size(path, movie.shape()[0], movie.shape()[1:])
+        about = _made_for(method.name, method.particle) | movie.attributes
+        return _written(path, movie._replace(attributes=about), shown, light_table, progress)
     law = resolve_law(target, particle, method, request)
     check_fits_grid(law.dim, "Export")
     law.require_potential()
@@ -106,10 +106,10 @@ def export(
         request = request._replace(T=float(particle._time_to_spread(4 * spread)))
     path_bounds = bounds_of(law, particle, request)
     duration = float(path_bounds.plan.time_left[0])
-    has_edges = law.goal is not None and law.goal._has_edges
+    has_edges = law.target is not None and law.target._has_edges
     fine = path_bounds.feature * (0.4 if has_edges else 1)  # the least variance worth showing
     if frame_rate is None:
-        frame_rate = 10 * (particle.D + particle.D_thermal) / fine
+        frame_rate = 10 * float(particle.D + particle.D_thermal) / fine
         if isinstance(law, Driven):  # held frames err at first order, and nothing mends that later
             frame_rate = 80 * float(law.drive / particle._time_to_spread(fine))
         frame_rate = min(frame_rate, _MOST_DEFAULT_FRAMES / duration)
@@ -132,54 +132,43 @@ def export(
         values = [in_batches(functools.partial(_potential, *arguments, s), points.astype(dtype), 8192) for s in times]
         return np.mean(values, axis=0, dtype=np.float64) * attributes["potential_scale"]
 
-    attributes |= force_requirements(frame_at, path_bounds.cloud, borders, pixel_size, float(attributes["force_scale"]))
+    attributes |= force_requirements(frame_at, path_bounds, borders, pixel_size, float(attributes["force_scale"]))
     attributes |= _made_for(law.name, particle)
     attributes |= {"edges": ",".join(PERIODIC if wraps else OPEN for wraps in grid.wraps())}
     attributes |= {"start": "gaussian" if path_bounds.start_positions is None else "positions"}
     attributes |= {"drive": float(law.drive)} if isinstance(law, Driven) else {}
     attributes |= {"duration": duration, "frame_rate": count / duration, "pixel_size": pixel_size}
 
-    def frames(advance: Callable[[float], None]) -> Iterator[np.ndarray]:
-        points = grid.points()
+    def frames(points: np.ndarray) -> Iterator[np.ndarray]:
         for index in range(count):
-            values = frame_at(points, index)
-            if not np.isfinite(values).all():
+            if not np.isfinite(values := frame_at(points, index)).all():
                 raise ValueError(f"The potential is not finite in frame {index}. Use the shifted law or a protocol.")
             yield (values - values.min()).reshape(grid.shape).T.astype(np.float32)
-            advance(1)
 
     reference = None if path_bounds.reference is None else path_bounds.reference().astype(np.float32)
     start = path_bounds.start_mean, path_bounds.start_covariance, path_bounds.start_positions
-    movie = movie_file.Movie(attributes, grid.axes(), duration - borders[:-1], *start, reference)
-    with progress_bar("Exporting", count, progress) as advance:
-        movie_file.write(path, movie, frames(advance))
-    return attributes
+    movie = Movie(attributes, grid.axes(), duration - borders[:-1], *start, reference)
+    return _written(path, movie, frames(grid.points()), None, progress)
 
 
-def _made_for(method: str, particle: Particle) -> dict[str, Any]:
+def _made_for(method: str, particle: Particle) -> About:
     numbers = {name: float(getattr(particle, name)) for name in ("tau", "D", "D_thermal")}
     return {"written_by": __version__, "method": method, "particle": particle.name, **numbers}
 
 
-def _export_design(
-    path: Path, protocol: Designed, drag: float | None, temperature: float | None, light_table: Any, progress: bool
-) -> dict[str, Any]:
-    movie, frames = movie_of(protocol, drag, temperature)
-    about = _made_for(protocol.name, protocol.particle) | movie.attributes
-    movie = movie._replace(attributes=about)
-    _check_size(path, movie.shape()[0], movie.shape()[1:])
+def _written(path: Path, movie: Movie, frames: Iterator[np.ndarray], light_table: object, progress: bool) -> About:
+    about = movie.attributes
     with progress_bar("Exporting", movie.shape()[0], progress) as advance:
-        frames = (frame for frame in frames if not advance(1))  # type: ignore[func-returns-value]
+        frames = (frame for frame in frames if not advance(1))
         if light_table is None:
             movie_file.write(path, movie, frames)
         else:
-            write_folder(
-                path, movie.as_json, frames, speeds_of_levels(light_table, about["min_speed"], about["max_speed"])
-            )
+            speeds = speeds_of_levels(light_table, about["min_speed"], about["max_speed"])
+            write_folder(path, movie.as_json, frames, speeds)
     return about
 
 
-def _field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: float, circles: Any) -> Grid:
+def _field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: float, circles: Values) -> Grid:
     """Pixels that cover a box. They are square, unless that is at odds with whole ones filling each period."""
     start, period = np.zeros((2, len(low))) if circles is None else np.asarray(circles, np.float64)
     low, high = np.where(period > 0, [start, start + period], [low, high])

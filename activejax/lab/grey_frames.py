@@ -1,34 +1,27 @@
 """A projector's frames as a folder of 8-bit PNG files, through the user's table of grey level against speed."""
 
 import json
-import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from activejax.base import checks
+from activejax.particles.units import About
 from activejax.readers.reading import read_samples
-from activejax.storage.atomic import put_in_place
+from activejax.storage.files import is_path, put_in_place
 
 _ABOUT = "frames.json"
 
 
-def speeds_of_levels(table: Any, least: float, most: float) -> np.ndarray:
+def speeds_of_levels(table: object, least: float, most: float) -> np.ndarray:
     """The speed at each of the 256 grey levels, with NaN for those that are not to be used."""
-    rows = (
-        read_samples(table).values
-        if isinstance(table, str | os.PathLike)
-        else checks.parameter_array("light_table", table)
-    )
+    rows = read_samples(table).values if is_path(table) else checks.parameter_array("light_table", table)
     if rows.ndim != 2 or rows.shape[1] != 2 or len(rows) < 2 or rows[:, 0].min() < 0 or not 1 < rows[:, 0].max() <= 255:
-        raise ValueError(
-            "light_table must have two columns and at least two rows: a grey level from 0 to 255, and its speed."
-        )
+        raise ValueError("light_table must have two or more rows, each a grey level from 0 to 255 and its speed.")
     levels, which = np.unique(rows[:, 0], return_inverse=True)
     speeds = np.interp(np.arange(256), levels, np.bincount(which, rows[:, 1]) / np.bincount(which), np.nan, np.nan)
     low, high = np.nanmin(speeds), np.nanmax(speeds)
@@ -61,7 +54,7 @@ def write_folder(folder: Path, as_json: Callable[..., str], frames: Iterator[np.
     put_in_place(temporary, folder)
 
 
-def read_folder(folder: Path) -> dict[str, Any]:
+def read_folder(folder: Path) -> About:
     found = json.loads((folder / _ABOUT).read_text())
     speeds = np.array(found.pop("speed_of_level"), np.float32)
     pictures = (Image.open(folder / f"frame_{index:06d}.png") for index in range(len(found["frame_times"])))

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -14,22 +14,21 @@ import tifffile
 from activejax.base.limits import fits_in_memory
 from activejax.lab.grey_frames import read_folder
 from activejax.laws.chamber import OPEN, Chamber
-from activejax.storage.atomic import PathLike, replacing
-from activejax.storage.opening import check_version, existing_file
+from activejax.particles.units import About
+from activejax.storage.files import PathLike, check_version, existing_file, replacing
 
 FORMAT = "activejax-potential"
 FORMAT_VERSION = 2
-_NEEDED = (
-    *("x", "frame_times", "start_mean", "start_covariance", "duration", "pixel_size"),
-    *("particle", "tau", "D", "D_thermal", "potential_scale", "force_scale"),
-)
+_ARRAYS = ("frame_times", "start_mean", "start_covariance")
+_NEEDED = (*_ARRAYS, "x", "duration", "pixel_size", "particle", "tau", "D", "D_thermal")
+_SCALES = ("potential_scale", "force_scale")
 SUFFIXES = (".h5", ".hdf5", ".tif", ".tiff")
 
 
 class Movie(NamedTuple):
     """All but the frames. Those have shape (frames, [z, [y,]] x), like a stack of pictures."""
 
-    attributes: dict[str, Any]  # numbers and text: the particle, the units, the demands
+    attributes: About  # numbers and text: the particle, the units, the demands
     axes: list[np.ndarray]  # rising pixel centres along x, y, z
     frame_times: np.ndarray  # when each frame comes on
     start_mean: np.ndarray
@@ -52,17 +51,12 @@ class Movie(NamedTuple):
     def arrays(self) -> dict[str, np.ndarray]:
         named = dict(zip("xyz", self.axes, strict=False))
         named |= {} if self.start_positions is None else {"start_positions": self.start_positions}
-        return {
-            **named,
-            "frame_times": self.frame_times,
-            "start_mean": self.start_mean,
-            "start_covariance": self.start_covariance,
-        }
+        return named | {name: getattr(self, name) for name in _ARRAYS}
 
-    def header(self) -> dict[str, Any]:
+    def header(self) -> About:
         return {"format": FORMAT, "format_version": FORMAT_VERSION, **self.attributes}
 
-    def as_json(self, **more: Any) -> str:
+    def as_json(self, **more: object) -> str:
         """For formats of pictures, whose first row is the top."""
         arrays = {name: (array[::-1] if name == "y" else array).tolist() for name, array in self.arrays().items()}
         return json.dumps({**self.header(), **arrays, **more})
@@ -97,26 +91,18 @@ def _write_tiff(path: Path, movie: Movie, frames: Iterator[np.ndarray]) -> None:
     metadata = {"axes": "TZYX" if len(shape) > 3 else "TYX", "finterval": 1 / about["frame_rate"]}
     metadata |= {"unit": about["length_unit"], "tunit": {"s": "sec"}.get(about["time_unit"], about["time_unit"])}
     metadata |= {"spacing": spacing[2], "fps": about["frame_rate"], "Info": movie.as_json()}
+    pages = (rows[::-1] for frame in frames for rows in frame.reshape(-1, *shape[-2:]))
+    options: About = {"resolution": tuple(np.clip(1 / spacing[:2], 2**-31, 2**31)), "metadata": metadata}
     with warnings.catch_warnings(action="ignore"):  # above 4 GB it tells of writing one header only, as ImageJ does
-        tifffile.imwrite(
-            path,
-            (rows[::-1] for frame in frames for rows in frame.reshape(-1, *shape[-2:])),
-            shape=shape,
-            dtype=np.float32,
-            imagej=True,
-            resolution=tuple(np.clip(1 / spacing[:2], 2**-31, 2**31)),
-            metadata=metadata,
-        )
+        tifffile.imwrite(path, pages, shape=shape, dtype=np.float32, imagej=True, **options)
 
 
-def _content(path: Path) -> dict[str, Any]:
+def _content(path: Path) -> About:
     if path.is_dir():
         found = read_folder(path)
     elif h5py.is_hdf5(path):
         with h5py.File(path) as file:
-            found = {
-                name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()
-            }
+            found = {name: one.item() if isinstance(one, np.generic) else one for name, one in file.attrs.items()}
             return found | ({name: file[name][...] for name in file} if found.get("format") == FORMAT else {})
     else:
         with tifffile.TiffFile(path) as file:
@@ -134,17 +120,13 @@ def read(path: PathLike) -> tuple[Movie, np.ndarray]:
         if found["format"] != FORMAT:
             raise KeyError("format")
     except (OSError, KeyError, TypeError, ValueError, IndexError):
-        raise ValueError(
-            f"{path} is truncated, or is not a potential that activejax exported. Export it again."
-        ) from None
+        raise ValueError(f"{path} is truncated, or is not a potential of activejax's. Export it again.") from None
     check_version(path, found.get("format_version"), FORMAT_VERSION)
     quantity = found.get("quantity", "potential")
-    if missing := [name for name in (quantity, *_NEEDED) if name not in found]:
+    if missing := [name for name in (quantity, *_NEEDED, *_SCALES) if name not in found]:
         raise ValueError(f"{path} lacks {', '.join(missing)}, so it was changed after its export. Export it again.")
     axes = [np.asarray(found.pop(name)) for name in "xyz" if name in found]
-    times, mean, covariance = (
-        np.asarray(found.pop(name)) for name in ("frame_times", "start_mean", "start_covariance")
-    )
+    times, mean, covariance = (np.asarray(found.pop(name)) for name in _ARRAYS)
     frames, reference = found.pop(quantity), found.pop("target_draws", None)
     positions = np.asarray(found.pop("start_positions")) if "start_positions" in found else None
     movie = Movie(found, axes, times, mean, covariance, positions, reference)

@@ -7,15 +7,17 @@ from activejax.base import checks
 from activejax.base.pytree import as_arrays, replace
 from activejax.engine import sampling
 from activejax.engine.result import Result
+from activejax.engine.sampling import Snapshots
 from activejax.engine.scan import Job
 from activejax.lab import movie as movie_file
+from activejax.lab.movie import Movie
 from activejax.laws.chamber import Chamber
 from activejax.laws.frames import shown, stepped
 from activejax.laws.schedule import MAX_STEPS, Plan
 from activejax.laws.starts import GaussianStart, GivenStart, Start, UniformStart
 from activejax.particles import PARTICLES
 from activejax.particles.noise import seed_of
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike
 
 _SUBSTEPS = 16
 
@@ -31,7 +33,7 @@ def replay(
     merge_frames: int = 1,
     merge_pixels: int = 1,
     max_force: float | None = None,
-    snapshots: sampling.Snapshots = None,
+    snapshots: Snapshots = None,
     progress: bool = False,
 ) -> Result:
     """Simulate `n` particles from an exported file alone, with each frame held fixed and plain Euler steps.
@@ -54,9 +56,7 @@ def replay(
     return played(job, movie, n, diameter, snapshots, progress)
 
 
-def played(
-    job: Job, movie: movie_file.Movie, n: int, diameter: float | None, snapshots: sampling.Snapshots, progress: bool
-) -> Result:
+def played(job: Job, movie: Movie, n: int, diameter: float | None, snapshots: Snapshots, progress: bool) -> Result:
     if diameter is None:
         return sampling.run(sampling.with_snapshots(job, snapshots), n, None, progress)
     from activejax.lab.crowding import crowded
@@ -66,7 +66,7 @@ def played(
 
 def playback(
     key: Array,
-    movie: movie_file.Movie,
+    movie: Movie,
     frames: np.ndarray,
     hold: float,
     substeps: int,
@@ -116,7 +116,7 @@ def _binned(chamber: Chamber, frames: np.ndarray, binning: int) -> tuple[Chamber
     return chamber, frames.mean(tuple(range(2, frames.ndim, 2)))
 
 
-def _start(movie: movie_file.Movie) -> Start:
+def _start(movie: Movie) -> Start:
     chamber = movie.chamber()
     if movie.start_positions is not None:
         return GivenStart(movie.start_positions)

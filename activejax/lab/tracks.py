@@ -3,10 +3,11 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from activejax.base import checks
 from activejax.engine.result import Result
-from activejax.storage.atomic import PathLike, replacing
+from activejax.storage.files import PathLike, replacing
 from activejax.storage.points import axis_names, exact_format, write_csv
 
 
@@ -27,15 +28,13 @@ def write_tracks(path: PathLike, result: Result) -> None:
     snapshots, times, lost = np.array(result.snapshots), np.asarray(result.times), np.asarray(result.lost)
     _, n, dim = snapshots.shape
     for axis, period in enumerate([] if result._circles is None else np.asarray(result._circles[1])):
-        snapshots[..., axis] = (
-            np.unwrap(snapshots[..., axis], period=period, axis=0) if period else snapshots[..., axis]
-        )
+        if period:
+            snapshots[..., axis] = np.unwrap(snapshots[..., axis], period=period, axis=0)
     even, gaps = np.linspace(times[0], times[-1], len(times), dtype=float), np.diff(times)
     if np.abs(times - even).max() > 0.01 * np.ptp(times) / len(times):
         checks.warn(
-            f"The snapshots are not evenly spaced in time (their gaps run from {gaps.min():.2g} to "
-            f"{gaps.max():.2g}), as "
-            "tracking tools assume. They were interpolated to even times, which understates short displacements. "
+            f"The snapshots are not evenly spaced in time (gaps of {gaps.min():.2g} to {gaps.max():.2g}), as tracking "
+            "tools assume. They were interpolated to even times, which understates short displacements. "
             f"For true frames, sample with snapshots=np.linspace(0, result.T, {len(times)})."
         )
         places = np.interp(even, times, np.arange(len(times)))
@@ -51,30 +50,22 @@ def write_tracks(path: PathLike, result: Result) -> None:
 
 
 def _write_gsd(path: PathLike, result: Result) -> None:
-    try:
-        import gsd.hoomd
-    except ImportError:
-        raise ValueError("Writing GSD needs the gsd package. Install it: pip install 'activejax[gsd]'") from None
+    hoomd = checks.optional("gsd.hoomd", "Writing GSD", "'activejax[gsd]'")
     lost, dim = np.asarray(result.lost), result.positions.shape[1]
     if dim > 3:
         raise ValueError(f"GSD holds up to 3 dimensions, and this run has {dim}. Write CSV.")
-    positions, velocities = (
-        np.pad(np.nan_to_num(array, posinf=0, neginf=0), ((0, 0), (0, 0), (0, 3 - dim)))
-        for array in (result.snapshots, result.velocities)
-    )
+    both = np.nan_to_num([result.snapshots, result.velocities], posinf=0, neginf=0)
+    positions, velocities = np.pad(both, ((0, 0), (0, 0), (0, 0), (0, 3 - dim)))
     low, high = _box(result, positions[:, ~lost] if not lost.all() else positions)
-    with replacing(path) as temporary, gsd.hoomd.open(temporary, "w") as file:
+    with replacing(path) as temporary, hoomd.open(temporary, "w") as file:
         for index, (time, x, velocity) in enumerate(zip(np.asarray(result.times), positions, velocities, strict=True)):
-            frame = gsd.hoomd.Frame()
+            frame = hoomd.Frame()
             frame.configuration.step, frame.configuration.dimensions = index, max(dim, 2)
             frame.configuration.box = [*(high - low)[:2], (high - low)[2] * (dim == 3), 0, 0, 0]
             particles = frame.particles
             particles.N, particles.types, particles.typeid = len(x), ["swimmer", "lost"], lost.astype(np.uint32)
-            particles.position, particles.velocity, particles.orientation = (
-                x - (low + high) / 2,
-                velocity,
-                _turns(velocity),
-            )
+            particles.position, particles.velocity = x - (low + high) / 2, velocity
+            particles.orientation = _turns(velocity)
             particles.diameter = np.full(len(x), (result.crowding or {}).get("diameter", np.max(high - low) / 150))
             frame.log = {"time": np.array([time]), "centre": (low + high) / 2}  # GSD's box is centred on the origin
             file.append(frame)
@@ -96,13 +87,5 @@ def _box(result: Result, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _turns(velocity: np.ndarray) -> np.ndarray:
     """Quaternions that take the x axis to each direction of swimming."""
     x, y, z = velocity.astype(float).T
-    around, up = np.arctan2(y, x) / 2, np.arctan2(z, np.hypot(x, y)) / 2
-    return np.stack(
-        [
-            np.cos(around) * np.cos(up),
-            np.sin(around) * np.sin(up),
-            -np.cos(around) * np.sin(up),
-            np.sin(around) * np.cos(up),
-        ],
-        axis=1,
-    )
+    angles = np.stack([np.arctan2(y, x), -np.arctan2(z, np.hypot(x, y))], axis=1)
+    return np.roll(Rotation.from_euler("ZY", angles).as_quat(), 1, axis=1)

@@ -1,25 +1,25 @@
-"""Where the particles go under a law, which is what an export has to cover and resolve."""
+"""Where the particles go under a law, and so what an export has to cover and resolve, and with what force."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from activejax.base.pytree import as_arrays
+from activejax.base.shapes import Values
 from activejax.densities.target import Target, concrete_extent
 from activejax.engine import sampling
 from activejax.judging.comparison import reference_draws
 from activejax.laws.base import ForceLaw
 from activejax.laws.guided import GuidedLaw
 from activejax.laws.schedule import Plan, Request
-from activejax.laws.starts import GaussianStart, GivenStart
+from activejax.laws.starts import GaussianStart, GivenStart, first_places
 from activejax.particles import Particle
-from activejax.particles.noise import Noise
 
 _REFERENCE_DRAWS = 400_000
+FrameAt = Callable[[np.ndarray, int], np.ndarray]  # the values at some points, of the frame with a number
 _CLOUD = 2048
 _REACH = 4.5  # standard deviations
 
@@ -29,7 +29,7 @@ class TrajectoryBounds(NamedTuple):
     low: np.ndarray  # (dim,) corners of a box that the particles stay in
     high: np.ndarray
     feature: float  # the variance of the finest feature at the end
-    blur: Callable[[np.ndarray], Any]  # the variance that hides features, from the time left
+    blur: Callable[[np.ndarray], Values]  # the variance that hides features, from the time left
     cloud: Callable[[np.ndarray], np.ndarray]  # typical places (n, dim) between two times left
     start_mean: np.ndarray
     start_covariance: np.ndarray
@@ -62,9 +62,8 @@ def _known(law: GuidedLaw, particle: Particle, request: Request) -> TrajectoryBo
         return reference()[:_CLOUD] + blur(span).mean() ** 0.5 * normal
 
     low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
-    return TrajectoryBounds(
-        plan, low, high, float(extent.feature), blur, cloud, mean, start.covariance(), None, reference
-    )
+    start_figures = mean, start.covariance(), None
+    return TrajectoryBounds(plan, low, high, float(extent.feature), blur, cloud, *start_figures, reference)
 
 
 def _simulated(law: ForceLaw, particle: Particle, request: Request) -> TrajectoryBounds:
@@ -79,16 +78,32 @@ def _simulated(law: ForceLaw, particle: Particle, request: Request) -> Trajector
     # In a well that the cloud has settled into, the mean square of Λ is one over the well's variance.
     forces = np.asarray(law.force(particle, *as_arrays((clouds[-1].T, job.plan.time_left[-1]))), np.float64)
     feature = 1 / max(np.mean(forces**2, axis=1).max(), 1 / clouds[-1].var(axis=0).min())
-    start = job.plan.start
-    many = Noise(job.seed, jnp.arange(_REFERENCE_DRAWS, dtype=np.uint32))
-    positions = np.asarray(start.positions if isinstance(start, GivenStart) else start.place(many).T)
+    start, many = job.plan.start, _REFERENCE_DRAWS
+    positions = np.asarray(start.positions if isinstance(start, GivenStart) else first_places(start, job.seed, many))
     low, high = np.minimum(low, positions.min(axis=0)), np.maximum(high, positions.max(axis=0))
 
     def cloud(span: np.ndarray) -> np.ndarray:
         return clouds[np.abs(time_left - span.mean()).argmin()]
 
-    mean, covariance = positions.mean(axis=0), np.atleast_2d(np.cov(positions.T, bias=True))
-    reference = None if law.goal is None else functools.partial(_reference, law.goal)
-    return TrajectoryBounds(
-        job.plan, low, high, float(feature), particle.variance, cloud, mean, covariance, positions, reference
-    )
+    start_figures = positions.mean(axis=0), np.atleast_2d(np.cov(positions.T, bias=True)), positions
+    reference = None if law.target is None else functools.partial(_reference, law.target)
+    return TrajectoryBounds(job.plan, low, high, float(feature), particle._variance, cloud, *start_figures, reference)
+
+
+def force_requirements(
+    frame_at: FrameAt, bounds: TrajectoryBounds, borders: np.ndarray, pixel: float, force_scale: float
+) -> dict[str, float]:
+    """By differences over a pixel, where the particles are."""
+    dim = len(bounds.low)
+    offsets = pixel * (np.indices((3,) * dim).reshape(dim, -1).T - 1)
+    count, centre, figures = len(borders) - 1, (1,) * dim, []
+    for index in count - np.unique(np.geomspace(1, count, 40).round().astype(int)):
+        points = bounds.cloud(borders[index : index + 2])
+        values = frame_at((offsets[:, None] + points).reshape(-1, dim), index).reshape(*(3,) * dim, -1)
+        slopes = [np.gradient(values, pixel, axis=axis, edge_order=2) for axis in range(dim)]
+        curvature = np.array([[np.gradient(one, pixel, axis=axis)[centre] for axis in range(dim)] for one in slopes])
+        force = force_scale * np.linalg.norm([slope[centre] for slope in slopes], axis=0)
+        stiffness = force_scale * np.abs(np.linalg.eigvalsh(np.nan_to_num(curvature.T))).max(axis=1)
+        figures.append(np.quantile([force, stiffness, values[centre] - values[centre].min()], 0.999, axis=1))
+    force, stiffness, depth = np.max(figures, axis=0).tolist()
+    return {"greatest_force": force, "greatest_stiffness": stiffness, "greatest_depth": depth}

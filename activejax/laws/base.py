@@ -1,17 +1,18 @@
 """The contract between a method and the engine."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from activejax.base.fusion import in_memory
-from activejax.base.shapes import Columns, Mask, Number, PerParticle
-from activejax.densities.coordinates import Map
+from activejax.base.pytree import Scalar, Tree
+from activejax.base.shapes import Columns, Mask, Number, PerParticle, Values
+from activejax.densities.coordinates import Map, outward
 from activejax.densities.extent import wrapped
-from activejax.densities.target import Target
+from activejax.densities.target import Target, check_target
 from activejax.laws.schedule import Plan, Request
 from activejax.laws.stepping import Step, unstiff_steps
 from activejax.particles import Particle
@@ -23,8 +24,11 @@ Slope = Callable[[Columns], Columns]
 class State(NamedTuple):
     x: Columns
     aim: Columns
-    inner: Any  # what the method's noise remembers
+    inner: Tree  # what the method's noise remembers
     older: Columns | None = None  # the aim before that, under the exponential rule
+
+
+Moved = tuple[State, Columns]  # the next state, and the slope that was taken
 
 
 class Motion:
@@ -33,20 +37,14 @@ class Motion:
     Time runs backwards here: `s` is the time left.
     """
 
-    name: ClassVar[str]
+    name: str
+    target: Target | None  # what the particles should end up as, if that is known
+    score_calls = 0  # in one slope. A JVP counts as two
+    why_lost = "they diverged or left the target's region, most likely as the steps are too long. Raise steps"
 
     @property
     def dim(self) -> int:
-        raise NotImplementedError
-
-    @property
-    def goal(self) -> Target | None:
-        """What the particles should end up as, if that is known."""
-        return None
-
-    @property
-    def columns(self) -> tuple[str, ...] | None:
-        return None if self.goal is None else self.goal.columns
+        return check_target(self.target).dim
 
     def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
         raise NotImplementedError
@@ -77,11 +75,11 @@ class Motion:
         """What takes the same steps, given their table. Methods that share it share a compiled program."""
         return self
 
-    def ready(self, terms: Any) -> Any:
+    def ready(self, terms: Tree) -> Tree:
         """A step's terms, with any further work done that needs no particles."""
         return terms
 
-    def slope(self, particle: Particle, x: Columns, terms: Any) -> Columns:
+    def slope(self, particle: Particle, x: Columns, terms: Tree) -> Columns:
         """The drift over the step's rate."""
         return self.drift(particle, x, terms)
 
@@ -89,23 +87,17 @@ class Motion:
         """Where the slope is taken for particles at x."""
         return x
 
-    def score_calls(self) -> int:
-        """In one slope. A JVP counts as two."""
-        return 0
-
     def start(self, particle: Particle, plan: Plan, noise: Noise) -> State:
         x = plan.start.place(noise.stream(0))
         return State(x, jnp.zeros_like(x), particle._stationary(noise.stream(1), self.dim))
 
-    def kick(self, particle: Particle, inner: Any, step: Step, noise: Noise) -> tuple[Any, Columns]:
+    def kick(self, particle: Particle, inner: Tree, step: Step, noise: Noise) -> tuple[Tree, Columns]:
         if step.kick is None:
             return particle._step(inner, step.s0 - step.s1, noise)
         return particle._damped_step(inner, step.kick, noise)
 
-    def step(
-        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
-    ) -> tuple[State, Columns]:
-        """The next state by the rule in `stepping`, and the slope that was taken."""
+    def step(self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None) -> Moved:
+        """By the rule in `stepping`."""
         inner, kick = self.kick(particle, state.inner, step, noise)
         if state.older is None:
             move, forecast = step.weight * state.aim, state.aim
@@ -124,7 +116,7 @@ class Motion:
         """A figure of the whole cloud to keep from each step, if the method wants one."""
         return None
 
-    def effort(self, particle: Particle, gauges: Any) -> tuple[Any, Any]:
+    def effort(self, particle: Particle, gauges: Values) -> tuple[Scalar | None, Scalar | None]:
         """The drive, and the greatest r.m.s. force over the thrust, from gauges (chunks, steps), if known."""
         return None, None
 
@@ -133,31 +125,27 @@ class Motion:
         return state.x, particle._velocity(state.inner)
 
     def lost(self, particle: Particle, x: Columns) -> Mask:
-        """Not finite, or farther from the goal's box than its own width and a few persistence lengths."""
-        if self.goal is None:
+        """Not finite, or farther from the target's box than its own width and a few persistence lengths."""
+        if self.target is None:
             return ~jnp.isfinite(x).all(axis=0)
-        extent = self.goal._extent()
+        extent = self.target._extent()
         x = wrapped(x, extent.circles)
         margin = jnp.max(extent.high - extent.low) + 3 * jnp.sqrt(particle.D * particle.tau)
         return ~jnp.all((x > extent.low[:, None] - margin) & (x < extent.high[:, None] + margin), axis=0)
 
-    def why_lost(self) -> str:
-        return "they diverged or left the target's region, most likely as the steps are too long. Raise steps"
-
     def coordinates(self) -> Map | None:
         return None
 
-    def circles(self) -> Any:
+    def circles(self) -> Values:
         """The periodic axes, as in an `Extent`."""
         return None
 
-    def box(self) -> Any:
+    def box(self) -> Values:
         """The corners (2, dim) of the chamber, if there is one."""
         return None
 
     def to_user(self, x: Columns) -> Columns:
-        x, coordinates = wrapped(x, self.circles()), self.coordinates()
-        return x if coordinates is None else coordinates.outward(x)[0]
+        return outward(self.coordinates(), wrapped(x, self.circles()))[0]
 
     def floats_per_particle(self) -> int:
         """The width of the largest array in a step, by which chunks are sized for the cache."""

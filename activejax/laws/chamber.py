@@ -1,7 +1,5 @@
 """The pixel grid that frames are shown on, and what happens at its edges."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,7 +7,7 @@ from jax import Array
 from activejax.base import splines
 from activejax.base.grid import Grid
 from activejax.base.pytree import pytree, static
-from activejax.base.shapes import Columns
+from activejax.base.shapes import Columns, Values
 from activejax.densities.extent import wrapped
 from activejax.storage.registry import stored
 
@@ -20,12 +18,12 @@ _GHOSTS = 2  # pixels added beyond each closed edge, so that every place inside 
 @stored("chamber")
 @pytree
 class Chamber:
-    low: Any  # (dim,) the outer corners of the pixels
-    high: Any
+    low: Values  # (dim,) the outer corners of the pixels
+    high: Values
     shape: tuple[int, ...] = static()
     edges: tuple[str, ...] = static()  # for each axis. Beyond an open one there is no force
 
-    def spacing(self) -> Any:
+    def spacing(self) -> Values:
         return (self.high - self.low) / np.array(self.shape, self.low.dtype)
 
     def grid(self) -> Grid:
@@ -34,7 +32,7 @@ class Chamber:
     def has(self, edge: str) -> np.ndarray:
         return np.array(self.edges) == edge
 
-    def circles(self) -> Any:
+    def circles(self) -> Values:
         if PERIODIC not in self.edges:
             return None
         ends = self.low.__array_namespace__().stack([self.low, self.high - self.low])
@@ -46,17 +44,15 @@ class Chamber:
             return x
         return jnp.where(self.has(WALLS)[:, None], jnp.clip(x, self.low[:, None], self.high[:, None]), x)
 
-    def padded(self, frames: Any) -> Any:
+    def padded(self, frames: Values) -> Values:
         """Frames (..., x, y, z) with their ghost pixels. At a wall these carry the slope on."""
         xp = frames.__array_namespace__()
         for axis, edge in enumerate(self.edges, frames.ndim - len(self.edges)):
             widths = [(_GHOSTS, _GHOSTS) if other == axis else (0, 0) for other in range(frames.ndim)]
-            if edge != OPEN:
-                frames = (
-                    xp.pad(frames, widths, "wrap")
-                    if edge == PERIODIC
-                    else xp.pad(frames, widths, "reflect", reflect_type="odd")
-                )
+            if edge == PERIODIC:
+                frames = xp.pad(frames, widths, "wrap")
+            elif edge == WALLS:
+                frames = xp.pad(frames, widths, "reflect", reflect_type="odd")
         return frames
 
     def locate(self, x: Columns) -> tuple[Array, Array, Array]:

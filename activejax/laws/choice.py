@@ -1,8 +1,6 @@
 """From what a user passes as `method` to the method that runs."""
 
-from typing import Any
-
-from jax import lax
+from jax import Array, lax
 
 from activejax.base import checks
 from activejax.base.discovery import classes_by_name
@@ -26,9 +24,9 @@ class _Unnamed(str):
 DEFAULT_LAW = _Unnamed("shifted")
 
 
-def is_small_tau(target: Any, particle: Particle, request: Request) -> Any:
+def is_small_tau(target: Target | None, particle: Particle, request: Request) -> bool | Array:
     """Whether `shifted` reaches the floor: a bool, or a traced one under `jit` and `vmap`."""
-    check_particle(particle, check_target(target).dim)
+    check_particle(particle, (target := check_target(target)).dim)
     if request.is_small_tau is not None:
         return request.is_small_tau
     if request.drive is not None or request.paper:
@@ -64,8 +62,5 @@ def resolve_law(target: Target | None, particle: Particle, method: str | Steerin
     if not isinstance(law, ForceLaw | Guided):
         raise ValueError("A projector sets the speed, and has no force or potential. Export it to see its frames.")
     if not isinstance(law, ForceLaw):
-        raise ValueError(
-            f"{law.name} is a baseline, not a force on active particles. "
-            "Use shifted, driven, fox, ucn, uncorrected or a calibrated protocol."
-        )
+        raise ValueError(f"{law.name} is a baseline, and no force on active particles. Use a law such as driven.")
     return law

@@ -11,7 +11,7 @@ to the log of the final variance. That equals the mean of 1/(w + u) over blurs u
 weights, whatever w is. So one c(s) stands for the self-propulsion in every width of the target at once.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -36,9 +36,9 @@ _LEAST_SHARE = 0.25  # of the default drive, below which the bias shows in 50,00
 
 @pytree
 class Driven(GuidedLaw):
-    drive: Scalar = None
-    least_drive: Scalar = None  # that reaches the floor
-    T: Scalar = None
+    drive: Values = None  # these three are set for each run
+    least_drive: Values = None  # that reaches the floor
+    T: Values = None
     is_chosen: bool = static(default=True)  # whether the drive is our own
 
     name = "driven"
@@ -90,7 +90,7 @@ class Driven(GuidedLaw):
     def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
         return super().plan(particle, request._replace(T=self.T))
 
-    def effort(self, particle: Particle, gauges: Any) -> tuple[Any, Any]:
+    def effort(self, particle: Particle, gauges: Values) -> tuple[Scalar | None, Scalar | None]:
         return self.drive, super().effort(particle, gauges)[1]
 
     def advise_on_range(self, particle: Particle, extent: Extent) -> None:
@@ -117,7 +117,7 @@ def _least_drive(extent: Extent, particle: Particle, widest: Values) -> Values:
 
 
 @on_host()
-def _settled(extent: Extent, particle: Particle, drive: Scalar, T: Scalar) -> dict[str, Scalar]:
+def _settled(extent: Extent, particle: Particle, drive: Scalar | None, T: Scalar | None) -> dict[str, Scalar]:
     widest = schedule.START_BLUR * extent.spread()
     least = _least_drive(extent, particle, widest)
     drive = least if drive is None else drive

@@ -1,13 +1,11 @@
 """The paper's Fox law: Λ = A (S + α ∇²S + (α/2) ∇|S|²), with α = Dτ."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import pytree
+from activejax.base.pytree import Scalar, Tree, pytree
 from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target
@@ -16,13 +14,13 @@ from activejax.laws.guided import GuidedLaw
 from activejax.particles import Particle
 
 
-def score_and_correction(target: Target, x: Array, var: Array, alpha: Array) -> tuple[Array, Array]:
+def score_and_correction(target: Target, x: Array, var: Array, alpha: Scalar) -> tuple[Array, Array]:
     """S and α(∇²S + ½∇|S|²). By the heat equation the latter is S's slope along (−αS, 2α)."""
     score, slope_along = jax.linearize(target._score, x, var)
     return score, slope_along(-alpha * score, 2 * alpha)
 
 
-def correction_potential(target: Target, x: Array, var: Array, alpha: Array) -> Array:
+def correction_potential(target: Target, x: Array, var: Array, alpha: Scalar) -> Array:
     """α(∇·S + ½|S|²), whose gradient is the correction."""
 
     def at_point(point: Array) -> Array:
@@ -38,39 +36,29 @@ def correction_potential(target: Target, x: Array, var: Array, alpha: Array) -> 
 class Fox(GuidedLaw):
     name = "fox"
     suits_grids = False  # it repels far from the target, which grids would hide
+    score_calls = 2
+    why_lost = "this law repels where Dτ exceeds the local variance. Use the shifted law, lower τ or raise steps"
 
     def terms(self, particle: Particle, s: Values) -> Values:
         return particle._variance(s)
 
-    def slope(self, particle: Particle, x: Columns, terms: Any) -> Columns:
+    def slope(self, particle: Particle, x: Columns, terms: Tree) -> Columns:
         score, correction = score_and_correction(self.target, x, terms, particle.D * particle.tau)
         return score + correction
-
-    def score_calls(self) -> int:
-        return 2
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
         var = particle.variance(s)
         correction = correction_potential(self.target, x, var, particle.D * particle.tau)
         return -particle._amplitude(s) * (self.target._log_density(x, var) + correction)
 
-    def why_lost(self) -> str:
-        return "this law repels where Dτ exceeds the local variance. Use the shifted law, lower τ or raise steps"
-
     def check(self, particle: Particle) -> None:
         if not self.target._is_smooth:
-            checks.warn(
-                f"The {self.name} law differentiates the score, but this network is not smooth (it uses ReLU "
-                "or the like). Use the shifted law, or a smooth activation such as SiLU."
-            )
+            checks.warn(f"The {self.name} law needs a smooth network, and this is not smooth. Use shifted, or SiLU.")
 
     def advise_on_range(self, particle: Particle, extent: Extent) -> None:
         super().advise_on_range(particle, extent)
         if self.target._has_edges:
-            checks.warn(
-                f"The {self.name} law turns repulsive outside a sharp edge, at any τ, and throws particles "
-                "off this target. Use the shifted law."
-            )
+            checks.warn(f"The {self.name} law throws particles off a sharp edge, at any τ. Use the shifted law.")
 
 
 @pytree
@@ -79,10 +67,11 @@ class FoxHessian(Fox):
 
     name = "fox-hessian"
 
-    def score_calls(self) -> int:
+    @property
+    def score_calls(self) -> int:  # type: ignore[override]
         return (self.dim + 1) ** 2
 
-    def slope(self, particle: Particle, x: Columns, terms: Any) -> Columns:
+    def slope(self, particle: Particle, x: Columns, terms: Tree) -> Columns:
         var, alpha = terms, particle.D * particle.tau
 
         def score(point: Array) -> Array:

@@ -1,17 +1,16 @@
 """The one player of frames: for a replay, a design and a calibrated protocol. It holds the last."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from activejax.base import splines
-from activejax.base.pytree import Scalar, pytree, static
-from activejax.base.shapes import Columns, Mask, Number, PerParticle
+from activejax.base.pytree import Scalar, Tree, pytree, static
+from activejax.base.shapes import Columns, Mask, Number, PerParticle, Values
 from activejax.densities.target import Target
-from activejax.laws.base import ForceLaw, Motion, Slope, State
+from activejax.laws.base import ForceLaw, Motion, Moved, Slope, State
 from activejax.laws.chamber import Chamber
 from activejax.laws.schedule import Plan, Request
 from activejax.laws.starts import Start
@@ -24,14 +23,12 @@ from activejax.particles.noise import Noise
 class Player(Motion):
     """Plays a series of frames, of any kind. A step lies within one frame, and feels that one alone."""
 
-    switches: Any  # (frames − 1,) time left at which each later frame comes on
+    switches: Values  # (frames − 1,) time left at which each later frame comes on
 
     def frame_number(self, s: Number) -> Array:
         return jnp.sum(self.switches >= s, dtype=np.int32)
 
-    def step(
-        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
-    ) -> tuple[State, Columns]:
+    def step(self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None) -> Moved:
         within = step if step.corrector is None else step._replace(terms=(step.s0 + step.s1) / 2)
         moved, slope = super().step(particle, state, within, noise)
         return moved._replace(x=self.probed(moved.x, state, step)), slope
@@ -41,12 +38,16 @@ class Player(Motion):
 class Shown(Player):
     """Between pixels a frame is a quadratic B-spline, whose slope is the interpolated difference of neighbours."""
 
-    frames: Any  # (frames, x, y, z), padded by the chamber, as the particles feel them
-    switches: Any
+    frames: Values  # (frames, x, y, z), padded by the chamber, as the particles feel them
+    switches: Values
     chamber: Chamber
-    timing: Any = None  # the duration, the longest step and the start, if it is to plan its own run
+    timing: tuple[Scalar, Scalar, Start] | None = (
+        None  # the duration, the longest step and the start, if it is to plan its own run
+    )
     target: Target | None = None
     label: str = static(default="replay")
+
+    why_lost = "they left the field of view, or diverged. Use a higher frame rate or force cap, or more substeps"
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -56,30 +57,22 @@ class Shown(Player):
     def dim(self) -> int:
         return len(self.chamber.shape)
 
-    @property
-    def goal(self) -> Target | None:
-        return self.target
-
-    def circles(self) -> Any:
+    def circles(self) -> Values:
         return self.chamber.circles()
 
-    def box(self) -> Any:
+    def box(self) -> Values:
         return None if "open" in self.chamber.edges else jnp.stack([self.chamber.low, self.chamber.high])
 
     def _around(self, x: Columns, s: Number) -> tuple[Array, Array, Array]:
         nodes, t, outside = self.chamber.locate(x)
         first = self.frame_number(s) * (self.frames.size // len(self.frames))
-        return (
-            self.frames.ravel().at[first + nodes].get(mode="promise_in_bounds", wrap_negative_indices=False),
-            t,
-            outside,
-        )
+        return splines.fetched(self.frames, first + nodes), t, outside
 
     def value(self, x: Columns, s: Number) -> PerParticle:
         return splines.value(*self._around(x, s)[:2], 2)
 
     def plan(self, particle: Particle, request: Request) -> Plan:
-        start: Start
+        assert self.timing is not None
         duration, step, start = self.timing
         if request.paper or (request.T is not None and (1 - 1e-6) * duration > request.T):
             raise ValueError(
@@ -94,17 +87,11 @@ class Shown(Player):
     def lost(self, particle: Particle, x: Columns) -> Mask:
         return (self.chamber.locate(x)[2] != 0).any(axis=0)
 
-    def why_lost(self) -> str:
-        return "they left the field of view, or diverged. Use a higher frame rate or force cap, or more substeps"
-
 
 def stepped(borders: np.ndarray, longest: float) -> np.ndarray:
     """Falling times that cut each span between borders into equal steps. Times below 0 hold the last frame."""
     counts = np.maximum(np.ceil(-np.diff(borders) / longest - 1e-6), 1).astype(int)
-    parts = [
-        np.linspace(first, last, count, endpoint=False)
-        for first, last, count in zip(borders, borders[1:], counts, strict=False)
-    ]
+    parts = (np.linspace(borders[i], borders[i + 1], count, endpoint=False) for i, count in enumerate(counts))
     return np.concatenate([*parts, borders[-1:]])
 
 
@@ -112,7 +99,7 @@ def stepped(borders: np.ndarray, longest: float) -> np.ndarray:
 class Landscape(Shown, ForceLaw):
     """The frames are potentials, scaled so that minus the gradient is a velocity."""
 
-    top_speed: Scalar = None
+    top_speed: Scalar | None = None
 
     def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
         pixels, t, outside = self._around(x, s)
@@ -142,9 +129,7 @@ class Light(Shown):
         state = super().start(particle, plan, noise)
         return state._replace(inner=(state.inner, self.value(state.x, plan.time_left[0])))
 
-    def step(
-        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
-    ) -> tuple[State, Columns]:
+    def step(self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None) -> Moved:
         """The midpoint rule, with the speed's relaxation exact."""
         (heading, speed), h = state.inner, step.s0 - step.s1
         heading, distance = particle._propel(heading, h / particle.tau, noise.stream(0))
@@ -159,7 +144,7 @@ class Light(Shown):
         return state.x, state.inner[0] * state.inner[1][None] / self.dim**0.5
 
 
-def shown(chamber: Chamber, felt: Any, switches: Any, about: Mapping[str, Any], **fields: Any) -> Shown:
+def shown(chamber: Chamber, felt: Values, switches: Values, about: Mapping[str, Scalar], **fields: Tree) -> Shown:
     """For frames that the optics have blurred already. `about` holds a projector's speeds and lag, if it is one."""
     if "lag" not in about:
         return Landscape(chamber.padded(felt), switches, chamber, **fields)

@@ -1,19 +1,18 @@
 """Methods that follow a target's score along a path of blurs."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from activejax.base import checks
 from activejax.base.compiling import on_host
-from activejax.base.pytree import Scalar, is_traced, pytree, replace
+from activejax.base.pytree import Scalar, Tree, float_type, is_traced, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws import schedule
-from activejax.laws.advice import advise_on_plan
 from activejax.laws.base import ForceLaw, Motion, State
 from activejax.laws.schedule import Plan, Request
 from activejax.laws.stepping import Step, exponential_steps, unstiff_steps
@@ -25,7 +24,7 @@ _GAUGED = 1024  # particles of each chunk on which the force is measured
 class Score(NamedTuple):
     """The terms of a slope that is one score."""
 
-    blur: Any  # a variance, or once it is ready, what the target made of that
+    blur: Tree  # a variance, or once it is ready, what the target made of that
     lean: Values = None  # for a law that takes it a little way off the particle
 
 
@@ -39,14 +38,7 @@ class Guided(Motion):
     # this share of Dτ (at most of the feature variance) on an edge.
     edge_blur: ClassVar[float] = 4e-4
     suits_grids: ClassVar[bool] = True  # whether a costly slope may be interpolated
-
-    @property
-    def dim(self) -> int:
-        return self.target.dim
-
-    @property
-    def goal(self) -> Target:
-        return self.target
+    score_calls = 1
 
     # These five depend on time alone, and may not use the target: one compiled plan then serves every kind.
 
@@ -65,17 +57,14 @@ class Guided(Motion):
         """The variance that white noise has yet to add."""
         return 2 * particle.D_thermal * s
 
-    def terms(self, particle: Particle, s: Values) -> Any:
+    def terms(self, particle: Particle, s: Values) -> Tree:
         return Score(self.blur(particle, s))
 
-    def ready(self, terms: Any) -> Any:
+    def ready(self, terms: Tree) -> Tree:
         return terms._replace(blur=self.target._at_blur(terms.blur)) if isinstance(terms, Score) else terms
 
-    def slope(self, particle: Particle, x: Columns, terms: Any) -> Columns:
+    def slope(self, particle: Particle, x: Columns, terms: Tree) -> Columns:
         return self.target._score_at(x, terms.blur)
-
-    def score_calls(self) -> int:
-        return 1
 
     def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
         return self.rate(particle, s) * self.slope(particle, x, self.ready(self.terms(particle, s)))
@@ -95,8 +84,23 @@ class Guided(Motion):
         self.advise_on_range(particle, extent)
         if request.steps is not None and 2.5 * request.steps < (needed := schedule.default_steps(self.target)):
             checks.warn(f"{request.steps} steps are too few, so the samples will be biased. Raise steps to {needed}.")
-        if not is_traced(plan):
-            advise_on_plan(plan, request, particle, extent, lambda s: self.blur(particle, s))
+        if not is_traced(plan) and (request.paper or request.T is not None):
+            self._advise_on_duration(float(plan.time_left[0]), request.paper, particle, extent)
+        if (rounding := np.finfo(float_type()).eps * np.abs(extent.mean).max()) > 0.05 * extent.feature**0.5:
+            checks.warn(
+                f"The target lies so far from the origin that {float_type()} rounds positions to {rounding:.2g}, "
+                "which spoils its detail. Move it to the origin, or set JAX_ENABLE_X64=1."
+            )
+
+    def _advise_on_duration(self, T: float, is_paper: bool, particle: Particle, extent: Extent) -> None:
+        """The start is Gaussian, so the blur must hide all of the target that is not."""
+        widest = float(np.linalg.eigvalsh(extent.gram())[-1])
+        to_hide = widest + float(extent.mean @ extent.mean) if is_paper else widest - float(extent.feature)
+        if 2 * float(self.blur(particle, T)) < to_hide - 0.01 * widest:
+            checks.warn(
+                f"T = {T:.3g} is too short for particles to cross this target, so the samples may be biased. Use the "
+                f"default {'schedule' if is_paper else 'T'}, or a T of {particle._time_to_spread(2 * to_hide):.2g}."
+            )
 
     def advise_on_range(self, particle: Particle, extent: Extent) -> None:
         """Warn if the method does not hold for this particle and target."""
@@ -109,7 +113,7 @@ class Guided(Motion):
     def coordinates(self) -> Map | None:
         return self.target._coordinates()
 
-    def circles(self) -> Any:
+    def circles(self) -> Values:
         return self.target._circles()
 
     def floats_per_particle(self) -> int:
@@ -146,7 +150,7 @@ class GuidedLaw(Guided, ForceLaw):
     def gauge(self, before: State, after: State, slope: Columns, step: Step) -> Number:
         return jnp.mean((step.rate * slope[:, :_GAUGED]) ** 2)
 
-    def effort(self, particle: Particle, gauges: Any) -> tuple[Any, Any]:
+    def effort(self, particle: Particle, gauges: Values) -> tuple[Values, Values]:
         ratio = (gauges.mean(axis=0).max() / particle.D * particle.tau) ** 0.5
         return np.ones((), gauges.dtype), ratio
 

@@ -1,12 +1,12 @@
 """`from_potential`: a user's own potential as a method."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, static
@@ -39,10 +39,7 @@ class Potential(Steering):
 
     def _method(self, target: Target | None, particle: Particle) -> "OwnLaw":
         if target is not None and target.dim != self._dim:
-            raise ValueError(
-                f"The potential's start has dimension {self._dim} and the target {target.dim}. "
-                "Pass None for the target, which this method does not need."
-            )
+            raise ValueError(f"The potential has dimension {self._dim} and the target {target.dim}. Pass None for it.")
         return OwnLaw(self, target)
 
 
@@ -52,14 +49,11 @@ class OwnLaw(ForceLaw):
     target: Target | None  # only names the axes and judges the outcome
 
     name = "potential"
+    why_lost = "they diverged or left the target's region. Check that the potential confines, or raise steps"
 
     @property
     def dim(self) -> int:
         return self.given._dim
-
-    @property
-    def goal(self) -> Target | None:
-        return self.target
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
         return at_each_point(lambda point: self.given._fn(point, s, *self.given._constants), x)
@@ -69,9 +63,7 @@ class OwnLaw(ForceLaw):
 
     def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
         if request.paper or request.T is not None:
-            raise ValueError(
-                "A potential brings its own duration and start. Leave out T and schedule, or give T to from_potential."
-            )
+            raise ValueError("A potential has its own duration and start. Give T to from_potential, and no schedule.")
         left = np.concatenate([[0], np.geomspace(_LATEST / 100, 1, 4096)])
         clock = (1 - _LATE_SHARE) * left + _LATE_SHARE * np.log1p(left / _LATEST) / np.log1p(1 / _LATEST)
         fractions = np.interp(np.linspace(1, 0, (request.steps or _STEPS) + 1), clock, left)
@@ -92,14 +84,8 @@ class OwnLaw(ForceLaw):
         coordinates = None if self.target is None else self.target._coordinates()
         return super().lost(particle, inward(coordinates, x))
 
-    def why_lost(self) -> str:
-        return (
-            "they diverged or left the target's region. Check that the potential confines and has a finite "
-            "gradient, or raise steps"
-        )
 
-
-def from_potential(fn: Callable[[Array, Array], Any], *, T: Scalar, start: Points | Target) -> Potential:
+def from_potential(fn: Callable[[Array, Array], ArrayLike], *, T: Scalar, start: Points | Target) -> Potential:
     """A `method` from a potential of your own. Particles follow dX/dt = −D ∇𝒱 + V.
 
     It needs no target: pass None for it. One that is passed only names the axes and tells which particles are lost.
@@ -113,9 +99,7 @@ def from_potential(fn: Callable[[Array, Array], Any], *, T: Scalar, start: Point
     """
     T = 1.0 * checks.positive("T", T)
     first, dim = _start(start)
-    shape = checks.output_shape("the potential", fn, (dim,), ())
-    if shape not in ((), (1,)):
-        raise ValueError(f"The potential must return a scalar for one point, not shape {shape}. Sum over the axes.")
+    checks.scalar_function("the potential", fn, dim)
     dtype = float_type()
     converted, constants = jax.closure_convert(
         lambda x, s: jnp.asarray(fn(x, s), dtype).reshape(()), np.zeros(dim, dtype), np.zeros((), dtype)
@@ -123,14 +107,12 @@ def from_potential(fn: Callable[[Array, Array], Any], *, T: Scalar, start: Point
     return Potential(constants, T, first, converted, dim)
 
 
-def _start(start: Any) -> tuple[Start, int]:
+def _start(start: Points | Target) -> tuple[Start, int]:
     if isinstance(start, Target):
         if jax.eval_shape(as_arrays(start)._draw_one, jax.random.key(0)) is None:
-            raise ValueError(
-                "start is a target without exact draws. Pass positions in its place, such as those from sample."
-            )
+            raise ValueError("start is a target without exact draws. Pass positions, such as those from sample.")
         return DrawnStart(start), start.dim
-    positions = checks.parameter_array("start", getattr(start, "positions", getattr(start, "values", start)))
+    positions = checks.parameter_array("start", checks.numbers_in(start))
     if positions.ndim not in (1, 2) or 0 in positions.shape:
         raise ValueError(f"start must be a target, a point (dim,) or positions (m, dim), not shape {positions.shape}.")
     if positions.dtype.kind != "f":

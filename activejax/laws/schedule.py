@@ -34,7 +34,7 @@ class Request(NamedTuple):
     is_small_tau: bool | None = None  # fixed in each branch of a run whose τ is traced
 
 
-def checked_request(steps: Any = None, T: Any = None, schedule: Any = "auto", drive: Any = None) -> Request:
+def checked_request(steps: object = None, T: object = None, schedule: object = "auto", drive: object = None) -> Request:
     return Request(
         steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
         T=None if T is None else 1.0 * checks.positive("T", T),
@@ -45,7 +45,7 @@ def checked_request(steps: Any = None, T: Any = None, schedule: Any = "auto", dr
 
 @pytree
 class Plan:
-    time_left: Any  # (steps + 1,), from T down to 0
+    time_left: Values  # (steps + 1,), from T down to 0
     start: Start
     finest: Scalar = 0.0  # the least blur variance that the grid resolves
     euler: bool = static(default=False)
@@ -83,7 +83,7 @@ def plan(target: Target, particle: Particle, method: Any, request: Request) -> P
     T = _PAPER_T if request.T is None else request.T
     if request.steps is None and is_traced((particle.tau, T)):
         raise ValueError("The paper's time step depends on τ and T, which are traced here. Pass steps.")
-    steps = request.steps or max(1, round(T / min(0.01, particle.tau / 20)))
+    steps = request.steps or max(1, round(float(T) / min(0.01, float(particle.tau) / 20)))
     if steps > MAX_STEPS:
         raise ValueError(f"The paper's time step needs {steps:,} steps at this τ. Use the default schedule.")
     plan = _paper_plan(particle, T, steps, target.dim)

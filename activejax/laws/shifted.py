@@ -35,7 +35,8 @@ class Shifted(GuidedLaw):
         second = self.target._score(x - b * first, var + 2 * b)
         return second + hessian_times(b * (first - second))
 
-    def score_calls(self) -> int:
+    @property
+    def score_calls(self) -> int:  # type: ignore[override]
         return 3 if self.target._has_log_density else 2
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:

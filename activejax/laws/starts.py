@@ -1,14 +1,13 @@
 """Where particles begin. Particle i's place depends on the seed and on i alone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from activejax.base.linalg import HIGHEST
+from activejax.base.linalg import product
 from activejax.base.pytree import pytree
-from activejax.base.shapes import Columns
+from activejax.base.shapes import Columns, Rows, Values
 from activejax.densities.target import Target
 from activejax.particles.noise import Noise
 
@@ -20,12 +19,12 @@ class Start:
 
 @pytree
 class GaussianStart(Start):
-    mean: Any  # (dim,)
-    factor: Any  # (dim, dim), a square root of the covariance
-    circles: Any = None  # as in an `Extent`: on those axes the start is uniform
+    mean: Values  # (dim,)
+    factor: Values  # (dim, dim), a square root of the covariance
+    circles: Values = None  # as in an `Extent`: on those axes the start is uniform
 
     def place(self, noise: Noise) -> Columns:
-        x = self.mean[:, None] + jnp.matmul(self.factor, noise.normal(len(self.mean)), precision=HIGHEST)
+        x = self.mean[:, None] + product(self.factor, noise.normal(len(self.mean)))
         if self.circles is None:
             return x
         start, period = self.circles[:, :, None]
@@ -37,8 +36,8 @@ class GaussianStart(Start):
 
 @pytree
 class UniformStart(Start):
-    low: Any
-    high: Any
+    low: Values
+    high: Values
 
     def place(self, noise: Noise) -> Columns:
         return self.low[:, None] + (self.high - self.low)[:, None] * noise.uniform(len(self.low))
@@ -48,20 +47,20 @@ class UniformStart(Start):
 class SlenderStart(Start):
     """A Gaussian in very many dimensions: round, but for a few longer axes."""
 
-    mean: Any
-    axes: Any  # (dim, k)
-    variance: Any
+    mean: Values
+    axes: Values  # (dim, k)
+    variance: Values
 
     def place(self, noise: Noise) -> Columns:
         along, rest = jnp.split(noise.normal(sum(self.axes.shape)), [self.axes.shape[1]])
-        return self.mean[:, None] + jnp.matmul(self.axes, along, precision=HIGHEST) + jnp.sqrt(self.variance) * rest
+        return self.mean[:, None] + product(self.axes, along) + jnp.sqrt(self.variance) * rest
 
 
 @pytree
 class GivenStart(Start):
     """Particle i starts at row i. When the rows run out, they are used again."""
 
-    positions: Any  # (m, dim)
+    positions: Values  # (m, dim)
 
     def place(self, noise: Noise) -> Columns:
         return self.positions[noise.ids % np.uint32(len(self.positions))].T
@@ -72,6 +71,11 @@ class DrawnStart(Start):
     source: Target
 
     def place(self, noise: Noise) -> Columns:
-        key = jax.random.wrap_key_data(noise.seed, impl="threefry2x32")
+        key = jax.random.wrap_key_data(jnp.asarray(noise.seed), impl="threefry2x32")
         draws = jax.vmap(lambda number: self.source._draw_one(jax.random.fold_in(key, number)))(noise.ids)
         return jnp.asarray(draws).T
+
+
+@jax.jit(static_argnums=2)
+def first_places(start: Start, seed: Array, n: int) -> Rows:
+    return start.place(Noise(seed, jnp.arange(n, dtype=np.uint32)).stream(0)).T

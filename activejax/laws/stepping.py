@@ -10,12 +10,12 @@ from it, and the rule is Heun's.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from activejax.base.linalg import gauss_legendre
-from activejax.base.pytree import numpy_for
+from activejax.base.pytree import Tree, numpy_for
 from activejax.base.shapes import Values
 from activejax.particles.base import Kick, Particle, safe_ratio
 from activejax.particles.damping import kick_weights
@@ -30,12 +30,12 @@ class Step(NamedTuple):
 
     s0: Values  # the time left at its start
     s1: Values
-    terms: Any  # what the method needs to work out the new aim
+    terms: Tree  # what the method needs to work out the new aim
     weight: Values
     corrector: Values | None  # None for Euler's rule
     trend_weight: Values = None  # this and the next two are None where the aim is the drift
     growth: Values = None
-    width: Values | None = None  # aim = x + width·slope
+    width: Values = None  # aim = x + width·slope
     rate: Values = 1.0  # drift = rate·slope
     kick: Kick | None = None  # None for the particle's free step
     white: Values | None = None  # the variance of the white noise in the kick

@@ -6,15 +6,15 @@ That is stiff when a step exceeds τ. But Y = X + τγU obeys a closed equation 
 dY = 2Dγ² S(Y, w) dt + γ√(2D) dW, and Y = X at the end. So Y is integrated, and U follows it.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import jax.numpy as jnp
 
-from activejax.base.linalg import HIGHEST
-from activejax.base.pytree import is_traced, numpy_for, pytree, replace
+from activejax.base.linalg import product
+from activejax.base.pytree import Tree, is_traced, numpy_for, pytree, replace
 from activejax.base.shapes import Columns, Number, Values
 from activejax.laws import schedule
-from activejax.laws.base import Slope, State
+from activejax.laws.base import Moved, Slope, State
 from activejax.laws.guided import Guided
 from activejax.laws.starts import GaussianStart
 from activejax.laws.stepping import Step
@@ -45,21 +45,19 @@ class VelocityReversal(Guided):
         if plan.euler:  # only the paper's start is not made from this method's own blur
             wide = cast(GaussianStart, plan.start)
             narrower = particle.D * particle.tau * particle._gamma(plan.time_left[0]) ** 2
-            covariance = jnp.matmul(wide.factor, wide.factor.T, precision=HIGHEST)
+            covariance = product(wide.factor, wide.factor.T)
             factor = jnp.linalg.cholesky(covariance - narrower * jnp.eye(self.dim, dtype=covariance.dtype))
             plan = replace(plan, start=replace(wide, factor=factor))
         state = super().start(particle, plan, noise)
         return state._replace(inner=(state.inner, jnp.zeros_like(state.x)))
 
-    def kick(self, particle: Particle, inner: Any, step: Step, noise: Noise) -> tuple[Any, Columns]:
+    def kick(self, particle: Particle, inner: Tree, step: Step, noise: Noise) -> tuple[Tree, Columns]:
         u = (step.s0 - step.s1) / particle.tau
         after, distance = particle._propel(inner[0], u, noise)
         unit_wiener = (distance + after - inner[0]) / jnp.sqrt(2 * jnp.where(u > 0, u, 1))
         return after, safe_sqrt(step.white) * unit_wiener
 
-    def step(
-        self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None
-    ) -> tuple[State, Columns]:
+    def step(self, particle: Particle, state: State, step: Step, noise: Noise, look_up: Slope | None = None) -> Moved:
         moved, slope = super().step(particle, state, step, noise, look_up)
         before, after = state.inner[1], 2 * jnp.sqrt(particle.D * particle.tau) * particle._gamma(step.s1) * slope
         u = (step.s0 - step.s1) / particle.tau
@@ -72,7 +70,4 @@ class VelocityReversal(Guided):
 
     def check(self, particle: Particle) -> None:
         if particle.name != AOUP.name or (not is_traced(particle.D_thermal) and particle.D_thermal > 0):
-            raise ValueError(
-                "The velocity method is the reversal of an AOUP without thermal noise. "
-                'Use AOUP with D_thermal = 0, or method "reverse-sde".'
-            )
+            raise ValueError('The velocity method reverses an AOUP without thermal noise. Use one, or "reverse-sde".')

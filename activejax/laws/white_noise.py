@@ -1,10 +1,8 @@
 """Two baselines of ordinary diffusion along the same path of blurred densities. Both hold at any τ."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from activejax.base.pytree import pytree
+from activejax.base.pytree import Tree, pytree
 from activejax.base.shapes import Columns, Number, Values
 from activejax.laws.base import State
 from activejax.laws.guided import Guided
@@ -23,7 +21,7 @@ class ProbabilityFlow(Guided):
     def rate(self, particle: Particle, s: Values) -> Values:
         return particle.D * particle._gamma(s) + particle.D_thermal
 
-    def kick(self, particle: Particle, inner: Any, step: Step, noise: Noise) -> tuple[Any, Columns]:
+    def kick(self, particle: Particle, inner: Tree, step: Step, noise: Noise) -> tuple[Tree, Columns]:
         return inner, jnp.zeros_like(inner)
 
     def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
@@ -42,5 +40,5 @@ class ReverseSDE(ProbabilityFlow):
     def diffused(self, particle: Particle, s: Values) -> Values:
         return particle._variance(s)
 
-    def kick(self, particle: Particle, inner: Any, step: Step, noise: Noise) -> tuple[Any, Columns]:
+    def kick(self, particle: Particle, inner: Tree, step: Step, noise: Noise) -> tuple[Tree, Columns]:
         return inner, safe_sqrt(step.white) * noise.normal(len(inner))

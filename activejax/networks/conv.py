@@ -2,13 +2,11 @@
 
 import json
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 from jax import Array
 
-from activejax.networks.levels import ZEROS, Modulation, level_features
+from activejax.networks.layers import Modulation, drawn, level_features, linear
 
 
 class ConvNet(nnx.Module):
@@ -26,25 +24,15 @@ class ConvNet(nnx.Module):
     ) -> None:
         if len(shape) not in (2, 3):
             raise ValueError(f"An image's shape is (height, width) or (height, width, channels), not {shape}.")
-        self._recipe = json.dumps(
-            [
-                "ConvNet",
-                {
-                    "shape": list(shape),
-                    "width": width,
-                    "depth": depth,
-                    **({"conditions": conditions} if conditions else {}),
-                },
-            ],
-            default=int,
-        )
+        sizes = {"shape": list(shape), "width": width, "depth": depth, "conditions": conditions}
+        self._recipe = json.dumps(["ConvNet", sizes], default=int)
         self.shape = (*map(int, shape), 1)[:3]
-        self.input = nnx.Linear(9 * self.shape[2], width, rngs=rngs)
-        self.place = nnx.Param(0.3 * jax.random.normal(rngs.params(), (*self.shape[:2], width), np.float32))
-        self.layers = nnx.List([nnx.Linear(9 * width, width, rngs=rngs) for _ in range(depth - 1)])
-        self.contexts = nnx.List([nnx.Linear(width, width, rngs=rngs) for _ in range(depth - 1)])
+        self.input = linear(9 * self.shape[2], width, rngs)
+        self.place = nnx.Param(drawn(rngs.params(), (*self.shape[:2], width), scale=0.3))
+        self.layers = nnx.List([linear(9 * width, width, rngs) for _ in range(depth - 1)])
+        self.contexts = nnx.List([linear(width, width, rngs) for _ in range(depth - 1)])
         self.modulations = nnx.List([Modulation(width, rngs, conditions) for _ in range(depth)])
-        self.output = nnx.Linear(width, self.shape[2], kernel_init=ZEROS, rngs=rngs)
+        self.output = linear(width, self.shape[2], rngs, is_last=True)
 
     def __call__(self, x: Array, level: Array, condition: Array | None = None) -> Array:
         features = level_features(level, condition)

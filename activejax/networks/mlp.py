@@ -2,19 +2,18 @@
 
 import json
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax import Array
 
 from activejax.base import checks
-from activejax.networks.levels import LEVEL_FEATURES, ZEROS, Modulation, level_features
+from activejax.networks.layers import LEVEL_FEATURES, Modulation, drawn, level_features, linear
 
 
 def _wave_vectors(key: Array, count: int, dim: int) -> Array:
     lengths = np.geomspace(1, 10, count)[:, None] / dim**0.5
-    return jax.random.normal(key, (count, dim), np.float32) * lengths.astype(np.float32)
+    return drawn(key, (count, dim), scale=1.0) * lengths.astype(np.float32)
 
 
 class MLP(nnx.Module):
@@ -33,20 +32,17 @@ class MLP(nnx.Module):
     ) -> None:
         sizes = {"dim": dim, "width": width, "depth": depth}
         dim, width, depth = (checks.count(name, size) for name, size in sizes.items())
-        self._recipe = json.dumps(
-            [type(self).__name__, {**sizes, "dropout": dropout, **({"conditions": conditions} if conditions else {})}],
-            default=int,
-        )
+        options = {"dropout": dropout, "conditions": conditions}
+        self._recipe = json.dumps([type(self).__name__, sizes | options], default=int)
         # In few dimensions, waves of the input let a small network learn fine detail early.
         waves = 16 if dim <= 3 else 0
         self.waves = nnx.Param(_wave_vectors(rngs.params(), waves, dim)) if waves else None
-        self.layers = nnx.List(
-            [nnx.Linear(width if i else dim + 2 * waves + conditions, width, rngs=rngs) for i in range(depth)]
-        )
+        inputs = [dim + 2 * waves + conditions, *[width] * (depth - 1)]
+        self.layers = nnx.List([linear(size, width, rngs) for size in inputs])
         self.modulations = nnx.List([Modulation(width, rngs, conditions) for _ in range(depth)])
         self.dropout = nnx.Dropout(dropout, rngs=rngs) if dropout else None
-        self.output = nnx.Linear(width, dim, kernel_init=ZEROS, rngs=rngs)
-        self.skip = nnx.Linear(LEVEL_FEATURES + conditions, dim, kernel_init=ZEROS, rngs=rngs)
+        self.output = linear(width, dim, rngs, is_last=True)
+        self.skip = linear(LEVEL_FEATURES + conditions, dim, rngs, is_last=True)
 
     def _terms(self, x: Array, level: Array, condition: Array | None) -> tuple[Array, Array]:
         features, hidden = level_features(level, condition), x

@@ -9,8 +9,7 @@ from flax import nnx
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import is_traced
-from activejax.networks.levels import LEVEL_FEATURES, level_features
+from activejax.networks.layers import LEVEL_FEATURES, drawn, level_features, linear
 
 _MOST_SIDE = 64
 _SMALLEST_SIDE = 8  # resolution is halved until it is below this
@@ -34,10 +33,7 @@ class UNet(nnx.Module):
         self, shape: tuple[int, ...], *, width: int = 32, depth: int = 1, conditions: int = 0, rngs: nnx.Rngs
     ) -> None:
         if len(shape) not in (2, 3) or max(shape[:2]) > _MOST_SIDE:
-            raise ValueError(
-                f"A U-Net takes images of (height, width[, channels]) up to {_MOST_SIDE} × {_MOST_SIDE}, not "
-                f"{tuple(shape)}. Scale them down."
-            )
+            raise ValueError(f"A U-Net takes (height, width[, channels]) up to {_MOST_SIDE} a side, not {shape}.")
         width, depth = checks.count("width", width), checks.count("depth", depth)
         sizes = {"shape": list(shape), "width": width, "depth": depth, "conditions": conditions}
         self._recipe = json.dumps(["UNet", sizes], default=int)
@@ -50,16 +46,16 @@ class UNet(nnx.Module):
         def blocks(channels: int) -> nnx.List:
             return nnx.List([_Block(channels, rngs) for _ in range(depth)])
 
-        self.context = nnx.List([_Dense(size, _CONTEXT, rngs) for size in (LEVEL_FEATURES + conditions, _CONTEXT)])
+        self.context = nnx.List([linear(size, _CONTEXT, rngs) for size in (LEVEL_FEATURES + conditions, _CONTEXT)])
         self.input, self.output = _Convolution(tiled, width, rngs), _Convolution(width, tiled, rngs, is_last=True)
         places = (*(side // self.tile for side in self.padded), width)
-        self.place = _drawn(places, 0.2, rngs)
+        self.place = nnx.Param(drawn(rngs.params(), places, scale=0.2))
         self.down, self.up = (nnx.List([blocks(channels) for channels in widths[:-1]]) for _ in range(2))
-        self.shrink = nnx.List([_Dense(4 * fine, 2 * width, rngs) for fine in widths[:-1]])
-        self.grow = nnx.List([_Dense(2 * width, 4 * fine, rngs) for fine in widths[:-1]])
+        self.shrink = nnx.List([linear(4 * fine, 2 * width, rngs) for fine in widths[:-1]])
+        self.grow = nnx.List([linear(2 * width, 4 * fine, rngs) for fine in widths[:-1]])
         self.before, self.after = blocks(2 * width), blocks(2 * width)
         self.whole = _Whole(self.padded[0] * self.padded[1] // unit**2, 2 * width, rngs)
-        self.skip = _Dense(_CONTEXT, 1, rngs, is_last=True)
+        self.skip = linear(_CONTEXT, 1, rngs, is_last=True)
 
     def __call__(self, x: Array, level: Array, condition: Array | None = None) -> Array:
         context = level_features(level, condition)
@@ -98,44 +94,25 @@ def _normalised(hidden: Array) -> Array:
     return hidden * jax.lax.rsqrt(jnp.mean(hidden**2) + 1e-3)
 
 
-def _drawn(shape: tuple[int, ...], scale: float, rngs: nnx.Rngs) -> nnx.Param:
-    """On the host, since JAX would compile its generator again for each of dozens of shapes."""
-    key = rngs.params()
-    if is_traced(key):
-        return nnx.Param(scale * jax.random.normal(key, shape, np.float32))
-    return nnx.Param(jax.device_put(scale * checks.host_generator(key).standard_normal(shape, np.float32)))
-
-
-class _Dense(nnx.Module):
-    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs, is_last: bool = False) -> None:
-        self.kernel = _drawn((inputs, outputs), 0.0 if is_last else inputs**-0.5, rngs)
-        self.bias = _drawn((outputs,), 0.0, rngs)
-
-    def __call__(self, x: Array) -> Array:
-        return x @ self.kernel[...] + jax.lax.broadcast_to_rank(self.bias[...], x.ndim)
-
-
 class _Convolution(nnx.Module):
     """Over 3 × 3 pixels."""
 
     def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs, is_last: bool = False) -> None:
         scale = 0.0 if is_last else (9 * inputs) ** -0.5
-        self.kernel = _drawn((3, 3, inputs, outputs), scale, rngs)
-        self.bias = _drawn((1, 1, outputs), 0.0, rngs)
+        self.kernel = nnx.Param(drawn(rngs.params(), (3, 3, inputs, outputs), scale=scale))
+        self.bias = nnx.Param(drawn(rngs.params(), (1, 1, outputs), scale=0.0))
 
     def __call__(self, image: Array) -> Array:
         kernel, layout = self.kernel[...].astype(image.dtype), ("NHWC", "HWIO", "NHWC")
-        return (
-            jax.lax.conv_general_dilated(image[None], kernel, (1, 1), "SAME", dimension_numbers=layout)[0]
-            + self.bias[...]
-        )
+        mixed = jax.lax.conv_general_dilated(image[None], kernel, (1, 1), "SAME", dimension_numbers=layout)
+        return mixed[0] + self.bias[...]
 
 
 class _Block(nnx.Module):
     def __init__(self, channels: int, rngs: nnx.Rngs) -> None:
         self.mix = _Convolution(channels, 2 * channels, rngs)
-        self.modulation = _Dense(_CONTEXT, 4 * channels, rngs, is_last=True)
-        self.output = _Dense(2 * channels, channels, rngs, is_last=True)
+        self.modulation = linear(_CONTEXT, 4 * channels, rngs, is_last=True)
+        self.output = linear(2 * channels, channels, rngs, is_last=True)
 
     def __call__(self, hidden: Array, context: Array) -> Array:
         scale, shift = self.modulation(context).reshape(2, 1, 1, -1)
@@ -147,9 +124,9 @@ class _Whole(nnx.Module):
 
     def __init__(self, places: int, channels: int, rngs: nnx.Rngs) -> None:
         few = max(channels // 4, 1)
-        self.squeeze, self.widen = _Dense(channels, few, rngs), _Dense(few, channels, rngs)
-        self.gather = _Dense(places * few + _CONTEXT, 4 * channels, rngs)
-        self.scatter = _Dense(4 * channels, places * few, rngs, is_last=True)
+        self.squeeze, self.widen = linear(channels, few, rngs), linear(few, channels, rngs)
+        self.gather = linear(places * few + _CONTEXT, 4 * channels, rngs)
+        self.scatter = linear(4 * channels, places * few, rngs, is_last=True)
 
     def __call__(self, hidden: Array, context: Array) -> Array:
         few = self.squeeze(_normalised(hidden))

@@ -1,5 +1,7 @@
 """The active Brownian particle."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,9 +33,7 @@ class ActiveBrownian(Particle):
     _tolerance = 0.25
 
     @classmethod
-    def from_speed(
-        cls, speed: float, rotational_diffusivity: float, dim: int, D_thermal: float = 0.0
-    ) -> "ActiveBrownian":
+    def from_speed(cls, speed: float, rotational_diffusivity: float, dim: int, D_thermal: float = 0.0) -> Self:
         """From a speed (length/time) and a rotational diffusivity (rad²/time).
 
         Args:

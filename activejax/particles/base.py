@@ -1,6 +1,7 @@
 """What all particles share: a velocity correlation (D/τ) exp(−t/τ) per axis, and thermal noise."""
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -172,17 +173,13 @@ class Particle(Saveable):
         """As `_step`, under a restoring force. It is exact in every second moment."""
         after, distance = self._propel(state, kick.u, noise.stream(0))
         rest = kick.rest * noise.stream(1).normal(len(state))
-        return checkpoint_name(
-            (after, kick.before * state + kick.after * after + kick.free * distance + rest), KEPT_NOISE
-        )
+        moved = kick.before * state + kick.after * after + kick.free * distance + rest
+        return checkpoint_name((after, moved), KEPT_NOISE)
 
     def _jitter(self, h: Number, noise: Noise, dim: int) -> Columns:
         # A branch, not a factor of zero: athermal runs skip these draws and still share one compilation.
-        return either(
-            self.D_thermal > 0,
-            lambda: safe_sqrt(2 * self.D_thermal * h) * noise.normal(dim),
-            lambda: jnp.zeros((dim, len(noise.ids)), float_type()),
-        )
+        still = functools.partial(jnp.zeros, (dim, len(noise.ids)), float_type())
+        return either(self.D_thermal > 0, lambda: safe_sqrt(2 * self.D_thermal * h) * noise.normal(dim), still)
 
     def _velocity(self, state: Columns) -> Columns:
         return jnp.sqrt(self.D) / jnp.sqrt(self.tau) * state
@@ -204,10 +201,8 @@ def check_particle(particle: object, dim: int) -> None:
     if not isinstance(particle, Particle):
         raise ValueError(f"particle must be one such as AOUP(tau=0.1), not {type(particle).__name__}.")
     if particle._dims is not None and dim not in particle._dims:
-        raise ValueError(
-            f"{type(particle).__name__} moves in {particle._dims[0]} to {particle._dims[-1]} dimensions, "
-            f"and the target has {dim}. Use AOUP, which moves in any number."
-        )
+        span = f"{particle._dims[0]} to {particle._dims[-1]} dimensions"
+        raise ValueError(f"{type(particle).__name__} moves in {span}, and the target has {dim}. AOUP moves in any.")
     if type(particle).turn is not Particle.turn and not (is_traced(particle) or inside_transformation()):
         found, wanted = np.asarray(_moments(particle, dim)), np.exp([-np.inf, 0, 0, -0.3, -1.5])
         if not np.allclose(found, wanted, atol=0.06):
@@ -223,6 +218,5 @@ def _moments(particle: Particle, dim: int) -> Array:
     noise = Noise(jnp.zeros(2, np.uint32), jnp.arange(2**15, dtype=np.uint32))
     first = particle._stationary(noise.stream(0), dim)
     soon, late = jax.vmap(lambda u: particle._propel(first, u, noise.stream(1))[0])(jnp.array([0.3, 1.5], first.dtype))
-    return jnp.stack(
-        [jnp.abs(first.mean(axis=1)).max(), *(part.mean() for part in (first**2, late**2, first * soon, first * late))]
-    )
+    products = first**2, late**2, first * soon, first * late
+    return jnp.stack([jnp.abs(first.mean(axis=1)).max(), *map(jnp.mean, products)])

@@ -1,5 +1,7 @@
 """Random numbers addressed by particle and step, so that chunks and devices cannot change them."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,36 +9,25 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base.fusion import in_memory
-from activejax.base.pytree import Scalar, float_type, pytree
-from activejax.base.shapes import Columns, Ids
+from activejax.base.pytree import Scalar, T, float_type, pytree
+from activejax.base.shapes import Columns, Ids, Values
 
 KEPT_NOISE = "noise"  # costs more to draw again in a backward pass than to keep
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_CENTRAL = (
-    2.81022636e-08,
-    3.43273939e-07,
-    -3.5233877e-06,
-    -4.39150654e-06,
-    0.00021858087,
-    -0.00125372503,
-    -0.00417768164,
-    0.246640727,
-    1.50140941,
-)
-_OUTER = (
-    -0.000200214257,
-    0.000100950558,
-    0.00134934322,
-    -0.00367342844,
-    0.00573950773,
-    -0.0076224613,
-    0.00943887047,
-    1.00167406,
-    2.83297682,
+_CENTRAL_AND_OUTER = (  # coefficients of Giles's two polynomials, from the highest power down
+    (2.81022636e-08, -0.000200214257),
+    (3.43273939e-07, 0.000100950558),
+    (-3.5233877e-06, 0.00134934322),
+    (-4.39150654e-06, -0.00367342844),
+    (0.00021858087, 0.00573950773),
+    (-0.00125372503, -0.0076224613),
+    (-0.00417768164, 0.00943887047),
+    (0.246640727, 1.00167406),
+    (1.50140941, 2.83297682),
 )
 
 
-def threefry(key: tuple[Array, Array], a: Array, b: Array) -> tuple[Array, Array]:
+def threefry(key: tuple[Values, Values], a: Array, b: Array) -> tuple[Array, Array]:
     """Threefry-2x32-20 (Salmon et al. 2011), bit for bit the generator of `jax.random`.
 
     On CPU, JAX lowers its own copy to a loop that cannot fuse with the arithmetic around it.
@@ -62,7 +53,7 @@ def inverse_erf(x: Array) -> Array:
     w = -lax.log(1 - x * x)
     is_central = w < 5
     w, total = lax.select(is_central, w - 2.5, lax.sqrt(w) - 3), lax.full_like(x, 0)
-    for central, outer in zip(_CENTRAL, _OUTER, strict=True):
+    for central, outer in _CENTRAL_AND_OUTER:
         total = lax.add(lax.mul(total, w), lax.select(is_central, lax.full_like(x, central), lax.full_like(x, outer)))
     return total * x
 
@@ -74,8 +65,8 @@ class Noise:
     A draw is a pure function of this object: take each independent one from its own `stream`.
     """
 
-    seed: Array  # (2,) uint32
-    ids: Ids
+    seed: Array | np.ndarray  # (2,) uint32
+    ids: Ids | np.ndarray
 
     def at_step(self, step: Scalar) -> "Noise":
         return Noise(self.seed + jnp.asarray(step).astype(np.uint32) * np.array([0, 1], np.uint32), self.ids)
@@ -126,6 +117,11 @@ class Noise:
         """Unit vectors, uniform on the sphere."""
         vector = self.normal(dim)
         return vector * lax.rsqrt(sum(row**2 for row in vector))[None]
+
+
+def keeping_noise(step: Callable[..., T]) -> Callable[..., T]:
+    """In a scan's backward pass, all is worked out again but the noise."""
+    return jax.checkpoint(step, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT_NOISE))
 
 
 @jax.jit

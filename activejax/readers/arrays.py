@@ -1,13 +1,12 @@
 """Tables in NPY and NPZ files."""
 
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from activejax.readers.columns import equals, position
+from activejax.readers.columns import Column, Where, equals, position
 
 
 def is_npz(path: Path) -> bool:
@@ -18,17 +17,13 @@ def is_npz(path: Path) -> bool:
         raise ValueError("It is a truncated or damaged NPZ or xlsx file. Copy or save it again.") from None
 
 
-def from_arrays(
-    path: Path, wanted: Sequence[str | int] | None, where: Mapping[Any, Any]
-) -> tuple[np.ndarray, list[str]]:
+def from_arrays(path: Path, wanted: Sequence[Column] | None, where: Where) -> tuple[np.ndarray, list[str]]:
     try:
         with open(path, "rb") as file:
             loaded = np.load(file, allow_pickle=False)
             arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
     except (ValueError, EOFError, zipfile.BadZipFile, MemoryError) as error:
-        raise ValueError(
-            f"It is truncated, or holds pickled objects ({error}). Save plain arrays of numbers."
-        ) from None
+        raise ValueError(f"It is truncated, or holds pickled objects ({error}). Save plain arrays.") from None
     if wanted is not None and len(wanted) == 1 and np.ndim(arrays.get(str(wanted[0]), 0)) > 1:
         arrays, wanted = {"": arrays[str(wanted[0])]}, None
     if len(arrays) == 1 and (only := next(iter(arrays.values()))).dtype.names:

@@ -1,6 +1,6 @@
 """Find the column that a user names, and the rows that have a wanted value in it."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from activejax.base import checks
 from activejax.readers import numbers
 from activejax.readers.text_rows import is_number_like
 
+Column = str | int  # its name, or its number from 0
+Where = Mapping[Column, object]  # the values that wanted rows have
 
-def position(column: str | int, names: list[str]) -> int:
+
+def position(column: Column, names: list[str]) -> int:
     for tidy in (str, lambda name: name.strip().casefold()):
         found = [i for i, name in enumerate(names) if isinstance(column, str) and tidy(name) == tidy(column)]
         if len(found) > 1:
@@ -21,7 +24,7 @@ def position(column: str | int, names: list[str]) -> int:
     return names.index(checks.choice("column", column, names))
 
 
-def equals(cells: list[str], value: Any, decimal: str) -> np.ndarray:
+def equals(cells: list[str], value: object, decimal: str) -> np.ndarray:
     same = np.array(cells, str) == str(value).strip()
     if is_number_like(str(value)):
         same |= numbers.parse(cells, decimal)[0] == numbers.parse([str(value)], ".")[0]

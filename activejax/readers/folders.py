@@ -1,8 +1,8 @@
 """A folder of pictures, laid out as torchvision and Hugging Face do, as one stack of one size and kind."""
 
-import collections
 import csv
 import json
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -21,9 +21,7 @@ def read_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None, tuple[str,
     parts = (path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file())
     files = [path for path in parts if not any(part[0] == "." or part.casefold() in _CLUTTER for part in path.parts)]
     suffixes = {"", *(suffix for suffix, kind in Image.registered_extensions().items() if kind in Image.OPEN)} - {".h5"}
-    paths = [
-        path for path in files if path.suffix.lower() in suffixes and not (path.suffix == "" and path.name.isupper())
-    ]
+    paths = [one for one in files if one.suffix.lower() in suffixes and (one.suffix or not one.name.isupper())]
     if not paths:
         raise ValueError(f"The folder {folder} holds no pictures. Check the path.")
     others = sorted(set(files) - set(paths))
@@ -70,11 +68,8 @@ def _stacked(paths: list[Path]) -> tuple[np.ndarray, list[str]]:
     for colours, opacity, dtype in map(_layers, paths):
         kinds.append((colours.shape[:2], colours.shape[2], dtype))
         brightness += [] if opacity is None else [np.sum(colours * opacity) / (colours.shape[2] * opacity.sum() + 1e-9)]
-    size: tuple[int, int]
-    (size, _, dtype), channels = (
-        (collections.Counter(one).most_common(1)[0][0] for one in zip(*kinds, strict=True)),
-        max(kind[1] for kind in kinds),
-    )
+    size, _, dtype = (statistics.mode(each) for each in zip(*kinds, strict=True))
+    channels = max(kind[1] for kind in kinds)
     if size[0] * size[1] * channels > _MOST_NUMBERS:
         size = max(size[0] * _MOST_SIDE // max(size), 1), max(size[1] * _MOST_SIDE // max(size), 1)
     ground = float(np.mean(brightness or 0) < 0.6)  # on which the shapes show
@@ -84,22 +79,15 @@ def _stacked(paths: list[Path]) -> tuple[np.ndarray, list[str]]:
                 is_hidden = np.abs((colours - ground) * opacity).max() < 0.1
                 colours = colours * opacity + abs(ground - is_hidden) * (1 - opacity)
             if colours.shape[:2] != size:
-                planes = (
-                    ImageOps.fit(Image.fromarray(np.float32(plane)), (size[1], size[0]), Image.Resampling.HAMMING)
-                    for plane in np.moveaxis(colours, 2, 0)
+                planes = (Image.fromarray(plane) for plane in np.moveaxis(colours, 2, 0).astype(np.float32))
+                colours = np.dstack(
+                    [np.array(ImageOps.fit(one, size[::-1], Image.Resampling.HAMMING)) for one in planes]
                 )
-                colours = np.stack(list(map(np.asarray, planes)), axis=2)
             pixels = np.broadcast_to(colours * _white(dtype), (*size, channels))
             store.write((pixels if dtype.kind == "f" else pixels.round()).astype(dtype).tobytes())
         store.flush()
-        images = np.memmap(store, dtype, "r", 0, (len(paths), *size, channels)[: 3 + (channels > 1)])  # type: ignore[call-overload]
+        images = np.memmap(store, dtype, "r", 0, (len(paths), *size, channels)[: 3 + (channels > 1)])
     counts = [sum(kind[place] != wanted for kind in kinds) for place, wanted in enumerate((size, channels, dtype))]
-    changes = (
-        f"scaled and cropped to {size[0]} × {size[1]}",
-        "turned from grey to colour",
-        f"turned to {dtype}",
-        f"laid on {'white' if ground else 'black'}",
-    )
-    return images, [
-        f"{count:,} {change}" for count, change in zip([*counts, len(brightness)], changes, strict=True) if count
-    ]
+    changes = [f"scaled and cropped to {size[0]} × {size[1]}", "turned from grey to colour", f"turned to {dtype}"]
+    done = zip([*counts, len(brightness)], [*changes, f"laid on {'white' if ground else 'black'}"], strict=True)
+    return images, [f"{count:,} {change}" for count, change in done if count]

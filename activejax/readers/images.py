@@ -6,13 +6,13 @@ import tempfile
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from activejax.base import checks
 from activejax.readers.folders import read_folder
-from activejax.storage.opening import existing_file
+from activejax.storage.files import existing_file
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
@@ -36,9 +36,7 @@ def read_stack(path: str) -> Stack | None:
         checks.warn(f"{path} holds {len(stacks)} stacks of images. The largest was taken.")
     if images.ndim == 4 and images.shape[3] > 4 >= images.shape[1]:
         images = np.moveaxis(images, 1, 3)  # channels first, as PyTorch keeps them
-    labels = [
-        array for array in arrays.values() if array.size == len(array) == len(images) and array.dtype.kind in "iubUS"
-    ]
+    labels = [one for one in arrays.values() if one.size == len(one) == len(images) and one.dtype.kind in "iubUS"]
     return Stack(images, labels[0].ravel() if len(labels) == 1 else None)
 
 
@@ -62,7 +60,7 @@ def read_arrays(path: str) -> dict[str, np.ndarray]:
     return {}
 
 
-def _mapped(file: Any, path: str | None) -> np.ndarray:
+def _mapped(file: IO[bytes] | gzip.GzipFile, path: str | None) -> np.ndarray:
     """Without a path, the content is first unpacked into a temporary file."""
     is_npy, order = file.read(6) == b"\x93NUMPY", "C"
     file.seek(0)

@@ -57,9 +57,7 @@ def _header(above: list[Row], typical: list[list[str]], sheet: Sheet) -> list[st
         return [*names, ""]
     whole_numbers = all(cell.lstrip("-").isdigit() for cells in typical for cell in cells)
     if sheet.separator == "," and width == 2 and whole_numbers and " " not in names[0]:
-        raise ValueError(
-            "This may be one column with decimal commas, or two columns. Give separator as ';' or name both."
-        )
+        raise ValueError("This may be one column with decimal commas, or two. Give separator as ';' or name both.")
     labels = [cells[0] for cells in typical]
     is_counter = labels == [str(row) for row in range(1, len(labels) + 1)]
     if len(names) == width - 1 and (is_counter or not any(map(is_number_like, labels))):

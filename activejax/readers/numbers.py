@@ -7,32 +7,15 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "<na>",
-    "#n/a",
-    "?",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "missing",
-}
+_MISSING_WORDS = {"na", "n/a", "n.a.", "nan", "-nan", "null", "none", "<na>", "#n/a", "missing"}
+_MISSING_MARKS = {"", "?", "-", "--", "–", "—", "."}
 _INFINITE = {"inf", "+inf", "-inf", "infinity", "-infinity"}
 _FORTRAN_EXPONENT = re.compile(r"(?<=\d)[dD](?=[-+]?\d)")
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING or cell.lower() in _INFINITE
+    return cell in _MISSING_MARKS or cell.lower() in _MISSING_WORDS or cell.lower() in _INFINITE
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
@@ -65,9 +48,7 @@ def parse(cells: list[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
     tidied = [tidy(cell) for cell in cells]
     others = (cell if cell.lower() in _INFINITE else "nan" for cell in cells)
     values = np.array([number or other for number, other in zip(tidied, others, strict=True)], np.float64)
-    return values, np.array(
-        [not (number or is_missing(cell)) for number, cell in zip(tidied, cells, strict=True)], bool
-    )
+    return values, np.array([not (one or is_missing(cell)) for one, cell in zip(tidied, cells, strict=True)], bool)
 
 
 @functools.cache

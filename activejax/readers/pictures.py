@@ -2,28 +2,25 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from activejax.storage.opening import existing_file
+from activejax.storage.files import PathLike, existing_file
 
 MOST_PIXELS = 64_000_000
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def too_large(what: object) -> ValueError:
-    return ValueError(
-        f"{what} is too large: the limit is {MOST_PIXELS:,} pixels. Scale it down; 1024 a side is all that is used."
-    )
+    return ValueError(f"{what} is too large, over {MOST_PIXELS:,} pixels. Scale it down to 1024 a side.")
 
 
 class _Refusal(Exception):
     pass
 
 
-def read_pixels(path: Any, keep_colour: bool = False) -> np.ndarray:
+def read_pixels(path: PathLike, keep_colour: bool = False) -> np.ndarray:
     """Shape (rows, columns[, channels]). A second or fourth channel is the opacity."""
     path = existing_file(path)
     with open(path, "rb") as file:
@@ -32,26 +29,19 @@ def read_pixels(path: Any, keep_colour: bool = False) -> np.ndarray:
         pixels = _deep_tiff(path) if start[:4] in _TIFF_STARTS else _deep_png(path, start)
         if pixels is not None:
             return pixels
-        with (
-            warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
-            Image.open(path) as image,
-        ):
+        quiet = warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning)
+        with quiet, Image.open(path) as image:
             if image.width * image.height > MOST_PIXELS:
                 raise Image.DecompressionBombError
             if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":  # a phone's JPEG carries previews
                 raise _Refusal(image.n_frames)  # type: ignore[attr-defined]
             return pixels_of(image, keep_colour)
     except _Refusal as pages:
-        raise ValueError(
-            f"{path} is a stack of {pages} pictures, and one is needed. Save the one you mean alone, "
-            "or pass it as an array."
-        ) from None
+        raise ValueError(f"{path} is a stack of {pages} pictures. Save one alone, or pass it as an array.") from None
     except Image.DecompressionBombError:
         raise too_large(path) from None
     except (OSError, SyntaxError, ValueError, LookupError, EOFError) as error:
-        raise ValueError(
-            f"{path} is corrupt, or is not a picture ({error}). Save it again as PNG, or remove it."
-        ) from None
+        raise ValueError(f"{path} is corrupt, or no picture ({error}). Save it again as PNG, or remove it.") from None
 
 
 def _deep_tiff(path: Path) -> np.ndarray | None:
@@ -91,7 +81,7 @@ def _deep_png(path: Path, start: bytes) -> np.ndarray | None:
         raise ValueError(error) from None
 
 
-def pixels_of(picture: Any, keep_colour: bool = False) -> np.ndarray:
+def pixels_of(picture: object, keep_colour: bool = False) -> np.ndarray:
     if not isinstance(picture, Image.Image):
         return np.asarray(picture)
     image = ImageOps.exif_transpose(picture)

@@ -2,9 +2,9 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Self
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from activejax.base import checks
 from activejax.base.limits import size_text
 from activejax.readers import text_rows
 from activejax.readers.arrays import from_arrays, is_npz
+from activejax.readers.columns import Column, Where
 from activejax.readers.sheets import Text, from_sheet
-from activejax.storage.atomic import PathLike
-from activejax.storage.opening import existing_file
+from activejax.storage.files import PathLike, existing_file
 
 _MOST_BYTES = 16 * 10**9
 
@@ -30,22 +30,18 @@ class Samples:
     _order: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
     @classmethod
-    def _of(
-        cls, values: np.ndarray, names: Sequence[str], text: Text, complete: np.ndarray, path: PathLike
-    ) -> "Samples":
+    def _of(cls, values: np.ndarray, names: Sequence[str], text: Text, complete: np.ndarray, path: PathLike) -> Self:
         if dropped := int(len(values) - complete.sum()):
-            checks.warn(
-                f"Dropped {dropped:,} of {len(values):,} rows of {path}, for missing values in the chosen columns."
-            )
+            checks.warn(f"Dropped {dropped:,} of {len(values):,} rows of {path}, which miss a chosen value.")
         words = {name: cells[complete] for name, cells in text.columns.items()}
         return cls(values[complete] if dropped else values, tuple(names), dropped, words, tuple(text.order))
 
 
 def read_samples(
     path: PathLike,
-    columns: Sequence[str | int] | None = None,
+    columns: Sequence[Column] | None = None,
     *,
-    where: Mapping[str | int, Any] | None = None,
+    where: Where | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -78,8 +74,8 @@ def read_samples(
 
 def read_table(
     path: PathLike,
-    columns: Sequence[str | int] | None = None,
-    where: Mapping[str | int, Any] | None = None,
+    columns: Sequence[Column] | None = None,
+    where: Where | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -107,11 +103,9 @@ def open_sheet(path: PathLike, encoding: str | None = None, separator: str | Non
         raise ValueError(f"{path} is over the limit of {size_text(_MOST_BYTES)}. Use a part of it.")
     with open(path, "rb") as file:
         start = file.read(6)
-    if start == b"\x93NUMPY" or (start.startswith(b"PK\3\4") and is_npz(path)):
-        return None
-    return (
-        text_rows.open_workbook(path) if start.startswith(b"PK\3\4") else text_rows.open_text(path, encoding, separator)
-    )
+    if start.startswith(b"PK\3\4"):
+        return None if is_npz(path) else text_rows.open_workbook(path)
+    return None if start == b"\x93NUMPY" else text_rows.open_text(path, encoding, separator)
 
 
 @contextlib.contextmanager

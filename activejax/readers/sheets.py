@@ -2,14 +2,14 @@
 
 import itertools
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from activejax.base import checks
 from activejax.readers import numbers, text_rows
-from activejax.readers.columns import equals, position
+from activejax.readers.columns import Column, Where, equals, position
 from activejax.readers.layout import find_table, holds_numbers
 from activejax.readers.text_rows import Row, Sheet, is_number_like
 
@@ -37,8 +37,8 @@ def _filled(names: Sequence[str] | None, width: int) -> list[str]:
 
 def from_sheet(
     sheet: Sheet,
-    wanted: Sequence[str | int] | None,
-    where: Mapping[Any, Any],
+    wanted: Sequence[Column] | None,
+    where: Where,
     decimal: str | None,
     as_text: bool = False,
     keeps_index: bool = False,
@@ -57,32 +57,22 @@ def from_sheet(
         for i, name in enumerate(header or ()):
             if name and all(numbers.is_missing(cells[i]) for cells in sample):
                 checks.warn(f"Column {name!r} has no values in the first rows, and was left out.")
-        if (
-            not keeps_index
-            and len(chosen) > 1
-            and _is_index([cells[chosen[0]] for cells in sample], header[chosen[0]] if header else "")
-        ):
-            checks.warn(
-                f"Column {chosen.pop(0)} only counts the rows, and was left out. To keep it, choose the columns."
-            )
+        may_count = not keeps_index and len(chosen) > 1
+        if may_count and _is_index([cells[chosen[0]] for cells in sample], header[chosen[0]] if header else ""):
+            checks.warn(f"Column {chosen.pop(0)} only counts the rows, and was left out. Choose columns to keep it.")
     if not chosen:
         raise ValueError("No column holds numbers. Check the separator and the decimal mark.")
     decimal = decimal or numbers.decimal_mark(cells[i] for cells in sample for i in numeric if is_number_like(cells[i]))
 
     rows = _even_rows(_without_totals(itertools.chain(head[start:], sheet.rows)), width, header, sheet.separator)
     blocks = [np.empty((0, len(chosen)), str if as_text else float)]
-    worded = [
-        i for i in range(width) if text and i not in numeric and not all(numbers.is_missing(row[i]) for row in sample)
-    ]
-    words: dict[int, list[str]] = {i: [] for i in worded if i not in chosen}
+    others = (i for i in range(width) if text and i not in numeric and i not in chosen)
+    words = {i: list[str]() for i in others if not all(numbers.is_missing(row[i]) for row in sample)}
     while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
         for column, value in filters.items():
             chunk = list(itertools.compress(chunk, equals([cells[column] for _, cells in chunk], value, decimal)))
-        read = (
-            np.array([cells[i] for _, cells in chunk], str) if as_text else _column(chunk, i, names[i], decimal)
-            for i in chosen
-        )
-        blocks.append(np.stack(list(read), axis=1))
+        read = [[row[i] for _, row in chunk] if as_text else _column(chunk, i, names[i], decimal) for i in chosen]
+        blocks.append(np.array(read, str if as_text else float).T)
         for i, cells in words.items():
             cells += [sys.intern(_unescaped(row[i])) for _, row in chunk]
     if text:
@@ -97,14 +87,19 @@ def _is_index(cells: list[str], name: str) -> bool:
     return bool((np.diff([int(cell) for cell in cells]) > 0).all())
 
 
+def is_summary(row: Row) -> bool:
+    """With a warning if so."""
+    if found := row[1][0].rstrip(":").casefold() in _SUMMARY_WORDS:
+        checks.warn(f"Line {row[0]} is a summary ({row[1][0]!r}), and was left out.")
+    return found
+
+
 def _without_totals(rows: Iterator[Row]) -> Iterator[Row]:
     last = next(rows)
     for row in rows:
         yield last
         last = row
-    if last[1][0].rstrip(":").casefold() in _SUMMARY_WORDS:
-        checks.warn(f"Line {last[0]} is a summary ({last[1][0]!r}), and was left out.")
-    else:
+    if not is_summary(last):
         yield last
 
 

@@ -1,14 +1,15 @@
 """A table with one row for each node of a grid, as PLUMED and its like write free energies."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from activejax.base import checks
 from activejax.base.grid import Grid
+from activejax.base.shapes import Flags
 from activejax.readers.reading import naming, read_table
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike
 
 
 class Surface(NamedTuple):
@@ -19,7 +20,7 @@ class Surface(NamedTuple):
     holds: str | None  # "energy", "bias" or "density", if the file shows which
 
 
-def read_surface(path: PathLike, periodic: Any) -> Surface:
+def read_surface(path: PathLike, periodic: Flags | None) -> Surface:
     rows, names, comments = read_table(path, keeps_index=True)
     words = (re.split(r"[\s,;\"]+", line.strip(' \t\n",;').casefold()) for line in comments)
     settings = {line[2]: line[3] for line in words if line[:2] == ["#!", "set"] and len(line) > 3}
@@ -73,8 +74,5 @@ def _lattice(column: np.ndarray, name: str) -> tuple[float, float, np.ndarray]:
     spacing = np.ptp(column) / max(steps, 1)
     places = (column - column.min()) / (spacing or 1)
     if not steps or np.abs(places - places.round()).max() > 0.1:
-        raise ValueError(
-            f"Column {name!r} is not evenly spaced, as a grid's coordinates are. "
-            "If these rows are samples, learn from them: activejax train."
-        )
+        raise ValueError(f"Column {name!r} is not evenly spaced. If these rows are samples, use activejax train.")
     return column.min(), spacing, places.round().astype(int)

@@ -17,12 +17,7 @@ HEAD = 2000  # lines from which the layout is worked out
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|DIV/0!|NUM!|VALUE!)|@|%|//|&\s*$)')
 _NUMBER_LIKE = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*(?<!,)|[.,]\d+)([eEdD][-+−]?\d+)?")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 
 class Sheet(NamedTuple):
@@ -59,13 +54,9 @@ def open_workbook(path: Path) -> Sheet:
             sheets[sheet.title] = [["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values]
     except Exception as error:
         raise ValueError(f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
-    with_numbers = [
-        title for title, rows in sheets.items() if any(is_number_like(cell) for row in rows for cell in row)
-    ]
+    with_numbers = [name for name, rows in sheets.items() if any(map(is_number_like, itertools.chain(*rows)))]
     if len(with_numbers) > 1:
-        raise ValueError(
-            f"{path} has numbers on several sheets ({', '.join(with_numbers)}). Save the one you mean alone."
-        )
+        raise ValueError(f"{path} has numbers on several sheets ({', '.join(with_numbers)}). Save one alone.")
     rows = sheets[with_numbers[0]] if with_numbers else []
     width = max(map(len, rows), default=0)
     padded = ((number, row + [""] * (width - len(row))) for number, row in enumerate(rows, 1))
@@ -76,8 +67,8 @@ def open_workbook(path: Path) -> Sheet:
 def _encoding(path: Path) -> str:
     with open(path, "rb") as file:
         start = file.read(2**20)
-    for mark, name in _MARKS:
-        if start.startswith(mark):
+    for name, marks in _MARKS.items():
+        if start.startswith(marks):
             return name
     if b"\0" in start.rstrip(b"\0"):
         for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
@@ -138,10 +129,8 @@ def _separator(lines: list[str]) -> str:
         width, count = collections.Counter(map(len, numeric)).most_common(1)[0]
         clean = sum(len(cell) + 1 for cells in numeric for cell in cells if is_number_like(cell))
         # Decimal commas also split evenly, but then the header has too few cells.
-        header = rows[: rows.index(numeric[0])][-1:]
-        one_column = (
-            separator == "," and width <= 2 and [len(cells) for cells in header] == [1] and count < len(numeric)
-        )
+        has_one_name = [len(cells) for cells in rows[: rows.index(numeric[0])][-1:]] == [1]
+        one_column = separator == "," and width <= 2 and has_one_name and count < len(numeric)
         evenness = 0.8 + 0.2 * count / len(numeric)
         return width > 1 and not one_column, clean * evenness * (0.9 if separator == " " else 1)
 

@@ -10,8 +10,9 @@ import numpy as np
 from activejax.base import checks
 from activejax.readers import numbers
 from activejax.readers.reading import naming, open_sheet, read_table
+from activejax.readers.sheets import is_summary
 from activejax.readers.text_rows import Row, Sheet, is_number_like
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike
 
 _NAMES = {  # in the order of preference
     "track": ("trackid", "particle", "track", "trajectory", "id"),
@@ -19,19 +20,11 @@ _NAMES = {  # in the order of preference
     "time": ("positiont", "time"),
     **{axis: (f"position{axis}", axis) for axis in "xyz"},
 }
-_MICRONS = {
-    name + plural: size
-    for size, names in (
-        (1e-3, "nm nanometer nanometre"),
-        (1, "um µm μm micron micrometer micrometre"),
-        (1e3, "mm millimeter millimetre"),
-        (1e4, "cm centimeter centimetre"),
-        (25_400, "in inch inche"),
-        (1e6, "m meter metre"),
-    )
-    for name in names.split()
-    for plural in ("", "s")
-}
+_PREFIXES = {"nano": 1e-3, "micro": 1, "milli": 1e3, "centi": 1e4, "": 1e6}
+_LENGTHS = {prefix + unit: size for prefix, size in _PREFIXES.items() for unit in ("meter", "metre")}
+_LENGTHS |= {"nm": 1e-3, "um": 1, "µm": 1, "μm": 1, "micron": 1, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_MICRONS = {name + plural: size for name, size in _LENGTHS.items() for plural in ("", "s")}
+_MICRONS |= dict.fromkeys(("in", "inch", "inches"), 25_400)
 _YES = ("true", "yes", "wahr", "vrai", "verdadero")  # as spreadsheets write it
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "min": 60, "h": 3600, "hr": 3600}
 
@@ -76,10 +69,8 @@ def read_tracks(
         pixel_size, frame_rate: in µm and frames a second, for a file that has no units of its own.
         separator, decimal, encoding: as for `read_samples`.
     """
-    pixel_size, frame_rate = (
-        None if value is None else checks.positive(name, value)
-        for name, value in (("pixel_size", pixel_size), ("frame_rate", frame_rate))
-    )
+    pixel_size = None if pixel_size is None else checks.positive("pixel_size", pixel_size)
+    frame_rate = None if frame_rate is None else checks.positive("frame_rate", frame_rate)
     with naming(path):
         sheet = open_sheet(path, encoding, separator)
         columns, units = _from_arrays(path) if sheet is None else _from_sheet(sheet, decimal)
@@ -94,9 +85,7 @@ def read_tracks(
         if not is_complete.any():
             raise ValueError("No row has a track, a frame and a position. Link the spots into tracks first.")
         if not is_complete.all():
-            checks.warn(
-                f"Left out {np.sum(~is_complete):,} of {len(rows):,} rows of {path}, which have no track or position."
-            )
+            checks.warn(f"Left out {np.sum(~is_complete):,} rows of {path}, which have no track or position.")
         rows = rows[is_complete]
         rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
         if (twice := (np.diff(rows[:, :2], axis=0) == 0).all(axis=1)).any():
@@ -113,27 +102,13 @@ def read_tracks(
             "image: if so, set its pixel size in ImageJ and export again."
         )
     stated = units.get("time") if interval is not None else None
-    if (
-        frame_rate is not None
-        and interval is not None
-        and stated in _SECONDS
-        and abs(interval * _SECONDS[stated] * frame_rate - 1) < 0.01
-    ):
+    if frame_rate and interval and stated in _SECONDS and abs(interval * _SECONDS[stated] * frame_rate - 1) < 0.01:
         frame_rate = None  # it says what the file says
-    step, time_unit = _unit(
-        path,
-        "time",
-        stated,
-        _SECONDS,
-        frame_rate and 1 / frame_rate,
-        is_own or (interval not in (None, 1) and not stated),
-    )
+    has_times = is_own or (interval not in (None, 1) and not stated)
+    step, time_unit = _unit(path, "time", stated, _SECONDS, frame_rate and 1 / frame_rate, has_times)
     step *= interval if frame_rate is None and time_unit != "frame" and interval is not None else 1
-    if unknown := [
-        f"{unit}s (give {cure})"
-        for unit, cure in ((length_unit, "pixel_size"), (time_unit, "frame_rate"))
-        if unit in ("pixel", "frame")
-    ]:
+    cures = {"pixel": "pixels (give pixel_size)", "frame": "frames (give frame_rate)"}
+    if unknown := [cures[unit] for unit in (length_unit, time_unit) if unit in cures]:
         checks.warn(f"{path} does not state all its units, so results are in {' and '.join(unknown)}.")
     track = np.unique(rows[:, 0], return_inverse=True)[1]
     return Tracks(track, rows[:, 1].round().astype(np.int64), scale * rows[:, 2:], float(step), length_unit, time_unit)
@@ -230,9 +205,8 @@ def _from_sheet(sheet: Sheet, decimal: str | None) -> tuple[dict[str, np.ndarray
     for role, cells in texts.items():
         columns[role], unreadable = numbers.parse(cells, decimal) if cells else (np.empty(0), np.empty(0, bool))
         if role == "track" and unreadable.any():  # names in place of numbers
-            columns[role] = np.where(
-                list(map(numbers.is_missing, cells)), np.nan, np.unique(cells, return_inverse=True)[1]
-            )
+            codes = np.unique(cells, return_inverse=True)[1]
+            columns[role] = np.where(list(map(numbers.is_missing, cells)), np.nan, codes)
         elif role in ("lost", "dummy"):
             columns[role] = np.where(unreadable, [cell.casefold() in _YES for cell in cells], columns[role])
         elif unreadable.any():
@@ -243,11 +217,9 @@ def _from_sheet(sheet: Sheet, decimal: str | None) -> tuple[dict[str, np.ndarray
 
 def _data_rows(rows: Iterator[Row], header: list[str], last: int) -> Iterator[Row]:
     shift = None
-    for number, cells in rows:
+    for number, cells in itertools.filterfalse(is_summary, rows):
         shift = int(len(cells) == len(header) + 1 and cells[-1] != "") if shift is None else shift  # R's row names
-        if cells[0].rstrip(":").casefold() in ("total", "totals", "sum", "mean", "average"):
-            checks.warn(f"Line {number} is a summary ({cells[0]!r}), and was left out.")
-        elif len(cells) - shift <= last or any(cells[shift + len(header) :]):
+        if len(cells) - shift <= last or any(cells[shift + len(header) :]):
             raise ValueError(f"Line {number} has {len(cells)} cells, and the header {len(header)}. Mend or remove it.")
-        elif cells != header:
+        if cells != header:
             yield number, cells[shift:]

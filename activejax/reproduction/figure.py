@@ -38,9 +38,7 @@ def _curves(panel: Axes, numbers: Numbers, metric: str, methods: list[str], taus
     for method in methods:
         values = [numbers[metric, method, tau]["values"] for tau in taus]
         means, errors = [one.mean() for one in values], [standard_error(one) for one in values]
-        panel.errorbar(
-            taus, means, np.nan_to_num(errors), marker="o", markersize=3, color=_COLOURS[method], label=method
-        )
+        panel.errorbar(taus, means, np.nan_to_num(errors), fmt="o-", markersize=3, color=_COLOURS[method], label=method)
     panel.axhline(numbers[metric, "exact", None]["values"].mean(), color="grey", linestyle="--", label="exact draws")
     panel.set(xscale="log", xlabel="τ")
     panel.set_xticks(taus, [f"{tau:g}" for tau in taus])

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,12 +13,14 @@ import numpy as np
 import activejax as aj
 from activejax.base import checks
 from activejax.base.progress import progress_bar
+from activejax.base.shapes import Points
 from activejax.judging.point_sets import point_set
 from activejax.laws.choice import METHODS
 from activejax.storage import container
 
 Part = dict[str, np.ndarray]
-Numbers = dict[tuple[Any, ...], Part]
+Name = tuple[str | float | None, ...]
+Numbers = dict[Name, Part]
 TARGETS = {"diamond": aj.targets.diamond, "letter": aj.targets.letter_t}
 PAPER_T = 30.0
 CUT = np.linspace(-15, 15, 301)  # x along y = 0
@@ -55,9 +56,7 @@ def settings_from(defaults: dict[str, Any], values: dict[str, Any]) -> Settings:
 
 
 def measure(settings: Settings, folder: Path, progress: bool) -> Numbers:
-    work: dict[tuple[Any, ...], Callable[[], Part]] = {
-        ("cloud", name): partial(_cloud, settings, name) for name in TARGETS
-    }
+    work: dict[Name, Callable[[], Part]] = {("cloud", name): partial(_cloud, settings, name) for name in TARGETS}
     work["potential",] = partial(_potential, settings)
     work["f1", "exact", None] = partial(_f1, settings, "exact", 1.0)
     work |= {("f1", m, tau): partial(_f1, settings, m, tau) for m in settings.f1_methods for tau in settings.f1_taus}
@@ -65,8 +64,7 @@ def measure(settings: Settings, folder: Path, progress: bool) -> Numbers:
     work |= {("tv", m, tau): partial(_tv, settings, m, tau) for m in settings.tv_methods for tau in settings.tv_taus}
     numbers = {}
     # The laws are run past their limits on purpose, and the losses are in the table.
-    with progress_bar("Reproducing", len(work), progress) as advance, warnings.catch_warnings():
-        warnings.simplefilter("ignore", aj.ActivejaxWarning)
+    with progress_bar("Reproducing", len(work), progress) as advance, checks.unwarned():
         for name, compute in work.items():
             digest = hashlib.sha256(repr((aj.__version__, settings, name)).encode()).hexdigest()[:16]
             path = folder / f"part-{digest}.aj"
@@ -95,7 +93,7 @@ def _potential(settings: Settings) -> Part:
 def _f1(settings: Settings, method: str, tau: float) -> Part:
     run_key, reference_key, _ = _keys(settings)
     target, total = aj.targets.diamond(), settings.n * settings.repeats
-    made: Any = target.draw(run_key, total)
+    made: Points = target.draw(run_key, total)
     if method != "exact":
         made = aj.sample(run_key, target, aj.AOUP(tau), total, method=method, schedule="paper")
     points, reference = point_set("generated", made), np.asarray(target.draw(reference_key, total))
@@ -109,7 +107,7 @@ def _tv(settings: Settings, method: str, tau: float) -> Part:
     target, particle = aj.targets.diamond(), aj.AOUP(tau)
     reference = np.asarray(target.draw(reference_key, 20 * settings.tv_n))
     if method == "exact":
-        sets: list[Any] = [target.draw(key, settings.tv_n) for key in jax.random.split(run_key, settings.repeats)]
+        sets: list[Points] = [target.draw(key, settings.tv_n) for key in jax.random.split(run_key, settings.repeats)]
     else:
         law = aj.calibrate(pilot_key, target, particle) if method == "calibrated" else method
         sets = [aj.sample(run_key, target, particle, settings.tv_n, method=law)]

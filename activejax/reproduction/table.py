@@ -3,7 +3,6 @@
 import csv
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def write_table(path: Path, settings: Settings, numbers: Numbers) -> None:
         table.writerows(_rows(settings, numbers))
 
 
-def _rows(settings: Settings, numbers: Numbers) -> Iterator[dict[str, Any]]:
+def _rows(settings: Settings, numbers: Numbers) -> Iterator[dict[str, object]]:
     fox = {"method": "fox", "tau": settings.tau}
     for name in TARGETS:
         yield {"panel": "a", "quantity": "lost", "target": name, **fox, "value": numbers["cloud", name]["lost"].mean()}

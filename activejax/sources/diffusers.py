@@ -1,30 +1,25 @@
 """`from_diffusers`: a target from an unconditional pipeline that works on pixels."""
 
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from activejax.base import checks
 from activejax.base.pytree import replace
 from activejax.densities.target import Target
 from activejax.sources.score import from_score
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike, is_path
 
 if TYPE_CHECKING:
     from diffusers import DiffusionPipeline
 
 _PREDICTS = {"epsilon": "noise", "v_prediction": "v", "sample": "clean"}
-_OF_SCHEDULE = (
-    "num_train_timesteps",
-    "beta_start",
-    "beta_end",
-    "beta_schedule",
-    "trained_betas",
-    "rescale_betas_zero_snr",
-)
+_OF_BETAS = {"beta_start", "beta_end", "beta_schedule", "trained_betas", "rescale_betas_zero_snr"}
+_OF_SCHEDULE = {"num_train_timesteps", *_OF_BETAS}
 _WANTED = "Only an unconditional pipeline on pixels can be used, with a UNet2DModel and a scheduler that has betas."
 
 
@@ -34,47 +29,29 @@ def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
     Args:
         path_or_pipeline: the pipeline, or the folder that `save_pretrained` made. Only safetensors are read.
     """
-    try:
-        import diffusers
-    except ImportError:
-        raise ValueError(
-            "from_diffusers needs diffusers and PyTorch. Install them: pip install diffusers torch"
-        ) from None
-    if isinstance(path_or_pipeline, str | os.PathLike):
+    diffusers = checks.optional("diffusers", "from_diffusers", "diffusers torch")
+    if is_path(path_or_pipeline):
         unet, config = _opened(Path(path_or_pipeline), diffusers)
-    elif hasattr(path_or_pipeline, "components"):
-        _check_parts(
-            {name: type(part).__name__ for name, part in path_or_pipeline.components.items() if part is not None}
-        )
-        unet, config = path_or_pipeline.unet, dict(path_or_pipeline.scheduler.config)
-        config["_class_name"] = type(path_or_pipeline.scheduler).__name__
+    elif (parts := getattr(path_or_pipeline, "components", None)) is not None:
+        _check_parts({name: type(part).__name__ for name, part in parts.items() if part is not None})
+        unet, config = parts["unet"], {**parts["scheduler"].config, "_class_name": type(parts["scheduler"]).__name__}
     else:
-        raise ValueError(
-            f"Pass a pipeline or its folder, not a {type(path_or_pipeline).__name__}. For a model, use from_score."
-        )
+        raise ValueError(f"Pass a pipeline or its folder, not a {type(path_or_pipeline).__name__}. Or use from_score.")
     if unet.config.get("num_class_embeds") or unet.config.get("class_embed_type"):
-        raise ValueError(
-            f"This U-Net is class-conditional. {_WANTED} Fix a class in a module of yours, for from_score."
-        )
-    if (
-        "beta_schedule" not in config
-        or config.get("prediction_type", "epsilon") not in _PREDICTS
-        or config.get("use_flow_sigmas")
-    ):
+        raise ValueError(f"This U-Net is class-conditional. {_WANTED} Fix a class in your own module, for from_score.")
+    predicts = _PREDICTS.get(config.get("prediction_type", "epsilon"))
+    if "beta_schedule" not in config or predicts is None or config.get("use_flow_sigmas"):
         raise ValueError(f"Its {config.get('_class_name', 'scheduler')} is of another kind. {_WANTED}")
     channels, size = unet.config.in_channels, unet.config.sample_size
     if size is None or unet.config.out_channels not in (channels, 2 * channels):
         raise ValueError(f"This U-Net has no sample_size, or gives other channels than it takes. {_WANTED}")
     try:
-        scheduler = diffusers.DDPMScheduler(**{name: config[name] for name in _OF_SCHEDULE if name in config})
+        scheduler = diffusers.DDPMScheduler(**{name: config[name] for name in _OF_SCHEDULE & config.keys()})
     except NotImplementedError as error:
         raise ValueError(f"Its betas cannot be worked out: {error}. Use from_score, with alpha_bar.") from None
-    target = from_score(
-        unet if unet.config.out_channels == channels else _without_variance(unet, channels),
-        shape=(channels, *np.broadcast_to(size, 2).tolist()),
-        predicts=_PREDICTS[config.get("prediction_type", "epsilon")],
-        alpha_bar=np.cumprod(1 - scheduler.betas.double().numpy()),
-    )
+    model = unet if unet.config.out_channels == channels else _without_variance(unet, channels)
+    shape, alpha_bar = (channels, *np.broadcast_to(size, 2).tolist()), np.cumprod(1 - scheduler.betas.double().numpy())
+    target = from_score(model, shape=shape, predicts=predicts, alpha_bar=alpha_bar)
     return replace(target, _value_range=np.array([-1.0, 1.0]))
 
 
@@ -95,15 +72,13 @@ def _check_parts(parts: Mapping[str, str]) -> None:
         raise ValueError(f"This pipeline's network is {parts.get('unet', 'missing')}. {_WANTED}")
 
 
-def _opened(folder: Path, diffusers: Any) -> tuple[Any, dict[str, Any]]:
+def _opened(folder: Path, diffusers: ModuleType) -> tuple[Any, dict[str, Any]]:
     def found(part: str, name: str) -> Path:
         """Early pipelines keep all their files at the top."""
         for path in (folder / part / name, folder / name):
             if path.is_file():
                 return path
-        raise FileNotFoundError(
-            f"{folder} has no {name}, so it is not a saved pipeline. Make one with save_pretrained."
-        )
+        raise FileNotFoundError(f"{folder} has no {name}, so it is no saved pipeline. Make one with save_pretrained.")
 
     def config(part: str, name: str) -> dict[str, Any]:
         try:
@@ -115,13 +90,9 @@ def _opened(folder: Path, diffusers: Any) -> tuple[Any, dict[str, Any]]:
     _check_parts({name: entry[1] for name, entry in index.items() if isinstance(entry, list) and entry[-1]})
     home = found("unet", "config.json").parent
     if not any(home.glob("*.safetensors")):
-        raise ValueError(
-            f"{home} has no safetensors, and pickled weights are never read. Save it with safe_serialization=True."
-        )
+        raise ValueError(f"{home} has no safetensors, and pickled weights are never read. Use safe_serialization=True.")
+    options = {"use_safetensors": True, "local_files_only": True, "low_cpu_mem_usage": False}
     try:
-        unet = diffusers.UNet2DModel.from_pretrained(
-            home, use_safetensors=True, local_files_only=True, low_cpu_mem_usage=False
-        )
+        return diffusers.UNet2DModel.from_pretrained(home, **options), config("scheduler", "scheduler_config.json")
     except (OSError, RuntimeError) as error:
-        raise ValueError(f"The weights in {home} cannot be read ({error}). Save the pipeline again.") from None
-    return unet, config("scheduler", "scheduler_config.json")
+        raise ValueError(f"The pipeline in {folder} cannot be read ({error}). Save it again.") from None

@@ -1,10 +1,11 @@
 """What a user has said of where a density lives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from activejax.base import checks
+from activejax.base.shapes import Values
 from activejax.densities.coordinates import Limits, Map, Simplex, chained
 
 
@@ -17,11 +18,9 @@ class Domain(NamedTuple):
     is_guessed: bool = False  # whether the periods are those of angles for want of bounds
 
     @classmethod
-    def of(cls, dim: int, bounds: Any = None, support: Any = None, periodic: Any = False) -> "Domain":
-        box, limits = (
-            checks.ranges(name, [None] * dim if given is None else given, dim, finite=False)
-            for name, given in (("bounds", bounds), ("support", support))
-        )
+    def of(cls, dim: int, bounds: object = None, support: object = None, periodic: object = False) -> "Domain":
+        box = checks.ranges("bounds", [None] * dim if bounds is None else bounds, dim, finite=False)
+        limits = checks.ranges("support", [None] * dim if support is None else support, dim, finite=False)
         wraps = checks.flags("periodic", periodic, dim)
         box = np.where(wraps & ~np.isfinite(box), limits, box)
         is_angle = wraps & ~np.isfinite(box).all(axis=0)
@@ -34,7 +33,11 @@ class Domain(NamedTuple):
     def box(self) -> np.ndarray:
         return np.stack([np.maximum(self.low, self.bounds[0]), np.minimum(self.high, self.bounds[1])])
 
-    def holds(self, points: Any) -> Any:
+    def periods(self) -> np.ndarray:
+        """A box that limits only the periodic axes."""
+        return np.where(self.periodic, self.bounds, [[-np.inf], [np.inf]])
+
+    def holds(self, points: Values) -> Values:
         """For points (..., dim)."""
         low, high = self.box().astype(points.dtype)
         inside = ((points >= low) & (points <= high)).all(axis=-1)

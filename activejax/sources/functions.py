@@ -13,17 +13,20 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import DTypeLike
 
 from activejax.base import checks
 from activejax.base.compiling import BRISK, accepted
 from activejax.base.grid import HostDensity
 from activejax.base.layouts import Layout, unflattened
 from activejax.base.pytree import float_type
+from activejax.base.shapes import Values
 from activejax.base.threads import on_all_cores
-from activejax.densities.coordinates import Map
+from activejax.densities.coordinates import Map, outward
 from activejax.sources.domain import Domain
 from activejax.sources.widening import widened
 
+Call = Callable[[Values], Values]
 _COSTLY_WORK = 20_000  # numbers computed for one point
 _MOST_LANDMARKS = 256  # rows of one constant
 _MOST_HELD = 2**22  # numbers in one array of a batch
@@ -34,10 +37,10 @@ class Function(NamedTuple):
     on_host: HostDensity
     work: float  # numbers computed for one point
     # The rest is known if JAX can trace it.
-    landmarks: Any = None  # (k, dim) its constants that could be points, such as a mixture's means
+    landmarks: Values = None  # (k, dim) its constants that could be points, such as a mixture's means
     sloped: Any = None  # above 3-D: from points to (n, 1 + dim), the value and the gradient
     traced: Any = None  # the same for one point, in JAX
-    dtype: Any = np.float64
+    dtype: DTypeLike = np.float64
 
     @property
     def is_costly(self) -> bool:
@@ -47,22 +50,31 @@ class Function(NamedTuple):
         return lambda points: np.where(domain.holds(points), self.on_host(points), -np.inf)
 
 
+class Problem(NamedTuple):
+    """What a stand-in is wanted for."""
+
+    function: Function
+    domain: Domain
+    starts: np.ndarray  # (k, dim) points that the user knows of
+    is_free: bool  # whether particles may move in other coordinates than the user's
+
+
 def in_chart(density: HostDensity, chart: Map | None) -> HostDensity:
     def evaluate(points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            x, log_stretch = (points.T, 0) if chart is None else chart.outward(points.T)
+            x, log_stretch = outward(chart, points.T)
             return np.where(np.isfinite(x).all(axis=0), density(np.nan_to_num(x.T)) + log_stretch, -np.inf)
 
     return evaluate
 
 
-def understood(fn: Any, dim: int, layout: Layout | None, batched: bool) -> Function:
+def understood(fn: object, dim: int, layout: Layout | None, batched: bool) -> Function:
     if not callable(fn):
         raise ValueError(f"The log-density must be a function, not {type(fn).__name__}.")
     # NumPyro's log_prob does not look at the support, but its distribution knows it.
     support = getattr(getattr(fn, "__self__", None), "support", None)
 
-    def call(x: Any) -> Any:
+    def call(x: Values) -> Values:
         return fn(x if layout is None else unflattened(layout, x))
 
     def of_one(x: Array, as_batch: bool) -> Array:
@@ -90,10 +102,8 @@ def understood(fn: Any, dim: int, layout: Layout | None, batched: bool) -> Funct
 
 
 def _not_scalar(shape: tuple[int, ...]) -> ValueError:
-    return ValueError(
-        f"The log-density must return a scalar for one point, not shape {shape}. "
-        "Sum over the axes (for a distribution: to_event(1) or Independent)."
-    )
+    cure = "Sum over the axes (for a distribution: to_event(1) or Independent)."
+    return ValueError(f"The log-density must return a scalar for one point, not shape {shape}. {cure}")
 
 
 def _sizes(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
@@ -118,7 +128,7 @@ def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
         value, slope = jax.value_and_grad(traced)(x)
         return jnp.concatenate([value[None], slope])
 
-    def prepared(narrow: Callable[[Array], Array]) -> tuple[HostDensity, Callable[[Array], Array], Any]:
+    def prepared(narrow: Callable[[Array], Array]) -> tuple[HostDensity, Callable[[Array], Array], DTypeLike]:
         program = closed if narrow is traced else jax.make_jaxpr(narrow)(example)
         try:
             return _on_host(wide := lambda x: widened(program, x)[0], np.zeros((batch, dim)), work), wide, np.float64
@@ -157,9 +167,7 @@ def _on_host(of_one: Callable[[Array], Array], example: np.ndarray, work: float)
 def _landmarks(closed: Any, dim: int) -> np.ndarray:
     """No search finds a needle, but the function's own constants often say where it is."""
     literals = [term.val for equation in closed.eqns for term in equation.invars if hasattr(term, "val")]
-    arrays = [
-        np.asarray(value) for value in (*closed.consts, *literals) if jnp.issubdtype(jnp.result_type(value), np.number)
-    ]
+    arrays = (np.asarray(one) for one in (*closed.consts, *literals) if jnp.issubdtype(jnp.result_type(one), np.number))
     rows = [
         np.broadcast_to(array, (array.size // dim or 1, dim)) if array.ndim < 2 else array.reshape(-1, dim)
         for array in arrays
@@ -175,13 +183,13 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-def _untraced(call: Callable[[Any], Any], dim: int, batched: bool) -> Function:
+def _untraced(call: Call, dim: int, batched: bool) -> Function:
     """One call a point is slow, so a call on many is used if it gives the same."""
     generator = np.random.default_rng(0)
     probes = 10 ** generator.uniform(-6, 6, (401, 1)) * generator.uniform(-0.5, 1, (401, dim))
     probes[::2] = generator.uniform(0, 1, (201, dim)) ** 2
     by_rows, by_columns = (lambda points: call(points.copy())), (lambda points: call(points.T.copy()))
-    known: Any = None
+    known: np.ndarray | None = None
     try:
         known = None if batched else _one_by_one(call, probes, strict=True)
     except ValueError:
@@ -201,7 +209,7 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
     return np.allclose(first, second, rtol=1e-5, atol=1e-4)
 
 
-def _in_bulk(bulk: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray | None:
+def _in_bulk(bulk: Call, points: np.ndarray) -> np.ndarray | None:
     try:
         with _quietly():
             values = np.asarray(bulk(points), np.float64)
@@ -210,7 +218,7 @@ def _in_bulk(bulk: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarra
     return values.ravel() if values.size == len(points) else None
 
 
-def _bulk_function(bulk: Callable[[np.ndarray], Any], probes: np.ndarray, call: Any) -> Function:
+def _bulk_function(bulk: Call, probes: np.ndarray, call: Call | None) -> Function:
     was_tracing = tracemalloc.is_tracing()
     tracemalloc.start()
     before = tracemalloc.get_traced_memory()[0]
@@ -223,14 +231,14 @@ def _bulk_function(bulk: Callable[[np.ndarray], Any], probes: np.ndarray, call: 
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         enough = np.resize(points, (max(len(points), 5), points.shape[1]))  # so that rows cannot pass for axes
-        values = _in_bulk(bulk, enough)
-        if call is None and values is None:
+        if call is None:
             with _quietly():
-                return np.asarray(bulk(enough), np.float64).reshape(len(enough))[: len(points)]  # shows the error
-        spot: Any = [] if values is None or call is None else np.flatnonzero(np.isfinite(values))[:1]
-        if values is None or (len(spot) and not _agree(values[spot], _one_by_one(call, enough[spot]))):
-            return _one_by_one(call, points)
-        return values[: len(points)]
+                return np.asarray(bulk(enough), np.float64).reshape(len(enough))[: len(points)]
+        if (values := _in_bulk(bulk, enough)) is not None:
+            spot = np.flatnonzero(np.isfinite(values))[:1]
+            if _agree(values[spot], _one_by_one(call, enough[spot])):
+                return values[: len(points)]
+        return _one_by_one(call, points)
 
     def on_host(points: np.ndarray) -> np.ndarray:
         return np.concatenate([np.empty(0), *(evaluate(points[i : i + batch]) for i in range(0, len(points), batch))])
@@ -238,7 +246,7 @@ def _bulk_function(bulk: Callable[[np.ndarray], Any], probes: np.ndarray, call: 
     return Function(on_host, 3.0 * held if held > 4000 else 1.0)
 
 
-def _one_by_one(call: Callable[[Any], Any], points: np.ndarray, strict: bool = False) -> np.ndarray:
+def _one_by_one(call: Call, points: np.ndarray, strict: bool = False) -> np.ndarray:
     values, refusals = np.full(len(points), np.nan), []
     with _quietly():
         for index, point in enumerate(points):
@@ -260,12 +268,11 @@ def _one_by_one(call: Callable[[Any], Any], points: np.ndarray, strict: bool = F
 
 
 def _failed(error: Exception, dim: int) -> ValueError:
-    text = str(error).strip().partition("\n")[0]
-    cure = "Mend it, or check dim."
+    text, cure = checks.cause(error), "Mend it, or check dim."
     if isinstance(error, IndexError) and "out of bounds" in text:
         cure = "Raise dim."
     elif isinstance(error, AttributeError | KeyError) or "only integers" in text:
         cure = "If it takes a dict or another tree of parameters, pass an example of one as like=."
     elif "positional argument" in text:
         cure = "It must take one argument, the point: write lambda x: fn(*x), or fix the others with functools.partial."
-    return ValueError(f"The log-density fails on a point of shape ({dim},) with {type(error).__name__}: {text}. {cure}")
+    return ValueError(f"The log-density fails on a point of shape ({dim},) with {text}. {cure}")

@@ -1,4 +1,4 @@
-"""Well-known test densities, by name. Those given as log-densities take a while to build."""
+"""Test densities by name: the two of Baule (arXiv:2508.08146), and other well-known ones."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from activejax.densities.boxes import Boxes
 from activejax.densities.mixture import GaussianMixture
 from activejax.densities.target import Target
-from activejax.sources.paper import diamond, letter_t
 
 SLOW_DIMS = {"funnel": 10, "many-well": 32}  # the dimensions of those that take a while to build
 
@@ -73,6 +73,17 @@ def funnel() -> Target:
 def many_well() -> Target:
     """Sixteen pairs (u, v) in 32-D, each with energy u⁴ − 6u² − u/2 + v²/2."""
     return _built(many_well_log_density, SLOW_DIMS["many-well"])
+
+
+def diamond() -> GaussianMixture:
+    """Nine equal unit Gaussians in 2-D, at the origin, (±5, ±5), (±10, 0) and (0, ±10)."""
+    means = [(0, 0), (5, 5), (-5, -5), (5, -5), (-5, 5), (0, 10), (0, -10), (10, 0), (-10, 0)]
+    return GaussianMixture(means, np.tile(np.eye(2), (9, 1, 1)))
+
+
+def letter_t() -> Boxes:
+    """The uniform density on a letter T: the stem [−1, 1] × [−6, 4] and the bar [−5, 5] × [4, 6]."""
+    return Boxes([(-1, -6), (-5, 4)], [(1, 4), (5, 6)])
 
 
 NAMED: dict[str, Callable[[], Target]] = {

@@ -1,13 +1,12 @@
 """`from_grid`: a target from tabulated values, such as a free-energy surface."""
 
 import os
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.grid import Grid
+from activejax.base.grid import Grid, HostDensity
 from activejax.base.pytree import replace
 from activejax.base.shapes import Flags, Ranges
 from activejax.densities.target import Target
@@ -15,7 +14,7 @@ from activejax.readers.surfaces import read_surface
 from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.interpolation import interpolated
 from activejax.sources.tabulation.refinement import MOST_CELLS, refined
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike, is_path
 
 
 def from_grid(
@@ -42,7 +41,7 @@ def from_grid(
     """
     kT = None if kT is None else checks.positive("kT", kT)
     names = None
-    if isinstance(values_or_path, str | os.PathLike) and not os.fspath(values_or_path).lower().endswith(".npy"):
+    if is_path(values_or_path) and not os.fspath(values_or_path).lower().endswith(".npy"):
         if bounds is not None:
             raise ValueError("A table brings its own bounds. Leave them out.")
         values, grid, names, column, holds = read_surface(values_or_path, periodic)
@@ -66,7 +65,7 @@ def from_grid(
     shares = np.exp(levels - levels.max()).ravel()
     heavy = np.flatnonzero(shares > 1e-9)
 
-    def judge(model: Any) -> float:
+    def judge(model: HostDensity) -> float:
         found = np.exp(model(grid.points()[heavy]))
         return float(np.abs(found / max(found.sum(), 1e-300) - shares[heavy] / shares.sum()).sum() / 2)
 
@@ -84,9 +83,9 @@ def from_grid(
     return replace(bands.table_of_weights(fit.weights, fit.grid, fit.has_edges), columns=names)
 
 
-def _array(given: Any, bounds: Any, periodic: Any) -> tuple[np.ndarray, Grid]:
+def _array(given: PathLike | ArrayLike, bounds: Ranges | None, periodic: Flags | None) -> tuple[np.ndarray, Grid]:
     try:
-        values = np.array(np.load(given) if isinstance(given, str | os.PathLike) else given, np.float64)
+        values = np.array(np.load(given) if is_path(given) else given, np.float64)
     except (TypeError, ValueError, EOFError):
         raise ValueError("The values must be a rectangular array of numbers, or the path of a table.") from None
     if not 1 <= values.ndim <= 3 or min(values.shape) < 2:
@@ -114,10 +113,6 @@ def _occupied_box(levels: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarra
     """A period starts at its first node, as the user's bounds do. An open axis ends at its last node with mass."""
     nodes = np.argwhere(levels > levels.max() - 20)
     last = np.array(grid.shape) - 1
-    ends = np.where(
-        grid.wraps(),
-        [0 * last, last + 1],
-        [np.maximum(nodes.min(axis=0) - 1, 0), np.minimum(nodes.max(axis=0) + 1, last)],
-    )
-    low, high = grid.origin + grid.spacing * ends
+    occupied = np.clip([nodes.min(axis=0) - 1, nodes.max(axis=0) + 1], 0, last)
+    low, high = grid.origin + grid.spacing * np.where(grid.wraps(), [0 * last, last + 1], occupied)
     return low, high

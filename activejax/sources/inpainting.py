@@ -1,12 +1,11 @@
 """`inpaint`: a target given some of its values. In closed form, by a table, or by sequential Monte Carlo."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
+from activejax.base.grid import in_batches
 from activejax.base.pytree import as_arrays, replace
 from activejax.densities.coordinates import inward
 from activejax.densities.extent import Extent
@@ -58,47 +57,39 @@ def inpaint(target: Target, known: ArrayLike) -> Target:
     extent, mixture = concrete_extent(target), getattr(target, "_fit", target)
     pinned = np.where(is_known, inward(coordinates, np.nan_to_num(values)[:, None])[:, 0], 0)
     if (far := is_known & ~(np.abs(pinned - (extent.low + extent.high) / 2) < np.max(extent.high - extent.low))).any():
-        raise ValueError(
-            f"The known value {values[far][0]:.6g} on axis {far.argmax()} is far outside the target. Check its units."
-        )
+        raise ValueError(f"The known value on axis {far.argmax()} is far outside the target. Check its units.")
     fields = target.dim, target.columns, target._image_shape, target._layout
     if isinstance(mixture, GaussianMixture):
-        part: Target = _of_mixture(mixture.means, mixture.covariances, mixture.weights, is_known, pinned)
+        part: Target = _of_mixture(mixture, is_known, pinned)
     elif target._has_log_density and target._levels_are_exact and (~is_known).sum() <= 2:
         part = _tabulated(target, extent, is_known, pinned)
     elif target.dim <= _MOST_FILTERED and target._image_shape is None:
         working = as_arrays(target)._softened(extent.finest)
         ends = pinned[:, None].repeat(_PATHS, axis=1)
         if isinstance(target._map, Kinds):  # a discrete value stands for a stretch, and each path ends somewhere in it
-            ends = target._map.dequantised(np.nan_to_num(values)[:, None].repeat(_PATHS, 1), np.random.default_rng(0))[
-                0
-            ]
+            repeated = np.nan_to_num(values)[:, None].repeat(_PATHS, axis=1)
+            ends = target._map.dequantised(repeated, np.random.default_rng(0))[0]
             ends /= target._scale[:, None]  # type: ignore[attr-defined]
         draws = _filtered(lambda *at: np.asarray(_score(working, *as_arrays(at)), np.float64), extent, is_known, ends)
-        shares, means, roots, _ = fitted_to_draws(Cloud.of(draws.T, 0 * draws[0], 0 * draws[0]), may_chart=False)
+        shares, means, roots, _ = fitted_to_draws(Cloud.even(draws.T, 0 * draws[0]), may_chart=False)
         part = GaussianMixture(means, roots @ roots.mT, shares)
     else:
         if target._image_shape is None:
             checks.warn(f"Above {_MOST_FILTERED} dimensions inpainting is approximate, and may misweigh modes.")
-        return Inpainted(
-            target, values, _start(extent, is_known, pinned), *fields, int(min(is_known.sum(), _MOST_SOLVES))
-        )
-    unknown = np.flatnonzero(~is_known)
-    whole = _embedded(concrete_extent(part), unknown, pinned)
-    return Conditioned(
-        part, values, whole, coordinates, tuple(unknown.tolist()), *fields, part._has_edges, target._labels
-    )
+        solves = min(int(is_known.sum()), _MOST_SOLVES)
+        return Inpainted(values, _start(extent, is_known, pinned), *fields, target, solves)
+    unknown = tuple(np.flatnonzero(~is_known).tolist())
+    whole = _embedded(concrete_extent(part), ~is_known, pinned)
+    return Conditioned(values, whole, *fields, part, coordinates, unknown, part._has_edges, target._labels)
 
 
-def _of_mixture(
-    means: Any, covariances: Any, weights: Any, is_known: np.ndarray, pinned: np.ndarray
-) -> GaussianMixture:
-    means, covariances = np.asarray(means, np.float64), np.asarray(covariances, np.float64)
+def _of_mixture(mixture: GaussianMixture, is_known: np.ndarray, pinned: np.ndarray) -> GaussianMixture:
+    means, covariances = np.asarray(mixture.means, np.float64), np.asarray(mixture.covariances, np.float64)
     gaps, rows = (pinned - means)[:, is_known, None], covariances[:, is_known]
     block, cross = rows[..., is_known], rows[..., ~is_known]
     pulls = np.linalg.solve(block, gaps)
     with np.errstate(divide="ignore"):
-        shares = normalised(np.log(weights) - ((gaps * pulls).sum((1, 2)) + np.linalg.slogdet(block)[1]) / 2)
+        shares = normalised(np.log(mixture.weights) - ((gaps * pulls).sum((1, 2)) + np.linalg.slogdet(block)[1]) / 2)
     rest, kept = covariances[:, ~is_known][..., ~is_known] - cross.mT @ np.linalg.solve(block, cross), shares > 1e-12
     return GaussianMixture((means[:, ~is_known] + (cross.mT @ pulls)[..., 0])[kept], rest[kept], shares[kept])
 
@@ -107,11 +98,9 @@ def _tabulated(target: Target, extent: Extent, is_known: np.ndarray, pinned: np.
     working, var = as_arrays(target), 0.1 * float(extent.finest)
 
     def sliced(points: np.ndarray) -> np.ndarray:
-        x = np.tile(pinned, (-(-len(points) // 1024) * 1024, 1))
-        x[: len(points), ~is_known] = points
-        return np.concatenate(
-            [_log_density(working, *as_arrays((part.T, var))) for part in np.split(x, len(x) // 1024)]
-        )[: len(points)]
+        x = np.tile(pinned, (len(points) + 1, 1))  # never empty
+        x[1:, ~is_known] = points
+        return in_batches(lambda part: _log_density(working, *as_arrays((part.T, var))), x, 1024)[1:]
 
     box, wraps = np.stack([extent.low, extent.high], axis=1)[~is_known], extent.is_periodic()[~is_known]
     return from_log_density(sliced, support=box, periodic=wraps, coordinates="physical", batched=True)
@@ -128,9 +117,8 @@ def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, ends: np.n
     drops = -np.diff(variances, append=0)[:, None, None]
     kicks = drops**0.5 * generator.standard_normal((len(drops), is_known.sum(), _PATHS))
     paths = (ends[is_known] + np.cumsum(kicks[::-1], axis=0)[::-1])[..., None]
-    x = extent.mean[:, None, None] + (most + np.diag(extent.covariance))[
-        :, None, None
-    ] ** 0.5 * generator.standard_normal((len(ends), *shape))
+    widths = (most + np.diag(extent.covariance)) ** 0.5
+    x = extent.mean[:, None, None] + widths[:, None, None] * generator.standard_normal((len(ends), *shape))
     log_weights, least_share = np.zeros(shape), 1.0
     for var, drop, here, there in zip(variances, drops, paths, paths[1:], strict=False):
         x[is_known] = here
@@ -162,10 +150,8 @@ def _embedded(part: Extent, unknown: np.ndarray, pinned: np.ndarray) -> Extent:
     reach, covariance = 5 * float(part.feature) ** 0.5, float(part.feature) * np.eye(len(pinned))
     mean, low, high, circles = pinned.copy(), pinned - reach, pinned + reach, np.zeros((2, len(pinned)))
     mean[unknown], low[unknown], high[unknown] = part.mean, part.low, part.high
-    covariance[np.ix_(unknown, unknown)], circles[:, unknown] = (
-        part.covariance,
-        0 if part.circles is None else part.circles,
-    )
+    covariance[np.ix_(unknown, unknown)] = part.covariance
+    circles[:, unknown] = 0 if part.circles is None else part.circles
     return Extent(mean, covariance, low, high, part.finest, part.feature, circles if circles.any() else None)
 
 

@@ -1,7 +1,6 @@
 """`from_log_density`: a table in up to three dimensions, and a checked fit above that."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -13,11 +12,11 @@ from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Flags, Ranges
 from activejax.densities.target import Target
 from activejax.sources.domain import Domain
-from activejax.sources.functions import Function, understood
+from activejax.sources.functions import Problem, understood
 
 
 def from_log_density(
-    fn: Callable[[Any], Any],
+    fn: Callable[[Tree], ArrayLike],
     dim: int | None = None,
     *,
     like: Tree = None,
@@ -67,14 +66,17 @@ def from_log_density(
     if names is not None and dim not in (None, len(names)):
         raise ValueError(f"like holds {len(names)} numbers, and dim is {dim}. Leave out dim.")
     dim = checks.count("dim", dim if names is None else len(names), most=1024)
-    domain = Domain.of(
-        dim, _by_axis(bounds, names, None), _by_axis(support, names, None), _by_axis(periodic, names, False)
-    )
-    is_free = checks.choice("value of coordinates", coordinates, ("auto", "physical")) == "auto"
-    return target_of(understood(fn, dim, layout, batched), domain, layout, starts, is_free, key, progress)
+    domain = Domain.of(dim, _by_axis(bounds, names), _by_axis(support, names), _by_axis(periodic, names, False))
+    starts = np.atleast_2d(checks.parameter_array("starts", np.empty((0, dim)) if starts is None else starts))
+    if starts.shape[1:] != (dim,):
+        raise ValueError(f"starts must have shape (k, {dim}), one row a point, not {starts.shape}.")
+    problem = Problem(understood(fn, dim, layout, batched), domain, starts, allows_maps(coordinates))
+    if len(starts) and not (problem.function.within(domain)(starts) > -np.inf).any():
+        raise ValueError("The density is zero at all of the starts. Give points inside its support.")
+    return target_of(problem, layout, key, progress)
 
 
-def _by_axis(value: Any, names: tuple[str, ...] | None, default: Any) -> Any:
+def _by_axis(value: object, names: tuple[str, ...] | None, default: object = None) -> object:
     """A dict by the names at the top of a tree, as a list by axis."""
     if not isinstance(value, Mapping) or names is None:
         return value
@@ -83,27 +85,17 @@ def _by_axis(value: Any, names: tuple[str, ...] | None, default: Any) -> Any:
     return [given.get(top, default) for top in tops]
 
 
-def target_of(
-    function: Function,
-    domain: Domain,
-    layout: Layout | None,
-    starts: Any,
-    is_free: bool,
-    key: Array | None,
-    progress: bool,
-) -> Target:
-    dim, generator = len(domain.low), np.random.default_rng(0) if key is None else checks.host_generator(key)
-    starts = np.atleast_2d(checks.parameter_array("starts", np.empty((0, dim)) if starts is None else starts))
-    if starts.shape[1:] != (dim,):
-        raise ValueError(f"starts must have shape (k, {dim}), one row a point, not {starts.shape}.")
-    if len(starts) and not (function.within(domain)(starts) > -np.inf).any():
-        raise ValueError("The density is zero at all of the starts. Give points inside its support.")
-    if dim > 3:
+def allows_maps(coordinates: object) -> bool:
+    return checks.choice("value of coordinates", coordinates, ("auto", "physical")) == "auto"
+
+
+def target_of(problem: Problem, layout: Layout | None, key: Array | None, progress: bool) -> Target:
+    if is_high := len(problem.domain.low) > 3:
         from activejax.sources.fitting.fit import fit_log_density as stand_in
     else:
         from activejax.sources.tabulation.tabulate import tabulate as stand_in
-    target = stand_in(function, domain, starts, is_free, generator, progress)
-    if dim <= 3 and target._map is not None and not target._map.is_physical:
+    target = stand_in(problem, np.random.default_rng(0) if key is None else checks.host_generator(key), progress)
+    if not is_high and target._map is not None and not target._map.is_physical:
         checks.warn(
             f"This density is hard to resolve as it stands, so particles move in other coordinates "
             f"({', '.join(target._map.describe())}), and τ and D belong to those. Samples come back in yours. "

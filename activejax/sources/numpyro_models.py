@@ -12,13 +12,15 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.layouts import Layout
+from activejax.base.layouts import Layout, Node
 from activejax.base.pytree import is_traced
+from activejax.base.shapes import Values
 from activejax.densities.target import Target
 from activejax.sources.domain import Domain
-from activejax.sources.functions import understood
-from activejax.sources.log_density import target_of
+from activejax.sources.functions import Problem, understood
+from activejax.sources.log_density import allows_maps, target_of
 
+Keywords = dict[str, object]
 _FREE = " (unconstrained)"
 
 
@@ -31,7 +33,7 @@ class _Site(NamedTuple):
     events: int = 0  # axes that such a mask does not have
 
 
-def from_numpyro(model: Callable[..., Any], *args: object, **kwargs: object) -> Target:
+def from_numpyro(model: Callable[..., object], *args: object, **kwargs: object) -> Target:
     """The posterior of the continuous latent sites of `model(*args, **kwargs)`. Results have a `tree` by site name.
 
     Positions hold the sites' values in the model's order, less the last share of a simplex. A site with any other
@@ -44,20 +46,19 @@ def from_numpyro(model: Callable[..., Any], *args: object, **kwargs: object) -> 
     """
     is_ours = callable(model) and "coordinates" not in inspect.signature(model).parameters
     coordinates = kwargs.pop("coordinates") if is_ours and isinstance(kwargs.get("coordinates"), str) else "auto"
-    is_free = checks.choice("value of coordinates", coordinates, ("auto", "physical")) == "auto"
-    return posterior(model, args, kwargs, is_free, progress=False)
+    return posterior(model, args, kwargs, allows_maps(coordinates), progress=False)
 
 
-def posterior(model: Any, args: Any, kwargs: Any, is_free: bool, progress: bool) -> Target:
-    try:
-        from numpyro import handlers
-        from numpyro.distributions import biject_to
-        from numpyro.infer.util import log_density
-    except ImportError:
-        raise ValueError("from_numpyro needs NumPyro. Install it: pip install numpyro") from None
+def posterior(
+    model: Callable[..., object], args: tuple[object, ...], kwargs: Keywords, is_free: bool, progress: bool
+) -> Target:
+    checks.optional("numpyro", "from_numpyro")
+    from numpyro import handlers
+    from numpyro.distributions import biject_to
+    from numpyro.infer.util import log_density
 
     sites = _latent_sites(model, args, kwargs)
-    nodes: dict[str, Any] = {}
+    nodes: dict[str, Node] = {}
     limits: list[tuple[float, float]] = []
     sticks: list[int] = []
     for name, site in sites.items():
@@ -73,10 +74,10 @@ def posterior(model: Any, args: Any, kwargs: Any, is_free: bool, progress: bool)
         sticks += [-1] * (len(limits) - len(sticks))
     layout = Layout(json.dumps({"dict": nodes}))
 
-    def evaluated(tree: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def evaluated(tree: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         log_stretches = []
 
-        def value_of(site: dict[str, Any]) -> Any:
+        def value_of(site: dict[str, Any]) -> Array | None:
             if site["name"] + _FREE not in tree or site["type"] != "sample":
                 return tree.get(site["name"]) if site["type"] == "sample" else None
             free, transform = tree[site["name"] + _FREE], biject_to(site["fn"].support)
@@ -94,20 +95,20 @@ def posterior(model: Any, args: Any, kwargs: Any, is_free: bool, progress: bool)
         layout.finish = jax.jit(jax.vmap(lambda tree: evaluated(tree)[1]))
     domain = Domain.of(len(limits), support=limits)._replace(sticks=np.array(sticks))
     function = understood(lambda tree: evaluated(tree)[0], len(limits), layout, False)
-    return target_of(function, domain, layout, None, is_free, None, progress)
+    return target_of(Problem(function, domain, np.empty((0, len(limits))), is_free), layout, None, progress)
 
 
-def _latent_sites(model: Any, args: Any, kwargs: Any) -> dict[str, _Site]:
+def _latent_sites(model: Callable[..., object], args: tuple[object, ...], kwargs: Keywords) -> dict[str, _Site]:
     """From one trace, in which all that depends on a latent value depends on a variable."""
     from numpyro import handlers
     from numpyro.distributions import biject_to
 
     sites: dict[str, _Site] = {}
 
-    def traced(variable: Array | float) -> dict[tuple[str, str], Any]:
+    def traced(variable: Array | float) -> dict[tuple[str, str], Values]:
         facts = {}
 
-        def value_of(site: dict[str, Any]) -> Any:
+        def value_of(site: dict[str, Any]) -> Array | None:
             name = site["name"]
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(f"The plate {name!r} is subsampled. Leave out its subsample_size, to use all the data")
@@ -133,7 +134,7 @@ def _latent_sites(model: Any, args: Any, kwargs: Any) -> dict[str, _Site]:
         plain.update({key: fact for key, fact in facts.items() if not is_traced(fact)})
         return {key: fact for key, fact in facts.items() if key not in plain}
 
-    plain: dict[tuple[str, str], Any] = {}
+    plain: dict[tuple[str, str], Values] = {}
     try:
         program, shapes = jax.make_jaxpr(traced, return_shape=True)(0.0)
     except Exception as error:
@@ -144,18 +145,14 @@ def _latent_sites(model: Any, args: Any, kwargs: Any) -> dict[str, _Site]:
     for equation in program.eqns:
         varying.update(map(id, equation.outvars) if varying & set(map(id, equation.invars)) else ())
     fixed = [key for key, var in zip(sorted(shapes), program.outvars, strict=True) if id(var) not in varying]
-    facts = plain | (
-        jax.jit(lambda: {key: fact for key, fact in traced(0.0).items() if key in fixed})() if fixed else {}
-    )
+    constants = jax.jit(lambda: {key: fact for key, fact in traced(0.0).items() if key in fixed})
+    facts = plain | (constants() if fixed else {})
     for name, site in sites.items():
         if {(name, "low"), (name, "high")} <= facts.keys():
-            site = site._replace(
-                limits=np.array([np.broadcast_to(facts[name, end], site.shape) for end in ("low", "high")], float)
-            )
+            ends = [np.broadcast_to(facts[name, end], site.shape) for end in ("low", "high")]
+            site = site._replace(limits=np.array(ends, float))
         if (name, "missing") in facts:
-            mask = np.asarray(facts[name, "missing"])
-            site = site._replace(
-                missing=np.broadcast_to(mask.reshape(mask.shape + (1,) * site.events), site.free_shape)
-            )
+            mask = np.asarray(facts[name, "missing"])[..., *[None] * site.events]
+            site = site._replace(missing=np.broadcast_to(mask, site.free_shape))
         sites[name] = site
     return sites

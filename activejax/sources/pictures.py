@@ -1,7 +1,6 @@
 """`from_image`: a 2-D density from a picture."""
 
 import itertools
-import os
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from activejax.base.shapes import Flags
 from activejax.densities.target import Target
 from activejax.readers.pictures import MOST_PIXELS, pixels_of, read_pixels, too_large
 from activejax.sources.tabulation import bands
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike, is_path
 
 _MOST_CELLS = 1024  # along the longer side
 
@@ -38,8 +37,8 @@ def from_image(
     width = checks.positive("width", width)
     ink = checks.choice("value of ink", ink, ("auto", "dark", "light"))
     wraps = checks.flags("periodic", periodic, 2)
-    is_path = isinstance(path_or_array, str | os.PathLike)
-    density = _ink(*_grey_and_opacity(read_pixels(path_or_array) if is_path else pixels_of(path_or_array)), ink)
+    pixels = read_pixels(path_or_array) if is_path(path_or_array) else pixels_of(path_or_array)
+    density = _ink(*_grey_and_opacity(pixels), ink)
     if not checks.positive("background", background, or_zero=True) < 1:
         raise ValueError(f"background must be a share from 0 to below 1, not {background!r}.")
     density = background * density.max() + (1 - background) * density
@@ -77,21 +76,17 @@ def _grey_and_opacity(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None
     """Both from 0 to 1."""
     is_shaped = pixels.ndim == 2 or (pixels.ndim == 3 and pixels.shape[2] <= 4)
     if pixels.dtype.kind not in "buif" or pixels.size == 0 or not is_shaped:
-        raise ValueError(
-            f"A picture is a file, or numbers of shape (rows, columns[, 1 to 4 channels]), not {pixels.shape}."
-        )
+        raise ValueError(f"A picture is a file, or numbers (rows, columns[, 1 to 4 channels]), not {pixels.shape}.")
     if pixels.shape[0] * pixels.shape[1] > MOST_PIXELS:
         raise too_large("The picture")
     values = np.atleast_3d(pixels)
-    values = (
-        values / (np.abs(values).max() or 1) if values.dtype == np.float64 and np.isfinite(values).all() else values
-    ).astype(np.float32)
+    if values.dtype == np.float64 and np.isfinite(values).all():  # which may not fit into float32 as it is
+        values = values / (np.abs(values).max() or 1)
+    values = values.astype(np.float32)
     if not np.isfinite(values).all() or values.min() < 0:
         raise ValueError("A picture's values must be finite and zero or more.")
     channels = values.shape[2]
-    for part in (
-        np.split(values, [channels - 1], axis=2) if channels in (2, 4) else [values]
-    ):  # opacity has its own scale
+    for part in np.split(values, [channels - 1] * (channels in (2, 4)), axis=2):  # opacity has its own scale
         part /= 255 if pixels.dtype == np.uint8 and pixels.max() > 1 else max(part.max(), 1e-30)
     grey = values[..., 0] if channels < 3 else values[..., :3] @ np.array([0.299, 0.587, 0.114], np.float32)
     return grey, values[..., -1] if channels in (2, 4) and values[..., -1].min() < 1 else None

@@ -1,4 +1,4 @@
-"""`from_score`: a target from a score function, or from a diffusion model trained elsewhere."""
+"""Targets from a function of a point and a blur: a score, a diffusion model trained elsewhere, or a log-density."""
 
 import functools
 import math
@@ -8,15 +8,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import Tree, as_arrays, inside_transformation, replace
-from activejax.densities.host_model import HostModel, is_torch_module, on_tensors
+from activejax.base.shapes import Values
+from activejax.densities.host_model import HostModel, called_in_torch, is_torch_module
+from activejax.densities.measured import BlurredLogDensity
 from activejax.densities.model import Model, as_model, checked_model
 from activejax.densities.score_model import PREDICTIONS, ScoreModel
 from activejax.densities.target import Target
 from activejax.sources.self_check import Reading, check_reading
+
+Wrapped = Model | HostModel
 
 
 def from_score(
@@ -51,7 +56,7 @@ def from_score(
         >>> aj.from_score(lambda x, var: -x / (1 + var), dim=3)
         <ScoreModel target in 3-D>
     """
-    check_untraced()
+    _check_untraced()
     if shape is not None:
         shape = tuple(checks.count("Each size in shape", size) for size in np.atleast_1d(shape).tolist())
         if dim not in (None, math.prod(shape)):
@@ -73,12 +78,11 @@ def from_score(
     extent, widest = check_reading(reading)
     is_image = shape is not None and (len(shape) == 2 or (len(shape) == 3 and {shape[0], shape[2]} & {1, 3, 4}))
     fields = {"_model": wrapped, "_clock": clock, "_predicts": predicts, "_image_shape": shape if is_image else None}
-    return ScoreModel.of(
-        extent, dim, least, widest, **fields, _is_smooth=isinstance(wrapped, HostModel) or wrapped.is_smooth(dim)
-    )
+    is_smooth = isinstance(wrapped, HostModel) or wrapped.is_smooth(dim)
+    return ScoreModel.of(extent, dim, least, widest, **fields, _is_smooth=is_smooth)
 
 
-def check_untraced() -> None:
+def _check_untraced() -> None:
     if inside_transformation():
         raise ValueError("A target is measured when it is made, so make it outside jit, vmap and grad.")
 
@@ -90,11 +94,10 @@ def _called(model: Model, rows: np.ndarray, level: float) -> np.ndarray:
     return np.asarray(_compiled(model, *as_arrays((rows, float(level)))), np.float64)
 
 
-def _wrapped(
-    model: Any, variables: Any, dim: int, shape: tuple[int, ...] | None, takes_steps: bool
-) -> Model | HostModel:
+def _wrapped(model: Any, variables: Tree, dim: int, shape: tuple[int, ...] | None, takes_steps: bool) -> Wrapped:
     """In JAX if it can be traced. If not, on NumPy arrays or on torch's."""
-    forms, causes = [on_tensors(model)], []
+    forms: list[Callable[..., object]] = [functools.partial(called_in_torch, model)]
+    causes = []
     if not is_torch_module(model):
         traced = replace(as_model(model, variables), shape=shape)
         try:
@@ -111,15 +114,12 @@ def _wrapped(
                 host.on_host(np.ones((5 + (dim == 5), dim)), 1.0)
                 return host
             except Exception as error:
-                causes.append(
-                    f"On a batch of shape {('n', *host.shape)} it fails with {type(error).__name__}: {error}."
-                )
-    raise ValueError(
-        f"{' '.join(causes[: 1 if is_torch_module(model) else 2])} Check shape, and that it is called as model(x, t)."
-    )
+                causes.append(f"On a batch of shape {('n', *host.shape)} it fails with {checks.cause(error)}.")
+    told = " ".join(causes[: 1 if is_torch_module(model) else 2])
+    raise ValueError(f"{told} Check shape, and that it is called as model(x, t).")
 
 
-def _clock(alpha_bar: Any) -> np.ndarray:
+def _clock(alpha_bar: Values) -> np.ndarray:
     if callable(alpha_bar):
         times = np.geomspace(1e-3, 1, 1000)
         alpha_bar = alpha_bar(times)
@@ -130,3 +130,22 @@ def _clock(alpha_bar: Any) -> np.ndarray:
         raise ValueError("alpha_bar must fall from at most 1 towards 0. It is the cumulative product of 1 − β.")
     usable = (kept < 1) & (kept > 1e-12)
     return np.stack([np.log((1 - kept[usable]) / kept[usable]), times[usable]])
+
+
+def from_blurred_log_density(fn: Callable[[Array, Array], ArrayLike], dim: int) -> Target:
+    """A target from its log-density after blurring, for users who know that in closed form.
+
+    Args:
+        fn: `fn(x, var)` for one point of shape (dim,): the log, in any normalisation, of the density
+            convolved with a Gaussian of variance `var` (length²) per axis. JAX must be able to trace it.
+        dim: the number of dimensions.
+    """
+    dim = checks.count("dim", dim)
+    checks.scalar_function("the blurred log-density", fn, dim)
+    _check_untraced()
+    # The lambda can be hashed, as a static field must be, whatever fn is.
+    target = BlurredLogDensity.of(None, dim, 0.0, np.inf, _fn=lambda x, var: fn(x, var))
+    score = jax.jit(lambda rows, var: as_arrays(target)._score(rows.T, var).T)
+    reading = Reading(lambda *given: np.asarray(score(*as_arrays(given)), np.float64), "score", None, False, dim)
+    extent, widest = check_reading(reading)
+    return BlurredLogDensity.of(extent, dim, 0.0, widest, _fn=target._fn)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from activejax.base import checks
+from activejax.base.pytree import replace
 from activejax.densities.extent import Extent
 from activejax.densities.score_model import PREDICTIONS, nearest_step, score_of
 from activejax.sources.exploring import pilots
@@ -36,27 +37,25 @@ class _Trial(NamedTuple):
 
 def _tried(reading: Reading) -> _Trial:
     """Its own samples are noised again. A true denoiser's error is then uncorrelated with its output."""
-    widest = (
-        reading.most
-        if reading.clock is not None
-        else pilots.widest_valid_blur(reading.score, reading.dim, reading.most)
-    )
+    widest: float | None = reading.most
+    if reading.clock is None:
+        widest = pilots.widest_valid_blur(reading.score, reading.dim, reading.most)
     if widest is None:
         return _Trial(None, reading.most, np.inf)
     levels = pilots.descent(reading.score, reading.dim, widest, reading.least)
-    extent, (blur, draws, _) = pilots.extent_of_levels(levels, reading.least), levels[-1]
+    (finest, feature), (blur, draws, _) = pilots.fine_scales(levels, reading.least), levels[-1]
+    extent = replace(pilots.extent_of_draws(draws), finest=finest, feature=feature)
     typical, misfits = draws.var(axis=1).mean() + 1e-300, [0.0]
     if typical > widest * (1 if widest > 1e3 else 100):  # its samples ran off
         return _Trial(extent, widest, np.inf)
     noise = pilots.paired_normals(reading.dim, np.random.default_rng(1))
     draws = np.tile(draws[:, np.arange(noise.shape[1] // 2) * 2], 2)
     for var in np.unique(np.clip([*typical * np.geomspace(1e-3, 100, 6), widest], 30 * blur, widest)):
-        guess = -(var**0.5) * reading.score(draws + (var - blur) ** 0.5 * noise, var) if var > 2 * blur else noise
-        power, overlap = np.mean(guess**2), np.mean(guess * noise) * (var / max(var - blur, 1e-300)) ** 0.5
-        if var > 2 * blur:  # rough samples and a network's errors count for more at low noise
-            misfits.append(
-                abs(power - overlap) / (0.01 + (0.06 + 0.35 * typical / (typical + var)) * max(power, overlap))
-            )
+        if var > 2 * blur:
+            guess = -(var**0.5) * reading.score(draws + (var - blur) ** 0.5 * noise, var)
+            power, overlap = np.mean(guess**2), np.mean(guess * noise) * (var / (var - blur)) ** 0.5
+            allowed = 0.06 + 0.35 * typical / (typical + var)  # rough samples and a network err more at low noise
+            misfits.append(abs(power - overlap) / (0.01 + allowed * max(power, overlap)))
     if reading.predicts in ("v", "clean"):  # at the greatest noise, these hardly depend on the point
         var, x, slopes = levels[0]
         slope = np.mean((x + var**0.5 * slopes) * (x - x.mean(axis=1, keepdims=True))) / np.mean(x**2) ** 0.5
@@ -77,10 +76,8 @@ def _slips(reading: Reading) -> Iterator[tuple[str, Reading]]:
     elif reading.clock is None:
         yield "if it takes the standard deviation: pass lambda x, var: model(x, var**0.5)", called(np.sqrt)
     elif (steps := round(reading.clock[1, -1]) + 1) > 2:
-        yield (
-            f"if it takes a time in [0, 1], not the step: pass lambda x, t: model(x, t / {steps})",
-            called(lambda t: t / steps),
-        )
+        cure = f"pass lambda x, t: model(x, t / {steps})"
+        yield f"if it takes a time in [0, 1], not the step: {cure}", called(lambda t: t / steps)
     else:
         yield "if it takes the step number, not a time in [0, 1]: pass alpha_bar as an array", called(lambda t: 999 * t)
 
@@ -94,9 +91,7 @@ def check_reading(reading: Reading) -> tuple[Extent | None, float]:
     if trial.misfit > _SUSPECT:
         misfit, cure = min((_misfit(other), cure) for cure, other in _slips(reading))
         if misfit < min(_SUSPECT, trial.misfit / 2):
-            checks.warn(
-                f"With these settings the model is not a sound denoiser, so its samples will be wrong. It is {cure}."
-            )
+            checks.warn(f"With these settings the model is no sound denoiser, and samples will be wrong. It is {cure}.")
         elif failure or not np.isfinite(reading.score(np.ones((reading.dim, 2)), 1.0)).all():
             raise failure or ValueError("The score is NaN or infinite near the origin at var = 1. Check the function.")
         elif trial.misfit > _PLAINLY_WRONG:
@@ -104,14 +99,11 @@ def check_reading(reading: Reading) -> tuple[Extent | None, float]:
                 "This model does not behave like the score of any density, so its samples may be wrong. "
                 "Is the network trained, the density normalisable, and are predicts and alpha_bar right?"
             )
-    if trial.misfit < 2 * _SUSPECT and (
-        trial.extent is not None
-        and np.linalg.eigvalsh(trial.extent.gram())[-1] - trial.extent.feature > 0.7 * trial.widest
-    ):
+    to_hide = 0 if trial.extent is None else np.linalg.eigvalsh(trial.extent.gram())[-1] - trial.extent.feature
+    if trial.misfit < 2 * _SUSPECT and to_hide > 0.7 * trial.widest:
         checks.warn(
-            f"The model's schedule stops short of pure noise: its greatest variance, {trial.widest:.3g}, does not "
-            "hide the target's own. So separate modes may get wrong weights. Train it up to more noise, or scale "
-            "the data down."
+            f"The model's schedule stops short of pure noise: its greatest variance, {trial.widest:.3g}, does not hide "
+            "the target's own, so modes may get wrong weights. Train it up to more noise, or scale the data down."
         )
     return trial.extent, trial.widest
 

@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from activejax.base.branching import open_jaxpr
+from activejax.base.shapes import Values
 
 _INLINED = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 _TIED_TO_TYPES = ("bitcast_convert_type", "pure_callback", "io_callback", "ffi_call", "nextafter")
 
 
-def _is_single(dtype: Any) -> bool:
+def _is_single(dtype: object) -> bool:
     return isinstance(dtype, np.dtype) and dtype == np.float32
 
 
-def _wide(value: Any, aval: Any) -> Any:
+def _wide(value: Values, aval: Any) -> Values:
     if isinstance(value, jax.Array):
         return value.astype(np.float64) if _is_single(aval.dtype) else value
     return np.array(value, np.float64 if _is_single(aval.dtype) else aval.dtype)
@@ -38,7 +39,7 @@ def _with_wide_types(param: Any) -> Any:
     return closed if isinstance(param, type(closed)) else open_jaxpr(closed)
 
 
-def widened(program: Any, *arguments: Any) -> list[Any]:
+def widened(program: Any, *arguments: Values) -> list[Values]:
     """Evaluate a jaxpr, open or closed, under `jax.enable_x64`."""
     constants = zip(getattr(program, "consts", ()), program.constvars, strict=True)
     known = {var: _wide(value, var.aval) for value, var in constants}

@@ -1,14 +1,18 @@
 """The state of an unfinished training run or design."""
 
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from activejax.base.pytree import T, Tree
+from activejax.base.shapes import Values
 from activejax.storage import container
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike
+
+SECONDS_APART = 2.0
 
 
 class Identity(NamedTuple):
@@ -23,16 +27,16 @@ class Origin(NamedTuple):
     steps: int | None = None  # that it was asked for
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def _by_name(state: Any) -> dict[str, Any]:
+def _by_name(state: Tree) -> dict[str, Values]:
     pairs = jax.tree.flatten_with_path(state)[0]
     return {jax.tree_util.keystr(path): jax.random.key_data(leaf) if _is_key(leaf) else leaf for path, leaf in pairs}
 
 
-def write(path: PathLike, identity: Identity, state: Any, history: np.ndarray, origin: Origin) -> None:
+def write(path: PathLike, identity: Identity, state: Tree, history: np.ndarray, origin: Origin) -> None:
     if jax.process_index() == 0:
         header = {"kind": "checkpoint", "identity": identity.run, "begun_in": origin.version, "steps": origin.steps}
         container.write(path, header, {**_by_name(state), "history": history, "figures": identity.figures})
@@ -52,28 +56,23 @@ def identity_of(path: PathLike) -> Identity:
     return Identity(header.get("identity", ""), arrays.get("figures", np.empty(0)))
 
 
-def read(
-    path: PathLike, identity: Identity, like: Any, compared: str = "the optimizer or its learning rate"
-) -> tuple[Any, np.ndarray]:
+def read(path: PathLike, identity: Identity, like: T, compared: str) -> tuple[T, np.ndarray]:
+    def refusal(cause: str) -> ValueError:
+        cure = "Use the earlier ones to resume, or delete the file to start again."
+        return ValueError(f"{path} is not a checkpoint of this run: {cause}. {cure}")
+
+    def restored(name: str, leaf: Values) -> Values:
+        array = arrays[name]
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf)) if _is_key(leaf) else array
+
     header, arrays = container.read(path)
-    cure = "Use the earlier ones to resume, or delete the file to start again."
     if header.get("kind") != "checkpoint" or header.get("identity") != identity.run:
-        raise ValueError(
-            f"{path} is not a checkpoint of this run: the data, key, network, steps or other settings differ. {cure}"
-        )
+        raise refusal("the data, key, network, steps or other settings differ")
     leaves, structure = jax.tree.flatten(like)
     names = list(map(str, range(len(leaves))))  # version 1 went by position
     if header["format_version"] > 1:
-        names, known = list(_by_name(like)), arrays["figures"]
-        is_same = known.shape == identity.figures.shape and np.allclose(
-            known, identity.figures, rtol=2e-3, equal_nan=True
-        )
+        names, known, figures = list(_by_name(like)), arrays["figures"], identity.figures
+        is_same = known.shape == figures.shape and np.allclose(known, figures, rtol=2e-3, equal_nan=True)
         if not is_same or {*names, "history", "figures"} != set(arrays):
-            raise ValueError(f"{path} is not a checkpoint of this run: {compared} differs. {cure}")
-    found = [
-        jax.random.wrap_key_data(jnp.asarray(arrays[name]), impl=jax.random.key_impl(leaf))
-        if _is_key(leaf)
-        else arrays[name]
-        for name, leaf in zip(names, leaves, strict=True)
-    ]
-    return jax.tree.unflatten(structure, found), arrays["history"]
+            raise refusal(f"{compared} differs")
+    return jax.tree.unflatten(structure, map(restored, names, leaves)), arrays["history"]

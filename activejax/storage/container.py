@@ -8,9 +8,9 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
+from activejax.base.shapes import Values
 from activejax.base.version import __version__
-from activejax.storage.atomic import PathLike, replacing
-from activejax.storage.opening import check_version, existing_file
+from activejax.storage.files import PathLike, check_version, existing_file, replacing
 
 FORMAT_VERSION = 3  # each version adds types, and fields that have defaults
 
@@ -22,7 +22,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> int:
     return total
 
 
-def write(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write(path: PathLike, header: dict[str, Any], arrays: dict[str, Values]) -> None:
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     header = {"format_version": FORMAT_VERSION, "written_by": __version__, "crc32": _checksum(arrays), **header}
     with replacing(path) as temporary:
@@ -36,9 +36,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             version = header["format_version"]
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, KeyError, TypeError, json.JSONDecodeError):
-        raise ValueError(
-            f"{path} is truncated, or is not a file that activejax saved. Copy or save it again."
-        ) from None
+        raise ValueError(f"{path} is truncated, or not a file that activejax saved. Copy or save it again.") from None
     check_version(path, version, FORMAT_VERSION)
     if header.get("crc32") != _checksum(arrays):
         raise ValueError(f"{path} is damaged: its checksum does not match. Copy or save it again.")

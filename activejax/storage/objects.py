@@ -9,7 +9,7 @@ import numpy as np
 
 from activejax.base.pytree import assemble
 from activejax.storage import container, registry
-from activejax.storage.atomic import PathLike
+from activejax.storage.files import PathLike
 
 
 def save(path: PathLike, thing: registry.Saveable) -> None:
@@ -27,10 +27,8 @@ def save(path: PathLike, thing: registry.Saveable) -> None:
         0.5
     """
     if not isinstance(thing, registry.Saveable):
-        raise ValueError(
-            f"save(path, thing) takes a target, a particle, a protocol or a result, not {type(thing).__name__}."
-        )
-    arrays: dict[str, Any] = {}
+        raise ValueError(f"save(path, thing) takes a target, particle, protocol or result, not {type(thing).__name__}.")
+    arrays: dict[str, np.ndarray] = {}
     container.write(path, {"kind": "object", "object": _encode(thing, "", arrays)}, arrays)
 
 
@@ -48,17 +46,15 @@ def load(path: PathLike, *, network: object = None) -> Any:
     try:
         return _decode(header["object"], arrays, network)
     except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(
-            f"{path} is damaged: its header does not describe an object ({error!r}). Save it again."
-        ) from None
+        raise ValueError(f"{path} is damaged: its header describes no object ({error!r}). Save it again.") from None
 
 
 def _fields(kind: Any) -> list[str]:
     return list(kind._fields) if issubclass(kind, tuple) else [field.name for field in dataclasses.fields(kind)]
 
 
-def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
-    def inner(name: str, part: Any) -> Any:
+def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> object:
+    def inner(name: str, part: object) -> object:
         return _encode(part, f"{where}/{name}".lstrip("/"), arrays)
 
     if kind := registry.name_of(value):
@@ -77,7 +73,7 @@ def _encode(value: Any, where: str, arrays: dict[str, Any]) -> Any:
     raise registry.holds_code()
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], network: Any, dim: int = 0) -> Any:
+def _decode(node: Any, arrays: dict[str, np.ndarray], network: object, dim: int = 0) -> Any:
     if not isinstance(node, dict):
         return tuple(node) if isinstance(node, list) else node
     if "array" in node:
@@ -90,9 +86,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], network: Any, dim: int = 0
     found = {name: _decode(part, arrays, network, dim) for name, part in node["fields"].items()}
     if hasattr(kind, "from_stored"):
         return kind.from_stored(found, dim, network)
-    fields = {
-        name: found[name.lstrip("_")] if name.lstrip("_") in found else _default(kind, name) for name in _fields(kind)
-    }
+    stored_as = {name: name.lstrip("_") for name in _fields(kind)}
+    fields = {name: found[key] if key in found else _default(kind, name) for name, key in stored_as.items()}
     return kind(**fields) if issubclass(kind, tuple) else assemble(kind, **fields)
 
 

@@ -3,12 +3,10 @@
 import csv
 import json
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from activejax.storage.atomic import PathLike, replacing
+from activejax.storage.files import PathLike, replacing
 
 
 def as_text(cell: str) -> str:
@@ -35,11 +33,9 @@ def write_csv(
             if labels is None:
                 np.savetxt(file, block, formats, ",")
                 continue
-            columns = (
-                map(as_text, column) if column.dtype.kind == "U" else np.char.mod(formats, column)
-                for column in labelled(block, labels)
-            )
-            writer.writerows(zip(*columns, strict=True))
+            columns = labelled(block, labels)
+            texts = (map(as_text, one) if one.dtype.kind == "U" else np.char.mod(formats, one) for one in columns)
+            writer.writerows(zip(*texts, strict=True))
 
 
 def labelled(positions: np.ndarray, labels: str | None) -> list[np.ndarray]:
@@ -53,17 +49,3 @@ def labelled(positions: np.ndarray, labels: str | None) -> list[np.ndarray]:
 
 def exact_format(values: np.ndarray) -> str:
     return "%.9g" if values.dtype == np.float32 else "%.17g"
-
-
-def write_positions(
-    path: Path, positions: Any, lost: Any, columns: Sequence[str] | None, labels: str | None = None
-) -> int:
-    """As CSV or NPY, with rows of NaN for lost particles. Returns their number."""
-    lost = np.asarray(lost)
-    positions = np.where(lost[:, None], np.nan, np.asarray(positions))
-    if path.suffix == ".csv":
-        write_csv(path, axis_names(columns, positions.shape[1]), [positions], exact_format(positions), labels)
-    else:
-        with replacing(path) as temporary:
-            np.save(temporary, positions)
-    return int(lost.sum())

@@ -5,11 +5,11 @@ file, which is how one is added. Renaming a field, or changing its meaning, need
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from activejax.base.discovery import modules_of
+from activejax.base.pytree import T
 
-T = TypeVar("T")
 _HOMES = ("particles", "densities", "engine", "control")  # the quickest to import come first
 _KINDS: dict[str, Any] = {}
 _NAMES: dict[type, str] = {}
@@ -45,7 +45,4 @@ def kind_named(name: str) -> Any:
 
 
 def holds_code() -> ValueError:
-    return ValueError(
-        "This target calls a Python function, and files hold no code. Keep the function's source, "
-        "or save a protocol or a result made from it."
-    )
+    return ValueError("This target calls a Python function, and files hold no code. Save a protocol or a result of it.")

@@ -50,4 +50,4 @@ def test_no_module_is_in_an_import_circle():
     """Imports inside functions and for types count too. The package's own `__init__` loads names lazily."""
     graph = grimp.build_graph("activejax", cache_dir=None)
     imports = {name: graph.find_modules_directly_imported_by(name) - {"activejax"} for name in graph.modules}
-    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 200
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100

@@ -82,7 +82,7 @@ def test_a_failure_leaves_earlier_results_whole(command, monkeypatch, error, wor
     command("sample --target diamond -n 500 --out out")
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     assert "--overwrite" in command("sample --target diamond --out out")[1]
-    monkeypatch.setattr("activejax.cli.sample.scenes.of_snapshots", raising(error))
+    monkeypatch.setattr("activejax.drawing.figures.clouds_figure", raising(error))
     status, text = command("sample --target diamond -n 500 --seed 1 --out out --overwrite")
     assert status != 0 and words in text
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before

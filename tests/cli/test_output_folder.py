@@ -35,7 +35,7 @@ def assert_failed_cleanly(process, tmp_path, words):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_real_signal(tmp_path, monkeypatch, number):
     start = started(tmp_path, monkeypatch, "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)")
-    process = start("--steps", "5000000")
+    process = start("--schedule", "paper", "--method", "uncorrected", "--tau", "0.01", "-n", "90000")
     while process.poll() is None and not (tmp_path / "out" / ".unfinished" / "settings.toml").exists():
         time.sleep(0.05)
     process.send_signal(number)

@@ -25,7 +25,7 @@ def short(monkeypatch):
 
 def test_tweezers_between_walls_resume_keep_their_limit_and_hold(tmp_path, monkeypatch):
     options, write = {"box": BOX, "walls": True, "checkpoint": tmp_path / "state.aj"}, checkpoints.write
-    monkeypatch.setattr("activejax.control.design.designing._CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("activejax.storage.checkpoints.SECONDS_APART", 0)
     monkeypatch.setattr(checkpoints, "write", lambda *given: (write(*given), 1 / 0))
     with pytest.raises(ZeroDivisionError):
         aj.design(KEY, MODES, TUMBLER, TWEEZERS, **options)

@@ -8,6 +8,7 @@ import numpy as np
 from flax import nnx
 
 import activejax as aj
+from activejax.engine.chunks import on_every_device
 from activejax.sources.learning import training
 
 
@@ -35,10 +36,13 @@ if __name__ == "__main__":
     else:
         jax.config.update("jax_num_cpu_devices", 2)
     assert jax.device_count() == 2
-    with mock.patch.object(training, "train_span", wraps=training.train_span) as span:
+    placed = []
+    with mock.patch.object(
+        training, "on_every_device", lambda *given: placed.append(on_every_device(*given)) or placed[0]
+    ):
         model, found = work()
     if len(sys.argv) == 2:  # the data are on both devices before the first block, so no block uploads them
-        assert len(span.call_args.args[1].rows.sharding.device_set) == 2
+        assert len(placed[0][1].rows.sharding.device_set) == 2
     if len(sys.argv) == 2:
         aj.save(sys.argv[1] + ".aj", jax.device_put(model, jax.devices()[1]))
         with jax.set_mesh(jax.make_mesh((2,), ("mine",), (jax.sharding.AxisType.Explicit,))):

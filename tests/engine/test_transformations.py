@@ -28,8 +28,8 @@ def test_jit_and_vmap_over_tau(x64):
 @pytest.mark.parametrize("method", ["shifted", "driven"])
 def test_gradients_match_finite_differences(method, x64):
     def loss(p):
-        covariances = jnp.stack([jnp.eye(2), jnp.eye(2) * p[4]])
-        target = aj.targets.GaussianMixture(jnp.array([[p[3], 0], [-1.5, 1]]), covariances, jnp.array([p[5], 0.6]))
+        covariances = jnp.array([[[1.0]], [[p[4]]]])
+        target = aj.targets.GaussianMixture(jnp.array([[p[3]], [-1.5]]), covariances, jnp.array([p[5], 0.6]))
         return jnp.mean(jnp.sin(aj.sample(KEY, target, aj.AOUP(*p[:3]), 64, steps=26, method=method).positions))
 
     point, both = np.array([0.2, 1.3, 0.1, 1.5, 1.0, 0.4]), jax.jit(jax.value_and_grad(loss))
@@ -71,8 +71,9 @@ def test_training_step_lowers_for_cuda(network):
     target = untrained.untrained(table, np.arange(100), network, KEY, np.random.default_rng(0), False)
     weights, optimiser = target._model.weights, optax.adam(1e-3)
     state = objective.TrainingState(weights, weights, optimiser.init(weights))
-    arguments = target, objective.Examples(np.float32(table.rows), None), state, np.uint32([0, 1]), np.int32([0, 5])
-    assert never_waits(lambda *given: objective.train_block(*given, optimiser, 16, 5, None), *arguments)
+    arguments = target, objective.Examples(np.float32(table.rows), None), np.uint32([0, 1]), state, np.int32([0, 5])
+    how = objective.Stepping(optimiser, 16, 5, None)
+    assert never_waits(lambda *given: objective.train_block(how, *given), *arguments)
 
 
 def test_import_is_light():

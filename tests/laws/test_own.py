@@ -37,22 +37,26 @@ def test_a_stiff_well_gets_more_steps_or_a_warning():
 
 
 def test_the_paper_s_potential_written_by_a_user():
-    target, particle, x = aj.targets.diamond(), aj.AOUP(0.1), np.random.default_rng(0).normal(size=(9, 2)) * 4
+    means, particle, x = [[-2.0], [2.0]], aj.AOUP(0.05), np.random.default_rng(0).normal(size=(9, 1)) * 4
+    target = aj.targets.GaussianMixture(means, np.ones((2, 1, 1)))
 
     def fox(x, s):
         def level(x):
-            return target.log_density(x[None], particle.variance(s))[0]
+            var = 1 + particle.variance(s)
+            return (
+                jnp.logaddexp(*(-((x[0] - mean) ** 2) / (2 * var) for mean in (-2, 2))) - jnp.log(8 * np.pi * var) / 2
+            )
 
         correction = jnp.trace(jax.hessian(level)(x)) + jnp.sum(jax.grad(level)(x) ** 2) / 2
-        return -(2 - jnp.exp(-s / 0.1)) * (level(x) + 0.1 * correction)
+        return -(2 - jnp.exp(-s / 0.05)) * (level(x) + 0.05 * correction)
 
-    start = aj.targets.GaussianMixture(target.means, target.covariances + particle.variance(30.0) * np.eye(2))
+    start = aj.targets.GaussianMixture(target.means, target.covariances + particle.variance(30.0) * np.eye(1))
     mine = aj.from_potential(fox, T=30.0, start=start)
     for field in (aj.force, aj.potential):
         np.testing.assert_allclose(
             field(None, particle, mine)(x, 0.3), field(target, particle, "fox")(x, 0.3), atol=1e-3
         )
-    assert oracles.diamond_cells().ratio(aj.sample(KEY, target, particle, 2048, method=mine)) < 1.2
+    assert oracles.mixture_cells(means, cell=0.1).ratio(aj.sample(KEY, target, particle, 2048, method=mine)) < 1.2
 
 
 def test_gradients_reach_what_the_function_closes_over(x64):
@@ -62,7 +66,7 @@ def test_gradients_reach_what_the_function_closes_over(x64):
 
     point, both = np.array([2.0, 1.0, 3.0]), jax.jit(jax.value_and_grad(variance))
     differences = [(both(point + e)[0] - both(point - e)[0]) / 2e-6 for e in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(jax.grad(variance)(point), differences, rtol=1e-5)
+    np.testing.assert_allclose(both(point)[1], differences, rtol=1e-5)
     assert np.abs(differences).min() > 1e-2
 
 

@@ -11,8 +11,10 @@ import pytest
 from scipy import special, stats
 
 import activejax as aj
+from activejax.sources.domain import Domain
 from activejax.sources.exploring.cloud import Cloud
 from activejax.sources.fitting import fit, mixtures, verdict
+from activejax.sources.fitting.space import Space
 from activejax.sources.functions import understood
 from tests.conftest import KEY, quietly
 
@@ -108,12 +110,44 @@ def test_heavy_tails():
         assert np.average(is_far.mean(axis=1), weights=weights) == pytest.approx(exact, abs=4 * (exact / 6 / N) ** 0.5)
 
 
-def test_wells_that_need_markov_chains():
+def test_a_thousand_wells():
     grid = np.linspace(-4, 4, 8001)
     well = np.exp(-(grid**4) + 6 * grid**2 + grid)
     target = aj.from_log_density(lambda x: jnp.sum(-(x**4) + 6 * x**2 + x), 10)
     assert target.log_evidence == pytest.approx(10 * np.log(np.trapezoid(well, grid)), abs=0.05)
     np.testing.assert_allclose(np.mean(target.draw(KEY, N) > 0, axis=0), well[grid > 0].sum() / well.sum(), atol=0.01)
+
+
+def test_chains_keep_a_density_and_weigh_its_wells():
+    """They start evenly in both wells of each axis, and one well has a sixth of the mass."""
+    space = Space.of(understood(lambda x: jnp.sum(-(x**4) + 6 * x**2 + x / 2), 4, None, False), Domain.of(4))
+    generator, grid = np.random.default_rng(0), np.linspace(-4, 4, 8001)
+    start, cumulative = generator.normal(size=(512, 4)), np.cumsum(np.exp(-(grid**4) + 6 * grid**2 + grid / 2))
+    distances = [
+        stats.kstest(x.ravel(), lambda x: np.interp(x, grid, cumulative / cumulative[-1])).statistic
+        for x in (start, space.chains(start, 24, generator)[-1])
+    ]
+    assert distances[1] < 2 / start.size**0.5 < distances[0] / 5
+
+
+def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
+    """One Gaussian cannot lie on a thin shell, and exact draws stand in for the chains."""
+
+    def log_density(x):
+        return -(((jnp.linalg.norm(x) - 3) / 0.1) ** 2) / 2
+
+    def exact(space, cloud, generator):
+        z = generator.normal(size=(8192, 4))
+        x = z / np.linalg.norm(z, axis=1, keepdims=True) * generator.normal(3.01, 0.1, (len(z), 1))
+        return Cloud.even(x, space.density(x))
+
+    monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
+    monkeypatch.setattr(fit, "_chained", exact)
+    monkeypatch.setattr("activejax.sources.fitting.network._STEPS", 600)
+    with pytest.warns(aj.ActivejaxWarning, match="no mixture fits, and a network is"):
+        target = aj.from_log_density(log_density, 4)
+    radii = np.linalg.norm(aj.sample(KEY, target, aj.AOUP(0.001), 8192).positions, axis=1)
+    assert radii.mean() == pytest.approx(3.01, abs=0.05) and radii.std() < 0.2  # that Gaussian has 1.0
 
 
 def test_a_fit_that_cannot_pass_says_so(monkeypatch):

@@ -70,7 +70,7 @@ def test_a_numpy_function_runs_and_refuses_derivatives():
     check_mixture(aj.sample(KEY, target, aj.AOUP(0.001), N).positions)
     for work in (
         lambda: aj.sample(KEY, target, aj.AOUP(0.001), 8, method="fox"),
-        lambda: jax.grad(lambda tau: aj.sample(KEY, target, aj.AOUP(tau), 8).positions.sum())(1.0),
+        lambda: jax.jit(jax.grad(lambda tau: aj.sample(KEY, target, aj.AOUP(tau), 8).positions.sum()))(1.0),
     ):
         with pytest.raises(ValueError, match="runs outside JAX"):
             work()

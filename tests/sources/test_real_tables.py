@@ -9,7 +9,9 @@ import pytest
 from scipy import spatial, stats
 
 import activejax as aj
+from activejax.base.pytree import as_arrays
 from activejax.sources.learning import data, memorising
+from activejax.sources.learning.kinds import kinds_map
 from tests.conftest import KEY, quietly
 
 N = 8192
@@ -24,17 +26,32 @@ def test_columns_keep_their_kind(capsys):
     income = generator.lognormal(10, 1, n)
     claims = np.where(generator.uniform(size=n) < 0.7, 0, generator.gamma(2, 50, n))
     rows = np.column_stack([income, claims, generator.poisson(3, n), generator.integers(2007, 2010, n), income > 3e4])
-    model = quietly(aj.train, KEY, rows, steps=600)
-    assert "0: positive; 1: positive, or 0 in 69%; 2: integer; 3: integer; 4: flag" in capsys.readouterr().out.replace(
-        "70%", "69%"
-    )
+    model, said = quietly(aj.train, KEY, rows, steps=600), capsys.readouterr().out
+    assert f"0: positive; 1: positive, or 0 in {np.mean(claims == 0):.0%}; 2: integer; 3: integer; 4: flag" in said
     x = np.asarray(sampled(model).positions)
     assert x.min() == 0 < x[:, 0].min() and (x[:, 2:] == x[:, 2:].round()).all()
     assert set(x[:, 3]) == {2007, 2008, 2009} and set(x[:, 4]) == {0, 1}
     assert np.mean(x[:, 1] == 0) == pytest.approx(np.mean(claims == 0), abs=0.025)
-    assert (
-        stats.ks_2samp(x, rows).statistic.max() < 0.035 and np.mean((x[:, 0] > 3e4) == x[:, 4]) > 0.87
-    )  # chance: 0.75
+    assert stats.ks_2samp(x, rows).statistic.max() < 0.035
+    assert np.mean((x[:, 0] > 3e4) == x[:, 4]) > 0.87  # chance: 0.75
+
+
+def test_point_masses_keep_their_shares_and_a_likelihood():
+    """A capped amount, two levels that are not whole, and a mass amid a density. The map alone must make these."""
+    generator, n = np.random.default_rng(0), 4000
+    capped, levels = generator.lognormal(1, 2, n).clip(max=50.1), generator.choice([-0.045, 0.051], n, p=[0.3, 0.7])
+    rows = np.column_stack([capped, levels, np.where(generator.uniform(size=n) < 0.25, 7.7, generator.normal(7, 1, n))])
+    kinds = kinds_map(rows, ["auto"] * 3, None)
+    mean, width = kinds.gaussian[..., None]
+    x = np.float32(as_arrays(kinds).outward(as_arrays(generator.normal(mean, width, (3, 10 * n))))[0]).T
+    assert stats.ks_2samp(x, np.float32(rows)).statistic.max() < 0.02 and x[:, 0].min() > 0
+    places, gains = kinds.dequantised(rows.T, generator)
+    np.testing.assert_allclose(kinds.outward(places)[0], rows.T, rtol=1e-6)
+    densities = np.where(capped < 50.1, stats.lognorm.logpdf(capped, 2, 0, np.e), np.log(np.mean(capped == 50.1)))
+    densities += np.where(rows[:, 2] == 7.7, np.log(0.25), np.log(0.75) + stats.norm.logpdf(rows[:, 2], 7))
+    found = np.mean(gains + stats.norm.logpdf(places, mean, width).sum(axis=0))
+    assert found == pytest.approx(densities.mean() - stats.entropy([0.3, 0.7]), abs=0.03)
+    assert kinds_map(generator.normal(9, 1, (4, 3)).repeat(9, 0), ["auto"] * 3, None) is None  # copies are no masses
 
 
 def test_the_likelihood_of_counts_is_that_of_a_probability():

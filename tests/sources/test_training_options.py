@@ -82,7 +82,7 @@ def test_the_blur_makes_samples_as_novel_as_new_rows():
         return np.divide(*(np.median(spatial.KDTree(rows).query(points)[0]) for points in (made, new)))
 
     assert 0.8 < novelty(memorising.blur_scales(rows, generator)[0]) < 1.25
-    assert novelty(memorising.blur_scales(rows, generator, as_in_first_release=True)[0]) < 0.8
+    assert novelty(memorising.blur_scales(rows, generator, is_version_1=True)[0]) < 0.8
 
 
 class Flagged(linen.Module):

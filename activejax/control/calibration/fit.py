@@ -1,7 +1,6 @@
 """`calibrate`: lay out the frames, fit them on pilots, and measure the result on fresh particles."""
 
 import math
-import warnings
 from typing import cast
 
 import jax
@@ -71,17 +70,9 @@ def calibrate(
         softened = as_arrays(as_arrays(steered)._softened(plan.finest))
         coefficients = fit_frames(softened, as_arrays(particle), plan, frames, pilots, seed_of(fit_key), advance)
     start = cast(GaussianStart, plan.start)
-    protocol = Protocol(
-        target=steered,
-        particle=particle,
-        start_mean=np.asarray(start.mean),
-        start_covariance=start.covariance(),
-        accuracy={},
-        _time_left=np.asarray(plan.time_left),
-        _frames=frames._replace(coefficients=coefficients),
-        _finest=float(plan.finest),
-        _fingerprint=fingerprint(target, extent),
-    )
+    moments, fitted = (np.asarray(start.mean), start.covariance()), frames._replace(coefficients=coefficients)
+    time_left, mark = np.asarray(plan.time_left), fingerprint(target, extent)
+    protocol = Protocol(steered, particle, *moments, {}, time_left, fitted, float(plan.finest), mark)
     return replace(protocol, accuracy=_measure(check_key, protocol, pilots, progress))
 
 
@@ -128,7 +119,7 @@ def _closed_form(particle: Particle, s: Array, finest: Array) -> tuple[Array, Ar
 def _measure(key: Array, protocol: Protocol, pilots: int, progress: bool) -> dict[str, float]:
     run_key, reference_key = jax.random.split(key)
     n, steps = min(_CHECKED, pilots // 4), 2 * (len(protocol._time_left) - 1)
-    with warnings.catch_warnings(action="ignore", category=checks.ActivejaxWarning):  # the loss is reported below
+    with checks.unwarned():  # the loss is reported below
         result = sample(run_key, protocol.target, protocol.particle, n, method=protocol, steps=steps, progress=progress)
     exact, reference = np.split(reference_draws(reference_key, protocol.target, 9 * n), [n])
     extent = concrete_extent(protocol.target)
@@ -138,8 +129,7 @@ def _measure(key: Array, protocol: Protocol, pilots: int, progress: bool) -> dic
     lost = float(result.lost.mean())
     if error > 1.5 * floor + 0.015 or lost:
         checks.warn(
-            f"The fit is poor: fresh particles have a total variation of {error:.3f} from the target, where exact "
-            f"draws have {floor:.3f}, and {lost:.2%} were lost. "
-            "Use more pilots or a longer T, or a larger or smoother pattern."
+            f"The fit is poor: fresh particles have a total variation of {error:.3f} (exact draws: {floor:.3f}), and "
+            f"{lost:.2%} were lost. Use more pilots or a longer T, or a larger or smoother pattern."
         )
     return {"total_variation": error, "floor": floor, "lost": lost, "cell": cell, "n": float(n)}

@@ -1,6 +1,6 @@
 """One frame of a protocol: a confining closed form, plus a fitted quadratic spline φ."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from activejax.base import splines
-from activejax.base.linalg import HIGHEST
+from activejax.base.grid import along_axes
 from activejax.base.pytree import Scalar
+from activejax.base.shapes import Values
 from activejax.densities.extent import wrapped
 from activejax.densities.target import Target
 from activejax.particles import Particle
@@ -32,12 +33,12 @@ def confining_blur(particle: Particle, s: Array, finest: Scalar) -> Array:
 class Frame(NamedTuple):
     """𝒱 = −(amplitude·ℓ(x, blur) + φ(x)). Past its grid, φ stays level."""
 
-    coefficients: Any  # of φ, with the shape of the grid
-    origin: Any  # (dim,)
-    spacing: Any  # (dim,)
-    amplitude: Any
-    blur: Any
-    cycles: Any = None  # (dim,) after how many nodes φ repeats, with 0 on an open axis; or None
+    coefficients: Values  # of φ, with the shape of the grid
+    origin: Values  # (dim,)
+    spacing: Values  # (dim,)
+    amplitude: Values
+    blur: Values
+    cycles: Values = None  # (dim,) after how many nodes φ repeats, with 0 on an open axis; or None
 
     def force(self, target: Target, x: Array) -> Array:
         return self.amplitude * target._score(x, self.blur) + self.spline_force(x)
@@ -59,22 +60,19 @@ class Frame(NamedTuple):
         """For each axis, the matrix that adds each node to the one that it repeats."""
         nodes = [jnp.arange(size, dtype=self.origin.dtype) for size in self.coefficients.shape]
         cycles = jnp.where(self.cycles > 0, self.cycles, np.inf)
-        return [
-            (row[:, None] == (row % cycle)[None]).astype(row.dtype) for row, cycle in zip(nodes, cycles, strict=True)
-        ]
+        return [(row[:, None] == (row % cycles[axis])[None]).astype(row.dtype) for axis, row in enumerate(nodes)]
 
     def shape(self) -> Array:
         return jnp.array(self.coefficients.shape, np.int32)
 
     def _around(self, first: Array) -> Array:
-        nodes = splines.stencil(first, self.shape(), DEGREE)
-        return self.coefficients.ravel().at[nodes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return splines.fetched(self.coefficients, splines.stencil(first, self.shape(), DEGREE))
 
 
 @jax.jit
 def moved_to(old: Frame, new: Frame) -> Frame:
     """The new frame, starting from the old φ on its own grid."""
-    values = old.coefficients
+    values, matrices = old.coefficients, []
     for axis, size in enumerate(values.shape):
         nodes = jnp.arange(size, dtype=values.dtype)
         at = (new.origin[axis] - old.origin[axis] + nodes * new.spacing[axis]) / old.spacing[axis]
@@ -86,6 +84,5 @@ def moved_to(old: Frame, new: Frame) -> Frame:
         # Catmull-Rom weights: linear ones would smooth φ a little more in every frame.
         near, far = 1 + gap**2 * (1.5 * gap - 2.5), (1 - gap) * (2 - gap) ** 2 / 2
         weights = jnp.where(gap < 1, near, jnp.where(gap < 2, far, 0))
-        weights = weights / weights.sum(axis=1, keepdims=True)
-        values = jnp.moveaxis(jnp.tensordot(weights, values, (1, axis), precision=HIGHEST), 0, axis)
-    return new._replace(coefficients=values)
+        matrices.append(weights / weights.sum(axis=1, keepdims=True))
+    return new._replace(coefficients=along_axes(matrices, values))

@@ -8,16 +8,19 @@ residual, and a density-weighted Poisson equation turns it into the change of φ
 import functools
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.sparse.linalg import cg
 
 from activejax.base import splines
-from activejax.base.linalg import HIGHEST
+from activejax.base.grid import along_axes
+from activejax.base.progress import Advance
+from activejax.base.pytree import Tree
+from activejax.base.shapes import Values
 from activejax.base.threads import on_all_cores
 from activejax.control.calibration.frame import DEGREE, Frame, moved_to
 from activejax.densities.target import Target
@@ -30,6 +33,11 @@ _RIDGE = 3.0  # in pilots per cell: where there are fewer, φ relaxes and the cl
 _CHUNK = 4096
 
 
+class _Showing(NamedTuple):
+    frame: Frame
+    duration: Array
+
+
 class Cloud(NamedTuple):
     """Arrays of shape (chunks, dim, particles), or one chunk of those."""
 
@@ -40,13 +48,7 @@ class Cloud(NamedTuple):
 
 
 def fit_frames(
-    target: Target,
-    particle: Particle,
-    plan: Plan,
-    frames: Frame,
-    pilots: int,
-    seed: Array,
-    advance: Callable[[float], None],
+    target: Target, particle: Particle, plan: Plan, frames: Frame, pilots: int, seed: Array, advance: Advance
 ) -> np.ndarray:
     """The coefficients of φ for each of `frames`, whose own give only the grid's shape."""
     groups = 2 if jax.default_backend() == "cpu" else 1
@@ -61,16 +63,14 @@ def fit_frames(
     frame = change = blank(0)
     for index, (s0, s1) in enumerate(itertools.pairwise(time_left)):
         frame = moved_to(frame, blank(index))
-        last_h = time_left[max(index - 1, 0)] - s0
-        trial = functools.partial(_trial, target, particle, change, last_h, frame, s0 - s1, seed, index + 1)
-        clouds, before, after = zip(*on_all_cores(trial, clouds, ids), strict=True)
-        frame, change = _corrected(target, particle, frame, s0, s1, before, after)
+        showings = _Showing(change, time_left[max(index - 1, 0)] - s0), _Showing(frame, s0 - s1)
+        noises = [Noise(np.asarray(seed) + np.array([0, 2 * index + 2], np.uint32), group) for group in ids]
+        trials = on_all_cores(functools.partial(_trial, target, particle, *showings), clouds, noises)
+        clouds, before, after = zip(*trials, strict=True)
+        frame, change = _corrected(target, particle, frame, time_left[index : index + 2], (before, after))
         fitted.append(np.asarray(frame.coefficients))
         if not np.isfinite(fitted[-1]).all():
-            raise ValueError(
-                f"The fit failed in frame {index + 1} of {len(time_left) - 1}: the pilots diverged. "
-                "Check that the target's score is finite, or lower τ."
-            )
+            raise ValueError(f"The pilots diverged in frame {index + 1}. Check that the score is finite, or lower τ.")
         advance(1)
     return np.stack(fitted)
 
@@ -87,25 +87,17 @@ def _start(particle: Particle, plan: Plan, seed: Array, ids: Array) -> Cloud:
 
 @jax.jit
 def _trial(
-    target: Target,
-    particle: Particle,
-    change: Frame,
-    last_h: Array,
-    frame: Frame,
-    h: Array,
-    seed: Array,
-    index: int,
-    cloud: Cloud,
-    ids: Array,
+    target: Target, particle: Particle, mended: _Showing, tried: _Showing, cloud: Cloud, noise: Noise
 ) -> tuple[Cloud, Array, Array]:
     """Finish the last step with the change in φ, then try the next. Gives the sums of ψ before and after."""
+    (change, last_h), (frame, h) = mended, tried
 
-    def one_chunk(sums: Array, chunk: tuple[Cloud, Array]) -> tuple[Array, Cloud]:
-        cloud, noise = chunk[0], Noise(seed, chunk[1])
+    def one_chunk(sums: Array, chunk: tuple[Cloud, Values]) -> tuple[Array, Cloud]:
+        cloud, own = chunk[0], Noise(noise.seed, chunk[1])
         x = cloud.x + last_h * particle.D * change.spline_force(cloud.midpoint)
 
         def half_step(inner: Array, half: Array) -> tuple[Array, Array]:
-            return particle._step(inner, h / 2, noise.at_step(2 * index + half))
+            return particle._step(inner, h / 2, own.at_step(half))
 
         # The midpoint rule, with the noise drawn in halves so that the midpoint has the right spread.
         inner, kicks = jax.lax.scan(half_step, cloud.inner, jnp.arange(2))
@@ -116,14 +108,11 @@ def _trial(
 
     shape = frame.coefficients.shape
     empty = jnp.zeros((2 * math.prod(shape), (DEGREE + 1) ** len(shape)), cloud.x.dtype)
-    sums, cloud = jax.lax.scan(one_chunk, empty, (cloud, ids))
+    sums, cloud = jax.lax.scan(one_chunk, empty, (cloud, noise.ids))
     by_offset = sums.reshape(2, *shape, -1)
-    total = sum(
-        jnp.roll(by_offset[..., column], offset, tuple(range(1, len(shape) + 1)))
-        for column, offset in enumerate(np.ndindex((DEGREE + 1,) * len(shape)))
-    )
-    before, after = jnp.unstack(jnp.asarray(total))
-    return cloud, before, after
+    axes, offsets = tuple(range(1, len(shape) + 1)), np.ndindex((DEGREE + 1,) * len(shape))
+    total = jnp.asarray(sum(jnp.roll(by_offset[..., column], offset, axes) for column, offset in enumerate(offsets)))
+    return cloud, total[0], total[1]
 
 
 def _deposit(sums: Array, frame: Frame, before: Array, after: Array) -> Array:
@@ -137,18 +126,10 @@ def _deposit(sums: Array, frame: Frame, before: Array, after: Array) -> Array:
 
 
 @jax.jit
-def _corrected(
-    target: Target,
-    particle: Particle,
-    frame: Frame,
-    s0: Array,
-    s1: Array,
-    befores: tuple[Array, ...],
-    afters: tuple[Array, ...],
-) -> tuple[Frame, Frame]:
+def _corrected(target: Target, particle: Particle, frame: Frame, span: Array, sums: Tree) -> tuple[Frame, Frame]:
     folds = [] if frame.cycles is None else frame.folds()
-    fold, unfold = functools.partial(_along_axes, folds), functools.partial(_along_axes, [one.T for one in folds])
-    before, after = (fold(jnp.stack(sums).sum(axis=0)) for sums in (befores, afters))
+    fold, unfold = functools.partial(along_axes, folds), functools.partial(along_axes, [one.T for one in folds])
+    before, after = (fold(jnp.stack(groups).sum(axis=0)) for groups in sums)
     is_own = fold(jnp.ones_like(before)) > 0  # on a periodic axis, the other nodes are copies
 
     def laplacian(density: Array, values: Array) -> Array:
@@ -163,28 +144,16 @@ def _corrected(
         log_density = target._log_density(nodes, particle.variance(s) + frame.spacing.max() ** 2 / 4)
         return before.sum() * jax.nn.softmax(log_density, where=is_own.ravel()).reshape(before.shape)
 
-    wanted_before, wanted_after = jax.lax.map(expected, jnp.stack([s0, s1]))
+    wanted_before, wanted_after = jax.lax.map(expected, span)
     residual = (wanted_after - after) - (1 - _FEEDBACK) * (wanted_before - before)
-    residual = residual * (frame.spacing.max() ** 2 / (particle.D * (s0 - s1)))
+    residual = residual * (frame.spacing.max() ** 2 / (particle.D * (span[0] - span[1])))
     residual -= laplacian(jnp.full_like(before, _RIDGE), frame.coefficients)
     density = jnp.maximum(before + after, wanted_before + wanted_after) / 2 + _RIDGE
     operator = functools.partial(laplacian, density)
-    change, _ = jax.scipy.sparse.linalg.cg(
-        operator,
-        jnp.where(is_own, residual - residual.mean(where=is_own), 0),
-        tol=1e-3,
-        maxiter=2 * max(before.shape),
-        M=lambda r: r / density,
-    )
-    change = unfold(change)
+    balanced = jnp.where(is_own, residual - residual.mean(where=is_own), 0)
+    change = unfold(cg(operator, balanced, tol=1e-3, maxiter=2 * max(before.shape), M=lambda r: r / density)[0])
     coefficients = frame.coefficients + change
     return frame._replace(coefficients=coefficients - coefficients.mean()), frame._replace(coefficients=change)
-
-
-def _along_axes(matrices: list[Array], values: Array) -> Array:
-    for axis, matrix in enumerate(matrices):
-        values = jnp.moveaxis(jnp.tensordot(matrix, values, (1, axis), precision=HIGHEST), 0, axis)
-    return values
 
 
 def _weighted_laplacian(density: Array, values: Array, is_own: Array, stiffness: Array) -> Array:

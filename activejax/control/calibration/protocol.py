@@ -1,14 +1,13 @@
 """A calibrated protocol: a potential of position and time alone, with its starting distribution."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from activejax.base.pytree import Scalar, as_arrays, is_traced, outside_transformation, pytree
-from activejax.base.shapes import Columns, Number, PerParticle
+from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.control.calibration.frame import Frame
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
@@ -41,13 +40,13 @@ class Protocol(Steering, Saveable):
 
     target: Target
     particle: Particle
-    start_mean: Any
-    start_covariance: Any
+    start_mean: Values
+    start_covariance: Values
     accuracy: dict[str, float]
-    _time_left: Any  # (frames + 1,) borders of the frames, from T down to 0
+    _time_left: Values  # (frames + 1,) borders of the frames, from T down to 0
     _frames: Frame  # each field with a leading axis of frames
-    _finest: Scalar
-    _fingerprint: Any  # of the original target
+    _finest: float
+    _fingerprint: Values  # of the original target
 
     name = "calibrated"
 
@@ -60,41 +59,36 @@ class Protocol(Steering, Saveable):
         return float(self._time_left[0])
 
     def _method(self, target: Target | None, particle: Particle) -> "Calibrated":
-        check_particle(particle, self.target.dim if target is None else target.dim)
-        if not is_traced((self, target, particle)):
-            self._check_use(target, particle)
-        return Calibrated(
-            self.target, self._time_left, self._frames, self._finest, self.start_mean, self.start_covariance
-        )
+        self._check_use(target, particle)
+        start = self.start_mean, self.start_covariance
+        return Calibrated(self.target, self._time_left, self._frames, self._finest, *start)
 
     def _check_use(self, target: Target | None, particle: Particle) -> None:
+        check_particle(particle, self.target.dim if target is None else target.dim)
+        if is_traced((self, target, particle)):
+            return
         wanted, given = (np.array(jax.tree.leaves(either)) for either in (self.particle, particle))
         if particle.name != self.particle.name or not np.allclose(given, wanted, rtol=1e-4, atol=0):
-            raise ValueError(
-                f"This protocol was {self.name} for {self.particle}, not {particle}. "
-                "Use protocol.particle, or make it again."
-            )
+            raise ValueError(f"This was {self.name} for {self.particle}, not {particle}. Use protocol.particle.")
         if target is not None and target is not self.target and not _matches(self, target):
-            raise ValueError(
-                f"This protocol was {self.name} for another target. Use protocol.target, or make it again."
-            )
+            raise ValueError(f"This was {self.name} for another target. Use protocol.target, or make it again.")
 
 
 @pytree
 class Calibrated(Player, GuidedLaw):
     """A protocol's frames as a force law."""
 
-    borders: Any
+    borders: Values
     frames: Frame
     finest: Scalar
-    start_mean: Any
-    start_covariance: Any
+    start_mean: Values
+    start_covariance: Values
 
     name = Protocol.name
     suits_grids = False  # it takes many steps in each frame
 
     @property
-    def switches(self) -> Any:  # type: ignore[override]
+    def switches(self) -> Values:
         return self.borders[1:-1]
 
     def _frame(self, s: Number) -> Frame:
@@ -111,9 +105,7 @@ class Calibrated(Player, GuidedLaw):
 
     def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
         if request.paper or request.T is not None:
-            raise ValueError(
-                "A protocol brings its own duration and start. Leave out T and schedule, or give T to calibrate."
-            )
+            raise ValueError("A protocol has its own duration and start. Give T to calibrate, and no schedule.")
         frames = len(self.borders) - 1
         if request.steps is not None and request.steps < frames:
             raise ValueError(f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out.")

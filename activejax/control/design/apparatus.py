@@ -1,14 +1,14 @@
 """What an apparatus can show. Each kind supplies the few rules in which designing for it differs."""
 
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, assign, numpy_for, pytree, replace
+from activejax.base.pytree import assign, numpy_for, pytree, replace
 from activejax.base.shapes import Values
 from activejax.control.design import fields
 from activejax.control.design.pattern import Pattern
@@ -24,21 +24,19 @@ _SPARE, _SPARE_WITH_LAG = 0.1, 0.52
 class Apparatus:
     """Its frames are fields on a chamber's pixels: D·𝒱 for tweezers, and speeds for a projector."""
 
-    pixel_size: Scalar
-    frame_rate: Scalar
-    blur: Scalar
+    pixel_size: float
+    frame_rate: float
+    blur: float
     _quantity: ClassVar[str]
     _needs_gradients: ClassVar[bool]
     _gains: ClassVar[tuple[float, ...]]  # of the feedback, to try on the approach
     _finest_mended: ClassVar[float]  # the smoothing of a camera's corrections, over the pattern's width
 
     def __post_init__(self) -> None:
-        checked = {
-            name: checks.positive(name, value, or_zero=name in ("blur", "lag")) for name, value in vars(self).items()
-        }
-        assign(self, **checked)
+        for name, value in vars(self).items():
+            assign(self, **{name: checks.positive(name, value, or_zero=name in ("blur", "lag"))})
 
-    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
+    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
         """The apparatus with the limits to design for, the time step, and T. Refuses what cannot be done."""
         raise NotImplementedError
 
@@ -48,7 +46,7 @@ class Apparatus:
     def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
         raise NotImplementedError
 
-    def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
+    def _limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
         """Nearly within the limits. `tension` is what the last such call left, or None."""
         raise NotImplementedError
 
@@ -78,6 +76,10 @@ class Apparatus:
         raise NotImplementedError
 
 
+def _speed(pattern: Pattern, particle: Particle) -> float:
+    return float(pattern.dim * particle.D / particle.tau) ** 0.5
+
+
 def _too_short(T: float, least: float, distance: float, usual: float) -> ValueError:
     return ValueError(
         f"T = {T:.3g} is too short: particles must travel {distance:.3g} on average, which takes at least {least:.3g} "
@@ -97,23 +99,23 @@ class Tweezers(Apparatus):
         blur: the standard deviation of the optics' Gaussian blur, in units of length.
     """
 
-    max_drift: Scalar
-    pixel_size: Scalar
-    frame_rate: Scalar
-    blur: Scalar = 0.0
+    max_drift: float
+    pixel_size: float
+    frame_rate: float
+    blur: float = 0.0
 
     _quantity = "potential"
     _needs_gradients = True
     _gains = (0.3, 1.0, 3.0, 0.0)
     _finest_mended = 0.3
 
-    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
+    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
         self._check_hold(pattern, particle)
-        width, total = float(pattern.width), particle.D + particle.D_thermal
-        own = min((pattern.dim * particle.D / particle.tau) ** 0.5, 3 * particle.D / width) + particle.D_thermal / width
+        width, total = float(pattern.width), float(particle.D + particle.D_thermal)
+        own = float(min(_speed(pattern, particle), 3 * particle.D / width) + particle.D_thermal / width)
         # More force than holds the pattern well would only call for shorter steps.
         drift = min(self.max_drift, max(4 * own, 0 if T is None else 4 * pattern.distance / T))
-        usual = 3.2 * pattern.distance / drift + 4 * width / drift + min(particle.tau, 20 * width / drift)
+        usual = 3.2 * pattern.distance / drift + 4 * width / drift + min(float(particle.tau), 20 * width / drift)
         usual = max(usual, 4 * width**2 / total, 4 / self.frame_rate)
         if T is not None and (least := pattern.distance / self.max_drift) > T:
             raise _too_short(T, least, pattern.distance, usual)
@@ -122,7 +124,7 @@ class Tweezers(Apparatus):
 
     def _check_hold(self, pattern: Pattern, particle: Particle) -> None:
         """Outside even the steepest walls, the density falls off only over the length of a sedimenting cloud."""
-        speed, outside = (pattern.dim * particle.D / particle.tau) ** 0.5, pattern.distances()[0]
+        speed, outside = _speed(pattern, particle), pattern.distances()[0]
         fastest = speed * (2 if particle.name == AOUP.name else 1)
 
         def escaped(cap: float) -> float:
@@ -150,14 +152,13 @@ class Tweezers(Apparatus):
         depth = max(inside.max(), 1e-30)
         bowl = 2 * depth / np.pi * (np.sin(np.pi / 2 * inside / depth))
         run = (particle.D * particle.tau) ** 0.5
-        rim = min(self.max_drift, (pattern.dim * particle.D / particle.tau) ** 0.5) * run**2 / (run**2 + depth**2)
+        rim = min(self.max_drift, _speed(pattern, particle)) * run**2 / (run**2 + depth**2)
         level = -np.log(np.maximum(pattern.masses / pattern.masses.max(), 0.05))
         passive = particle.D_thermal + particle.D * depth**2 / (run**2 + depth**2)
-        return fields.blurred(
-            pattern.chamber, self.max_drift * outside - rim * bowl + passive * level, 0.3 * pattern.width
-        )
+        guess = self.max_drift * outside - rim * bowl + passive * level
+        return fields.blurred(pattern.chamber, guess, 0.3 * pattern.width)
 
-    def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
+    def _limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
         tension = fields.no_tension(chamber, frame) if tension is None else tension
         return fields.within_slope(chamber, frame, self.max_drift, tension, rounds)
 
@@ -172,10 +173,8 @@ class Tweezers(Apparatus):
     def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         direction = fields.filtered(pattern.chamber, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
         direction = fields.blurred(pattern.chamber, direction, 0.1 * pattern.width)
-        slopes = sum(
-            jnp.asarray(jnp.gradient(direction, axis=axis)) ** 2 / step**2
-            for axis, step in enumerate(pattern.chamber.spacing())
-        )
+        steps = enumerate(pattern.chamber.spacing())
+        slopes = sum((jnp.asarray(jnp.gradient(direction, axis=axis)) / step) ** 2 for axis, step in steps)
         return direction, jnp.sum(pattern.masses * slopes) / self.max_drift**2
 
     def _moved(self, frame: Values, change: Values) -> Values:
@@ -203,12 +202,12 @@ class Projector(Apparatus):
         lag: the time in which a swimmer's speed relaxes to that of the light.
     """
 
-    min_speed: Scalar
-    max_speed: Scalar
-    pixel_size: Scalar
-    frame_rate: Scalar
-    lag: Scalar = 0.0
-    blur: Scalar = 0.0
+    min_speed: float
+    max_speed: float
+    pixel_size: float
+    frame_rate: float
+    lag: float = 0.0
+    blur: float = 0.0
 
     _quantity = "speed"
     _needs_gradients = False
@@ -220,7 +219,7 @@ class Projector(Apparatus):
         if self.min_speed >= self.max_speed:
             raise ValueError(f"min_speed ({self.min_speed:g}) must be below max_speed ({self.max_speed:g}). Swap them.")
 
-    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Any, float, float]:
+    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
         ratio, masses = self.max_speed / self.min_speed, pattern.masses
         misplaced = np.abs(masses - self._nearest_possible(masses) / self._nearest_possible(masses).sum()).sum() / 2
         message = (
@@ -235,10 +234,10 @@ class Projector(Apparatus):
         speeds = self._first_guess(pattern, particle)
         diffusivity = particle.tau / pattern.dim / np.sum(masses / speeds) ** 2 + particle.D_thermal
         wave = np.max(pattern.chamber.high - pattern.chamber.low) / np.pi / (1 if WALLS in pattern.chamber.edges else 2)
-        usual = max(3 * wave**2 / diffusivity + 4 * (particle.tau + self.lag), 4 / self.frame_rate)
+        usual = max(float(3 * wave**2 / diffusivity + 4 * (particle.tau + self.lag)), 4 / self.frame_rate)
         if T is not None and (least := 4 * pattern.distance / self.max_speed) > T:
             raise _too_short(T, least, pattern.distance, usual)
-        return self, min(0.35 * float(pattern.width) / self.max_speed, 0.25 * particle.tau), T or usual
+        return self, min(0.35 * float(pattern.width) / self.max_speed, 0.25 * float(particle.tau)), T or usual
 
     def _nearest_possible(self, masses: np.ndarray) -> np.ndarray:
         ratio = self.max_speed / self.min_speed
@@ -255,7 +254,7 @@ class Projector(Apparatus):
         naive = self._naive(pattern)
         return naive * (self.min_speed / naive.min()) ** (_SPARE_WITH_LAG if self.lag else _SPARE)
 
-    def _limited(self, chamber: Chamber, frame: Array, tension: Any, rounds: int) -> tuple[Array, Any]:
+    def _limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
         """The general brightness is kept, as the tension. Left free it creeps up, where the lag smears most."""
         level = jnp.log(frame).mean() if tension is None else tension
         for _ in range(4):

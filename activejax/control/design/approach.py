@@ -4,7 +4,6 @@ A pilot cloud is steered by feedback on where it is. Fresh particles then follow
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,59 +12,43 @@ from jax import Array, lax
 
 from activejax.base.threads import on_all_cores
 from activejax.control.design import fields
-from activejax.control.design.apparatus import Apparatus
-from activejax.control.design.holding import advanced, still
-from activejax.control.design.pattern import Pattern
+from activejax.control.design.holding import Setting, advanced
+from activejax.laws.base import State
 from activejax.laws.schedule import Plan
 from activejax.laws.starts import Start
-from activejax.particles import Particle
 from activejax.particles.noise import Noise
 
 _PILOTS = 16_384
 
 
 def best_approach(
-    setting: tuple[Apparatus, Pattern, Particle],
-    held: Array,
-    start: Start,
-    lengths: np.ndarray,
-    step: float,
-    seed: np.ndarray,
+    setting: Setting, held: Array, start: Start, lengths: np.ndarray, step: float, seed: np.ndarray
 ) -> np.ndarray:
     """A frame for each of these lengths of time, the last being `held`, at whichever gain ends nearest."""
-    steps = int(np.ceil(lengths.max() / step))
-    lengths = lengths.astype(held.dtype)
-    run = functools.partial(_steered, *setting, held, start, lengths, np.int32(steps), seed)
-    gains = np.array(setting[0]._gains, held.dtype)
-    jax.block_until_ready(_steered.lower(*run.args, gains[0]).compile())  # once, not in each thread
+    steps, gains = np.int32(np.ceil(lengths.max() / step)), np.array(setting.apparatus._gains, held.dtype)
+    run = functools.partial(_steered, setting, held, start, lengths.astype(held.dtype), steps, seed)
+    _steered.lower(*run.args, gains[0]).compile()  # once, not in each thread
     return np.asarray(min(on_all_cores(run, gains), key=lambda outcome: float(outcome[1]))[0])
 
 
 @jax.jit
 def _steered(
-    apparatus: Apparatus,
-    pattern: Pattern,
-    particle: Particle,
-    held: Array,
-    start: Start,
-    lengths: Array,
-    steps: Array,
-    seed: Array,
-    gain: Array,
+    setting: Setting, held: Array, start: Start, lengths: Array, steps: Array, seed: Array, gain: Array
 ) -> tuple[Array, Array]:
     """A gain of 0 shows the held frame throughout."""
+    apparatus, pattern, particle = setting
     chamber, noise = pattern.chamber, Noise(seed, jnp.arange(_PILOTS, dtype=np.uint32)).stream(7)
-    cloud = still(apparatus, pattern, held).start(particle, Plan(lengths[:1], start), noise)
+    cloud = setting.still(held).start(particle, Plan(lengths[:1], start), noise)
     progress = (jnp.cumsum(lengths) - lengths / 2) / lengths.sum()
 
-    def show(cloud: Any, given: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+    def show(cloud: State, given: tuple[Array, Array, Array]) -> tuple[State, Array]:
         index, length, progress = given
         frame = apparatus._steered(pattern, held, fields.histogram(chamber, cloud.x), progress, gain)
         frame = apparatus._limited(chamber, frame, None, 40)[0]
         frame = jnp.where((gain > 0) & (index < len(lengths) - 1), frame, held)
-        method, h = still(apparatus, pattern, frame), length / steps.astype(length.dtype)
+        method, h = setting.still(frame), length / steps.astype(length.dtype)
 
-        def step(number: Array, cloud: Any) -> Any:
+        def step(number: Array, cloud: State) -> State:
             return advanced(method, particle, cloud, h, noise.at_step(1 + index * steps + number))
 
         return lax.fori_loop(0, steps, step, cloud), frame

@@ -1,9 +1,9 @@
 """`design`: check the request, find the held frame, then the approach, and measure the result."""
 
+import functools
 import hashlib
 import os
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,14 +11,14 @@ from jax import Array
 
 from activejax.base import checks
 from activejax.base.limits import fits_in_memory
-from activejax.base.progress import progress_bar
+from activejax.base.progress import Advance, progress_bar
 from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.shapes import Points, Ranges
-from activejax.base.units import BOLTZMANN, unit_attributes
 from activejax.control.calibration.protocol import Protocol, fingerprint
 from activejax.control.design import fields, holding
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.approach import best_approach
+from activejax.control.design.holding import Search, Setting
 from activejax.control.design.measuring import accuracy_of
 from activejax.control.design.pattern import Pattern, chamber_of, into, pattern_of
 from activejax.control.design.protocol import Designed
@@ -27,12 +27,13 @@ from activejax.judging.comparison import reference_draws
 from activejax.laws.chamber import Chamber
 from activejax.particles import Particle, check_particle
 from activejax.particles.noise import seed_of
+from activejax.particles.units import BOLTZMANN, unit_attributes
 from activejax.sources.tabulation.bands import table_of_target
 from activejax.storage import checkpoints
+from activejax.storage.files import PathLike
 
 _MOST_DIFFERENT_FRAMES = 48
 _MOST_STEPS = 50_000
-_CHECKPOINT_SECONDS = 2.0
 
 
 def design(
@@ -47,7 +48,7 @@ def design(
     T: float | None = None,
     drag: float | None = None,
     temperature: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Protocol:
     """Find frames within an apparatus's limits that bring particles to the target, and a last one that holds them.
@@ -83,28 +84,17 @@ def design(
     fits_in_memory("The frames", 24.0 * len(borders) * np.prod(pixels.shape), "Use larger pixels or a smaller box.")
 
     cloud = np.random.default_rng(0).uniform(pixels.low, pixels.high, (10_000, dim)) if positions is None else positions
-    protocol = Designed(
-        *(
-            steered,
-            particle,
-            cloud.mean(axis=0),
-            np.atleast_2d(np.cov(cloud.T, bias=True)),
-            {},
-            borders,
-            None,
-            step / 2,
-        ),  # type: ignore[arg-type]
-        *(fingerprint(target, concrete_extent(steered)), apparatus, pixels, positions),  # type: ignore[arg-type]
-    )
-    setting, seed = as_arrays((working, pattern, particle)), np.asarray(seed_of(search_key))
+    moments = cloud.mean(axis=0), np.atleast_2d(np.cov(cloud.T, bias=True))
+    mark = fingerprint(target, concrete_extent(steered))
+    protocol = Designed(steered, particle, *moments, {}, borders, None, step / 2, mark, apparatus, pixels, positions)
+    setting, seed = as_arrays(Setting(working, pattern, particle)), np.asarray(seed_of(search_key))
     with progress_bar("Designing", 1.25 * holding.ROUNDS, progress) as advance:
-        held = _held_frame(setting, working._first_guess(pattern, particle), draws, step, seed, checkpoint, advance)
+        search = holding.begun(setting, *as_arrays((working._first_guess(pattern, particle), draws)), seed)
+        held = _held_frame(setting, search, step, seed, checkpoint, advance)
         frames = best_approach(setting, held, as_arrays(protocol._start()), -np.diff(borders), step, seed)
         advance(0.15 * holding.ROUNDS)
-        on_pixels = [
-            np.asarray(_on_pixels(*as_arrays((working, pattern, pixels, frame))), np.float32)
-            for frame in [*frames, working._naive(pattern)]
-        ]
+        limited = functools.partial(_on_pixels, *as_arrays((working, pattern, pixels)))
+        on_pixels = [np.asarray(limited(as_arrays(frame)), np.float32) for frame in [*frames, working._naive(pattern)]]
         protocol = replace(protocol, _frames=np.stack(on_pixels[:-1]))
         accuracy = accuracy_of(check_key, protocol, on_pixels[-1], draws, pattern)
         advance(0.1 * holding.ROUNDS)
@@ -119,7 +109,7 @@ def check_designable(dim: int) -> None:
         raise ValueError(f"Design works in 1 and 2 dimensions, and this target has {dim}. In 3, use calibrate.")
 
 
-def _start_positions(key: Array, start: Any, pixels: Chamber) -> np.ndarray | None:
+def _start_positions(key: Array, start: str | Points | Target, pixels: Chamber) -> np.ndarray | None:
     dim = len(pixels.shape)
     if isinstance(start, str):
         checks.choice("start", start, ["uniform"])
@@ -127,13 +117,12 @@ def _start_positions(key: Array, start: Any, pixels: Chamber) -> np.ndarray | No
     if isinstance(start, Target):
         positions = reference_draws(key, start, 200_000)
     else:
-        positions = checks.parameter_array("start", getattr(start, "positions", getattr(start, "values", start)))
+        positions = checks.parameter_array("start", checks.numbers_in(start))
         positions = positions[:, None] if (positions.ndim, dim) == (1, 1) else positions
     if positions.ndim != 2 or positions.shape[1] != dim or not len(positions):
         raise ValueError(f'start must be "uniform", a {dim}-D target or positions (m, {dim}), not {positions.shape}.')
-    return into(pixels, positions, start._circles() if isinstance(start, Target) else None, "start").astype(
-        float_type()
-    )
+    circles = start._circles() if isinstance(start, Target) else None
+    return into(pixels, positions, circles, "start").astype(float_type())
 
 
 def _borders(T: float, frame_rate: float, step: float) -> np.ndarray:
@@ -141,39 +130,32 @@ def _borders(T: float, frame_rate: float, step: float) -> np.ndarray:
     count = max(int(np.ceil(T * frame_rate - 1e-6)), 1)
     if count / frame_rate / step > _MOST_STEPS:
         raise ValueError(
-            f"A duration of {count / frame_rate:.3g} would take over {_MOST_STEPS:,} steps of {step:.2g}. "
-            "Give a shorter "
-            "T (the last frame can be held for as long as you like), a smaller box or a coarser pattern."
+            f"A duration of {count / frame_rate:.3g} would take over {_MOST_STEPS:,} steps of {step:.2g}. Give a "
+            "shorter T (the last frame can be held for as long as you like), a smaller box or a coarser pattern."
         )
     different = int(np.clip(count / frame_rate / (2 * step), 1, min(count, _MOST_DIFFERENT_FRAMES)))
     return np.linspace(count, 0, different + 1).round() / frame_rate
 
 
 def _held_frame(
-    setting: Any, guess: np.ndarray, draws: np.ndarray, step: float, seed: np.ndarray, path: Any, advance: Any
+    setting: Setting, search: Search, step: float, seed: np.ndarray, path: PathLike | None, advance: Advance
 ) -> Array:
-    search, first = holding.begun(*setting, *as_arrays((guess, draws)), seed), 0
     leaves = [np.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves((setting, step))]
     # Rounding differs between machines, so the numbers are compared to a tolerance.
     summary = np.array([leaf @ np.linspace(1, 2, len(leaf)) for leaf in leaves])
-    digest = hashlib.sha256(
-        repr([seed.tolist(), holding.ROUNDS, str(jax.tree.structure(setting))]).encode()
-    ).hexdigest()
-    identity, saved_at = checkpoints.Identity(digest, summary), time.monotonic()
+    described = repr([seed.tolist(), holding.ROUNDS, str(jax.tree.structure(tuple(setting)))])
+    identity, saved_at = checkpoints.Identity(hashlib.sha256(described.encode()).hexdigest(), summary), time.monotonic()
+    first, rounds, last = 0, holding.rounds_for(setting.apparatus), search
     if path is not None and os.path.exists(path):
-        search, (first,) = checkpoints.read(path, identity, search, "the target, particle or apparatus")
-        advance(first * holding.ROUNDS / holding.rounds_for(setting[0]))
-
-    def after_round(done: int, search: holding.Search) -> None:
-        nonlocal saved_at
-        if path is not None and (
-            done == holding.rounds_for(setting[0]) or time.monotonic() > saved_at + _CHECKPOINT_SECONDS
-        ):
-            checkpoints.write(path, identity, search, np.array([done]), checkpoints.Origin())
+        last, (first,) = checkpoints.read(path, identity, search, "the target, particle or apparatus")
+        advance(first * holding.ROUNDS / rounds)
+    searches = holding.searched(setting, as_arrays(step), last, seed, int(first))
+    for done, last in enumerate(searches, int(first) + 1):
+        if path is not None and (done == rounds or time.monotonic() > saved_at + checkpoints.SECONDS_APART):
+            checkpoints.write(path, identity, last, np.array([done]), checkpoints.Origin())
             saved_at = time.monotonic()
-        advance(holding.ROUNDS / holding.rounds_for(setting[0]))
-
-    return as_arrays(holding.searched(setting, as_arrays(step), search, seed, int(first), after_round).mean)
+        advance(holding.ROUNDS / rounds)
+    return as_arrays(last.mean)
 
 
 @jax.jit
@@ -189,7 +171,6 @@ def _warn_if_poor(accuracy: dict[str, float]) -> None:
     if max(error, held) > floor + 0.1:
         cure = "Give a longer T" if error > held + 0.03 else "Widen the limits, or enlarge or smooth the pattern"
         checks.warn(
-            f"The design is poor: fresh particles have a total variation of {error:.3f} from the target, "
-            f"and {held:.3f} "
-            f"when held for as long again, where exact draws have {floor:.3f}. {cure}."
+            f"The design is poor: fresh particles have a total variation of {error:.3f} from the target, and "
+            f"{held:.3f} when held for as long again, where exact draws have {floor:.3f}. {cure}."
         )

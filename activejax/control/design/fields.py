@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base import splines
-from activejax.base.shapes import Columns, PerParticle
+from activejax.base.pytree import Scalar
+from activejax.base.shapes import Columns, PerParticle, Values
 from activejax.laws.chamber import WALLS, Chamber
 
 _STIFFNESS = 3.0  # of the splitting in `within_slope`
 
 
-def mirrored(chamber: Chamber, field: Any) -> Any:
+def mirrored(chamber: Chamber, field: Values) -> Values:
     """Between walls, a field and its mirror images make a periodic one."""
     xp = field.__array_namespace__()
     for axis in np.flatnonzero(chamber.has(WALLS)):
@@ -25,19 +25,17 @@ def mirrored(chamber: Chamber, field: Any) -> Any:
     return field
 
 
-def own_part(chamber: Chamber, field: Any) -> Any:
+def own_part(chamber: Chamber, field: Values) -> Values:
     return field[tuple(slice(size) for size in chamber.shape)]
 
 
-def wave_squares(shape: tuple[int, ...], spacing: Any) -> Any:
+def wave_squares(shape: tuple[int, ...], spacing: Values) -> Values:
     """Of differences between neighbours, as `rfftn` orders them."""
     turns = np.meshgrid(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]), indexing="ij")
-    return sum(
-        (2 * np.sin(np.pi * turn)).astype(spacing.dtype) ** 2 / spacing[axis] ** 2 for axis, turn in enumerate(turns)
-    )
+    return sum(((2 * np.sin(np.pi * turn)).astype(spacing.dtype) / spacing[i]) ** 2 for i, turn in enumerate(turns))
 
 
-def filtered(chamber: Chamber, field: Any, gain: Callable[[Any], Any]) -> Any:
+def filtered(chamber: Chamber, field: Values, gain: Callable[[Values], Values]) -> Values:
     """With each wave multiplied by `gain(k²)`. For NumPy or JAX arrays."""
     whole, fft = mirrored(chamber, field), field.__array_namespace__().fft
     axes = tuple(range(whole.ndim))
@@ -45,7 +43,7 @@ def filtered(chamber: Chamber, field: Any, gain: Callable[[Any], Any]) -> Any:
     return own_part(chamber, fft.irfftn(waves, whole.shape, axes))
 
 
-def blurred(chamber: Chamber, field: Any, width: Any) -> Any:
+def blurred(chamber: Chamber, field: Values, width: Values) -> Values:
     return filtered(chamber, field, lambda squares: math.e ** (-squares * width**2 / 2))
 
 
@@ -72,7 +70,7 @@ def _corner_slopes(field: Array, spacing: Array) -> Array:
     return jnp.array([[jnp.roll(steps[axis], ups[axis], axis) for axis in axes] for ups in corners])
 
 
-def greatest_slope(chamber: Chamber, field: Any) -> Any:
+def greatest_slope(chamber: Chamber, field: Values) -> Values:
     """Of those at the corners. For NumPy or JAX arrays."""
     xp = field.__array_namespace__()
     field, total = xp.pad(field, (0, 1), "edge" if WALLS in chamber.edges else "wrap"), 0
@@ -84,11 +82,11 @@ def greatest_slope(chamber: Chamber, field: Any) -> Any:
     return xp.sqrt(xp.max(total))
 
 
-def no_tension(chamber: Chamber, field: Any) -> Array:
+def no_tension(chamber: Chamber, field: Values) -> Array:
     return jnp.zeros((2**field.ndim, field.ndim, *mirrored(chamber, field).shape), field.dtype)
 
 
-def within_slope(chamber: Chamber, field: Array, limit: Array, tension: Array, rounds: int) -> tuple[Array, Array]:
+def within_slope(chamber: Chamber, field: Array, limit: Scalar, tension: Array, rounds: int) -> tuple[Array, Array]:
     """Towards the field whose slopes are nearest to this one's and within the limit, by the alternating directions
     method. The tension, which holds the slopes down, starts the next such search well."""
     whole, spacing = mirrored(chamber, field), chamber.spacing()
@@ -97,9 +95,8 @@ def within_slope(chamber: Chamber, field: Array, limit: Array, tension: Array, r
 
     def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         wanted = _corner_slopes(carry[0], spacing) + carry[1]
-        allowed = (
-            wanted * jnp.minimum(1, limit * lax.rsqrt(sum(row**2 for row in wanted.swapaxes(0, 1)) + 1e-30))[:, None]
-        )
+        squared = sum(row**2 for row in wanted.swapaxes(0, 1))
+        allowed = wanted * jnp.minimum(1, limit * lax.rsqrt(squared + 1e-30))[:, None]
         waves = jnp.fft.rfftn(gathered(2 * allowed - wanted)[0]) / jnp.where(squares > 0, squares, np.inf)
         return (whole + _STIFFNESS * jnp.fft.irfftn(waves, whole.shape)) / (1 + _STIFFNESS), wanted - allowed
 

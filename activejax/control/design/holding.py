@@ -6,14 +6,16 @@ time goes into more particles.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from activejax.base.shapes import Values
 from activejax.base.threads import on_all_cores
 from activejax.control.design import fields
 from activejax.control.design.apparatus import Apparatus
@@ -24,7 +26,7 @@ from activejax.laws.schedule import Plan
 from activejax.laws.starts import GivenStart
 from activejax.laws.stepping import heun
 from activejax.particles import Particle
-from activejax.particles.noise import KEPT_NOISE, Noise
+from activejax.particles.noise import Noise, keeping_noise
 
 ROUNDS = 450
 _GROUPS, _GROUP = 2, 2048  # particles, of which each group runs on a core
@@ -33,6 +35,18 @@ _RATE = 0.04  # the change in a round, as a share of the limits
 _MOMENTUM = 0.7
 _EMPTY = 0.7  # the cost of a particle where the target has none, over that of doubling the density
 
+Signal = tuple[Array, Array, State]  # from one group: that gradient, where it was seen, and where it ended
+
+
+class Setting(NamedTuple):
+    apparatus: Apparatus
+    pattern: Pattern
+    particle: Particle
+
+    def still(self, frame: Array) -> Shown:
+        felt = fields.blurred(self.pattern.chamber, frame, self.apparatus.blur)
+        return shown(self.pattern.chamber, felt[None], jnp.zeros(0, frame.dtype), vars(self.apparatus))
+
 
 class Search(NamedTuple):
     frame: Array
@@ -40,13 +54,8 @@ class Search(NamedTuple):
     velocity: Array
     size: Array  # of recent steps
     shares: Array  # of the cloud in each cell, over recent rounds
-    tension: Any
+    tension: Array
     clouds: tuple[State, ...]
-
-
-def still(apparatus: Apparatus, pattern: Pattern, frame: Array) -> Shown:
-    felt = fields.blurred(pattern.chamber, frame, apparatus.blur)
-    return shown(pattern.chamber, felt[None], jnp.zeros(0, frame.dtype), vars(apparatus))
 
 
 def advanced(method: Shown, particle: Particle, state: State, h: Array, noise: Noise) -> State:
@@ -57,47 +66,32 @@ def rounds_for(apparatus: Apparatus) -> int:
     return ROUNDS if apparatus._needs_gradients else max(ROUNDS // 2, 1)
 
 
-def _ids(apparatus: Apparatus, group: int) -> np.ndarray:
-    size = _GROUP if apparatus._needs_gradients else 8 * _GROUP
-    return np.arange(group * size, (group + 1) * size, dtype=np.uint32)
+def _ids(apparatus: Apparatus) -> np.ndarray:
+    return np.arange(_GROUPS * _GROUP * (1 if apparatus._needs_gradients else 8), dtype=np.uint32).reshape(_GROUPS, -1)
 
 
 @jax.jit
-def begun(
-    apparatus: Apparatus, pattern: Pattern, particle: Particle, frame: Array, draws: Array, seed: Array
-) -> Search:
+def begun(setting: Setting, frame: Array, draws: Array, seed: Array) -> Search:
+    apparatus, pattern, particle = setting
     frame, tension = apparatus._limited(pattern.chamber, frame, None, 60)
-    plan = Plan(jnp.zeros(1, frame.dtype), GivenStart(draws))
-    method = still(apparatus, pattern, frame)
-    clouds = jax.vmap(lambda ids: method.start(particle, plan, Noise(seed, ids)))(
-        np.stack([_ids(apparatus, group) for group in range(_GROUPS)])
-    )
-    apart = tuple(jax.tree.map(lambda part: part[group], clouds) for group in range(_GROUPS))  # noqa: B023
+    start = functools.partial(setting.still(frame).start, particle, Plan(jnp.zeros(1, frame.dtype), GivenStart(draws)))
+    clouds = jax.vmap(lambda ids: start(Noise(seed, ids)))(_ids(apparatus))
+    apart = tuple(jax.tree.map(operator.itemgetter(group), clouds) for group in range(_GROUPS))
     return Search(frame, frame, 0 * frame, 0 * frame.sum(), pattern.masses, tension, apart)
 
 
 @jax.jit
-def _signal(
-    apparatus: Apparatus,
-    pattern: Pattern,
-    particle: Particle,
-    h: Array,
-    frame: Array,
-    shares: Array,
-    cloud: State,
-    noise: Noise,
-) -> tuple[Array, Array, State]:
+def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: State, noise: Noise) -> Signal:
     """The gradient of Σ |gap(k)|²/√(k² + k₀²), and of the mass that is where the target has none.
 
     The gap is the cloud's density less the target's.
     """
+    apparatus, pattern, particle = setting
 
     def loss(frame: Array) -> tuple[Array, tuple[Array, State]]:
-        method = still(apparatus, pattern, frame)
+        method = setting.still(frame)
 
-        @functools.partial(
-            jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT_NOISE)
-        )
+        @keeping_noise
         def step(state: State, index: Array) -> tuple[State, Array]:
             state = advanced(method, particle, state, h, noise.at_step(index))
             return state, state.x
@@ -119,10 +113,8 @@ def _signal(
 
 
 @jax.jit
-def _improved(
-    apparatus: Apparatus, pattern: Pattern, particle: Particle, search: Search, parts: Any, index: Array, rounds: Array
-) -> Search:
-    signals, seen, clouds = zip(*parts, strict=True)
+def _improved(setting: Setting, search: Search, parts: list[Signal], index: Array, rounds: Array) -> Search:
+    (apparatus, pattern, particle), (signals, seen, clouds) = setting, zip(*parts, strict=True)
     direction, size = apparatus._descent(pattern, particle, search.frame, jnp.nan_to_num(sum(signals) / len(signals)))
     typical, averaged = search.size, 0.6
     if size is not None:
@@ -130,27 +122,18 @@ def _improved(
         direction *= lax.rsqrt(jnp.maximum(typical, size / 4) + 1e-37)
     velocity = _MOMENTUM * search.velocity + (1 - _MOMENTUM) * direction
     rate = _RATE * jnp.minimum(25 * index / rounds, 1) * (1.05 - index / rounds)
-    frame, tension = apparatus._limited(
-        pattern.chamber, apparatus._moved(search.frame, -rate * velocity), search.tension, 4
-    )
+    moved = apparatus._moved(search.frame, -rate * velocity)
+    frame, tension = apparatus._limited(pattern.chamber, moved, search.tension, 4)
     mean = search.mean + (frame - search.mean) / jnp.maximum(index - (1 - averaged) * rounds, 1)
     return Search(frame, mean, velocity, typical, 0.6 * search.shares + 0.4 * sum(seen) / len(seen), tension, clouds)
 
 
-def searched(
-    setting: tuple[Apparatus, Pattern, Particle],
-    h: Any,
-    search: Search,
-    seed: np.ndarray,
-    first: int,
-    after_round: Callable[[int, Search], None],
-) -> Search:
-    apparatus = setting[0]
-    for index in range(first, rounds_for(apparatus)):
+def searched(setting: Setting, h: Values, search: Search, seed: np.ndarray, first: int) -> Iterator[Search]:
+    """After each round from the first on."""
+    rounds = rounds_for(setting.apparatus)
+    for index in range(first, rounds):
         own = seed + np.array([0, 1 + index * _STRETCHES * _STEPS], np.uint32)
-        work = functools.partial(_signal, *setting, h, search.frame, search.shares)
-        noises = [Noise(own, _ids(apparatus, group)) for group in range(_GROUPS)]  # type: ignore[arg-type]
+        work = functools.partial(_signal, setting, h, search.frame, search.shares)
+        noises = [Noise(own, ids) for ids in _ids(setting.apparatus)]
         parts = list(map(work, search.clouds, noises)) if index == first else on_all_cores(work, search.clouds, noises)
-        search = _improved(*setting, search, parts, *np.array([index, rounds_for(apparatus)], h.dtype))
-        after_round(index + 1, search)
-    return search
+        yield (search := _improved(setting, search, parts, *np.array([index, rounds], h.dtype)))

@@ -14,6 +14,7 @@ from activejax.judging.point_sets import PointSet
 from activejax.laws.frames import Landscape
 from activejax.laws.schedule import Request
 
+Figures = dict[str, float]
 _CHECKED = 20_000
 
 
@@ -37,14 +38,11 @@ def _at_borders(job: Job, protocol: Designed) -> np.ndarray:
     """Positions at the start, and at the end of each frame and of the hold."""
     times = np.asarray(job.plan.time_left)
     recorded = [*(np.abs(times - border).argmin() for border in protocol._time_left), len(times) - 1]
-    return np.asarray(
-        sampling.run(replace(job, recorded=as_arrays(np.array(recorded))), _CHECKED, None, False).snapshots
-    )
+    job = replace(job, recorded=as_arrays(np.array(recorded)))
+    return np.asarray(sampling.run(job, _CHECKED, None, False).snapshots)
 
 
-def accuracy_of(
-    key: Array, protocol: Designed, naive: np.ndarray, draws: np.ndarray, pattern: Pattern
-) -> dict[str, float]:
+def accuracy_of(key: Array, protocol: Designed, naive: np.ndarray, draws: np.ndarray, pattern: Pattern) -> Figures:
     particle, low = protocol.particle, protocol._chamber.low
     # Cells resolve the pattern, and hold a hundred particles or more.
     side, covered = protocol._chamber.high[0] - low[0], pattern.chamber.spacing().prod() / np.sum(pattern.masses**2)
@@ -52,15 +50,12 @@ def accuracy_of(
 
     def error(points: np.ndarray) -> float:
         inside = np.minimum(points, protocol._chamber.high - 1e-4 * cell)  # those on a wall belong to its last cell
-        return total_variation(
-            PointSet(inside - low, ~np.isfinite(points).all(axis=1)), draws[_CHECKED:] - low, cell=cell
-        )
+        found = PointSet(inside - low, ~np.isfinite(points).all(axis=1))
+        return total_variation(found, draws[_CHECKED:] - low, cell=cell)
 
-    steps = round(protocol.T / protocol._finest)  # each twice as long as in `sample`
-    jobs = [
-        sampling.planned(key, one._method(None, particle), particle, Request(steps, T=2 * protocol.T))
-        for one in (protocol, replace(protocol, _frames=np.broadcast_to(naive, protocol._frames.shape)))
-    ]
+    request = Request(round(protocol.T / protocol._finest), T=2 * protocol.T)  # steps twice as long as in `sample`
+    both = protocol, replace(protocol, _frames=np.broadcast_to(naive, protocol._frames.shape))
+    jobs = [sampling.planned(key, one._method(None, particle), particle, request) for one in both]
     ours, plain = (_at_borders(job, protocol) for job in jobs)
     figures = {"total_variation": error(ours[-2]), "floor": error(draws[:_CHECKED]), "held": error(ours[-1])}
     figures |= {"naive": error(plain[-2]), "lost": float(np.isnan(ours[-1]).any(axis=1).mean())}

@@ -1,14 +1,13 @@
 """The target as masses on a grid in the chamber, with the checks that need no simulation."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from scipy import ndimage
 
 from activejax.base import checks
-from activejax.base.grid import Grid, in_batches
+from activejax.base.grid import Grid, along_axes, in_batches
 from activejax.base.pytree import pytree, replace
+from activejax.base.shapes import Ranges, Values
 from activejax.control.design import fields
 from activejax.densities.target import Target, concrete_extent
 from activejax.judging.comparison import reference_draws
@@ -17,15 +16,16 @@ from activejax.storage.registry import stored
 
 _FINE, _MOST_CELLS = {1: 4096, 2: 320}, {1: 512, 2: 128}  # a side: for the checks, and for the design
 _DRAWS = 100_000
+_TELLING_LOSS = 0.29  # the share of a pattern's contrast that a blur of its own width takes away
 
 
 @stored("pattern")
 @pytree
 class Pattern:
     chamber: Chamber  # the design's own grid, which may be coarser than the pixels
-    masses: Any
-    width: Any  # the blur that takes away a good part of the pattern
-    distance: Any  # about how far particles must travel, on average
+    masses: Values
+    width: Values  # the blur that takes away a good part of the pattern
+    distance: Values  # about how far particles must travel, on average
 
     @property
     def dim(self) -> int:
@@ -44,7 +44,7 @@ class Pattern:
         return np.maximum(outside - spacing.min() / 2, 0), np.maximum(inside - spacing.min() / 2, 0)
 
 
-def chamber_of(box: Any, dim: int, pixel: float, walls: bool) -> Chamber:
+def chamber_of(box: Ranges, dim: int, pixel: float, walls: bool) -> Chamber:
     low, high = checks.ranges("box", box, dim)
     shape = np.round((high - low) / pixel)
     if shape.min() < 4 or shape.prod() > 2**24:
@@ -70,19 +70,17 @@ def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray |
     def loss(width: float) -> float:
         return np.abs(fields.blurred(fine, masses, width) - masses).sum() / 2 / max(structure, 1e-3)
 
-    width = next(
-        (width for width in side * np.geomspace(0.5 / _FINE[dim], 0.08, 48) if loss(width) > 0.29), 0.08 * side
-    )
+    widths = side * np.geomspace(0.5 / _FINE[dim], 0.08, 48)
+    width = next((width for width in widths if loss(width) > _TELLING_LOSS), widths[-1])
     if np.hypot(pixel / 2, blur) > width:
         raise ValueError(
             f"Pixels of {pixel:.3g}{f' and a blur of {blur:.3g}' if blur else ''} are coarser than the pattern, whose "
             f"features are about {2 * width:.2g} across. Use finer ones, or a larger pattern."
         )
     cell = max(width / 3, side / _MOST_CELLS[dim])
-    chamber = (
-        pixels if cell < 1.4 * pixel and side / pixel <= 1.25 * _MOST_CELLS[dim] else _cut(pixels, max(cell, pixel))
-    )
-    masses = _masses(target, _cut(chamber, None))
+    is_coarse_enough = cell < 1.4 * pixel and side / pixel <= 1.25 * _MOST_CELLS[dim]
+    chamber = pixels if is_coarse_enough else _cut(pixels, max(cell, pixel))
+    masses = _masses(target, replace(chamber, shape=tuple(3 * size for size in chamber.shape)))
     masses = masses.reshape([part for size in chamber.shape for part in (size, 3)]).sum(tuple(range(1, 2 * dim, 2)))
     begun = masses.mean() if start is None else counts_in(chamber, start) / len(start)
     potential = fields.filtered(chamber, masses - begun, lambda squares: 1 / np.where(squares > 0, squares, np.inf))
@@ -90,14 +88,9 @@ def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray |
     return Pattern(chamber, masses, float(width), float(np.linalg.norm(flux, axis=0).sum())), draws
 
 
-def _cut(chamber: Chamber, cell: float | None) -> Chamber:
-    """Into cells of about this size, or each of its own into three."""
-    sizes = (
-        3 * np.array(chamber.shape)
-        if cell is None
-        else np.maximum(8 * np.round((chamber.high - chamber.low) / cell / 8), 8)
-    )
-    return replace(chamber, shape=tuple(map(int, sizes)))
+def _cut(chamber: Chamber, cell: float) -> Chamber:
+    """Into cells of about this size."""
+    return replace(chamber, shape=tuple(max(8 * round(side / cell / 8), 8) for side in chamber.high - chamber.low))
 
 
 def counts_in(chamber: Chamber, points: np.ndarray) -> np.ndarray:
@@ -106,27 +99,21 @@ def counts_in(chamber: Chamber, points: np.ndarray) -> np.ndarray:
 
 def _masses(target: Target, chamber: Chamber) -> np.ndarray:
     """What a table's own blur spills over the chamber's edge is folded back, so that an even ground stays even."""
-    spare = 0 if target._circles() is not None else 6
-    grid = Grid(*chamber.grid()[:3]).padded(spare)
-    blur = (
-        min(grid.spacing.min() ** 2 / 12, 0.1 * float(concrete_extent(target).feature)) + grid.spacing.min() ** 2 / 50
-    )
+    extent, spare = concrete_extent(target), 0 if target._circles() is not None else 6
+    grid, folds = Grid(*chamber.grid()[:3]).padded(spare), []
+    blur = min(grid.spacing.min() ** 2 / 12, 0.1 * float(extent.feature)) + grid.spacing.min() ** 2 / 50
     values = in_batches(lambda x: np.asarray(target.log_density(x, blur)), grid.points(), 8192).astype(np.float64)
-    extent = concrete_extent(target)
-    masses = np.exp(values - values.max()).reshape(grid.shape)
-    for axis, size in enumerate(chamber.shape):
-        reaches_on = (
-            max(chamber.low[axis] - extent.low[axis], extent.high[axis] - chamber.high[axis]) > 12 * grid.spacing[axis]
-        )
-        places = np.pad(np.arange(size), spare, "wrap" if PERIODIC in chamber.edges else "symmetric")
-        fold = np.eye(size)[places]
-        if reaches_on and spare:  # the target itself goes on past the box, which is a cut and no spill
+    reaches_on = np.maximum(chamber.low - extent.low, extent.high - chamber.high) > 12 * grid.spacing
+    for size, is_cut in zip(chamber.shape, reaches_on, strict=True):
+        fold = np.eye(size)[np.pad(np.arange(size), spare, "wrap" if PERIODIC in chamber.edges else "symmetric")]
+        if is_cut and spare:  # the target itself goes on past the box, which is no spill
             fold[:spare] = fold[-spare:] = 0
-        masses = np.moveaxis(np.tensordot(fold, masses, (0, axis)), 0, axis)
+        folds.append(fold.T)
+    masses = along_axes(folds, np.exp(values - values.max()).reshape(grid.shape))
     return masses / masses.sum()
 
 
-def into(chamber: Chamber, points: np.ndarray, circles: Any, what: str | None) -> np.ndarray:
+def into(chamber: Chamber, points: np.ndarray, circles: Values, what: str | None) -> np.ndarray:
     """Those of the points that are in the chamber. If they are named, cutting many off is told."""
     if circles is not None:
         period = np.asarray(circles, np.float64)[1]

@@ -1,17 +1,16 @@
 """A designed protocol: an apparatus's own frames, of which the last holds the pattern."""
 
-from typing import Any
-
 import numpy as np
 
 from activejax.base.pytree import is_traced, pytree
+from activejax.base.shapes import Values
 from activejax.control.calibration.protocol import Protocol
 from activejax.control.design.apparatus import Apparatus
 from activejax.densities.target import Target
 from activejax.laws.chamber import Chamber
 from activejax.laws.frames import Shown, shown
 from activejax.laws.starts import GivenStart, Start, UniformStart
-from activejax.particles import Particle, check_particle
+from activejax.particles import Particle
 from activejax.storage.registry import stored
 
 
@@ -20,10 +19,10 @@ from activejax.storage.registry import stored
 class Designed(Protocol):
     """What `design` returns. `_frames` holds each different frame once, and `_finest` is the time step."""
 
-    _frames: Any
+    _frames: Values
     apparatus: Apparatus
     _chamber: Chamber
-    _start_positions: Any  # None for a uniform start
+    _start_positions: Values  # None for a uniform start
 
     name = "designed"
 
@@ -33,11 +32,9 @@ class Designed(Protocol):
         return GivenStart(self._start_positions)
 
     def _method(self, target: Target | None, particle: Particle) -> Shown:  # type: ignore[override]
-        check_particle(particle, self.target.dim if target is None else target.dim)
         if is_traced(self):
             raise ValueError("A designed protocol sets its own steps, so it cannot be traced. Close over it.")
-        if not is_traced((target, particle)):
-            self._check_use(target, particle)
+        self._check_use(target, particle)
         frames = self._chamber.blurred(np.asarray(self._frames), float(self.apparatus.blur))
         timing = self._time_left[0], self._finest, self._start()
         fields = {"timing": timing, "target": self.target, "label": self.name}

@@ -1,11 +1,13 @@
 """From what a camera saw to the excess of particles in each cell of a pattern's grid."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
+from activejax.base.grid import along_axes
 from activejax.control.design.pattern import Pattern, counts_in
 from activejax.densities.extent import wrapped
 
@@ -18,17 +20,11 @@ class Sight(NamedTuple):
     frames: int  # that were averaged, if that is known
 
 
-def along_axes(matrices: list[np.ndarray], field: np.ndarray) -> np.ndarray:
-    return matrices[0] @ field if len(matrices) == 1 else matrices[0] @ field @ matrices[1].T
-
-
 def _rebinned(masses: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Each old cell shares its mass among the new ones that it overlaps."""
-    overlaps = [
-        np.diff(np.clip(np.linspace(0, old, new + 1)[:, None] - np.arange(old), 0, 1), axis=0)
-        for new, old in zip(shape, masses.shape, strict=True)
-    ]
-    return along_axes(overlaps, masses)
+    sizes = zip(shape, masses.shape, strict=True)
+    reached = (np.clip(np.linspace(0, old, new + 1)[:, None] - np.arange(old), 0, 1) for new, old in sizes)
+    return along_axes([np.diff(parts, axis=0) for parts in reached], masses)
 
 
 def _unusable(cause: str) -> Sight | None:
@@ -44,26 +40,17 @@ def _numbers(name: str, given: ArrayLike | None) -> np.ndarray:
 
 
 def of_positions(pattern: Pattern, given: ArrayLike) -> Sight | None:
-    positions, chamber = _numbers("positions", given), pattern.chamber
-    positions = (
-        positions.reshape(-1, pattern.dim) if not positions.size or positions.ndim == pattern.dim == 1 else positions
-    )
-    if positions.ndim not in (2, 3) or positions.shape[-1] != pattern.dim:
-        raise ValueError(
-            f"positions must have shape (n, {pattern.dim}) or (frames, n, {pattern.dim}), not {positions.shape}."
-        )
-    points = positions.reshape(-1, pattern.dim)
-    points, slack = points[np.isfinite(points).all(axis=1)], 0.02 * (chamber.high - chamber.low)
+    positions, chamber, dim = _numbers("positions", given), pattern.chamber, pattern.dim
+    positions = positions.reshape(-1, dim) if not positions.size or positions.ndim == dim == 1 else positions
+    if positions.ndim not in (2, 3) or positions.shape[-1] != dim:
+        raise ValueError(f"positions must have shape (n, {dim}) or (frames, n, {dim}), not {positions.shape}.")
+    points, slack = positions[np.isfinite(positions).all(axis=-1)], 0.02 * (chamber.high - chamber.low)
     if len(points) < 2:
         return _unusable("No particles were seen")
     if chamber.circles() is None and np.mean((points < chamber.low - slack) | (points > chamber.high + slack)) > 0.05:
-        raise ValueError(
-            f"Many positions lie outside the box, {chamber.low} to {chamber.high}. Give them in its units."
-        )
+        raise ValueError(f"Many positions lie outside the box, {chamber.low} to {chamber.high}. Use its units.")
     counts = counts_in(chamber, np.clip(wrapped(points.T, chamber.circles()).T, chamber.low, chamber.high))
-    return Sight(
-        counts / len(points) - pattern.masses, chamber.spacing().max(), len(positions) if positions.ndim == 3 else 1
-    )
+    return Sight(counts / len(points) - pattern.masses, chamber.spacing().max(), math.prod(positions.shape[:-2]))
 
 
 def of_image(pattern: Pattern, given: ArrayLike | None) -> Sight | None:
@@ -79,8 +66,6 @@ def of_image(pattern: Pattern, given: ArrayLike | None) -> Sight | None:
     is_clipped = len(counts) > 16 and counts[-1] > 3 * counts[:-1].max() * (image.max() not in _FULL_SCALES)
     if len(counts) == 1 or (is_clipped and counts[-1] > 0.02 * counts.sum()) or counts[-1] > 0.9 * counts.sum():
         return _unusable("The image is saturated")
-    shape = tuple(np.minimum(image.shape, pattern.chamber.shape))
+    chamber, shape = pattern.chamber, tuple(np.minimum(image.shape, pattern.chamber.shape))
     excess = _rebinned(image / image.sum(), shape) - _rebinned(pattern.masses, shape)
-    return Sight(
-        _rebinned(excess, pattern.chamber.shape), np.max((pattern.chamber.high - pattern.chamber.low) / shape), 1
-    )
+    return Sight(_rebinned(excess, chamber.shape), np.max((chamber.high - chamber.low) / shape), 1)

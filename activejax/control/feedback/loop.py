@@ -1,15 +1,15 @@
 """`Feedback`: a Wiener filter on the error that a camera sees, and an integrator within the apparatus's limits."""
 
 import dataclasses
-import warnings
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
+from activejax.base.grid import along_axes
 from activejax.base.pytree import as_arrays, replace
-from activejax.base.units import unit_attributes
 from activejax.control.calibration.protocol import Protocol
 from activejax.control.design import fields
 from activejax.control.design.apparatus import Apparatus, Projector, Tweezers
@@ -19,6 +19,7 @@ from activejax.control.feedback import camera
 from activejax.engine.sampling import sample
 from activejax.laws.chamber import Chamber
 from activejax.particles import Particle
+from activejax.particles.units import unit_attributes
 from activejax.storage.registry import Saveable, stored
 
 _GAIN = 0.7  # of the correction that the model says would do. A rig may answer twice as strongly, and stay stable
@@ -58,21 +59,15 @@ class Feedback(Saveable):
         if not isinstance(protocol, Designed):
             raise ValueError("Feedback needs a protocol from design, which knows its apparatus.")
         self._apparatus, self._particle, self._pixels = protocol.apparatus, protocol.particle, protocol._chamber
-        is_light = isinstance(self._apparatus, Projector)
-        self._unit = (
-            1.0
-            if is_light
-            else unit_attributes(self._particle, drag, temperature)["potential_scale"] / self._particle.D
-        )
-        with warnings.catch_warnings(action="ignore", category=checks.ActivejaxWarning):  # design gave them
+        is_light, units = isinstance(self._apparatus, Projector), unit_attributes(self._particle, drag, temperature)
+        self._unit = 1.0 if is_light else units["potential_scale"] / self._particle.D
+        with checks.unwarned():  # design gave them
             self._pattern = pattern_of(protocol.target, self._pixels, self._apparatus.blur, None)[0]
         if not is_light:  # a capped force leaves a halo, and to fight that only spoils the rest
             self._pattern = replace(self._pattern, masses=_as_designed(protocol, self._pattern.chamber))
         self._held = np.asarray(protocol._frames[-1], np.float64)
-        self._first = camera.along_axes([np.linalg.pinv(one) for one in self._interpolation()], self._held)
-        self._first = (
-            self._first.clip(self._held.min(), self._held.max()) if is_light else self._first - self._first.mean()
-        )
+        first = along_axes([np.linalg.pinv(one) for one in self._interpolation()], self._held)
+        self._first = first.clip(self._held.min(), self._held.max()) if is_light else first - first.mean()
         self._coarse, self._tension, self._last = self._first, None, None
         self._mean, self._bands = np.zeros_like(self._first), np.zeros((3, _BANDS))
         self._limited(self._first)  # compiled now, so that every update is quick
@@ -85,7 +80,7 @@ class Feedback(Saveable):
         """The frame to show now, indexed (y, x), in the units of an exported one."""
         frame = self._held
         if not np.array_equal(self._coarse, self._first):
-            frame = frame + camera.along_axes(self._interpolation(), self._coarse - self._first)
+            frame = frame + along_axes(self._interpolation(), self._coarse - self._first)
             frame = self._apparatus._scaled_to_limits(self._pixels, frame)
         return np.ascontiguousarray(frame.T, np.float32) * np.float32(self._unit)
 
@@ -99,11 +94,8 @@ class Feedback(Saveable):
         """
         if (positions is None) == (image is None):
             raise ValueError("Give either positions or image.")
-        sight = (
-            camera.of_image(self._pattern, image)
-            if positions is None
-            else camera.of_positions(self._pattern, positions)
-        )
+        pattern = self._pattern
+        sight = camera.of_image(pattern, image) if positions is None else camera.of_positions(pattern, positions)
         if sight is not None and (error := self._clear_of_noise(sight)).any():
             change = fields.filtered(self._pattern.chamber, error.clip(-_MOST_ERROR, _MOST_ERROR), self._gain)
             self._coarse, self._tension = self._limited(self._apparatus._moved(self._coarse, change))
@@ -124,10 +116,8 @@ class Feedback(Saveable):
         waves = np.bincount(band.ravel(), minlength=_BANDS) * masses.size / np.prod(shape) + 1e-9
 
         def power(field: np.ndarray) -> np.ndarray:
-            return (
-                np.bincount(band.ravel(), np.abs(np.fft.rfftn(fields.mirrored(chamber, field))).ravel() ** 2, _BANDS)
-                / waves
-            )
+            amplitudes = np.abs(np.fft.rfftn(fields.mirrored(chamber, field)))
+            return np.bincount(band.ravel(), amplitudes.ravel() ** 2, _BANDS) / waves
 
         noise, told, count = self._bands
         if self._last is None:  # the shortest waves are all noise, and longer ones may last through all the frames
@@ -136,10 +126,8 @@ class Feedback(Saveable):
             told += 1
             noise += (power(error - self._last) / 2 - noise) / np.minimum(told + 1, 5)
         count += 1
-        self._last, self._mean = (
-            error,
-            self._mean + fields.filtered(chamber, error - self._mean, lambda _: 1 / count[band]),
-        )
+        self._mean = self._mean + fields.filtered(chamber, error - self._mean, lambda _: 1 / count[band])
+        self._last = error
         belief = np.clip(1 - (1.5 + 5 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
         count *= _MEMORY * (1 - belief) ** 2
         return fields.filtered(chamber, self._mean, lambda _: belief[band]) / usual
@@ -155,40 +143,23 @@ class Feedback(Saveable):
 
     def _interpolation(self) -> list[np.ndarray]:
         """From the grid to the pixels along each axis, by the quadratic B-spline that the design used."""
-        matrices = []
-        for cells, pixels, edge in zip(
-            self._pattern.chamber.shape, self._pixels.shape, self._pixels.edges, strict=True
-        ):
-            line = Chamber(np.zeros(1), np.ones(1), (cells,), (edge,))
+        shape, matrices = self._pattern.chamber.shape, []
+        for cells, pixels, edge in zip(shape, self._pixels.shape, self._pixels.edges, strict=True):
+            ghosts = Chamber(np.zeros(1), np.ones(1), (cells,), (edge,)).padded(np.eye(cells)).T
             gaps = np.abs(((np.arange(pixels) + 0.5) * cells / pixels + 1.5)[:, None] - np.arange(cells + 4))
-            weights = np.where(gaps < 0.5, 0.75 - gaps**2, np.maximum(1.5 - gaps, 0) ** 2 / 2)
-            matrices.append(
-                np.eye(cells)
-                if self._pattern.chamber.shape == self._pixels.shape
-                else weights @ line.padded(np.eye(cells)).T
-            )
-        return matrices
+            matrices.append(np.where(gaps < 0.5, 0.75 - gaps**2, np.maximum(1.5 - gaps, 0) ** 2 / 2) @ ghosts)
+        return list(map(np.eye, shape)) if shape == self._pixels.shape else matrices
 
 
 @jax.jit
-def _within_slope(
-    chamber: Chamber, frame: jax.Array, limit: jax.Array, tension: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _within_slope(chamber: Chamber, frame: Array, limit: Array, tension: Array) -> tuple[Array, Array]:
     return fields.within_slope(chamber, frame, limit, tension, int(np.clip(2**19 // tension[0, 0].size, 8, 60)))
 
 
 def _as_designed(protocol: Designed, chamber: Chamber) -> np.ndarray:
     """The share of the particles in each cell while the last frame is held, by the design's own model."""
     times = protocol.T * np.linspace(2, 6, 64)
-    run = sample(
-        jax.random.key(0),
-        None,
-        protocol.particle,
-        16_384,
-        method=protocol,
-        T=times[-1],
-        snapshots=times,
-        steps=round(times[-1] / protocol._finest / 2),
-    )
+    options = {"T": times[-1], "snapshots": times, "steps": round(times[-1] / protocol._finest / 2)}
+    run = sample(jax.random.key(0), None, protocol.particle, 16_384, method=protocol, **options)
     points = np.asarray(run.snapshots, np.float64).reshape(-1, len(chamber.shape))
     return counts_in(chamber, points.clip(chamber.low, chamber.high)) / len(points)

@@ -76,10 +76,8 @@ def _bends(marks: np.ndarray) -> list[tuple[float, float]]:
         place = int(gaps.argmin()) + 2
         if 0.02 * np.ptp(y) <= _CROWDED * gaps.min():
             break
-        widths = {
-            reach: inner[min(place + reach, 198)] - inner[max(place - reach, 0)] + 1e-12 * span
-            for reach in (2, 4, 8, 16, 32, 64)
-        }
+        ends = {reach: np.clip([place - reach, place + reach], 0, len(inner) - 1) for reach in (2, 4, 8, 16, 32, 64)}
+        widths = {reach: np.ptp(inner[rows]) + 1e-12 * span for reach, rows in ends.items()}
         width = max(width for reach, width in widths.items() if width <= reach * widths[2])  # to half the density
         if any(abs(inner[place] - centre) < 2 * other and other < 3 * width for centre, other in bends):
             break

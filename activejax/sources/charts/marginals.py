@@ -27,10 +27,7 @@ def gaussianising(cloud: Cloud) -> Stretch | None:
         knots = np.linspace(length[0], length[-1], int(np.clip(size ** (1 / 3), 6, 32)))
         u, first = np.unique(np.interp(knots, length, bent), return_index=True)
         y = np.interp(knots, length, scores)[first]
-        low, high = (
-            u[end] + (u[inner] - u[end]) / (y[inner] - y[end]) * (far - y[end])
-            for end, inner, far in ((0, 1, -_REACH), (-1, -2, _REACH))
-        )
+        low, high = interpolate.make_interp_spline(y, u, k=1)([-_REACH, _REACH])
         curve = interpolate.PchipInterpolator([-_REACH, *y, _REACH], np.clip([low, *u, high], u[0] - 9, u[-1] + 9))
         values = centre + unit * np.sinh(curve(even))
         fields.append((even[0], even[1] - even[0], values, np.log(np.gradient(values, even) + 1e-300)))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from activejax.base import checks
 from activejax.base.grid import HostDensity
@@ -31,17 +32,11 @@ def _crossings(density: HostDensity, inside: np.ndarray, outside: np.ndarray) ->
     return inside
 
 
-def find_walls(
-    density: HostDensity, cloud: Cloud, domain: Domain, generator: np.random.Generator
-) -> tuple[list[Wall], bool]:
+def find_walls(density: HostDensity, cloud: Cloud, domain: Domain, generator: Generator) -> tuple[list[Wall], bool]:
     """Those that were declared or are found, and that the mass comes near. And whether any other edge is."""
     dim = cloud.points.shape[1]
-    walls = [
-        Wall(sign * np.eye(dim)[axis], sign * limit)
-        for sign, limits in ((1, domain.low), (-1, domain.high))
-        for axis, limit in enumerate(limits)
-        if np.isfinite(limit)
-    ]
+    normals, offsets = np.vstack([np.eye(dim), -np.eye(dim)]), np.append(domain.low, -domain.high)
+    walls = [Wall(normals[side], offsets[side]) for side in np.flatnonzero(np.isfinite(offsets))]
     walls += [Wall(-1.0 * (domain.sticks == stick), -1.0) for stick in range(domain.sticks.max() + 1)]
     typical = cloud.typical(2048)
     # Where a table's cloud had no density. A cloud in many dimensions seldom strays, so some points are made to.
@@ -116,10 +111,7 @@ def _check_nan(density: HostDensity, cloud: Cloud, starts: np.ndarray, border: n
     beyond = border + np.geomspace(1e-3, 30, 24)[:, None, None] * (border - starts)
     place = f"x = {border[0].round(6).tolist()}"
     if (density(beyond.reshape(-1, border.shape[1])) > high).any():
-        raise ValueError(
-            f"The log-density is NaN amid high density, near {place}. Mend the function there, "
-            "or return -inf if the hole is meant."
-        )
+        raise ValueError(f"The log-density is NaN amid high density, near {place}. Mend it, or return -inf for a hole.")
     checks.warn(
         f"The log-density turns NaN where it is still high, near {place}. That was taken as the edge of its support. "
         "If it is, say so with support= or by returning -inf. If not, mend the function."

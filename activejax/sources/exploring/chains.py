@@ -1,15 +1,16 @@
 """Many chains of BlackJAX's HMC side by side, for densities that importance sampling cannot reach by itself."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from blackjax.mcmc.hmc import HMCState
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from activejax.base.pytree import Tree
 from activejax.base.threads import on_all_cores
 from activejax.sources.exploring.cloud import robust_frame
 
@@ -19,10 +20,10 @@ _SIZE_SCATTER = 0.9  # of the log step size, so that no region's scale is left o
 _BINS = 64  # of the proposal for a jump along one axis
 
 
-def advanced(log_density: Any, points: np.ndarray, rounds: int, generator: np.random.Generator) -> np.ndarray:
+def advanced(log_density: Partial, points: np.ndarray, rounds: int, generator: np.random.Generator) -> np.ndarray:
     """The points after each round, (rounds, n, dim). A round is a few HMC moves, and a jump on each axis.
 
-    The density is a `jax.tree_util.Partial`, so that new parameters in it compile nothing.
+    The density is a `Partial`, so that new parameters in it compile nothing.
     """
     history, step_size = [points], 0.3
     for index in range(rounds):
@@ -42,10 +43,10 @@ def advanced(log_density: Any, points: np.ndarray, rounds: int, generator: np.ra
 
 
 @jax.jit
-def _round(log_density: Any, step_size: Array, shape: Array, edges: Array, seed: Array, points: Array) -> Any:
+def _round(log_density: Partial, step_size: Array, shape: Array, edges: Array, seed: Array, points: Array) -> Tree:
     move_key, jump_key = jax.random.split(jax.random.key(seed))
 
-    def chain(key: Array, start: Array) -> tuple[Any, Array]:
+    def chain(key: Array, start: Array) -> tuple[HMCState, Array]:
         move = functools.partial(_move, log_density, step_size, shape)
         return lax.scan(move, blackjax.hmc.init(start, log_density), jax.random.split(key, _MOVES))
 
@@ -66,14 +67,14 @@ def _round(log_density: Any, step_size: Array, shape: Array, edges: Array, seed:
     return lax.scan(jump, (states.position, states.logdensity), (axes, uniforms))[0][0], accepted.mean()
 
 
-def _move(log_density: Callable[[Array], Array], step_size: Array, shape: Array, state: Any, key: Array) -> Any:
+def _move(log_density: Partial, step_size: Array, shape: Array, state: HMCState, key: Array) -> tuple[HMCState, Array]:
     """HMC with a random step size that is centred lower where the gradient is steep.
 
     A second Metropolis test, on the odds of drawing that size at either end, keeps the move exact.
     """
     size_key, move_key = jax.random.split(key)
 
-    def log_typical_size(state: Any) -> Array:
+    def log_typical_size(state: HMCState) -> Array:
         gradient = state.logdensity_grad
         return jnp.log(step_size) - jnp.log(0.5 + gradient @ shape @ gradient / (2 * len(gradient))) / 2
 

@@ -4,12 +4,13 @@ The proposal is a mixture of heavy-tailed kernels. Each round adds some where th
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from activejax.base.grid import HostDensity
-from activejax.densities.coordinates import Map
+from activejax.densities.coordinates import Map, inward, outward
 from activejax.sources.exploring.walkers import finite_part
 
 _FIRST_KERNELS, _MORE_KERNELS = 48, 16
@@ -27,6 +28,11 @@ class Cloud(NamedTuple):
             raise ValueError("The log-density's support is too thin to draw from. Write it in fewer variables.")
         return cls(points, values, log_proposal, normalised(values - log_proposal))
 
+    @classmethod
+    def even(cls, points: np.ndarray, values: np.ndarray) -> "Cloud":
+        """Of points that are draws of the density already."""
+        return cls.of(points, values, np.nan_to_num(values))
+
     def size(self) -> float:
         """The effective one."""
         return float(1 / np.sum(self.weights**2))
@@ -40,8 +46,7 @@ class Cloud(NamedTuple):
     def within(self, chart: Map | None) -> "Cloud":
         """The draws that have any density, in other coordinates."""
         with np.errstate(all="ignore"):
-            y = self.points.T if chart is None else chart.inward(self.points.T)
-            log_stretch = 0 * y[0] if chart is None else chart.outward(y)[1]
+            log_stretch = outward(chart, y := inward(chart, self.points.T))[1]
         kept = np.isfinite(y).all(axis=0) & np.isfinite(self.values + log_stretch)
         return Cloud.of(y.T[kept], (self.values + log_stretch)[kept], (self.log_proposal + log_stretch)[kept])
 
@@ -49,7 +54,7 @@ class Cloud(NamedTuple):
         """Indices of about evenly weighted draws."""
         return np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + 0.5) / count)
 
-    def quantiles(self, column: np.ndarray, levels: Any) -> np.ndarray:
+    def quantiles(self, column: np.ndarray, levels: ArrayLike) -> np.ndarray:
         order = np.argsort(column)
         return column[order][np.searchsorted(np.cumsum(self.weights[order])[:-1], levels)]
 
@@ -150,7 +155,7 @@ def weighted_draws(
                 new[row] = inverse * np.maximum(strides[chosen[row]], 1e-13 * np.abs(origin) + 1e-30 * np.diag(frame))
         # Light modes and tails get more than their share, so that they too are measured well.
         shares = 0.6 * shares + 0.2 * shares**0.3 / np.sum(shares**0.3)
-        shares = np.concatenate([shares, np.full(len(chosen), 0.2 / len(chosen))])
+        shares = np.append(shares, np.full(len(chosen), 0.2 / len(chosen)))
         fields = (proposal.centres, candidates[chosen]), (proposal.roots, new)
         proposal = _Proposal(*map(np.concatenate, fields), shares / shares.sum())  # type: ignore[call-arg]
 

@@ -19,13 +19,9 @@ def check_function(density: HostDensity, domain: Domain, cloud: Cloud) -> None:
             "Subtract a constant before that rounding, or set JAX_ENABLE_X64=1."
         )
     if np.spacing(np.abs(values).max()) > 0.03:
-        raise ValueError(
-            f"The log-density is about {np.median(values):.3g}, which even float64 rounds. Subtract a constant."
-        )
-    if domain.is_guessed:
-        turned = density(points + 2 * np.pi * domain.periodic)
-        if not np.allclose(turned, values, atol=0.01, rtol=0):
-            raise ValueError("The log-density does not repeat after 2π. Give each periodic axis's range in bounds.")
+        raise ValueError(f"Even float64 rounds a log-density of {np.median(values):.3g}. Subtract a constant.")
+    if domain.is_guessed and not np.allclose(density(points + 2 * np.pi * domain.periodic), values, atol=0.01, rtol=0):
+        raise ValueError("The log-density does not repeat after 2π. Give each periodic axis's range in bounds.")
     # Each face of the bounds is judged by the mass in a layer just beyond it, from its mirror image inside.
     outside = 0.0
     for side, axis in zip(*np.nonzero(np.isfinite(domain.bounds) & ~domain.periodic), strict=True):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from activejax.sources.exploring.walkers import Walkers, not_normalisable
 
@@ -26,6 +27,10 @@ class Mode(NamedTuple):
     def drops(self, points: np.ndarray) -> np.ndarray:
         return np.sum(((points - self.mean) @ self.inverse.T) ** 2, axis=-1) / 2
 
+    def explains(self, x: np.ndarray, height: float) -> bool:
+        drop = float(self.drops(x))
+        return abs(self.height - drop - height) < min(0.01 + 0.3 * drop, 3)
+
 
 def _climbed(sloped: Sloped, start: Walkers) -> tuple[np.ndarray, np.ndarray]:
     """L-BFGS from all starts at once, with one evaluation for each in a round."""
@@ -34,11 +39,8 @@ def _climbed(sloped: Sloped, start: Walkers) -> tuple[np.ndarray, np.ndarray]:
     gains = np.linalg.norm(start.strides, axis=1) / (np.linalg.norm(slopes, axis=1) + 1e-300)
     lengths, live = np.ones(len(x)), np.arange(len(x))
     for _ in range(_CLIMBS):
-        heading, past, parts = (
-            slopes[live],
-            list(zip(*(both[live].swapaxes(0, 1) for both in (moves, changes)), strict=True)),
-            [],
-        )
+        heading, parts = slopes[live], []
+        past = [(moves[live, age], changes[live, age]) for age in range(_MEMORY)]
         for move, change in past:
             parts.append(np.vecdot(move, heading)[:, None])
             heading -= parts[-1] * change
@@ -74,9 +76,7 @@ def _parabola(sloped: Sloped, x: np.ndarray) -> tuple[Mode, bool]:
         far = max(1e5, 1e3 * (1 + np.abs(x).max()) / np.abs(direction).max())
         if (sloped(x + np.outer([far, -far], direction))[0] > values[-1] - 0.01).any():
             shown = direction / direction[np.abs(direction).argmax()]
-            terms = [
-                f"{part:+.3g} on axis {axis}" for axis, part in enumerate(shown) if abs(direction / widths)[axis] > 0.01
-            ]
+            terms = [f"{shown[axis]:+.3g} on axis {axis}" for axis in np.flatnonzero(abs(direction / widths) > 0.01)]
             raise not_normalisable(f"in the direction ({', '.join(terms[:8])})")
     scales = np.maximum(sizes, 1e-14) ** -0.5
     root = widths[:, None] * axes.T * scales
@@ -102,7 +102,7 @@ def _log_sum(modes: list[Mode], points: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce([mode.height - mode.drops(points) for mode in modes], axis=0)
 
 
-def _slab(sloped: Sloped, modes: list[Mode], mode: Mode, generator: np.random.Generator) -> Mode | None:
+def _slab(sloped: Sloped, modes: list[Mode], mode: Mode, generator: Generator) -> Mode | None:
     """A wide mode under a narrow one has no peak of its own, but it shows from farther out."""
     dim, scales = len(mode.mean), np.geomspace(1.5, 3000, 48)
     points = mode.mean + scales[:, None] * generator.standard_normal((len(scales), dim)) @ mode.root.T
@@ -116,9 +116,7 @@ def _slab(sloped: Sloped, modes: list[Mode], mode: Mode, generator: np.random.Ge
     return slab if is_peak and np.median(np.abs(values - _log_sum([*modes, slab], points))) < 2 else None
 
 
-def more_modes(
-    sloped: Sloped, start: Walkers, known: list[Mode], generator: np.random.Generator
-) -> tuple[list[Mode], bool]:
+def more_modes(sloped: Sloped, start: Walkers, known: list[Mode], generator: Generator) -> tuple[list[Mode], bool]:
     """All that are now known, the heaviest first. And whether no wall or funnel's neck rises above them."""
     modes, in_vain, dim = list(known), 0, start.points.shape[1]
     with np.errstate(all="ignore"):
@@ -128,12 +126,12 @@ def more_modes(
         for x, height in zip(ends[order], heights[order], strict=True):
             if in_vain > _MOST_IN_VAIN or len(modes) >= MOST_MODES:
                 break
-            if not any(
-                abs(mode.height - mode.drops(x) - height) < min(0.01 + 0.3 * mode.drops(x), 3) for mode in modes
-            ):
-                peak = _peak(sloped, x, height)
-                is_new = peak is not None and all(mode.drops(peak.mean) > 0.1 for mode in modes)
-                modes, in_vain = modes + [peak] * is_new, in_vain + (not is_new) * (1 if modes else 4)  # type: ignore[list-item]
+            if any(mode.explains(x, height) for mode in modes):
+                continue
+            if (peak := _peak(sloped, x, height)) and all(mode.drops(peak.mean) > 0.1 for mode in modes):
+                modes.append(peak)
+            else:
+                in_vain += 1 if modes else 4
         for index in range(len(known), MOST_MODES):
             if index < len(modes) < MOST_MODES and (slab := _slab(sloped, modes, modes[index], generator)):
                 modes.append(slab)

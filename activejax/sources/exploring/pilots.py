@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from activejax.base.pytree import replace
 from activejax.densities.extent import Extent
 
 HostScore = Callable[[np.ndarray, float], np.ndarray]  # of points (dim, n) and a variance
@@ -91,9 +90,8 @@ def widest_valid_blur(score: HostScore, dim: int, ceiling: float) -> float | Non
     variances = min(ceiling, 1e14) * 10.0 ** -np.arange(0, 30, 0.5)
     for var in variances:
         with np.errstate(all="ignore"):
-            errors.append(
-                np.nan_to_num(np.mean((var**0.5 * score(var**0.5 * normal, var) + normal) ** 2), nan=9) ** 0.5
-            )
+            gaps = var**0.5 * score(var**0.5 * normal, var) + normal
+            errors.append(np.nan_to_num(np.mean(gaps**2), nan=9) ** 0.5)
         if errors[-1] < 0.03:
             return float(var)
     return float(variances[np.argmin(errors)]) if min(errors) < 0.5 else None
@@ -123,14 +121,6 @@ def descent(score: HostScore, dim: int, var: float, least: float) -> list[Level]
         is_far = clean.var(axis=1).sum() < 1e-4 * var  # above all structure
         kept = max(0.1 if is_far else 0.5, least / var)
         aim = clean if last is None or is_far else clean + (clean - last[0]) * np.log(kept) / (2 * np.log(last[1]))
-        x, var, last = (
-            aim + kept * (x - aim) + (var * kept * (1 - kept)) ** 0.5 * noise,
-            max(var * kept, least),
-            (clean, kept),
-        )
+        x = aim + kept * (x - aim) + (var * kept * (1 - kept)) ** 0.5 * noise
+        var, last = max(var * kept, least), (clean, kept)
     return levels
-
-
-def extent_of_levels(levels: list[Level], least: float) -> Extent:
-    finest, feature = fine_scales(levels, least)
-    return replace(extent_of_draws(levels[-1].points), finest=finest, feature=feature)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from activejax.base.grid import HostDensity
 
@@ -22,7 +23,7 @@ class Walkers(NamedTuple):
         return log_masses >= np.quantile(log_masses, 0.98, method="higher") - depth - 2 * max(dim - 3, 0) ** 0.5
 
 
-def refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
+def _refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
     for bad, cause, cure in (
         (np.isnan(values), "is NaN", "Check the function there, or give its support."),
         (np.isposinf(values), "cannot be normalised: it is +inf", "Check its sign, or give bounds."),
@@ -32,23 +33,16 @@ def refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
 
 
 def not_normalisable(where: str = "in every direction") -> ValueError:
-    return ValueError(
-        f"The log-density cannot be normalised: it does not fall off {where}. "
-        "Check dim and its sign (it is minus an energy), or give bounds."
-    )
+    cure = "Check dim and its sign (it is minus an energy), or give bounds."
+    return ValueError(f"The log-density cannot be normalised: it does not fall off {where}. {cure}")
 
 
 def finite_part(density: HostDensity) -> HostDensity:
     """NaN is how many functions say that a point is outside their support, and +inf is a pole's own point."""
-
-    def evaluate(points: np.ndarray) -> np.ndarray:
-        values = density(points)
-        return np.where(np.isfinite(values), values, -np.inf)
-
-    return evaluate
+    return lambda points: np.nan_to_num(density(points), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
 
-def _scattered(box: np.ndarray, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _scattered(box: np.ndarray, count: int, generator: Generator) -> tuple[np.ndarray, np.ndarray]:
     """Points at every scale, and those scales. Half are at the ones that people mostly use."""
     dim, is_closed = box.shape[1], np.isfinite(box)
     decades = generator.uniform(-10, 10, (count, dim))
@@ -59,9 +53,7 @@ def _scattered(box: np.ndarray, count: int, generator: np.random.Generator) -> t
     return np.where(is_closed[0], low + scales * unit, high + scales * (unit * (2 - is_closed[1]) - 1)), scales
 
 
-def starts(
-    density: HostDensity, box: np.ndarray, walkers: int, known: np.ndarray, generator: np.random.Generator
-) -> Walkers:
+def starts(density: HostDensity, box: np.ndarray, walkers: int, known: np.ndarray, generator: Generator) -> Walkers:
     """Known points; the best of each small group, which climb to near modes; and random ones, for far modes."""
     known_values = finite_part(density)(known)
     known, known_values = known[known_values > -np.inf], known_values[known_values > -np.inf]
@@ -74,7 +66,7 @@ def starts(
         if (values > -np.inf).any():
             break
     else:
-        refuse_bad_values(raw[1::2], points[1::2])
+        _refuse_bad_values(raw[1::2], points[1::2])
         raise ValueError("The log-density is -inf wherever it was tried. Give starts, or bounds that fit closely.")
     groups = np.argsort(scales[:, 0]).reshape(walkers // 2, -1)
     best = groups[np.arange(len(groups)), values[groups].argmax(axis=1)]
@@ -84,7 +76,7 @@ def starts(
     return Walkers(*map(np.concatenate, fields))
 
 
-def wandered(density: HostDensity, start: Walkers, sweeps: int, generator: np.random.Generator) -> Walkers:
+def wandered(density: HostDensity, start: Walkers, sweeps: int, generator: Generator) -> Walkers:
     """They climb, and then wander on their modes. Those on a mode without mass are left out."""
     (points, values, strides), (count, dim) = start, start.points.shape
     steps = sweeps * (dim + 1)

@@ -1,14 +1,17 @@
 """From a log-density to a checked stand-in, by the quickest way that passes: Laplace's Gaussians, walkers, then HMC."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.random import Generator
+from scipy import special
 
 from activejax.base import checks
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import replace
-from activejax.densities.coordinates import Affine, Limits, Map, chained
+from activejax.densities.coordinates import Affine, Limits, Map, chained, inward, outward
 from activejax.densities.fitted import Fitted
 from activejax.densities.mixture import GaussianMixture
 from activejax.densities.original import Original
@@ -24,7 +27,7 @@ from activejax.sources.exploring.modes import MOST_MODES, Mode, more_modes
 from activejax.sources.fitting.mixtures import Mixture, fitted, fitted_to_draws, nearer
 from activejax.sources.fitting.space import Space
 from activejax.sources.fitting.verdict import Verdict, diagnostics, judged
-from activejax.sources.functions import Function
+from activejax.sources.functions import Problem
 
 _GOOD = 0.5  # of the badness that passes
 _MOST_ROUNDS, _MOST_SEARCHES = 12, 4
@@ -32,40 +35,38 @@ _WALKERS = 512
 _UNEQUAL = 100.0  # the ratio of principal widths that one blur can serve
 
 
+class _Peaks(NamedTuple):
+    places: np.ndarray  # in the user's coordinates
+    log_masses: np.ndarray
+
+
 class _Attempt(NamedTuple):
     mixture: Mixture
     cloud: Cloud
     verdict: Verdict
 
+    def badness(self) -> float:
+        return self.verdict.badness()
 
-def fit_log_density(
-    function: Function,
-    domain: Domain,
-    starts: np.ndarray,
-    is_free: bool,
-    generator: np.random.Generator,
-    progress: bool,
-) -> Target:
+
+def fit_log_density(problem: Problem, generator: Generator, progress: bool) -> Target:
+    function, domain, starts, is_free = problem
     space, dim = Space.of(function, domain), len(domain.low)
     with progress_bar("Fitting", 3, progress) as advance, np.errstate(all="ignore"):
         modes, mixture, cloud = _first_draws(space, starts, generator)
-        peaks = space.to_user(np.reshape([mode.mean for mode in modes], (-1, dim)))
-        masses = np.array([mode.log_mass() for mode in modes])
-        outer = _opening(space, cloud, generator)
-        if outer is not None:
-            space, cloud = space.within(outer), cloud.within(outer)
+        places = space.to_user(np.reshape([mode.mean for mode in modes], (-1, dim)))
+        peaks = _Peaks(places, np.array([mode.log_mass() for mode in modes]))
+        if (outer := _opening(space, cloud, generator)) is not None:
+            space, cloud, mixture = space.within(outer), cloud.within(outer), None
         advance(1)
-
-        def adapted(space: Space, cloud: Cloud, last: Mixture | None, may_chart: bool) -> _Attempt:
-            return _adapted(space, cloud, last, may_chart, (peaks, masses), generator)
-
-        best = adapted(space, cloud, mixture if outer is None else None, True)
+        adapted = functools.partial(_adapted, peaks, generator)
+        best = adapted(space, cloud, mixture, True)
         advance(1)
-        if best.verdict.badness() > 1:
+        if best.badness() > 1:
             cloud = _chained(space, best.cloud if best.cloud.size() > 20 * dim else cloud, generator)
-            best = min(best, adapted(space, cloud, None, True), key=lambda attempt: attempt.verdict.badness())
+            best = min(best, adapted(space, cloud, None, True), key=_Attempt.badness)
         if not is_free and (space.chart or best.mixture.chart):
-            cloud = _for_user(space, best.cloud if best.verdict.badness() < 1 else cloud)
+            cloud = _for_user(space, best.cloud if best.badness() < 1 else cloud)
             space = space._replace(chart=None)
             best = adapted(space, cloud, None, False)
         advance(1)
@@ -73,20 +74,14 @@ def fit_log_density(
     return replace(target, _original=Original(function.within(domain), has_holes=True))
 
 
-def _first_draws(
-    space: Space, starts: np.ndarray, generator: np.random.Generator
-) -> tuple[list[Mode], Mixture | None, Cloud]:
+def _first_draws(space: Space, starts: np.ndarray, generator: Generator) -> tuple[list[Mode], Mixture | None, Cloud]:
     """From Gaussians on the peaks if those cover the mass, and otherwise from walkers."""
     domain, modes, dim = space.domain, list[Mode](), starts.shape[1]
     box = np.where(domain.sticks < 0, Limits(domain.low, domain.high).inward(domain.box().T).T, [[-np.inf], [np.inf]])
-    known = np.concatenate([starts, space.function.landmarks])
-    known = known if space.chart is None else space.chart.inward(known.T).T
-    is_sound = False
+    known, is_sound = inward(space.chart, np.concatenate([starts, space.function.landmarks]).T).T, False
     for search in range(0 if domain.periodic.any() else _MOST_SEARCHES):
-        before, start = (
-            len(modes),
-            walkers.starts(space.density, box, 128 if search == 0 else 256, known[: 0 if search else None], generator),
-        )
+        before, count, given = (len(modes), 256, known[:0]) if search else (0, 128, known)
+        start = walkers.starts(space.density, box, count, given, generator)
         modes, is_highest = more_modes(space.sloped, start, modes, generator)
         shares = normalised(np.array([mode.log_mass() for mode in modes] or [0.0]))
         modes = [mode for mode, share in zip(modes, shares, strict=False) if share > 1e-12]
@@ -101,85 +96,62 @@ def _first_draws(
             if cloud.size() > 100 + 5 * dim:
                 return modes, mixture, cloud
             mixture = nearer(cloud, mixture)
-        known = np.concatenate(
-            [known, *(mode.mean + generator.standard_normal((256 // len(modes), dim)) @ mode.root.T for mode in modes)]
-        )
+        normals = generator.standard_normal((len(modes), 256 // len(modes), dim))
+        known = np.concatenate([known, *(mode.mean + z @ mode.root.T for mode, z in zip(modes, normals, strict=True))])
     start = walkers.starts(space.density, box, _WALKERS // 2, known, generator)
     found = walkers.wandered(space.density, start, int(np.clip(2000 / dim, 30, 70)), generator)
     if np.median(np.abs(space.to_user(found.points)).max(axis=1)) > 1e30:
         raise walkers.not_normalisable()
-    return modes, None, Cloud.of(found.points, found.values, found.values)
+    return modes, None, Cloud.even(found.points, found.values)
 
 
 def _for_user(space: Space, cloud: Cloud) -> Cloud:
-    log_stretch = 0 if space.chart is None else space.chart.outward(cloud.points.T)[1]
-    return Cloud.of(space.to_user(cloud.points), cloud.values - log_stretch, cloud.log_proposal - log_stretch)
+    x, log_stretch = outward(space.chart, cloud.points.T)
+    return Cloud.of(x.T, cloud.values - log_stretch, cloud.log_proposal - log_stretch)
 
 
-def _opening(space: Space, cloud: Cloud, generator: np.random.Generator) -> Map | None:
+def _opening(space: Space, cloud: Cloud, generator: Generator) -> Map | None:
     """The map that sends flat walls and the seams of periodic axes to infinity."""
-    domain, rows = space.domain, cloud.resampled(2048)
-    typical = Cloud.of(cloud.points[rows], cloud.values[rows], cloud.values[rows])
-    user = space.to_user(typical.points)
-    values = space.function.on_host(user)
-    check_function(space.function.on_host, domain, Cloud.of(user, values, values))
-    periods = np.where(domain.periodic, domain.bounds, [[-np.inf], [np.inf]])
-    unlimited = Domain.of(len(domain.low), periods.T, periodic=domain.periodic)
-    outer = beyond_walls(find_walls(space.density, cloud, unlimited, generator)[0], typical.points, domain.periodic)
-    if domain.periodic.any():
-        return chained(outer, opened_angles(typical.points, domain.bounds, domain.periodic))
-    return outer
+    domain, typical = space.domain, cloud.typical(2048)
+    check_function(space.function.on_host, domain, Cloud.even(x := space.to_user(typical), space.function.on_host(x)))
+    unlimited = Domain.of(len(domain.low), domain.periods().T, periodic=domain.periodic)
+    outer = beyond_walls(find_walls(space.density, cloud, unlimited, generator)[0], typical, domain.periodic)
+    return chained(outer, opened_angles(typical, domain.bounds, domain.periodic) if domain.periodic.any() else None)
 
 
 def _adapted(
-    space: Space,
-    cloud: Cloud,
-    mixture: Mixture | None,
-    may_chart: bool,
-    modes: tuple[np.ndarray, np.ndarray],
-    generator: np.random.Generator,
+    peaks: _Peaks, generator: Generator, space: Space, cloud: Cloud, mixture: Mixture | None, may_chart: bool
 ) -> _Attempt:
     """Fit, draw and weigh in turn, for as long as that helps."""
-    dim, best, stalls = cloud.points.shape[1], None, 0
-    peaks = modes[0] if space.chart is None else space.chart.inward(modes[0].T).T
+    dim, places, attempts, stalls = cloud.points.shape[1], inward(space.chart, peaks.places.T).T, list[_Attempt](), 0
     mixture = fitted_to_draws(cloud, may_chart) if mixture is None else fitted(cloud, mixture, False, False)
+    count, least = max(16_384 if space.function.is_costly else 32_768, min(4 * dim**2, 2**23 // dim)), np.inf
     for _ in range(_MOST_ROUNDS):
-        count = max(16_384 if space.function.is_costly else 32_768, min(4 * dim**2, 2**23 // dim))
         cloud, own = mixture.weighed(space.density, count, generator)
         # Importance weights cannot see a mode that the stand-in lacks. The search may have.
-        lack = space.density(peaks) - cloud.log_evidence() - np.logaddexp.reduce(mixture.parts(peaks), axis=0)
-        missed = np.exp(np.logaddexp.reduce(modes[1][lack > 5 + dim / 4]) - cloud.log_evidence())
-        attempt = _Attempt(
-            mixture, cloud, judged(cloud, own, space.to_user(cloud.points).T, min(missed, 1e9) / (1 + min(missed, 1e9)))
-        )
-        badness, least = attempt.verdict.badness(), np.inf if best is None else best.verdict.badness()
-        stalls = 0 if badness < 0.8 * least else stalls + 1
-        best = attempt if best is None or badness < least else best
-        if (
-            min(badness, least) < _GOOD
-            or stalls >= (1 if min(badness, least) < 0.7 else 2 if min(badness, least) < 1 else 3)
-            or cloud.size() < 5 * dim
-        ):
+        lack = space.density(places) - cloud.log_evidence() - np.logaddexp.reduce(mixture.parts(places), axis=0)
+        missed = special.expit(np.logaddexp.reduce(peaks.log_masses[lack > 5 + dim / 4]) - cloud.log_evidence())
+        attempts.append(_Attempt(mixture, cloud, judged(cloud, own, space.to_user(cloud.points).T, missed)))
+        badness = attempts[-1].badness()
+        stalls, least = 0 if badness < 0.8 * least else stalls + 1, min(badness, least)
+        if least < _GOOD or stalls >= (1 if least < 0.7 else 2 if least < 1 else 3) or cloud.size() < 5 * dim:
             break
-        mixture = fitted(cloud, mixture, may_chart, may_grow=least < np.inf)
-    assert best is not None
-    return best
+        mixture = fitted(cloud, mixture, may_chart, may_grow=len(attempts) > 1)
+    return min(attempts, key=_Attempt.badness)
 
 
-def _chained(space: Space, cloud: Cloud, generator: np.random.Generator) -> Cloud:
+def _chained(space: Space, cloud: Cloud, generator: Generator) -> Cloud:
     """Draws by HMC. Chains reach further down a funnel's neck once it is straight, which then fixes the map better."""
     for rounds in (12, 12, 48):
         chart = non_centring(cloud)
         start = generator.permutation(cloud.within(chart).typical(_WALKERS))
         points = space.within(chart).chains(start, rounds, generator)[rounds // 3 :].reshape(-1, start.shape[1])
-        points = points if chart is None else chart.outward(points.T)[0].T
-        cloud = Cloud.of(points, values := space.density(points), np.nan_to_num(values)).within(None)
+        points = outward(chart, points.T)[0].T
+        cloud = Cloud.even(points, space.density(points)).within(None)
     return cloud
 
 
-def _target(
-    best: _Attempt, space: Space, is_free: bool, draws: Cloud, generator: np.random.Generator, progress: bool
-) -> Fitted:
+def _target(best: _Attempt, space: Space, is_free: bool, draws: Cloud, generator: Generator, progress: bool) -> Fitted:
     (shares, means, roots, chart), dim, faults = best.mixture, len(space.domain.low), best.verdict.faults()
     figures, chart = diagnostics(best.cloud, best.verdict, len(shares)), chained(space.chart, chart)
     centre, covariances = shares @ means, roots @ roots.mT
@@ -193,8 +165,7 @@ def _target(
     if best.verdict.misplaced > 0.6 and draws.size() > 8 * _WALKERS:
         from activejax.sources.fitting.network import learned
 
-        key = jax.random.key(generator.integers(2**31))
-        fit, chart, faults = learned(key, space, draws, is_free, progress)
+        fit, chart, *faults = learned(jax.random.key(generator.integers(2**31)), space, draws, is_free, progress)
         figures["components"] = 0.0
     if faults:
         checks.warn(

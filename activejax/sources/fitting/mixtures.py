@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from activejax.base.grid import HostDensity
-from activejax.densities.coordinates import Map, chained
+from activejax.densities.coordinates import Map, chained, inward, outward
 from activejax.sources.charts.funnels import non_centring
 from activejax.sources.charts.marginals import gaussianising
 from activejax.sources.exploring.cloud import Cloud, normalised
@@ -45,9 +45,8 @@ class Mixture(NamedTuple):
 
     def parts(self, points: np.ndarray) -> np.ndarray:
         """The log of each component's part of the density, (k, n)."""
-        y = points if self.chart is None else self.chart.inward(points.T).T
-        radii, heights = self._radii(y)
-        return np.log(self.shares)[:, None] + heights - radii / 2 - (self.chart.outward(y.T)[1] if self.chart else 0)
+        radii, heights = self._radii((y := inward(self.chart, points.T)).T)
+        return np.log(self.shares)[:, None] + heights - radii / 2 - outward(self.chart, y)[1]
 
     def weighed(self, density: HostDensity, count: int, generator: np.random.Generator) -> tuple[Cloud, np.ndarray]:
         """Draws that reach beyond its tails and favour its light components, and its own log-density at them."""
@@ -64,7 +63,7 @@ class Mixture(NamedTuple):
         tails = student - (_FREEDOM + dim) / 2 * np.log1p(radii / _FREEDOM) + np.log(wide / len(y))[:, None]
         proposal = _log_sum(heights + np.logaddexp(np.log(narrow / len(y))[:, None] - radii / 2, tails))
         own = _log_sum(np.log(self.shares)[:, None] + heights - radii / 2)
-        x, log_stretch = (y.T, 0) if self.chart is None else self.chart.outward(y.T)
+        x, log_stretch = outward(self.chart, y.T)
         values = density(x.T)
         values = np.where(np.isfinite(values + log_stretch), values, -np.inf)
         return Cloud.of(np.nan_to_num(x.T), values, np.nan_to_num(proposal - log_stretch)), own - log_stretch
@@ -93,9 +92,8 @@ def _em(y: np.ndarray, weights: np.ndarray, owners: np.ndarray, size: float, ste
 
 def nearer(cloud: Cloud, last: Mixture) -> Mixture:
     """A fit to a density part of the way to the cloud's, for when too few of its draws carry the weight."""
-    tempered = (
-        cloud._replace(weights=normalised(0.7**rung * (cloud.values - cloud.log_proposal))) for rung in range(99)
-    )
+    log_weights = cloud.values - cloud.log_proposal
+    tempered = (cloud._replace(weights=normalised(0.7**rung * log_weights)) for rung in range(99))
     cloud = next((one for one in tempered if one.size() > len(cloud.points) / 10), cloud)
     return _em(cloud.points, cloud.weights, _owners(last.parts(cloud.points)), np.inf, 1)[0]
 
@@ -112,15 +110,10 @@ def _halved(mixture: Mixture, y: np.ndarray, owners: np.ndarray) -> list[np.ndar
 
 def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, independent: float = np.inf) -> Mixture:
     """The best by Akaike's criterion: the last with new shares, or a fit in some chart, perhaps with more parts."""
-    cloud = cloud.within(None)
-    cloud = cloud._replace(
-        weights=normalised(np.minimum(np.log(cloud.weights + 1e-300), -math.log(len(cloud.weights)) / 2))
-    )
-    (n, dim), size, rows = (
-        cloud.points.shape,
-        min(cloud.size(), independent),
-        cloud.resampled(min(len(cloud.points), _TRIED)),
-    )
+    n, dim = (cloud := cloud.within(None)).points.shape
+    capped = np.minimum(cloud.weights + 1e-300, n**-0.5)  # so that no few draws decide the fit
+    cloud = cloud._replace(weights=capped / capped.sum())
+    size, rows = min(cloud.size(), independent), cloud.resampled(min(n, _TRIED))
     owners = np.ones((1, n)) if last is None else _owners(last.parts(cloud.points))
     charts: list[Map | None] = [None]
     if may_chart:
@@ -128,17 +121,16 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
         charts += [chained(chart, found) for chart in charts if (found := gaussianising(cloud.within(chart)))]
     even, options = np.full(len(rows), 1 / len(rows)), []
     for rank, chart in enumerate(charts):
-        y = cloud.points[rows] if chart is None else chart.inward(cloud.points[rows].T).T
-        log_stretch = 0 if chart is None else chart.outward(y.T)[1].mean()
+        y = inward(chart, cloud.points[rows].T).T
+        log_stretch = outward(chart, y.T)[1].mean()
         fits = [_em(y, even, owners[:, rows], size, 3)]
         if may_grow and 2 * len(owners) <= _MOST_COMPONENTS and size > len(owners) * dim**2:
             fits += [_em(y, even, half, size, 8) for half in _halved(fits[0][0], y, _owners(fits[0][1]))]
         for mixture, parts in fits:
             # A map must earn its keep, since τ and D lose their meaning in it.
             cost = len(parts) * (dim + 1) * (dim + 2) / 2 / min(size, len(rows)) + 0.004 * rank
-            options.append(
-                (np.nan_to_num(_log_sum(parts).mean() - log_stretch - cost, nan=-np.inf), mixture._replace(chart=chart))
-            )
+            score = np.nan_to_num(_log_sum(parts).mean() - log_stretch - cost, nan=-np.inf)
+            options.append((score, mixture._replace(chart=chart)))
     score, best = max(options, key=lambda option: option[0])
     if last is not None:
         shares = owners @ cloud.weights
@@ -146,7 +138,7 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
         last = Mixture(shares[kept] / shares[kept].sum(), last.means[kept], last.roots[kept], last.chart)
         if _log_sum(last.parts(cloud.points[rows])).mean() > score + 0.05 and np.isinf(independent):
             return last
-    y = cloud.points if best.chart is None else best.chart.inward(cloud.points.T).T
+    y = inward(best.chart, cloud.points.T).T
     return _em(y, cloud.weights, _owners(best._replace(chart=None).parts(y)), size, 4)[0]._replace(chart=best.chart)
 
 

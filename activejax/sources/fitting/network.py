@@ -1,13 +1,11 @@
 """The last resort, where no mixture fits: a network that learns the chains' draws."""
 
-import warnings
-
 import numpy as np
 from jax import Array
 from scipy import stats
 
 from activejax.base import checks
-from activejax.densities.coordinates import Map
+from activejax.densities.coordinates import Map, inward
 from activejax.densities.target import Target
 from activejax.engine.sampling import sample
 from activejax.laws.schedule import suitable_tau
@@ -18,20 +16,19 @@ from activejax.sources.fitting.space import Space
 from activejax.sources.learning import training
 from activejax.sources.learning.data import Data
 
+_STEPS = 6000
 
-def learned(
-    key: Array, space: Space, cloud: Cloud, is_free: bool, progress: bool
-) -> tuple[Target, Map | None, list[str]]:
-    """The network, its chart, and its faults. It has no density to weigh, so it is held to the draws."""
+
+def learned(key: Array, space: Space, cloud: Cloud, is_free: bool, progress: bool) -> tuple[Target, Map | None, str]:
+    """The network, its chart, and its fault. It has no density to weigh, so it is held to the draws."""
     draws = cloud.typical(len(cloud.points))
     frame = whitening(draws[::4], np.zeros(draws.shape[1], bool)) if is_free else None
-    space, draws = space.within(frame), draws if frame is None else frame.inward(draws.T).T
-    fit = training.fit(
-        key, Data(draws, None, None, np.ones(draws.shape[1])), steps=6000, batch_size=256, progress=progress
-    )
-    with warnings.catch_warnings(action="ignore", category=checks.ActivejaxWarning):  # losses show in the distance
+    space, draws = space.within(frame), inward(frame, draws.T).T
+    data = Data(draws, None, None, np.ones(draws.shape[1]))
+    fit = training.fit(key, data, steps=_STEPS, batch_size=256, progress=progress)
+    with checks.unwarned():  # losses show in the distance
         made = np.asarray(sample(key, fit, AOUP(suitable_tau(fit, 1)), 8192).positions, np.float64)
     ours, theirs = (np.nan_to_num(np.column_stack([y, space.density(y)])) for y in (made, draws))
     shift = stats.ks_2samp(ours, theirs, method="asymp").statistic.max()
     fault = f"no mixture fits, and a network is {shift:.0%} off the draws of Markov chains, which cannot weigh modes"
-    return fit, space.chart, [fault]
+    return fit, space.chart, fault

@@ -1,13 +1,14 @@
 """The user's density in the coordinates of a chart: its values, its gradients, and chains in it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from activejax.densities.coordinates import Map, chained
+from activejax.densities.coordinates import Map, chained, outward
 from activejax.sources.domain import Domain
 from activejax.sources.functions import Function, in_chart
 
@@ -16,7 +17,7 @@ class Space(NamedTuple):
     function: Function
     domain: Domain
     chart: Map | None
-    traced: Any  # of a chart and a point. One object serves all charts, so that chains compile once
+    traced: Callable[[Map | None, Array], Array]  # one object serves all charts, so that chains compile once
 
     @classmethod
     def of(cls, function: Function, domain: Domain) -> "Space":
@@ -30,7 +31,7 @@ class Space(NamedTuple):
             return both[0], both[1:] @ tangents[0]
 
         def traced(chart: Map | None, y: Array) -> Array:
-            x, log_stretch = (y[:, None], jnp.zeros(1)) if chart is None else chart.outward(y[:, None])
+            x, log_stretch = outward(chart, y[:, None])
             found = value(x[:, 0]) + log_stretch[0]
             return jnp.where(domain.holds(x[:, 0]) & jnp.isfinite(found), found, -jnp.inf)
 
@@ -40,14 +41,14 @@ class Space(NamedTuple):
         return self._replace(chart=chained(self.chart, chart))
 
     def to_user(self, points: np.ndarray) -> np.ndarray:
-        return points if self.chart is None else self.chart.outward(points.T)[0].T
+        return outward(self.chart, points.T)[0].T
 
     def density(self, points: np.ndarray) -> np.ndarray:
         return in_chart(self.function.within(self.domain), self.chart)(points)
 
     def sloped(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With −inf and no slope where either is not finite. The chart must be the domain's own, or None."""
-        x, log_stretch = (points.T, 0) if self.chart is None else self.chart.outward(points.T)
+        x, log_stretch = outward(self.chart, points.T)
         both = self.function.sloped(np.nan_to_num(x.T))
         slopes = both[:, 1:] if self.chart is None else self.chart.pulled(points.T, both[:, 1:].T).T
         is_good = self.domain.holds(x.T) & np.isfinite(both[:, 0] + log_stretch + slopes.sum(axis=1) + x.sum(axis=0))

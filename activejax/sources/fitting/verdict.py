@@ -24,11 +24,8 @@ class Verdict(NamedTuple):
         return [text for size, text in self._tests() if size > 1]
 
     def _tests(self) -> list[tuple[float, str]]:
-        shift, spread, tail = (
-            self.shifts.max(),
-            self.spreads.max(),
-            min(self.pareto_k / 0.7, self.largest_weight / 0.005),
-        )
+        shift, spread = self.shifts.max(), self.spreads.max()
+        tail = min(self.pareto_k / 0.7, self.largest_weight / 0.005)
         return [
             (self.misplaced / 0.4, f"{self.misplaced:.0%} of its mass is misplaced point by point"),
             (shift / 0.012, f"its marginal on axis {self.shifts.argmax()} is off by {shift:.1%} of the mass"),

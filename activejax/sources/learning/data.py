@@ -1,15 +1,18 @@
 """Check a data set, and read from it the scales that training needs."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import float_type
+from activejax.base.shapes import Points, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.kinds import Kinds
-from activejax.sources.learning.columns import kinds_map, pixel_map, split_text, table_of
+from activejax.sources.learning.columns import AskedKinds, split_text, table_of
+from activejax.sources.learning.kinds import kinds_map, pixel_map
 
 _SEVERALFOLD = 3.0
 _MOST_COLUMNS, _MOST_PIXELS = 4096, 64 * 64 * 4
@@ -26,7 +29,7 @@ class Data(NamedTuple):
     conditions: Conditions | None = None
     vectors: np.ndarray | None = None  # (n, length) each row's condition
     kinds: Kinds | None = None
-    labels: dict[int, list[Any]] | None = None  # of the columns that are categories
+    labels: dict[int, list[str | float]] | None = None  # of the columns that are categories
     discrete: np.ndarray | None = None  # (n, dim) the user's own values, if `rows` are one random place for each
     is_pixels: bool = False
 
@@ -40,9 +43,8 @@ class Data(NamedTuple):
         """These rows that many times over, with each discrete value spread out afresh."""
         if self.discrete is None or self.kinds is None:
             return self.take(np.tile(indices, count))
-        return (
-            self.kinds.dequantised(self.discrete[np.tile(indices, count)].T, np.random.default_rng(1))[0].T / self.scale
-        )
+        values = self.discrete[np.tile(indices, count)].T
+        return self.kinds.dequantised(values, np.random.default_rng(1))[0].T / self.scale
 
     def for_user(self, indices: np.ndarray) -> np.ndarray:
         return self.take(indices) * self.scale if self.discrete is None else self.discrete[indices]
@@ -75,7 +77,9 @@ def in_blocks(rows: np.ndarray) -> Iterator[np.ndarray]:
     return (rows[first : first + size] for first in range(0, len(rows), size))
 
 
-def prepare(data: Any, equalise: bool, weights: Any = None, conditions: Any = None, kinds: Any = "real") -> Data:
+def prepare(
+    data: Points, equalise: bool, weights: Values = None, conditions: Values = None, kinds: AskedKinds = "real"
+) -> Data:
     if not isinstance(kinds, Mapping):
         checks.choice("value of kinds", kinds, ("auto", "real", "all"))
     rows, names, text, order = split_text(data)
@@ -85,9 +89,7 @@ def prepare(data: Any, equalise: bool, weights: Any = None, conditions: Any = No
     except (TypeError, ValueError):
         raise ValueError("data must be an array of numbers, or a table from read_samples(path).") from None
     if not 1 <= rows.ndim <= 4 or rows.size == 0:
-        raise ValueError(
-            f"data must have shape (n, dim), or (n, height, width[, channels]) for images, not {rows.shape}."
-        )
+        raise ValueError(f"data must have shape (n, dim) or (n, height, width[, channels]), not {rows.shape}.")
     image_shape = rows.shape[1:] if rows.ndim > 2 else None
     rows = rows.reshape(len(rows), -1)
     checks.count("The number of columns", rows.shape[1], most=_MOST_COLUMNS if image_shape is None else _MOST_PIXELS)
@@ -95,26 +97,23 @@ def prepare(data: Any, equalise: bool, weights: Any = None, conditions: Any = No
         raise ValueError(f"{broken:,} of {len(rows):,} rows hold NaN or infinity. Remove them, as read_samples does.")
     table = table_of(rows, names, text, order, kinds)
     if len(table.values) < 10:
-        raise ValueError(
-            f"Training needs at least 10 rows, and the data have {len(table.values)}. One row is one point."
-        )
+        raise ValueError(f"Training needs at least 10 rows, one for each point, and the data have {len(table.values)}.")
     columns, weights = table.names, _weights(weights, len(rows))
     made = Data(table.values, columns, image_shape, np.ones(table.values.shape[1]), labels=table.labels or None)
     made = made._replace(weights=None if weights is None else weights[table.is_complete])
     if conditions is not None:
         coding, vectors = Conditions.of(conditions, len(rows))
         made = made._replace(conditions=coding, vectors=vectors[table.is_complete])
-    is_pixels = image_shape is not None or (
-        not isinstance(kinds, Mapping) and not table.labels and _looks_like_pixels(made.rows[:4096])
-    )
+    has_no_kinds = not isinstance(kinds, Mapping) and not table.labels
+    is_pixels = image_shape is not None or (has_no_kinds and _looks_like_pixels(made.rows[:4096]))
     made = _without_wild_rows(made._replace(is_pixels=is_pixels), table.kinds)
     if is_pixels and kinds != "real":
-        facts = np.array(
-            [(part.min(), -float(part.max()), (part == part.round()).all()) for part in in_blocks(made.rows)], float
-        ).min(axis=0)
-        made = made._replace(kinds=pixel_map(len(made.scale), facts[0], -facts[1], bool(facts[2])))
-    elif not made.is_streamed() and np.ptp(made.rows, axis=0).any() and (found := kinds_map(made.rows, table)):
-        made = made._replace(kinds=found, discrete=made.rows)
+        facts = [(part.min(), part.max(), (part == part.round()).all()) for part in in_blocks(made.rows)]
+        lows, highs, are_whole = np.array(facts, float).T
+        made = made._replace(kinds=pixel_map(len(made.scale), lows.min(), highs.max(), bool(are_whole.all())))
+    elif not made.is_streamed() and np.ptp(made.rows, axis=0).any():
+        found = kinds_map(made.rows, table.kinds, columns)
+        made = made if found is None else made._replace(kinds=found, discrete=made.rows)
         made = made._replace(rows=made.copies(np.arange(len(made.rows)), 1))
     rows = made.take(made.typical(np.arange(len(made.rows)), np.random.default_rng(0), sample_size(made)))
     _check_magnitude(rows)
@@ -145,7 +144,7 @@ def sample_size(data: Data) -> int:
     return min(100_000, data.most_rows() // 2)
 
 
-def _weights(given: Any, count: int) -> np.ndarray | None:
+def _weights(given: ArrayLike | None, count: int) -> np.ndarray | None:
     if given is None:
         return None
     weights = checks.parameter_array("weights", getattr(given, "values", given)).squeeze()
@@ -166,11 +165,8 @@ def _without_wild_rows(data: Data, kinds: list[str]) -> Data:
     """A few rows far beyond all others, such as a missing-value code, would set every scale."""
     is_kept = np.ones(len(data.rows), bool) if data.weights is None else data.weights > 0
     if not data.is_pixels:
-        few, wild = max(is_kept.sum() // 100, 1), np.zeros(len(data.rows), bool)
-        some = np.sort(
-            data.rows[is_kept] if not data.is_streamed() else data.rows[:: data.rows.size // _MOST_HELD + 1], axis=0
-        )
-        few = min(few, len(some) // 10)
+        some = np.sort(data.rows[:: data.rows.size // _MOST_HELD + 1] if data.is_streamed() else data.rows[is_kept], 0)
+        few, wild = min(max(is_kept.sum() // 100, 1), len(some) // 10), np.zeros(len(data.rows), bool)
         for axis, column in enumerate(some.T.astype(np.float64)):
             low, high = column[few], column[-1 - few]
             for end in (column[few::-1], column[-1 - few :]):  # each runs outwards, and ends at its first wide gap

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy import stats
+from sklearn.neighbors import NearestNeighbors
 
 from activejax.base import checks
 from activejax.densities.extent import WideGaussian
@@ -12,16 +13,12 @@ from activejax.sources.learning.data import Data
 FEW_ROWS = 2000
 
 
-def blur_scales(
-    rows: np.ndarray, generator: np.random.Generator, as_in_first_release: bool = False
-) -> tuple[float, float]:
+def blur_scales(rows: np.ndarray, generator: np.random.Generator, is_version_1: bool = False) -> tuple[float, float]:
     """The smoothing and the knee, as variances, from the distances between neighbouring rows.
 
     In few dimensions, the blur is the least that puts a blurred row as far from all rows as a new row would be.
     In many, that blur would swamp the data: there it is cut down, and stopping early is the guard.
     """
-    from sklearn.neighbors import NearestNeighbors
-
     dim = rows.shape[1]
     most = min(100_000, 2**22 // dim) if dim > 256 else 100_000
     distinct = np.unique(rows[generator.permutation(len(rows))[:most]], axis=0)
@@ -35,7 +32,7 @@ def blur_scales(
     # Rows that repeat are real atoms, such as counts, and need less of a guard.
     novelty = len(distinct) / min(len(rows), most)
     smoothing = min(0.6 * novelty * nearest**2 / dim * min(1, 4 / dim) ** 2, 0.1 * variance)
-    if dim <= 3 and not as_in_first_release:
+    if dim <= 3 and not is_version_1:
         centres = np.resize(queries, (1200, dim))
         noise = np.random.default_rng(0).standard_normal(centres.shape)
         width = smoothing**0.5
@@ -47,9 +44,7 @@ def blur_scales(
     return smoothing, max(smoothing, min(crowded**2 / dim, 0.01 * variance))
 
 
-def split(
-    data: Data, originals: np.ndarray, generator: np.random.Generator, holds_more: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def split(data: Data, originals: np.ndarray, generator: np.random.Generator, holds_more: bool) -> list[np.ndarray]:
     """The rows to hold out and those to train on. Copies of a row stay together."""
     (n, dim), usable = data.rows.shape, generator.permutation(len(data.rows))
     usable = usable if data.weights is None else usable[data.weights[usable] > 0]
@@ -57,7 +52,7 @@ def split(
     share = 1 / 25 if dim <= 3 else 1 / 6 if holds_more and len(distinct) < FEW_ROWS / 4 else 1 / 10
     is_held = np.zeros(n, bool)
     is_held[originals[distinct[: min(math.ceil(len(distinct) * share), 4096, data.most_rows())]]] = True
-    return usable[is_held[originals[usable]]], usable[~is_held[originals[usable]]]
+    return [usable[side[originals[usable]]] for side in (is_held, ~is_held)]
 
 
 def fitted_gaussian(rows: np.ndarray, least: float) -> WideGaussian:
@@ -68,9 +63,8 @@ def fitted_gaussian(rows: np.ndarray, least: float) -> WideGaussian:
     for is_left in np.arange(len(z)) % 8 == np.arange(min(len(z), 8))[:, None]:
         variances, axes = np.linalg.eigh(np.cov(z[~is_left].T))
         shrunk = (1 - shrinks) * np.abs(variances) + shrinks
-        costs += np.sum(
-            np.log(shrunk) + np.mean(((z[is_left] - z[~is_left].mean(axis=0)) @ axes) ** 2, axis=0) / shrunk, axis=1
-        )
+        squares = np.mean(((z[is_left] - z[~is_left].mean(axis=0)) @ axes) ** 2, axis=0)
+        costs += np.sum(np.log(shrunk) + squares / shrunk, axis=1)
     shrink, whole = shrinks[costs.argmin()], np.cov(z.T)
     variances, axes = np.linalg.eigh(((1 - shrink) * whole + shrink * np.diag(np.diag(whole))) * np.outer(units, units))
     return WideGaussian(rows.mean(axis=0), axes, np.maximum(variances, least))
@@ -86,8 +80,6 @@ def trust(none: np.ndarray, half: np.ndarray, whole: np.ndarray) -> float:
 
 
 def warn_of_copies(made: np.ndarray, held_out: np.ndarray, kept: np.ndarray) -> None:
-    from sklearn.neighbors import NearestNeighbors
-
     units = kept.std(axis=0) + 1e-3 * kept.std(axis=0).mean()
     neighbours = NearestNeighbors(n_neighbors=1, algorithm="brute").fit((kept - kept[0]) / units)
     ours, theirs = (neighbours.kneighbors((rows[:512] - kept[0]) / units)[0][:, 0] for rows in (made, held_out))

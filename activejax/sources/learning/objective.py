@@ -1,36 +1,49 @@
 """The score-matching loss, and a block of optimiser steps in one scan."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 
 from activejax.base.branching import either
-from activejax.base.pytree import replace
+from activejax.base.pytree import T, Tree, replace
+from activejax.base.shapes import Values
 from activejax.densities.learned import Learned
 from activejax.densities.model import BATCH
-from activejax.engine.chunks import on_each_device
+from activejax.engine.chunks import DeviceMesh, on_each_device
 
+Loss = Callable[[Tree], Array]
+Optimiser: TypeAlias = optax.GradientTransformation
 _UNCONDITIONED = 0.12  # the share of examples whose condition is hidden, so that one network learns both
 
 
 class Examples(NamedTuple):
-    rows: Any  # (n, dim)
-    conditions: Any = None  # (n, length)
-    cumulative: Any = None  # (n,) the running share of the rows' weights
+    rows: Values  # (n, dim)
+    conditions: Values = None  # (n, length)
+    cumulative: Values = None  # (n,) the running share of the rows' weights
 
 
 class TrainingState(NamedTuple):
-    weights: Any
-    average: Any
-    optimiser_state: Any
-    statistics: Any = None  # the model's fixed state, if batch norm changes it
+    weights: Tree
+    average: Tree
+    optimiser_state: Tree
+    statistics: Tree = None  # the model's fixed state, if batch norm changes it
 
 
-def with_weights(target: Learned, weights: Any, statistics: Any = None) -> Learned:
+class Stepping(NamedTuple):
+    """What a block of steps is compiled for."""
+
+    optimiser: Optimiser
+    batch_size: int
+    length: int  # the most steps in it
+    mesh: DeviceMesh
+
+
+def with_weights(target: Learned, weights: Tree, statistics: Tree = None) -> Learned:
     return replace(target, _model=replace(target._model, weights=weights, fixed=statistics or target._model.fixed))
 
 
@@ -47,10 +60,10 @@ def _variances(target: Learned, levels: Array) -> Array:
     return least * (target._most_var / least) ** (levels * (0.7 + 0.3 * levels**2))
 
 
-def _noisy(target: Learned, examples: Examples, rows: Array, levels: Array, keys: Array, is_training: bool) -> Any:
-    """Rows, noises, variances, conditions and keys. `levels` are uniform in [0, 1]."""
+def _noisy(target: Learned, examples: Examples, drawn: tuple[Array, Array, Array], is_training: bool) -> Tree:
+    """Rows, noises, variances, conditions and keys. From rows, levels that are uniform in [0, 1], and keys."""
 
-    def one(row: Array, var: Array, key: Array) -> Any:
+    def one(row: Array, var: Array, key: Array) -> Tree:
         noise_key, dropout_key = jax.random.split(key)
         noise, condition = jax.random.normal(noise_key, examples.rows.shape[1:], examples.rows.dtype), None
         if examples.conditions is not None:
@@ -58,7 +71,7 @@ def _noisy(target: Learned, examples: Examples, rows: Array, levels: Array, keys
             condition = jnp.where(is_shown, examples.conditions[row], 0)
         return row, noise, var, condition, dropout_key if is_training else None
 
-    given = jax.vmap(one)(rows, _variances(target, levels), keys)
+    given = jax.vmap(one)(drawn[0], _variances(target, drawn[1]), drawn[2])
     if is_unet(target):
         return given
     # Opposite noises cancel most of the gradient's variance at small blur.
@@ -75,7 +88,7 @@ def _pooled(examples: Examples, pool: Array, row: Array, noise: Array, var: Arra
     return jnp.sum(noises * jax.nn.softmax(logits)[None], axis=1)
 
 
-def _losses(target: Learned, examples: Examples, noisy: Any, pool: Array | None = None) -> Array:
+def _losses(target: Learned, examples: Examples, noisy: Tree, pool: Array | None = None) -> Array:
     """Of order 1 at every blur. A pool of rows makes their gradient less noisy, and leaves their mean as it is."""
 
     def loss(row: Array, noise: Array, var: Array, condition: Array | None, key: Array | None) -> Array:
@@ -87,116 +100,77 @@ def _losses(target: Learned, examples: Examples, noisy: Any, pool: Array | None 
     return jax.vmap(loss, axis_name=BATCH)(*noisy)
 
 
-def _statistics(target: Learned, examples: Examples, noisy: Any) -> Any:
-    def one(row: Array, noise: Array, var: Array, condition: Array | None, key: Array) -> Any:
+def _statistics(target: Learned, examples: Examples, noisy: Tree) -> Tree:
+    def one(row: Array, noise: Array, var: Array, condition: Array | None, key: Array) -> Tree:
         z, level, _, _ = target._standardised(examples.rows[row] + jnp.sqrt(var) * noise, var, condition)
         return target._model.with_state(z, level, key, condition)[1]
 
     return jax.tree.map(lambda leaf: leaf[0], jax.vmap(one, axis_name=BATCH)(*noisy))
 
 
-@jax.jit
 def held_out_loss(target: Learned, examples: Examples) -> Array:
     """Of each example in turn, over and over, and always with the same noise, so that only the weights change it."""
     count, part = (512, 32) if is_unet(target) else (4096, 256)
     rows, keys = jnp.arange(count) % len(examples.rows), jax.random.split(jax.random.key(0), count)
     levels = jnp.linspace(0, 1, count, dtype=examples.rows.dtype)
     parts = jax.tree.map(lambda array: array.reshape(-1, part), (rows, levels, keys))
-    losses = lax.map(lambda part: _losses(target, examples, _noisy(target, examples, *part, False)), parts)  # type: ignore[call-arg]
+    losses = lax.map(lambda part: _losses(target, examples, _noisy(target, examples, part, False)), parts)
     return losses.reshape(len(losses), -1, part).mean(axis=1).ravel()
 
 
-def updated(optimiser: Any, loss: Any, value: Array, gradient: Any, state: Any, weights: Any) -> tuple[Any, Any]:
+def updated(optimiser: Optimiser, loss: Loss, value: Array, gradient: Tree, state: Tree, weights: Tree) -> Tree:
     """The weights and the optimiser's state after a step. Line searches and the like get the loss too."""
     extras = {"value": value, "grad": gradient, "value_fn": loss}
     updates, state = optax.with_extra_args_support(optimiser).update(gradient, state, weights, **extras)
     return optax.apply_updates(weights, updates), state
 
 
-@jax.jit(static_argnames=("optimiser", "batch_size", "length", "mesh"))
-def train_block(
-    target: Learned,
-    examples: Examples,
-    state: TrainingState,
-    seed: Array,
-    span: Array,
-    optimiser: Any,
-    batch_size: int,
-    length: int,
-    mesh: Any,
+def _step(
+    how: Stepping, target: Learned, examples: Examples, seed: Array, state: TrainingState, index: Array
 ) -> tuple[TrainingState, Array]:
-    """Take the steps from span[0] to span[1], at most `length`. Each device takes a share of every batch."""
+    """Each device takes a share of the batch."""
+    sides, dtype, mesh = 1 if is_unet(target) else 2, examples.rows.dtype, how.mesh
+    count, key = how.batch_size // sides, jax.random.wrap_key_data(seed, impl="threefry2x32")
+    row_key, level_key, key = jax.random.split(jax.random.fold_in(key, index), 3)
+    rows = jax.random.randint(row_key, (count,), 0, len(examples.rows))
+    if examples.cumulative is not None:
+        places = jax.random.uniform(row_key, (count,), dtype)
+        rows = jnp.searchsorted(examples.cumulative[:-1], places, "right", method="scan_unrolled")
+    levels = (jnp.arange(count, dtype=dtype) + jax.random.uniform(level_key, (count,), dtype)) / count
+    devices, device = (1, 0) if mesh is None else (mesh.size, lax.axis_index(mesh.axis_names))
+    mine = devices * jnp.arange(-(-count // devices)) + device
+    noisy = _noisy(target, examples, (rows[mine], levels[mine], jax.random.split(key, count)[mine]), True)
+    pool = rows if target.dim <= 8 and count <= 2048 else None
 
-    def over_devices(reduce: Any, tree: Any) -> Any:
-        return tree if mesh is None else reduce(tree, mesh.axis_names)
+    def summed(tree: T) -> T:
+        return tree if mesh is None else lax.psum(tree, mesh.axis_names)
 
-    def block(
-        target: Learned, examples: Examples, state: TrainingState, seed: Array, span: Array
-    ) -> tuple[TrainingState, Array]:
-        def step(state: TrainingState, index: Array) -> tuple[TrainingState, Array]:
-            sides, dtype = 1 if is_unet(target) else 2, examples.rows.dtype
-            count, key = batch_size // sides, jax.random.wrap_key_data(seed, impl="threefry2x32")
-            row_key, level_key, key = jax.random.split(jax.random.fold_in(key, index), 3)
-            rows = jax.random.randint(row_key, (count,), 0, len(examples.rows))
-            if examples.cumulative is not None:
-                places = jax.random.uniform(row_key, (count,), dtype)
-                rows = jnp.searchsorted(examples.cumulative[:-1], places, "right", method="scan_unrolled")
-            levels = (jnp.arange(count, dtype=dtype) + jax.random.uniform(level_key, (count,), dtype)) / count
-            devices = 1 if mesh is None else mesh.size
-            mine = devices * jnp.arange(-(-count // devices)) + (0 if mesh is None else lax.axis_index(mesh.axis_names))
-            noisy = _noisy(target, examples, rows[mine], levels[mine], jax.random.split(key, count)[mine], True)
+    def loss(weights: Tree) -> Array:
+        each = _losses(with_weights(target, weights, state.statistics), examples, noisy, pool)
+        return jnp.sum(each, where=jnp.tile(mine < count, sides)) / (sides * count)
 
-            pool = rows if target.dim <= 8 and count <= 2048 else None
+    value, gradient = summed(jax.value_and_grad(loss)(state.weights))
+    known = value, gradient, state.optimiser_state, state.weights
+    weights, optimiser_state = updated(how.optimiser, lambda weights: summed(loss(weights)), *known)
+    if (statistics := state.statistics) is not None:
+        found = summed(_statistics(with_weights(target, state.weights, statistics), examples, noisy))
+        statistics = jax.tree.map(lambda new, old: (new / devices).astype(old.dtype), found, statistics)
+    average = optax.incremental_update(weights, state.average, jnp.maximum(1e-3, 9 / (index.astype(dtype) + 10)))
+    return TrainingState(weights, average, optimiser_state, statistics), value
 
-            def loss(weights: Any) -> Array:
-                each = _losses(with_weights(target, weights, state.statistics), examples, noisy, pool)
-                return jnp.sum(each, where=jnp.tile(mine < count, sides)) / (sides * count)
 
-            value, gradient = over_devices(lax.psum, jax.value_and_grad(loss)(state.weights))
-            weights, optimiser_state = updated(
-                optimiser,
-                lambda weights: over_devices(lax.psum, loss(weights)),
-                value,
-                gradient,
-                state.optimiser_state,
-                state.weights,
-            )
-            statistics = state.statistics
-            if statistics is not None:
-                found = _statistics(with_weights(target, state.weights, statistics), examples, noisy)
-                statistics = jax.tree.map(
-                    lambda new, old: over_devices(lax.pmean, new).astype(old.dtype), found, statistics
-                )
-            average = optax.incremental_update(
-                weights, state.average, jnp.maximum(1e-3, 9 / (index.astype(dtype) + 10))
-            )
-            return TrainingState(weights, average, optimiser_state, statistics), value
+def train_block(how: Stepping, *arguments: Tree) -> tuple[TrainingState, Array]:
+    """Takes the steps from span[0] to span[1], and gives the sum of their losses."""
+
+    def block(target: Learned, examples: Examples, seed: Array, state: TrainingState, span: Array) -> Tree:
+        step, nothing = functools.partial(_step, how, target, examples, seed), jnp.zeros((), examples.rows.dtype)
+        if how.length == 1:
+            return step(state, span[0])
 
         def step_if_due(state: TrainingState, index: Array) -> tuple[TrainingState, Array]:
-            return either(
-                index < span[1], lambda: step(state, index), lambda: (state, jnp.zeros((), examples.rows.dtype))
-            )
+            return either(index < span[1], lambda: step(state, index), lambda: (state, nothing))
 
-        if length == 1:
-            return step(state, span[0])
-        state, values = lax.scan(step_if_due, state, span[0] + jnp.arange(length))
-        return state, values.sum() / (span[1] - span[0]).astype(values.dtype)
+        state, values = lax.scan(step_if_due, state, span[0] + jnp.arange(how.length))
+        return state, values.sum()
 
-    return on_each_device(block, mesh)(target, examples, state, seed, span)
-
-
-def train_span(
-    target: Learned, examples: Examples, state: TrainingState, seed: Any, span: Any, *settings: Any
-) -> tuple[TrainingState, float]:
-    """`settings` are the last four arguments of `train_block`."""
-    if not is_unet(target):
-        state, loss = train_block(target, examples, state, seed, span, *settings)
-        return state, float(loss)
-    # Inside a loop, XLA's CPU gradients of convolutions are over ten times slower.
-    (optimiser, batch_size, _, mesh), losses = settings, []
-    for index in range(*span):
-        state, loss = train_block(
-            target, examples, state, seed, np.array([index, index + 1], np.int32), optimiser, batch_size, 1, mesh
-        )
-        losses.append(float(loss))
-    return state, float(np.mean(losses))
+    return on_each_device(block, how.mesh)(*arguments)

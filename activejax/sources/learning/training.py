@@ -5,7 +5,6 @@ import hashlib
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,10 +13,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.compiling import working_device
+from activejax.base.compiling import jit_for, working_device
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
-from activejax.base.pytree import as_arrays, float_type, replace
+from activejax.base.pytree import Tree, as_arrays, float_type, replace
 from activejax.base.shapes import Points
 from activejax.densities.extent import WideGaussian
 from activejax.densities.learned import Learned
@@ -27,21 +26,25 @@ from activejax.judging.likelihood import log_likelihood
 from activejax.particles.noise import seed_of
 from activejax.sources.exploring import pilots
 from activejax.sources.learning import memorising
+from activejax.sources.learning.columns import AskedKinds
 from activejax.sources.learning.data import Data, in_blocks, prepare, sample_size
 from activejax.sources.learning.objective import (
     Examples,
+    Optimiser,
+    Stepping,
     TrainingState,
     held_out_loss,
     is_unet,
-    train_span,
+    train_block,
     with_weights,
 )
 from activejax.sources.learning.optimisers import behaviour, check_optimiser, default_optimiser
 from activejax.sources.learning.untrained import untrained
 from activejax.storage import checkpoints
+from activejax.storage.files import PathLike
 
+Network = str | Callable[..., Array]
 _BLOCK = 200  # steps in one scan
-_CHECKPOINT_SECONDS = 2.0
 _MOST_CORRELATED = 256  # columns
 _MOST_COPIED = 65_536  # rows, when discrete values are spread out many times over
 _PATIENCE = 12  # blocks of clearly worse held-out loss before training stops
@@ -59,7 +62,7 @@ def train(
     steps: int | None = None,
     batch_size: int | None = None,
     equalise: bool = True,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Target:
     """Learn a target from data by denoising score matching. One model serves every τ and particle.
@@ -96,7 +99,7 @@ def train(
     return fit(key, prepared, network, optimizer, steps, batch_size, checkpoint, progress)
 
 
-def suited_kinds(kinds: Any, network: Any, equalise: bool, checkpoint: Any) -> Any:
+def suited_kinds(kinds: AskedKinds, network: Network, equalise: bool, checkpoint: PathLike | None) -> AskedKinds:
     """Columns stay as they stand in a model that may be meant for real space, and in a run begun before kinds."""
     is_physical = not equalise or network == "energy" or type(network).__name__ == "EnergyMLP"
     return "real" if kinds == "auto" and (is_physical or checkpoints.origin_of(checkpoint).version < 3) else kinds
@@ -105,11 +108,11 @@ def suited_kinds(kinds: Any, network: Any, equalise: bool, checkpoint: Any) -> A
 def fit(
     key: Array,
     data: Data,
-    network: Any = "mlp",
-    optimiser: Any = None,
+    network: Network = "mlp",
+    optimiser: Optimiser | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
     on_checkpoint: Callable[[Learned], None] = lambda _: None,
 ) -> Learned:
@@ -143,51 +146,56 @@ def fit(
         if os.path.exists(checkpoint):
             before = checkpoints.identity_of(checkpoint)
             is_extended = origin.steps is not None and origin.steps < steps and digest(origin.steps) == before.run
-            (state, best), history = checkpoints.read(checkpoint, before if is_extended else identity, (state, best))
+            known = before if is_extended else identity
+            (state, best), history = checkpoints.read(checkpoint, known, (state, best), "optimizer or learning rate")
     examples = None if data.is_streamed() else _examples(data, kept, _MOST_COPIED, is_weighted=True)
     local, (working, examples, state) = working, on_every_device((working, examples, state), mesh)
 
+    # Inside a loop, XLA's CPU gradients of convolutions are over ten times slower.
+    how = Stepping(optimiser, batch_size, 1 if is_unet(target) else block, mesh)
+    width = target._floats_per_particle()
+    take_steps = functools.partial(jit_for(steps * batch_size * width, train_block, 0), how, working)
+    judged = jit_for(steps / block * 4096 * width, held_out_loss)
     done, saved_at = int(history[-1, 0]) if len(history) else 0, 0.0
     with progress_bar("Training", steps, progress) as advance:
         advance(done)
         while done < steps and not (dim > 3 and _is_memorising(history[:, 2])):
-            span = np.array([done, min(done + block, steps)], np.int32)
+            span = range(done, min(done + block, steps))
             if data.is_streamed():
                 draws = np.random.default_rng([*seed.tolist(), done])
                 examples = _examples(data, data.typical(kept, draws, min(2 * block * batch_size, data.most_rows())))
-            state, loss = train_span(working, examples, state, seed, span, optimiser, batch_size, block, mesh)
+            total = 0.0
+            for first in span[:: how.length]:
+                state, loss = take_steps(examples, seed, state, np.array([first, span.stop], np.int32))
+                total += float(loss)
             average = jax.device_get((state.average, state.statistics))
-            row = [span[1], loss, float(np.mean(np.asarray(held_out_loss(with_weights(local, *average), held))))]
+            row = [
+                span.stop,
+                total / len(span),
+                float(np.mean(np.asarray(judged(with_weights(local, *average), held)))),
+            ]
             if not np.isfinite(row).all():
-                raise ValueError(
-                    f"The loss turned NaN or infinite between steps {span[0]} and {span[1]}. "
-                    "Lower the learning rate, clip the gradients, or check the network."
-                )
-            history, done = np.vstack([history, row]), int(span[1])
+                cure = "Lower the learning rate, clip the gradients, or check the network."
+                raise ValueError(f"The loss turned NaN or infinite between steps {span.start} and {span.stop}. {cure}")
+            history, done = np.vstack([history, row]), span.stop
             if dim <= 3 or row[2] <= history[:, 2].min() * 1.002:
                 best = average
-            if checkpoint is not None and (done == steps or time.monotonic() > saved_at + _CHECKPOINT_SECONDS):
+            if checkpoint is not None and (done == steps or time.monotonic() > saved_at + checkpoints.SECONDS_APART):
                 checkpoints.write(checkpoint, identity, (state, best), history, origin._replace(steps=steps))
                 on_checkpoint(with_weights(target, *best))
                 saved_at = time.monotonic()
-            advance(int(span[1] - span[0]))
+            advance(len(span))
 
     target = replace(with_weights(target, *jax.device_get(best)), losses=history)
     if is_few:
         trained, owners = with_weights(local, *best), originals[np.resize(held_out, 4096)]
-        losses = [
-            np.asarray(held_out_loss(replace(trained, _trust=as_arrays(share)), held)) for share in (0.0, 0.5, 1.0)
-        ]
-        share = memorising.trust(
-            *(np.array([each[owners == row].mean() for row in np.unique(owners)]) for each in losses)
-        )
+        losses = (np.asarray(judged(replace(trained, _trust=as_arrays(part)), held)) for part in (0.0, 0.5, 1.0))
+        groups = np.unique(owners, return_inverse=True)[1]
+        share = memorising.trust(*(np.bincount(groups, each) / np.bincount(groups) for each in losses))
         target = replace(target, _trust=share, _smoothing=share * target._smoothing)
-    target = _measured(
-        key, target, data, held_out, generator.permutation(data.typical(kept, generator, sample_size(data)))
-    )
-    if (
-        target._gaussian is not None and target._trust < 0.5
-    ):  # which is then most of the model, and should see every row
+    some = generator.permutation(data.typical(kept, generator, sample_size(data)))
+    target = _measured(key, target, data, held_out, some)
+    if target._gaussian is not None and target._trust < 0.5:  # it is then most of the model, and should see every row
         target = replace(target, _gaussian=_gaussian(target, data, originals, np.arange(n)))
     return target
 
@@ -224,20 +232,18 @@ def _is_memorising(held_out: np.ndarray) -> bool:
     return len(held_out) > _PATIENCE and held_out[-_PATIENCE:].min() > 1.02 * held_out.min()
 
 
-@jax.jit
 def _scores(target: Learned, x: Array, var: Array, conditions: Array | None) -> Array:
-    return jax.vmap(lambda point, own: target._point_score(point, var + target._smoothing, None, own))(
-        x.T, conditions
-    ).T
+    return jax.vmap(target._point_score, (1, None, None, 0), 1)(x, var + target._smoothing, None, conditions)
 
 
 def _measured(key: Array, target: Learned, data: Data, held_out: np.ndarray, kept: np.ndarray) -> Learned:
     """With its fine scales and its held-out likelihood. Each row is taken under its own condition."""
     working, least = as_arrays(target), 0.1 * target._knee
+    scores = jit_for(40 * pilots.PILOTS * target._floats_per_particle(), _scores)
 
     def score(x: np.ndarray, var: float) -> np.ndarray:
         own = None if data.vectors is None else data.vectors[np.resize(kept, x.shape[1])]
-        return np.asarray(_scores(working, *as_arrays((x, var, own))), np.float64)
+        return np.asarray(scores(working, *as_arrays((x, var, own))), np.float64)
 
     if not is_unet(target):  # whose finest scale is its knee
         draws = data.take(kept[: pilots.PILOTS]).T
@@ -250,7 +256,7 @@ def _measured(key: Array, target: Learned, data: Data, held_out: np.ndarray, kep
     return replace(target, held_out_log_likelihood=float(np.mean(log_likelihood(key, target, judged))))
 
 
-def _digest(data: Data, seed: np.ndarray, steps: int, batch_size: int, shaped: Any) -> str:
+def _digest(data: Data, seed: np.ndarray, steps: int, batch_size: int, shaped: Tree) -> str:
     """Tells a checkpoint of this run from one of another, by what is the same on every machine."""
     digest = hashlib.sha256()
     for block in in_blocks(data.rows):

@@ -1,7 +1,7 @@
 """A `Learned` target before its first step: the network, and the scales read from the data."""
 
+import functools
 import json
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -17,28 +17,25 @@ from activejax.sources.learning.memorising import blur_scales
 
 
 def untrained(
-    data: Data, originals: np.ndarray, network: Any, key: Array, generator: np.random.Generator, is_first_release: bool
+    data: Data, originals: np.ndarray, network: object, key: Array, generator: np.random.Generator, is_version_1: bool
 ) -> Learned:
     dim, length = data.rows.shape[1], 0 if data.vectors is None else data.vectors.shape[1]
     if isinstance(network, str):
         network = recipes.by_name(network, dim, data.image_shape, length, key)
+    build = functools.partial(initialised, network, key, (dim,), conditions=length)
     try:
-        model, is_energy = checked_model(
-            lambda batch: initialised(network, key, (dim,), batch, length), dim, may_be_energy=True
-        )
+        model, is_energy = checked_model(build, dim, may_be_energy=True)
     except ValueError as error:
-        hint = (
-            f" With these conditions it needs a third argument of length {length}, as conditions={length} gives ours."
-        )
+        hint = f" With conditions it needs a third argument of length {length}, as conditions={length} gives ours."
         raise ValueError(f"{error}{hint if length else ''}") from error
     if not model.weights:
         raise ValueError('network has no weights to train. Pass "mlp", "energy", "unet" or a Flax module.')
     chosen = data.typical(np.arange(len(data.rows)), generator, sample_size(data))
     rows = data.take(chosen)
-    smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, is_first_release)
+    smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, is_version_1)
     extent = pilots.extent_of_draws(rows.T, smoothing)
     variances, is_unet = np.maximum(rows.var(axis=0, ddof=1), 0.01 * knee), isinstance(network, UNet)
-    image_shape = data.image_shape or (network.shape[:2] if is_unet else None)
+    image_shape = data.image_shape or (network.shape[:2] if isinstance(network, UNet) else None)
     return Learned(
         _model=model,
         _known_extent=replace(extent, finest=float(knee), feature=float(knee)) if is_unet else extent,

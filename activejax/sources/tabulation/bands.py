@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from activejax.densities.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table
 from activejax.densities.target import Target, concrete_extent
 from activejax.sources.exploring import pilots
 from activejax.sources.tabulation.blur import log_blur
-from activejax.sources.tabulation.reversal import reverse_diffused
+from activejax.sources.tabulation.reversal import LogDensity, reverse_diffused
 
 KERNEL = 0.65  # width, in cells, of the Gaussian on each node: any less and their sum ripples
 MARGIN = 4  # empty cells around the masses, which those Gaussians reach into
@@ -50,12 +49,8 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: i
     covariance = np.where(wraps | wraps[:, None], np.diag((high - low) ** 2 / 12), covariance)
     extent = Extent(mean, covariance, low, high, base_var, base_var, grid.circles())
     table = _table(lambda band, var: log_blur(log_weights, grid, band, widths**2 + var), grid, base_var, extent, degree)
-    table = replace(
-        table,
-        _masses=weights.astype(np.float32),
-        _mass_grid=np.stack([grid.origin, grid.spacing, widths]),
-        _has_edges=has_edges,
-    )
+    mass_grid = np.stack([grid.origin, grid.spacing, widths])
+    table = replace(table, _masses=weights.astype(np.float32), _mass_grid=mass_grid, _has_edges=has_edges)
     draws = table._host_draws(np.random.default_rng(0), pilots.PILOTS).T
     score = functools.partial(_host_score, table)
     finest, feature = pilots.fine_scales(pilots.blurred_levels(score, draws, base_var), base_var, exact=score)
@@ -70,14 +65,11 @@ def _host_score(table: Table, x: np.ndarray, var: float) -> np.ndarray:
     band, across = int(place), BAND_RATIO ** (place % 1)
     weights = np.array([math.prod((across - b) / (a - b) for b in LEVELS if b != a) for a in LEVELS]) / across
     shape, spacing, first = table._shapes[band], table._spacings[band][:, None], table._offsets[band]
-    level = (table._coefficients[first : first + shape.prod()] @ weights.astype(table._coefficients.dtype)).reshape(
-        shape
-    )
+    level = table._coefficients[first : first + shape.prod()] @ weights.astype(table._coefficients.dtype)
     u = (wrapped(x, table._known_extent.circles) - table._origins[band][:, None]) / spacing
     steps = 0.05 * np.eye(len(x))[:, :, None]
-    spline = functools.partial(
-        ndimage.map_coordinates, level, output=np.float64, order=table._degree, mode="nearest", prefilter=False
-    )
+    options = {"output": np.float64, "order": table._degree, "mode": "nearest", "prefilter": False}
+    spline = functools.partial(ndimage.map_coordinates, level.reshape(shape), **options)
     return np.array([spline(u + step) - spline(u - step) for step in steps]) / (0.1 * spacing)
 
 
@@ -106,9 +98,7 @@ def table_of_target(target: Target) -> Table:
     return replace(table, columns=target.columns)
 
 
-def _table(
-    level: Callable[[Grid, float], np.ndarray], grid: Grid, base_var: float, extent: Extent, degree: int
-) -> Table:
+def _table(level: LogDensity, grid: Grid, base_var: float, extent: Extent, degree: int) -> Table:
     low, high = grid.box()
     count = int(np.ceil(np.log(16 * np.sum((high - low) ** 2) / base_var) / np.log(BAND_RATIO)))
     bands, blocks = [], []
@@ -126,21 +116,8 @@ def _table(
         blocks.append(np.stack(levels, axis=-1).reshape(-1, len(LEVELS)).astype(float_type()))
     offsets = np.cumsum([0, *map(len, blocks[:-1])]).astype(np.int32)
     origins, spacings, shapes = (np.array(field) for field in zip(*(band[:3] for band in bands), strict=True))
-    return Table(
-        _coefficients=np.concatenate(blocks),
-        _offsets=offsets,
-        _shapes=shapes.astype(np.int32),
-        _origins=origins,
-        _spacings=spacings,
-        _base_var=base_var,
-        _known_extent=extent,
-        _wide=WideGaussian.of(extent),
-        _masses=None,
-        _mass_grid=None,
-        dim=len(low),
-        _degree=degree,
-        _has_edges=False,
-    )
+    layout = np.concatenate(blocks), offsets, shapes.astype(np.int32), origins, spacings, base_var
+    return Table(*layout, extent, WideGaussian.of(extent), None, None, len(low), degree, _has_edges=False)
 
 
 def _prefilter(values: np.ndarray, degree: int) -> np.ndarray:

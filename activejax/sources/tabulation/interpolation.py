@@ -21,10 +21,8 @@ def interpolated(values: np.ndarray, grid: Grid) -> HostDensity:
         is_empty = np.pad(is_empty, widths, "wrap" if wraps else "edge")
     coefficients = ndimage.spline_filter(values, 3)
     # A cliff would make the spline ring, so there the values are joined by straight lines.
-    jumps = np.max(
-        [np.abs(ndimage.correlate1d(values, [1, -4, 6, -4, 1], axis)) for axis in range(values.ndim)], axis=0
-    )
-    is_rough = ndimage.maximum_filter(jumps, 5) > 3
+    jumps = [np.abs(ndimage.correlate1d(values, [1, -4, 6, -4, 1], axis)) for axis in range(values.ndim)]
+    is_rough = ndimage.maximum_filter(np.max(jumps, axis=0), 5) > 3
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         u = ((points - grid.origin) / grid.spacing + _PAD).T

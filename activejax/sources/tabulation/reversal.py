@@ -14,10 +14,11 @@ from scipy import special
 from activejax.base.grid import Grid
 from activejax.sources.tabulation.blur import log_blur
 
+LogDensity = Callable[[Grid, float], np.ndarray]  # on the nodes of a grid, at a blur
 _LEVELS_PER_EFOLD = 3
 
 
-def reverse_diffused(log_density: Callable[[Grid, float], np.ndarray], grid: Grid, widest: float) -> np.ndarray:
+def reverse_diffused(log_density: LogDensity, grid: Grid, widest: float) -> np.ndarray:
     """Masses on the grid, by Bayes' rule from each blur to the next, starting from the variance `widest`."""
     least = 3 * float(grid.spacing.max()) ** 2  # the grid could not resolve a smaller step than the one to here
     count = max(math.ceil(_LEVELS_PER_EFOLD * math.log(widest / least)), 1)

@@ -1,16 +1,16 @@
 """Tabulate a log-density in the user's coordinates if a grid resolves it there, and in easier ones if not."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from activejax.base import checks
 from activejax.base.grid import Grid, HostDensity
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type, replace
-from activejax.densities.coordinates import Map, Mirror
+from activejax.densities.coordinates import Map, Mirror, outward
 from activejax.densities.original import Original
 from activejax.densities.target import Target
 from activejax.sources.charts.for_grids import charts
@@ -19,7 +19,7 @@ from activejax.sources.domain import Domain
 from activejax.sources.exploring import walkers
 from activejax.sources.exploring.cloud import Cloud, robust_frame, weighted_draws
 from activejax.sources.exploring.faults import check_function
-from activejax.sources.functions import Function, in_chart
+from activejax.sources.functions import Problem, in_chart
 from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.refinement import MOST_CELLS, Fit, refined
 
@@ -38,14 +38,26 @@ class _Attempt(NamedTuple):
         return max(self.fit.error, 6 * self.shift)
 
 
-def tabulate(
-    function: Function,
-    domain: Domain,
-    starts: np.ndarray,
-    is_free: bool,
-    generator: np.random.Generator,
-    progress: bool,
-) -> Target:
+class _View(NamedTuple):
+    """The density and its draws, in the coordinates that a grid is tried in."""
+
+    density: HostDensity
+    cloud: Cloud
+    coordinates: Map | None
+    domain: Domain
+    is_costly: bool
+
+    def within(self, chart: Map, generator: Generator) -> "_View":
+        cloud, density = self.cloud, in_chart(self.density, chart)
+        lighter = cloud._replace(weights=cloud.weights**0.5 / np.sum(cloud.weights**0.5))
+        with np.errstate(all="ignore"):
+            pool = chart.inward(cloud.points[np.union1d(cloud.resampled(1024), lighter.resampled(512))].T).T
+        anew = weighted_draws(density, pool[np.isfinite(pool).all(axis=1)], None, self.is_costly, generator)
+        return self._replace(density=density, cloud=anew.within(None), coordinates=chart)
+
+
+def tabulate(problem: Problem, generator: Generator, progress: bool) -> Target:
+    function, domain, starts, is_free = problem
     dim, is_costly = len(domain.low), function.is_costly
     calls = {1: 20_000, 2: 50_000, 3: 100_000}[dim]  # about what a costly function gets
     with progress_bar("Tabulating", calls, progress and is_costly) as advance:
@@ -66,7 +78,7 @@ def tabulate(
         walls, has_curved_edge = find_walls(density, cloud, domain, generator)
         log_evidence, cloud = cloud.log_evidence(), cloud.within(None)
         is_free = is_free and not domain.periodic.all()
-        best, strain = _best_attempt(density, cloud, walls, domain, is_costly, is_free, generator)
+        best, strain = _best_attempt(_View(density, cloud, None, domain, is_costly), walls, is_free, generator)
         advance(calls)
     _warn_of_errors(best, strain, cloud, is_free)
     table = bands.table_of_weights(best.fit.weights, best.fit.grid, best.fit.has_edges)
@@ -74,44 +86,34 @@ def tabulate(
     return replace(table, _map=best.coordinates, _log_evidence=log_evidence, _original=original)
 
 
-def _best_attempt(
-    density: HostDensity,
-    cloud: Cloud,
-    walls: list[Wall],
-    domain: Domain,
-    is_costly: bool,
-    is_free: bool,
-    generator: np.random.Generator,
-) -> tuple[_Attempt, float]:
+def _best_attempt(view: _View, walls: list[Wall], is_free: bool, generator: Generator) -> tuple[_Attempt, float]:
     """And its range of scales, over the most that a table can span."""
-    limits, box = np.array(axis_limits(walls, len(domain.low))), domain.box()
+    domain, limits, box = view.domain, np.array(axis_limits(walls, len(view.domain.low))), view.domain.box()
     box = np.stack([np.maximum(box[0], limits[0]), np.minimum(box[1], limits[1])])
     limits = np.where(np.isfinite(limits), limits, [domain.low, domain.high])
     mirror = Mirror(*limits) if np.isfinite(limits).any() else None
-    strain, cells = _demands(cloud)
-    plain = None
+    (strain, cells), plain = _needs(view.cloud), None
     if not is_free or (strain < 1 and cells < 3):
         # Long tails can leave too few cells for the core. Then a little of their mass is the lesser loss.
         tails, give_up_at = ((1e-6, 1e-4), _TOLERATED) if is_free else ((1e-6, 1e-4, 2e-3), np.inf)
-        plain = _attempt(density, cloud, box, domain.periodic, is_costly, mirror, tails, give_up_at)
+        plain = _attempt(view._replace(coordinates=mirror), box, tails, give_up_at)
         if not is_free or plain.badness() < _GOOD:
             return plain, strain
-    trials: list[tuple[_Attempt, Callable[[float], _Attempt]]] = []
-    for chart in charts(cloud, walls, domain.periodic)[: 1 if is_costly else 3]:
+    trials: list[tuple[_Attempt, functools.partial[_Attempt]]] = []
+    for chart in charts(view.cloud, walls, domain.periodic)[: 1 if view.is_costly else 3]:
         if not trials or trials[0][0].badness() > 2 * _TOLERATED:
-            attempt = _attempt_in(chart, density, cloud, domain, is_costly, generator)
+            attempt = functools.partial(_attempt, view.within(chart, generator), domain.periods(), (2e-5,))
             trials.append((attempt(0.0), attempt))  # on the first grid only
     best, attempt = min(trials, key=lambda trial: trial[0].badness())
     best = best if best.badness() < _GOOD / 2 else attempt(np.inf)
     return (plain, strain) if plain is not None and plain.badness() < 1.5 * best.badness() else (best, 0.0)
 
 
-def _demands(cloud: Cloud) -> tuple[float, float]:
+def _needs(cloud: Cloud) -> tuple[float, float]:
     """Over what a plain table allows: the range of scales, and roughly the cells that are needed."""
     centre, root = robust_frame(cloud.typical(2048))
-    marks = np.array(
-        [cloud.quantiles(column, [1e-4, *np.linspace(0.02, 0.98, 25), 1 - 1e-4]) for column in cloud.points.T]
-    )
+    levels = [1e-4, *np.linspace(0.02, 0.98, 25), 1 - 1e-4]
+    marks = np.array([cloud.quantiles(column, levels) for column in cloud.points.T])
     spans = marks[:, -1] - marks[:, 0]
     widths = np.minimum(10 * np.diff(marks[:, 1:-1]).min(axis=1), 1 / np.linalg.norm(np.linalg.inv(root), axis=0))
     widths = np.maximum(widths, 1e-30 * spans + 1e-300)
@@ -120,39 +122,14 @@ def _demands(cloud: Cloud) -> tuple[float, float]:
     return float(strain), float(np.prod(spans / widths) / MOST_CELLS[len(spans)])
 
 
-def _attempt_in(
-    chart: Map, density: HostDensity, cloud: Cloud, domain: Domain, is_costly: bool, generator: np.random.Generator
-) -> Callable[[float], _Attempt]:
-    box = np.where(domain.periodic, domain.bounds, [[-np.inf], [np.inf]])
-
-    charted = in_chart(density, chart)
-    lighter = cloud._replace(weights=cloud.weights**0.5 / np.sum(cloud.weights**0.5))
+def _attempt(view: _View, limits: np.ndarray, tails: tuple[float, ...], give_up_at: float) -> _Attempt:
+    cloud, periodic, attempts, volume = view.cloud, view.domain.periodic, list[_Attempt](), np.inf
     with np.errstate(all="ignore"):
-        pool = chart.inward(cloud.points[np.union1d(cloud.resampled(1024), lighter.resampled(512))].T).T
-    anew = weighted_draws(charted, pool[np.isfinite(pool).all(axis=1)], None, is_costly, generator).within(None)
-    return functools.partial(_attempt, charted, anew, box, domain.periodic, is_costly, chart, (2e-5,))
-
-
-def _attempt(
-    density: HostDensity,
-    cloud: Cloud,
-    limits: np.ndarray,
-    periodic: np.ndarray,
-    is_costly: bool,
-    coordinates: Map | None,
-    tails: tuple[float, ...],
-    give_up_at: float,
-) -> _Attempt:
-    with np.errstate(all="ignore"):
-        shown = cloud.points.T if coordinates is None else coordinates.outward(cloud.points.T)[0]
-    attempts: list[_Attempt] = []
-    volume = np.inf
+        shown = outward(view.coordinates, cloud.points.T)[0]
     for tail in tails:
         low, high = np.array([cloud.quantiles(column, [tail, 1 - tail]) for column in cloud.points.T]).T
         margin = 0.06 * (high - low) + 1e-12 * np.abs(high) + 1e-100
-        low, high = np.where(
-            periodic, limits, [np.maximum(low - margin, limits[0]), np.minimum(high + margin, limits[1])]
-        )
+        low, high = np.where(periodic, limits, np.clip([low - margin, high + margin], *limits))
         if np.prod(high - low) > 0.6 ** len(low) * volume:
             continue
         volume, box = np.prod(high - low), Grid.of_cells(low, high, (1,) * len(low), periodic)
@@ -163,8 +140,9 @@ def _attempt(
             values[is_inside] = model(cloud.points[is_inside])
             return cloud.distance(values, shown)
 
-        fit = refined(walkers.finite_part(density), box, lambda model: distance(model)[0], is_costly, give_up_at)
-        attempts.append(_Attempt(fit, coordinates, distance(fit.model)[1], float(cloud.weights[~is_inside].sum())))
+        density = walkers.finite_part(view.density)
+        fit = refined(density, box, lambda model: distance(model)[0], view.is_costly, give_up_at)
+        attempts.append(_Attempt(fit, view.coordinates, distance(fit.model)[1], float(cloud.weights[~is_inside].sum())))
         if attempts[-1].badness() < _GOOD:
             break
     return min(attempts, key=_Attempt.badness)
@@ -175,9 +153,7 @@ def _warn_of_errors(attempt: _Attempt, strain: float, cloud: Cloud, is_free: boo
     if not is_free and not attempt.fit.grid.wraps().all():
         cure = 'Give tighter bounds, or let particles move in other coordinates with coordinates="auto".'
     if attempt.cut > 1e-3:
-        checks.warn(
-            f"The density's tails are too long for one grid, so {attempt.cut:.1%} of its mass was cut off. {cure}"
-        )
+        checks.warn(f"The density's tails are too long for one grid: {attempt.cut:.1%} of its mass is cut off. {cure}")
     if attempt.fit.error - attempt.cut > _TOLERATED or attempt.shift - attempt.cut > _TOLERATED_SHIFT:
         checks.warn(
             f"The density's finest feature (a narrow mode, a ridge, an edge or a pole) is not resolved on the largest "

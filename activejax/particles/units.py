@@ -3,11 +3,13 @@
 from typing import Any
 
 from activejax.base import checks
+from activejax.particles import Particle
 
+About = dict[str, Any]  # the attributes of an exported file: numbers and text
 BOLTZMANN = 1.380649e-5  # pN·µm/K
 
 
-def unit_attributes(particle: Any, drag: float | None, temperature: float | None) -> dict[str, Any]:
+def unit_attributes(particle: Particle, drag: float | None, temperature: float | None) -> About:
     """The stored potential is 𝒱 × potential_scale, and the force is minus its gradient × force_scale."""
     if drag is None and temperature is None:
         units = {"length_unit": "length", "time_unit": "time", "potential_unit": "1", "force_unit": "1/length"}

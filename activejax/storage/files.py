@@ -1,4 +1,4 @@
-"""Write a file under another name, and give it its own only when it is whole."""
+"""Open a file with the checks that every reader needs, and write one so that it gets its name only when whole."""
 
 import contextlib
 import errno
@@ -7,6 +7,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeGuard
 
 PathLike = str | os.PathLike[str]
 
@@ -44,9 +45,8 @@ def put_in_place(finished: Path, path: Path) -> None:
     except OSError as error:
         with contextlib.suppress(OSError):
             finished = finished.rename(unused(path.with_stem(f"{path.stem}-new")))
-        raise KeptElsewhere(
-            f"{cannot_replace(path, error)} The new file is whole, and is kept as {finished}."
-        ) from error
+        cause = cannot_replace(path, error)
+        raise KeptElsewhere(f"{cause} The new file is whole, and is kept as {finished}.") from error
 
 
 def cannot_replace(path: Path, error: OSError) -> str:
@@ -56,3 +56,24 @@ def cannot_replace(path: Path, error: OSError) -> str:
 def unused(path: Path) -> Path:
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
     return next(name for name in itertools.chain([path], numbered) if not name.exists())
+
+
+def existing_file(path: PathLike) -> Path:
+    if not is_path(path):
+        raise ValueError(f"Expected the path of a file, not {type(path).__name__}.")
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file {os.fspath(path)!r}. Check the path.")
+    return Path(path)
+
+
+def check_version(path: PathLike, found: object, newest: int) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise ValueError(f"{path} has no valid format version ({found!r}). Restore it, or make it again.")
+    if found > newest:
+        raise ValueError(
+            f"{path} has format version {found}, from a newer release (here: {newest}). Upgrade activejax."
+        )
+
+
+def is_path(given: object) -> TypeGuard[PathLike]:
+    return isinstance(given, str | os.PathLike)
