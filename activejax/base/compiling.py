@@ -38,9 +38,9 @@ def _is_known(option: Option) -> bool:
     return True
 
 
-def jit_for(work: float, fn: F, *static: int) -> F:
+def jit_for(work: float, fn: Callable[..., T], *static: int) -> Callable[..., T]:
     """`fn` under `jit`, optimised only if this much work would repay that. It cannot be called inside another."""
-    return cast(F, _jitted(fn, _HASTY if work < _LITTLE_WORK else (), static))
+    return _jitted(fn, _HASTY if work < _LITTLE_WORK else (), static)
 
 
 @functools.cache

@@ -55,11 +55,8 @@ def _kept(kind: str, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def column_names(layout: str) -> tuple[str, ...]:
-    return tuple(
-        name + (str(list(index)).replace(" ", "") if shape else "")
-        for name, kind, shape in _leaves(json.loads(layout))
-        for index in np.ndindex(_kept(kind, shape))
-    )
+    entries = ((name, at) for name, kind, shape in _leaves(json.loads(layout)) for at in np.ndindex(_kept(kind, shape)))
+    return tuple(name + (str(list(index)).replace(" ", "") if index else "") for name, index in entries)
 
 
 def unflattened(layout: str, x: Values) -> Tree:

@@ -106,6 +106,7 @@ def register_by_attributes(cls: type) -> None:
         leaves = {name: value for name, value in vars(instance).items() if name not in fixed}
         return list(leaves.values()), (tuple(leaves), tuple(fixed.items()))
 
-    jax.tree_util.register_pytree_node(
-        cls, flatten, lambda names, leaves: assemble(cls, **dict(zip(names[0], leaves, strict=True)), **dict(names[1]))
-    )
+    def unflatten(names: Tree, leaves: Iterable[Tree]) -> object:
+        return assemble(cls, **dict(zip(names[0], leaves, strict=True)), **dict(names[1]))
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)

@@ -52,9 +52,8 @@ def command(name: str) -> Callable[[Callable[..., None]], click.Command]:
     return lambda function: click.command(name, cls=Command)(config_option(function))
 
 
-target, swimmer, units, run, output, data, text = map(
-    section, ("Target", "Swimmer", "Physical units", "Run", "Output", "Data", "Text format")
-)
+target, swimmer, units, run = map(section, ("Target", "Swimmer", "Physical units", "Run"))
+output, data, text = map(section, ("Output", "Data", "Text format"))
 
 
 seed_option = click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="The random seed.")

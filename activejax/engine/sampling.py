@@ -170,10 +170,8 @@ def with_snapshots(job: Job, snapshots: Snapshots, rehearse: Callable[[Job], obj
     job = replace(job, steps=steps)
     if not isinstance(job.method, Guided):
         return job
-    grids = slope_grids(
-        job.method, job.particle, job.plan, steps, job.grid_nodes, lambda empty: rehearse(replace(job, grids=empty))
-    )
-    return replace(job, grids=grids)
+    filled = functools.partial(slope_grids, job.method, job.particle, job.plan, steps, job.grid_nodes)
+    return replace(job, grids=filled(lambda empty: rehearse(replace(job, grids=empty))))
 
 
 def even_times(job: Job, count: int) -> np.ndarray:

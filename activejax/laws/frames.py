@@ -41,9 +41,7 @@ class Shown(Player):
     frames: Values  # (frames, x, y, z), padded by the chamber, as the particles feel them
     switches: Values
     chamber: Chamber
-    timing: tuple[Scalar, Scalar, Start] | None = (
-        None  # the duration, the longest step and the start, if it is to plan its own run
-    )
+    timing: tuple[Scalar, Scalar, Start] | None = None  # the duration, longest step and start of a run of its own
     target: Target | None = None
     label: str = static(default="replay")
 

@@ -1,5 +1,6 @@
 """Methods that follow a target's score along a path of blurs."""
 
+import functools
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -126,9 +127,9 @@ def _steps(method: Guided, particle: Particle, time_left: Values, finest: Scalar
         steps = unstiff_steps(time_left, is_euler)
         steps = steps._replace(white=method.diffused(particle, steps.s0) - method.diffused(particle, steps.s1))
     else:
-        steps = exponential_steps(
-            particle, time_left, lambda s: method.stiffness(particle, s, finest), lambda s: method.diffused(particle, s)
-        )._replace(width=method.width(particle, time_left, finest))
+        stiffness = functools.partial(method.stiffness, particle, finest=finest)
+        steps = exponential_steps(particle, time_left, stiffness, functools.partial(method.diffused, particle))
+        steps = steps._replace(width=method.width(particle, time_left, finest))
     return steps._replace(terms=method.terms(particle, steps.terms), rate=method.rate(particle, steps.terms))
 
 

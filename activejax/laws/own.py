@@ -100,10 +100,8 @@ def from_potential(fn: Callable[[Array, Array], ArrayLike], *, T: Scalar, start:
     T = 1.0 * checks.positive("T", T)
     first, dim = _start(start)
     checks.scalar_function("the potential", fn, dim)
-    dtype = float_type()
-    converted, constants = jax.closure_convert(
-        lambda x, s: jnp.asarray(fn(x, s), dtype).reshape(()), np.zeros(dim, dtype), np.zeros((), dtype)
-    )
+    point, time = np.zeros(dim, float_type()), np.zeros((), float_type())
+    converted, constants = jax.closure_convert(lambda x, s: jnp.asarray(fn(x, s), x.dtype).reshape(()), point, time)
     return Potential(constants, T, first, converted, dim)
 
 

@@ -80,9 +80,8 @@ def _stacked(paths: list[Path]) -> tuple[np.ndarray, list[str]]:
                 colours = colours * opacity + abs(ground - is_hidden) * (1 - opacity)
             if colours.shape[:2] != size:
                 planes = (Image.fromarray(plane) for plane in np.moveaxis(colours, 2, 0).astype(np.float32))
-                colours = np.dstack(
-                    [np.array(ImageOps.fit(one, size[::-1], Image.Resampling.HAMMING)) for one in planes]
-                )
+                fitted = (ImageOps.fit(plane, size[::-1], Image.Resampling.HAMMING) for plane in planes)
+                colours = np.dstack(list(map(np.asarray, fitted)))
             pixels = np.broadcast_to(colours * _white(dtype), (*size, channels))
             store.write((pixels if dtype.kind == "f" else pixels.round()).astype(dtype).tobytes())
         store.flush()

@@ -70,9 +70,7 @@ def check_version(path: PathLike, found: object, newest: int) -> None:
     if not isinstance(found, int) or found < 1:
         raise ValueError(f"{path} has no valid format version ({found!r}). Restore it, or make it again.")
     if found > newest:
-        raise ValueError(
-            f"{path} has format version {found}, from a newer release (here: {newest}). Upgrade activejax."
-        )
+        raise ValueError(f"{path} has format version {found}, of a newer release. Upgrade activejax.")
 
 
 def is_path(given: object) -> TypeGuard[PathLike]:

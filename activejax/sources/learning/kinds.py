@@ -36,9 +36,8 @@ def _is_gaussian(column: np.ndarray) -> bool:
 def _quantiles(column: np.ndarray) -> np.ndarray:
     """At even normal scores, from the least value to the greatest."""
     top, count = special.ndtri(0.5 / max(len(column), 1)), int(np.clip(2 * len(column) ** (1 / 3), 6, _FEW))
-    return np.sort(column)[
-        (special.ndtr(np.linspace(top, -top, count)) * len(column)).astype(int)[: count * column.size]
-    ]
+    levels = special.ndtr(np.linspace(top, -top, count))
+    return np.quantile(column, levels, method="inverted_cdf") if len(column) else column
 
 
 def _scores(shares: np.ndarray) -> np.ndarray:
@@ -72,10 +71,10 @@ def _amount_line(column: np.ndarray, masses: np.ndarray, is_positive: bool) -> L
 
 def _line(column: np.ndarray, kind: str, masses: np.ndarray) -> tuple[Line, tuple[float, float]]:
     """The column's own quantiles make it Gaussian. And its limits."""
-    is_whole = kind in ("integer", "category")
-    scores, values = (
-        _whole_line(column, kind == "category") if is_whole else _amount_line(column, masses, kind != "real")
-    )
+    if is_whole := kind in ("integer", "category"):
+        scores, values = _whole_line(column, kind == "category")
+    else:
+        scores, values = _amount_line(column, masses, kind == "positive")
     if kind == "category" or (is_whole and len(np.unique(column)) <= 5):
         return (scores, values), (column.min(), column.max())
     # A value may exceed all that were seen. It gets some probability, though too little ever to be drawn.

@@ -169,11 +169,8 @@ def fit(
                 state, loss = take_steps(examples, seed, state, np.array([first, span.stop], np.int32))
                 total += float(loss)
             average = jax.device_get((state.average, state.statistics))
-            row = [
-                span.stop,
-                total / len(span),
-                float(np.mean(np.asarray(judged(with_weights(local, *average), held)))),
-            ]
+            held_loss = float(np.mean(np.asarray(judged(with_weights(local, *average), held))))
+            row = [span.stop, total / len(span), held_loss]
             if not np.isfinite(row).all():
                 cure = "Lower the learning rate, clip the gradients, or check the network."
                 raise ValueError(f"The loss turned NaN or infinite between steps {span.start} and {span.stop}. {cure}")
