@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import logging
 import sys
 import unicodedata
 import warnings
@@ -41,3 +42,4 @@ def show_each_warning_once() -> None:
     warnings.showwarning = show
     warnings.filterwarnings("always", cache.UNREADABLE)
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # only slower
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # it tells of its own cache

@@ -34,7 +34,9 @@ def clouds_figure(result: Result, target: Target | None) -> Figure:
     for panel, cloud, time in zip(panels, clouds, times, strict=True):
         low, high = view(cloud, result._circles)
         if dim == 1:
-            panel.hist(cloud[:, 0], 80, (low[0], high[0]), density=True, color=BLUE, histtype="stepfilled", alpha=0.7)
+            panel.hist(
+                cloud[:, 0], 80, range=(low[0], high[0]), density=True, color=BLUE, histtype="stepfilled", alpha=0.7
+            )
             if grid is not None and panel is panels[-1]:
                 panel.plot(*grid.axes(), density, color=ORANGE)
         else:

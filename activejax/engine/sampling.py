@@ -243,6 +243,6 @@ def described(result: Result, method: Motion) -> Result:
 def warn_of_lost(lost: int, n: int, job: Job) -> None:
     original, name, cause = getattr(job.stand_in, "_original", None), job.method.name, job.method.why_lost
     if original is not None and original.has_holes and name in ("shifted", "driven"):
-        cause = "they ended where your density is zero, or diverged. Leave them out"
+        cause = "they ended where your density is zero, or diverged. Weigh all by result.log_weights"
     if lost:
         checks.warn(f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {name}, and are marked so: {cause}.")

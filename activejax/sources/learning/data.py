@@ -112,6 +112,7 @@ def prepare(
         lows, highs, are_whole = np.array(facts, float).T
         made = made._replace(kinds=pixel_map(len(made.scale), lows.min(), highs.max(), bool(are_whole.all())))
     elif not made.is_streamed() and np.ptp(made.rows, axis=0).any():
+        _check_magnitude(made.rows)
         found = kinds_map(made.rows, table.kinds, columns)
         made = made if found is None else made._replace(kinds=found, discrete=made.rows)
         made = made._replace(rows=made.copies(np.arange(len(made.rows)), 1))
