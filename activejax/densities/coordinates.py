@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from activejax.base.linalg import product
-from activejax.base.pytree import numpy_for, pytree
+from activejax.base.pytree import numpy_for, pytree, static
 from activejax.base.shapes import Values
 from activejax.densities.extent import wrapped
 from activejax.storage.registry import stored
@@ -252,6 +252,39 @@ class Funnel(Map):
 
     def inward(self, x: Values) -> Values:
         return x * numpy_for(x).exp(-self._log_scales(x))
+
+
+@stored("bend")
+@pytree
+class Bend(Map):
+    """Each axis is moved along a curve in one other, its parent."""
+
+    centres: Values  # (dim,) of each axis's parent
+    units: Values
+    curves: Values  # (dim, terms)
+    parents: tuple[int, ...] = static()  # a root is its own
+
+    name = "unbending"
+
+    @staticmethod
+    def terms(z: Values) -> list[Values]:
+        """Of a parabola, and bumps."""
+        return [z, z**2, *(numpy_for(z).exp(-((z - place) ** 2)) for place in np.linspace(-2.8, 2.8, 9).tolist())]
+
+    def _shifts(self, x: Values) -> Values:
+        terms = self.terms((x[np.array(self.parents)] - self.centres[:, None]) / self.units[:, None])
+        return sum(weights[:, None] * term for weights, term in zip(self.curves.T, terms, strict=True))
+
+    def outward(self, y: Values) -> tuple[Values, Values]:
+        xp, x, parents = numpy_for(y), y, np.array(self.parents)
+        is_known = parents == np.arange(len(y))
+        while not is_known.all():
+            x = xp.where((is_known[parents] & ~is_known)[:, None], y + self._shifts(x), x)
+            is_known = is_known[parents]
+        return x, xp.zeros_like(y[0])
+
+    def inward(self, x: Values) -> Values:
+        return x - self._shifts(x)
 
 
 @stored("angles")

@@ -16,7 +16,7 @@ from activejax.sources.exploring.cloud import Cloud
 from activejax.sources.fitting import fit, mixtures, verdict
 from activejax.sources.fitting.space import Space
 from activejax.sources.functions import understood
-from tests.conftest import KEY, quietly
+from tests.conftest import KEY, ROOT, quietly
 
 N = 16_384
 
@@ -153,7 +153,7 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
 def test_a_fit_that_cannot_pass_says_so(monkeypatch):
     """With one component and no map, no fit has this skew."""
     monkeypatch.setattr(mixtures, "gaussianising", lambda cloud: None)
-    monkeypatch.setattr(mixtures, "non_centring", lambda cloud: None)
+    monkeypatch.setattr(mixtures, "straightening", lambda cloud: None)
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
     monkeypatch.setattr(fit, "_chained", lambda space, cloud, generator: cloud)
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor: its marginal on axis .*log_weights"):
@@ -242,3 +242,23 @@ def test_numpyro_options_and_refusals():
         aj.from_numpyro(subsampled)
     target = aj.from_numpyro(lambda: numpyro.sample("x", dist.Gamma(20.0).expand([4])), coordinates="physical")
     assert target._map is None and tree_of_draws(target)["x"].mean() == pytest.approx(20, abs=0.1)
+
+
+@pytest.mark.parametrize("width", [0.1, 0.02])
+def test_a_thin_curved_ridge_is_as_thin_as_it_should_be(width, tmp_path):
+    def across(x):
+        return (x[..., 1] - x[..., 0] ** 2) / width
+
+    target = aj.from_log_density(lambda x: -(x[0] ** 2 + across(x) ** 2 + x[2:] @ x[2:]) / 2, 5)
+    aj.save(tmp_path / "bent.aj", target)
+    x = np.asarray(sampled(aj.load(tmp_path / "bent.aj")).positions)
+    for standard in (x[:, 0], across(x)):
+        assert stats.kstest(standard, "norm").statistic < 0.012 + 1.95 / N**0.5  # the fit's bound, and the noise
+
+
+def test_unbending_is_named_and_undone():
+    target = aj.load(ROOT / "tests/stored/v3/bent.aj")
+    assert "unbending" in repr(target)
+    x = np.asarray(sampled(target).positions)
+    across = (x[:, 1] - x[:, 0] ** 2 * 100 / 101) * 101**0.5  # x₁ given x₀ is Gaussian, with a precision of 101
+    assert stats.kstest(across, "norm").statistic < 0.012 + 1.95 / N**0.5

@@ -96,6 +96,7 @@ def main():
     loop.update(ROWS.reshape(-1, 1))
     things = {
         "angles": angles,
+        "bent": aj.from_log_density(lambda x: -x @ x / 2 - 50 * (x[1] - x[0] ** 2) ** 2, 4),
         "kinds": learned,
         "conditioned": aj.inpaint(aj.targets.diamond(), [np.nan, 5]),
         "feedback": loop,

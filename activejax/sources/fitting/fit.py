@@ -16,7 +16,7 @@ from activejax.densities.fitted import Fitted
 from activejax.densities.mixture import GaussianMixture
 from activejax.densities.original import Original
 from activejax.densities.target import Target
-from activejax.sources.charts.funnels import non_centring
+from activejax.sources.charts.bends import straightening
 from activejax.sources.charts.marginals import opened_angles
 from activejax.sources.charts.walls import beyond_walls, find_walls
 from activejax.sources.domain import Domain
@@ -132,8 +132,9 @@ def _adapted(
         lack = space.density(places) - cloud.log_evidence() - np.logaddexp.reduce(mixture.parts(places), axis=0)
         missed = special.expit(np.logaddexp.reduce(peaks.log_masses[lack > 5 + dim / 4]) - cloud.log_evidence())
         attempts.append(_Attempt(mixture, cloud, judged(cloud, own, space.to_user(cloud.points).T, missed)))
-        badness = attempts[-1].badness()
-        stalls, least = 0 if badness < 0.8 * least else stalls + 1, min(badness, least)
+        badness, sizes = attempts[-1].badness(), [attempt.cloud.size() for attempt in attempts]
+        is_better = badness < 0.8 * least or sizes[-1] > 2 * max(sizes[:-1], default=0)
+        stalls, least = 0 if is_better else stalls + 1, min(badness, least)
         if least < _GOOD or stalls >= (1 if least < 0.7 else 2 if least < 1 else 3) or cloud.size() < 5 * dim:
             break
         mixture = fitted(cloud, mixture, may_chart, may_grow=len(attempts) > 1)
@@ -143,7 +144,7 @@ def _adapted(
 def _chained(space: Space, cloud: Cloud, generator: Generator) -> Cloud:
     """Draws by HMC. Chains reach further down a funnel's neck once it is straight, which then fixes the map better."""
     for rounds in (12, 12, 48):
-        chart = non_centring(cloud)
+        chart = straightening(cloud)
         start = generator.permutation(cloud.within(chart).typical(_WALKERS))
         points = space.within(chart).chains(start, rounds, generator)[rounds // 3 :].reshape(-1, start.shape[1])
         points = outward(chart, points.T)[0].T

@@ -8,7 +8,7 @@ from scipy import special
 
 from activejax.base.grid import HostDensity
 from activejax.densities.coordinates import Map, chained, inward, outward
-from activejax.sources.charts.funnels import non_centring
+from activejax.sources.charts.bends import straightening
 from activejax.sources.charts.marginals import gaussianising
 from activejax.sources.exploring.cloud import Cloud, normalised
 
@@ -83,6 +83,9 @@ def _em(y: np.ndarray, weights: np.ndarray, owners: np.ndarray, size: float, ste
         means = parts @ y
         offsets = ((y.T - mean[:, None]) * np.sqrt(part + 1e-60) for part, mean in zip(parts, means, strict=True))
         covariances = np.array([one @ one.T for one in offsets]) * (1 + 1e-12 * np.eye(y.shape[1]))
+        # One that rests on a few heavy draws would be flat, so it borrows the others' width.
+        borrowed = 1 / (1 + (np.vecdot(parts, parts) * y.shape[1]) ** -4)
+        covariances += borrowed[:, None, None] * (np.tensordot(shares, covariances, 1) - covariances)
         mixture = Mixture(shares, means, np.linalg.cholesky(covariances + 1e-200 * np.eye(y.shape[1])))
         owners = _owners(parts := mixture.parts(y))
         if len(owners) == 1:
@@ -110,14 +113,14 @@ def _halved(mixture: Mixture, y: np.ndarray, owners: np.ndarray) -> list[np.ndar
 
 def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, independent: float = np.inf) -> Mixture:
     """The best by Akaike's criterion: the last with new shares, or a fit in some chart, perhaps with more parts."""
-    n, dim = (cloud := cloud.within(None)).points.shape
-    capped = np.minimum(cloud.weights + 1e-300, n**-0.5)  # so that no few draws decide the fit
-    cloud = cloud._replace(weights=capped / capped.sum())
+    (n, dim), counts = cloud.points.shape, cloud.weights > 1e-15  # a chart can send the others beyond all range
+    capped = np.minimum(cloud.weights[counts], n**-0.5)  # so that no few draws decide the fit
+    cloud = Cloud._make([*(field[counts] for field in cloud[:3]), capped / capped.sum()])
     size, rows = min(cloud.size(), independent), cloud.resampled(min(n, _TRIED))
     owners = np.ones((1, n)) if last is None else _owners(last.parts(cloud.points))
     charts: list[Map | None] = [None]
     if may_chart:
-        charts += filter(None, [non_centring(cloud)])
+        charts += filter(None, [straightening(cloud)])
         charts += [chained(chart, found) for chart in charts if (found := gaussianising(cloud.within(chart)))]
     even, options = np.full(len(rows), 1 / len(rows)), []
     for rank, chart in enumerate(charts):

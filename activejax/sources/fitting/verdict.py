@@ -12,6 +12,7 @@ class Verdict(NamedTuple):
     misplaced: float  # the total variation, point by point
     shifts: np.ndarray  # (dim,) the KS distance of each marginal, beyond its noise
     spreads: np.ndarray  # the relative error of each standard deviation, beyond its noise
+    level_shift: float  # the KS distance of the log-density itself, which sees a ridge or a shell that is too thick
     pareto_k: float
     largest_weight: float
     missed_mass: float  # by Laplace's estimate, of the peaks that the stand-in lacks
@@ -30,6 +31,7 @@ class Verdict(NamedTuple):
             (self.misplaced / 0.4, f"{self.misplaced:.0%} of its mass is misplaced point by point"),
             (shift / 0.012, f"its marginal on axis {self.shifts.argmax()} is off by {shift:.1%} of the mass"),
             (spread / 0.03, f"its spread on axis {self.spreads.argmax()} is off by {spread:.0%}"),
+            (self.level_shift / 0.06, f"its log-densities are off by {self.level_shift:.0%} of the mass"),
             (tail * (tail > 1), f"its tails are too light (Pareto k = {self.pareto_k:.2f})"),
             (self.missed_mass / 0.02, f"it lacks modes that the search found, with {self.missed_mass:.0%} of the mass"),
         ]
@@ -40,12 +42,17 @@ def judged(cloud: Cloud, own: np.ndarray, columns: np.ndarray, missed_mass: floa
     gaps = normalised(np.nan_to_num(own - cloud.log_proposal, nan=-np.inf)) - cloud.weights
     rows = np.flatnonzero(np.abs(gaps) > 1e-12 / len(gaps))
     shifts, spreads = np.zeros((2, len(columns)))
+
+    def shift(column: np.ndarray) -> float:
+        return np.abs(np.cumsum(gaps[rows][np.argsort(column)])).max(initial=0) - np.linalg.norm(gaps)
+
     for axis, column in enumerate(columns[:, rows] if len(rows) else ()):
-        shifts[axis] = np.abs(np.cumsum(gaps[rows][np.argsort(column)])).max() - np.linalg.norm(gaps)
+        shifts[axis] = shift(column)
         squares = (column - np.average(column, weights=cloud.weights[rows] + 1e-300)) ** 2
         terms = gaps[rows] * (squares / np.average(squares, weights=cloud.weights[rows] + 1e-300) - 1) / 2
         spreads[axis] = np.nan_to_num(abs(terms.sum()) - 2.5 * np.linalg.norm(terms))
-    return Verdict(np.abs(gaps).sum() / 2, shifts, spreads, pareto_k(cloud.weights), cloud.weights.max(), missed_mass)
+    tail = pareto_k(cloud.weights), cloud.weights.max()
+    return Verdict(np.abs(gaps).sum() / 2, shifts, spreads, shift(cloud.values[rows]), *tail, missed_mass)
 
 
 def pareto_k(weights: np.ndarray) -> float:
