@@ -33,7 +33,8 @@ def test_gradients_match_finite_differences(method, x64):
         return jnp.mean(jnp.sin(aj.sample(KEY, target, aj.AOUP(*p[:3]), 64, steps=26, method=method).positions))
 
     point, both = np.array([0.2, 1.3, 0.1, 1.5, 1.0, 0.4]), jax.jit(jax.value_and_grad(loss))
-    differences = [(both(point + e)[0] - both(point - e)[0]) / 2e-6 for e in 1e-6 * np.eye(6)]
+    step = 2e-5  # a longer one straddles a kink in τ, and a shorter one drowns in rounding
+    differences = [(both(point + e)[0] - both(point - e)[0]) / (2 * step) for e in step * np.eye(6)]
     np.testing.assert_allclose(both(point)[1], differences, rtol=1e-3, atol=1e-6)
     assert np.abs(differences).min() > 1e-4
 
