@@ -38,7 +38,14 @@ def safe_sqrt(x: Values) -> Values:
 def safe_ratio(top: Values, bottom: Values) -> Values:
     """0 where the divisor is not positive, for steps of no length."""
     xp = numpy_for(top, bottom)
-    return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), 0)
+    return xp.where(bottom > 0, (np.divide if xp is np else _divide)(top, xp.where(bottom > 0, bottom, 1)), 0)
+
+
+# JAX's own rule goes through the divisor's square, which underflows in float32 at the last instants of a run.
+_divide = jax.custom_jvp(jnp.divide)
+_divide.defjvps(
+    lambda change, ratio, top, bottom: change / bottom, lambda change, ratio, top, bottom: -ratio * (change / bottom)
+)
 
 
 def free_spread(u: Values) -> Values:
