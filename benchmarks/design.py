@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import activejax as aj
-from activejax.drawing.designs import design_figure
+from activejax.drawing.design_figure import design_figure
 from tests import apparatus, oracles
 
 KEY, OUT = jax.random.key(0), Path("runs/benchmarks")

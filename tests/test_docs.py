@@ -53,9 +53,9 @@ def test_python_runs(path, tmp_path, monkeypatch):
     monkeypatch.setattr("activejax.control.calibration.pilots._CHUNK", 512)
     monkeypatch.setattr("activejax.lab.trajectory_bounds._REFERENCE_DRAWS", 2048)
     monkeypatch.setattr("activejax.judging.precision_recall._CLUSTERINGS", 1)
-    monkeypatch.setattr("activejax.control.design.holding.ROUNDS", 2)
+    monkeypatch.setattr("activejax.control.design.held_frame.ROUNDS", 2)
     monkeypatch.setattr("activejax.control.design.approach._PILOTS", 512)
-    monkeypatch.setattr("activejax.control.design.measuring._CHECKED", 256)
+    monkeypatch.setattr("activejax.control.design.accuracy._CHECKED", 256)
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for code in python_in(path):

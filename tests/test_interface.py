@@ -11,11 +11,11 @@ import numpy as np
 
 import activejax as aj
 from activejax.cli.main import group
-from activejax.control.design.protocol import Designed
+from activejax.control.design.designed import Designed
 from activejax.densities.fitted import Fitted
 from activejax.densities.learned import Learned
 from activejax.judging.comparison import Measurement
-from activejax.lab.fitting import ParticleFit
+from activejax.lab.swimmer_fit import ParticleFit
 from activejax.readers.reading import Samples
 from activejax.readers.tracks import Tracks
 from activejax.storage.registry import Saveable

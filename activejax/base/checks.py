@@ -179,6 +179,15 @@ def output_shape(what: str, fn: Callable[..., Any], *shapes: tuple[int, ...]) ->
         raise ValueError(f"JAX cannot trace {what} on {given}. {cure}") from error
 
 
+def returned(what: str, value: Values, shape: tuple[int, ...]) -> Values:
+    """What a user's method gave for a batch of points, which would otherwise be broadcast in silence."""
+    if np.shape(value) != shape:
+        raise ValueError(
+            f"{what} must return shape {shape} for {shape[0]} points, not {np.shape(value)}. x is (n, dim)."
+        )
+    return value
+
+
 def scalar_function(what: str, fn: Callable[..., Values], dim: int) -> None:
     """Of one point and one number."""
     if (shape := output_shape(what, fn, (dim,), ())) not in ((), (1,)):

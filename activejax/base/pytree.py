@@ -99,14 +99,19 @@ def as_arrays(tree: T) -> T:
 
 
 def register_by_attributes(cls: type) -> None:
-    """For a user's class. Its floats and arrays are leaves, so `grad` reaches them. The rest is static."""
+    """For a user's class. Its floats and arrays, however nested, are leaves. The rest is static."""
 
-    def flatten(instance: object) -> tuple[list[Tree], tuple[tuple[str, ...], tuple[tuple[str, object], ...]]]:
-        fixed = {name: one for name, one in vars(instance).items() if isinstance(one, int | str) or callable(one)}
-        leaves = {name: value for name, value in vars(instance).items() if name not in fixed}
-        return list(leaves.values()), (tuple(leaves), tuple(fixed.items()))
+    def is_leaf(value: object) -> bool:
+        is_array = getattr(getattr(value, "dtype", None), "kind", "U") not in "USO" or isinstance(value, jax.Array)
+        is_whole = isinstance(value, np.integer | np.bool_)
+        return isinstance(value, float) or (is_array and not is_whole) or type(value) is object  # JAX's placeholder
 
-    def unflatten(names: Tree, leaves: Iterable[Tree]) -> object:
-        return assemble(cls, **dict(zip(names[0], leaves, strict=True)), **dict(names[1]))
+    def flatten(instance: object) -> tuple[list[Tree], Tree]:
+        values, structure = jax.tree.flatten(vars(instance))
+        return list(filter(is_leaf, values)), (structure, tuple(None if is_leaf(one) else one for one in values))
+
+    def unflatten(rest: Tree, leaves: Iterable[Tree]) -> object:
+        (structure, fixed), leaves = rest, iter(leaves)
+        return assemble(cls, **structure.unflatten([next(leaves) if one is None else one for one in fixed]))
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)

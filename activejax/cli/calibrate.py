@@ -10,7 +10,7 @@ import activejax as aj
 from activejax.cli import inputs, options
 from activejax.cli.config import write_settings
 from activejax.cli.output import shows_progress, staged
-from activejax.control.calibration.fit import DEFAULT_PILOTS
+from activejax.control.calibration.calibrating import DEFAULT_PILOTS
 from activejax.densities.target import check_fits_grid
 
 

@@ -15,7 +15,7 @@ from activejax.cli.output import shows_progress, staged
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.designing import check_designable
 from activejax.densities.target import Target
-from activejax.drawing.designs import design_figure
+from activejax.drawing.design_figure import design_figure
 
 _CHECKPOINT = "checkpoint.aj"
 _ACCURACY = (

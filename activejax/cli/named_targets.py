@@ -12,7 +12,7 @@ import click
 
 import activejax as aj
 from activejax.base import checks
-from activejax.base.layouts import Layout, column_names
+from activejax.base.parameter_trees import Layout, column_names
 from activejax.base.shapes import Flags
 from activejax.cli.config import Given, split_function
 from activejax.cli.output import shows_progress

@@ -8,7 +8,7 @@ import tomli_w
 from activejax.cli import options
 from activejax.cli.config import FORMAT_VERSION, read_config
 from activejax.cli.output import shows_progress, staged
-from activejax.reproduction import figure, measurements, table
+from activejax.reproduction import figure, figure_data, measurements
 
 
 @click.command("reproduce", cls=options.Command)
@@ -26,5 +26,5 @@ def command(config: str, quick: bool, seed: int | None, out: Path, overwrite: bo
     with staged(out, overwrite, resumes_from="part-*.aj") as stage:
         numbers = measurements.measure(settings, stage, shows_progress())
         figure.draw(settings, numbers).savefig(stage / "figure1.png", dpi=110)
-        table.write_table(stage / "figure1.csv", settings, numbers)
+        figure_data.write_table(stage / "figure1.csv", settings, numbers)
         (stage / "settings.toml").write_text(tomli_w.dumps({"format_version": FORMAT_VERSION, **vars(settings)}))

@@ -126,7 +126,7 @@ class Target(Saveable):
     def extent(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         """The mean (dim,), the covariance (dim, dim), and the variance of the finest feature, where particles move.
 
-        A run is planned from these, so they need only be roughly right.
+        A run is planned from these. Outside `jit`, it warns if those of your own class do not fit its score.
         """
         found = extent_of(check_target(self))
         return found.mean, found.covariance, found.feature
@@ -139,6 +139,8 @@ class Target(Saveable):
         mean, covariance, finest = (1.0 * xp.asarray(part) for part in given)
         if (mean.shape, covariance.shape, finest.shape) != ((self.dim,), (self.dim, self.dim), ()):
             raise ValueError(f"extent() must give a mean of shape ({self.dim},), its covariance matrix and a number.")
+        if not is_traced(given) and not (finest > 0 and np.linalg.eigvalsh(covariance)[0] > -1e-5 * covariance.max()):
+            raise ValueError("extent() must give a positive definite covariance, and a finest variance above zero.")
         reach = 6 * xp.sqrt(xp.diagonal(covariance))
         return Extent(mean, covariance, mean - reach, mean + reach, finest, finest)
 
@@ -148,11 +150,11 @@ class Target(Saveable):
     def _log_density(self, x: Columns, var: Number) -> PerParticle:
         if type(self).log_density is Target.log_density:
             raise ValueError(f"{type(self).__name__} must define log_density or score.")
-        return self.log_density(x.T, var)
+        return checks.returned(f"{type(self).__name__}.log_density", self.log_density(x.T, var), x.shape[1:])
 
     def _score(self, x: Columns, var: Number) -> Columns:
         if type(self).score is not Target.score:
-            return self.score(x.T, var).T
+            return checks.returned(f"{type(self).__name__}.score", self.score(x.T, var), x.T.shape).T
         return jax.grad(lambda x: self._log_density(x, var).sum())(x)
 
     def _at_blur(self, var: Number) -> Tree:
@@ -165,7 +167,7 @@ class Target(Saveable):
 
     def _draw(self, key: Array, n: int) -> Rows | None:
         """In the user's coordinates."""
-        return None
+        return None if type(self).draw is Target.draw else jnp.asarray(self.draw(key, n), float_type())
 
     def _draw_one(self, key: Array) -> Point | None:
         """Unlike `_draw`, this must work on a traced key."""
@@ -226,6 +228,8 @@ def check_target(target: object) -> Target:
         raise ValueError(f"target must be a Target, not {type(target).__name__}. Make one, as by from_log_density.")
     if type(target)._extent is Target._extent and type(target).extent is Target.extent and not target._stored_extent():
         raise ValueError(f"{type(target).__name__} must define extent(), and log_density or score.")
+    if not hasattr(target, "dim") or jax.tree_util.all_leaves([target]):
+        raise ValueError(f"{type(target).__name__} must set dim, and subclass Target itself, not a built-in target.")
     return target
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import keystr
 
 from activejax.base import checks
-from activejax.base.layouts import unflattened
+from activejax.base.parameter_trees import unflattened
 from activejax.base.pytree import Scalar, Tree, is_traced, pytree, static
 from activejax.storage.points import axis_names, labelled
 from activejax.storage.registry import Saveable, stored

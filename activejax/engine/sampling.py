@@ -17,11 +17,11 @@ from activejax.base.shapes import Values
 from activejax.densities.target import Target, check_target, concrete_extent
 from activejax.engine import chunks
 from activejax.engine.derivatives import differentiated_forwards
-from activejax.engine.gridding import most_nodes, slope_grids
 from activejax.engine.plan_cache import cached_job
-from activejax.engine.refinement import refined
 from activejax.engine.result import Result
 from activejax.engine.scan import Job
+from activejax.engine.slope_grids import most_nodes, slope_grids
+from activejax.engine.step_trials import refined
 from activejax.laws.base import Motion, Steering
 from activejax.laws.choice import AUTO, is_small_tau, resolve
 from activejax.laws.guided import Guided

@@ -12,7 +12,7 @@ from jax import Array, lax
 from activejax.base.pytree import pytree, static
 from activejax.base.shapes import Ids, Values
 from activejax.densities.target import Target
-from activejax.engine.gridding import SlopeGrids
+from activejax.engine.slope_grids import SlopeGrids
 from activejax.laws.base import Motion, State
 from activejax.laws.schedule import Plan
 from activejax.laws.stepping import Step

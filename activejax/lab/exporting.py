@@ -17,10 +17,10 @@ from activejax.base.pytree import as_arrays, float_type
 from activejax.base.shapes import Values
 from activejax.base.version import __version__
 from activejax.control.design.apparatus import Projector
-from activejax.control.design.protocol import Designed
+from activejax.control.design.designed import Designed
 from activejax.densities.target import Target, check_fits_grid, check_physical, check_target, concrete_extent
 from activejax.lab import movie as movie_file
-from activejax.lab.designs import movie_of
+from activejax.lab.design_movie import movie_of
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.lab.movie import Movie
 from activejax.lab.trajectory_bounds import bounds_of, force_requirements

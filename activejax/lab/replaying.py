@@ -78,6 +78,8 @@ def playback(
     substeps = checks.count("substeps", substeps, most=MAX_STEPS // count)
     hold, merged = checks.positive("hold", hold, or_zero=True), checks.count("merge_frames", merge_frames, most=count)
     binning = checks.count("merge_pixels", merge_pixels, most=max(1, min(frames.shape[1:]) // 4))
+    if about["particle"] not in PARTICLES:
+        raise ValueError(f"This file is for {about['particle']}, a swimmer that is not built in. Run it with sample.")
     particle = PARTICLES[about["particle"]](about["tau"], about["D"], about["D_thermal"])
 
     borders = np.linspace(about["duration"], 0, count + 1)

@@ -39,6 +39,8 @@ def is_small_tau(target: Target | None, particle: Particle, request: Request) ->
 
 def resolve(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> Motion:
     """The method by this name, once it is known to suit the target and the particle."""
+    if isinstance(method, type):
+        raise ValueError(f"method is the class {method.__name__}. Pass an instance of it.")
     if isinstance(method, Steering):
         chosen = method._method(None if target is None else check_target(target), particle)
     else:

@@ -13,6 +13,7 @@ from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
+from activejax.densities.user_extent import check_declared
 from activejax.laws import schedule
 from activejax.laws.base import ForceLaw, Motion, State
 from activejax.laws.schedule import Plan, Request
@@ -82,6 +83,7 @@ class Guided(Motion):
 
     def advise(self, particle: Particle, plan: Plan, request: Request) -> None:
         extent = concrete_extent(self.target)
+        check_declared(self.target, extent, schedule.START_BLUR * float(extent.spread()))
         self.advise_on_range(particle, extent)
         if request.steps is not None and 2.5 * request.steps < (needed := schedule.default_steps(self.target)):
             checks.warn(f"{request.steps} steps are too few, so the samples will be biased. Raise steps to {needed}.")

@@ -207,10 +207,13 @@ class Particle(Saveable):
 def check_particle(particle: object, dim: int) -> None:
     if not isinstance(particle, Particle):
         raise ValueError(f"particle must be one such as AOUP(tau=0.1), not {type(particle).__name__}.")
+    has_own_turn = type(particle).turn is not Particle.turn
+    if jax.tree_util.all_leaves([particle]) or (has_own_turn and type(particle)._propel is not Particle._propel):
+        raise ValueError(f"{type(particle).__name__} must subclass Particle itself, and define start and turn.")
     if particle._dims is not None and dim not in particle._dims:
         span = f"{particle._dims[0]} to {particle._dims[-1]} dimensions"
         raise ValueError(f"{type(particle).__name__} moves in {span}, and the target has {dim}. AOUP moves in any.")
-    if type(particle).turn is not Particle.turn and not (is_traced(particle) or inside_transformation()):
+    if has_own_turn and not (is_traced(particle) or inside_transformation()):
         found, wanted = np.asarray(_moments(particle, dim)), np.exp([-np.inf, 0, 0, -0.3, -1.5])
         if not np.allclose(found, wanted, atol=0.06):
             raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 from activejax.base import checks
 from activejax.readers import numbers, text_rows
 from activejax.readers.columns import Column, Where, equals, position
-from activejax.readers.layout import find_table, holds_numbers
+from activejax.readers.headers import find_table, holds_numbers
 from activejax.readers.text_rows import Row, Sheet, is_number_like
 
 _CHUNK_CELLS = 500_000

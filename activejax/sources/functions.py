@@ -18,13 +18,13 @@ from numpy.typing import DTypeLike
 from activejax.base import checks
 from activejax.base.compiling import BRISK, accepted
 from activejax.base.grid import HostDensity
-from activejax.base.layouts import Layout, unflattened
+from activejax.base.parameter_trees import Layout, unflattened
 from activejax.base.pytree import float_type
 from activejax.base.shapes import Values
 from activejax.base.threads import on_all_cores
 from activejax.densities.coordinates import Map, outward
 from activejax.sources.domain import Domain
-from activejax.sources.widening import widened
+from activejax.sources.in_float64 import widened
 
 Call = Callable[[Values], Values]
 _COSTLY_WORK = 20_000  # numbers computed for one point

@@ -12,9 +12,9 @@ from activejax.densities.extent import Extent
 from activejax.densities.inpainted import Conditioned, Inpainted
 from activejax.densities.kinds import Kinds
 from activejax.densities.mixture import GaussianMixture
+from activejax.densities.scales import HostScore
 from activejax.densities.target import Target, check_target, concrete_extent
-from activejax.sources.exploring.cloud import Cloud, normalised
-from activejax.sources.exploring.pilots import HostScore
+from activejax.sources.exploring.importance import Cloud, normalised
 from activejax.sources.fitting.mixtures import fitted_to_draws
 from activejax.sources.log_density import from_log_density
 

@@ -7,7 +7,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.layouts import Layout, column_names
+from activejax.base.parameter_trees import Layout, column_names
 from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Flags, Ranges
 from activejax.densities.target import Target
@@ -91,7 +91,7 @@ def allows_maps(coordinates: object) -> bool:
 
 def target_of(problem: Problem, layout: Layout | None, key: Array | None, progress: bool) -> Target:
     if is_high := len(problem.domain.low) > 3:
-        from activejax.sources.fitting.fit import fit_log_density as stand_in
+        from activejax.sources.fitting.stand_in import fit_log_density as stand_in
     else:
         from activejax.sources.tabulation.tabulate import tabulate as stand_in
     target = stand_in(problem, np.random.default_rng(0) if key is None else checks.host_generator(key), progress)

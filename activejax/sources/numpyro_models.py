@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.layouts import Layout, Node
+from activejax.base.parameter_trees import Layout, Node
 from activejax.base.pytree import is_traced
 from activejax.base.shapes import Values
 from activejax.densities.target import Target

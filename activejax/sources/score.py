@@ -19,7 +19,7 @@ from activejax.densities.measured import BlurredLogDensity
 from activejax.densities.model import Model, as_model, checked_model
 from activejax.densities.score_model import PREDICTIONS, ScoreModel
 from activejax.densities.target import Target
-from activejax.sources.self_check import Reading, check_reading
+from activejax.sources.denoiser_check import Reading, check_reading
 
 Wrapped = Model | HostModel
 

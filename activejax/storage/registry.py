@@ -45,4 +45,4 @@ def kind_named(name: str) -> Any:
 
 
 def holds_code() -> ValueError:
-    return ValueError("This target calls a Python function, and files hold no code. Save a protocol or a result of it.")
+    return ValueError("This holds a function or class of yours, and files hold no code. Save a result made with it.")

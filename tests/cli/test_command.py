@@ -137,7 +137,7 @@ def test_every_named_target_has_a_config():
 
 
 def test_design_from_the_command_line(command, monkeypatch):
-    monkeypatch.setattr("activejax.control.design.holding.ROUNDS", 40)
+    monkeypatch.setattr("activejax.control.design.held_frame.ROUNDS", 40)
     Path("light.txt").write_text("".join(f"{x} {2 + np.sin(np.pi * x / 32)}\n" for x in range(64)))
     Path("grey.csv").write_text("grey,speed\n0,2\n255,12\n")
     line = "design --target light.txt --periodic yes --tumble-rate 0.5 --box 0:64 --pixel-size 1 --frame-rate 1"

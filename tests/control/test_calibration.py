@@ -68,7 +68,7 @@ def test_misuse(protocol, monkeypatch):
         with pytest.raises(ValueError, match=words):
             call()
     monkeypatch.setattr(
-        "activejax.control.calibration.fit.fit_frames",
+        "activejax.control.calibration.calibrating.fit_frames",
         lambda *args: np.zeros((len(args[3].blur), *args[3].coefficients.shape), "f"),
     )
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor"):

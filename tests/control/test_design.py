@@ -6,7 +6,7 @@ import tifffile
 from PIL import Image
 
 import activejax as aj
-from activejax.control.design import fields, holding, measuring
+from activejax.control.design import accuracy, held_frame, raster
 from activejax.laws.chamber import Chamber
 from activejax.laws.frames import Landscape
 from activejax.storage import checkpoints
@@ -20,7 +20,7 @@ TWEEZERS, BOX = aj.Tweezers(3.0, 0.25, 4), [(-12, 12)]
 
 @pytest.fixture(autouse=True)
 def short(monkeypatch):
-    monkeypatch.setattr(holding, "ROUNDS", 150)
+    monkeypatch.setattr(held_frame, "ROUNDS", 150)
 
 
 def test_tweezers_between_walls_resume_keep_their_limit_and_hold(tmp_path, monkeypatch):
@@ -83,7 +83,7 @@ def test_the_limit_holds_for_every_way_of_taking_a_slope(edge):
     across, along = np.diff(limited, axis=0), np.diff(limited, axis=1)
     for slopes in (np.gradient(limited), (across[:, 1:], along[:-1]), (across[:, :-1], along[:-1])):
         assert 2 < np.hypot(*slopes).max() / 0.25 <= 3
-    assert fields.greatest_slope(chamber, jnp.asarray(frame)) > 10
+    assert raster.greatest_slope(chamber, jnp.asarray(frame)) > 10
 
 
 def test_the_work_of_a_moving_trap():
@@ -98,7 +98,7 @@ def test_the_work_of_a_moving_trap():
     frames = k / 2 * (chamber.grid().axes()[0] - centres[:, None]) ** 2
     trap = Landscape(frames, borders[1:-1], chamber, (T, 0.005, GivenStart(np.array([[-1.0], [1.0]]))))
     job = sampling.with_snapshots(sampling.planned(KEY, trap, particle, Request()), T - borders[:-1])
-    work = measuring.mean_work(trap, np.asarray(sampling.run(job, n, None, False).snapshots))
+    work = accuracy.mean_work(trap, np.asarray(sampling.run(job, n, None, False).snapshots))
     assert work == pytest.approx(k / 2 + u**2 * (T + np.expm1(-k * T) / k), rel=0.02)
 
 
@@ -119,6 +119,6 @@ def test_the_work_of_a_moving_trap():
     ],
 )
 def test_bad_requests_are_refused_before_any_work(call, words, monkeypatch):
-    monkeypatch.setattr(holding, "begun", None)
+    monkeypatch.setattr(held_frame, "begun", None)
     with pytest.raises(ValueError, match=words):
         call()

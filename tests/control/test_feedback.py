@@ -17,8 +17,8 @@ BUMP = np.exp(-((PLACES[:, None] - 2) ** 2 / 6 + PLACES**2 / 12))  # off centre 
 
 def designed(target, apparatus):
     with (
-        mock.patch("activejax.control.design.holding.ROUNDS", 60),
-        mock.patch("activejax.control.design.holding._GROUP", 512),
+        mock.patch("activejax.control.design.held_frame.ROUNDS", 60),
+        mock.patch("activejax.control.design.held_frame._GROUP", 512),
     ):
         return aj.design(KEY, target, SWIMMER, apparatus, box=BOX)
 

@@ -11,7 +11,7 @@ from scipy import stats
 import activejax as aj
 from activejax.laws.schedule import suitable_tau
 from activejax.sources.charts import funnels
-from activejax.sources.exploring.cloud import Cloud
+from activejax.sources.exploring.importance import Cloud
 from tests.conftest import KEY, quietly
 from tests.hard_densities import CASES, random_case
 

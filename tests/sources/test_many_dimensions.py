@@ -12,9 +12,9 @@ from scipy import special, stats
 
 import activejax as aj
 from activejax.sources.domain import Domain
-from activejax.sources.exploring.cloud import Cloud
-from activejax.sources.fitting import fit, mixtures, verdict
-from activejax.sources.fitting.space import Space
+from activejax.sources.exploring.importance import Cloud
+from activejax.sources.fitting import mixtures, stand_in, verdict
+from activejax.sources.fitting.charted_density import Space
 from activejax.sources.functions import understood
 from tests.conftest import KEY, ROOT, quietly
 
@@ -142,7 +142,7 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
         return Cloud.even(x, space.density(x))
 
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
-    monkeypatch.setattr(fit, "_chained", exact)
+    monkeypatch.setattr(stand_in, "_chained", exact)
     monkeypatch.setattr("activejax.sources.fitting.network._STEPS", 600)
     with pytest.warns(aj.ActivejaxWarning, match="no mixture fits, and a network is"):
         target = aj.from_log_density(log_density, 4)
@@ -155,7 +155,7 @@ def test_a_fit_that_cannot_pass_says_so(monkeypatch):
     monkeypatch.setattr(mixtures, "gaussianising", lambda cloud: None)
     monkeypatch.setattr(mixtures, "straightening", lambda cloud: None)
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
-    monkeypatch.setattr(fit, "_chained", lambda space, cloud, generator: cloud)
+    monkeypatch.setattr(stand_in, "_chained", lambda space, cloud, generator: cloud)
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor: its marginal on axis .*log_weights"):
         aj.from_log_density(lambda x: jnp.sum(3 * x - jnp.exp(x)), 4)
 

@@ -11,7 +11,7 @@ from scipy import spatial, stats
 import activejax as aj
 from activejax.base.pytree import as_arrays
 from activejax.sources.learning import data, memorising
-from activejax.sources.learning.kinds import kinds_map
+from activejax.sources.learning.quantile_maps import kinds_map
 from tests.conftest import KEY, quietly
 
 N = 8192

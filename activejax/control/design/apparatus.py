@@ -10,7 +10,7 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.pytree import assign, numpy_for, pytree, replace
 from activejax.base.shapes import Values
-from activejax.control.design import fields
+from activejax.control.design import raster
 from activejax.control.design.pattern import Pattern
 from activejax.laws.chamber import WALLS, Chamber
 from activejax.particles import AOUP, Particle
@@ -156,11 +156,11 @@ class Tweezers(Apparatus):
         level = -np.log(np.maximum(pattern.masses / pattern.masses.max(), 0.05))
         passive = particle.D_thermal + particle.D * depth**2 / (run**2 + depth**2)
         guess = self.max_drift * outside - rim * bowl + passive * level
-        return fields.blurred(pattern.chamber, guess, 0.3 * pattern.width)
+        return raster.blurred(pattern.chamber, guess, 0.3 * pattern.width)
 
     def _limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
-        tension = fields.no_tension(chamber, frame) if tension is None else tension
-        return fields.within_slope(chamber, frame, self.max_drift, tension, rounds)
+        tension = raster.no_tension(chamber, frame) if tension is None else tension
+        return raster.within_slope(chamber, frame, self.max_drift, tension, rounds)
 
     def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
         return self._scaled_to_limits(chamber, self._limited(chamber, frame, None, 150)[0])
@@ -168,11 +168,11 @@ class Tweezers(Apparatus):
     def _scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
         frame = frame - frame.min()
         rounding = 8 * jnp.finfo(np.float32).eps * frame.max() / chamber.spacing().min()  # in the exported file
-        return frame * (self.max_drift / (fields.greatest_slope(chamber, frame) + rounding + 1e-30)).clip(max=1)
+        return frame * (self.max_drift / (raster.greatest_slope(chamber, frame) + rounding + 1e-30)).clip(max=1)
 
     def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
-        direction = fields.filtered(pattern.chamber, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
-        direction = fields.blurred(pattern.chamber, direction, 0.1 * pattern.width)
+        direction = raster.filtered(pattern.chamber, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
+        direction = raster.blurred(pattern.chamber, direction, 0.1 * pattern.width)
         steps = enumerate(pattern.chamber.spacing())
         slopes = sum((jnp.asarray(jnp.gradient(direction, axis=axis)) / step) ** 2 for axis, step in steps)
         return direction, jnp.sum(pattern.masses * slopes) / self.max_drift**2
@@ -186,8 +186,8 @@ class Tweezers(Apparatus):
 
     def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """Misplaced particles repel like charges, and empty places attract. The walls rise meanwhile."""
-        excess = fields.blurred(pattern.chamber, shares - pattern.masses, pattern.width) / jnp.sum(pattern.masses**2)
-        charge = fields.filtered(pattern.chamber, excess, lambda squares: jnp.where(squares > 0, 1 / squares, 0))
+        excess = raster.blurred(pattern.chamber, shares - pattern.masses, pattern.width) / jnp.sum(pattern.masses**2)
+        charge = raster.filtered(pattern.chamber, excess, lambda squares: jnp.where(squares > 0, 1 / squares, 0))
         return jnp.clip(progress / 0.6, 0, 1) ** 2 * held + gain * self.max_drift / pattern.width * charge
 
 
@@ -274,10 +274,10 @@ class Projector(Apparatus):
 
         excess = jnp.clip(signal / pattern.masses.mean(), -0.2, 0.2)
         excess -= jnp.sum(pattern.masses * excess)
-        slope = -fields.filtered(pattern.chamber, excess, lambda squares: 1 / weakening(squares))
+        slope = -raster.filtered(pattern.chamber, excess, lambda squares: 1 / weakening(squares))
         # What a pixel at its limit cannot mend must not be sharpened into its neighbours.
         is_free = jnp.where(slope > 0, frame > 1.02 * self.min_speed, frame < self.max_speed / 1.02)
-        return 10 * jnp.where(is_free, fields.filtered(pattern.chamber, slope * is_free, gain) / weights, slope), None
+        return 10 * jnp.where(is_free, raster.filtered(pattern.chamber, slope * is_free, gain) / weights, slope), None
 
     def _moved(self, frame: Values, change: Values) -> Values:
         return frame * numpy_for(frame, change).exp(change)
@@ -289,5 +289,5 @@ class Projector(Apparatus):
 
     def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """Brighter where there are too many, which drives them out."""
-        got, wanted = (fields.blurred(pattern.chamber, one, 2 * pattern.width) for one in (shares, pattern.masses))
+        got, wanted = (raster.blurred(pattern.chamber, one, 2 * pattern.width) for one in (shares, pattern.masses))
         return held * ((got + 0.1 * got.mean()) / (wanted + 0.1 * got.mean())) ** (gain * (1 - progress))

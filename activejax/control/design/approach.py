@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base.threads import on_all_cores
-from activejax.control.design import fields
-from activejax.control.design.holding import Setting, advanced
+from activejax.control.design import raster
+from activejax.control.design.held_frame import Setting, advanced
 from activejax.laws.base import State
 from activejax.laws.schedule import Plan
 from activejax.laws.starts import Start
@@ -43,7 +43,7 @@ def _steered(
 
     def show(cloud: State, given: tuple[Array, Array, Array]) -> tuple[State, Array]:
         index, length, progress = given
-        frame = apparatus._steered(pattern, held, fields.histogram(chamber, cloud.x), progress, gain)
+        frame = apparatus._steered(pattern, held, raster.histogram(chamber, cloud.x), progress, gain)
         frame = apparatus._limited(chamber, frame, None, 40)[0]
         frame = jnp.where((gain > 0) & (index < len(lengths) - 1), frame, held)
         method, h = setting.still(frame), length / steps.astype(length.dtype)
@@ -55,5 +55,5 @@ def _steered(
 
     cloud, frames = lax.scan(show, cloud, (jnp.arange(len(lengths), dtype=np.int32), lengths, progress))
     # The held frame soon mends what is fine, so what is coarse counts most.
-    gap = fields.blurred(chamber, fields.histogram(chamber, cloud.x) - pattern.masses, pattern.width)
+    gap = raster.blurred(chamber, raster.histogram(chamber, cloud.x) - pattern.masses, pattern.width)
     return frames, jnp.abs(gap).sum()

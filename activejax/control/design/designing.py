@@ -15,13 +15,13 @@ from activejax.base.progress import Advance, progress_bar
 from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.shapes import Points, Ranges
 from activejax.control.calibration.protocol import Protocol, fingerprint
-from activejax.control.design import fields, holding
+from activejax.control.design import held_frame, raster
+from activejax.control.design.accuracy import accuracy_of
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.approach import best_approach
-from activejax.control.design.holding import Search, Setting
-from activejax.control.design.measuring import accuracy_of
+from activejax.control.design.designed import Designed
+from activejax.control.design.held_frame import Search, Setting
 from activejax.control.design.pattern import Pattern, chamber_of, into, pattern_of
-from activejax.control.design.protocol import Designed
 from activejax.densities.target import Target, check_physical, check_target, concrete_extent
 from activejax.judging.comparison import reference_draws
 from activejax.laws.chamber import Chamber
@@ -88,16 +88,16 @@ def design(
     mark = fingerprint(target, concrete_extent(steered))
     protocol = Designed(steered, particle, *moments, {}, borders, None, step / 2, mark, apparatus, pixels, positions)
     setting, seed = as_arrays(Setting(working, pattern, particle)), np.asarray(seed_of(search_key))
-    with progress_bar("Designing", 1.25 * holding.ROUNDS, progress) as advance:
-        search = holding.begun(setting, *as_arrays((working._first_guess(pattern, particle), draws)), seed)
+    with progress_bar("Designing", 1.25 * held_frame.ROUNDS, progress) as advance:
+        search = held_frame.begun(setting, *as_arrays((working._first_guess(pattern, particle), draws)), seed)
         held = _held_frame(setting, search, step, seed, checkpoint, advance)
         frames = best_approach(setting, held, as_arrays(protocol._start()), -np.diff(borders), step, seed)
-        advance(0.15 * holding.ROUNDS)
+        advance(0.15 * held_frame.ROUNDS)
         limited = functools.partial(_on_pixels, *as_arrays((working, pattern, pixels)))
         on_pixels = [np.asarray(limited(as_arrays(frame)), np.float32) for frame in [*frames, working._naive(pattern)]]
         protocol = replace(protocol, _frames=np.stack(on_pixels[:-1]))
         accuracy = accuracy_of(check_key, protocol, on_pixels[-1], draws, pattern)
-        advance(0.1 * holding.ROUNDS)
+        advance(0.1 * held_frame.ROUNDS)
     if "work" in accuracy and drag is not None and temperature is not None:
         accuracy["work"] *= drag / (BOLTZMANN * temperature)
     _warn_if_poor(accuracy)
@@ -143,18 +143,18 @@ def _held_frame(
     leaves = [np.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves((setting, step))]
     # Rounding differs between machines, so the numbers are compared to a tolerance.
     summary = np.array([leaf @ np.linspace(1, 2, len(leaf)) for leaf in leaves])
-    described = repr([seed.tolist(), holding.ROUNDS, str(jax.tree.structure(tuple(setting)))])
+    described = repr([seed.tolist(), held_frame.ROUNDS, str(jax.tree.structure(tuple(setting)))])
     identity, saved_at = checkpoints.Identity(hashlib.sha256(described.encode()).hexdigest(), summary), time.monotonic()
-    first, rounds, last = 0, holding.rounds_for(setting.apparatus), search
+    first, rounds, last = 0, held_frame.rounds_for(setting.apparatus), search
     if path is not None and os.path.exists(path):
         last, (first,) = checkpoints.read(path, identity, search, "the target, particle or apparatus")
-        advance(first * holding.ROUNDS / rounds)
-    searches = holding.searched(setting, as_arrays(step), last, seed, int(first))
+        advance(first * held_frame.ROUNDS / rounds)
+    searches = held_frame.searched(setting, as_arrays(step), last, seed, int(first))
     for done, last in enumerate(searches, int(first) + 1):
         if path is not None and (done == rounds or time.monotonic() > saved_at + checkpoints.SECONDS_APART):
             checkpoints.write(path, identity, last, np.array([done]), checkpoints.Origin())
             saved_at = time.monotonic()
-        advance(holding.ROUNDS / rounds)
+        advance(held_frame.ROUNDS / rounds)
     return as_arrays(last.mean)
 
 
@@ -162,7 +162,7 @@ def _held_frame(
 def _on_pixels(apparatus: Apparatus, pattern: Pattern, pixels: Chamber, frame: Array) -> Array:
     if pixels.shape != pattern.chamber.shape:
         places = jax.numpy.indices(pixels.shape, frame.dtype).reshape(len(pixels.shape), -1) + 0.5
-        frame = fields.at(pattern.chamber, frame, pixels.low[:, None] + pixels.spacing()[:, None] * places)
+        frame = raster.at(pattern.chamber, frame, pixels.low[:, None] + pixels.spacing()[:, None] * places)
     return apparatus._exactly_limited(pixels, frame.reshape(pixels.shape))
 
 

@@ -8,7 +8,7 @@ from activejax.base import checks
 from activejax.base.grid import Grid, along_axes, in_batches
 from activejax.base.pytree import pytree, replace
 from activejax.base.shapes import Ranges, Values
-from activejax.control.design import fields
+from activejax.control.design import raster
 from activejax.densities.target import Target, concrete_extent
 from activejax.judging.comparison import reference_draws
 from activejax.laws.chamber import PERIODIC, WALLS, Chamber
@@ -68,7 +68,7 @@ def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray |
     structure = np.abs(masses - masses.mean()).sum() / 2
 
     def loss(width: float) -> float:
-        return np.abs(fields.blurred(fine, masses, width) - masses).sum() / 2 / max(structure, 1e-3)
+        return np.abs(raster.blurred(fine, masses, width) - masses).sum() / 2 / max(structure, 1e-3)
 
     widths = side * np.geomspace(0.5 / _FINE[dim], 0.08, 48)
     width = next((width for width in widths if loss(width) > _TELLING_LOSS), widths[-1])
@@ -83,7 +83,7 @@ def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray |
     masses = _masses(target, replace(chamber, shape=tuple(3 * size for size in chamber.shape)))
     masses = masses.reshape([part for size in chamber.shape for part in (size, 3)]).sum(tuple(range(1, 2 * dim, 2)))
     begun = masses.mean() if start is None else counts_in(chamber, start) / len(start)
-    potential = fields.filtered(chamber, masses - begun, lambda squares: 1 / np.where(squares > 0, squares, np.inf))
+    potential = raster.filtered(chamber, masses - begun, lambda squares: 1 / np.where(squares > 0, squares, np.inf))
     flux = np.reshape(np.gradient(potential, *chamber.spacing()), (dim, -1))
     return Pattern(chamber, masses, float(width), float(np.linalg.norm(flux, axis=0).sum())), draws
 

@@ -11,10 +11,10 @@ from activejax.base import checks
 from activejax.base.grid import along_axes
 from activejax.base.pytree import as_arrays, replace
 from activejax.control.calibration.protocol import Protocol
-from activejax.control.design import fields
+from activejax.control.design import raster
 from activejax.control.design.apparatus import Apparatus, Projector, Tweezers
+from activejax.control.design.designed import Designed
 from activejax.control.design.pattern import Pattern, counts_in, pattern_of
-from activejax.control.design.protocol import Designed
 from activejax.control.feedback import camera
 from activejax.engine.sampling import sample
 from activejax.laws.chamber import Chamber
@@ -97,7 +97,7 @@ class Feedback(Saveable):
         pattern = self._pattern
         sight = camera.of_image(pattern, image) if positions is None else camera.of_positions(pattern, positions)
         if sight is not None and (error := self._clear_of_noise(sight)).any():
-            change = fields.filtered(self._pattern.chamber, error.clip(-_MOST_ERROR, _MOST_ERROR), self._gain)
+            change = raster.filtered(self._pattern.chamber, error.clip(-_MOST_ERROR, _MOST_ERROR), self._gain)
             self._coarse, self._tension = self._limited(self._apparatus._moved(self._coarse, change))
         return self.frame
 
@@ -109,14 +109,14 @@ class Feedback(Saveable):
         """The relative excess of density, in each band as far as it can be believed."""
         chamber, masses = self._pattern.chamber, self._pattern.masses
         usual = np.sqrt(masses + _GROUND * np.sum(masses**2))  # by which counting noise varies from place to place
-        error, shape = sight.excess / usual, fields.mirrored(chamber, masses).shape
-        squares = fields.wave_squares(shape, chamber.spacing())
+        error, shape = sight.excess / usual, raster.mirrored(chamber, masses).shape
+        squares = raster.wave_squares(shape, chamber.spacing())
         borders = np.geomspace(2.5 * (2 * np.pi / np.max(chamber.high - chamber.low)) ** 2, squares.max(), _BANDS)[:-1]
         band = np.searchsorted(borders, squares)
         waves = np.bincount(band.ravel(), minlength=_BANDS) * masses.size / np.prod(shape) + 1e-9
 
         def power(field: np.ndarray) -> np.ndarray:
-            amplitudes = np.abs(np.fft.rfftn(fields.mirrored(chamber, field)))
+            amplitudes = np.abs(np.fft.rfftn(raster.mirrored(chamber, field)))
             return np.bincount(band.ravel(), amplitudes.ravel() ** 2, _BANDS) / waves
 
         noise, told, count = self._bands
@@ -126,18 +126,18 @@ class Feedback(Saveable):
             told += 1
             noise += (power(error - self._last) / 2 - noise) / np.minimum(told + 1, 5)
         count += 1
-        self._mean = self._mean + fields.filtered(chamber, error - self._mean, lambda _: 1 / count[band])
+        self._mean = self._mean + raster.filtered(chamber, error - self._mean, lambda _: 1 / count[band])
         self._last = error
         belief = np.clip(1 - (1.5 + 5 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
         count *= _MEMORY * (1 - belief) ** 2
-        return fields.filtered(chamber, self._mean, lambda _: belief[band]) / usual
+        return raster.filtered(chamber, self._mean, lambda _: belief[band]) / usual
 
     def _limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The state itself is kept within the limits, so nothing winds up against them."""
         if not isinstance(self._apparatus, Tweezers):
             return self._apparatus._scaled_to_limits(self._pixels, frame), None
         chamber, frame = self._pattern.chamber, as_arrays(frame)
-        tension = fields.no_tension(chamber, frame) if self._tension is None else self._tension
+        tension = raster.no_tension(chamber, frame) if self._tension is None else self._tension
         frame, tension = _within_slope(*as_arrays((chamber, frame, self._apparatus.max_drift, tension)))
         return np.asarray(frame, np.float64), np.asarray(tension)
 
@@ -153,7 +153,7 @@ class Feedback(Saveable):
 
 @jax.jit
 def _within_slope(chamber: Chamber, frame: Array, limit: Array, tension: Array) -> tuple[Array, Array]:
-    return fields.within_slope(chamber, frame, limit, tension, int(np.clip(2**19 // tension[0, 0].size, 8, 60)))
+    return raster.within_slope(chamber, frame, limit, tension, int(np.clip(2**19 // tension[0, 0].size, 8, 60)))
 
 
 def _as_designed(protocol: Designed, chamber: Chamber) -> np.ndarray:

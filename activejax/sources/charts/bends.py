@@ -4,7 +4,7 @@ import numpy as np
 
 from activejax.densities.coordinates import Bend, Map, chained
 from activejax.sources.charts.funnels import gaussian_mismatch, non_centring
-from activejax.sources.exploring.cloud import Cloud
+from activejax.sources.exploring.importance import Cloud
 
 _MOST_AXES = 128
 _LEAST_GAIN = 0.03  # in nats, for which an axis is made to follow another

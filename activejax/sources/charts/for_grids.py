@@ -4,7 +4,7 @@ import numpy as np
 
 from activejax.densities.coordinates import Affine, Map, Stretch, chained
 from activejax.sources.charts.walls import Wall, beyond_walls, on_open_axes, whitening
-from activejax.sources.exploring.cloud import Cloud, robust_frame
+from activejax.sources.exploring.importance import Cloud, robust_frame
 
 _KNOTS = 4096
 _LEVELS = np.concatenate([[1e-5], np.linspace(0.005, 0.995, 199), [1 - 1e-5]])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from activejax.densities.coordinates import Affine, Funnel, Map, Then, chained
-from activejax.sources.exploring.cloud import Cloud
+from activejax.sources.exploring.importance import Cloud
 
 _MOST_FUNNELS = 4
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from activejax.densities.coordinates import Angles, Limits, Map, Stretch, Then
-from activejax.sources.exploring.cloud import Cloud
+from activejax.sources.exploring.importance import Cloud
 
 _REACH, _KNOTS = 7.0, 2048  # of the Gaussian that a map covers
 

@@ -9,7 +9,7 @@ from activejax.base import checks
 from activejax.base.grid import HostDensity
 from activejax.densities.coordinates import Affine, Limits, Map, Simplex, chained
 from activejax.sources.domain import Domain
-from activejax.sources.exploring.cloud import Cloud, robust_frame
+from activejax.sources.exploring.importance import Cloud, robust_frame
 
 _RAYS = 8  # at a time
 

@@ -5,7 +5,7 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.grid import HostDensity
 from activejax.sources.domain import Domain
-from activejax.sources.exploring.cloud import Cloud
+from activejax.sources.exploring.importance import Cloud
 from activejax.sources.exploring.walkers import finite_part
 
 

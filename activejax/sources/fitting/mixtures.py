@@ -10,7 +10,7 @@ from activejax.base.grid import HostDensity
 from activejax.densities.coordinates import Map, chained, inward, outward
 from activejax.sources.charts.bends import straightening
 from activejax.sources.charts.marginals import gaussianising
-from activejax.sources.exploring.cloud import Cloud, normalised
+from activejax.sources.exploring.importance import Cloud, normalised
 
 _WIDE_SHARE, _FREEDOM = 0.2, 3  # of draws that come from a component's Student twin, and its degrees of freedom
 _MOST_COMPONENTS = 64

@@ -11,8 +11,8 @@ from activejax.engine.sampling import sample
 from activejax.laws.schedule import suitable_tau
 from activejax.particles import AOUP
 from activejax.sources.charts.walls import whitening
-from activejax.sources.exploring.cloud import Cloud
-from activejax.sources.fitting.space import Space
+from activejax.sources.exploring.importance import Cloud
+from activejax.sources.fitting.charted_density import Space
 from activejax.sources.learning import training
 from activejax.sources.learning.data import Data
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from activejax.sources.exploring.cloud import Cloud, normalised
+from activejax.sources.exploring.importance import Cloud, normalised
 
 
 class Verdict(NamedTuple):

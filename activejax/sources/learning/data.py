@@ -11,8 +11,8 @@ from activejax.base.pytree import float_type
 from activejax.base.shapes import Points, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.kinds import Kinds
-from activejax.sources.learning.columns import AskedKinds, split_text, table_of
-from activejax.sources.learning.kinds import kinds_map, pixel_map
+from activejax.sources.learning.quantile_maps import kinds_map, pixel_map
+from activejax.sources.learning.text_columns import AskedKinds, split_text, table_of
 
 _SEVERALFOLD = 3.0
 _MOST_COLUMNS, _MOST_PIXELS = 4096, 64 * 64 * 4

@@ -18,15 +18,14 @@ from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import Tree, as_arrays, float_type, replace
 from activejax.base.shapes import Points
+from activejax.densities import scales
 from activejax.densities.extent import WideGaussian
 from activejax.densities.learned import Learned
 from activejax.densities.target import Target
 from activejax.engine.chunks import device_mesh, on_every_device
 from activejax.judging.likelihood import log_likelihood
 from activejax.particles.noise import seed_of
-from activejax.sources.exploring import pilots
 from activejax.sources.learning import memorising
-from activejax.sources.learning.columns import AskedKinds
 from activejax.sources.learning.data import Data, in_blocks, prepare, sample_size
 from activejax.sources.learning.objective import (
     Examples,
@@ -39,6 +38,7 @@ from activejax.sources.learning.objective import (
     with_weights,
 )
 from activejax.sources.learning.optimisers import behaviour, check_optimiser, default_optimiser
+from activejax.sources.learning.text_columns import AskedKinds
 from activejax.sources.learning.untrained import untrained
 from activejax.storage import checkpoints
 from activejax.storage.files import PathLike
@@ -236,18 +236,18 @@ def _scores(target: Learned, x: Array, var: Array, conditions: Array | None) -> 
 def _measured(key: Array, target: Learned, data: Data, held_out: np.ndarray, kept: np.ndarray) -> Learned:
     """With its fine scales and its held-out likelihood. Each row is taken under its own condition."""
     working, least = as_arrays(target), 0.1 * target._knee
-    scores = jit_for(40 * pilots.PILOTS * target._floats_per_particle(), _scores)
+    scores = jit_for(40 * scales.PILOTS * target._floats_per_particle(), _scores)
 
     def score(x: np.ndarray, var: float) -> np.ndarray:
         own = None if data.vectors is None else data.vectors[np.resize(kept, x.shape[1])]
         return np.asarray(scores(working, *as_arrays((x, var, own))), np.float64)
 
     if not is_unet(target):  # whose finest scale is its knee
-        draws = data.take(kept[: pilots.PILOTS]).T
+        draws = data.take(kept[: scales.PILOTS]).T
         draws = draws + target._smoothing**0.5 * np.random.default_rng(0).standard_normal(draws.shape)
-        finest, feature = pilots.fine_scales(pilots.blurred_levels(score, draws, least), least)
+        finest, feature = scales.fine_scales(scales.blurred_levels(score, draws, least), least)
         target = replace(target, _known_extent=replace(target._known_extent, finest=finest, feature=feature))
-    made = target._to_user(pilots.descent(score, target.dim, target._most_var, least)[-1].points).T
+    made = target._to_user(scales.descent(score, target.dim, target._most_var, least)[-1].points).T
     memorising.warn_of_copies(made, data.for_user(held_out[:512]), data.for_user(np.sort(kept)))
     judged = data.for_user(held_out[: 512 if target.dim <= 16 else 32])
     return replace(target, held_out_log_likelihood=float(np.mean(log_likelihood(key, target, judged))))

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 
 from activejax.base.pytree import as_arrays, replace
+from activejax.densities import scales
 from activejax.densities.conditions import Conditions
 from activejax.densities.learned import Learned
 from activejax.densities.model import checked_model, initialised
 from activejax.networks import UNet, recipes
-from activejax.sources.exploring import pilots
 from activejax.sources.learning.data import Data, sample_size
 from activejax.sources.learning.memorising import blur_scales
 
@@ -33,7 +33,7 @@ def untrained(
     chosen = data.typical(np.arange(len(data.rows)), generator, sample_size(data))
     rows = data.take(chosen)
     smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, is_version_1)
-    extent = pilots.extent_of_draws(rows.T, smoothing)
+    extent = scales.extent_of_draws(rows.T, smoothing)
     variances, is_unet = np.maximum(rows.var(axis=0, ddof=1), 0.01 * knee), isinstance(network, UNet)
     image_shape = data.image_shape or (network.shape[:2] if isinstance(network, UNet) else None)
     return Learned(

@@ -10,10 +10,10 @@ from scipy import ndimage, special
 from activejax.base.grid import Grid, in_batches, marginal
 from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.threads import on_all_cores
+from activejax.densities import scales
 from activejax.densities.extent import Extent, WideGaussian, wrapped
 from activejax.densities.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table
 from activejax.densities.target import Target, concrete_extent
-from activejax.sources.exploring import pilots
 from activejax.sources.tabulation.blur import log_blur
 from activejax.sources.tabulation.reversal import LogDensity, reverse_diffused
 
@@ -51,9 +51,9 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: i
     table = _table(lambda band, var: log_blur(log_weights, grid, band, widths**2 + var), grid, base_var, extent, degree)
     mass_grid = np.stack([grid.origin, grid.spacing, widths])
     table = replace(table, _masses=weights.astype(np.float32), _mass_grid=mass_grid, _has_edges=has_edges)
-    draws = table._host_draws(np.random.default_rng(0), pilots.PILOTS).T
+    draws = table._host_draws(np.random.default_rng(0), scales.PILOTS).T
     score = functools.partial(_host_score, table)
-    finest, feature = pilots.fine_scales(pilots.blurred_levels(score, draws, base_var), base_var, exact=score)
+    finest, feature = scales.fine_scales(scales.blurred_levels(score, draws, base_var), base_var, exact=score)
     return replace(table, _known_extent=replace(extent, finest=finest, feature=feature))
 
 

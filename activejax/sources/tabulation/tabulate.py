@@ -17,8 +17,8 @@ from activejax.sources.charts.for_grids import charts
 from activejax.sources.charts.walls import Wall, axis_limits, find_walls
 from activejax.sources.domain import Domain
 from activejax.sources.exploring import walkers
-from activejax.sources.exploring.cloud import Cloud, robust_frame, weighted_draws
 from activejax.sources.exploring.faults import check_function
+from activejax.sources.exploring.importance import Cloud, robust_frame, weighted_draws
 from activejax.sources.functions import Problem, in_chart
 from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.refinement import MOST_CELLS, Fit, refined

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from activejax.base.pytree import as_arrays, replace
+from activejax.control.design.designed import Designed
 from activejax.control.design.pattern import Pattern
-from activejax.control.design.protocol import Designed
 from activejax.engine import sampling
 from activejax.engine.scan import Job
 from activejax.judging.distances import total_variation

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from activejax.base.pytree import Tree
 from activejax.base.threads import on_all_cores
-from activejax.sources.exploring.cloud import robust_frame
+from activejax.sources.exploring.importance import robust_frame
 
 CHAINS = 512
 _MOVES, _LEAPFROGS = 4, 8

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from activejax.control.design.apparatus import Projector
+from activejax.control.design.designed import Designed
 from activejax.control.design.pattern import into
-from activejax.control.design.protocol import Designed
 from activejax.judging.comparison import reference_draws
 from activejax.lab.movie import Movie
 from activejax.particles.units import unit_attributes

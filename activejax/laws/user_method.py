@@ -1,9 +1,9 @@
 """`Method`: the base class of a user's own force law."""
 
 import jax
-import numpy as np
 from jax import Array
 
+from activejax.base import checks
 from activejax.base.pytree import pytree, register_by_attributes, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
 from activejax.densities.extent import Extent
@@ -11,7 +11,7 @@ from activejax.densities.target import Target, check_target
 from activejax.laws import schedule
 from activejax.laws.base import ForceLaw, Steering
 from activejax.laws.guided import Guided, GuidedLaw
-from activejax.laws.own import OwnLaw
+from activejax.laws.user_potential import OwnLaw
 from activejax.particles import Particle
 
 _STEPS = 256  # at first. Without a known stiffness, they are tried and then cut finer
@@ -94,10 +94,8 @@ class CustomLaw(Guided, ForceLaw):
         return self.target if self.target._coordinates() is None else _Unmapped(self.target)
 
     def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        force = self.law.force(self._seen(), particle, x.T, s)
-        if np.shape(force) != x.T.shape:
-            raise ValueError(f"{self.name}.force must return the shape of x, (n, {len(x)}), not {np.shape(force)}.")
-        return force.T
+        return checks.returned(f"{self.name}.force", self.law.force(self._seen(), particle, x.T, s), x.T.shape).T
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        return self.law.potential(self._seen(), particle, x.T, s)
+        values = self.law.potential(self._seen(), particle, x.T, s)
+        return checks.returned(f"{self.name}.potential", values, x.shape[1:])

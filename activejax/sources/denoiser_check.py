@@ -7,9 +7,9 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.base.pytree import replace
+from activejax.densities import scales
 from activejax.densities.extent import Extent
 from activejax.densities.score_model import PREDICTIONS, nearest_step, score_of
-from activejax.sources.exploring import pilots
 
 _SUSPECT = 0.5  # of the misfit. Sound models show about 0.1
 _PLAINLY_WRONG = 4.0  # which gives a warning even if no other reading fits
@@ -39,16 +39,16 @@ def _tried(reading: Reading) -> _Trial:
     """Its own samples are noised again. A true denoiser's error is then uncorrelated with its output."""
     widest: float | None = reading.most
     if reading.clock is None:
-        widest = pilots.widest_valid_blur(reading.score, reading.dim, reading.most)
+        widest = scales.widest_valid_blur(reading.score, reading.dim, reading.most)
     if widest is None:
         return _Trial(None, reading.most, np.inf)
-    levels = pilots.descent(reading.score, reading.dim, widest, reading.least)
-    (finest, feature), (blur, draws, _) = pilots.fine_scales(levels, reading.least), levels[-1]
-    extent = replace(pilots.extent_of_draws(draws), finest=finest, feature=feature)
+    levels = scales.descent(reading.score, reading.dim, widest, reading.least)
+    (finest, feature), (blur, draws, _) = scales.fine_scales(levels, reading.least), levels[-1]
+    extent = replace(scales.extent_of_draws(draws), finest=finest, feature=feature)
     typical, misfits = draws.var(axis=1).mean() + 1e-300, [0.0]
     if typical > widest * (1 if widest > 1e3 else 100):  # its samples ran off
         return _Trial(extent, widest, np.inf)
-    noise = pilots.paired_normals(reading.dim, np.random.default_rng(1))
+    noise = scales.paired_normals(reading.dim, np.random.default_rng(1))
     draws = np.tile(draws[:, np.arange(noise.shape[1] // 2) * 2], 2)
     for var in np.unique(np.clip([*typical * np.geomspace(1e-3, 100, 6), widest], 30 * blur, widest)):
         if var > 2 * blur:

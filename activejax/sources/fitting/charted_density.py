@@ -55,7 +55,7 @@ class Space(NamedTuple):
         return np.where(is_good, both[:, 0] + log_stretch, -np.inf), np.where(is_good[:, None], slopes, 0)
 
     def chains(self, points: np.ndarray, rounds: int, generator: np.random.Generator) -> np.ndarray:
-        from activejax.sources.exploring.chains import advanced  # BlackJAX is slow to import, and often not needed
+        from activejax.sources.exploring.hmc import advanced  # BlackJAX is slow to import, and often not needed
 
         with jax.enable_x64(self.function.dtype == np.float64):
             return advanced(jax.tree_util.Partial(self.traced, self.chart), points, rounds, generator)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from activejax.base.shapes import Values
 from activejax.base.threads import on_all_cores
-from activejax.control.design import fields
+from activejax.control.design import raster
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.pattern import Pattern
 from activejax.laws.base import State
@@ -44,7 +44,7 @@ class Setting(NamedTuple):
     particle: Particle
 
     def still(self, frame: Array) -> Shown:
-        felt = fields.blurred(self.pattern.chamber, frame, self.apparatus.blur)
+        felt = raster.blurred(self.pattern.chamber, frame, self.apparatus.blur)
         return shown(self.pattern.chamber, felt[None], jnp.zeros(0, frame.dtype), vars(self.apparatus))
 
 
@@ -97,13 +97,13 @@ def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: Stat
             return state, state.x
 
         last, path = lax.scan(step, cloud, jnp.arange(_STRETCHES * _STEPS))
-        seen = fields.histogram(pattern.chamber, jnp.concatenate(lax.stop_gradient(path)[::2], axis=1))
+        seen = raster.histogram(pattern.chamber, jnp.concatenate(lax.stop_gradient(path)[::2], axis=1))
         gap = (shares + seen) / 2 - pattern.masses
-        cost = fields.filtered(pattern.chamber, gap, lambda squares: lax.rsqrt(squares * pattern.width**2 + 0.1))
+        cost = raster.filtered(pattern.chamber, gap, lambda squares: lax.rsqrt(squares * pattern.width**2 + 0.1))
         # That alone would trade a halo outside an edge for a rim inside it, and count neither.
         cost += _EMPTY * jnp.sum(pattern.masses**2) * jnp.exp(-10 * pattern.masses / jnp.sum(pattern.masses**2))
         judged = jnp.concatenate(path[2 * _STEPS - 1 :: _STEPS], axis=1)
-        return fields.at(pattern.chamber, cost * cost.size, judged).mean(), (seen, last)
+        return raster.at(pattern.chamber, cost * cost.size, judged).mean(), (seen, last)
 
     if not apparatus._needs_gradients:
         seen, last = loss(frame)[1]

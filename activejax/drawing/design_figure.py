@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
 
-from activejax.control.design.protocol import Designed
+from activejax.control.design.designed import Designed
 from activejax.drawing.snapshots import BLUE
 from activejax.engine.sampling import sample
 from activejax.judging.comparison import reference_draws

@@ -21,11 +21,11 @@ from activejax.sources.charts.marginals import opened_angles
 from activejax.sources.charts.walls import beyond_walls, find_walls
 from activejax.sources.domain import Domain
 from activejax.sources.exploring import walkers
-from activejax.sources.exploring.cloud import Cloud, normalised
 from activejax.sources.exploring.faults import check_function
+from activejax.sources.exploring.importance import Cloud, normalised
 from activejax.sources.exploring.modes import MOST_MODES, Mode, more_modes
+from activejax.sources.fitting.charted_density import Space
 from activejax.sources.fitting.mixtures import Mixture, fitted, fitted_to_draws, nearer
-from activejax.sources.fitting.space import Space
 from activejax.sources.fitting.verdict import Verdict, diagnostics, judged
 from activejax.sources.functions import Problem
 
