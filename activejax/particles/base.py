@@ -44,7 +44,8 @@ def safe_ratio(top: Values, bottom: Values) -> Values:
 # JAX's own rule goes through the divisor's square, which underflows in float32 at the last instants of a run.
 _divide = jax.custom_jvp(jnp.divide)
 _divide.defjvps(
-    lambda change, ratio, top, bottom: change / bottom, lambda change, ratio, top, bottom: -ratio * (change / bottom)
+    lambda change, ratio, _, bottom: _divide(change, bottom),
+    lambda change, ratio, _, bottom: -ratio * _divide(change, bottom),
 )
 
 
