@@ -120,8 +120,10 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
     owners = np.ones((1, n)) if last is None else _owners(last.parts(cloud.points))
     charts: list[Map | None] = [None]
     if may_chart:
-        charts += filter(None, [straightening(cloud)])
-        charts += [chained(chart, found) for chart in charts if (found := gaussianising(cloud.within(chart)))]
+        straight = straightening(cloud)
+        # A funnel's exponentials magnify any error in a tail, so there the marginals are always made Gaussian.
+        straight = straight and chained(straight, gaussianising(cloud.within(straight)))
+        charts += filter(None, [gaussianising(cloud), straight])
     even, options = np.full(len(rows), 1 / len(rows)), []
     for rank, chart in enumerate(charts):
         y = inward(chart, cloud.points[rows].T).T

@@ -8,6 +8,10 @@ import numpy as np
 from activejax.sources.exploring.importance import Cloud, normalised
 
 
+_FARTHEST = 100.0  # standard deviations, so that one draw in many millions cannot decide a spread
+_WELL_KNOWN = 0.05  # the relative standard error of a spread. Tails as long as Cauchy's give far more
+
+
 class Verdict(NamedTuple):
     misplaced: float  # the total variation, point by point
     shifts: np.ndarray  # (dim,) the KS distance of each marginal, beyond its noise
@@ -48,11 +52,18 @@ def judged(cloud: Cloud, own: np.ndarray, columns: np.ndarray, missed_mass: floa
 
     for axis, column in enumerate(columns[:, rows] if len(rows) else ()):
         shifts[axis] = shift(column)
-        squares = (column - np.average(column, weights=cloud.weights[rows] + 1e-300)) ** 2
-        terms = gaps[rows] * (squares / np.average(squares, weights=cloud.weights[rows] + 1e-300) - 1) / 2
-        spreads[axis] = np.nan_to_num(abs(terms.sum()) - 2.5 * np.linalg.norm(terms))
+        spreads[axis] = _spread_error(column, cloud.weights[rows] + 1e-300, gaps[rows])
     tail = pareto_k(cloud.weights), cloud.weights.max()
     return Verdict(np.abs(gaps).sum() / 2, shifts, spreads, shift(cloud.values[rows]), *tail, missed_mass)
+
+
+def _spread_error(column: np.ndarray, weights: np.ndarray, gaps: np.ndarray) -> float:
+    """Beyond its noise. Where the density's own spread is well known, a few far draws of the stand-in are no noise."""
+    squares = (column - np.average(column, weights=weights)) ** 2
+    squares /= np.average(squares, weights=weights)
+    terms, own_noise = gaps * (np.minimum(squares, _FARTHEST**2) - 1) / 2, np.linalg.norm(weights * squares) / 2
+    noise = min(np.linalg.norm(terms), own_noise if own_noise < _WELL_KNOWN else np.inf)
+    return float(np.nan_to_num(abs(terms.sum()) - 2.5 * noise))
 
 
 def pareto_k(weights: np.ndarray) -> float:
