@@ -59,7 +59,7 @@ class Driven(GuidedLaw):
         (later, below), (earlier, above) = (self._pushes(particle, s, *side) for side in ((s, -1), (self.T - s, 1)))
         pairs = 2 / np.pi * later[..., :, None] * earlier[..., None, :]
         below, above = below[..., :, None], above[..., None, :]
-        centrality = xp.log(4 * safe_ratio(below, below + above) * safe_ratio(above, below + above) + 1e-30)
+        centrality = xp.log(4 * safe_ratio(below, below + above) * safe_ratio(above, below + above) + 1e-15)
         # A drift that is 1 + e times r weighs the blurs by a beta law, which is the arcsine's times this to the e/2.
         excess = _FELT * (pairs.sum(axis=(-2, -1)) + safe_ratio(particle.D_thermal, r))[..., None]
         angles, weights = (part.reshape((1,) * (excess.ndim - 1) + (-1,)) for part in gauss_legendre(_NODES))

@@ -32,7 +32,7 @@ _UNKNOWN_TOLERANCE = 0.25  # for a swimmer of the user's: that of our least Gaus
 def safe_sqrt(x: Values) -> Values:
     """A square root whose gradient at 0 is 0, for steps of no length."""
     xp = numpy_for(x)
-    return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1)), 0)
+    return xp.where(x > 0, (np.sqrt if xp is np else _sqrt)(xp.where(x > 0, x, 1)), 0)
 
 
 def safe_ratio(top: Values, bottom: Values) -> Values:
@@ -41,8 +41,9 @@ def safe_ratio(top: Values, bottom: Values) -> Values:
     return xp.where(bottom > 0, (np.divide if xp is np else _divide)(top, xp.where(bottom > 0, bottom, 1)), 0)
 
 
-# JAX's own rule goes through the divisor's square, which underflows in float32 at the last instants of a run.
-_divide = jax.custom_jvp(jnp.divide)
+# JAX's own rules go through a divisor's square, which underflows in float32 at the last instants of a run.
+_divide, _sqrt = jax.custom_jvp(jnp.divide), jax.custom_jvp(jnp.sqrt)
+_sqrt.defjvps(lambda change, root, _: _divide(change, 2 * root))
 _divide.defjvps(
     lambda change, ratio, _, bottom: _divide(change, bottom),
     lambda change, ratio, _, bottom: -ratio * _divide(change, bottom),
