@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -28,9 +29,10 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def few_mappings():
     """Each compiled kernel maps memory of its own, and XLA crashes when Linux allows the process no more."""
+    start = time.monotonic()
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+    maps, has_compiled = Path("/proc/self/maps"), time.monotonic() > start + 0.2  # counting them is slow too
+    if has_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
 

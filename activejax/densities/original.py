@@ -4,9 +4,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from activejax.base import checks
 from activejax.base.grid import HostDensity
 from activejax.base.shapes import Values
 from activejax.densities.coordinates import Map, inward
+
+_MOST_SPILLED = 0.02  # the share of particles. A table that spills more has warned of it already
 
 
 class StandIn(Protocol):
@@ -29,12 +32,17 @@ class Original(NamedTuple):
             return
         rows = np.flatnonzero(~lost & ~(self.density(positions.astype(np.float64)) > -np.inf))
         if len(rows) and self.spill is not None:
-            y = inward(target._map, positions[rows].T.astype(np.float64))
+            outside, y = len(rows), inward(target._map, positions[rows].T.astype(np.float64))
             turns = np.random.default_rng(0).standard_normal((96, len(y)))
             for reach, turn in zip(np.geomspace(0.3, 4, len(turns)), turns, strict=True):
                 moved = target._to_user(y + (reach * self.spill * turn / np.linalg.norm(turn))[:, None]).T
                 is_in = self.density(moved.astype(positions.dtype).astype(np.float64)) > -np.inf
                 positions[rows[is_in]], rows, y = moved[is_in], rows[~is_in], y[:, ~is_in]
+            if (moved_back := outside - len(rows)) > _MOST_SPILLED * len(lost) + 3 * outside**0.5:
+                checks.warn(
+                    f"{moved_back / len(lost):.0%} of the particles ended just past an edge of your density, and were "
+                    "moved back in. That is more than its table explains: use the default method and steps."
+                )
         lost[rows] = True
 
     def log_weights(self, target: StandIn, positions: np.ndarray, lost: np.ndarray) -> np.ndarray:

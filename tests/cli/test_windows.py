@@ -1,10 +1,12 @@
 """An ordinary day on Windows: a file that is open elsewhere, another drive, a legacy code page, a killed run."""
 
 import errno
+import io
 import os
 import subprocess
 import sys
 import tomllib
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -80,12 +82,16 @@ def in_new_process(line, folder, **settings):
     return (done.stdout + done.stderr).decode("cp1252", "replace")
 
 
-def test_a_legacy_code_page(tmp_path):
+def test_a_legacy_code_page(tmp_path, command, monkeypatch):
     assert "at any tau" in in_new_process("--help", tmp_path, PYTHONIOENCODING="cp1252")
     rows = np.random.default_rng(0).normal(size=(60, 2))
     np.savetxt(tmp_path / "data.csv", rows, delimiter=",", header="Δφ,角", comments="", encoding="utf-8")
-    text = in_new_process("train data.csv --steps 20 --batch-size 8", tmp_path, PYTHONIOENCODING="cp1252")
-    assert "Deltaphi" in text and aj.load(tmp_path / "runs/train/model.aj").columns == ("Δφ", "角")
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert command("train data.csv --steps 20 --batch-size 8")[0] == 0
+    assert b"Deltaphi" in console.buffer.getvalue() and aj.load(tmp_path / "runs/train/model.aj").columns == (
+        "Δφ",
+        "角",
+    )
 
 
 def test_a_truncated_entry_in_the_cache_is_repaired(tmp_path):
@@ -96,5 +102,4 @@ def test_a_truncated_entry_in_the_cache_is_repaired(tmp_path):
     entry = max((tmp_path / "cache").iterdir(), key=lambda path: path.stat().st_size)
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
-    assert "damaged entry" in run() and entry.stat().st_size > 0.9 * size
-    assert "damaged entry" not in run()
+    assert "damaged entry" in run() and len(zlib.decompress(entry.read_bytes())) > size

@@ -15,8 +15,8 @@ from activejax.sources.learning import training
 def positions(transform=lambda run: run):
     """In float64, since a particle that hesitates between two modes magnifies rounding a thousandfold."""
     with jax.enable_x64():
-        run = transform(lambda tau: aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau), 1001).positions)
-        return np.asarray(run(0.1))
+        run = transform(lambda key: aj.sample(key, aj.targets.diamond(), aj.AOUP(0.1), 1001).positions)
+        return np.asarray(run(jax.random.key(0)))
 
 
 @mock.patch.object(training, "log_likelihood", lambda *_: 0.0)  # spares its compilation

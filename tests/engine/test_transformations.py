@@ -8,8 +8,9 @@ import optax
 import pytest
 
 import activejax as aj
+from activejax.laws.driven import Driven
 from activejax.sources.learning import data, objective, untrained
-from tests.conftest import KEY, ROOT, unit_gaussian
+from tests.conftest import KEY, ROOT, quietly, unit_gaussian
 from tests.engine.test_gpu_path import never_waits
 
 DIAMOND = aj.targets.diamond()
@@ -39,20 +40,29 @@ def test_gradients_match_finite_differences(method, x64):
     assert np.abs(differences).min() > 1e-4
 
 
-def test_gradients_in_the_particle_alone_match_finite_differences(x64):
-    """With a fixed target they are taken forwards, one number at a time."""
+def test_gradients_in_the_particle_alone_match_finite_differences():
+    """With a fixed target they are taken forwards. Without thermal noise, the law's terms are tiny for float32."""
 
     def loss(p):
         result = aj.sample(KEY, unit_gaussian(), aj.AOUP(p[0], p[1]), 64, steps=12, method="driven", drive=p[2])
         return jnp.mean(jnp.sin(result.positions))
 
-    point, both = np.array([0.7, 1.3, 15.0]), jax.jit(jax.value_and_grad(loss))
-    differences = [(both(point + e)[0] - both(point - e)[0]) / 2e-6 for e in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(both(point)[1], differences, rtol=1e-3, atol=1e-8)
+    point = np.array([0.7, 1.3, 15.0])
+    with jax.enable_x64():
+        differences = [float(quietly(loss, point + e) - quietly(loss, point - e)) / 2e-6 for e in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(point), differences, rtol=1e-3, atol=1e-8)
     assert np.abs(differences).min() > 1e-6
 
 
-def test_memory_does_not_grow_with_the_steps():
+def test_the_driven_law_s_second_derivative_at_the_last_instants():
+    def rate(tau):
+        return Driven(None, 40.0, 40.0, 1.0).rate(aj.AOUP(tau), np.geomspace(1e-12, 1, 7)).sum()
+
+    exact = (rate(0.501) - 2 * rate(0.5) + rate(0.499)) / 1e-6  # in NumPy's float64
+    assert jax.jit(jax.hessian(rate))(0.5) == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_particle_s_memory_does_not_grow_with_the_steps():
     def scratch(steps, transform):
         def loss(tau):
             return aj.sample(
@@ -61,8 +71,8 @@ def test_memory_does_not_grow_with_the_steps():
 
         return jax.jit(transform(loss)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
 
-    one_step = 20_000 * 4
-    assert scratch(10_000, lambda loss: loss) < 20 * one_step
+    one_step, table_of_steps = 20_000 * 4, 10_000 * 20 * 4
+    assert scratch(10_000, lambda loss: loss) < 20 * one_step + table_of_steps
     assert scratch(10_000, jax.grad) < 1000 * one_step
 
 

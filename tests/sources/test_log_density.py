@@ -43,9 +43,14 @@ def test_table_matches_the_closed_form():
     ids=["rings", "disc", "double well"],
 )
 def test_plain_log_densities_are_sampled(log_density, box, count):
-    result = aj.sample(KEY, aj.from_log_density(log_density, len(box)), aj.AOUP(0.001), 16_384)
+    target = aj.from_log_density(log_density, len(box))
+    result = aj.sample(KEY, target, aj.AOUP(0.001), 16_384)
     assert oracles.quadrature_cells(jax.vmap(log_density), box, count, 30).ratio(result) < 1.5
     assert not result.lost.any() and np.isfinite(jax.vmap(log_density)(result.positions)).all()
+    if count == 11:  # far more cross the disc's edge than its table spills, and that is told
+        on_rim = 2.001 * np.exp(1j * np.arange(100.0)).view(float).reshape(-1, 2)
+        with pytest.warns(aj.ActivejaxWarning, match="100% of the particles .* moved back in"):
+            target._original.held_to(target, on_rim, np.zeros(100, bool))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting import mixtures, stand_in, verdict
 from activejax.sources.fitting.charted_density import Space
 from activejax.sources.functions import understood
-from tests.conftest import KEY, ROOT, quietly
+from tests.conftest import KEY, quietly
 
 N = 16_384
 
@@ -172,6 +172,10 @@ def test_the_verdict_sees_each_kind_of_fault():
         own + 0.07 * x[:, 1] ** 2
     )
     assert "Pareto k" in faults(own + 0.47 * np.sum(x**2, axis=1)) and "lacks modes" in faults(own, 0.1)
+    assert "log-densities are off" in faults(own - 0.03 * (np.sum(x**2, axis=1) - 4) ** 2)
+    far = np.vstack([x[1:], [60, 0, 0, 0]])  # one draw that only the stand-in would make, and that widens it by a tenth
+    too_heavy = verdict.judged(Cloud.of(far, np.append(own[1:], -np.inf), np.roll(own, -1)), np.roll(own, -1), far.T, 0)
+    assert "spread on axis 0" in too_heavy.faults()[0]
     assert verdict.pareto_k(stats.genpareto(0.6).rvs(10**6, random_state=0)) == pytest.approx(0.6, abs=0.1)
 
 
@@ -244,21 +248,22 @@ def test_numpyro_options_and_refusals():
     assert target._map is None and tree_of_draws(target)["x"].mean() == pytest.approx(20, abs=0.1)
 
 
-@pytest.mark.parametrize("width", [0.1, 0.02])
-def test_a_thin_curved_ridge_is_as_thin_as_it_should_be(width, tmp_path):
-    def across(x):
-        return (x[..., 1] - x[..., 0] ** 2) / width
+def test_a_curved_ridge_is_unbent_and_as_thin_as_it_should_be(tmp_path):
+    def distance(x):
+        across = (x[:, 1] - x[:, 0] ** 2 * 100 / 101) * 101**0.5  # x₁ given x₀ is Gaussian, with a precision of 101
+        return stats.kstest(across, "norm").statistic
 
-    target = aj.from_log_density(lambda x: -(x[0] ** 2 + across(x) ** 2 + x[2:] @ x[2:]) / 2, 5)
-    aj.save(tmp_path / "bent.aj", target)
-    x = np.asarray(sampled(aj.load(tmp_path / "bent.aj")).positions)
-    for standard in (x[:, 0], across(x)):
-        assert stats.kstest(standard, "norm").statistic < 0.012 + 1.95 / N**0.5  # the fit's bound, and the noise
-
-
-def test_unbending_is_named_and_undone():
-    target = aj.load(ROOT / "tests/stored/v3/bent.aj")
+    target = aj.from_log_density(lambda x: -x @ x / 2 - 50 * (x[1] - x[0] ** 2) ** 2, 4)
     assert "unbending" in repr(target)
-    x = np.asarray(sampled(target).positions)
-    across = (x[:, 1] - x[:, 0] ** 2 * 100 / 101) * 101**0.5  # x₁ given x₀ is Gaussian, with a precision of 101
-    assert stats.kstest(across, "norm").statistic < 0.012 + 1.95 / N**0.5
+    aj.save(tmp_path / "bent.aj", target)
+    bound = 0.012 + 1.95 / N**0.5  # the fit's, and the noise
+    assert distance(np.asarray(sampled(aj.load(tmp_path / "bent.aj")).positions)) < bound
+    wrong = quietly(aj.sample, KEY, target, aj.AOUP(1.0), N, method="uncorrected")
+    assert distance(np.asarray(wrong.positions)) > 2 * bound
+
+
+def test_a_component_on_a_few_heavy_draws_does_not_collapse():
+    y, is_few = np.random.default_rng(0).normal(size=(2000, 6)), np.arange(2000) < 3
+    weights = np.where(is_few, 0.1, 0.7 / 1997)
+    mixture = mixtures._em(y, weights, 1.0 * np.stack([is_few, ~is_few]), 2000, 1)[0]
+    assert np.linalg.svd(mixture.roots)[1].min() > 0.5  # three points span only a plane

@@ -7,7 +7,6 @@ import numpy as np
 
 from activejax.sources.exploring.importance import Cloud, normalised
 
-
 _FARTHEST = 100.0  # standard deviations, so that one draw in many millions cannot decide a spread
 _WELL_KNOWN = 0.05  # the relative standard error of a spread. Tails as long as Cauchy's give far more
 
