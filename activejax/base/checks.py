@@ -12,7 +12,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -194,10 +194,10 @@ def scalar_function(what: str, fn: Callable[..., Values], dim: int) -> None:
         raise ValueError(f"{what.capitalize()} must return a scalar for a point, not shape {shape}. Sum over the axes.")
 
 
-def parameter_array(name: str, value: object) -> Values:
+def parameter_array(name: str, value: object) -> np.ndarray:
     """A finite float64 array, or a JAX array when `value` is traced."""
     if is_traced(value):
-        return jnp.asarray(value)
+        return cast(np.ndarray, jnp.asarray(value))
     try:
         array = np.array(value, np.float64)
     except (TypeError, ValueError) as error:

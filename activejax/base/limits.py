@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from jax import Device
 
+ALWAYS_FITS = 1e8  # bytes. Asking how much is free takes longer than a small run
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -58,7 +59,7 @@ def _words(path: Path) -> list[str]:
 
 
 def fits_in_memory(what: str, size: float, way_out: str, device: "Device | None" = None) -> None:
-    if size >= 1e8 and size > (free := free_memory(device)):
+    if size >= ALWAYS_FITS and size > (free := free_memory(device)):
         raise ValueError(f"{what} needs {size_text(size)} of memory and {size_text(free)} is free. {way_out}")
 
 

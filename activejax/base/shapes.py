@@ -17,7 +17,6 @@ Mask: TypeAlias = Bool[Array, " n"]
 Ids: TypeAlias = UInt32[Array, " n"]
 Number: TypeAlias = Float[Array, ""]
 Point: TypeAlias = Float[Array, " dim"]
-Times: TypeAlias = Float[Array, " times"]
 Values: TypeAlias = Any  # a number or an array of any shape, in NumPy or JAX. Work on it follows `numpy_for`
 
 

@@ -24,7 +24,7 @@ from activejax.densities.target import check_fits_grid
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         target, particle, _ = inputs.setting_from(flags, lambda dim: check_fits_grid(dim, "Calibration"))
-        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
+        write_settings(stage, particle)
         key = jax.random.key(flags["seed"])
         protocol = aj.calibrate(key, target, particle, pilots=flags["pilots"], T=flags["T"], progress=shows_progress())
         aj.save(stage / "protocol.aj", protocol)

@@ -11,6 +11,7 @@ import tomli_w
 
 from activejax.base import checks
 from activejax.base.version import __version__
+from activejax.particles import Particle
 from activejax.storage.files import check_version
 
 FORMAT_VERSION = 3
@@ -79,17 +80,20 @@ def config_option(command: Callable[..., None]) -> Callable[..., None]:
     return click.option("--config", is_eager=True, expose_value=False, callback=_load_defaults, help=text)(command)
 
 
-def write_settings(path: Path, folder: Path, **resolved: object) -> None:
-    """The current command's settings, with paths relative to the `folder` that the file will be in."""
+def write_settings(stage: Path, particle: Particle | None = None, **resolved: object) -> None:
+    """The current command's settings, with paths relative to the folder that the stage's files will be moved to."""
     settings: Given = {"format_version": FORMAT_VERSION, "written_by": f"activejax {__version__}"}
+    if particle is not None:
+        resolved |= {"particle": particle.name, **vars(particle)}
+        resolved |= dict.fromkeys(("speed", "tumble_rate", "rotational_diffusivity"))
     for key, value in sorted({**click.get_current_context().params, **resolved}.items()):
         if key in _PATH_KEYS and isinstance(value, str):
             file, function = split_function(value)
             if _is_path(key, Path(file)):
-                value = _seen_from(folder.resolve(), Path(file).resolve()).as_posix() + function
+                value = _seen_from(stage.parent.resolve(), Path(file).resolve()).as_posix() + function
         if key not in _NOT_SETTINGS and value is not None and value != ():
             settings[key] = value
-    path.write_text(tomli_w.dumps(settings), encoding="utf-8")
+    (stage / "settings.toml").write_text(tomli_w.dumps(settings), encoding="utf-8")
 
 
 def _seen_from(folder: Path, file: Path) -> Path:

@@ -50,7 +50,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         flags["speed"] = flags["speed"] or apparatus.max_speed
     with staged(out, overwrite, resumes_from=_CHECKPOINT) as stage:
         target, particle, _ = inputs.setting_from(flags, check_designable)
-        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
+        write_settings(stage, particle)
         if (stage / _CHECKPOINT).exists():
             click.echo(f"Resuming from {stage / _CHECKPOINT}")
         keywords = {name: flags[name] for name in ("walls", "T", "drag", "temperature")}

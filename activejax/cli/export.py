@@ -38,7 +38,7 @@ _apparatus = options.section("Apparatus")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     with staged(out, overwrite) as stage:
         target, particle, method = inputs.setting_from(flags, lambda dim: check_fits_grid(dim, "Export"))
-        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle))
+        write_settings(stage, particle)
         keywords = {name: flags[name] for name in ("frame_rate", "pixel_size", "T", "drive", "drag", "temperature")}
         keywords |= {"light_table": flags["light_table"], "progress": shows_progress()}
         is_light = isinstance(getattr(method, "apparatus", None), aj.Projector)

@@ -26,7 +26,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         tracks = aj.read_tracks(flags["file"], **keywords, **inputs.text_keywords(flags))
         click.echo(f"Read {repr(tracks).strip('<>')}")
         fit = aj.fit_particle(tracks, exposure=flags["exposure"])
-        write_settings(stage / "settings.toml", out)
+        write_settings(stage)
         aj.save(stage / "particle.aj", fit.particle)
         fit.plot().savefig(stage / "fit.png")
     click.echo(fit)

@@ -90,8 +90,3 @@ def setting_from(flags: Given, check_dim: DimCheck) -> tuple[Target, Particle, s
         method = DEFAULT_LAW
     target = target_from(flags, check_dim)
     return target, _particle_from(flags, target, None), method
-
-
-def particle_settings(particle: Particle) -> Given:
-    replaced = dict.fromkeys(("speed", "tumble_rate", "rotational_diffusivity"))
-    return {"particle": particle.name, **vars(particle), **replaced}

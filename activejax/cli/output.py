@@ -1,7 +1,6 @@
 """An output folder that gains a run's files only when all of them are whole."""
 
 import contextlib
-import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ import filelock
 
 from activejax.base.limits import fits_on_disk
 from activejax.cli.publishing import publish
+from activejax.storage.files import remove
 
 _LOCK = ".lock"
 _LEAST_SPACE = 100_000  # bytes: a disk that is full already is found before the work, not after
@@ -34,16 +34,16 @@ def staged(folder: Path, overwrite: bool, resumes_from: str | None = None) -> It
         raise ValueError(f"The folder {folder} exists and is not empty. Choose another --out, or pass --overwrite.")
     stage = folder / ".unfinished"
     with _claimed(stage):
-        _remove(_outputs(stage))  # of a run that was killed
+        remove(*_outputs(stage))  # of a run that was killed
         fits_on_disk("The output", stage, _LEAST_SPACE, "Free some space, or choose another --out.")
         try:
             yield stage
         except BaseException:
-            _remove(_outputs(stage))
+            remove(*_outputs(stage))
             raise
         outputs = _outputs(stage)
         publish(outputs, folder)
-        _remove(list(stage.glob(resumes_from)) if resumes_from else [])
+        remove(*(stage.glob(resumes_from) if resumes_from else ()))
     finished = [path.name for path in outputs]
     click.echo(f"Wrote to {folder}: {', '.join(finished)}")
     if left := sorted({path.name for pattern in _OPTIONAL_FILES for path in folder.glob(pattern)} - set(finished)):
@@ -70,15 +70,10 @@ def _claimed(stage: Path) -> Iterator[None]:
     finally:
         lock.release()
         with contextlib.suppress(OSError):
-            _remove([stage / _LOCK])
+            remove(stage / _LOCK)
             for folder in made[:2]:  # higher ones may be about to serve other runs
                 folder.rmdir()
 
 
 def _outputs(stage: Path) -> list[Path]:
     return sorted(path for path in stage.iterdir() if not any(map(path.match, [_LOCK, *_RESUMABLE])))
-
-
-def _remove(paths: list[Path]) -> None:
-    for path in paths:
-        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)

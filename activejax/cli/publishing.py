@@ -6,7 +6,7 @@ import os
 import shutil
 from pathlib import Path
 
-from activejax.storage.files import KeptElsewhere, cannot_replace, unused
+from activejax.storage.files import KeptElsewhere, cannot_replace, remove, unused
 
 
 def publish(paths: list[Path], folder: Path) -> None:
@@ -27,7 +27,7 @@ def publish(paths: list[Path], folder: Path) -> None:
         ) from error
     for path in paths:
         with contextlib.suppress(OSError):
-            shutil.rmtree(_earlier(path)) if _earlier(path).is_dir() else _earlier(path).unlink(missing_ok=True)
+            remove(_earlier(path))
 
 
 def _earlier(path: Path) -> Path:

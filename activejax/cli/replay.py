@@ -33,7 +33,7 @@ from activejax.lab.replaying import playback, played
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
     n, name = checks.count("n", flags["n"]), f"samples.{flags['format']}"
     with staged(out, overwrite) as stage:
-        write_settings(stage / "settings.toml", out)
+        write_settings(stage)
         film, frames = movie.read(flags["file"])
         limits = {name: flags[name] for name in ("hold", "substeps", "merge_frames", "merge_pixels", "max_force")}
         job = playback(jax.random.key(flags["seed"]), film, frames, **limits)

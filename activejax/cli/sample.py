@@ -60,7 +60,7 @@ def command(out: Path, overwrite: bool, chunk_size: int | None, **flags: Any) ->
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))
         ran: Given = {"steps": steps, "method": job.method.name if isinstance(method, str) else flags["method"]}
         ran["drive"] = float(job.method.drive) if isinstance(job.method, Driven) else None
-        write_settings(stage / "settings.toml", out, **inputs.particle_settings(particle), **ran)
+        write_settings(stage, particle, **ran)
 
         def run(count: int, snapshots: sampling.Snapshots, progress: bool = False) -> aj.Result:
             return sampling.run(sampling.with_snapshots(job, snapshots), count, chunk_size, progress)

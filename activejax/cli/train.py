@@ -57,7 +57,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         if prepared.conditions is not None:
             labels = prepared.conditions.labels
             click.echo("Conditions: " + ("amounts" if labels is None else "the labels " + ", ".join(labels[:30])))
-        write_settings(stage / "settings.toml", out, network=network)
+        write_settings(stage, network=network)
         if checkpoint.exists():
             click.echo(f"Resuming from {checkpoint}")
 

@@ -32,6 +32,7 @@ def examples_from(flags: Given) -> Examples:
         return _of_stack(stack, flags)
     table, weights, conditions = _table(flags)
     summary = f"{len(table.values):,} rows of {len(table.columns)} columns: {', '.join(table.columns[:12])}"
+    summary += f". Text: {', '.join(table._text)}" * bool(table._text)
     if not flags["image_shape"]:
         return Examples(table, weights, conditions, summary)
     shape = _image_shape(flags["image_shape"], len(table.columns))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base.checks import parameter_array
 from activejax.base.linalg import product
@@ -38,7 +39,7 @@ class Boxes(Target):
     _has_edges = True
     _small_tau = 0.06  # a flat top needs no correction
 
-    def __init__(self, lows: Values, highs: Values) -> None:
+    def __init__(self, lows: ArrayLike, highs: ArrayLike) -> None:
         lows, highs = parameter_array("lows", lows), parameter_array("highs", highs)
         if lows.ndim != 2 or 0 in lows.shape or lows.shape != highs.shape:
             raise ValueError(f"lows and highs must share a shape (boxes, dim), not {lows.shape}, {highs.shape}.")

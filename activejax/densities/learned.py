@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -30,7 +31,7 @@ class Learned(Target):
     _smoothing: float  # blur that is always left on, so that training rows are not reproduced
     _knee: float  # below this variance the network's input and gain level off
     _most_var: float  # the top of the training range
-    losses: Values  # (m, 3): step, training loss, held-out loss
+    losses: np.ndarray  # (m, 3): step, training loss, held-out loss
     dim: int = static()
     columns: tuple[str, ...] | None = static()
     _image_shape: tuple[int, ...] | None = static()

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from activejax.base.checks import parameter_array
 from activejax.base.fusion import in_memory
@@ -47,7 +48,7 @@ class GaussianMixture(Target):
     weights: Values
     dim: int = static()
 
-    def __init__(self, means: Values, covariances: Values, weights: Values = None) -> None:
+    def __init__(self, means: ArrayLike, covariances: ArrayLike, weights: ArrayLike | None = None) -> None:
         means, covariances = parameter_array("means", means), parameter_array("covariances", covariances)
         if means.ndim != 2 or 0 in means.shape:
             raise ValueError(f"means must have shape (components, dim), not {means.shape}.")

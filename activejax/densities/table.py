@@ -27,6 +27,11 @@ BAND_RATIO = 4.0
 LEVELS = (1.0, 1.5, 2.9, BAND_RATIO)  # variances at which a band is stored, over its least
 
 
+def level_weights(across: Values) -> list[Values]:
+    """Lagrange's, over the variance, which is `across` times the least of its band."""
+    return [math.prod((across - b) / (a - b) for b in LEVELS if b != a) / across for a in LEVELS]
+
+
 @stored("table")
 @pytree
 class Table(Target):
@@ -56,12 +61,12 @@ class Table(Target):
         position = jnp.log(total / self._base_var) / math.log(BAND_RATIO)
         band = jnp.clip(jnp.floor(position), 0, len(self._offsets) - 1).astype(np.int32)
         across = jnp.where(self._beyond_table(var), 1, total / (self._base_var * BAND_RATIO ** band.astype(x.dtype)))
-        lagrange = jnp.stack([math.prod((across - b) / (a - b) for b in LEVELS if b != a) for a in LEVELS])
+        lagrange = jnp.stack(level_weights(across))
         shape, spacing = self._shapes[band], self._spacings[band][:, None]
         first, t, clipped = splines.locate((x - self._origins[band][:, None]) / spacing, shape, self._degree)
         nodes, flat = self._offsets[band] + splines.stencil(first, shape, self._degree), self._coefficients.ravel()
         levels = (splines.fetched(flat, len(LEVELS) * nodes + level) for level in range(len(LEVELS)))
-        coefficients = in_memory(functools.reduce(jnp.add, map(jnp.multiply, lagrange / across, levels)))
+        coefficients = in_memory(functools.reduce(jnp.add, map(jnp.multiply, lagrange, levels)))
         # Past its grid, a band falls off as a Gaussian of the distance to the target's box.
         beyond = clipped * spacing
         edge = self._origins[band] + STENCIL_MARGIN * spacing[:, 0]

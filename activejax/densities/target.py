@@ -248,6 +248,14 @@ def check_physical(target: Target, work: str) -> None:
         raise ValueError(f"{work} needs real space, and this model's axes were equalised. Train with equalise=False.")
 
 
+def host_score(target: Target, x: np.ndarray, var: float) -> np.ndarray:
+    """Of columns where particles move, in NumPy's float64."""
+    return np.asarray(_compiled_score(*as_arrays((target, x, float(var)))), np.float64)
+
+
+_compiled_score = jax.jit(lambda target, x, var: target._score(x, var))
+
+
 @jax.jit(static_argnames="quantity")
 def _evaluate(target: Target, quantity: str, x: Array, var: Array) -> Array:
     coordinates = target._coordinates()

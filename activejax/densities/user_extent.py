@@ -1,18 +1,15 @@
 """Check the extent that a user's own class declares against its score. A wrong one biases the samples."""
 
-import jax
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import as_arrays, inside_transformation
+from activejax.base.pytree import inside_transformation
 from activejax.densities import scales
 from activejax.densities.extent import Extent
-from activejax.densities.target import Target
+from activejax.densities.target import Target, host_score
 
 _MOST_MISFIT = 0.03  # of the start's score, which is about the error that it leaves, in standard deviations
 _MOST_TOO_COARSE = 8.0  # times. The measured variance of a feature is itself known only to a factor of two or three
-
-_score = jax.jit(lambda target, x, var: target._score(x, var))
 
 
 def check_declared(target: Target, extent: Extent, start_blur: float) -> None:
@@ -20,7 +17,7 @@ def check_declared(target: Target, extent: Extent, start_blur: float) -> None:
         return
 
     def score(offsets: np.ndarray, var: float) -> np.ndarray:
-        return np.asarray(_score(*as_arrays((target, extent.mean[:, None] + offsets, var))), np.float64)
+        return host_score(target, extent.mean[:, None] + offsets, var)
 
     name, normal = type(target).__name__, scales.paired_normals(target.dim, np.random.default_rng(0))
     root = np.linalg.cholesky(extent.covariance + start_blur * np.eye(target.dim))

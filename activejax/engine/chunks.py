@@ -13,7 +13,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from activejax.base import checks
 from activejax.base.compiling import CHUNK, accepted, working_device
-from activejax.base.limits import fits_in_memory, free_memory
+from activejax.base.limits import ALWAYS_FITS, fits_in_memory, free_memory
 from activejax.base.progress import Advance
 from activejax.base.pytree import Tree, is_traced, replace
 from activejax.base.threads import cores, on_all_cores, settings
@@ -22,6 +22,9 @@ from activejax.engine.scan import Job, Outcome, integrate
 DeviceMesh = Mesh | AbstractMesh | None
 _MOST_GAUGED = 2**15  # particles
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
+_CACHED_FLOATS, _GPU_FLOATS = 2**18, 2**26  # in a step's widest array: a core's L2 cache, and what keeps a GPU busy
+_LEAST_ON_CPU, _MOST_ON_CPU, _MOST_ON_GPU = 2**10, 2**13, 2**20  # particles. With fewer, a step's set-up shows
+_WIDE = 4096  # floats for each particle, as in a U-Net, beyond which that set-up never shows
 _MOST_PROGRAMS = 32
 _PROGRAMS: dict[Hashable, "Program"] = {}  # looking one up through JAX takes longer than a small run
 
@@ -53,15 +56,16 @@ def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
     if batch := getattr(job.method.target, "_host_batch", None):  # whose calls cost far more than compiling does
         return math.ceil(n / math.ceil(n / batch))
-    on_cpu = working_device().platform == "cpu"
-    fitting = (2**18 if on_cpu else 2**26) / job.method.floats_per_particle()
-    most = 2**20 if not on_cpu else 2**13 if n >= 2**16 else 2**12
-    size = most if on_cpu and job.grids is not None and not job.grids.is_partial else min(max(fitting, 16), most)
-    if on_cpu and job.method.floats_per_particle() <= 4096:  # a step's own work must outweigh its set-up
-        size = max(size, 1024)
+    on_cpu, width = working_device().platform == "cpu", job.method.floats_per_particle()
+    if not on_cpu:
+        size = np.clip(_GPU_FLOATS / width, 16, _MOST_ON_GPU)
+    elif job.grids is not None and not job.grids.is_partial:  # a look-up is narrow, however wide the score is
+        size = _MOST_ON_CPU
+    else:
+        size = np.clip(_CACHED_FLOATS / width, 16 if width > _WIDE else _LEAST_ON_CPU, _MOST_ON_CPU)
+    size = min(size, _MOST_ON_CPU // 2) if on_cpu and n < 8 * _MOST_ON_CPU else size  # so that cores finish together
     share = n / (2 if on_cpu and jax.device_count() == 1 else jax.device_count())
-    least = 1 if job.method.floats_per_particle() > 4096 else 64
-    return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, least))))
+    return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, 1 if width > _WIDE else 64))))
 
 
 def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
@@ -73,7 +77,8 @@ def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
     while True:
         at_once = min(cores(), math.ceil(n / chunk)) if device.platform == "cpu" else 1
         size = at_once * compile_chunk(job, chunk, device_mesh()).size
-        if asked is not None or chunk == 1 or size < 1e8 or size < (room := _SHARE_OF_MEMORY * free_memory(device)):
+        room = np.inf if size < ALWAYS_FITS else _SHARE_OF_MEMORY * free_memory(device)
+        if asked is not None or chunk == 1 or size < room:
             cure = "Free some memory, or ask for fewer snapshots." if asked is None else "Lower chunk_size."
             fits_in_memory(f"A chunk of {chunk:,} particles", size, cure, device)
             return chunk

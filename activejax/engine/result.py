@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from activejax.base.parameter_trees import unflattened
 from activejax.base.pytree import Scalar, Tree, is_traced, pytree, static
 from activejax.storage.points import axis_names, labelled
 from activejax.storage.registry import Saveable, stored
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
 
 @stored("result")
@@ -91,7 +94,7 @@ class Result(Saveable):
         fields = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
         return fields | {"log_weights": self._weighed}
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "InferenceData":
         """The samples as one chain, by site or column name, with `lost` among the sample statistics."""
         arviz, tree = checks.optional("arviz", "to_arviz"), self.tree
         if self._layout is None and self.columns:

@@ -30,7 +30,7 @@ from activejax.particles import Particle
 from activejax.particles.noise import seed_of
 
 Snapshots = int | str | Sequence[float] | np.ndarray | None
-_FEW_STEPS = 100
+_FEW_STEPS = 100  # below which a step that a snapshot cuts short costs accuracy
 _MOST_KEPT = 2**25  # coordinates × steps that a backward pass keeps whole
 
 

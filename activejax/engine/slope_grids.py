@@ -38,12 +38,12 @@ _BLOCK = 1024  # nodes worked out at once
 class SlopeGrids:
     """The first fields have a row for every time of the plan. The grids lie one after another in `values`."""
 
-    origins: Values  # (times, dim)
-    fineness: Values  # nodes for each unit of length
-    tops: Values  # just short of the last node
-    shapes: Values
-    borders: Values  # (times + 1,) the block at which each grid begins
-    pulls: Values  # (times, dim) the slope that draws particles back, for each cell that they are outside
+    origins: Array  # (times, dim)
+    fineness: Array  # nodes for each unit of length
+    tops: Array  # just short of the last node
+    shapes: Array
+    borders: Array  # (times + 1,) the block at which each grid begins
+    pulls: Array  # (times, dim) the slope that draws particles back, for each cell that they are outside
     values: Values = None  # (nodes, dim); in 2-D (nodes, 4), with the next row's values beside each node's
     circles: Values = None  # of the target's extent
     is_partial: bool = static(default=False)  # whether the last and finest grids may have found no room

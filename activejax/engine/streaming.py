@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -67,10 +66,9 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
         raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
     dtype, dim, chunk = float_type(), job.method.dim, chunks.fitting_chunk(job, n, chunk_size)
     part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
-    state: dict[str, Any] = {"format_version": FORMAT_VERSION, "settings": _settings(job, n), "done": 0, "lost": 0}
-    if note.exists() and part.exists():
-        state |= _resumed(job, part, note, state["settings"], chunk)
-    done, lost = state["done"], state["lost"]
+    settings, is_begun = _settings(job, n), note.exists() and part.exists()
+    done, lost, is_mixed = _resumed(job, part, note, settings, chunk) if is_begun else (0, 0, False)
+    state = {"format_version": FORMAT_VERSION, "settings": settings, "is_mixed": is_mixed}
     size = (n - done) * dim * dtype.itemsize + (n * dim * 3 * dtype.itemsize if path.suffix == ".csv" else 0)
     fits_on_disk(f"A run of {n:,} particles", path, size, "Ask for fewer, or write to another disk.")
 
@@ -118,7 +116,7 @@ def _settings(job: Job, n: int) -> list[object]:
     return [n, job.method.dim, job.seed.tolist(), job.method.name, job.particle.name, numbers, len(job.plan.time_left)]
 
 
-def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: int) -> dict[str, Any]:
+def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: int) -> tuple[int, int, bool]:
     """How many particles are done, how many of them were lost, and whether an earlier release made any."""
     try:
         state = json.loads(note.read_text())
@@ -135,7 +133,7 @@ def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: in
         stored = next(_blocks(part))[: min(_COMPARED if is_mixed else chunk, state["done"])]
         again = chunks.run_eagerly(job, 0, len(stored), chunk, lambda _: None)
         if _alike(again.positions, stored) if is_mixed else _same(again, stored):
-            return {"done": state["done"], "lost": state["lost"], "is_mixed": is_mixed}
+            return state["done"], state["lost"], is_mixed
     raise ValueError(f"{note} is from a run with other settings. Repeat those, or delete it to start again.")
 
 

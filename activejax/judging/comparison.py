@@ -52,6 +52,12 @@ def compare(
             sampler, at the same size as the generated points used, and both are compared with the other.
         cell: as for `total_variation`.
         seed: for all random choices.
+
+    Examples:
+        >>> exact = np.random.default_rng(0).normal(size=(400, 1))
+        >>> shifted = aj.metrics.compare(exact + 3, exact)["total_variation"]
+        >>> shifted.value > 3 * shifted.floor
+        True
     """
     generator = np.random.default_rng(seed)
     made, centres = point_set("generated", generated), getattr(reference, "means", None)

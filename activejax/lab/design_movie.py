@@ -2,17 +2,14 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from activejax.control.design.apparatus import Projector
 from activejax.control.design.designed import Designed
 from activejax.control.design.pattern import into
-from activejax.judging.comparison import reference_draws
 from activejax.lab.movie import Movie
+from activejax.lab.trajectory_bounds import judging_draws
 from activejax.particles.units import unit_attributes
-
-_REFERENCE_DRAWS = 400_000
 
 
 def movie_of(protocol: Designed, drag: float | None, temperature: float | None) -> tuple[Movie, Iterator[np.ndarray]]:
@@ -33,8 +30,7 @@ def movie_of(protocol: Designed, drag: float | None, temperature: float | None) 
         about |= {"greatest_force": about["force_scale"] * float(np.linalg.norm(slopes, axis=0).max())}
         about |= {"greatest_stiffness": about["force_scale"] * float(max(bends)), "greatest_depth": float(frames.max())}
     repeats = np.round(-np.diff(protocol._time_left) * apparatus.frame_rate).astype(int)
-    draws = reference_draws(jax.random.key(0), protocol.target, _REFERENCE_DRAWS)
-    draws = into(chamber, draws, protocol.target._circles(), None).astype(np.float32)
+    draws = into(chamber, judging_draws(protocol.target), protocol.target._circles(), None).astype(np.float32)
     start = protocol.start_mean, protocol.start_covariance, protocol._start_positions
     movie = Movie(about, chamber.grid().axes(), np.arange(repeats.sum()) / apparatus.frame_rate, *start, draws)
     return movie, (frames[index].T for index in np.repeat(np.arange(len(frames)), repeats))

@@ -75,6 +75,13 @@ def export(
     Returns:
         The file's attributes. Among them are the units, and `greatest_force`, `greatest_stiffness` and
         `greatest_depth`: what 99.9% of the particles stay under, in the most demanding frame.
+
+    Examples:
+        >>> target = aj.targets.GaussianMixture([[0.0]], [[[1.0]]])
+        >>> aj.export("frames.h5", target, aj.AOUP(0.01), "shifted", frame_rate=4)["potential_unit"]
+        '1'
+        >>> aj.replay(jax.random.key(0), "frames.h5", 100).positions.shape
+        (100, 1)
     """
     path = Path(path)
     if light_table is None and path.suffix == "" and isinstance(getattr(method, "apparatus", None), Projector):

@@ -1,8 +1,6 @@
 """A projector's frames as a folder of 8-bit PNG files, through the user's table of grey level against speed."""
 
 import json
-import shutil
-import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -12,7 +10,7 @@ from PIL import Image
 from activejax.base import checks
 from activejax.particles.units import About
 from activejax.readers.reading import read_samples
-from activejax.storage.files import is_path, put_in_place
+from activejax.storage.files import is_path, replacing
 
 _ABOUT = "frames.json"
 
@@ -39,19 +37,14 @@ def write_folder(folder: Path, as_json: Callable[..., str], frames: Iterator[np.
     usable = np.flatnonzero(np.isfinite(speeds))
     usable = usable[np.argsort(speeds[usable])]
     between = (speeds[usable][1:] + speeds[usable][:-1]) / 2
-    temporary = folder.with_name(f".{uuid.uuid4().hex[:8]}-{folder.name}")
-    temporary.mkdir(parents=True)
-    try:
+    with replacing(folder, is_folder=True) as temporary:
+        temporary.mkdir()
         for index, frame in enumerate(frames):
             grey = usable[np.searchsorted(between, np.atleast_2d(frame)[::-1])].astype(np.uint8)
             Image.fromarray(grey).save(temporary / f"frame_{index:06d}.png")
         (temporary / _ABOUT).write_text(as_json(speed_of_level=np.nan_to_num(speeds).tolist()))
-    except BaseException:
-        shutil.rmtree(temporary, ignore_errors=True)
-        raise
-    if folder.exists():
-        folder.rmdir()
-    put_in_place(temporary, folder)
+        if folder.exists():
+            folder.rmdir()
 
 
 def read_folder(folder: Path) -> About:

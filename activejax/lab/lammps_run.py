@@ -15,6 +15,7 @@ from scipy import optimize, stats
 from activejax.base import checks
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type
+from activejax.densities.extent import wrapped
 from activejax.engine.scan import Job
 from activejax.laws.chamber import OPEN, PERIODIC, WALLS
 from activejax.laws.frames import Light, Shown
@@ -167,7 +168,6 @@ def simulated(
                 raise failures[0]
             order = np.argsort(engine.numpy.extract_atom("id")[:n])
             x = engine.numpy.extract_atom("x")[:n, :dim][order]
-            x = np.where(grid.wraps(), low + (x - low) % (high - low), x)
-            seen.append((x, driver.speeds[:, None] * driver.headings))
+            seen.append((wrapped(x.T, grid.circles()).T, driver.speeds[:, None] * driver.headings))
     positions, velocities = np.swapaxes(seen, 0, 1)
     return positions, velocities

@@ -41,7 +41,7 @@ def bounds_of(law: ForceLaw, particle: Particle, request: Request) -> Trajectory
     return _known(law, particle, request) if isinstance(law, GuidedLaw) else _simulated(law, particle, request)
 
 
-def _reference(goal: Target) -> np.ndarray:
+def judging_draws(goal: Target) -> np.ndarray:
     is_exact = goal._draw(jax.random.key(0), 1) is not None  # otherwise each draw is a simulation
     return reference_draws(jax.random.key(0), goal, _REFERENCE_DRAWS // (1 if is_exact else 10))
 
@@ -52,7 +52,7 @@ def _known(law: GuidedLaw, particle: Particle, request: Request) -> TrajectoryBo
     law.advise(particle, plan, request)
     start = cast(GaussianStart, plan.start)
     mean, reach = np.asarray(start.mean), _REACH * np.linalg.norm(np.asarray(start.factor, np.float64), axis=1)
-    reference = functools.cache(lambda: _reference(law.target))  # not before the export is known to fit
+    reference = functools.cache(lambda: judging_draws(law.target))  # not before the export is known to fit
     normal = np.random.default_rng(0).standard_normal((_CLOUD, law.dim))
 
     def blur(time_left: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ def _simulated(law: ForceLaw, particle: Particle, request: Request) -> Trajector
         return clouds[np.abs(time_left - span.mean()).argmin()]
 
     start_figures = positions.mean(axis=0), np.atleast_2d(np.cov(positions.T, bias=True)), positions
-    reference = None if law.target is None else functools.partial(_reference, law.target)
+    reference = None if law.target is None else functools.partial(judging_draws, law.target)
     return TrajectoryBounds(job.plan, low, high, float(feature), particle._variance, cloud, *start_figures, reference)
 
 

@@ -20,6 +20,7 @@ from activejax.laws.schedule import Plan, Request
 from activejax.laws.stepping import Step, exponential_steps, unstiff_steps
 from activejax.particles import Particle
 
+_LEAST_STEPS = 0.4  # the share of the default steps below which a warning is due
 _GAUGED = 1024  # particles of each chunk on which the force is measured
 
 
@@ -85,7 +86,7 @@ class Guided(Motion):
         extent = concrete_extent(self.target)
         check_declared(self.target, extent, schedule.START_BLUR * float(extent.spread()))
         self.advise_on_range(particle, extent)
-        if request.steps is not None and 2.5 * request.steps < (needed := schedule.default_steps(self.target)):
+        if request.steps is not None and request.steps < _LEAST_STEPS * (needed := schedule.default_steps(self.target)):
             checks.warn(f"{request.steps} steps are too few, so the samples will be biased. Raise steps to {needed}.")
         if not is_traced(plan) and (request.paper or request.T is not None):
             self._advise_on_duration(float(plan.time_left[0]), request.paper, particle, extent)

@@ -1,7 +1,7 @@
 """The duration, the time grid and the starting cloud, chosen from the target and the particle."""
 
 import math
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from activejax.particles import Particle
 
 MAX_STEPS = 10_000_000
 START_BLUR = 16  # in units of the target's spread: wide enough that the start is Gaussian
-_PAPER_T = 30.0
+PAPER_T = 30.0
+_FORGETTING = 30  # in units of τ, for particles to forget that their first velocities knew nothing of the force
 # Score calls for each e-fold of variance. In many dimensions an error of 1% in a variance is all that can be seen.
 _PER_EFOLD, _PER_EFOLD_AT_EDGES, _PER_EFOLD_IN_MANY = 5.3, 6.8, 4.2
 _LEAST_CALLS = 28
@@ -52,6 +53,16 @@ class Plan:
     needs_trial: bool = static(default=False)  # whether only a trial can tell that the steps are short enough
 
 
+class Paced(Protocol):
+    """What a time grid is spaced by. See `Guided`."""
+
+    edge_blur: ClassVar[float]
+
+    def blur(self, particle: Particle, s: Values) -> Values: ...
+    def width(self, particle: Particle, s: Values, finest: Scalar) -> Values: ...
+    def stiffness(self, particle: Particle, s: Values, finest: Scalar) -> Values: ...
+
+
 def default_steps(target: Target) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
     if is_traced(target):
@@ -76,11 +87,11 @@ def suitable_tau(target: Target, D: float) -> float:
     return float(f"{0.01 * float(concrete_extent(target).feature) / D:.1g}")
 
 
-def plan(target: Target, particle: Particle, method: Any, request: Request) -> Plan:
+def plan(target: Target, particle: Particle, method: Paced, request: Request) -> Plan:
     if not request.paper:
         steps, edge = request.steps or default_steps(target), method.edge_blur if target._has_edges else 0.0
         return _adapted_plan(extent_of(target), particle, method, request.T, steps, edge)
-    T = _PAPER_T if request.T is None else request.T
+    T = PAPER_T if request.T is None else request.T
     if request.steps is None and is_traced((particle.tau, T)):
         raise ValueError("The paper's time step depends on τ and T, which are traced here. Pass steps.")
     steps = request.steps or max(1, round(float(T) / min(0.01, float(particle.tau) / 20)))
@@ -97,7 +108,7 @@ def _paper_plan(particle: Particle, T: Scalar, steps: int, dim: int) -> Plan:
 
 
 @on_host(4, 5)
-def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Scalar | None, steps: int, edge: float) -> Plan:
+def _adapted_plan(extent: Extent, particle: Particle, method: Paced, T: Scalar | None, steps: int, edge: float) -> Plan:
     xp, T = numpy_for(extent), default_duration(extent, particle) if T is None else T
     finest = xp.maximum(extent.finest, edge * xp.minimum(particle.D * particle.tau, extent.feature))
     times = fine_times(particle, finest, T)
@@ -111,8 +122,7 @@ def _adapted_plan(extent: Extent, particle: Particle, method: Any, T: Scalar | N
 
 
 def default_duration(extent: Extent, particle: Particle) -> Values:
-    # 30τ lets the particles forget that their first velocities knew nothing of the force.
-    return START_BLUR * extent.spread() / (2 * (particle.D + particle.D_thermal)) + 30 * particle.tau
+    return START_BLUR * extent.spread() / (2 * (particle.D + particle.D_thermal)) + _FORGETTING * particle.tau
 
 
 def fine_times(particle: Particle, finest: Scalar, T: Scalar) -> Values:

@@ -96,6 +96,11 @@ def from_potential(fn: Callable[[Array, Array], ArrayLike], *, T: Scalar, start:
         T: the duration, in the units of τ.
         start: a target with exact draws, one point (dim,), or positions (m, dim). Particle i starts at row i,
             and the rows are used again if there are more particles. Velocities start stationary.
+
+    Examples:
+        >>> well = aj.from_potential(lambda x, time_left: x @ x / 2, T=8.0, start=[0.0])
+        >>> aj.force(None, aj.AOUP(1.0), well)([[3.0]], 1.0).tolist()
+        [[-3.0]]
     """
     T = 1.0 * checks.positive("T", T)
     first, dim = _start(start)

@@ -148,9 +148,7 @@ class Particle(Saveable):
             key: a JAX random key.
             dim: the number of dimensions.
         """
-        if type(self)._stationary is Particle._stationary:
-            raise ValueError(f"{type(self).__name__} must define start(key, dim) and turn(key, velocity, u).")
-        return self._stationary(Noise(seed_of(key), jnp.zeros(1, np.uint32)), dim)[:, 0]
+        return self._stationary(self._built_in_noise(key), dim)[:, 0]
 
     def turn(self, key: Array, velocity: Point, u: Number) -> Point:
         """The velocity some time later. On average it must be exp(−u) times what it was.
@@ -160,9 +158,12 @@ class Particle(Saveable):
             velocity: shape (dim,).
             u: the time over τ, which may be 0, or far above 1.
         """
+        return self._propel(velocity[:, None], u, self._built_in_noise(key))[0][:, 0]
+
+    def _built_in_noise(self, key: Array) -> Noise:
         if type(self)._propel is Particle._propel:
             raise ValueError(f"{type(self).__name__} must define start(key, dim) and turn(key, velocity, u).")
-        return self._propel(velocity[:, None], u, Noise(seed_of(key), jnp.zeros(1, np.uint32)))[0][:, 0]
+        return Noise(seed_of(key), jnp.zeros(1, np.uint32))
 
     def _stationary(self, noise: Noise, dim: int) -> Columns:
         return jax.vmap(lambda key: jnp.asarray(self.start(key, dim), float_type()), out_axes=1)(noise.keys())

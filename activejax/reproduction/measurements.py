@@ -16,13 +16,13 @@ from activejax.base.progress import progress_bar
 from activejax.base.shapes import Points
 from activejax.judging.point_sets import point_set
 from activejax.laws.choice import METHODS
+from activejax.laws.schedule import PAPER_T
 from activejax.storage import container
 
 Part = dict[str, np.ndarray]
 Name = tuple[str | float | None, ...]
 Numbers = dict[Name, Part]
 TARGETS = {"diamond": aj.targets.diamond, "letter": aj.targets.letter_t}
-PAPER_T = 30.0
 CUT = np.linspace(-15, 15, 301)  # x along y = 0
 
 

@@ -1,8 +1,11 @@
 """`inpaint`: a target given some of its values. In closed form, by a table, or by sequential Monte Carlo."""
 
+import functools
+
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from activejax.base import checks
 from activejax.base.grid import in_batches
@@ -13,8 +16,8 @@ from activejax.densities.inpainted import Conditioned, Inpainted
 from activejax.densities.kinds import Kinds
 from activejax.densities.mixture import GaussianMixture
 from activejax.densities.scales import HostScore
-from activejax.densities.target import Target, check_target, concrete_extent
-from activejax.sources.exploring.importance import Cloud, normalised
+from activejax.densities.target import Target, check_target, concrete_extent, host_score
+from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting.mixtures import fitted_to_draws
 from activejax.sources.log_density import from_log_density
 
@@ -22,7 +25,6 @@ _MOST_FILTERED = 64  # dimensions
 _PATHS, _FOLLOWERS = 16, 512  # of the known values' noise, and the particles that follow each
 _STEPS_PER_EFOLD, _CORRECTIONS = 16, 64
 _MOST_SOLVES = 3  # steps of conjugate gradients, each of which costs a JVP
-_score = jax.jit(lambda target, x, var: target._score(x, var))
 _log_density = jax.jit(lambda target, x, var: target._log_density(x, var))
 
 
@@ -70,7 +72,7 @@ def inpaint(target: Target, known: ArrayLike) -> Target:
             repeated = np.nan_to_num(values)[:, None].repeat(_PATHS, axis=1)
             ends = target._map.dequantised(repeated, np.random.default_rng(0))[0]
             ends /= target._scale[:, None]  # type: ignore[attr-defined]
-        draws = _filtered(lambda *at: np.asarray(_score(working, *as_arrays(at)), np.float64), extent, is_known, ends)
+        draws = _filtered(functools.partial(host_score, working), extent, is_known, ends)
         shares, means, roots, _ = fitted_to_draws(Cloud.even(draws.T, 0 * draws[0]), may_chart=False)
         part = GaussianMixture(means, roots @ roots.mT, shares)
     else:
@@ -89,7 +91,8 @@ def _of_mixture(mixture: GaussianMixture, is_known: np.ndarray, pinned: np.ndarr
     block, cross = rows[..., is_known], rows[..., ~is_known]
     pulls = np.linalg.solve(block, gaps)
     with np.errstate(divide="ignore"):
-        shares = normalised(np.log(mixture.weights) - ((gaps * pulls).sum((1, 2)) + np.linalg.slogdet(block)[1]) / 2)
+        log_shares = np.log(mixture.weights) - ((gaps * pulls).sum((1, 2)) + np.linalg.slogdet(block)[1]) / 2
+    shares = special.softmax(log_shares)
     rest, kept = covariances[:, ~is_known][..., ~is_known] - cross.mT @ np.linalg.solve(block, cross), shares > 1e-12
     return GaussianMixture((means[:, ~is_known] + (cross.mT @ pulls)[..., 0])[kept], rest[kept], shares[kept])
 
@@ -125,7 +128,7 @@ def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, ends: np.n
         moves = drop * score(x.reshape(len(x), -1), var).reshape(x.shape)
         log_weights -= np.sum((there - here - moves[is_known]) ** 2, axis=0) / (2 * drop * (1 - drop / var / 2))
         x += moves
-        for path, weights in enumerate(map(normalised, log_weights)):
+        for path, weights in enumerate(map(special.softmax, log_weights)):
             if (share := 1 / np.sum(weights**2) / _FOLLOWERS) < 0.7 or var == variances[-2]:
                 places = (np.arange(_FOLLOWERS) + generator.uniform()) / _FOLLOWERS
                 x[:, path], log_weights[path] = x[:, path, np.searchsorted(np.cumsum(weights)[:-1], places)], 0

@@ -18,7 +18,7 @@ from activejax.densities.host_model import HostModel, called_in_torch, is_torch_
 from activejax.densities.measured import BlurredLogDensity
 from activejax.densities.model import Model, as_model, checked_model
 from activejax.densities.score_model import PREDICTIONS, ScoreModel
-from activejax.densities.target import Target
+from activejax.densities.target import Target, host_score
 from activejax.sources.denoiser_check import Reading, check_reading
 
 Wrapped = Model | HostModel
@@ -145,7 +145,6 @@ def from_blurred_log_density(fn: Callable[[Array, Array], ArrayLike], dim: int) 
     _check_untraced()
     # The lambda can be hashed, as a static field must be, whatever fn is.
     target = BlurredLogDensity.of(None, dim, 0.0, np.inf, _fn=lambda x, var: fn(x, var))
-    score = jax.jit(lambda rows, var: as_arrays(target)._score(rows.T, var).T)
-    reading = Reading(lambda *given: np.asarray(score(*as_arrays(given)), np.float64), "score", None, False, dim)
+    reading = Reading(lambda rows, var: host_score(target, rows.T, var).T, "score", None, False, dim)
     extent, widest = check_reading(reading)
     return BlurredLogDensity.of(extent, dim, 0.0, widest, _fn=target._fn)

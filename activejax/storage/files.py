@@ -4,6 +4,7 @@ import contextlib
 import errno
 import itertools
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,20 +18,21 @@ class KeptElsewhere(OSError):
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing(path: PathLike, is_folder: bool = False) -> Iterator[Path]:
     """Yield a temporary path beside `path`, with the same suffix."""
     path = Path(path)
-    if path.is_dir():
+    if path.is_dir() and not is_folder:
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
     try:
         yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
+        if not is_folder:
+            with open(temporary, "rb+") as file:
+                os.fsync(file.fileno())
     except BaseException as error:
         with contextlib.suppress(OSError):
-            temporary.unlink()
+            remove(temporary)
         if not isinstance(error, OSError):
             raise
         code = error.errno or errno.ENOSPC  # NumPy reports a short write without a code
@@ -51,6 +53,11 @@ def put_in_place(finished: Path, path: Path) -> None:
 
 def cannot_replace(path: Path, error: OSError) -> str:
     return f"Cannot replace {path} ({error.strerror or error}). If another program has it open, close it."
+
+
+def remove(*paths: Path) -> None:
+    for path in paths:
+        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
 
 
 def unused(path: Path) -> Path:

@@ -122,3 +122,9 @@ def test_bad_requests_are_refused_before_any_work(call, words, monkeypatch):
     monkeypatch.setattr(held_frame, "begun", None)
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_weak_force_that_still_gathers_some_is_told_and_not_refused():
+    swimmer, box = aj.ActiveBrownian.from_speed(2.0, 0.16, 2, D_thermal=0.215), [(-32, 32)] * 2
+    with pytest.warns(aj.ActivejaxWarning, match="cannot hold"), pytest.raises(ValueError, match="too short"):
+        aj.design(KEY, aj.targets.Boxes(*apparatus.LETTER), swimmer, aj.Tweezers(1.2, 0.5, 10), box=box, T=0.1)

@@ -40,13 +40,13 @@ class Protocol(Steering, Saveable):
 
     target: Target
     particle: Particle
-    start_mean: Values
-    start_covariance: Values
+    start_mean: np.ndarray
+    start_covariance: np.ndarray
     accuracy: dict[str, float]
-    _time_left: Values  # (frames + 1,) borders of the frames, from T down to 0
+    _time_left: np.ndarray  # (frames + 1,) borders of the frames, from T down to 0
     _frames: Frame  # each field with a leading axis of frames
     _finest: float
-    _fingerprint: Values  # of the original target
+    _fingerprint: np.ndarray  # of the original target
 
     name = "calibrated"
 

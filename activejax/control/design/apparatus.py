@@ -19,6 +19,10 @@ from activejax.storage.registry import stored
 # The share of a projector's spare range of log speed that is left above the brightest pixel. Without a lag, that is
 # only room for corrections. With one, slower swimmers are carried less far past an edge, and half is about best.
 _SPARE, _SPARE_WITH_LAG = 0.1, 0.52
+_AMPLE = 4  # times the least force or time that could do: e⁻⁴ of an error is then left
+_FARTHEST = 3.2  # the way of the last particles to arrive, over the mean way
+_TOLD = 0.3  # the share of swimmers that tweezers would leave outside, by a rough estimate
+_REFUSED = 0.9  # that share over the one without any force
 
 
 class Apparatus:
@@ -114,9 +118,9 @@ class Tweezers(Apparatus):
         width, total = float(pattern.width), float(particle.D + particle.D_thermal)
         own = float(min(_speed(pattern, particle), 3 * particle.D / width) + particle.D_thermal / width)
         # More force than holds the pattern well would only call for shorter steps.
-        drift = min(self.max_drift, max(4 * own, 0 if T is None else 4 * pattern.distance / T))
-        usual = 3.2 * pattern.distance / drift + 4 * width / drift + min(float(particle.tau), 20 * width / drift)
-        usual = max(usual, 4 * width**2 / total, 4 / self.frame_rate)
+        drift = min(self.max_drift, _AMPLE * max(own, 0 if T is None else pattern.distance / T))
+        usual = (_FARTHEST * pattern.distance + _AMPLE * width) / drift + min(float(particle.tau), 20 * width / drift)
+        usual = max(usual, _AMPLE * width**2 / total, _AMPLE / self.frame_rate)
         if T is not None and (least := pattern.distance / self.max_drift) > T:
             raise _too_short(T, least, pattern.distance, usual)
         step = min(0.25 * width / drift, float(particle._time_to_spread((0.2 * width) ** 2)))
@@ -131,14 +135,14 @@ class Tweezers(Apparatus):
             length = (particle.D_thermal + particle.D * max(1 - (cap / fastest) ** 2, 1e-9)) / cap
             return 1 - np.mean(outside == 0) / np.mean(np.exp(-outside / length))
 
-        if (share := escaped(self.max_drift)) > 0.3:
+        if (share := escaped(self.max_drift)) > _TOLD:
             needed = next(cap for cap in self.max_drift * 1.03 ** np.arange(2000) if escaped(cap) < 0.03)
             message = (
                 f"A max_drift of {self.max_drift:.3g} cannot hold swimmers with a speed of {speed:.3g}: about "
                 f"{share:.0%} would stay outside the pattern. Raise it to {1.05 * needed:.3g}, or use slower swimmers "
                 "or a larger pattern."
             )
-            if share > 0.6:
+            if share > _REFUSED * np.mean(outside > 0):
                 raise ValueError(message)
             checks.warn(message)
 

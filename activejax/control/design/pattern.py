@@ -9,6 +9,7 @@ from activejax.base.grid import Grid, along_axes, in_batches
 from activejax.base.pytree import pytree, replace
 from activejax.base.shapes import Ranges, Values
 from activejax.control.design import raster
+from activejax.densities.extent import wrapped
 from activejax.densities.target import Target, concrete_extent
 from activejax.judging.comparison import reference_draws
 from activejax.laws.chamber import PERIODIC, WALLS, Chamber
@@ -116,8 +117,7 @@ def _masses(target: Target, chamber: Chamber) -> np.ndarray:
 def into(chamber: Chamber, points: np.ndarray, circles: Values, what: str | None) -> np.ndarray:
     """Those of the points that are in the chamber. If they are named, cutting many off is told."""
     if circles is not None:
-        period = np.asarray(circles, np.float64)[1]
-        points = np.where(period > 0, chamber.low + (points - chamber.low) % np.where(period > 0, period, 1), points)
+        points = wrapped(points.T, np.stack([chamber.low, np.asarray(circles, np.float64)[1]])).T
     inside = ((points >= chamber.low) & (points <= chamber.high)).all(axis=1)
     low, high = np.quantile(points, [0.001, 0.999], axis=0).round(3)
     message = (

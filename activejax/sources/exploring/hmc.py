@@ -14,7 +14,6 @@ from activejax.base.pytree import Tree
 from activejax.base.threads import on_all_cores
 from activejax.sources.exploring.importance import robust_frame
 
-CHAINS = 512
 _MOVES, _LEAPFROGS = 4, 8
 _SIZE_SCATTER = 0.9  # of the log step size, so that no region's scale is left out
 _BINS = 64  # of the proposal for a jump along one axis

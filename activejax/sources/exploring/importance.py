@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from activejax.base.grid import HostDensity
 from activejax.densities.coordinates import Map, inward, outward
@@ -26,7 +27,7 @@ class Cloud(NamedTuple):
     def of(cls, points: np.ndarray, values: np.ndarray, log_proposal: np.ndarray) -> "Cloud":
         if (values > -np.inf).sum() < 10:
             raise ValueError("The log-density's support is too thin to draw from. Write it in fewer variables.")
-        return cls(points, values, log_proposal, normalised(values - log_proposal))
+        return cls(points, values, log_proposal, special.softmax(values - log_proposal))
 
     @classmethod
     def even(cls, points: np.ndarray, values: np.ndarray) -> "Cloud":
@@ -61,14 +62,9 @@ class Cloud(NamedTuple):
     def distance(self, log_model: np.ndarray, coordinates: np.ndarray) -> tuple[float, float]:
         """The total variation from a model with these log-densities, and the largest KS over the given columns."""
         log_weights = log_model - self.log_proposal
-        gaps = self.weights - (normalised(log_weights) if np.isfinite(log_weights).any() else 0)
+        gaps = self.weights - (special.softmax(log_weights) if np.isfinite(log_weights).any() else 0)
         shifts = [np.abs(np.cumsum(gaps[np.argsort(column)])).max() for column in coordinates]
         return float(np.abs(gaps).sum() / 2), float(max(shifts))
-
-
-def normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
 
 
 def robust_frame(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,8 +139,8 @@ def weighted_draws(
         log_ratios = values - np.log(parts.sum(axis=0) + 1e-300)
         shares = proposal.shares
         if np.isfinite(log_ratios).any():
-            shares = parts @ (normalised(log_ratios) / (parts.sum(axis=0) + 1e-300))
-            kept = np.unique(generator.choice(size, 512, p=normalised(0.7 * log_ratios)))
+            shares = parts @ (special.softmax(log_ratios) / (parts.sum(axis=0) + 1e-300))
+            kept = np.unique(generator.choice(size, 512, p=special.softmax(0.7 * log_ratios)))
             pool = np.concatenate([pool, drawn[kept]])
         known_ratios = known_values - np.log(proposal.parts(known).sum(axis=0) + 1e-300)
         candidates, ratios = np.concatenate([known, drawn]), np.concatenate([known_ratios, log_ratios])

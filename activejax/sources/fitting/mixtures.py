@@ -10,7 +10,7 @@ from activejax.base.grid import HostDensity
 from activejax.densities.coordinates import Map, chained, inward, outward
 from activejax.sources.charts.bends import straightening
 from activejax.sources.charts.marginals import gaussianising
-from activejax.sources.exploring.importance import Cloud, normalised
+from activejax.sources.exploring.importance import Cloud
 
 _WIDE_SHARE, _FREEDOM = 0.2, 3  # of draws that come from a component's Student twin, and its degrees of freedom
 _MOST_COMPONENTS = 64
@@ -96,7 +96,7 @@ def _em(y: np.ndarray, weights: np.ndarray, owners: np.ndarray, size: float, ste
 def nearer(cloud: Cloud, last: Mixture) -> Mixture:
     """A fit to a density part of the way to the cloud's, for when too few of its draws carry the weight."""
     log_weights = cloud.values - cloud.log_proposal
-    tempered = (cloud._replace(weights=normalised(0.7**rung * log_weights)) for rung in range(99))
+    tempered = (cloud._replace(weights=special.softmax(0.7**rung * log_weights)) for rung in range(99))
     cloud = next((one for one in tempered if one.size() > len(cloud.points) / 10), cloud)
     return _em(cloud.points, cloud.weights, _owners(last.parts(cloud.points)), np.inf, 1)[0]
 

@@ -22,7 +22,7 @@ from activejax.sources.charts.walls import beyond_walls, find_walls
 from activejax.sources.domain import Domain
 from activejax.sources.exploring import walkers
 from activejax.sources.exploring.faults import check_function
-from activejax.sources.exploring.importance import Cloud, normalised
+from activejax.sources.exploring.importance import Cloud
 from activejax.sources.exploring.modes import MOST_MODES, Mode, more_modes
 from activejax.sources.fitting.charted_density import Space
 from activejax.sources.fitting.mixtures import Mixture, fitted, fitted_to_draws, nearer
@@ -83,13 +83,13 @@ def _first_draws(space: Space, starts: np.ndarray, generator: Generator) -> tupl
         before, count, given = (len(modes), 256, known[:0]) if search else (0, 128, known)
         start = walkers.starts(space.density, box, count, given, generator)
         modes, is_highest = more_modes(space.sloped, start, modes, generator)
-        shares = normalised(np.array([mode.log_mass() for mode in modes] or [0.0]))
+        shares = special.softmax(np.array([mode.log_mass() for mode in modes] or [0.0]))
         modes = [mode for mode, share in zip(modes, shares, strict=False) if share > 1e-12]
         is_sound = is_highest and len(modes) < MOST_MODES
         if not is_sound or len(modes) <= max(before, 1):  # a search that finds several, or more, is repeated
             break
     if is_sound:
-        shares = normalised(np.array([mode.log_mass() for mode in modes]))
+        shares = special.softmax(np.array([mode.log_mass() for mode in modes]))
         mixture = Mixture(shares, np.array([mode.mean for mode in modes]), np.array([mode.root for mode in modes]))
         for _ in range(_MOST_ROUNDS if len(modes) == 1 and dim < 100 else 1):  # tempering could lose a mode
             cloud = mixture.weighed(space.density, 8192 + 256 * len(modes), generator)[0]

@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from activejax.sources.exploring.importance import Cloud, normalised
+from activejax.sources.exploring.importance import Cloud
 
 _FARTHEST = 100.0  # standard deviations, so that one draw in many millions cannot decide a spread
 _WELL_KNOWN = 0.05  # the relative standard error of a spread. Tails as long as Cauchy's give far more
@@ -42,7 +43,7 @@ class Verdict(NamedTuple):
 
 def judged(cloud: Cloud, own: np.ndarray, columns: np.ndarray, missed_mass: float) -> Verdict:
     """`own` is the stand-in's log-density at the cloud's points, and `columns` are those in the user's coordinates."""
-    gaps = normalised(np.nan_to_num(own - cloud.log_proposal, nan=-np.inf)) - cloud.weights
+    gaps = special.softmax(np.nan_to_num(own - cloud.log_proposal, nan=-np.inf)) - cloud.weights
     rows = np.flatnonzero(np.abs(gaps) > 1e-12 / len(gaps))
     shifts, spreads = np.zeros((2, len(columns)))
 
@@ -71,7 +72,7 @@ def pareto_k(weights: np.ndarray) -> float:
     excess = (top[1:] - top[0]) / top[-1] + 1e-100
     rates = 1 / excess[-1] + (1 - np.sqrt(50 / (np.arange(50) + 0.5))) / (3 * excess[len(excess) // 4])
     shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
-    rate = rates @ normalised(len(excess) * (np.log(-rates / shapes) - shapes - 1))
+    rate = rates @ special.softmax(len(excess) * (np.log(-rates / shapes) - shapes - 1))
     return float(np.nan_to_num(np.log1p(-rate * excess).mean()))
 
 

@@ -12,7 +12,7 @@ from activejax.base.shapes import Points, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.kinds import Kinds
 from activejax.sources.learning.quantile_maps import kinds_map, pixel_map
-from activejax.sources.learning.text_columns import AskedKinds, split_text, table_of
+from activejax.sources.learning.text_columns import AskedKinds, coded_columns, split_text
 
 _SEVERALFOLD = 3.0
 _MOST_COLUMNS, _MOST_PIXELS = 4096, 64 * 64 * 4
@@ -95,7 +95,7 @@ def prepare(
     checks.count("The number of columns", rows.shape[1], most=_MOST_COLUMNS if image_shape is None else _MOST_PIXELS)
     if broken := rows.dtype.kind == "f" and sum((~np.isfinite(block).all(axis=1)).sum() for block in in_blocks(rows)):
         raise ValueError(f"{broken:,} of {len(rows):,} rows hold NaN or infinity. Remove them, as read_samples does.")
-    table = table_of(rows, names, text, order, kinds)
+    table = coded_columns(rows, names, text, order, kinds)
     if len(table.values) < 10:
         raise ValueError(f"Training needs at least 10 rows, one for each point, and the data have {len(table.values)}.")
     columns, weights = table.names, _weights(weights, len(rows))

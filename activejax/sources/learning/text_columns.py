@@ -16,7 +16,7 @@ Names = tuple[str, ...]
 AskedKinds = str | Mapping[str | int, str]
 
 
-class Table(NamedTuple):
+class CodedColumns(NamedTuple):
     values: np.ndarray  # (n, dim), with categories as their codes
     names: tuple[str, ...] | None
     kinds: list[str]  # of each column, or "auto"
@@ -36,9 +36,9 @@ def split_text(data: Any) -> tuple[Values, Names | None, dict[str, np.ndarray], 
     return values, names, getattr(data, "_text", {}), getattr(data, "_order", names or ())
 
 
-def table_of(
+def coded_columns(
     values: np.ndarray, names: Names | None, text: dict[str, np.ndarray], order: Names, kinds: AskedKinds
-) -> Table:
+) -> CodedColumns:
     """With the text columns that `kinds` asks for."""
     everything = [*(names or (f"x{i}" for i in range(values.shape[1]))), *text]
     chosen = {}
@@ -54,7 +54,7 @@ def table_of(
         checks.warn(f"The text columns {left} were left out. {'They are too varied.' if kinds == 'all' else cure}")
     if "category" not in chosen.values():
         each = [chosen.get(index, "real" if kinds == "real" else "auto") for index in range(values.shape[1])]
-        return Table(values, names, each, {}, np.ones(len(values), bool))
+        return CodedColumns(values, names, each, {}, np.ones(len(values), bool))
     cells = [*values.T, *(np.array([" ".join(cell.split()) for cell in column]) for column in text.values())]
     taken = [index for index in range(len(cells)) if index < values.shape[1] or index in chosen]
     taken.sort(key=lambda index: order.index(everything[index]) if everything[index] in order else len(order))
@@ -69,7 +69,7 @@ def table_of(
             labels[place], columns[place] = _coded(columns[place], everything[index])
     named = names and tuple(everything[index] for index in taken)
     each = [chosen.get(index, "auto") for index in taken]
-    return Table(np.stack(columns, axis=1, dtype=float), named, each, labels, is_complete)
+    return CodedColumns(np.stack(columns, axis=1, dtype=float), named, each, labels, is_complete)
 
 
 def _coded(cells: np.ndarray, name: str) -> tuple[list[str | float], np.ndarray]:

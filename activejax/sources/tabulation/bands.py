@@ -1,7 +1,6 @@
 """Build a `Table`, from masses on a grid or from a target that already knows its blurred forms."""
 
 import functools
-import math
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.threads import on_all_cores
 from activejax.densities import scales
 from activejax.densities.extent import Extent, WideGaussian, wrapped
-from activejax.densities.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table
+from activejax.densities.table import BAND_RATIO, LEVELS, STENCIL_MARGIN, Table, level_weights
 from activejax.densities.target import Target, concrete_extent
 from activejax.sources.tabulation.blur import log_blur
 from activejax.sources.tabulation.reversal import LogDensity, reverse_diffused
@@ -62,8 +61,7 @@ def _host_score(table: Table, x: np.ndarray, var: float) -> np.ndarray:
     place = np.log((var + table._base_var) / table._base_var) / np.log(BAND_RATIO)
     if place >= len(table._offsets):
         return (table._wide.axes / (table._wide.variances + var)) @ table._wide.axes.T @ (table._wide.mean[:, None] - x)
-    band, across = int(place), BAND_RATIO ** (place % 1)
-    weights = np.array([math.prod((across - b) / (a - b) for b in LEVELS if b != a) for a in LEVELS]) / across
+    band, weights = int(place), np.array(level_weights(BAND_RATIO ** (place % 1)))
     shape, spacing, first = table._shapes[band], table._spacings[band][:, None], table._offsets[band]
     level = table._coefficients[first : first + shape.prod()] @ weights.astype(table._coefficients.dtype)
     u = (wrapped(x, table._known_extent.circles) - table._origins[band][:, None]) / spacing
