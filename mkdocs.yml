@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [wide.css]
 markdown_extensions:
   - tables
   - pymdownx.highlight
@@ -28,7 +29,7 @@ plugins:
             show_root_full_path: false
             show_source: false
 nav:
-  - index.md
+  - Home: index.md
   - Guides: [method.md, targets.md, training.md, models.md, laboratory.md, extending.md]
   - Reference:
       - api.md
