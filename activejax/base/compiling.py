@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from activejax.base.pytree import T, Tree, as_arrays, is_traced
+from activejax.base.pytree import T, Tree, as_arrays, inside_transformation, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 Option = tuple[str, Any]
@@ -17,6 +17,7 @@ Option = tuple[str, Any]
 CHUNK = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
 BRISK = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third sooner, and runs somewhat slower
 _HASTY = (*BRISK, ("xla_backend_optimization_level", 0))  # compiles in a quarter of the time, and runs 3 times slower
+LIKELY_CALLS = 1000  # of a function that a user may put in a loop
 _LITTLE_WORK = 4e7  # values in a network's widest layer, over all calls: about where those two effects cancel
 
 
@@ -39,8 +40,13 @@ def _is_known(option: Option) -> bool:
 
 
 def jit_for(work: float, fn: Callable[..., T], *static: int) -> Callable[..., T]:
-    """`fn` under `jit`, optimised only if this much work would repay that. It cannot be called inside another."""
-    return _jitted(fn, _HASTY if work < _LITTLE_WORK else (), static)
+    """`fn` under `jit`, optimised only if this much work would repay that, or if it is inside another."""
+
+    def call(*arguments: Tree) -> T:
+        is_hasty = work < _LITTLE_WORK and not (is_traced(arguments) or inside_transformation())
+        return _jitted(fn, _HASTY if is_hasty else (), static)(*arguments)
+
+    return call
 
 
 @functools.cache

@@ -9,6 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base.checks import parameter_array
+from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.linalg import product
 from activejax.base.pytree import Scalar, as_arrays, assign, is_traced, numpy_for, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
@@ -89,10 +90,9 @@ class Boxes(Target):
         return replace(self, _blur=finest)
 
     def _draw(self, key: Array, n: int) -> Rows:
-        return as_arrays(self)._compiled_draw(key, n)
+        return jit_for(LIKELY_CALLS * n * self.dim, Boxes._drawn, 2)(as_arrays(self), key, n)
 
-    @jax.jit(static_argnums=2)
-    def _compiled_draw(self, key: Array, n: int) -> Rows:
+    def _drawn(self, key: Array, n: int) -> Rows:
         which_key, place_key = jax.random.split(key)
         which = jax.random.choice(which_key, len(self.lows), (n,), p=self._volumes() / self._volumes().sum())
         return jax.random.uniform(place_key, (n, self.dim), self.lows.dtype, self.lows[which], self.highs[which])

@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from activejax.base.checks import parameter_array
+from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.fusion import in_memory
 from activejax.base.linalg import invert, product
 from activejax.base.pytree import as_arrays, assign, is_traced, numpy_for, pytree, static
@@ -137,10 +138,9 @@ class GaussianMixture(Target):
         return Extent(mean, covariance, (self.means - reach).min(0), (self.means + reach).max(0), finest, feature)
 
     def _draw(self, key: Array, n: int) -> Rows:
-        return as_arrays(self)._compiled_draw(key, n)
+        return jit_for(LIKELY_CALLS * n * self.dim, GaussianMixture._drawn, 2)(as_arrays(self), key, n)
 
-    @jax.jit(static_argnums=2)
-    def _compiled_draw(self, key: Array, n: int) -> Array:
+    def _drawn(self, key: Array, n: int) -> Array:
         which_key, normal_key = jax.random.split(key)
         which = jax.random.choice(which_key, len(self.weights), (n,), p=self.weights / self.weights.sum())
         factors = jnp.linalg.cholesky(self.covariances)

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.compiling import on_host
+from activejax.base.compiling import LIKELY_CALLS, jit_for, on_host
 from activejax.base.pytree import (
     Scalar,
     Tree,
@@ -203,7 +203,9 @@ class Target(Saveable):
 
     def _evaluate(self, quantity: str, x: ArrayLike, var: Scalar) -> Array:
         var = jnp.asarray(checks.positive("var", var, or_zero=True), float_type())
-        return _evaluate(as_arrays(self), quantity, checks.points(x, self.dim), var)
+        x = checks.points(x, self.dim)
+        evaluate = jit_for(LIKELY_CALLS * len(x) * self._floats_per_particle(), _evaluate, 1)
+        return evaluate(as_arrays(self), quantity, x, var)
 
 
 def extent_of(target: Target) -> Extent:
@@ -256,7 +258,6 @@ def host_score(target: Target, x: np.ndarray, var: float) -> np.ndarray:
 _compiled_score = jax.jit(lambda target, x, var: target._score(x, var))
 
 
-@jax.jit(static_argnames="quantity")
 def _evaluate(target: Target, quantity: str, x: Array, var: Array) -> Array:
     coordinates = target._coordinates()
 

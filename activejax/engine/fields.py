@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
+from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.pytree import Scalar, as_arrays
 from activejax.base.shapes import Number, PerParticle, Rows
 from activejax.densities.coordinates import inward, pulled_back
@@ -73,16 +73,15 @@ def _field(evaluate: Callable[..., Array], particle: Particle, law: ForceLaw) ->
 
     def field(x: ArrayLike, time_left: Scalar) -> Array:
         time_left = as_arrays(1.0 * checks.positive("time_left", time_left, or_zero=True))
-        return evaluate(*arguments, checks.points(x, law.dim), time_left)
+        x = checks.points(x, law.dim)
+        return jit_for(LIKELY_CALLS * len(x) * law.floats_per_particle(), evaluate)(*arguments, x, time_left)
 
     return field
 
 
-@jax.jit
 def _force(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> Rows:
     return pulled_back(law.coordinates(), lambda y: law.force(particle, y, s), x.T).T
 
 
-@jax.jit
 def _potential(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> PerParticle:
     return law.potential(particle, inward(law.coordinates(), x.T), s)

@@ -237,6 +237,7 @@ def described(result: Result, method: Motion) -> Result:
     """With what the method knows of its axes."""
     circles, chart = method.circles(), method.coordinates()
     names = {name: getattr(method.target, name, None) for name in ("columns", "_layout", "_labels")}
+    names["columns"] = names["columns"] and tuple(names["columns"])  # a user's class may keep a list
     return replace(result, **names, _box=method.box(), _circles=chart.seams() if circles is None and chart else circles)
 
 

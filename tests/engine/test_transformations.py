@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import activejax as aj
-from activejax.laws.driven import Driven
+from activejax.particles.base import safe_ratio, safe_sqrt
 from activejax.sources.learning import data, objective, untrained
 from tests.conftest import KEY, ROOT, quietly, unit_gaussian
 from tests.engine.test_gpu_path import never_waits
@@ -54,26 +54,30 @@ def test_gradients_in_the_particle_alone_match_finite_differences():
     assert np.abs(differences).min() > 1e-6
 
 
-def test_the_driven_law_s_second_derivative_at_the_last_instants():
-    def rate(tau):
-        return Driven(None, 40.0, 40.0, 1.0).rate(aj.AOUP(tau), np.geomspace(1e-12, 1, 7)).sum()
+def test_second_derivatives_survive_the_tiny_terms_of_a_run_s_last_instants():
+    def curvature(ratio, root):
+        return jax.jit(jax.hessian(lambda x: ratio(1e-15 * x**2, root(1e-30 * x))))(4.0)  # of x^1.5
 
-    exact = (rate(0.501) - 2 * rate(0.5) + rate(0.499)) / 1e-6  # in NumPy's float64
-    assert jax.jit(jax.hessian(rate))(0.5) == pytest.approx(exact, rel=1e-3)
+    assert curvature(safe_ratio, safe_sqrt) == pytest.approx(0.375, rel=1e-5)
+    assert not np.isfinite(curvature(jnp.divide, jnp.sqrt))
 
 
-def test_a_particle_s_memory_does_not_grow_with_the_steps():
-    def scratch(steps, transform):
-        def loss(tau):
-            return aj.sample(
-                KEY, unit_gaussian(), aj.AOUP(tau), 20_000, steps=steps, method="uncorrected"
-            ).positions.var()
+def test_memory_does_not_grow_with_the_steps():
+    """The gradient is in what a potential closes over, since one in τ alone is taken forwards, and stores nothing."""
 
-        return jax.jit(transform(loss)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
+    def spread(key):
+        return aj.sample(key, unit_gaussian(), aj.AOUP(0.1), 20_000, steps=10_000, method="uncorrected").positions.var()
 
-    one_step, table_of_steps = 20_000 * 4, 10_000 * 20 * 4
-    assert scratch(10_000, lambda loss: loss) < 20 * one_step + table_of_steps
-    assert scratch(10_000, jax.grad) < 1000 * one_step
+    def spread_in_well(stiffness):
+        well = aj.from_potential(lambda x, _: stiffness * x @ x, T=1.0, start=[0.0])
+        return aj.sample(KEY, None, aj.AOUP(0.1), 20_000, steps=10_000, method=well).positions.var()
+
+    def scratch(fn, argument):
+        return jax.jit(fn).lower(argument).compile().memory_analysis().temp_size_in_bytes
+
+    one_step = 20_000 * 4
+    assert scratch(spread, KEY) < 20 * one_step
+    assert scratch(jax.grad(spread_in_well), 1.0) < 1000 * one_step
 
 
 @pytest.mark.parametrize("network", ["mlp", "energy"])

@@ -6,6 +6,8 @@ import pytest
 from PIL import Image
 
 import activejax as aj
+from activejax.base.pytree import as_arrays
+from activejax.laws.starts import first_places
 from tests import oracles
 from tests.conftest import KEY, ROOT, unit_gaussian
 
@@ -72,9 +74,10 @@ def test_gradients_reach_what_the_function_closes_over(x64):
 
 def test_starts():
     def first(start, n):
-        return aj.sample(KEY, None, aj.AOUP(1.0), n, method=spring(0.0, start=start), steps=2, snapshots=2).snapshots[0]
+        return first_places(as_arrays(spring(0.0, start=start)._start), np.uint32([0, 1]), n)
 
-    np.testing.assert_array_equal(first([[1, 2], [3, 4]], 3), [[1, 2], [3, 4], [1, 2]])
+    run = aj.sample(KEY, None, aj.AOUP(1.0), 3, method=spring(0.0, start=[[1, 2], [3, 4]]), steps=2, snapshots=2)
+    np.testing.assert_array_equal(run.snapshots[0], [[1, 2], [3, 4], [1, 2]])
     drawn = first(aj.targets.letter_t(), 4096)
     assert oracles.letter_cells().ratio(drawn) < 1.3
     np.testing.assert_array_equal(first(aj.targets.letter_t(), 10), drawn[:10])
