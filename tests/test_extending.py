@@ -75,7 +75,7 @@ class TwoModes(aj.Target):
 
     def extent(self):
         mean, variance, finest = self.told["extent"]
-        return [mean], np.full(self.told["shape"], variance), finest
+        return [mean], jax.numpy.full(self.told["shape"], variance), finest
 
 
 def test_an_extent_or_a_blur_that_does_not_fit_is_told():
