@@ -112,11 +112,13 @@ def test_text_is_named_and_learned_on_request(command):
 def test_labels_do_not_depend_on_how_a_table_was_saved(tmp_path):
     forms = [{}, {"separator": ";", "encoding": "utf-16"}, {"separator": "\t", "encoding": "cp1252", "pad": "\u00a0 "}]
     tables = [quietly(aj.read_samples, pets(Path(tmp_path, "a.csv"), **form)) for form in forms]
-    tables.append(pd.read_csv(pets(tmp_path / "a.csv")))
+    header, _, rows = pets(tmp_path / "a.csv").read_text("utf-8").partition("\n")
+    (tmp_path / "a.csv").write_text(f"{header}\n,kg\n" + rows.replace("é", "e\u0301", 5), "utf-8")  # with units
+    tables += [aj.read_samples(tmp_path / "a.csv"), pd.read_csv(pets(tmp_path / "a.csv"))]
     for made in (quietly(data.prepare, table, True, kinds="all") for table in tables):
         assert made.labels == {0: ["=1+1", "chat, tigré", "dog"]} and made.columns == ("kind", "mass")
     tables[-1].loc[0, "kind"] = "Dog"
-    with pytest.warns(aj.ActivejaxWarning, match=r"differ only in letter case: \['Dog', 'dog'\]"):
+    with pytest.warns(aj.ActivejaxWarning, match=r"differ only in case or form: \['Dog', 'dog'\]"):
         data.prepare(tables[-1], False, kinds="all")
     for kinds, words in (
         ({"mass": "integer"}, "not all integer"),

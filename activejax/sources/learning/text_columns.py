@@ -1,5 +1,6 @@
 """The columns of a table that are to be learned, with text as the codes of its labels."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -55,7 +56,7 @@ def coded_columns(
     if "category" not in chosen.values():
         each = [chosen.get(index, "real" if kinds == "real" else "auto") for index in range(values.shape[1])]
         return CodedColumns(values, names, each, {}, np.ones(len(values), bool))
-    cells = [*values.T, *(np.array([" ".join(cell.split()) for cell in column]) for column in text.values())]
+    cells = [*values.T, *(np.array(list(map(_tidied, column))) for column in text.values())]
     taken = [index for index in range(len(cells)) if index < values.shape[1] or index in chosen]
     taken.sort(key=lambda index: order.index(everything[index]) if everything[index] in order else len(order))
     is_complete = np.ones(len(values), bool)
@@ -72,12 +73,17 @@ def coded_columns(
     return CodedColumns(np.stack(columns, axis=1, dtype=float), named, each, labels, is_complete)
 
 
+def _tidied(cell: str) -> str:
+    """An accent can be written in two ways that look the same."""
+    return unicodedata.normalize("NFC", " ".join(cell.split()))
+
+
 def _coded(cells: np.ndarray, name: str) -> tuple[list[str | float], np.ndarray]:
     found, codes = np.unique(cells, return_inverse=True)
     if len(found) > _MOST_LABELS:
         raise ValueError(f"Column {name!r} has {len(found):,} labels, over the limit of {_MOST_LABELS}. Group them.")
     labels = [int(label) if isinstance(label, float) and label.is_integer() else label for label in found.tolist()]
-    folded = [str(label).casefold() for label in labels]
+    folded = [unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".") for label in labels]
     if alike := [label for label, plain in zip(labels, folded, strict=True) if folded.count(plain) > 1]:
-        checks.warn(f"Column {name!r} has labels that differ only in letter case: {alike}. They were kept apart.")
+        checks.warn(f"Column {name!r} has labels that differ only in case or form: {alike}. They were kept apart.")
     return labels, codes
