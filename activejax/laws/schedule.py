@@ -67,6 +67,8 @@ def default_steps(target: Target) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
     if is_traced(target):
         raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=32.")
+    if target._image_shape is not None and not target._levels_are_exact:
+        return _MOST_NETWORK_CALLS - 1  # a model that we trained on images has finer detail than its extent tells
     extent = concrete_extent(target)
     spread = float(np.max(extent.high - extent.low)) ** 2 / 16
     finest = float(extent.finest)
