@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import activejax as aj
+from activejax.engine import chunks, sampling
 from activejax.particles.base import safe_ratio, safe_sqrt
 from activejax.sources.learning import data, objective, untrained
 from tests.conftest import KEY, ROOT, quietly, unit_gaussian
@@ -56,7 +57,7 @@ def test_gradients_in_the_particle_alone_match_finite_differences():
 
 def test_second_derivatives_survive_the_tiny_terms_of_a_run_s_last_instants():
     def curvature(ratio, root):
-        return jax.jit(jax.hessian(lambda x: ratio(1e-15 * x**2, root(1e-30 * x))))(4.0)  # of x^1.5
+        return jax.jit(jax.hessian(lambda x: ratio(1e-30 * x**2, 1e-15 * root(1e-30 * x))))(4.0)  # of x^1.5
 
     assert curvature(safe_ratio, safe_sqrt) == pytest.approx(0.375, rel=1e-5)
     assert not np.isfinite(curvature(jnp.divide, jnp.sqrt))
@@ -65,8 +66,7 @@ def test_second_derivatives_survive_the_tiny_terms_of_a_run_s_last_instants():
 def test_memory_does_not_grow_with_the_steps():
     """The gradient is in what a potential closes over, since one in τ alone is taken forwards, and stores nothing."""
 
-    def spread(key):
-        return aj.sample(key, unit_gaussian(), aj.AOUP(0.1), 20_000, steps=10_000, method="uncorrected").positions.var()
+    job = sampling.prepare(KEY, unit_gaussian(), aj.AOUP(0.1), "uncorrected", steps=10_000)  # with its table of steps
 
     def spread_in_well(stiffness):
         well = aj.from_potential(lambda x, _: stiffness * x @ x, T=1.0, start=[0.0])
@@ -76,7 +76,7 @@ def test_memory_does_not_grow_with_the_steps():
         return jax.jit(fn).lower(argument).compile().memory_analysis().temp_size_in_bytes
 
     one_step = 20_000 * 4
-    assert scratch(spread, KEY) < 20 * one_step
+    assert scratch(lambda job: chunks.run_traced(job, 20_000, 4096).positions.var(), job) < 20 * one_step
     assert scratch(jax.grad(spread_in_well), 1.0) < 1000 * one_step
 
 
