@@ -51,7 +51,8 @@ def _header(above: list[Row], typical: list[list[str]], sheet: Sheet) -> list[st
         return None
     is_units = all(re.fullmatch(r"([\[(].*[\])])?", cell) for cell in above[-1][1])
     # Without brackets, units show by being blank or repeated, under names that are neither.
-    is_units |= len(set(above[-1][1]) - {""}) < width == len(set(above[0][1]) - {""})
+    has_row_names = above[-1][1][0] == "" and len({cells[0] for cells in typical}) == len(typical)  # as pandas writes
+    is_units |= len(set(above[-1][1]) - {""}) + has_row_names < width == len(set(above[0][1]) - {""})
     number, names = above[0] if is_units and len(above[0][1]) == width else above[-1]
     if len(names) >= width and not any(names[width:]):
         return names[:width]

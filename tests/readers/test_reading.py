@@ -142,3 +142,8 @@ def test_tables_survive_a_round_trip(tmp_path_factory, values, names):
 )
 def test_real_files(name, options, shape):
     assert quietly(aj.read_samples, REAL / name, **options).values.shape == shape
+
+
+def test_a_title_as_wide_as_the_table_is_not_taken_for_its_header(tmp_path):
+    (tmp_path / "a.csv").write_text("Site,North,Spring\n,x,y\n" + "".join(f"r{i},{i}.5,1.5\n" for i in range(9)))
+    assert aj.read_samples(tmp_path / "a.csv").columns == ("x", "y")
