@@ -11,14 +11,15 @@ from .engine.fields import force as force, potential as potential
 from .engine.forward import forward as forward
 from .engine.result import Result as Result
 from .engine.sampling import sample as sample
+from .engine.simulation import simulation as simulation
 from .engine.streaming import sample_to_file as sample_to_file
 from .judging.likelihood import log_likelihood as log_likelihood
 from .lab.exporting import export as export
 from .lab.replaying import replay as replay
 from .lab.swimmer_fit import fit_particle as fit_particle
 from .lab.track_files import write_tracks as write_tracks
-from .laws.user_method import Method as Method
-from .laws.user_potential import from_potential as from_potential
+from .methods.user_method import Method as Method
+from .methods.user_potential import from_potential as from_potential
 from .particles import (
     AOUP as AOUP,
     ActiveBrownian as ActiveBrownian,

@@ -1,6 +1,6 @@
 """Warm throughput beside an earlier commit: python -m benchmarks.against_release [COMMIT]
 
-Each version runs in a process of its own, with its default settings. They take turns, so that drift in the machine's
+Each version runs in a process of its own. They take turns, so that drift in the machine's
 speed hits both alike, and each gets the median of its turns.
 """
 
@@ -15,9 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, RELEASE, TURNS = Path(__file__).parents[1], "dd52025", 5
-CASES = [("diamond", 0.1, 400_000), ("diamond", 5, 400_000), ("ring", 0.005, 400_000), ("ring", 1, 400_000)]
-CASES += [("letter", 0.1, 65_536), ("picture", 1e-4, 32_768), ("picture", 0.1, 32_768)]
+ROOT, RELEASE, TURNS = Path(__file__).parents[1], "6812859", 9
+CASES = [("diamond", "driven", 0.1, 400_000), ("diamond", "fox", 0.1, 400_000), ("diamond", "fox-hessian", 0.1, 65_536)]
+CASES += [("diamond", "driven", 5, 400_000), ("ring", "shifted", 0.001, 400_000), ("ring", "driven", 1, 400_000)]
+CASES += [("letter", "driven", 0.1, 65_536), ("picture", "driven", 0.1, 32_768)]
 
 
 def serve() -> None:
@@ -30,8 +31,8 @@ def serve() -> None:
     targets = {"diamond": aj.targets.diamond(), "ring": aj.from_log_density(ring, 2), "letter": aj.targets.letter_t()}
     targets["picture"] = picture()[0]
     for seed, line in enumerate(sys.stdin):
-        (name, tau, n), start = CASES[int(line)], time.perf_counter()
-        aj.sample(jax.random.key(seed), targets[name], aj.AOUP(tau), n).positions.block_until_ready()
+        (name, method, tau, n), start = CASES[int(line)], time.perf_counter()
+        aj.sample(jax.random.key(seed), targets[name], aj.AOUP(tau), n, method=method).positions.block_until_ready()
         print(time.perf_counter() - start, flush=True)
 
 
@@ -49,11 +50,11 @@ def main(commit: str) -> None:
             print(case, file=worker.stdin)
             return float(worker.stdout.readline())
 
-        print(f"{'samples a second':22}{commit:>12}{'now':>12}{'ratio':>8}")
-        for case, (name, tau, n) in enumerate(CASES):
+        print(f"{'samples a second':32}{commit:>12}{'now':>12}{'ratio':>8}")
+        for case, (name, method, tau, n) in enumerate(CASES):
             turns = [[seconds(worker, case) for worker in workers] for _ in range(TURNS + 1)]
             before, now = n / np.median(turns[1:], axis=0)
-            print(f"{f'{name}, τ = {tau:g}':22}{before:12,.0f}{now:12,.0f}{now / before:8.1f}", flush=True)
+            print(f"{f'{name}, {method}, τ = {tau:g}':32}{before:12,.0f}{now:12,.0f}{now / before:8.2f}", flush=True)
         for worker in workers:
             worker.communicate()
 

@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw
 from scipy import linalg, stats
 
 import activejax as aj
-from activejax.laws.schedule import suitable_tau
+from activejax.planners.noise_path import suitable_tau
 from activejax.sources import gallery
 from tests import oracles
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import activejax as aj
-from activejax.laws.schedule import suitable_tau
+from activejax.planners.noise_path import suitable_tau
 from tests import oracles
 from tests.hard_densities import CASES, Case, random_case
 
@@ -32,7 +32,7 @@ def measured(name: str, case: Case) -> tuple[float, bool]:
         points = np.asarray(sampled(target).positions)
     told = [str(warning.message) for warning in caught if "particles move in other" not in str(warning.message)]
     outside = np.sum((points <= case.limits[0]) | (points >= case.limits[1]))
-    chart = ", ".join(target._map.describe()) if target._map is not None else ""
+    chart = ", ".join(target.own_map.describe()) if target.own_map is not None else ""
     print(
         f"{name:52} KS {case.ks(points):.4f}, {outside} outside, set-up {built - start:.0f} s, "
         f"sampling {time.perf_counter() - built:.0f} s, {chart or 'physical'}",

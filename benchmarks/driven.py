@@ -80,15 +80,15 @@ def many_dimensions() -> None:
 
 def dpm_solver(key: jax.Array, target: aj.Target, n: int, calls: int, least: float, most: float) -> np.ndarray:
     """DPM-Solver++ (2M) of Lu et al. (2022) on Karras's noise levels, ending on the denoised point."""
-    sigmas, extent = np.linspace(most ** (1 / 7), least ** (1 / 7), calls) ** 7, target._extent()
+    sigmas, extent = np.linspace(most ** (1 / 7), least ** (1 / 7), calls) ** 7, target.compute_extent()
     x, last = extent.mean + most * np.asarray(jax.random.normal(key, (n, target.dim))), None
-    score, gaps = jax.jit(lambda x, var: as_arrays(target)._score(x.T, var).T), -np.diff(np.log(sigmas))
+    score, gaps = jax.jit(lambda x, var: as_arrays(target).column_score(x.T, var).T), -np.diff(np.log(sigmas))
     for index, sigma in enumerate(sigmas):
         clean = x + sigma**2 * np.asarray(score(x, np.float32(sigma**2)))
         if index < calls - 1:
             aim = clean if last is None else clean + gaps[index] / (2 * gaps[index - 1]) * (clean - last)
             x, last = aim + np.exp(-gaps[index]) * (x - aim), clean
-    return target._to_user(clean.T).T
+    return target.to_user(clean.T).T
 
 
 def learned() -> None:

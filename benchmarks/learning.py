@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 import activejax as aj
-from activejax.laws.schedule import suitable_tau
+from activejax.planners.noise_path import suitable_tau
 from tests import oracles
 
 KEY = jax.random.key(0)

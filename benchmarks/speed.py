@@ -24,7 +24,8 @@ import jax
 import numpy as np
 
 import activejax as aj
-from activejax.engine import chunks, sampling
+from activejax.engine import chunks
+from activejax.engine.running import job_for
 from benchmarks import peers as others
 from benchmarks.cases import picture, ring, ring_cells
 from tests import oracles
@@ -63,7 +64,7 @@ def ours(
         return aj.sample(KEY, target, aj.AOUP(tau), n, method=method, **options).positions
 
     start = time.perf_counter()
-    job = sampling.prepare(KEY, target, aj.AOUP(tau), method, **options)
+    job = job_for(aj.simulation(target, aj.AOUP(tau), method, **options).candidates[0], KEY)
     chunk = chunks.compile_chunk(job, chunks.default_chunk(job, n), None)
     return Contender(name, n, run, time.perf_counter() - start, 2e-6 * chunk.size + 16e-6 * n)
 
@@ -143,9 +144,11 @@ def goals() -> None:
     cold = min(process_seconds("-c", code) for _ in range(2))
     print(f"\nA new process to 10,000 samples of a ring, over a bare jit: {cold / bare:.1f} ({cold:.1f} s)")
     for name, target, tau in (("the diamond", DIAMOND, 0.1), ("a ring", aj.from_log_density(ring, 2), 0.005)):
-        job = sampling.prepare(KEY, target, aj.AOUP(tau), "auto")
-        step = functools.partial(chunks.compile_chunk(job, 2**13, None).call, chunks._bare(job), np.uint32(0))
-        print(f"One particle-step on {name}: {best_time(step, 30) / 2**13 / len(job.plan.time_left) * 1e9:.0f} ns")
+        job = job_for(aj.simulation(target, aj.AOUP(tau), "driven").candidates[0], KEY)
+        step = functools.partial(chunks.compile_chunk(job, 2**13, None).call, job, np.uint32(0))
+        print(
+            f"One particle-step on {name}: {best_time(step, 30) / 2**13 / len(job.dynamics.plan.time_left) * 1e9:.0f} ns"
+        )
 
     def spread(tau: float, n: int = 16_384) -> jax.Array:
         return aj.sample(KEY, DIAMOND, aj.AOUP(tau), n, method="driven").positions.var()

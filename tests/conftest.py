@@ -10,6 +10,7 @@ import pytest
 
 import activejax as aj
 from activejax.cli.main import run
+from activejax.engine.running import job_for
 
 ROOT = Path(__file__).parents[1]
 KEY = jax.random.key(0)
@@ -41,6 +42,11 @@ def quietly(call, *args, **kwargs):
     """For runs that are outside a law's range on purpose."""
     with warnings.catch_warnings(action="ignore", category=aj.ActivejaxWarning):
         return call(*args, **kwargs)
+
+
+def prepared(key, *arguments, **options):
+    """The job that `sample` would run."""
+    return job_for(aj.simulation(*arguments, **options).candidates[0], key)
 
 
 def unit_gaussian(dim=1):

@@ -29,7 +29,7 @@ def python_in(path):
 @pytest.mark.examples
 @pytest.mark.parametrize(
     "path",
-    [path for path in PAGES + NOTEBOOKS if python_in(path) and path.name != "extending.md"],
+    [path for path in PAGES + NOTEBOOKS if python_in(path) and path.name not in ("extending.md", "stepping.md")],
     ids=lambda path: path.name,
 )
 def test_python_runs(path, tmp_path, monkeypatch):

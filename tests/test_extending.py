@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import activejax as aj
-from activejax.engine import sampling
 from tests import oracles
-from tests.conftest import KEY, ROOT, unit_gaussian
+from tests.conftest import KEY, ROOT, prepared, unit_gaussian
 from tests.test_docs import blocks
 
 N = 4096
@@ -88,7 +87,7 @@ def test_an_extent_or_a_blur_that_does_not_fit_is_told():
         (TwoModes(finest=0.3), "gives 0.3 as the finest"),
     ):
         with pytest.warns(aj.ActivejaxWarning, match=words):
-            sampling.prepare(KEY, wrong, aj.AOUP(1.0), "auto")
+            prepared(KEY, wrong, aj.AOUP(1.0), "auto")
     with pytest.raises(ValueError, match="finest variance above zero"):
         aj.sample(KEY, TwoModes(finest=0.0), aj.AOUP(1.0), N)
 

@@ -1,7 +1,7 @@
 """A border between kernels on a CPU.
 
 XLA copies cheap-looking arithmetic into each of its users there, and cannot vectorise it inside a gather. It drops
-`optimization_barrier` before it fuses, but it never fuses across a branch.
+`optimization_barrier` before it fuses, but it never fuses across a loop. One that makes no turn costs no copy.
 """
 
 import jax
@@ -19,13 +19,13 @@ def in_memory(tree: T) -> T:
     return jax.tree.map(_in_memory.bind, tree)
 
 
-def _through_a_branch(x: Array) -> Array:
-    return lax.cond(lax.optimization_barrier(True), lambda: x, lambda: lax.full_like(x, 0))
+def _through_a_loop(x: Array) -> Array:
+    return lax.while_loop(lambda _: lax.optimization_barrier(False), lambda x: lax.full_like(x, 0), x)
 
 
 _in_memory.def_impl(lambda x: x)
 _in_memory.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_in_memory, lambda _, x: [x])
-mlir.register_lowering(_in_memory, mlir.lower_fun(_through_a_branch, multiple_results=False), platform="cpu")
+mlir.register_lowering(_in_memory, mlir.lower_fun(_through_a_loop, multiple_results=False), platform="cpu")
 ad.deflinear2(_in_memory, lambda cotangent, _: [_in_memory.bind(cotangent)])
 batching.defvectorized(_in_memory)

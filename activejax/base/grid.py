@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from activejax.base.linalg import product
+from activejax.base.pytree import replace
 from activejax.base.shapes import Values
 
 HostDensity = Callable[[np.ndarray], np.ndarray]  # log-density of points (n, dim), in float64
@@ -32,7 +33,7 @@ class Grid(NamedTuple):
         """How SciPy's filters are to extend each axis."""
         return ["wrap" if wraps else other for wraps in self.wraps()]
 
-    def circles(self) -> np.ndarray | None:
+    def periodic_axes(self) -> np.ndarray | None:
         low, high = self.box()
         return np.where(self.wraps(), [low, high - low], 0.0) if self.wraps().any() else None
 
@@ -60,7 +61,7 @@ class Grid(NamedTuple):
     def padded(self, nodes: int) -> "Grid":
         """With more nodes at both ends of each open axis."""
         more = np.where(self.wraps(), 0, nodes)
-        return self._replace(origin=self.origin - more * self.spacing, shape=tuple((self.shape + 2 * more).tolist()))
+        return replace(self, origin=self.origin - more * self.spacing, shape=tuple((self.shape + 2 * more).tolist()))
 
     def pad(self, values: np.ndarray, nodes: int) -> np.ndarray:
         return np.pad(values, [(0, 0) if wraps else (nodes, nodes) for wraps in self.wraps()])

@@ -33,6 +33,9 @@ def assign(instance: T, **fields: object) -> T:
 
 
 def replace(instance: T, **fields: object) -> T:
+    """A copy of a frozen dataclass or a named tuple, with some fields changed."""
+    if isinstance(instance, tuple):
+        return instance._replace(**fields)  # type: ignore[attr-defined]
     return assemble(type(instance), **{**vars(instance), **fields})
 
 

@@ -11,10 +11,10 @@ from activejax.base import checks
 from activejax.cli.config import Given
 from activejax.cli.named_targets import DimCheck, saved, target_from
 from activejax.densities.target import Target
-from activejax.laws.base import Steering
-from activejax.laws.choice import DEFAULT_LAW, NAMES
-from activejax.laws.schedule import suitable_tau
+from activejax.methods.base import Steering
+from activejax.methods.choice import DEFAULT_LAW, NAMES
 from activejax.particles import PARTICLES, Particle
+from activejax.planners.noise_path import suitable_tau
 from activejax.readers.reading import Samples
 
 

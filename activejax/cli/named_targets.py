@@ -34,9 +34,9 @@ def target_from(flags: Given, check_dim: DimCheck = lambda dim: None) -> Target:
         if flags.get("guidance") is not None:
             raise ValueError("--guidance needs a condition. Pass --given too.")
         return target
-    if getattr(target, "_conditions", None) is None:
+    if getattr(target, "conditions", None) is None:
         raise ValueError("--given needs a model that was trained with --condition, or on a folder with subfolders.")
-    condition = flags["given"] if target._conditions.labels is not None else flags["given"].split(",")
+    condition = flags["given"] if target.conditions.labels is not None else flags["given"].split(",")
     return target.given(condition, 1.0 if flags["guidance"] is None else flags["guidance"])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from activejax.cli.config import config_option
-from activejax.laws.choice import NAMES
+from activejax.methods.choice import NAMES
 from activejax.particles import PARTICLES
 from activejax.sources.gallery import NAMED
 

@@ -11,7 +11,7 @@ from activejax.base import checks
 from activejax.cli import options
 from activejax.cli.config import write_settings
 from activejax.cli.output import shows_progress, staged
-from activejax.engine import sampling
+from activejax.engine.snapshots import even_times
 from activejax.engine.streaming import write_positions
 from activejax.lab import movie
 from activejax.lab.replaying import playback, played
@@ -36,9 +36,9 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         write_settings(stage)
         film, frames = movie.read(flags["file"])
         limits = {name: flags[name] for name in ("hold", "substeps", "merge_frames", "merge_pixels", "max_force")}
-        job = playback(jax.random.key(flags["seed"]), film, frames, **limits)
-        times = flags["tracks"] and sampling.even_times(job, flags["tracks"])
-        result = played(job, film, n, flags["diameter"], times, shows_progress())
+        dynamics = playback(film, frames, **limits)
+        times = flags["tracks"] and even_times(dynamics, flags["tracks"])
+        result = played(jax.random.key(flags["seed"]), dynamics, film, n, flags["diameter"], times, shows_progress())
         if flags["tracks"]:
             aj.write_tracks(stage / f"tracks.{flags['tracks_format']}", result)
         lost = write_positions(stage / name, result)

@@ -12,10 +12,10 @@ from activejax.cli import inputs, options
 from activejax.cli.config import Given, write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.densities.fitted import Fitted
-from activejax.engine import sampling
+from activejax.engine.sampling import run_to_end
+from activejax.engine.snapshots import Snapshots, even_times
 from activejax.engine.streaming import run_to_file, write_positions
-from activejax.laws.driven import Driven
-from activejax.laws.schedule import MAX_STEPS, SCHEDULES
+from activejax.planners.base import MAX_STEPS, SCHEDULES
 
 _PANELS = 5
 _PICTURED, _ANIMATED = 4096, 2000  # particles
@@ -51,19 +51,19 @@ def command(out: Path, overwrite: bool, chunk_size: int | None, **flags: Any) ->
         path = stage / f"samples.{flags['format']}"
         is_held = flags["tracks"] or n * target.dim <= _HELD_AT_ONCE
         planning = {name: flags[name] for name in ("steps", "T", "schedule", "drive")}
-        job = sampling.prepare(key, target, particle, method, **planning)
-        steps = len(job.plan.time_left) - 1
+        planned = aj.simulation(target, particle, method, **planning, progress=shows_progress())
+        steps = len(planned.times) - 1
         if isinstance(target, Fitted):  # which --target can take up again
-            if getattr(target._layout, "finish", None) is None:
+            if getattr(target.tree_layout, "finish", None) is None:
                 aj.save(stage / "target.aj", target)
             click.echo(f"Target: {target}".replace("<", "").replace(">", ""))
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))
-        ran: Given = {"steps": steps, "method": job.method.name if isinstance(method, str) else flags["method"]}
-        ran["drive"] = float(job.method.drive) if isinstance(job.method, Driven) else None
+        ran: Given = {"steps": steps, "method": planned.method if isinstance(method, str) else flags["method"]}
+        ran["drive"] = planned.drive if planned.method == "driven" else None
         write_settings(stage, particle, **ran)
 
-        def run(count: int, snapshots: sampling.Snapshots, progress: bool = False) -> aj.Result:
-            return sampling.run(sampling.with_snapshots(job, snapshots), count, chunk_size, progress)
+        def run(count: int, snapshots: Snapshots, progress: bool = False) -> aj.Result:
+            return run_to_end(planned, key, count, snapshots, chunk_size, progress)
 
         def preview(count: int, snapshots: int) -> aj.Result:
             with checks.unwarned():  # the full run warns
@@ -72,14 +72,18 @@ def command(out: Path, overwrite: bool, chunk_size: int | None, **flags: Any) ->
         if flags["animate"]:
             aj.plots.animate(stage / "animation.gif", preview(_ANIMATED, 40), target, particle, method)
         if flags["tracks"]:
-            result = run(n, sampling.even_times(job, flags["tracks"]), shows_progress())
+            result = run(n, even_times(planned.candidates[0], flags["tracks"]), shows_progress())
             aj.write_tracks(stage / f"tracks.{flags['tracks_format']}", result)
         else:
             result = run(n, min(_PANELS, steps + 1), shows_progress()) if is_held else preview(_PICTURED, _PANELS)
         aj.plots.snapshots(result, target).savefig(stage / "snapshots.png")
         # The long part goes last, so that no later failure can cost it.
-        lost = write_positions(path, result) if is_held else run_to_file(job, path, n, chunk_size, shows_progress())
-    click.echo(f"Sampled {n:,} particles, {particle}, with {job.method.name} in {steps:,} steps: {lost:,} lost.")
+        lost = (
+            write_positions(path, result)
+            if is_held
+            else run_to_file(planned, key, path, n, chunk_size, shows_progress())
+        )
+    click.echo(f"Sampled {n:,} particles, {particle}, with {planned.method} in {steps:,} steps: {lost:,} lost.")
     if result.drive is not None:
         force = f"The greatest r.m.s. force is {result.force_over_thrust:.3g} times the swimmer's thrust."
         click.echo(f"Drive {result.drive:.3g}. {force}")

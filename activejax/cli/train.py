@@ -13,7 +13,7 @@ from activejax.cli.config import write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.cli.training_data import examples_from, kinds_from
 from activejax.densities.learned import Learned
-from activejax.laws.schedule import suitable_tau
+from activejax.planners.noise_path import suitable_tau
 from activejax.storage.files import replacing
 
 _CHECKPOINT = "checkpoint.aj"
@@ -62,7 +62,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
             click.echo(f"Resuming from {checkpoint}")
 
         def show(model: Learned) -> None:
-            if model._image_shape is not None:
+            if model.image_shape is not None:
                 if not sheet.exists():
                     click.echo(f"Samples are drawn at each checkpoint, in {sheet}")
                 _draw_sheet(sheet, model)
@@ -74,7 +74,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         aj.plots.losses(model).savefig(stage / "loss.png")
         show(model)
     click.echo(f"Held-out log-likelihood: {model.held_out_log_likelihood:.4g} nats a row.")
-    click.echo(f"Next: activejax sample --target {out / 'model.aj'}" + " -n 96" * (model._image_shape is not None))
+    click.echo(f"Next: activejax sample --target {out / 'model.aj'}" + " -n 96" * (model.image_shape is not None))
 
 
 def _draw_sheet(path: Path, model: Learned) -> None:

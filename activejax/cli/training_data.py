@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from activejax.base.pytree import replace
 from activejax.base.shapes import Points
 from activejax.cli import inputs
 from activejax.cli.config import Given
@@ -101,7 +102,7 @@ def _table(flags: Given) -> tuple[Samples, np.ndarray | None, np.ndarray | None]
         raise ValueError(f"{path} has no row that is wanted and complete. Choose other columns or rows.")
     if conditions is not None:
         conditions = conditions[is_complete] if conditions.ndim == 1 else _labels_if_few(conditions[is_complete])
-    text = text._replace(order=[name for name in text.order if name not in taken])
+    text = replace(text, order=[name for name in text.order if name not in taken])
     table = Samples._of(values[:, own], [names[index] for index in own], text, is_complete, path)
     return table, None if weights is None else weights[is_complete, 0], conditions
 

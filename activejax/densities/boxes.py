@@ -34,11 +34,11 @@ class Boxes(Target):
 
     lows: Values
     highs: Values
-    _blur: Scalar
+    _edge_variance: Scalar
     dim: int = static()
 
-    _has_edges = True
-    _small_tau = 0.06  # a flat top needs no correction
+    has_edges = True
+    small_tau_limit = 0.06  # a flat top needs no correction
 
     def __init__(self, lows: ArrayLike, highs: ArrayLike) -> None:
         lows, highs = parameter_array("lows", lows), parameter_array("highs", highs)
@@ -50,11 +50,11 @@ class Boxes(Target):
             raise ValueError("Each entry of highs must exceed the same entry of lows.")
         lows, highs = _disjoint(lows, highs)
         # At exactly zero blur the score is infinite outside, and 0/0 inside.
-        assign(self, lows=lows, highs=highs, _blur=(1e-8 * (highs - lows).min()) ** 2, dim=lows.shape[1])
+        assign(self, lows=lows, highs=highs, _edge_variance=(1e-8 * (highs - lows).min()) ** 2, dim=lows.shape[1])
 
     def _per_axis(self, x: Array, var: Array) -> tuple[Array, Array]:
         """The log-mass of each blurred interval and its slope, shape (k, dim, n)."""
-        sigma = jnp.sqrt(var + self._blur)
+        sigma = jnp.sqrt(var + self._edge_variance)
         offset = x[None] - (self.lows + self.highs)[:, :, None] / 2
         side = jnp.where(offset < 0, -1, 1).astype(x.dtype)  # abs() would lose the curvature at the centre
         half = (self.highs - self.lows)[:, :, None] / (2 * sigma)
@@ -64,17 +64,17 @@ class Boxes(Target):
         kept = 1 - jnp.exp(log_ratio) * near_hazard / hazard(near - 2 * half)
         return log_cdf(near) + jnp.log(kept), side / sigma * near_hazard * jnp.expm1(log_ratio) / kept
 
-    def _log_density(self, x: Columns, var: Number) -> PerParticle:
+    def column_log_density(self, x: Columns, var: Number) -> PerParticle:
         return _log_sum(sum(jnp.unstack(self._per_axis(x, var)[0], axis=1))) - jnp.log(self._volumes().sum())
 
-    def _score(self, x: Columns, var: Number) -> Columns:
+    def column_score(self, x: Columns, var: Number) -> Columns:
         log_masses, slopes = self._per_axis(x, var)
         return _sum_boxes(_shares(sum(jnp.unstack(log_masses, axis=1)))[:, None] * slopes)
 
     def _volumes(self) -> Array:
         return (self.highs - self.lows).prod(axis=1)
 
-    def _extent(self) -> Extent:
+    def compute_extent(self) -> Extent:
         shares = (self._volumes() / self._volumes().sum())[:, None]
         centres, sides = (self.lows + self.highs) / 2, self.highs - self.lows
         mean = (shares * centres).sum(axis=0)
@@ -86,10 +86,10 @@ class Boxes(Target):
         low, high = self.lows.min(axis=0), self.highs.max(axis=0)
         return Extent(mean, covariance, low, high, (_EDGE_WIDTH * thickness) ** 2, thickness**2 / 12)
 
-    def _softened(self, finest: Scalar) -> "Boxes":
-        return replace(self, _blur=finest)
+    def softened(self, finest: Scalar) -> "Boxes":
+        return replace(self, _edge_variance=finest)
 
-    def _draw(self, key: Array, n: int) -> Rows:
+    def exact_draws(self, key: Array, n: int) -> Rows:
         return jit_for(LIKELY_CALLS * n * self.dim, Boxes._drawn, 2)(as_arrays(self), key, n)
 
     def _drawn(self, key: Array, n: int) -> Rows:
@@ -97,7 +97,7 @@ class Boxes(Target):
         which = jax.random.choice(which_key, len(self.lows), (n,), p=self._volumes() / self._volumes().sum())
         return jax.random.uniform(place_key, (n, self.dim), self.lows.dtype, self.lows[which], self.highs[which])
 
-    def _floats_per_particle(self) -> int:
+    def floats_per_particle(self) -> int:
         return 2 * self.lows.size
 
 

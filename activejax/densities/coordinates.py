@@ -228,6 +228,10 @@ class Stretch(Map):
     def inward(self, x: Values) -> Values:
         xp, knots = numpy_for(x), np.arange(self.values.shape[1], dtype=x.dtype)
         places = xp.stack([xp.interp(row, values, knots) for row, values in zip(x, self.values, strict=True)])
+        # Past the knots, `outward` carries the end pieces on.
+        for end, next_to_it, beyond in ((0, 1, xp.minimum), (-1, -2, xp.maximum)):
+            piece = xp.abs(self.values[:, end] - self.values[:, next_to_it])[:, None]
+            places = places + beyond(x - self.values[:, end, None], 0) / xp.where(piece > 0, piece, 1)
         return xp.where(self.step[:, None] > 0, self.first[:, None] + self.step[:, None] * places, x)
 
 
@@ -292,7 +296,7 @@ class Bend(Map):
 class Angles(Map):
     """From differences of periodic axes, each within half a period of zero."""
 
-    circles: Values  # as in an `Extent`
+    periodic_axes: Values  # as in an `Extent`
     middles: Values
     shear: Values  # whole numbers: a difference is shear·x − middle
     inverse: Values
@@ -300,13 +304,17 @@ class Angles(Map):
     name = "opened angles"
 
     def outward(self, y: Values) -> tuple[Values, Values]:
-        return wrapped(product(self.inverse, y + self.middles[:, None]), self.circles), numpy_for(y).zeros_like(y[0])
+        return wrapped(product(self.inverse, y + self.middles[:, None]), self.periodic_axes), numpy_for(y).zeros_like(
+            y[0]
+        )
 
     def inward(self, x: Values) -> Values:
-        return wrapped(product(self.shear, x) - self.middles[:, None], (-self.circles[1] / 2, self.circles[1]))
+        return wrapped(
+            product(self.shear, x) - self.middles[:, None], (-self.periodic_axes[1] / 2, self.periodic_axes[1])
+        )
 
     def seams(self) -> Values:
-        return self.circles
+        return self.periodic_axes
 
 
 @stored("mirror")

@@ -9,12 +9,17 @@ from activejax.base.pytree import Scalar, numpy_for, pytree
 from activejax.base.shapes import Values
 from activejax.storage.registry import stored
 
+_HIDING_SPREADS = 16  # noise of this many times a target's variance leaves it an excess kurtosis below 1%
+_HIDING_DISTANCES = 2  # in squared distances to a rare mode, whose weight is then right to a few per cent
+_BULK = 6  # standard deviations. A box that reaches farther holds an outpost or a long tail
+_BOX_VARIANCES = 200  # the square of a box's side over the variance that covers it: about ±7 standard deviations
 
-def wrapped(x: Values, circles: Values) -> Values:
+
+def wrapped(x: Values, periodic_axes: Values) -> Values:
     """Columns, with each periodic axis brought into its first period."""
-    if circles is None:
+    if periodic_axes is None:
         return x
-    start, period = circles[0][:, None], circles[1][:, None]
+    start, period = periodic_axes[0][:, None], periodic_axes[1][:, None]
     return x - period * ((x - start) // (period + (period == 0).astype(period.dtype)))
 
 
@@ -29,10 +34,10 @@ class Extent:
     high: Values
     finest: Scalar  # the least variance that the time grid resolves
     feature: Scalar  # variance of the smallest feature that holds real mass, to compare with Dτ
-    circles: Values = None  # (2, dim): the start and the period of each axis, with 0 for an open one; or None
+    periodic_axes: Values = None  # (2, dim): the start and the period of each axis, with 0 for an open one; or None
 
     def is_periodic(self) -> Values:
-        return np.zeros(len(self.mean), bool) if self.circles is None else self.circles[1] > 0
+        return np.zeros(len(self.mean), bool) if self.periodic_axes is None else self.periodic_axes[1] > 0
 
     def is_dense(self) -> bool:
         return len(self.covariance) == len(self.mean)
@@ -47,7 +52,20 @@ class Extent:
         total = xp.trace(self.gram())
         # A high norm in place of the top eigenvalue, which has no gradient when it is repeated.
         widest = total * xp.sum(product(*[self.gram() / total] * 2) ** 2) ** 0.25
-        return xp.maximum(widest, xp.max(self.high - self.low) ** 2 / 200)
+        return xp.maximum(widest, xp.max(self.high - self.low) ** 2 / _BOX_VARIANCES)
+
+    def hiding_variance(self) -> Array:
+        """A noise variance under which the target is all but Gaussian, so that particles can start as one.
+
+        A rare, distant mode adds little to the covariance, but stays visible until the noise reaches that far.
+        """
+        xp = numpy_for(self)
+        reach = xp.where(self.is_periodic(), 0, xp.maximum(self.high - self.mean, self.mean - self.low))
+        distance_squared = xp.max(reach) ** 2
+        if self.is_dense():  # an outpost may lie along a diagonal
+            outlying = xp.maximum(reach - _BULK * xp.sqrt(xp.diagonal(self.covariance)), 0)
+            distance_squared = xp.maximum(distance_squared, xp.sum(outlying**2))
+        return xp.maximum(_HIDING_SPREADS * self.spread(), _HIDING_DISTANCES * distance_squared)
 
 
 @stored("wide-gaussian")

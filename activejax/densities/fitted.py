@@ -6,8 +6,9 @@ from activejax.base.pytree import Scalar, Tree, as_arrays, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent
+from activejax.densities.original import OriginalDensity
 from activejax.densities.target import Target
-from activejax.storage.registry import stored
+from activejax.storage.registry import stored, unstored
 
 
 @stored("fitted")
@@ -16,37 +17,38 @@ class Fitted(Target):
     _fit: Target  # a mixture or a network
     diagnostics: dict[str, float]
     dim: int = static()
-    _has_log_density: bool = static()
+    has_log_density: bool = static()
     columns: tuple[str, ...] | None = static(default=None)
-    _layout: str | None = static(default=None)
-    _map: Map | None = None
-    _log_evidence: Scalar | None = None
+    tree_layout: str | None = static(default=None)
+    own_map: Map | None = None
+    surrogate_log_evidence: Scalar | None = None
+    original_density: OriginalDensity | None = unstored()
 
     @property
-    def _is_network(self) -> bool:  # type: ignore[override]
-        return self._fit._is_network
+    def is_network(self) -> bool:  # type: ignore[override]
+        return self._fit.is_network
 
-    def _at_blur(self, var: Number) -> Tree:
-        return self._fit._at_blur(var)
+    def precompute(self, var: Number) -> Tree:
+        return self._fit.precompute(var)
 
-    def _score_at(self, x: Columns, blur: Tree) -> Columns:
-        return self._fit._score_at(x, blur)
+    def precomputed_score(self, x: Columns, blur: Tree) -> Columns:
+        return self._fit.precomputed_score(x, blur)
 
-    def _log_density(self, x: Columns, var: Number) -> PerParticle:
-        return self._fit._log_density(x, var)
+    def column_log_density(self, x: Columns, var: Number) -> PerParticle:
+        return self._fit.column_log_density(x, var)
 
-    def _score(self, x: Columns, var: Number) -> Columns:
-        return self._fit._score(x, var)
+    def column_score(self, x: Columns, var: Number) -> Columns:
+        return self._fit.column_score(x, var)
 
-    def _extent(self) -> Extent:
-        return self._fit._extent()
+    def compute_extent(self) -> Extent:
+        return self._fit.compute_extent()
 
-    def _stored_extent(self) -> Extent | None:
-        return self._fit._stored_extent()
+    def stored_extent(self) -> Extent | None:
+        return self._fit.stored_extent()
 
-    def _draw(self, key: Array, n: int) -> Rows | None:
-        draws = self._fit._draw(key, n)
-        return None if draws is None else as_arrays(self)._to_user(draws.T).T
+    def exact_draws(self, key: Array, n: int) -> Rows | None:
+        draws = self._fit.exact_draws(key, n)
+        return None if draws is None else as_arrays(self).to_user(draws.T).T
 
-    def _floats_per_particle(self) -> int:
-        return self._fit._floats_per_particle()
+    def floats_per_particle(self) -> int:
+        return self._fit.floats_per_particle()

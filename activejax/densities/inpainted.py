@@ -18,13 +18,13 @@ from activejax.storage.registry import stored
 @pytree
 class PartlyKnown(Target):
     _known: Values  # (dim,) in the user's units, with NaN where values are wanted
-    _known_extent: Extent
+    known_extent: Extent
     dim: int = static()
     columns: tuple[str, ...] | None = static()
-    _image_shape: tuple[int, ...] | None = static()
-    _layout: str | None = static()
+    image_shape: tuple[int, ...] | None = static()
+    tree_layout: str | None = static()
 
-    _has_log_density = False
+    has_log_density = False
 
 
 @stored("inpainted")
@@ -39,31 +39,31 @@ class Inpainted(PartlyKnown):
     _iterations: int = static()
 
     @property
-    def _value_range(self) -> Values | None:  # type: ignore[override]
-        return self._whole._value_range
+    def value_range(self) -> Values | None:  # type: ignore[override]
+        return self._whole.value_range
 
     @property
-    def _host_batch(self) -> int | None:  # type: ignore[override]
-        return self._whole._host_batch
+    def host_batch(self) -> int | None:  # type: ignore[override]
+        return self._whole.host_batch
 
     def _linearised(self, x: Columns, var: Number) -> tuple[Columns, Callable[[Columns], Columns]]:
-        if self._host_batch is None:
-            return jax.linearize(lambda x: self._whole._score(x, var), x)
-        score = self._whole._score(x, var)
+        if self.host_batch is None:
+            return jax.linearize(lambda x: self._whole.column_score(x, var), x)
+        score = self._whole.column_score(x, var)
 
         def slope(direction: Columns) -> Columns:
             step = 0.05 * jnp.sqrt(var / (jnp.mean(direction**2, axis=0, keepdims=True) + 1e-20))
-            return (self._whole._score(x + step * direction, var) - score) / (step + 1e-30)
+            return (self._whole.column_score(x + step * direction, var) - score) / (step + 1e-30)
 
         return score, slope
 
-    def _score(self, x: Columns, var: Number) -> Columns:
-        is_known, extent = ~jnp.isnan(self._known)[:, None], self._known_extent
-        values = inward(self._whole._coordinates(), jnp.nan_to_num(self._known)[:, None])
+    def column_score(self, x: Columns, var: Number) -> Columns:
+        is_known, extent = ~jnp.isnan(self._known)[:, None], self.known_extent
+        values = inward(self._whole.coordinate_map(), jnp.nan_to_num(self._known)[:, None])
         score, slope = self._linearised(jnp.where(is_known, values, x), var)
         # A learned Hessian need not be as positive as a true one, so the solve is damped.
         typical = jnp.max(extent.high - extent.low) ** 2 / 50
-        damping = (0.01 if self._whole._levels_are_exact else 0.1) * typical / (typical + var)
+        damping = (0.01 if self._whole.levels_are_exact else 0.1) * typical / (typical + var)
 
         def dot(first: Columns, second: Columns) -> Array:
             return jnp.sum(first * second, axis=0, keepdims=True)
@@ -82,14 +82,14 @@ class Inpainted(PartlyKnown):
         total = jax.lax.scan(iterate, (score, first, first), length=self._iterations)[0][0]
         return jnp.where(is_known, (values - x) / (var + extent.feature), total)
 
-    def _softened(self, finest: Scalar) -> Target:
-        return replace(self, _whole=self._whole._softened(finest))
+    def softened(self, finest: Scalar) -> Target:
+        return replace(self, _whole=self._whole.softened(finest))
 
-    def _coordinates(self) -> Map | None:
-        return chained(Pin(self._known), self._whole._coordinates())
+    def coordinate_map(self) -> Map | None:
+        return chained(Pin(self._known), self._whole.coordinate_map())
 
-    def _floats_per_particle(self) -> int:
-        return 2 * self._whole._floats_per_particle()
+    def floats_per_particle(self) -> int:
+        return 2 * self._whole.floats_per_particle()
 
 
 @stored("conditioned")
@@ -100,18 +100,18 @@ class Conditioned(PartlyKnown):
     _part: Target
     _inner: Map | None  # of the whole target
     _unknown: tuple[int, ...] = static()
-    _has_edges: bool = static()
-    _labels: str | None = static()
+    has_edges: bool = static()
+    category_labels: str | None = static()
 
-    def _score(self, x: Columns, var: Number) -> Columns:
-        extent, rows = self._known_extent, np.array(self._unknown)
-        return ((extent.mean[:, None] - x) / (var + extent.feature)).at[rows].set(self._part._score(x[rows], var))
+    def column_score(self, x: Columns, var: Number) -> Columns:
+        extent, rows = self.known_extent, np.array(self._unknown)
+        return ((extent.mean[:, None] - x) / (var + extent.feature)).at[rows].set(self._part.column_score(x[rows], var))
 
-    def _softened(self, finest: Scalar) -> Target:
-        return replace(self, _part=self._part._softened(finest))
+    def softened(self, finest: Scalar) -> Target:
+        return replace(self, _part=self._part.softened(finest))
 
-    def _coordinates(self) -> Map | None:
+    def coordinate_map(self) -> Map | None:
         return chained(Pin(self._known), self._inner)
 
-    def _floats_per_particle(self) -> int:
-        return self._part._floats_per_particle()
+    def floats_per_particle(self) -> int:
+        return self._part.floats_per_particle()

@@ -20,13 +20,13 @@ from activejax.densities.target import Target
 class MeasuredTarget(Target):
     """A target whose extent was measured with pilot particles."""
 
-    _known_extent: Extent
+    known_extent: Extent
     _wide: WideGaussian
     _least_var: Scalar  # smaller blurs are raised to this
-    _most_var: Scalar  # beyond this the function is not trusted, and the target counts as Gaussian
+    most_var: Scalar  # beyond this the function is not trusted, and the target counts as Gaussian
     dim: int = static()
 
-    _needs_table = True
+    needs_table = True
 
     @classmethod
     def of(cls, extent: Extent | None, dim: int, least_var: float, most_var: float, **fields: Tree) -> Self:
@@ -39,16 +39,16 @@ class MeasuredTarget(Target):
 
     def _clamped(self, var: Array) -> Array:
         # The slope in `var` passes through, since Fox and UCN differentiate along it.
-        return lax.stop_gradient(jnp.clip(var, self._least_var, self._most_var)) + (var - lax.stop_gradient(var))
+        return lax.stop_gradient(jnp.clip(var, self._least_var, self.most_var)) + (var - lax.stop_gradient(var))
 
-    def _score(self, x: Columns, var: Number) -> Columns:
-        is_wide = var > self._most_var
+    def column_score(self, x: Columns, var: Number) -> Columns:
+        is_wide = var > self.most_var
         return either(is_wide, lambda: self._wide.score(x, var), lambda: self._raw_score(x, self._clamped(var)))
 
-    def _softened(self, finest: Scalar) -> Target:
+    def softened(self, finest: Scalar) -> Target:
         return replace(self, _least_var=jnp.maximum(self._least_var, 0.1 * finest))
 
-    def _floats_per_particle(self) -> int:
+    def floats_per_particle(self) -> int:
         return max(256, self.dim)
 
 
@@ -56,9 +56,9 @@ class MeasuredTarget(Target):
 class BlurredLogDensity(MeasuredTarget):
     _fn: Callable[[Array, Array], ArrayLike] = static()
 
-    def _log_density(self, x: Columns, var: Number) -> PerParticle:
+    def column_log_density(self, x: Columns, var: Number) -> PerParticle:
         blur = self._clamped(var)
         return jax.vmap(lambda point: jnp.asarray(self._fn(point, blur), x.dtype).reshape(()), in_axes=1)(x)
 
     def _raw_score(self, x: Columns, var: Number) -> Columns:
-        return Target._score(self, x, var)
+        return Target.column_score(self, x, var)

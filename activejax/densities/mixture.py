@@ -1,6 +1,5 @@
 """Gaussian mixtures, which stay Gaussian mixtures under blurring."""
 
-import functools
 import math
 
 import jax
@@ -13,13 +12,15 @@ from activejax.base.checks import parameter_array
 from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.fusion import in_memory
 from activejax.base.linalg import invert, product
-from activejax.base.pytree import as_arrays, assign, is_traced, numpy_for, pytree, static
+from activejax.base.pytree import Tree, as_arrays, assign, is_traced, numpy_for, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
+from activejax.densities import small_mixture
 from activejax.densities.extent import Extent
+from activejax.densities.small_mixture import Components
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
-_MOST_WRITTEN_OUT = 16  # components
+_MOST_WRITTEN_OUT = 16  # components, beyond which a matrix product is quicker
 
 
 def log_shares(weights: Array) -> Array:
@@ -68,58 +69,53 @@ class GaussianMixture(Target):
             raise ValueError("weights must be zero or more, and not all zero.")
         assign(self, means=means, covariances=covariances, weights=weights, dim=dim)
 
-    def _at_blur(self, var: Number) -> tuple[Array, Array]:
+    def precompute(self, var: Number) -> tuple[Array, Array]:
         """Each component's weighted log-density at its mean (k,), and its precision (k, dim, dim)."""
         precisions, log_determinants = invert(self.covariances + var * jnp.eye(self.dim, dtype=var.dtype)[None])
         return log_shares(self.weights) - (log_determinants + self.dim * math.log(2 * math.pi)) / 2, precisions
 
     def _components(self, x: Array, levels: Array, precisions: Array) -> tuple[Array, Values]:
         """Weighted log-densities (k, n) and, above 3-D, scores (k, dim, n)."""
-        if self.dim > 3:
-            offsets = self.means[:, :, None] - x[None]
-            scores = product(precisions, offsets)
-            return levels[:, None] - jnp.sum(offsets * scores, axis=1) / 2, scores
-        # Written out over the axes: reductions along a short axis are slow on CPU.
-        rows = [self.means[:, i, None] - x[i][None] for i in range(self.dim)]
-        logits = levels[:, None]
-        for i in range(self.dim):
-            cross = sum(precisions[:, i, j, None] * rows[j] for j in range(i))
-            logits = logits - rows[i] * (precisions[:, i, i, None] / 2 * rows[i] + cross)
-        return logits, None
+        if self.dim <= 3:
+            return small_mixture.logits(Components(self.means, levels, precisions), x), None
+        offsets = self.means[:, :, None] - x[None]
+        scores = product(precisions, offsets)
+        return levels[:, None] - jnp.sum(offsets * scores, axis=1) / 2, scores
 
-    def _log_density(self, x: Columns, var: Number) -> PerParticle:
-        return jax.nn.logsumexp(self._components(x, *self._at_blur(var))[0], axis=0)
+    def column_log_density(self, x: Columns, var: Number) -> PerParticle:
+        return jax.nn.logsumexp(self._components(x, *self.precompute(var))[0], axis=0)
 
     @jax.jit  # traced once, however many calls a law makes
-    def _score(self, x: Columns, var: Number) -> Columns:
-        return self._score_at(in_memory(x), self._at_blur(var))
+    def column_score(self, x: Columns, var: Number) -> Columns:
+        return self.precomputed_score(in_memory(x), self.precompute(var))
 
-    def _score_at(self, x: Columns, blur: tuple[Array, Array]) -> Columns:
-        (logits, scores), precisions = self._components(x, *blur), blur[1]
-        if self.dim <= 3 and len(logits) <= _MOST_WRITTEN_OUT:
-            return self._written_out(x, logits, precisions)
-        shares = jnp.exp(logits - lax.stop_gradient(logits).max(axis=0, keepdims=True))
+    def precomputed_score(self, x: Columns, precomputed: tuple[Array, Array]) -> Columns:
+        if self._is_small():
+            return small_mixture.score(Components(self.means, *precomputed), x)
+        (logits, scores), precisions = self._components(x, *precomputed), precomputed[1]
+        responsibilities = jnp.exp(logits - lax.stop_gradient(logits).max(axis=0, keepdims=True))
         if self.dim > 3:
-            return jnp.sum(shares[:, None] * scores, axis=0) / shares.sum(axis=0, keepdims=True)
-        # S = Σ share·P·(mean − x) / Σ share, with all the sums over components in one product.
+            return jnp.sum(responsibilities[:, None] * scores, axis=0) / responsibilities.sum(axis=0, keepdims=True)
+        # S = Σ r·P·(mean − x) / Σ r, with all the sums over components in one product.
         dim, centre = self.dim, lax.stop_gradient(self.means[0])
         pulls = jnp.sum(precisions * (self.means - centre[None])[:, None], axis=2)
         terms = jnp.concatenate([jnp.ones_like(pulls[:, :1]), pulls, precisions.reshape(-1, dim * dim)], axis=1)
-        sums = product(terms.T, shares)
+        sums = product(terms.T, responsibilities)
         # Slices, not a stack of rows: a concatenation keeps XLA from vectorising all that it is fused with.
         pull, *stiffness = (sums[1 + j * dim : 1 + (j + 1) * dim] for j in range(dim + 1))
         return (pull - sum(stiffness[j] * (x[j] - centre[j])[None] for j in range(dim))) / sums[:1]
 
-    def _written_out(self, x: Columns, logits: Array, precisions: Array) -> Columns:
-        """For a few components, sums that fuse with their neighbours beat a matrix product."""
-        top = in_memory(functools.reduce(jnp.maximum, jnp.unstack(lax.stop_gradient(logits))))
-        total, pull = jnp.zeros((1, 1), x.dtype), jnp.zeros((1, 1), x.dtype)
-        for k, share in enumerate(jnp.exp(logits - top[None])[:, None]):
-            towards = sum(precisions[k, :, j, None] * (self.means[k, j] - x[j])[None] for j in range(self.dim))
-            total, pull = total + share, pull + share * towards
-        return pull / total
+    def score_and_correction(
+        self, x: Columns, var: Number, precomputed: Tree, alpha: Number
+    ) -> tuple[Columns, Columns]:
+        if self._is_small():
+            return small_mixture.score_and_correction(Components(self.means, *precomputed), x, alpha)
+        return super().score_and_correction(x, var, precomputed, alpha)
 
-    def _extent(self) -> Extent:
+    def _is_small(self) -> bool:
+        return self.dim <= 3 and len(self.weights) <= _MOST_WRITTEN_OUT
+
+    def compute_extent(self) -> Extent:
         xp, shares = numpy_for(self), self.weights / self.weights.sum()
         mean = xp.sum(shares[:, None] * self.means, axis=0)
         offsets = self.means - mean[None]
@@ -137,7 +133,7 @@ class GaussianMixture(Target):
         feature = xp.where(shares > 0, eighth / (ninth * traces), np.inf).min()
         return Extent(mean, covariance, (self.means - reach).min(0), (self.means + reach).max(0), finest, feature)
 
-    def _draw(self, key: Array, n: int) -> Rows:
+    def exact_draws(self, key: Array, n: int) -> Rows:
         return jit_for(LIKELY_CALLS * n * self.dim, GaussianMixture._drawn, 2)(as_arrays(self), key, n)
 
     def _drawn(self, key: Array, n: int) -> Array:
@@ -151,5 +147,5 @@ class GaussianMixture(Target):
         normal = jax.random.normal(normal_key, (n, self.dim), self.means.dtype)
         return lax.map(place, (which, normal), batch_size=max(1, 2**22 // self.dim**2))
 
-    def _floats_per_particle(self) -> int:
+    def floats_per_particle(self) -> int:
         return len(self.weights) * (self.dim if self.dim > 3 else 1)

@@ -136,7 +136,7 @@ class Model:
     def has_statistics(self) -> bool:
         return any(name.rpartition("/")[2] == "mean" for name in self.fixed)
 
-    def _to_stored(self) -> dict[str, object]:
+    def to_stored(self) -> dict[str, object]:
         if isinstance(self.call, _Function):
             raise holds_code()
         sizes = {"wants_batch": self.wants_batch, "conditions": self.conditions, "shape": self.shape}

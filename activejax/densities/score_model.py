@@ -38,22 +38,22 @@ def nearest_step(var: Values, clock: Values) -> Values:
 @stored("score-model")
 @pytree
 class ScoreModel(MeasuredTarget):
-    _model: Model | HostModel
+    model: Model | HostModel
     _clock: Values
     _predicts: str = static()
-    _is_smooth: bool = static()
-    _image_shape: tuple[int, ...] | None = static(default=None)
-    _value_range: Values = None
+    is_smooth: bool = static()
+    image_shape: tuple[int, ...] | None = static(default=None)
+    value_range: Values = None
 
-    _has_log_density, _is_network = False, True
+    has_log_density, is_network = False, True
 
     @property
-    def _host_batch(self) -> int | None:  # type: ignore[override]
-        return self._model.batch if isinstance(self._model, HostModel) else None
+    def host_batch(self) -> int | None:  # type: ignore[override]
+        return self.model.batch if isinstance(self.model, HostModel) else None
 
     def _raw_score(self, x: Columns, var: Number) -> Columns:
-        if isinstance(self._model, Model):
-            return score_of(jax.vmap(self._model, (0, None)), x, var, self._predicts, self._clock)
+        if isinstance(self.model, Model):
+            return score_of(jax.vmap(self.model, (0, None)), x, var, self._predicts, self._clock)
         # Between whole steps, the score is scaled as that of a Gaussian would be.
-        seen, width = nearest_step(var, self._clock) if self._model.takes_steps else var, self._known_extent.feature
-        return score_of(self._model, x, seen, self._predicts, self._clock) * ((seen + width) / (var + width))
+        seen, width = nearest_step(var, self._clock) if self.model.takes_steps else var, self.known_extent.feature
+        return score_of(self.model, x, seen, self._predicts, self._clock) * ((seen + width) / (var + width))

@@ -19,8 +19,9 @@ from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent, WideGaussian, wrapped
+from activejax.densities.original import OriginalDensity
 from activejax.densities.target import Target
-from activejax.storage.registry import stored
+from activejax.storage.registry import stored, unstored
 
 STENCIL_MARGIN = 2  # nodes at each end of a grid that only serve their neighbours
 BAND_RATIO = 4.0
@@ -41,23 +42,24 @@ class Table(Target):
     _origins: Values  # (bands, dim) position of each band's first node
     _spacings: Values  # (bands, dim)
     _base_var: Scalar  # band k begins where var + base_var = base_var·4^k
-    _known_extent: Extent
+    known_extent: Extent
     _wide: WideGaussian  # for blurs beyond the last band
     _masses: Values  # the density as Gaussians on a grid of their own, for exact draws; or None
     _mass_grid: Values  # (3, dim): that grid's origin and spacing, and the Gaussians' widths; or None
     dim: int = static()
     _degree: int = static()  # 4, or 3 where speed matters more than continuous third derivatives
-    _has_edges: bool = static()
+    has_edges: bool = static()
     columns: tuple[str, ...] | None = static(default=None)
-    _layout: str | None = static(default=None)
-    _map: Map | None = None
-    _log_evidence: Scalar | None = None
+    tree_layout: str | None = static(default=None)
+    own_map: Map | None = None
+    surrogate_log_evidence: Scalar | None = None
+    original_density: OriginalDensity | None = unstored()
 
-    _is_costly = True
+    is_costly = True
 
     def _lookup(self, x: Array, var: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Coefficients around each point, its place among them, the spacing, and the tail's terms."""
-        x, total = wrapped(x, self._known_extent.circles), var + self._base_var
+        x, total = wrapped(x, self.known_extent.periodic_axes), var + self._base_var
         position = jnp.log(total / self._base_var) / math.log(BAND_RATIO)
         band = jnp.clip(jnp.floor(position), 0, len(self._offsets) - 1).astype(np.int32)
         across = jnp.where(self._beyond_table(var), 1, total / (self._base_var * BAND_RATIO ** band.astype(x.dtype)))
@@ -70,39 +72,39 @@ class Table(Target):
         # Past its grid, a band falls off as a Gaussian of the distance to the target's box.
         beyond = clipped * spacing
         edge = self._origins[band] + STENCIL_MARGIN * spacing[:, 0]
-        gap = jnp.where(beyond < 0, -1, 1).astype(x.dtype) * jnp.maximum(self._known_extent.low - edge, 0)[:, None]
+        gap = jnp.where(beyond < 0, -1, 1).astype(x.dtype) * jnp.maximum(self.known_extent.low - edge, 0)[:, None]
         tail_slope = jnp.where(clipped == 0, 0, -(beyond + gap) / total)
         return coefficients, t, spacing, jnp.sum(-beyond * (beyond / 2 + gap) / total, axis=0), tail_slope
 
     def _beyond_table(self, var: Array) -> Array:
         return var + self._base_var > self._base_var * BAND_RATIO ** len(self._offsets)
 
-    def _log_density(self, x: Columns, var: Number) -> PerParticle:
+    def column_log_density(self, x: Columns, var: Number) -> PerParticle:
         coefficients, t, _, tail, _ = self._lookup(x, var)
         tabulated = splines.value(coefficients, t, self._degree) + tail
         return jnp.where(self._beyond_table(var), self._wide.log_density(x, var), tabulated)
 
     @jax.jit  # traced once, however many calls a law makes
-    def _score(self, x: Columns, var: Number) -> Columns:
+    def column_score(self, x: Columns, var: Number) -> Columns:
         coefficients, t, spacing, _, tail_slope = self._lookup(x, var)
         tabulated = jnp.where(tail_slope == 0, splines.gradient(coefficients, t, self._degree) / spacing, tail_slope)
         return jnp.where(self._beyond_table(var), self._wide.score(x, var), tabulated)
 
-    def _host_draws(self, generator: np.random.Generator, n: int) -> np.ndarray:
+    def host_draws(self, generator: np.random.Generator, n: int) -> np.ndarray:
         masses = np.asarray(self._masses, np.float64)
         nodes = np.unravel_index(generator.choice(masses.size, n, p=masses.ravel() / masses.sum()), masses.shape)
         origin, spacing, width = np.asarray(self._mass_grid)
         return origin + spacing * np.stack(nodes, 1) + width * generator.normal(size=(n, self.dim))
 
-    def _draw(self, key: Array, n: int) -> Rows | None:
+    def exact_draws(self, key: Array, n: int) -> Rows | None:
         if self._masses is None:
             return None
-        draws = self._host_draws(host_generator(key), n)
-        if self._map is None:
-            return jnp.asarray(self._to_user(draws.T).T, float_type())
-        return as_arrays(replace(self, _coefficients=None))._to_user(jnp.asarray(draws.T, float_type())).T
+        draws = self.host_draws(host_generator(key), n)
+        if self.own_map is None:
+            return jnp.asarray(self.to_user(draws.T).T, float_type())
+        return as_arrays(replace(self, _coefficients=None)).to_user(jnp.asarray(draws.T, float_type())).T
 
-    def _draw_one(self, key: Array) -> Point | None:
+    def exact_draw(self, key: Array) -> Point | None:
         if self._masses is None:
             return None
         node_key, normal_key = jax.random.split(key)
@@ -110,7 +112,7 @@ class Table(Target):
         origin, spacing, width = self._mass_grid
         place = jnp.stack(jnp.unravel_index(node, self._masses.shape)).astype(origin.dtype)
         draw = origin + spacing * place + width * jax.random.normal(normal_key, (self.dim,), origin.dtype)
-        return self._to_user(draw[:, None])[:, 0]
+        return self.to_user(draw[:, None])[:, 0]
 
-    def _floats_per_particle(self) -> int:
+    def floats_per_particle(self) -> int:
         return len(LEVELS) * (self._degree + 1) ** self.dim

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.compiling import LIKELY_CALLS, jit_for, on_host
+from activejax.base.fusion import in_memory
 from activejax.base.pytree import (
     Scalar,
     Tree,
@@ -23,7 +24,7 @@ from activejax.base.pytree import (
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
 from activejax.densities.coordinates import Map, Scale, inward, outward, pulled_back
 from activejax.densities.extent import Extent, wrapped
-from activejax.densities.original import Original
+from activejax.densities.original import OriginalDensity
 from activejax.storage.registry import Saveable
 
 
@@ -37,42 +38,47 @@ class Target(Saveable):
         columns: the names of the axes, or None.
     """
 
-    # Ours supply `_known_extent` or `_extent`, and `_log_density` or `_score` of columns where particles move.
+    # Ours supply `known_extent` or `compute_extent`, and `column_log_density` or `column_score`. Those two work on
+    # columns, in the space where particles move. Names here are long, so that no attribute of a user's class clashes.
 
     dim: int
     columns: tuple[str, ...] | None = None
-    _map: Map | None = None
-    _layout: str | None = None  # of the tree that a point stands for
-    _labels: str | None = None  # JSON: the labels of each column that is a category, by its number
-    _has_log_density = True
-    _is_smooth = True  # twice differentiable in x
-    _levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
-    _has_edges = False
-    _is_network = False
-    _small_tau = 0.02  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
-    _image_shape: tuple[int, ...] | None = None
-    _is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
-    _value_range: Values | None = None  # of an image's pixels
-    _needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
-    _host_batch: int | None = None  # the most points in one call, if the score is worked out outside JAX
-    _log_evidence: Scalar | None = None  # of a stand-in for a user's function
-    _original: Original | None = None  # that function. It is no field, so files and transformations drop it
+    own_map: Map | None = None
+    tree_layout: str | None = None  # of the tree that a point stands for
+    category_labels: str | None = None  # JSON: the labels of each column that is a category, by its number
+    has_log_density = True
+    is_smooth = True  # twice differentiable in x
+    levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
+    has_edges = False
+    is_network = False
+    small_tau_limit = 0.02  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
+    image_shape: tuple[int, ...] | None = None
+    is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
+    value_range: Values | None = None  # of an image's pixels
+    needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
+    host_batch: int | None = None  # the most points in one call, if the score is worked out outside JAX
+    surrogate_log_evidence: Scalar | None = None  # of a stand-in for a user's function
+    original_density: OriginalDensity | None = None  # that function, which files drop
 
     def __init_subclass__(cls) -> None:
         if cls.extent is not Target.extent:
             register_by_attributes(cls)
-            cls._has_log_density = cls.log_density is not Target.log_density
+            cls.has_log_density = cls.log_density is not Target.log_density
 
     def __repr__(self) -> str:
-        maps = "" if self._map is None or self._map.is_physical else f", moving by {', '.join(self._map.describe())}"
+        maps = (
+            ""
+            if self.own_map is None or self.own_map.is_physical
+            else f", moving by {', '.join(self.own_map.describe())}"
+        )
         return f"<{type(self).__name__} target in {self.dim}-D{maps}>"
 
     @property
     def log_evidence(self) -> float:
         """The log of the integral of the function that `from_log_density` or `from_numpyro` was given."""
-        if self._log_evidence is None:
+        if self.surrogate_log_evidence is None:
             raise AttributeError("Only from_log_density and from_numpyro give a log_evidence, since release 0.3.")
-        return float(self._log_evidence)
+        return float(self.surrogate_log_evidence)
 
     def score(self, x: ArrayLike, var: Scalar) -> Array:
         """S = ∇ℓ, shape (n, dim), in 1/length.
@@ -90,7 +96,7 @@ class Target(Saveable):
             x: points (n, dim).
             var: the variance of the Gaussian blur, in length².
         """
-        self._require_log_density()
+        self.require_log_density()
         return self._evaluate("log_density", x, var)
 
     def score_laplacian(self, x: ArrayLike, var: Scalar) -> Array:
@@ -118,7 +124,7 @@ class Target(Saveable):
             key: a JAX random key.
             n: how many.
         """
-        draws = self._draw(checks.random_key(key), checks.count("n", n))
+        draws = self.exact_draws(checks.random_key(key), checks.count("n", n))
         if draws is None:
             raise ValueError('This target has no exact draws. Use sample(..., method="reverse-sde").')
         return draws
@@ -131,8 +137,8 @@ class Target(Saveable):
         found = extent_of(check_target(self))
         return found.mean, found.covariance, found.feature
 
-    def _extent(self) -> Extent:
-        if (known := self._stored_extent()) is not None:
+    def compute_extent(self) -> Extent:
+        if (known := self.stored_extent()) is not None:
             return known
         given = self.extent()
         xp = numpy_for(given)
@@ -144,58 +150,65 @@ class Target(Saveable):
         reach = 6 * xp.sqrt(xp.diagonal(covariance))
         return Extent(mean, covariance, mean - reach, mean + reach, finest, finest)
 
-    def _stored_extent(self) -> Extent | None:
-        return getattr(self, "_known_extent", None)
+    def stored_extent(self) -> Extent | None:
+        return getattr(self, "known_extent", None)
 
-    def _log_density(self, x: Columns, var: Number) -> PerParticle:
+    def column_log_density(self, x: Columns, var: Number) -> PerParticle:
         if type(self).log_density is Target.log_density:
             raise ValueError(f"{type(self).__name__} must define log_density or score.")
         return checks.returned(f"{type(self).__name__}.log_density", self.log_density(x.T, var), x.shape[1:])
 
-    def _score(self, x: Columns, var: Number) -> Columns:
+    def column_score(self, x: Columns, var: Number) -> Columns:
         if type(self).score is not Target.score:
             return checks.returned(f"{type(self).__name__}.score", self.score(x.T, var), x.T.shape).T
-        return jax.grad(lambda x: self._log_density(x, var).sum())(x)
+        return jax.grad(lambda x: self.column_log_density(x, var).sum())(x)
 
-    def _at_blur(self, var: Number) -> Tree:
+    def precompute(self, var: Number) -> Tree:
         """The part of a score's work that depends on the blur alone, so that a run can do it beforehand."""
         return var
 
-    def _score_at(self, x: Columns, blur: Tree) -> Columns:
-        """The score, given what `_at_blur` made."""
-        return self._score(x, blur)
+    def precomputed_score(self, x: Columns, blur: Tree) -> Columns:
+        """The score, given what `precompute` made."""
+        return self.column_score(x, blur)
 
-    def _draw(self, key: Array, n: int) -> Rows | None:
+    def score_and_correction(
+        self, x: Columns, var: Number, precomputed: Tree, alpha: Number
+    ) -> tuple[Columns, Columns]:
+        """S, and α ∇²S + (α/2) ∇|S|². By the heat equation the second is the derivative of S(x, v) along (−αS, 2α)."""
+        score, derivative_along = jax.linearize(self.column_score, x, var)
+        return score, derivative_along(in_memory(-alpha * score), 2 * alpha)
+
+    def exact_draws(self, key: Array, n: int) -> Rows | None:
         """In the user's coordinates."""
         return None if type(self).draw is Target.draw else jnp.asarray(self.draw(key, n), float_type())
 
-    def _draw_one(self, key: Array) -> Point | None:
-        """Unlike `_draw`, this must work on a traced key."""
-        draws = self._draw(key, 1)
+    def exact_draw(self, key: Array) -> Point | None:
+        """Unlike `exact_draws`, this must work on a traced key."""
+        draws = self.exact_draws(key, 1)
         return None if draws is None else draws[0]
 
-    def _softened(self, finest: Scalar) -> "Target":
+    def softened(self, finest: Scalar) -> "Target":
         """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero blur."""
         return self
 
-    def _coordinates(self) -> Map | None:
+    def coordinate_map(self) -> Map | None:
         """From the space where particles move, which the methods above work in, to the user's."""
-        return self._map
+        return self.own_map
 
-    def _to_user(self, y: Values) -> Values:
+    def to_user(self, y: Values) -> Values:
         """For columns, in NumPy or JAX."""
-        return outward(self._coordinates(), wrapped(y, self._circles()))[0]
+        return outward(self.coordinate_map(), wrapped(y, self.periodic_axes()))[0]
 
-    def _circles(self) -> np.ndarray | None:
-        extent = self._stored_extent()
-        return None if extent is None else extent.circles
+    def periodic_axes(self) -> np.ndarray | None:
+        extent = self.stored_extent()
+        return None if extent is None else extent.periodic_axes
 
-    def _floats_per_particle(self) -> int:
+    def floats_per_particle(self) -> int:
         """The width of the largest array in a score call, by which chunks are sized for the cache."""
         return self.dim
 
-    def _require_log_density(self) -> None:
-        if not self._has_log_density:
+    def require_log_density(self) -> None:
+        if not self.has_log_density:
             raise ValueError(
                 "This target has only a score, which need not be a gradient, so it has no log-density "
                 'and no potential. Train with network="energy", or use from_blurred_log_density.'
@@ -204,7 +217,7 @@ class Target(Saveable):
     def _evaluate(self, quantity: str, x: ArrayLike, var: Scalar) -> Array:
         var = jnp.asarray(checks.positive("var", var, or_zero=True), float_type())
         x = checks.points(x, self.dim)
-        evaluate = jit_for(LIKELY_CALLS * len(x) * self._floats_per_particle(), _evaluate, 1)
+        evaluate = jit_for(LIKELY_CALLS * len(x) * self.floats_per_particle(), _evaluate, 1)
         return evaluate(as_arrays(self), quantity, x, var)
 
 
@@ -215,20 +228,24 @@ def extent_of(target: Target) -> Extent:
 
 @on_host()
 def _computed_extent(target: Target) -> Extent:
-    return target._extent()
+    return target.compute_extent()
 
 
 def concrete_extent(target: Target) -> Extent:
     """The extent as NumPy values, also inside a user's jit."""
     with outside_transformation():
-        extent = target._stored_extent() or _computed_extent(target)
+        extent = target.stored_extent() or _computed_extent(target)
         return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), extent)
 
 
 def check_target(target: object) -> Target:
     if not isinstance(target, Target):
         raise ValueError(f"target must be a Target, not {type(target).__name__}. Make one, as by from_log_density.")
-    if type(target)._extent is Target._extent and type(target).extent is Target.extent and not target._stored_extent():
+    if (
+        type(target).compute_extent is Target.compute_extent
+        and type(target).extent is Target.extent
+        and not target.stored_extent()
+    ):
         raise ValueError(f"{type(target).__name__} must define extent(), and log_density or score.")
     if not hasattr(target, "dim") or jax.tree_util.all_leaves([target]):
         raise ValueError(f"{type(target).__name__} must set dim, and subclass Target itself, not a built-in target.")
@@ -243,10 +260,10 @@ def check_fits_grid(dim: int, work: str) -> None:
 def check_physical(target: Target, work: str) -> None:
     """Refuse a target that has no potential on a grid in real space."""
     check_fits_grid(target.dim, work)
-    target._require_log_density()
-    if target._map is not None and not target._map.is_physical:
+    target.require_log_density()
+    if target.own_map is not None and not target.own_map.is_physical:
         raise ValueError(f'{work} needs real space, and this target has a map. Make it with coordinates="physical".')
-    if isinstance(scale := target._coordinates(), Scale) and not np.allclose(scale.factors, 1):
+    if isinstance(scale := target.coordinate_map(), Scale) and not np.allclose(scale.factors, 1):
         raise ValueError(f"{work} needs real space, and this model's axes were equalised. Train with equalise=False.")
 
 
@@ -255,20 +272,20 @@ def host_score(target: Target, x: np.ndarray, var: float) -> np.ndarray:
     return np.asarray(_compiled_score(*as_arrays((target, x, float(var)))), np.float64)
 
 
-_compiled_score = jax.jit(lambda target, x, var: target._score(x, var))
+_compiled_score = jax.jit(lambda target, x, var: target.column_score(x, var))
 
 
 def _evaluate(target: Target, quantity: str, x: Array, var: Array) -> Array:
-    coordinates = target._coordinates()
+    coordinates = target.coordinate_map()
 
     def slopes(y: Columns) -> Columns:
-        return target._score(y, var) - jax.grad(lambda y: outward(coordinates, y)[1].sum())(y)
+        return target.column_score(y, var) - jax.grad(lambda y: outward(coordinates, y)[1].sum())(y)
 
     scores = functools.partial(pulled_back, coordinates, slopes)
     if quantity == "log_density":
         y = inward(coordinates, x.T)
         is_outside = jnp.isfinite(x).all(axis=1) & ~jnp.isfinite(y).all(axis=0)
-        return jnp.where(is_outside, -jnp.inf, target._log_density(y, var) - outward(coordinates, y)[1])
+        return jnp.where(is_outside, -jnp.inf, target.column_log_density(y, var) - outward(coordinates, y)[1])
     if quantity == "score":
         return scores(x.T).T
 

@@ -30,7 +30,7 @@ def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:
     figure, names = Figure(figsize=(4.4, 4.4), dpi=90), axis_names(result.columns, 2)
     canvas, panel = FigureCanvasAgg(figure), figure.add_axes((0.15, 0.12, 0.8, 0.8))
     for index, (cloud, time) in enumerate(zip(clouds, times, strict=True)):
-        grid = Grid.of_cells(*view(cloud[~lost], result._circles), (120, 120))
+        grid = Grid.of_cells(*view(cloud[~lost], result.periodic_axes), (120, 120))
         values = np.asarray(backdrop(grid.points(), T - time))
         # Measured from where the particles are, since a repulsive law falls without end outside the target.
         occupied = np.histogramdd(cloud[~lost], grid.shape, list(zip(*grid.box(), strict=True)))[0].ravel() > 0

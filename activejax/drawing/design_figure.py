@@ -13,7 +13,7 @@ _INSTANTS = 24  # that are pooled, since one cloud is too noisy to show a grey p
 
 
 def design_figure(key: Array, protocol: Designed) -> Figure:
-    chamber, frames, n = protocol._chamber, np.asarray(protocol._frames), 20_000
+    chamber, frames, n = protocol.chamber, np.asarray(protocol.frames), 20_000
     limits = list(zip(chamber.low, chamber.high, strict=True))
     figure = Figure(figsize=(13, 2.9), layout="constrained")
     first, *middle, last = figure.subplots(1, 5, sharex=True)
@@ -32,8 +32,8 @@ def design_figure(key: Array, protocol: Designed) -> Figure:
             panel.plot(chamber.grid().axes()[0], frames[index], color="black")
         else:
             panel.imshow(frames[index].T, "gray", origin="lower", extent=np.ravel(limits))
-            if protocol.apparatus._quantity == "potential":
+            if protocol.apparatus.quantity == "potential":
                 panel.contour(*chamber.grid().axes(), frames[index].T, 12, colors="white", linewidths=0.3)
         note = ", held" if index == len(frames) - 1 else ""
-        panel.set_title(f"{protocol.apparatus._quantity} at t = {protocol.T - protocol._time_left[index]:.3g}{note}")
+        panel.set_title(f"{protocol.apparatus.quantity} at t = {protocol.T - protocol.time_left[index]:.3g}{note}")
     return figure

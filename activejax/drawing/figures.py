@@ -15,12 +15,13 @@ from activejax.drawing import animation
 from activejax.drawing.snapshots import BLUE, ORANGE, clouds_figure, image_sheet
 from activejax.engine.fields import Field, potential
 from activejax.engine.result import Result
-from activejax.laws.base import ForceLaw, Steering
-from activejax.laws.choice import AUTO, METHODS, resolve
+from activejax.laws.base import ForceLaw
 from activejax.laws.frames import Light
-from activejax.laws.guided import Guided
-from activejax.laws.schedule import checked_request
+from activejax.laws.score_law import ScoreLaw
+from activejax.methods.base import Steering
+from activejax.methods.choice import AUTO, METHODS, resolve
 from activejax.particles import Particle
+from activejax.planners.base import checked_request
 from activejax.storage.files import PathLike
 
 
@@ -34,7 +35,7 @@ def snapshots(result: Result, target: Target | None = None) -> Figure:
         target: to draw beside it, if given.
     """
     _check_run(result, target)
-    if target is not None and target._image_shape is not None and not np.all(result.lost):
+    if target is not None and target.image_shape is not None and not np.all(result.lost):
         return image_sheet(result, target)
     return clouds_figure(result, target)
 
@@ -80,12 +81,12 @@ def animate(
     if result.method == AUTO:  # chosen under jit
         method = "shifted" if result.drive == 1 else "driven"
     options = {"drive": float(result.drive), "T": float(result.T)} if method == "driven" and result.drive else {}
-    ran = resolve(target, particle, method, checked_request(**options))
+    ran = resolve(target, particle, method, checked_request(**options)).law
     field: Field | None = None
     if isinstance(ran, Light):
         light = as_arrays(ran)
         field = jax.jit(lambda points, time_left: 5 * light.value(points.T, time_left) / light.frames.max())
-    elif not isinstance(ran, Guided) or ran.target._has_log_density:
+    elif not isinstance(ran, ScoreLaw) or ran.target.has_log_density:
         field = potential(target, particle, method if isinstance(ran, ForceLaw) else "uncorrected", **options)
 
     def backdrop(points: np.ndarray, time_left: float) -> Values:
@@ -93,8 +94,8 @@ def animate(
         time_left = max(time_left, 1e-4 * float(particle.tau))  # a sharp edge is infinitely steep at the very end
         if field is not None:
             return field(points, time_left)
-        guided = cast(Guided, ran)
-        return np.linalg.norm(guided.target.score(points, guided.blur(particle, time_left)), axis=1)
+        law = cast(ScoreLaw, ran)
+        return np.linalg.norm(law.target.score(points, law.noise_variance(particle, time_left)), axis=1)
 
     animation.write_gif(path, result, backdrop)
 

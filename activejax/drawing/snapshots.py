@@ -25,14 +25,14 @@ def clouds_figure(result: Result, target: Target | None) -> Figure:
         clouds, times = np.asarray(result.snapshots)[shown], np.asarray(result.times)[shown]
     clouds, names = clouds[:, ~lost, :2][:, : _MOST_POINTS[min(dim, 2)]], axis_names(result.columns, dim)
     grid = density = None
-    if target is not None and dim <= 2 and target._has_log_density:
-        grid, density = _density(target, clouds[-1], result._circles)
+    if target is not None and dim <= 2 and target.has_log_density:
+        grid, density = _density(target, clouds[-1], result.periodic_axes)
     figure = Figure(figsize=(width := 3.1 * len(clouds) + 0.4, 3.3))
     # Fixed margins: a layout engine would take longer than the simulation.
     spacing = {"left": 0.75 / width, "right": 1 - 0.1 / width, "bottom": 0.15, "top": 0.9, "wspace": 0.24}
     panels = figure.subplots(1, len(clouds), squeeze=False, gridspec_kw=spacing)[0]
     for panel, cloud, time in zip(panels, clouds, times, strict=True):
-        low, high = view(cloud, result._circles)
+        low, high = view(cloud, result.periodic_axes)
         if dim == 1:
             panel.hist(
                 cloud[:, 0], 80, range=(low[0], high[0]), density=True, color=BLUE, histtype="stepfilled", alpha=0.7
@@ -52,24 +52,24 @@ def clouds_figure(result: Result, target: Target | None) -> Figure:
     return figure
 
 
-def _density(target: Target, cloud: np.ndarray, circles: Values) -> tuple[Grid, np.ndarray]:
-    low, high = view(cloud, circles)
+def _density(target: Target, cloud: np.ndarray, periodic_axes: Values) -> tuple[Grid, np.ndarray]:
+    low, high = view(cloud, periodic_axes)
     grid = Grid.of_cells(low, high, (160 if len(low) == 2 else 400,) * len(low))
-    ends = inward(target._coordinates(), np.quantile(cloud, [0.002, 0.998], axis=0).T) if len(cloud) else [(0, 1)]
+    ends = inward(target.coordinate_map(), np.quantile(cloud, [0.002, 0.998], axis=0).T) if len(cloud) else [(0, 1)]
     blur = np.nan_to_num(np.ptp(ends, axis=1).min() / (2 * grid.shape[0])) ** 2  # hides steps at the grid's scale
     values = np.asarray(target.log_density(grid.points(), blur), np.float64).reshape(grid.shape)
     density = np.exp(values - values.max())
     return grid, density / (density.sum() * grid.spacing.prod())
 
 
-def view(points: np.ndarray, circles: Values) -> tuple[np.ndarray, np.ndarray]:
+def view(points: np.ndarray, periodic_axes: Values) -> tuple[np.ndarray, np.ndarray]:
     """Limits for the first two axes, at equal scale unless their spans differ severalfold."""
     points = points[np.isfinite(points).all(axis=1), :2]
     low, high = np.quantile(points, [0.002, 0.998], axis=0) if len(points) else np.zeros((2, points.shape[1]))
     span = np.where(high > low, high - low, 1.0)
     span = np.full_like(span, span.max()) if span.max() < 3 * span.min() else span
     low, high = (low + high) / 2 - 0.58 * span, (low + high) / 2 + 0.58 * span
-    start, period = np.zeros((2, len(low))) if circles is None else np.asarray(circles)[:, :2]
+    start, period = np.zeros((2, len(low))) if periodic_axes is None else np.asarray(periodic_axes)[:, :2]
     return np.where(period > 0, start, low), np.where(period > 0, start + period, high)
 
 
@@ -95,9 +95,9 @@ def _levels(density: np.ndarray) -> np.ndarray:
 
 def image_sheet(result: Result, target: Target) -> Figure:
     lost = np.asarray(result.lost)
-    images = np.asarray(result.positions)[~lost][:_MOST_IMAGES].reshape(-1, *(*(target._image_shape or ()), 1)[:3])
+    images = np.asarray(result.positions)[~lost][:_MOST_IMAGES].reshape(-1, *(*(target.image_shape or ()), 1)[:3])
     images = np.moveaxis(images, 1, 3) if images.shape[3] > 4 else images  # as in PyTorch
-    low, high = np.quantile(images, [0.01, 0.99]) if target._value_range is None else np.asarray(target._value_range)
+    low, high = np.quantile(images, [0.01, 0.99]) if target.value_range is None else np.asarray(target.value_range)
     images = np.clip((images - low) / (high - low or 1), 0, 1)
     images = images[..., :3] if images.shape[3] >= 3 else images[..., :1].repeat(3, axis=3)
     columns = min(16, len(images))

@@ -17,10 +17,9 @@ from activejax.base.limits import ALWAYS_FITS, fits_in_memory, free_memory
 from activejax.base.progress import Advance
 from activejax.base.pytree import Tree, is_traced, replace
 from activejax.base.threads import cores, on_all_cores, settings
-from activejax.engine.scan import Job, Outcome, integrate
+from activejax.engine.scan import MOST_MEASURED, Job, Outcome, integrate
 
 DeviceMesh = Mesh | AbstractMesh | None
-_MOST_GAUGED = 2**15  # particles
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
 _CACHED_FLOATS, _GPU_FLOATS = 2**18, 2**26  # in a step's widest array: a core's L2 cache, and what keeps a GPU busy
 _LEAST_ON_CPU, _MOST_ON_CPU, _MOST_ON_GPU = 2**10, 2**13, 2**20  # particles. With fewer, a step's set-up shows
@@ -54,12 +53,14 @@ def on_every_device(tree: Tree, mesh: DeviceMesh) -> Tree:
 
 def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
-    if batch := getattr(job.method.target, "_host_batch", None):  # whose calls cost far more than compiling does
+    if batch := getattr(job.dynamics.law.target, "host_batch", None):  # whose calls cost far more than compiling does
         return math.ceil(n / math.ceil(n / batch))
-    on_cpu, width = working_device().platform == "cpu", job.method.floats_per_particle()
+    on_cpu, width = working_device().platform == "cpu", job.dynamics.law.floats_per_particle()
     if not on_cpu:
         size = np.clip(_GPU_FLOATS / width, 16, _MOST_ON_GPU)
-    elif job.grids is not None and not job.grids.is_partial:  # a look-up is narrow, however wide the score is
+    elif (
+        job.dynamics.grids is not None and not job.dynamics.grids.is_partial
+    ):  # a look-up is narrow, however wide the score is
         size = _MOST_ON_CPU
     else:
         size = np.clip(_CACHED_FLOATS / width, 16 if width > _WIDE else _LEAST_ON_CPU, _MOST_ON_CPU)
@@ -71,6 +72,10 @@ def default_chunk(job: Job, n: int) -> int:
 def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
     """The chunk to run, judged by the memory that its compiled program needs."""
     chunk = default_chunk(job, n) if asked is None else min(n, checks.count("chunk_size", asked))
+    if job.dynamics.law.couples_rows:
+        if chunk < n and asked is not None and not is_traced(job):
+            raise ValueError("This force couples the particles, so all must run together. Leave out chunk_size.")
+        chunk = asked = n
     if is_traced(job):
         return chunk
     device = working_device()
@@ -109,7 +114,8 @@ def run_traced(job: Job, n: int, chunk: int) -> Outcome:
     mesh = device_mesh()
     chunks = math.ceil(n / (chunk * (1 if mesh is None else mesh.size)))
     outcome = _run(job, np.uint32(0), chunk, chunks, mesh)
-    return jax.tree.map(lambda array: array[:n], outcome._replace(gauges=None))._replace(gauges=outcome.gauges)
+    particles = jax.tree.map(lambda array: array[:n], replace(outcome, drift_squares=None))
+    return replace(particles, drift_squares=outcome.drift_squares)
 
 
 class Program(NamedTuple):
@@ -117,12 +123,7 @@ class Program(NamedTuple):
     size: int  # bytes of scratch and output
 
 
-def _bare(job: Job) -> Job:
-    return job if job.steps is None else replace(job, method=job.method.bare())
-
-
 def compile_chunk(job: Job, chunk: int, mesh: DeviceMesh) -> Program:
-    job = _bare(job)
     leaves, structure = jax.tree.flatten(job)
     key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), chunk, mesh, settings(), _places(leaves)
     if (program := _PROGRAMS.pop(key, None)) is None:
@@ -142,7 +143,7 @@ def _places(leaves: list[Array]) -> frozenset[jax.sharding.Sharding]:
 
 def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> Outcome:
     """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
-    stand_in, mesh, job = job.stand_in, device_mesh(), _bare(job)
+    mesh = device_mesh()
     batch = chunk * (1 if mesh is None else mesh.size)
     compiled = compile_chunk(job, chunk, mesh).call
     if mesh is not None:
@@ -156,11 +157,9 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> O
         for whole, piece in zip(jax.tree.leaves(particles), jax.tree.leaves(part[:3]), strict=True):
             whole[offset : offset + size] = np.asarray(piece)[:size]
         advance(size)
-        return jax.tree.map(np.asarray, part.gauges) if offset < _MOST_GAUGED else None
+        return np.asarray(part.drift_squares) if offset < MOST_MEASURED else None
 
     offsets = range(0, n, batch)
     one_at_a_time = mesh is not None or n <= batch or working_device().platform != "cpu"
-    gauges = jax.tree.leaves(list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
-    if stand_in is not None and stand_in._original is not None:
-        stand_in._original.held_to(stand_in, particles[0], particles[1])
-    return Outcome(particles[0], particles[1], particles[2], np.concatenate(gauges) if gauges else None)
+    squares = jax.tree.leaves(list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
+    return Outcome(particles[0], particles[1], particles[2], np.concatenate(squares))

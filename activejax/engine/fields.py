@@ -1,21 +1,26 @@
 """The force and the potential of a method, as functions that a user can evaluate."""
 
+import functools
 from collections.abc import Callable
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.compiling import LIKELY_CALLS, jit_for
-from activejax.base.pytree import Scalar, as_arrays
+from activejax.base.pytree import Scalar, as_arrays, is_traced
 from activejax.base.shapes import Number, PerParticle, Rows
-from activejax.densities.coordinates import inward, pulled_back
-from activejax.densities.target import Target
-from activejax.laws.base import ForceLaw, Steering
-from activejax.laws.choice import DEFAULT_LAW, resolve_law
-from activejax.laws.schedule import checked_request
+from activejax.densities.coordinates import pulled_back
+from activejax.densities.target import Target, extent_of
+from activejax.laws.base import ForceLaw, Law
+from activejax.methods.base import Steering
+from activejax.methods.choice import DEFAULT_LAW, as_force, resolve_force
 from activejax.particles import Particle
+from activejax.planners.base import checked_request
 
+_OVERSHOOT = 1e-3  # of the duration, by which a sum of steps may round to below zero time left
 Field = Callable[[ArrayLike, Scalar], Array]
 
 
@@ -44,7 +49,8 @@ def force(
         >>> force([[0.0, 1.0]], 0.5).shape
         (1, 2)
     """
-    return _field(_force, particle, resolve_law(target, particle, method, checked_request(T=T, drive=drive)))
+    law, _, particle = resolve_force(target, particle, method, checked_request(T=T, drive=drive))
+    return functools.partial(force_at, *as_arrays((law, particle)), duration=_time_scale(law, particle))
 
 
 def potential(
@@ -63,25 +69,42 @@ def potential(
     Returns:
         A function of points (n, dim) and the time left, giving shape (n,), without units.
     """
-    law = resolve_law(target, particle, method, checked_request(T=T, drive=drive))
-    law.require_potential()
-    return _field(_potential, particle, law)
+    law, _, particle = resolve_force(target, particle, method, checked_request(T=T, drive=drive))
+    as_force(law).require_potential()
+    return functools.partial(potential_at, *as_arrays((law, particle)), duration=_time_scale(law, particle))
 
 
-def _field(evaluate: Callable[..., Array], particle: Particle, law: ForceLaw) -> Field:
-    arguments = as_arrays((law, particle))
+def force_at(law: Law, particle: Particle, x: ArrayLike, time_left: Scalar, duration: Scalar) -> Array:
+    return _evaluated(_force, as_force(law), particle, x, _checked_time(time_left, duration))
 
-    def field(x: ArrayLike, time_left: Scalar) -> Array:
-        time_left = as_arrays(1.0 * checks.positive("time_left", time_left, or_zero=True))
-        x = checks.points(x, law.dim)
-        return jit_for(LIKELY_CALLS * len(x) * law.floats_per_particle(), evaluate)(*arguments, x, time_left)
 
-    return field
+def potential_at(law: Law, particle: Particle, x: ArrayLike, time_left: Scalar, duration: Scalar) -> Array:
+    as_force(law).require_potential()
+    return _evaluated(_potential, as_force(law), particle, x, _checked_time(time_left, duration))
+
+
+def _time_scale(law: Law, particle: Particle) -> Scalar:
+    return particle.tau if law.target is None else particle.time_to_spread(extent_of(law.target).hiding_variance())
+
+
+def _checked_time(time_left: Scalar, duration: Scalar) -> Scalar:
+    """Just past the end, the last force holds."""
+    is_number = not is_traced(time_left) and np.ndim(time_left) == 0 and np.asarray(time_left).dtype.kind == "f"
+    if is_number and time_left < 0 and (is_traced(duration) or -time_left < _OVERSHOOT * duration):
+        return 0.0
+    return 1.0 * checks.positive("time_left", time_left, or_zero=True)
+
+
+def _evaluated(field: Callable[..., Array], law: ForceLaw, particle: Particle, x: ArrayLike, s: Scalar) -> Array:
+    is_point = np.shape(x) == (law.dim,)
+    rows = checks.points(jnp.asarray(x)[None] if is_point else x, law.dim)
+    values = jit_for(LIKELY_CALLS * len(rows) * law.floats_per_particle(), field)(law, particle, rows, as_arrays(s))
+    return values[0] if is_point else values
 
 
 def _force(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> Rows:
-    return pulled_back(law.coordinates(), lambda y: law.force(particle, y, s), x.T).T
+    return pulled_back(law.space().coordinates, lambda y: law.force(particle, y, jnp.maximum(s, 0)), x.T).T
 
 
 def _potential(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> PerParticle:
-    return law.potential(particle, inward(law.coordinates(), x.T), s)
+    return law.potential(particle, law.space().from_user(x.T), jnp.maximum(s, 0))

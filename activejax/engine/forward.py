@@ -6,20 +6,21 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import as_arrays, float_type, pytree, static
+from activejax.base.pytree import float_type, pytree, static
 from activejax.base.shapes import Columns, Number
-from activejax.engine import sampling
+from activejax.engine.planning import assembled
 from activejax.engine.result import Result
-from activejax.engine.scan import Job
-from activejax.laws.base import Motion
-from activejax.laws.schedule import MAX_STEPS, Plan
-from activejax.laws.starts import GivenStart
+from activejax.engine.running import job_for, run
+from activejax.engine.snapshots import Snapshots
+from activejax.laws.base import Law
 from activejax.particles import Particle, check_particle
-from activejax.particles.noise import seed_of
+from activejax.planners.base import MAX_STEPS, Plan
+from activejax.planners.starts import GivenStart
+from activejax.solvers.euler import Euler
 
 
 @pytree
-class _FreeMotion(Motion):
+class _FreeMotion(Law):
     axes: int = static()
 
     name, target = "forward", None
@@ -39,7 +40,7 @@ def forward(
     T: float,
     *,
     steps: int = 100,
-    snapshots: sampling.Snapshots = "all",
+    snapshots: Snapshots = "all",
 ) -> Result:
     """Let particles swim freely for a time `T`, which blurs them by `particle.variance(T)`.
 
@@ -57,6 +58,5 @@ def forward(
     n, dim = start.shape
     check_particle(particle, dim)
     time_left = checks.positive("T", T) * np.linspace(1, 0, checks.count("steps", steps, most=MAX_STEPS) + 1)
-    plan = Plan(time_left, GivenStart(start), euler=True)
-    job = as_arrays(Job(_FreeMotion(dim), particle, plan, None, seed_of(checks.random_key(key))))
-    return sampling.run(sampling.with_snapshots(job, snapshots), n, None, False)
+    dynamics = assembled(_FreeMotion(dim), particle, particle, Plan(time_left, GivenStart(start), Euler()))
+    return run(job_for(dynamics, key, snapshots), n)

@@ -1,40 +1,54 @@
-"""Remember each target's last plan, since planning takes longer than a small run."""
+"""Plan on plain values wherever they allow it, and remember each target's last plans."""
 
+import contextlib
 import weakref
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import Tree, inside_transformation, is_traced
-from activejax.base.threads import settings
-from activejax.densities.target import Target
-from activejax.engine.scan import Job
+from activejax.base.pytree import T, Tree, inside_transformation, is_traced
+from activejax.base.threads import alongside, settings
 
-_LAST: "weakref.WeakKeyDictionary[Target, tuple[object, Job, list[str]]]" = weakref.WeakKeyDictionary()
-_MOST_COMPARED = 2**14  # numbers in an array. A larger one is taken to be unchanged while it is the same object
+_MOST_KEPT = 4  # plans for each target. One with grids can hold 64 MB
+_Kept = tuple[Hashable, Tree, list[str], list[jax.Array]]  # the key, the plan, its warnings, and the arrays named by id
+_KEPT: "weakref.WeakKeyDictionary[object, list[_Kept]]" = weakref.WeakKeyDictionary()
 
 
-def cached_job(target: Target, choices: Tree, make: Callable[[], Job]) -> Job:
-    """What `make` gives, warnings included, for a target and all else that it depends on."""
-    leaves, structure = jax.tree.flatten((target, choices))
-    if is_traced(leaves) or inside_transformation() or type(target).__hash__ is not object.__hash__:
+def cached(owner: object, choices: Tree, make: Callable[[], T]) -> T:
+    """What `make` gives, warnings included. It is kept while `owner` lives, if there is one."""
+    leaves, structure = jax.tree.flatten((owner, choices))
+    if is_traced(leaves):
         return make()
-    key = structure, [_identity(leaf) for leaf in leaves], settings(), jax.sharding.get_abstract_mesh()
-    last = _LAST.get(target)
-    if last is not None and last[0] == key:
-        for message in last[2]:
-            checks.warn(message)
-        return last[1]
-    _LAST.pop(target, None)
+    if inside_transformation():
+        # Another thread knows nothing of the user's jit. A function of theirs may still close over what that traces.
+        with contextlib.suppress(jax.errors.UnexpectedTracerError):
+            made = alongside(lambda: cached(owner, choices, make), lambda: None)
+            if not is_traced(made):
+                return made
+        return make()
+    if type(owner).__hash__ is not object.__hash__ or not hasattr(owner, "__weakref__"):
+        return make()
+    key = structure, [_identity(leaf) for leaf in leaves], settings()
+    kept = _KEPT.setdefault(owner, [])
+    for other, made, messages, _ in kept:
+        if other == key:
+            for message in messages:
+                checks.warn(message)
+            return made
     with checks.noting_warnings() as messages:
-        job = make()
-    _LAST[target] = key, job, messages
-    return job
+        made = make()
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    kept[:] = [(key, made, messages, arrays), *kept[: _MOST_KEPT - 1]]  # type: ignore[list-item]
+    return made
 
 
 def _identity(leaf: object) -> object:
-    if not isinstance(leaf, np.ndarray | jax.Array):
-        return type(leaf), leaf
-    return id(leaf) if leaf.size > _MOST_COMPARED else (leaf.shape, np.asarray(leaf).tobytes())
+    """A NumPy array can change in place, so it is known by its content."""
+    if isinstance(leaf, np.ndarray):
+        return leaf.shape, leaf.dtype, zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8))  # type: ignore[arg-type]
+    if isinstance(leaf, jax.Array):
+        return id(leaf) if leaf.ndim else (leaf.dtype, leaf.item())
+    return type(leaf), leaf

@@ -13,7 +13,7 @@ from activejax.base import checks
 from activejax.base.parameter_trees import unflattened
 from activejax.base.pytree import Scalar, Tree, is_traced, pytree, static
 from activejax.storage.points import axis_names, labelled
-from activejax.storage.registry import Saveable, stored
+from activejax.storage.registry import Saveable, stored, stored_name
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -34,12 +34,13 @@ class Result(Saveable):
             baselines); or None.
         steps: the number of integration steps.
         score_calls: evaluations of the target's score for one sample. A JVP counts as two, and a look-up in a grid of
-            the score as one. None in a result that an earlier release saved.
+            the score as one. None for a law of your own, and in a result that an early release saved.
         method: the method's name.
         columns: the names of the axes, or None.
         drive: how many times faster than free particles spread the cloud was made to shrink. 1 for the target's other
             force laws, and None for all else.
-        force_over_thrust: the greatest r.m.s. force of the run over the r.m.s. self-propulsion; or None.
+        force_over_thrust: the greatest r.m.s. force of the run over the r.m.s. self-propulsion. None for a baseline
+            or a projector, which have no force.
         crowding: for a replay with a `diameter`: that, the greatest `area_fraction`, and the mean `overlap` of those
             that touch, in diameters. If the file knows its target, also the `total_variation`, the same for
             `uncrowded` particles, and the `cost`, their difference.
@@ -57,18 +58,18 @@ class Result(Saveable):
     drive: Scalar | None = None
     force_over_thrust: Scalar | None = None
     crowding: dict[str, float] | None = None
-    _box: Array | None = None  # (2, dim) the corners of the chamber, if there is one
-    _circles: Array | None = None  # the periodic axes, as in an `Extent`
-    _layout: str | None = static(default=None)
+    chamber_box: Array | None = None  # (2, dim) the corners of the chamber, if there is one
+    periodic_axes: Array | None = None  # the periodic axes, as in an `Extent`
+    tree_layout: str | None = static(default=None)
     score_calls: int | None = static(default=None)
     _log_weights: np.ndarray | None = None  # None where the target is exact, and one NaN until they are worked out
-    _labels: str | None = static(default=None)
+    category_labels: str | None = static(default=None)
 
-    _stand_in = None  # the target to weigh them by. It is no field, so files and transformations drop it
+    surrogate = None  # the target to weigh them by. It is no field, so files and transformations drop it
 
     @functools.cached_property
     def log_weights(self) -> np.ndarray:
-        """Shape (n,): the log of your density over that of its stand-in, up to a constant. Zeros if there is none."""
+        """Shape (n,): the log of your density over that of its surrogate, up to a constant. Zeros if there is none."""
         if (found := self._weighed) is None or np.ndim(found) == self.lost.ndim:
             return np.zeros(self.lost.shape, self.positions.dtype) if found is None else found
         checks.warn(
@@ -79,25 +80,27 @@ class Result(Saveable):
 
     @functools.cached_property
     def _weighed(self) -> np.ndarray | None:
-        target = self._stand_in
-        if target is None or target._original is None or not target._has_log_density or is_traced(self):
+        target = self.surrogate
+        if target is None or target.original_density is None or not target.has_log_density or is_traced(self):
             return self._log_weights
-        return target._original.log_weights(target, np.asarray(self.positions), np.asarray(self.lost))
+        return target.original_density.log_weights(target, np.asarray(self.positions), np.asarray(self.lost))
 
     @property
     def table(self) -> dict[str, np.ndarray]:
         """The positions by column name, with each category as its label."""
         positions = np.asarray(self.positions)
-        return dict(zip(axis_names(self.columns, positions.shape[1]), labelled(positions, self._labels), strict=True))
+        return dict(
+            zip(axis_names(self.columns, positions.shape[1]), labelled(positions, self.category_labels), strict=True)
+        )
 
-    def _to_stored(self) -> dict[str, object]:
-        fields = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
+    def to_stored(self) -> dict[str, object]:
+        fields = {stored_name(field.name): getattr(self, field.name) for field in dataclasses.fields(self)}
         return fields | {"log_weights": self._weighed}
 
     def to_arviz(self) -> "InferenceData":
         """The samples as one chain, by site or column name, with `lost` among the sample statistics."""
         arviz, tree = checks.optional("arviz", "to_arviz"), self.tree
-        if self._layout is None and self.columns:
+        if self.tree_layout is None and self.columns:
             tree = dict(zip(self.columns, self.positions.T, strict=True))
         name_of, leaves = functools.partial(keystr, simple=True, separator="."), jax.tree.flatten_with_path(tree)[0]
         posterior = {name_of(path) or "x": np.asarray(leaf)[None] for path, leaf in leaves}
@@ -107,7 +110,7 @@ class Result(Saveable):
     @property
     def tree(self) -> Tree:
         """The positions as the target's `like`, or by site name, with n in front of each leaf. Else `positions`."""
-        if self._layout is None:
+        if self.tree_layout is None:
             return self.positions
-        tree, finish = unflattened(self._layout, self.positions), getattr(self._layout, "finish", None)
+        tree, finish = unflattened(self.tree_layout, self.positions), getattr(self.tree_layout, "finish", None)
         return tree if finish is None else finish(tree)

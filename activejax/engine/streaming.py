@@ -14,15 +14,17 @@ from activejax.base.limits import fits_on_disk
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type
 from activejax.densities.target import Target
-from activejax.engine import chunks, sampling
+from activejax.engine import chunks
 from activejax.engine.result import Result
+from activejax.engine.running import constrained, job_for, warn_of_lost
 from activejax.engine.scan import Job, Outcome
-from activejax.laws.base import Steering
+from activejax.engine.simulation import Simulation, simulation
+from activejax.methods.base import Steering
 from activejax.particles import Particle
 from activejax.storage import points
 from activejax.storage.files import PathLike, check_version, put_in_place, replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 BLOCK_FLOATS = 2**19
 _COMPARED = 4096  # particles
 _HEADER_BYTES = 128  # of an NPY file with two axes
@@ -57,14 +59,17 @@ def sample_to_file(
     """
     path, n = Path(path), checks.count("n", n)
     checks.choice("file suffix", path.suffix, (".npy", ".csv"))
-    job = sampling.prepare(key, target, particle, method, steps, T, schedule, drive=drive)
-    return run_to_file(job, path, n, chunk_size, progress)
+    planning = {"drive": drive, "steps": steps, "T": T, "schedule": schedule, "progress": progress}
+    return run_to_file(simulation(target, particle, method, **planning), key, path, n, chunk_size, progress)  # type: ignore[arg-type]
 
 
-def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: bool) -> int:
+def run_to_file(planned: Simulation, key: Array, path: Path, n: int, chunk_size: int | None, progress: bool) -> int:
+    job, surrogate = job_for(planned.candidates[0], key), planned.surrogate
+    if job.dynamics.law.couples_rows:
+        raise ValueError("This force couples the particles, so all must run together. Use sample, and save its result.")
     if jax.process_count() > 1:
         raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
-    dtype, dim, chunk = float_type(), job.method.dim, chunks.fitting_chunk(job, n, chunk_size)
+    dtype, dim, chunk = float_type(), job.dynamics.law.dim, chunks.fitting_chunk(job, n, chunk_size)
     part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
     settings, is_begun = _settings(job, n), note.exists() and part.exists()
     done, lost, is_mixed = _resumed(job, part, note, settings, chunk) if is_begun else (0, 0, False)
@@ -79,7 +84,7 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
         file.seek(_HEADER_BYTES + done * dim * dtype.itemsize)
         advance(done)
         for first in range(done, n, block):
-            outcome = chunks.run_eagerly(job, first, min(block, n - first), chunk, advance)
+            outcome = constrained(chunks.run_eagerly(job, first, min(block, n - first), chunk, advance), surrogate)
             outcome.positions[outcome.lost] = np.nan
             file.write(outcome.positions.tobytes())
             file.flush()
@@ -88,14 +93,14 @@ def run_to_file(job: Job, path: Path, n: int, chunk_size: int | None, progress: 
             with replacing(note) as temporary:
                 temporary.write_text(json.dumps({**state, "done": min(first + block, n), "lost": lost}))
     if path.suffix == ".csv":
-        columns, labels = (getattr(job.method.target, name, None) for name in ("columns", "_labels"))
+        columns, labels = (getattr(job.dynamics.law.target, name, None) for name in ("columns", "category_labels"))
         formats = points.exact_format(np.empty(0, dtype))
         points.write_csv(path, points.axis_names(columns, dim), _blocks(part), formats, labels)
         part.unlink()
     else:
         put_in_place(part, path)
     note.unlink()
-    sampling.warn_of_lost(lost, n, job)
+    warn_of_lost(lost, n, job.dynamics.law, surrogate)
     return lost
 
 
@@ -104,7 +109,7 @@ def write_positions(path: Path, result: Result) -> int:
     positions = np.where(np.asarray(result.lost)[:, None], np.nan, np.asarray(result.positions))
     if path.suffix == ".csv":
         names = points.axis_names(result.columns, positions.shape[1])
-        points.write_csv(path, names, [positions], points.exact_format(positions), result._labels)
+        points.write_csv(path, names, [positions], points.exact_format(positions), result.category_labels)
     else:
         with replacing(path) as temporary:
             np.save(temporary, positions)
@@ -112,8 +117,9 @@ def write_positions(path: Path, result: Result) -> int:
 
 
 def _settings(job: Job, n: int) -> list[object]:
-    numbers = [float(value) for value in jax.tree.leaves(job.particle)]
-    return [n, job.method.dim, job.seed.tolist(), job.method.name, job.particle.name, numbers, len(job.plan.time_left)]
+    law, swimmer = job.dynamics.law, job.dynamics.swimmer
+    numbers = [float(value) for leaf in jax.tree.leaves(swimmer) for value in np.ravel(leaf)]
+    return [n, law.dim, job.seed.tolist(), law.name, swimmer.name, numbers, job.dynamics.steps + 1]
 
 
 def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: int) -> tuple[int, int, bool]:
@@ -126,7 +132,7 @@ def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: in
     # An earlier release took other steps and drew other numbers. Its particles stay, and today's sampler adds the rest.
     is_earlier, begun = state["format_version"] < FORMAT_VERSION, state.get("settings") or []
     if begun == settings or (is_earlier and begun[:3] + begun[4:6] == settings[:3] + settings[4:6]):
-        if part.stat().st_size < _HEADER_BYTES + state["done"] * job.method.dim * float_type().itemsize:
+        if part.stat().st_size < _HEADER_BYTES + state["done"] * job.dynamics.law.dim * float_type().itemsize:
             raise ValueError(f"{part} has lost some of its particles. Delete it to start again.")
         # A target may be a function, so it is recognised by its first particles.
         is_mixed = is_earlier or state.get("is_mixed", False)

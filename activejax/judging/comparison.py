@@ -9,14 +9,15 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base.checks import ActivejaxWarning
+from activejax.base.pytree import replace
 from activejax.base.shapes import Points
 from activejax.densities.target import Target
 from activejax.engine.sampling import sample
 from activejax.judging import distances
 from activejax.judging.point_sets import PointSet, at_most, checked_pair, point_set
 from activejax.judging.precision_recall import max_f1
-from activejax.laws.schedule import suitable_tau
 from activejax.particles import AOUP
+from activejax.planners.noise_path import suitable_tau
 
 _MOST_COMPARED = 200_000
 
@@ -31,7 +32,7 @@ class Measurement(NamedTuple):
 
 def reference_draws(key: Array, target: Target, n: int) -> np.ndarray:
     """Exact draws if the target has them, and otherwise ordinary reverse diffusion."""
-    draws = target._draw(key, n)
+    draws = target.exact_draws(key, n)
     if draws is None:
         with warnings.catch_warnings(action="error", category=ActivejaxWarning):
             try:
@@ -64,7 +65,11 @@ def compare(
     lost_share = float(made.lost.mean())
     size = min(len(made.lost), _MOST_COMPARED)
     if isinstance(reference, Target):
-        made = made if reference._circles() is None else made._replace(circles=np.asarray(reference._circles(), float))
+        made = (
+            made
+            if reference.periodic_axes() is None
+            else replace(made, periodic_axes=np.asarray(reference.periodic_axes(), float))
+        )
         reference = reference_draws(jax.random.key(seed + 2**30), reference, size + min(10 * size, 500_000))
     made, reference = checked_pair(made, reference, on_rings=False)
     if len(reference) < 4:
@@ -73,7 +78,7 @@ def compare(
     perfect, rest = np.split(generator.permutation(reference), [size])
     made = made.take(generator.permutation(len(made.lost))[:size])
     centres = _modes(rest, generator) if centres is None else centres
-    wanted = distances.mode_weights(PointSet(rest, np.zeros(len(rest), bool), made.circles), centres)
+    wanted = distances.mode_weights(PointSet(rest, np.zeros(len(rest), bool), made.periodic_axes), centres)
     metrics = {
         "max_f1": lambda points: max_f1(points, rest[:size], seed=seed),
         "total_variation": lambda points: distances.total_variation(points, rest, cell=cell),
@@ -81,7 +86,7 @@ def compare(
         "energy_distance": lambda points: distances.energy_distance(points, rest, seed=seed),
         "mode_weight_error": lambda points: float(np.abs(distances.mode_weights(points, centres) - wanted).max()),
     }
-    exact = PointSet(perfect, np.zeros(size, bool), made.circles)
+    exact = PointSet(perfect, np.zeros(size, bool), made.periodic_axes)
     measurements = {name: Measurement(metric(made), metric(exact)) for name, metric in metrics.items()}
     return {**measurements, "lost": Measurement(lost_share, 0.0)}
 

@@ -43,18 +43,18 @@ def log_likelihood(key: Array, target: Target, x: Points) -> Array:
     if points.ndim != 2 or points.shape[1] != dim or not len(points) or not np.isfinite(points).all():
         raise ValueError(f"x must be finite, with shape (n, {dim}), one row a point. Its shape is {points.shape}.")
     gains = np.zeros(len(points))
-    if isinstance(target._map, Kinds):
-        kinds = jax.tree.map(np.float64, target._map)
+    if isinstance(target.own_map, Kinds):
+        kinds = jax.tree.map(np.float64, target.own_map)
         places, gains = kinds.dequantised(points.T.astype(np.float64), checks.host_generator(key))
-        points, target = places.T.astype(points.dtype), replace(target, _map=None)
+        points, target = places.T.astype(points.dtype), replace(target, own_map=None)
     extent = concrete_extent(target)
     spread = max(np.linalg.eigvalsh(extent.gram())[-1], np.max(extent.high - extent.low) ** 2 / 200)
-    widest = (400 if target._levels_are_exact else 16) * float(spread)  # a network knows no more than that
-    finest = float(extent.finest) * (1 if target._has_edges else 0.5)
+    widest = (400 if target.levels_are_exact else 16) * float(spread)  # a network knows no more than that
+    finest = float(extent.finest) * (1 if target.has_edges else 0.5)
     steps = math.ceil((4 if dim <= _MOST_EXACT else 1.5) * math.log1p(widest / finest))
     h = math.log1p(widest / finest) / steps
-    working = as_arrays((as_arrays(target)._softened(as_arrays(extent.finest)), finest, h))
-    width = target._floats_per_particle() * (dim if dim <= _MOST_EXACT else 1)
+    working = as_arrays((as_arrays(target).softened(as_arrays(extent.finest)), finest, h))
+    width = target.floats_per_particle() * (dim if dim <= _MOST_EXACT else 1)
     chunk = 2 ** int(np.clip(min(math.log2(2**19 / width), math.ceil(math.log2(len(points)))), 3, 12))
     parts = np.pad(points, ((0, -len(points) % chunk), (0, 0)), "edge").reshape(-1, chunk, dim)
     carried = jit_for(2 * steps * len(points) * width, _carried)
@@ -70,14 +70,14 @@ def log_likelihood(key: Array, target: Target, x: Points) -> Array:
 
 def _carried(target: Target, finest: Array, h: Array, steps: Array, x: Columns, noise: Noise) -> tuple[Array, Array]:
     """Steps are even in log(var + finest). Gives the ends, and what the log-density gains from there back."""
-    coordinates, dim = target._coordinates(), len(x)
+    coordinates, dim = target.coordinate_map(), len(x)
     y = inward(coordinates, x)
     is_inside = jnp.isfinite(y).all(axis=0)
-    y = jnp.where(is_inside[None], y, target._extent().mean[:, None])
+    y = jnp.where(is_inside[None], y, target.compute_extent().mean[:, None])
 
     def rates(state: Array, u: Array, probes: Array) -> Array:
         var = finest * jnp.expm1(u)
-        score, slope = jax.linearize(lambda y: target._score(y, var), state[:-1])
+        score, slope = jax.linearize(lambda y: target.column_score(y, var), state[:-1])
         divergence = jnp.sum(probes * jax.vmap(slope)(probes), axis=(0, 1))
         return -(var + finest) / 2 * jnp.concatenate([score, divergence[None]])
 

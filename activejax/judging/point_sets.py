@@ -13,13 +13,13 @@ from activejax.densities.extent import wrapped
 class PointSet(NamedTuple):
     positions: np.ndarray  # (n, dim) float64
     lost: np.ndarray  # (n,)
-    circles: np.ndarray | None = None  # the periodic axes, as in an `Extent`
+    periodic_axes: np.ndarray | None = None  # the periodic axes, as in an `Extent`
 
     def kept(self) -> np.ndarray:
         return self.positions[~self.lost]
 
     def take(self, rows: np.ndarray) -> "PointSet":
-        return PointSet(self.positions[rows], self.lost[rows], self.circles)
+        return PointSet(self.positions[rows], self.lost[rows], self.periodic_axes)
 
     def with_lost_far_from(self, reference: np.ndarray) -> np.ndarray:
         outside = reference.max(axis=0) + np.ptp(reference, axis=0)
@@ -37,9 +37,9 @@ def point_set(name: str, points: Points) -> PointSet:
         raise ValueError(f"The {name} set is empty. Give at least one point.")
     broken = ~np.isfinite(positions).all(axis=1)
     if hasattr(points, "lost"):
-        circles = getattr(points, "circles", getattr(points, "_circles", None))
-        circles = None if circles is None else np.asarray(circles, np.float64)
-        return PointSet(positions.astype(np.float64), broken | np.asarray(points.lost), circles)
+        periodic_axes = getattr(points, "periodic_axes", None)
+        periodic_axes = None if periodic_axes is None else np.asarray(periodic_axes, np.float64)
+        return PointSet(positions.astype(np.float64), broken | np.asarray(points.lost), periodic_axes)
     if broken.any() and name == "generated":
         checks.warn(f"{broken.sum():,} generated points are not finite. They count as lost, against the method.")
     return PointSet(positions.astype(np.float64), broken)
@@ -53,17 +53,21 @@ def checked_pair(generated: Points, reference: Points, *, on_rings: bool = True)
     dims = first.positions.shape[1], second.positions.shape[1]
     if dims[0] != dims[1]:
         raise ValueError(f"The generated set has dimension {dims[0]} and the reference {dims[1]}. They must match.")
-    circles = second.circles if first.circles is None else first.circles
-    if circles is None:
+    periodic_axes = second.periodic_axes if first.periodic_axes is None else first.periodic_axes
+    if periodic_axes is None:
         return first, second.positions
     if on_rings:
-        return PointSet(_on_rings(first.positions, circles), first.lost), _on_rings(second.positions, circles)
-    return PointSet(wrapped(first.positions.T, circles).T, first.lost, circles), wrapped(second.positions.T, circles).T
+        return PointSet(_on_rings(first.positions, periodic_axes), first.lost), _on_rings(
+            second.positions, periodic_axes
+        )
+    return PointSet(wrapped(first.positions.T, periodic_axes).T, first.lost, periodic_axes), wrapped(
+        second.positions.T, periodic_axes
+    ).T
 
 
-def _on_rings(points: np.ndarray, circles: np.ndarray) -> np.ndarray:
-    is_periodic = circles[1] > 0
-    radii = circles[1, is_periodic] / (2 * np.pi)
+def _on_rings(points: np.ndarray, periodic_axes: np.ndarray) -> np.ndarray:
+    is_periodic = periodic_axes[1] > 0
+    radii = periodic_axes[1, is_periodic] / (2 * np.pi)
     angles = points[:, is_periodic] / radii
     return np.hstack([points[:, ~is_periodic], radii * np.cos(angles), radii * np.sin(angles)])
 

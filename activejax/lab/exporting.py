@@ -13,7 +13,7 @@ from activejax.base import checks
 from activejax.base.grid import Grid, in_batches
 from activejax.base.limits import fits_in_memory, fits_on_disk
 from activejax.base.progress import progress_bar
-from activejax.base.pytree import as_arrays, float_type
+from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.shapes import Values
 from activejax.base.version import __version__
 from activejax.control.design.apparatus import Projector
@@ -24,14 +24,14 @@ from activejax.lab.design_movie import movie_of
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.lab.movie import Movie
 from activejax.lab.trajectory_bounds import bounds_of, force_requirements
-from activejax.laws.base import Steering
 from activejax.laws.chamber import OPEN, PERIODIC
-from activejax.laws.choice import DEFAULT_LAW, resolve, resolve_law
 from activejax.laws.driven import Driven
-from activejax.laws.guided import Guided
-from activejax.laws.schedule import checked_request
+from activejax.laws.score_law import PathLaw
+from activejax.methods.base import Steering
+from activejax.methods.choice import DEFAULT_LAW, as_force, resolve, resolve_force
 from activejax.particles import Particle
 from activejax.particles.units import About, unit_attributes
+from activejax.planners.base import checked_request
 from activejax.storage.files import PathLike
 
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
@@ -100,36 +100,39 @@ def export(
         movie, shown = movie_of(method, drag, temperature)
         _check_size(path, movie.shape()[0], movie.shape()[1:])
         about = _made_for(method.name, method.particle) | movie.attributes
-        return _written(path, movie._replace(attributes=about), shown, light_table, progress)
-    law = resolve_law(target, particle, method, request)
+        return _written(path, replace(movie, attributes=about), shown, light_table, progress)
+    setup = resolve_force(target, particle, method, request)
+    law = as_force(setup.law)
     check_fits_grid(law.dim, "Export")
     law.require_potential()
-    if isinstance(law, Guided):
+    if isinstance(law, PathLaw):
         check_physical(law.target, "Export")
     attributes, dtype = unit_attributes(particle, drag, temperature), float_type()
     # Shorter than for sampling, since every frame costs. A driven cloud would not forget so rough a start.
     if T is None and isinstance(method, str) and not isinstance(law, Driven):
         spread = concrete_extent(check_target(target)).spread()
-        request = request._replace(T=float(particle._time_to_spread(4 * spread)))
-    path_bounds = bounds_of(law, particle, request)
+        request = replace(request, T=float(particle.time_to_spread(4 * spread)))
+    path_bounds = bounds_of(setup, request)
     duration = float(path_bounds.plan.time_left[0])
-    has_edges = law.target is not None and law.target._has_edges
+    has_edges = law.target is not None and law.target.has_edges
     fine = path_bounds.feature * (0.4 if has_edges else 1)  # the least variance worth showing
     if frame_rate is None:
         frame_rate = 10 * float(particle.D + particle.D_thermal) / fine
         if isinstance(law, Driven):  # held frames err at first order, and nothing mends that later
-            frame_rate = 80 * float(law.drive / particle._time_to_spread(fine))
+            frame_rate = 80 * float(law.drive / particle.time_to_spread(fine))
         frame_rate = min(frame_rate, _MOST_DEFAULT_FRAMES / duration)
     count = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
-    grid = _field_of_view(path_bounds.low, path_bounds.high, pixel_size, fine, law.circles())
+    grid = _field_of_view(path_bounds.low, path_bounds.high, pixel_size, fine, law.space().periodic_axes)
     pixel_size = float(grid.spacing[0])
     _check_size(path, count, grid.shape)
     if pixel_size > path_bounds.feature**0.5:
         checks.warn(f"Pixels of {pixel_size:.3g} are coarser than the target's features. Set a smaller pixel size.")
 
-    arguments = as_arrays((as_arrays(law).suited_to(path_bounds.plan), particle))
+    arguments = path_bounds.law, as_arrays(setup.particle)
     borders = np.linspace(duration, 0, count + 1)
     blurs = np.asarray(path_bounds.blur(borders), np.float64)
+
+    scale = attributes["potential_scale"] * float(setup.particle.D / particle.D)  # a run may be for another swimmer
 
     def frame_at(points: np.ndarray, index: int) -> np.ndarray:
         # Late frames span much change, and need more instants for their average.
@@ -137,7 +140,7 @@ def export(
         instants = min(max(math.ceil(40 * efolds), 1), 16)
         times = np.interp((np.arange(instants) + 0.5) / instants, [0, 1], borders[index : index + 2]).astype(dtype)
         values = [in_batches(functools.partial(_potential, *arguments, s), points.astype(dtype), 8192) for s in times]
-        return np.mean(values, axis=0, dtype=np.float64) * attributes["potential_scale"]
+        return np.mean(values, axis=0, dtype=np.float64) * scale
 
     attributes |= force_requirements(frame_at, path_bounds, borders, pixel_size, float(attributes["force_scale"]))
     attributes |= _made_for(law.name, particle)
@@ -175,9 +178,9 @@ def _written(path: Path, movie: Movie, frames: Iterator[np.ndarray], light_table
     return about
 
 
-def _field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: float, circles: Values) -> Grid:
+def _field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: float, periodic_axes: Values) -> Grid:
     """Pixels that cover a box. They are square, unless that is at odds with whole ones filling each period."""
-    start, period = np.zeros((2, len(low))) if circles is None else np.asarray(circles, np.float64)
+    start, period = np.zeros((2, len(low))) if periodic_axes is None else np.asarray(periodic_axes, np.float64)
     low, high = np.where(period > 0, [start, start + period], [low, high])
     if pixel is None:
         pixel = max(0.3 * fine**0.5, float(np.max(high - low)) / _MOST_DEFAULT_PIXELS[len(low)])

@@ -18,9 +18,9 @@ from activejax.base.pytree import float_type
 from activejax.densities.extent import wrapped
 from activejax.engine.scan import Job
 from activejax.laws.chamber import OPEN, PERIODIC, WALLS
-from activejax.laws.frames import Light, Shown
-from activejax.laws.starts import first_places
+from activejax.laws.frames import Frames, Light
 from activejax.particles import AOUP, ActiveBrownian, Particle
+from activejax.planners.starts import first_places
 
 _OVERLAP = 0.06  # of a diameter, between two particles that are pushed together as hard as can be
 _STRAIN = 0.25  # stiffness × step of a contact
@@ -36,7 +36,7 @@ def library() -> Any:
 
 
 @jax.jit
-def _felt(method: Shown, particle: Particle, x: Array, s: Array) -> Array:
+def _felt(method: Frames, particle: Particle, x: Array, s: Array) -> Array:
     """The swimming speed that the light sets, or the potential's drift."""
     return method.value(x.T, s) if isinstance(method, Light) else method.drift(particle, x.T, s).T
 
@@ -46,19 +46,22 @@ class _Driver:
 
     def __init__(self, job: Job, n: int, step: float) -> None:
         self.job, self.step, self.generator = job, step, np.random.default_rng(np.asarray(job.seed))
-        self.tau, self.duration = float(job.particle.tau), float(job.plan.time_left[0])
-        thrust = (job.method.dim * float(job.particle.D) / self.tau) ** 0.5
-        self.headings, self.speeds = self.drawn(n), np.full(n, np.nan if isinstance(job.method, Light) else thrust)
+        self.tau, self.duration = float(job.dynamics.swimmer.tau), float(job.dynamics.plan.time_left[0])
+        thrust = (job.dynamics.law.dim * float(job.dynamics.swimmer.D) / self.tau) ** 0.5
+        self.headings, self.speeds = (
+            self.drawn(n),
+            np.full(n, np.nan if isinstance(job.dynamics.law, Light) else thrust),
+        )
 
     def drawn(self, count: int) -> np.ndarray:
         """Stationary velocities, over the r.m.s. speed."""
-        normal = self.generator.standard_normal((count, self.job.method.dim))
-        is_gaussian = self.job.particle.name == AOUP.name
+        normal = self.generator.standard_normal((count, self.job.dynamics.law.dim))
+        is_gaussian = self.job.dynamics.swimmer.name == AOUP.name
         return normal / (normal.shape[1] ** 0.5 if is_gaussian else np.linalg.norm(normal, axis=1, keepdims=True))
 
     def force(self, x: np.ndarray, rows: np.ndarray, number: int) -> np.ndarray:
-        method, s = self.job.method, float_type().type(self.duration - (number + 0.5) * self.step)
-        felt = np.asarray(_felt(method, self.job.particle, x.astype(s.dtype), s))
+        method, s = self.job.dynamics.law, float_type().type(self.duration - (number + 0.5) * self.step)
+        felt = np.asarray(_felt(method, self.job.dynamics.swimmer, x.astype(s.dtype), s))
         if not isinstance(method, Light):
             return felt + self.speeds[rows, None] * self.headings[rows]
         kept = math.exp(-self.step / max(float(method.lag), 1e-300))
@@ -68,18 +71,18 @@ class _Driver:
     def turn(self) -> None:
         """LAMMPS turns active Brownian particles itself, and has neither of the others."""
         kept = math.exp(-self.step / self.tau)
-        if self.job.particle.name == AOUP.name:
+        if self.job.dynamics.swimmer.name == AOUP.name:
             self.headings = kept * self.headings + (1 - kept**2) ** 0.5 * self.drawn(len(self.headings))
-        elif self.job.particle.name != ActiveBrownian.name:
+        elif self.job.dynamics.swimmer.name != ActiveBrownian.name:
             tumbles = self.generator.uniform(size=len(self.headings)) > kept
             self.headings[tumbles] = self.drawn(tumbles.sum())
 
 
 def _step_and_stiffness(job: Job, diameter: float, fraction: float) -> tuple[float, float]:
     """Contacts call for short steps. Where they are rare they are made softer, since they then change nothing."""
-    method, particle = cast(Shown, job.method), job.particle
+    method, particle = cast(Frames, job.dynamics.law), job.dynamics.swimmer
     frames = np.asarray(method.frames)
-    longest = min(float(-np.diff(np.asarray(job.plan.time_left, float)).min()), float(particle.tau) / 20)
+    longest = min(float(-np.diff(np.asarray(job.dynamics.plan.time_left, float)).min()), float(particle.tau) / 20)
     push = frames.max() if isinstance(method, Light) else 2 * (method.dim * float(particle.D / particle.tau)) ** 0.5
     if not isinstance(method, Light):  # the last frame's force adds to the swimmers' own
         slopes = np.linalg.norm(np.gradient(frames[-1], *method.chamber.grid().spacing), axis=0)
@@ -99,7 +102,7 @@ def _turning(dim: int, step: float, tau: float) -> float:
 
 def _commands(job: Job, n: int, diameter: float, step: float, stiffness: float) -> tuple[list[str], list[str]]:
     """Those before the particles are made, and those after."""
-    chamber, dim, particle = cast(Shown, job.method).chamber, job.method.dim, job.particle
+    chamber, dim, particle = cast(Frames, job.dynamics.law).chamber, job.dynamics.law.dim, job.dynamics.swimmer
     low, high = (np.asarray(end, float) for end in (chamber.low, chamber.high))
     spacing = (np.prod(high - low) / n) ** (1 / dim)
     ends = " ".join(map(repr, [*np.transpose([low, high]).ravel().tolist(), -0.5, 0.5][:6]))
@@ -126,11 +129,11 @@ def simulated(
     """Positions and self-propulsions at these rising times, each of shape (times, n, dim)."""
     step, stiffness = _step_and_stiffness(job, diameter, fraction)
     total = math.ceil(times[-1] / step)
-    step, dim = float(times[-1]) / total, job.method.dim
+    step, dim = float(times[-1]) / total, job.dynamics.law.dim
     driver, (before, after) = _Driver(job, n, step), _commands(job, n, diameter, step, float(stiffness))
-    grid = cast(Shown, job.method).chamber.grid()
+    grid = cast(Frames, job.dynamics.law).chamber.grid()
     low, high = grid.box()
-    start = np.asarray(first_places(job.plan.start, job.seed, n), np.float64)
+    start = np.asarray(first_places(job.dynamics.plan.start, job.seed, n), np.float64)
     start = driver.generator.normal(start, 0.01 * diameter)  # two in one place have no direction to part in
     start = np.clip(start, low + 1e-6 * (high - low), high - 1e-6 * (high - low))
     try:
@@ -142,7 +145,7 @@ def simulated(
     def add_force(_: object, number: int, count: int, tags: np.ndarray, x: np.ndarray, force: np.ndarray) -> None:
         try:
             rows = tags[:count] - 1
-            if job.particle.name == ActiveBrownian.name:
+            if job.dynamics.swimmer.name == ActiveBrownian.name:
                 driver.headings[rows] = engine.numpy.extract_atom("mu")[:count, :dim]
             driver.turn()
             force[:count] = 0
@@ -168,6 +171,6 @@ def simulated(
                 raise failures[0]
             order = np.argsort(engine.numpy.extract_atom("id")[:n])
             x = engine.numpy.extract_atom("x")[:n, :dim][order]
-            seen.append((wrapped(x.T, grid.circles()).T, driver.speeds[:, None] * driver.headings))
+            seen.append((wrapped(x.T, grid.periodic_axes()).T, driver.speeds[:, None] * driver.headings))
     positions, velocities = np.swapaxes(seen, 0, 1)
     return positions, velocities

@@ -4,19 +4,21 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import as_arrays, replace
-from activejax.engine import sampling
+from activejax.base.pytree import replace
+from activejax.engine.dynamics import Dynamics
+from activejax.engine.planning import assembled
 from activejax.engine.result import Result
-from activejax.engine.sampling import Snapshots
-from activejax.engine.scan import Job
+from activejax.engine.running import job_for, run
+from activejax.engine.snapshots import Snapshots
 from activejax.lab import movie as movie_file
 from activejax.lab.movie import Movie
 from activejax.laws.chamber import Chamber
-from activejax.laws.frames import shown, stepped
-from activejax.laws.schedule import MAX_STEPS, Plan
-from activejax.laws.starts import GaussianStart, GivenStart, Start, UniformStart
+from activejax.laws.frames import frames_law
 from activejax.particles import PARTICLES
-from activejax.particles.noise import seed_of
+from activejax.planners.base import MAX_STEPS, Plan
+from activejax.planners.frames import stepped
+from activejax.planners.starts import GaussianStart, GivenStart, Start, UniformStart
+from activejax.solvers.euler import Euler
 from activejax.storage.files import PathLike
 
 _SUBSTEPS = 16
@@ -52,20 +54,21 @@ def replay(
     """
     key, n = checks.random_key(key), checks.count("n", n)
     movie, frames = movie_file.read(path)
-    job = playback(key, movie, frames, hold, substeps, merge_frames, merge_pixels, max_force)
-    return played(job, movie, n, diameter, snapshots, progress)
+    dynamics = playback(movie, frames, hold, substeps, merge_frames, merge_pixels, max_force)
+    return played(key, dynamics, movie, n, diameter, snapshots, progress)
 
 
-def played(job: Job, movie: Movie, n: int, diameter: float | None, snapshots: Snapshots, progress: bool) -> Result:
+def played(
+    key: Array, dynamics: Dynamics, movie: Movie, n: int, diameter: float | None, snapshots: Snapshots, progress: bool
+) -> Result:
     if diameter is None:
-        return sampling.run(sampling.with_snapshots(job, snapshots), n, None, progress)
+        return run(job_for(dynamics, key, snapshots), n, None, progress)
     from activejax.lab.crowding import crowded
 
-    return crowded(job, movie.reference, n, checks.positive("diameter", diameter), snapshots, progress)
+    return crowded(key, dynamics, movie.reference, n, checks.positive("diameter", diameter), snapshots, progress)
 
 
 def playback(
-    key: Array,
     movie: Movie,
     frames: np.ndarray,
     hold: float,
@@ -73,7 +76,7 @@ def playback(
     merge_frames: int,
     merge_pixels: int,
     max_force: float | None,
-) -> Job:
+) -> Dynamics:
     about, dim, count = movie.attributes, len(movie.axes), len(frames)
     substeps = checks.count("substeps", substeps, most=MAX_STEPS // count)
     hold, merged = checks.positive("hold", hold, or_zero=True), checks.count("merge_frames", merge_frames, most=count)
@@ -101,9 +104,9 @@ def playback(
     if max_force is not None:
         cap["top_speed"] = checks.positive("max_force", max_force) * mobility / about["force_scale"]
     felt = chamber.blurred(frames, about.get("blur", 0)) * np.float32(mobility)
-    method = shown(chamber, felt, borders[starts[1:]], about, **cap)
-    plan = Plan(stepped(np.append(borders, [-hold] * (hold > 0)), step), _start(movie), euler=True)
-    return as_arrays(Job(method, particle, plan, None, seed_of(key)))
+    law = frames_law(chamber, felt, borders[starts[1:]], about, **cap)
+    plan = Plan(stepped(np.append(borders, [-hold] * (hold > 0)), step), _start(movie), Euler())
+    return assembled(law, particle, particle, plan)
 
 
 def _binned(chamber: Chamber, frames: np.ndarray, binning: int) -> tuple[Chamber, np.ndarray]:
@@ -124,4 +127,4 @@ def _start(movie: Movie) -> Start:
         return GivenStart(movie.start_positions)
     if movie.attributes.get("start") == "uniform":
         return UniformStart(chamber.low, chamber.high)
-    return GaussianStart(movie.start_mean, np.linalg.cholesky(movie.start_covariance), chamber.circles())
+    return GaussianStart(movie.start_mean, np.linalg.cholesky(movie.start_covariance), chamber.periodic_axes())

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from activejax.base import checks
+from activejax.base.pytree import replace
 from activejax.engine.forward import forward
 from activejax.lab import msd
 from activejax.lab.displacements import Pieces
@@ -111,7 +112,7 @@ def fit_particle(tracks: Tracks | PathLike, *, exposure: float | None = None) ->
     curve = np.array([lags * dt, values[:, 0], values[:, 1:].std(axis=1), msd.curve(lags, tau, amounts, shutter)])
 
     spans = np.unique(np.clip(np.round(tau * _SHAPE_LAGS), lags[0], max(lags[-1] // 2, lags[0]))).astype(int).tolist()
-    kinds = {name: kind for name, kind in PARTICLES.items() if kind._dims is None or dim in kind._dims}
+    kinds = {name: kind for name, kind in PARTICLES.items() if kind.allowed_dims is None or dim in kind.allowed_dims}
     active = max(amounts[0], 1e-6 * amounts[1], 1e-9 * amounts[2])
     measured, copies, expected, misfits = pieces.shapes(spans, weights), {}, {}, {}
     spread = np.cov(measured[:, 1:]) * 1.5 + np.diag((0.005 * measured[:, 0]) ** 2 + 1e-12)
@@ -143,7 +144,7 @@ def _without_drift(pieces: Pieces, weights: np.ndarray, tracks: Tracks) -> tuple
         f"The tracks drift at {(drift / tracks.interval).round(4).tolist()} {tracks.length_unit}/{tracks.time_unit}. "
         "That was taken out before the fit, but no protocol allows for it. Look for a flow, or a stage that moves."
     )
-    return pieces._replace(positions=pieces.positions - pieces.age[:, None] * drift), drift
+    return replace(pieces, positions=pieces.positions - pieces.age[:, None] * drift), drift
 
 
 def _simulated(particle: Particle, active: float, jitter: float, shutter: float, pieces: Pieces) -> list[Pieces]:
@@ -157,7 +158,7 @@ def _simulated(particle: Particle, active: float, jitter: float, shutter: float,
     paths = np.average([instants[first::parts][:frames] for first in range(parts + 1)], axis=0, weights=shares)
     generator = np.random.default_rng(0)
     clean = (paths[pieces.age, (2 * pieces.number + copy) % count] * active**0.5 for copy in (0, 1))
-    return [pieces._replace(positions=generator.normal(own, jitter)) for own in clean]
+    return [replace(pieces, positions=generator.normal(own, jitter)) for own in clean]
 
 
 def _warn_of_range(fit: ParticleFit, duration: float, dt: float) -> None:

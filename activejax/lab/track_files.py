@@ -27,7 +27,7 @@ def write_tracks(path: PathLike, result: Result) -> None:
         return _write_gsd(path, result)
     snapshots, times, lost = np.array(result.snapshots), np.asarray(result.times), np.asarray(result.lost)
     _, n, dim = snapshots.shape
-    for axis, period in enumerate([] if result._circles is None else np.asarray(result._circles[1])):
+    for axis, period in enumerate([] if result.periodic_axes is None else np.asarray(result.periodic_axes[1])):
         if period:
             snapshots[..., axis] = np.unwrap(snapshots[..., axis], period=period, axis=0)
     even, gaps = np.linspace(times[0], times[-1], len(times), dtype=float), np.diff(times)
@@ -76,10 +76,10 @@ def _box(result: Result, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     reach, dim = 1.02 * np.abs(positions).max(axis=(0, 1)).astype(float), result.positions.shape[1]
     high = np.where(reach > 0, reach, 0.01 * reach.max() or 1)
     low = -high
-    if result._box is not None:
-        low[:dim], high[:dim] = np.asarray(result._box)
-    elif result._circles is not None:
-        start, period = np.asarray(result._circles)
+    if result.chamber_box is not None:
+        low[:dim], high[:dim] = np.asarray(result.chamber_box)
+    elif result.periodic_axes is not None:
+        start, period = np.asarray(result.periodic_axes)
         low[:dim], high[:dim] = np.where(period > 0, [start, start + period], [low[:dim], high[:dim]])
     return low, high
 

@@ -10,13 +10,15 @@ import numpy as np
 from activejax.base.pytree import as_arrays
 from activejax.base.shapes import Values
 from activejax.densities.target import Target, concrete_extent
-from activejax.engine import sampling
+from activejax.engine.planning import advised_plan, planned
+from activejax.engine.running import job_for, run
 from activejax.judging.comparison import reference_draws
 from activejax.laws.base import ForceLaw
-from activejax.laws.guided import GuidedLaw
-from activejax.laws.schedule import Plan, Request
-from activejax.laws.starts import GaussianStart, GivenStart, first_places
-from activejax.particles import Particle
+from activejax.laws.score_law import PathLaw
+from activejax.methods.base import Setup
+from activejax.methods.choice import as_force
+from activejax.planners.base import Plan, Request
+from activejax.planners.starts import GaussianStart, GivenStart, first_places
 
 _REFERENCE_DRAWS = 400_000
 FrameAt = Callable[[np.ndarray, int], np.ndarray]  # the values at some points, of the frame with a number
@@ -25,6 +27,7 @@ _REACH = 4.5  # standard deviations
 
 
 class TrajectoryBounds(NamedTuple):
+    law: ForceLaw  # as the plan resolves it
     plan: Plan
     low: np.ndarray  # (dim,) corners of a box that the particles stay in
     high: np.ndarray
@@ -37,38 +40,41 @@ class TrajectoryBounds(NamedTuple):
     reference: Callable[[], np.ndarray] | None  # draws of the target, to judge a replay by
 
 
-def bounds_of(law: ForceLaw, particle: Particle, request: Request) -> TrajectoryBounds:
-    return _known(law, particle, request) if isinstance(law, GuidedLaw) else _simulated(law, particle, request)
+def bounds_of(setup: Setup, request: Request) -> TrajectoryBounds:
+    is_known = isinstance(setup.law, PathLaw) and setup.law.score_calls is not None  # a user's law may go anywhere
+    return _known(setup, request) if is_known else _simulated(setup, request)
 
 
 def judging_draws(goal: Target) -> np.ndarray:
-    is_exact = goal._draw(jax.random.key(0), 1) is not None  # otherwise each draw is a simulation
+    is_exact = goal.exact_draws(jax.random.key(0), 1) is not None  # otherwise each draw is a simulation
     return reference_draws(jax.random.key(0), goal, _REFERENCE_DRAWS // (1 if is_exact else 10))
 
 
-def _known(law: GuidedLaw, particle: Particle, request: Request) -> TrajectoryBounds:
+def _known(setup: Setup, request: Request) -> TrajectoryBounds:
     """The cloud is the blurred target."""
-    plan, extent = law.plan(particle, request), concrete_extent(law.target)
-    law.advise(particle, plan, request)
+    (resolved, plan), law, particle = advised_plan(setup, request), cast(PathLaw, setup.law), setup.particle
+    extent = concrete_extent(law.target)
     start = cast(GaussianStart, plan.start)
     mean, reach = np.asarray(start.mean), _REACH * np.linalg.norm(np.asarray(start.factor, np.float64), axis=1)
     reference = functools.cache(lambda: judging_draws(law.target))  # not before the export is known to fit
     normal = np.random.default_rng(0).standard_normal((_CLOUD, law.dim))
 
     def blur(time_left: np.ndarray) -> np.ndarray:
-        return np.asarray(law.blur(particle, time_left), np.float64)
+        return np.asarray(law.noise_variance(particle, time_left), np.float64)
 
     def cloud(span: np.ndarray) -> np.ndarray:
         return reference()[:_CLOUD] + blur(span).mean() ** 0.5 * normal
 
     low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
     start_figures = mean, start.covariance(), None
-    return TrajectoryBounds(plan, low, high, float(extent.feature), blur, cloud, *start_figures, reference)
+    return TrajectoryBounds(
+        as_force(resolved), plan, low, high, float(extent.feature), blur, cloud, *start_figures, reference
+    )
 
 
-def _simulated(law: ForceLaw, particle: Particle, request: Request) -> TrajectoryBounds:
-    job = sampling.planned(jax.random.key(0), law, particle, request)
-    result = sampling.run(sampling.with_snapshots(job, 129), _CLOUD, None, False)
+def _simulated(setup: Setup, request: Request) -> TrajectoryBounds:
+    job = job_for(planned(setup, setup.particle, request), jax.random.key(0), 129)
+    law, particle, plan, result = as_force(job.dynamics.law), setup.particle, job.dynamics.plan, run(job, _CLOUD)
     if result.lost.mean() > 0.5:
         raise ValueError("Most particles diverge in this potential, so it has no field of view. Make it confine.")
     clouds = np.asarray(result.snapshots, np.float64)[:, ~np.asarray(result.lost)]
@@ -76,9 +82,9 @@ def _simulated(law: ForceLaw, particle: Particle, request: Request) -> Trajector
     least, most = clouds.min(axis=1), clouds.max(axis=1)
     low, high = (least - 0.2 * (most - least)).min(axis=0), (most + 0.2 * (most - least)).max(axis=0)
     # In a well that the cloud has settled into, the mean square of Λ is one over the well's variance.
-    forces = np.asarray(law.force(particle, *as_arrays((clouds[-1].T, job.plan.time_left[-1]))), np.float64)
+    forces = np.asarray(law.force(particle, *as_arrays((clouds[-1].T, plan.time_left[-1]))), np.float64)
     feature = 1 / max(np.mean(forces**2, axis=1).max(), 1 / clouds[-1].var(axis=0).min())
-    start, many = job.plan.start, _REFERENCE_DRAWS
+    start, many = plan.start, _REFERENCE_DRAWS
     positions = np.asarray(start.positions if isinstance(start, GivenStart) else first_places(start, job.seed, many))
     low, high = np.minimum(low, positions.min(axis=0)), np.maximum(high, positions.max(axis=0))
 
@@ -87,7 +93,9 @@ def _simulated(law: ForceLaw, particle: Particle, request: Request) -> Trajector
 
     start_figures = positions.mean(axis=0), np.atleast_2d(np.cov(positions.T, bias=True)), positions
     reference = None if law.target is None else functools.partial(judging_draws, law.target)
-    return TrajectoryBounds(job.plan, low, high, float(feature), particle._variance, cloud, *start_figures, reference)
+    return TrajectoryBounds(
+        law, plan, low, high, float(feature), particle.free_variance, cloud, *start_figures, reference
+    )
 
 
 def force_requirements(

@@ -1,1 +1,1 @@
-"""Methods: how particles start, and what acts on them. One file for each force law or baseline."""
+"""Laws give the drift, one file for each. They know nothing of steps, chunks or grids."""

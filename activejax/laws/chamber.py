@@ -32,7 +32,7 @@ class Chamber:
     def has(self, edge: str) -> np.ndarray:
         return np.array(self.edges) == edge
 
-    def circles(self) -> Values:
+    def periodic_axes(self) -> Values:
         if PERIODIC not in self.edges:
             return None
         ends = self.low.__array_namespace__().stack([self.low, self.high - self.low])
@@ -59,7 +59,7 @@ class Chamber:
         """In a padded frame: the flat indices around each point, its place among them, and how far outside it is."""
         ghosts = _GHOSTS * ~self.has(OPEN)
         spacing, shape = self.spacing()[:, None], jnp.array(self.shape + 2 * ghosts, np.int32)
-        u = (wrapped(x, self.circles()) - self.low[:, None]) / spacing + (ghosts[:, None] - 0.5).astype(x.dtype)
+        u = (wrapped(x, self.periodic_axes()) - self.low[:, None]) / spacing + (ghosts[:, None] - 0.5).astype(x.dtype)
         first, t, outside = splines.locate(u, shape, 2)
         return splines.stencil(first, shape, 2), t, outside
 

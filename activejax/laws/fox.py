@@ -1,84 +1,71 @@
-"""The paper's Fox law: Λ = A (S + α ∇²S + (α/2) ∇|S|²), with α = Dτ."""
+"""The paper's Fox law, Λ_F (Baule 2025, arXiv:2508.08146, Eqs. 16 and 17), with α = Dτ and S at the noise variance σ².
+
+Λ_F = A (S + α ∇²S + (α/2) ∇|S|²)        𝒱_F = −A (ℓ + α ∇·S + (α/2) |S|²)
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, Tree, pytree
+from activejax.base.pytree import Scalar, Tree, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Values
-from activejax.densities.extent import Extent
 from activejax.densities.target import Target
 from activejax.laws.base import at_each_point
-from activejax.laws.guided import GuidedLaw
+from activejax.laws.notation import amplitude
+from activejax.laws.score_law import ScoreForce
 from activejax.particles import Particle
 
 
-def score_and_correction(target: Target, x: Array, var: Array, alpha: Scalar) -> tuple[Array, Array]:
-    """S and α(∇²S + ½∇|S|²). By the heat equation the latter is S's slope along (−αS, 2α)."""
-    score, slope_along = jax.linearize(target._score, x, var)
-    return score, slope_along(-alpha * score, 2 * alpha)
-
-
-def correction_potential(target: Target, x: Array, var: Array, alpha: Scalar) -> Array:
-    """α(∇·S + ½|S|²), whose gradient is the correction."""
-
-    def at_point(point: Array) -> Array:
-        def score(point: Array) -> Array:
-            return target._score(point[:, None], var)[:, 0]
-
-        return alpha * (jnp.trace(jax.jacfwd(score)(point)) + jnp.sum(score(point) ** 2) / 2)
-
-    return at_each_point(at_point, x)
+class Expansion(NamedTuple):
+    variance: Values  # σ²
+    weight: Values  # of the correction
+    precomputed: Tree = None  # what the target made of σ²
 
 
 @pytree
-class Fox(GuidedLaw):
+class Fox(ScoreForce):
     name = "fox"
-    suits_grids = False  # it repels far from the target, which grids would hide
     score_calls = 2
     why_lost = "this law repels where Dτ exceeds the local variance. Use the shifted law, lower τ or raise steps"
 
-    def terms(self, particle: Particle, s: Values) -> Values:
-        return particle._variance(s)
+    def coefficients(self, particle: Particle, s: Values) -> Expansion:
+        return Expansion(particle.free_variance(s), 1 + 0 * s)
 
-    def slope(self, particle: Particle, x: Columns, terms: Tree) -> Columns:
-        score, correction = score_and_correction(self.target, x, terms, particle.D * particle.tau)
-        return score + correction
+    def precompute(self, coefficients: Expansion) -> Expansion:
+        return replace(coefficients, precomputed=self.target.precompute(coefficients.variance))
+
+    def gradient(self, particle: Particle, x: Columns, coefficients: Expansion) -> Columns:
+        (variance, weight, precomputed), alpha = coefficients, jnp.asarray(particle.D * particle.tau)
+        score, correction = self.target.score_and_correction(x, variance, precomputed, alpha)
+        return score + weight * correction  # the correction is α ∇²S + (α/2) ∇|S|², and the rate is D·A
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        var = particle.variance(s)
-        correction = correction_potential(self.target, x, var, particle.D * particle.tau)
-        return -particle._amplitude(s) * (self.target._log_density(x, var) + correction)
+        variance = particle.variance(s)
+        correction = correction_potential(self.target, x, variance, particle.D * particle.tau)
+        return -amplitude(particle, s) * (self.target.column_log_density(x, variance) + correction)
+
+    def is_worth_tabulating(self) -> bool:
+        return False  # it repels far from the target, which a table would hide
 
     def check(self, particle: Particle) -> None:
-        if not self.target._is_smooth:
+        if not self.target.is_smooth:
             checks.warn(f"The {self.name} law needs a smooth network, and this is not smooth. Use shifted, or SiLU.")
 
-    def advise_on_range(self, particle: Particle, extent: Extent) -> None:
-        super().advise_on_range(particle, extent)
-        if self.target._has_edges:
+    def advise(self, particle: Particle) -> None:
+        super().advise(particle)
+        if self.target.has_edges:
             checks.warn(f"The {self.name} law throws particles off a sharp edge, at any τ. Use the shifted law.")
 
 
-@pytree
-class FoxHessian(Fox):
-    """The same law as printed, with `jax.grad` and `jax.hessian`: slower, and needs no heat equation."""
+def correction_potential(target: Target, x: Columns, variance: Number, alpha: Scalar) -> PerParticle:
+    """α ∇·S + (α/2) |S|²."""
 
-    name = "fox-hessian"
+    def score(point: Array) -> Array:
+        return target.column_score(point[:, None], variance)[:, 0]
 
-    @property
-    def score_calls(self) -> int:  # type: ignore[override]
-        return (self.dim + 1) ** 2
-
-    def slope(self, particle: Particle, x: Columns, terms: Tree) -> Columns:
-        var, alpha = terms, particle.D * particle.tau
-
-        def score(point: Array) -> Array:
-            return self.target._score(point[:, None], var)[:, 0]
-
-        def at_point(point: Array) -> Array:
-            laplacian = jnp.trace(jax.hessian(lambda point: alpha * score(point))(point), axis1=1, axis2=2)
-            return score(point) + laplacian + jax.grad(lambda point: alpha / 2 * jnp.sum(score(point) ** 2))(point)
-
-        return at_each_point(at_point, x)
+    return at_each_point(
+        lambda point: alpha * (jnp.trace(jax.jacfwd(score)(point)) + jnp.sum(score(point) ** 2) / 2), x
+    )

@@ -1,62 +1,75 @@
-"""Fox's law to first order, with the score's arguments moved where Fox adds derivatives."""
+"""Fox's law to first order in τ, with the score's arguments moved where Fox adds derivatives. It is our own.
+
+    𝒱 = −A (ℓ(x − b S₁, σ² + 2b) + (b/2) |S₁|²)        S₁ = S(x, σ² + b)        b = Dτ γ^1.5
+
+A target that has only a score has no potential, and takes Λ = A S(x − b S₁, σ² + 2b), the same to that order.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from activejax.base.pytree import Scalar, pytree
+from activejax.base.fusion import in_memory
+from activejax.base.pytree import Scalar, Tree, pytree
 from activejax.base.shapes import Columns, Number, PerParticle, Values
-from activejax.laws.base import State
-from activejax.laws.guided import GuidedLaw, Score
-from activejax.laws.stepping import Step
+from activejax.laws.notation import amplitude, gamma
+from activejax.laws.score_law import ScoreForce
 from activejax.particles import Particle
 
 
-def _shift(particle: Particle, s: Values) -> Values:
-    return particle.D * particle.tau * particle._gamma(s) ** 1.5
+class Shift(NamedTuple):
+    b: Values
+    inner: Tree  # the noise variance of S₁; once precomputed, what the target made of it
+    outer: Tree
 
 
 @pytree
-class Shifted(GuidedLaw):
+class Shifted(ScoreForce):
     name = "shifted"
     tolerance = 0.35
 
-    def width(self, particle: Particle, s: Values, finest: Scalar) -> Values:
-        return particle._variance(s) + _shift(particle, s) + finest
+    def coefficients(self, particle: Particle, s: Values) -> Shift:
+        variance, b = particle.free_variance(s), particle.D * particle.tau * gamma(particle, s) ** 1.5
+        return Shift(b, variance + b, variance + 2 * b)
 
-    def terms(self, particle: Particle, s: Values) -> tuple[Values, Values]:
-        return particle._variance(s), _shift(particle, s)
+    def precompute(self, coefficients: Shift) -> Shift:
+        return Shift(coefficients.b, *map(self.target.precompute, coefficients[1:]))
 
-    def slope(self, particle: Particle, x: Columns, terms: tuple[Number, Number]) -> Columns:
-        var, b = terms
-        if not self.target._has_log_density:
-            return self.target._score(x - b * self.target._score(x, var + b), var + 2 * b)
+    def gradient(self, particle: Particle, x: Columns, coefficients: Shift) -> Columns:
+        (b, inner, outer), score = coefficients, self.target.precomputed_score
+        if not self.target.has_log_density:
+            return score(in_memory(x - b * score(x, inner)), outer)
         # The potential's gradient by the chain rule: the Hessian is symmetric, so one JVP gives it.
-        first, hessian_times = jax.linearize(lambda x: self.target._score(x, var + b), x)
-        second = self.target._score(x - b * first, var + 2 * b)
-        return second + hessian_times(b * (first - second))
+        first, hessian_times = jax.linearize(lambda x: score(x, inner), x)
+        second = score(in_memory(x - b * first), outer)
+        return second + hessian_times(in_memory(b * (first - second)))
+
+    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
+        b, inner, outer = self.coefficients(particle, s)
+        first = self.target.column_score(x, inner)
+        moved = self.target.column_log_density(x - b * first, outer)
+        return -amplitude(particle, s) * (moved + jnp.sum(b / 2 * first**2, axis=0))
+
+    def narrowest_variance(self, particle: Particle, s: Values, finest: Scalar) -> Values:
+        return self.coefficients(particle, s).inner + finest
 
     @property
     def score_calls(self) -> int:  # type: ignore[override]
-        return 3 if self.target._has_log_density else 2
-
-    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        var, b = Shifted.terms(self, particle, s)
-        first = self.target._score(x, var + b)
-        moved = self.target._log_density(x - b * first, var + 2 * b)
-        return -particle._amplitude(s) * (moved + jnp.sum(b / 2 * first**2, axis=0))
+        return 3 if self.target.has_log_density else 2
 
 
 @pytree
 class SlightlyShifted(Shifted):
-    """The same law in one score call, for runs at a τ so small that the inner score can come from the last aim."""
+    """The same law in one score call, for a τ so small that the solver's forecast serves as S₁."""
 
-    slope, score_calls = GuidedLaw.slope, GuidedLaw.score_calls
+    score_calls = 1
 
     def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
         return Shifted(self.target).drift(particle, x, s)
 
-    def terms(self, particle: Particle, s: Values) -> Score:
-        return Score(particle._variance(s) + 2 * _shift(particle, s), _shift(particle, s))
+    def evaluation_point(self, x: Columns, coefficients: Shift, forecast: Columns) -> Columns:
+        return in_memory(x - coefficients.b * forecast)
 
-    def probed(self, x: Columns, state: State, step: Step) -> Columns:
-        return x - step.terms.lean / step.width * (state.aim - x)
+    def gradient(self, particle: Particle, x: Columns, coefficients: Shift) -> Columns:
+        return self.target.precomputed_score(x, coefficients.outer)

@@ -1,11 +1,18 @@
-"""The paper's unified coloured noise law.
+"""The paper's unified coloured noise law, Λ_U (Baule 2025, arXiv:2508.08146, Eq. 34), with α = Dτ and A = 1 + γ.
 
-By the heat equation it is Fox's law with α(1 + γ) in place of α, plus (1 − γ) S.
+    Λ_U = Λ_F − A γ (α/2) ∇|S|² − τ ∂ₜ(A S)
+
+The time derivative is −τ ∂ₜ(A S) = (1 − γ) S + 2αAγ ∂S/∂v, and the heat equation gives ∂S/∂v = ½∇²S + ½∇|S|². So
+
+    Λ_U = 2 S + A² (α ∇²S + (α/2) ∇|S|²)
+
+which is Fox's correction with another weight.
 """
 
 from activejax.base.pytree import is_traced, pytree
 from activejax.base.shapes import Columns, Number, PerParticle, Values
-from activejax.laws.fox import Fox, correction_potential, score_and_correction
+from activejax.laws.fox import Expansion, Fox, correction_potential
+from activejax.laws.notation import amplitude
 from activejax.particles import Particle
 
 
@@ -16,18 +23,13 @@ class UCN(Fox):
     def rate(self, particle: Particle, s: Values) -> Values:
         return 2 * particle.D + 0 * s
 
-    def terms(self, particle: Particle, s: Values) -> tuple[Values, Values]:
-        return particle._variance(s), particle._amplitude(s)
-
-    def slope(self, particle: Particle, x: Columns, terms: tuple[Number, Number]) -> Columns:
-        var, amplitude = terms
-        score, correction = score_and_correction(self.target, x, var, particle.D * particle.tau * amplitude)
-        return score + amplitude / 2 * correction
+    def coefficients(self, particle: Particle, s: Values) -> Expansion:
+        return Expansion(particle.free_variance(s), amplitude(particle, s) ** 2 / 2)
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        amplitude, var = 1 + particle._gamma(s), particle.variance(s)
-        correction = correction_potential(self.target, x, var, particle.D * particle.tau * amplitude)
-        return -2 * self.target._log_density(x, var) - amplitude * correction
+        variance = particle.variance(s)
+        correction = correction_potential(self.target, x, variance, particle.D * particle.tau)
+        return -2 * self.target.column_log_density(x, variance) - amplitude(particle, s) ** 2 * correction
 
     def check(self, particle: Particle) -> None:
         if not is_traced(particle.D_thermal) and particle.D_thermal > 0:

@@ -1,9 +1,12 @@
-"""Λ = A S: the force that would be right for white noise."""
+"""The force that would be right for white noise. It is the first term of the paper's two laws.
+
+Λ = A S
+"""
 
 from activejax.base.pytree import pytree
-from activejax.laws.guided import GuidedLaw
+from activejax.laws.score_law import ScoreForce
 
 
 @pytree
-class Uncorrected(GuidedLaw):
+class Uncorrected(ScoreForce):
     name = "uncorrected"

@@ -1,44 +1,47 @@
-"""Two baselines of ordinary diffusion along the same path of blurred densities. Both hold at any τ."""
+"""Two baselines of ordinary diffusion along the same path (Song et al. 2021, arXiv:2011.13456). Both hold at any τ.
 
-import jax.numpy as jnp
+ode:            dX = (Dγ + D_t) S dt
+reverse-sde:    dX = 2 (Dγ + D_t) S dt + √(2 (Dγ + D_t)) dW
+"""
 
 from activejax.base.pytree import Tree, pytree
-from activejax.base.shapes import Columns, Number, Values
-from activejax.laws.base import State
-from activejax.laws.guided import Guided
-from activejax.laws.stepping import Step
+from activejax.base.shapes import Columns, Values
+from activejax.laws.notation import spreading_rate
+from activejax.laws.propulsion import Interval, NoPropulsion, Propulsion
+from activejax.laws.score_law import ScoreLaw
 from activejax.particles import Particle
 from activejax.particles.base import safe_sqrt
+from activejax.particles.damping import Kernel
 from activejax.particles.noise import Noise
 
 
 @pytree
-class ProbabilityFlow(Guided):
-    """dX/dt = (Dγ + D_t) S."""
-
+class ProbabilityFlow(ScoreLaw):
     name = "ode"
 
     def rate(self, particle: Particle, s: Values) -> Values:
-        return particle.D * particle._gamma(s) + particle.D_thermal
+        return spreading_rate(particle, s)
 
-    def kick(self, particle: Particle, inner: Tree, step: Step, noise: Noise) -> tuple[Tree, Columns]:
-        return inner, jnp.zeros_like(inner)
-
-    def observe(self, particle: Particle, state: State, s: Number) -> tuple[Columns, Columns]:
-        return state.x, jnp.zeros_like(state.x)
+    def propulsion(self) -> Propulsion:
+        return NoPropulsion()
 
 
 @pytree
-class ReverseSDE(ProbabilityFlow):
-    """dX = 2(Dγ + D_t) S dt + √(2(Dγ + D_t)) dW."""
-
+class ReverseSDE(ScoreLaw):
     name = "reverse-sde"
 
     def rate(self, particle: Particle, s: Values) -> Values:
-        return 2 * super().rate(particle, s)
+        return 2 * spreading_rate(particle, s)
 
-    def diffused(self, particle: Particle, s: Values) -> Values:
-        return particle._variance(s)
+    def propulsion(self) -> Propulsion:
+        return _WhiteNoise()
 
-    def kick(self, particle: Particle, inner: Tree, step: Step, noise: Noise) -> tuple[Tree, Columns]:
-        return inner, safe_sqrt(step.white) * noise.normal(len(inner))
+
+class _WhiteNoise(NoPropulsion):
+    def weights(self, particle: Particle, kernel: Kernel) -> Tree:
+        return safe_sqrt(kernel.white_variance(particle.free_variance))
+
+    def step(
+        self, particle: Particle, state: Tree, x: Columns, interval: Interval, noise: Noise
+    ) -> tuple[Tree, Columns]:
+        return state, interval.weights * noise.normal(len(x))

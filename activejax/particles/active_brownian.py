@@ -29,8 +29,8 @@ class ActiveBrownian(Particle):
     """
 
     name = "active-brownian"
-    _dims = (2, 3)
-    _tolerance = 0.25
+    allowed_dims = (2, 3)
+    tau_tolerance = 0.25  # a fixed speed adds an error of first order in τ
 
     @classmethod
     def from_speed(cls, speed: float, rotational_diffusivity: float, dim: int, D_thermal: float = 0.0) -> Self:
@@ -50,10 +50,10 @@ class ActiveBrownian(Particle):
         tau = 1 / ((dim - 1) * checks.positive("rotational_diffusivity", rotational_diffusivity))
         return cls(tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
 
-    def _stationary(self, noise: Noise, dim: int) -> Columns:
+    def stationary_state(self, noise: Noise, dim: int) -> Columns:
         return dim**0.5 * noise.direction(dim)
 
-    def _propel(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
+    def free_step(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         pieces = lax.stop_gradient(jnp.where(u < GAUSSIAN_STEP, jnp.clip(jnp.ceil(2 * u), 1, _PIECES), 1))
 
         def piece(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
-from activejax.particles.base import Kick, Particle, bridge, safe_sqrt
+from activejax.particles.base import IncrementWeights, Particle, bridge, safe_sqrt
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
 
@@ -26,14 +26,15 @@ class AOUP(Particle):
 
     name = "aoup"
 
-    def _stationary(self, noise: Noise, dim: int) -> Columns:
+    def stationary_state(self, noise: Noise, dim: int) -> Columns:
         return noise.normal(dim)
 
-    def _propel(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
+    def free_step(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         turn, rest = jnp.split(noise.normal(2 * len(state)), 2)
         after = jnp.exp(-u) * state + safe_sqrt(-jnp.expm1(-2 * u)) * turn
         return after, bridge(state, after, u, rest)
 
-    def _damped_step(self, state: Columns, kick: Kick, noise: Noise) -> tuple[Columns, Columns]:
+    def damped_step(self, state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
         turn, rest = noise.normal_pair(len(state))
-        return kick.fade * state + kick.fresh * turn, kick.mean * state + kick.along * turn + kick.across * rest
+        increment = weights.mean * state + weights.along * turn + weights.across * rest
+        return weights.fade * state + weights.fresh * turn, increment

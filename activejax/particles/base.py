@@ -27,6 +27,9 @@ from activejax.storage.registry import Saveable
 
 GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displacement is all but Gaussian
 _UNKNOWN_TOLERANCE = 0.25  # for a swimmer of the user's: that of our least Gaussian one
+_CHECKED_LAGS = (0.3, 1.5)  # in units of τ, at which such a swimmer's correlation is measured
+_MOMENT_TOLERANCE = 0.06  # several standard errors of those measurements
+_SERIES_BELOW = 0.25  # where a difference of exponentials loses digits in float32, and a short series has them all
 
 
 def safe_sqrt(x: Values) -> Values:
@@ -53,21 +56,21 @@ _divide.defjvps(
 def free_spread(u: Values) -> Values:
     """u − 1 + exp(−u), without cancellation at small u."""
     xp = numpy_for(u)
-    small = xp.minimum(u, 0.25)
+    small = xp.minimum(u, _SERIES_BELOW)
     series = xp.ones_like(small)
     for order in range(12, 2, -1):
         series = 1 - series * small / order
-    return xp.where(u < 0.25, series * small**2 / 2, u + xp.expm1(-u))
+    return xp.where(u < _SERIES_BELOW, series * small**2 / 2, u + xp.expm1(-u))
 
 
 def bridge_weights(u: Values) -> tuple[Values, Values]:
     """The weight of each end's velocity in the distance covered in u = h/τ, and the spread of what they leave open."""
     xp, half = numpy_for(u), u / 2
-    small = xp.minimum(half, 0.25)
+    small = xp.minimum(half, _SERIES_BELOW)
     series = xp.zeros_like(small)
     for coefficient in (21844 / 6081075, 1382 / 155925, 62 / 2835, 17 / 315, 2 / 15, 1 / 3):
         series = coefficient - series * small**2
-    return xp.tanh(half), 2 * safe_sqrt(xp.where(half < 0.25, series * small**3, half - xp.tanh(half)))
+    return xp.tanh(half), 2 * safe_sqrt(xp.where(half < _SERIES_BELOW, series * small**3, half - xp.tanh(half)))
 
 
 def bridge(before: Array, after: Array, u: Array, normal: Array) -> Array:
@@ -79,11 +82,11 @@ def bridge(before: Array, after: Array, u: Array, normal: Array) -> Array:
     return ends * (before + after) + spread * normal
 
 
-class Kick(NamedTuple):
+class IncrementWeights(NamedTuple):
     """How a step's noise moves a particle, once a restoring force has damped its earlier part.
 
     With velocities in units of √(D/τ), the displacement is `before`·V + `after`·V′ + `free`·(the distance from
-    `_propel`) + `rest`·(a normal draw). If V is Gaussian it is also `mean`·V + `along`·z + `across`·(a normal draw),
+    `free_step`) + `rest`·(a normal draw). If V is Gaussian it is also `mean`·V + `along`·z + `across`·(a normal draw),
     where V′ = `fade`·V + `fresh`·z.
     """
 
@@ -111,20 +114,20 @@ class Particle(Saveable):
         D_thermal: the diffusivity of added white noise, in the same units.
     """
 
-    # The built-in ones supply `_stationary` and `_propel`, which take all particles at once.
+    # The built-in ones supply `stationary_state` and `free_step`, which take all particles at once.
 
     tau: Scalar
     D: Scalar = 1.0
     D_thermal: Scalar = 0.0
 
     name: ClassVar[str]
-    _tolerance: ClassVar[float] = 1.0  # the share of an AOUP's τ up to which closed forms hold for this swimmer
-    _dims: ClassVar[tuple[int, ...] | None] = None
+    tau_tolerance: ClassVar[float] = 1.0  # the share of an AOUP's τ up to which closed forms hold for this swimmer
+    allowed_dims: ClassVar[tuple[int, ...] | None] = None
 
     def __init_subclass__(cls) -> None:
         if cls.turn is not Particle.turn:
             register_by_attributes(cls)
-            cls.name, cls._tolerance = vars(cls).get("name", cls.__name__), _UNKNOWN_TOLERANCE
+            cls.name, cls.tau_tolerance = vars(cls).get("name", cls.__name__), _UNKNOWN_TOLERANCE
 
     def __post_init__(self) -> None:
         thermal = checks.positive("D_thermal", self.D_thermal, or_zero=True)
@@ -136,9 +139,9 @@ class Particle(Saveable):
         Args:
             time: since it set out.
         """
-        return self._variance(jnp.asarray(time, float_type()))
+        return self.free_variance(jnp.asarray(time, float_type()))
 
-    def _variance(self, time: Values) -> Values:
+    def free_variance(self, time: Values) -> Values:
         return 2 * (self.D * self.tau) * free_spread(time / self.tau) + 2 * self.D_thermal * time
 
     def start(self, key: Array, dim: int) -> Point:
@@ -148,7 +151,7 @@ class Particle(Saveable):
             key: a JAX random key.
             dim: the number of dimensions.
         """
-        return self._stationary(self._built_in_noise(key), dim)[:, 0]
+        return self.stationary_state(self._built_in_noise(key), dim)[:, 0]
 
     def turn(self, key: Array, velocity: Point, u: Number) -> Point:
         """The velocity some time later. On average it must be exp(−u) times what it was.
@@ -158,67 +161,58 @@ class Particle(Saveable):
             velocity: shape (dim,).
             u: the time over τ, which may be 0, or far above 1.
         """
-        return self._propel(velocity[:, None], u, self._built_in_noise(key))[0][:, 0]
+        return self.free_step(velocity[:, None], u, self._built_in_noise(key))[0][:, 0]
 
     def _built_in_noise(self, key: Array) -> Noise:
-        if type(self)._propel is Particle._propel:
+        if type(self).free_step is Particle.free_step:
             raise ValueError(f"{type(self).__name__} must define start(key, dim) and turn(key, velocity, u).")
         return Noise(seed_of(key), jnp.zeros(1, np.uint32))
 
-    def _stationary(self, noise: Noise, dim: int) -> Columns:
+    def stationary_state(self, noise: Noise, dim: int) -> Columns:
         return jax.vmap(lambda key: jnp.asarray(self.start(key, dim), float_type()), out_axes=1)(noise.keys())
 
-    def _propel(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
+    def free_step(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         """The state after u = h/τ, and the distance covered in units of √(Dτ)."""
         after = jax.vmap(self.turn, (0, 1, None), 1)(noise.stream(0).keys(), state, u).astype(state.dtype)
         return after, bridge(state, after, u, noise.stream(1).normal(len(state)))
 
-    def _step(self, state: Columns, h: Number, noise: Noise) -> tuple[Columns, Columns]:
-        """The state after a time h, and the free displacement."""
-        state, distance = self._propel(state, h / self.tau, noise.stream(0))
-        kick = jnp.sqrt(self.D * self.tau) * distance + self._jitter(h, noise.stream(1), len(state))
-        return checkpoint_name((state, kick), KEPT_NOISE)
+    def damped_step(self, state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
+        """The state after a step, and the noise increment of the position. It is exact in every second moment."""
+        after, distance = self.free_step(state, weights.u, noise.stream(0))
+        rest = weights.rest * noise.stream(1).normal(len(state))
+        increment = weights.before * state + weights.after * after + weights.free * distance + rest
+        return checkpoint_name((after, increment), KEPT_NOISE)
 
-    def _damped_step(self, state: Columns, kick: Kick, noise: Noise) -> tuple[Columns, Columns]:
-        """As `_step`, under a restoring force. It is exact in every second moment."""
-        after, distance = self._propel(state, kick.u, noise.stream(0))
-        rest = kick.rest * noise.stream(1).normal(len(state))
-        moved = kick.before * state + kick.after * after + kick.free * distance + rest
-        return checkpoint_name((after, moved), KEPT_NOISE)
-
-    def _jitter(self, h: Number, noise: Noise, dim: int) -> Columns:
+    def thermal_increment(self, h: Number, noise: Noise, dim: int) -> Columns:
         # A branch, not a factor of zero: athermal runs skip these draws and still share one compilation.
         still = functools.partial(jnp.zeros, (dim, len(noise.ids)), float_type())
         return either(self.D_thermal > 0, lambda: safe_sqrt(2 * self.D_thermal * h) * noise.normal(dim), still)
 
-    def _velocity(self, state: Columns) -> Columns:
-        return jnp.sqrt(self.D) / jnp.sqrt(self.tau) * state
+    def rms_thrust(self) -> Values:
+        """The r.m.s. self-propulsion on one axis, which is the unit of a state's velocity."""
+        return self.D**0.5 / self.tau**0.5
 
-    def _gamma(self, time_left: Values) -> Values:
-        return -numpy_for(self, time_left).expm1(-time_left / self.tau)
-
-    def _amplitude(self, time_left: Values) -> Values:
-        """A, the factor in front of every closed-form law."""
-        return 1 + self._gamma(time_left) + 2 * self.D_thermal / self.D
-
-    def _time_to_spread(self, variance: Values) -> Values:
+    def time_to_spread(self, variance: Values) -> Values:
         """A time by which σ² has reached `variance`, and not by much."""
         lag = self.tau * numpy_for(self, variance).minimum(1, (variance / (self.D * self.tau)) ** 0.5)
         return variance / (2 * (self.D + self.D_thermal)) + lag
 
 
-def check_particle(particle: object, dim: int) -> None:
+def check_particle(particle: object, dim: int | None) -> None:
+    """Without a dimension, only its class is checked."""
     if not isinstance(particle, Particle):
         raise ValueError(f"particle must be one such as AOUP(tau=0.1), not {type(particle).__name__}.")
     has_own_turn = type(particle).turn is not Particle.turn
-    if jax.tree_util.all_leaves([particle]) or (has_own_turn and type(particle)._propel is not Particle._propel):
+    if jax.tree_util.all_leaves([particle]) or (has_own_turn and type(particle).free_step is not Particle.free_step):
         raise ValueError(f"{type(particle).__name__} must subclass Particle itself, and define start and turn.")
-    if particle._dims is not None and dim not in particle._dims:
-        span = f"{particle._dims[0]} to {particle._dims[-1]} dimensions"
+    if dim is None:
+        return
+    if particle.allowed_dims is not None and dim not in particle.allowed_dims:
+        span = f"{particle.allowed_dims[0]} to {particle.allowed_dims[-1]} dimensions"
         raise ValueError(f"{type(particle).__name__} moves in {span}, and the target has {dim}. AOUP moves in any.")
     if has_own_turn and not (is_traced(particle) or inside_transformation()):
-        found, wanted = np.asarray(_moments(particle, dim)), np.exp([-np.inf, 0, 0, -0.3, -1.5])
-        if not np.allclose(found, wanted, atol=0.06):
+        found, wanted = np.asarray(_moments(particle, dim)), np.exp(-np.array([np.inf, 0, 0, *_CHECKED_LAGS]))
+        if not np.allclose(found, wanted, atol=_MOMENT_TOLERANCE):
             raise ValueError(
                 f"{particle.name} must have a mean velocity of 0, a variance of 1 before and after a turn, and the "
                 f"correlation exp(−u) at u = 0.3 and 1.5: {wanted.round(2)}. It has {found.round(2)}. "
@@ -229,7 +223,8 @@ def check_particle(particle: object, dim: int) -> None:
 @jax.jit(static_argnums=1)
 def _moments(particle: Particle, dim: int) -> Array:
     noise = Noise(jnp.zeros(2, np.uint32), jnp.arange(2**15, dtype=np.uint32))
-    first = particle._stationary(noise.stream(0), dim)
-    soon, late = jax.vmap(lambda u: particle._propel(first, u, noise.stream(1))[0])(jnp.array([0.3, 1.5], first.dtype))
+    first = particle.stationary_state(noise.stream(0), dim)
+    lags = jnp.array(_CHECKED_LAGS, first.dtype)
+    soon, late = jax.vmap(lambda u: particle.free_step(first, u, noise.stream(1))[0])(lags)
     products = first**2, late**2, first * soon, first * late
     return jnp.stack([jnp.abs(first.mean(axis=1)).max(), *map(jnp.mean, products)])

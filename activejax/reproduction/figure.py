@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from activejax.laws.choice import METHODS
+from activejax.methods.choice import METHODS
 from activejax.reproduction.measurements import CUT, TARGETS, Numbers, Settings, standard_error
 
 _COLOURS = {name: f"C{index}" for index, name in enumerate([*METHODS, "calibrated"])} | {"calibrated": "k"}

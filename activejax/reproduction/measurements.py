@@ -15,8 +15,8 @@ from activejax.base import checks
 from activejax.base.progress import progress_bar
 from activejax.base.shapes import Points
 from activejax.judging.point_sets import point_set
-from activejax.laws.choice import METHODS
-from activejax.laws.schedule import PAPER_T
+from activejax.methods.choice import METHODS
+from activejax.planners.paper import PAPER_T
 from activejax.storage import container
 
 Part = dict[str, np.ndarray]

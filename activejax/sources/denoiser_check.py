@@ -65,11 +65,11 @@ def _tried(reading: Reading) -> _Trial:
 
 def _slips(reading: Reading) -> Iterator[tuple[str, Reading]]:
     def called(change: Callable[[float], float], sign: int = 1) -> Reading:
-        return reading._replace(model=lambda x, level: sign * reading.model(x, change(level)))
+        return replace(reading, model=lambda x, level: sign * reading.model(x, change(level)))
 
     for other in PREDICTIONS:
         if other != reading.predicts and (other != "velocity" or reading.clock is None):
-            yield f'with predicts="{other}"', reading._replace(predicts=other)
+            yield f'with predicts="{other}"', replace(reading, predicts=other)
     if reading.predicts == "velocity":
         yield "if time runs the other way: pass lambda x, t: -model(x, 1 - t)", called(lambda t: 1 - t, -1)
         yield "if it takes its time in steps: pass lambda x, t: model(x, 1000 * t)", called(lambda t: 1000 * t)

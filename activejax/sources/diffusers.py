@@ -52,7 +52,7 @@ def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
     model = unet if unet.config.out_channels == channels else _without_variance(unet, channels)
     shape, alpha_bar = (channels, *np.broadcast_to(size, 2).tolist()), np.cumprod(1 - scheduler.betas.double().numpy())
     target = from_score(model, shape=shape, predicts=predicts, alpha_bar=alpha_bar)
-    return replace(target, _value_range=np.array([-1.0, 1.0]))
+    return replace(target, value_range=np.array([-1.0, 1.0]))
 
 
 def _without_variance(unet: Any, channels: int) -> Any:

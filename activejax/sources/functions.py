@@ -41,6 +41,7 @@ class Function(NamedTuple):
     sloped: Any = None  # above 3-D: from points to (n, 1 + dim), the value and the gradient
     traced: Any = None  # the same for one point, in JAX
     dtype: DTypeLike = np.float64
+    is_positive: Any = None  # in JAX: from points to whether the density is above zero at each
 
     @property
     def is_costly(self) -> bool:
@@ -135,15 +136,24 @@ def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
         except (TypeError, NotImplementedError, jax.errors.JaxRuntimeError):  # no float64 for an operation or device
             return _on_host(narrow, np.zeros((batch, dim), example.dtype), work), narrow, example.dtype
 
+    def is_positive(of_one: Callable[[Array], Array], dtype: Any, points: Array) -> Array:
+        with jax.enable_x64(dtype == np.float64):
+            return jax.lax.map(lambda x: of_one(x).ravel()[0] > -np.inf, points.astype(dtype), batch_size=batch)
+
     if dim <= 3:
-        return Function(prepared(traced)[0], work, _landmarks(closed, dim))
+        values, of_one, dtype = prepared(traced)
+        return Function(
+            values, work, _landmarks(closed, dim), is_positive=functools.partial(is_positive, of_one, dtype)
+        )
     sloped, of_one, dtype = prepared(with_slope)
     plain = functools.cache(lambda: prepared(traced)[0])  # worth compiling only for much work
 
     def on_host(points: np.ndarray) -> np.ndarray:
         return plain()(points) if work > _COSTLY_WORK else sloped(points)[:, 0]
 
-    return Function(on_host, work, _landmarks(closed, dim), sloped, of_one, dtype)
+    return Function(
+        on_host, work, _landmarks(closed, dim), sloped, of_one, dtype, functools.partial(is_positive, of_one, dtype)
+    )
 
 
 def _on_host(of_one: Callable[[Array], Array], example: np.ndarray, work: float) -> HostDensity:

@@ -25,7 +25,7 @@ _MOST_FILTERED = 64  # dimensions
 _PATHS, _FOLLOWERS = 16, 512  # of the known values' noise, and the particles that follow each
 _STEPS_PER_EFOLD, _CORRECTIONS = 16, 64
 _MOST_SOLVES = 3  # steps of conjugate gradients, each of which costs a JVP
-_log_density = jax.jit(lambda target, x, var: target._log_density(x, var))
+_log_density = jax.jit(lambda target, x, var: target.column_log_density(x, var))
 
 
 def inpaint(target: Target, known: ArrayLike) -> Target:
@@ -49,7 +49,7 @@ def inpaint(target: Target, known: ArrayLike) -> Target:
         values = np.empty(0)
     if len(values) != check_target(target).dim or np.isinf(values).any():
         raise ValueError(f"known must be one point or image of {target.dim} finite numbers, with NaN for unknown ones.")
-    is_known, coordinates = ~np.isnan(values), target._coordinates()
+    is_known, coordinates = ~np.isnan(values), target.coordinate_map()
     if is_known.all():
         raise ValueError("known has no NaN, so there is nothing to fill in. Put NaN where values are wanted.")
     if not is_known.any():
@@ -60,29 +60,31 @@ def inpaint(target: Target, known: ArrayLike) -> Target:
     pinned = np.where(is_known, inward(coordinates, np.nan_to_num(values)[:, None])[:, 0], 0)
     if (far := is_known & ~(np.abs(pinned - (extent.low + extent.high) / 2) < np.max(extent.high - extent.low))).any():
         raise ValueError(f"The known value on axis {far.argmax()} is far outside the target. Check its units.")
-    fields = target.dim, target.columns, target._image_shape, target._layout
+    fields = target.dim, target.columns, target.image_shape, target.tree_layout
     if isinstance(mixture, GaussianMixture):
         part: Target = _of_mixture(mixture, is_known, pinned)
-    elif target._has_log_density and target._levels_are_exact and (~is_known).sum() <= 2:
+    elif target.has_log_density and target.levels_are_exact and (~is_known).sum() <= 2:
         part = _tabulated(target, extent, is_known, pinned)
-    elif target.dim <= _MOST_FILTERED and target._image_shape is None:
-        working = as_arrays(target)._softened(extent.finest)
+    elif target.dim <= _MOST_FILTERED and target.image_shape is None:
+        working = as_arrays(target).softened(extent.finest)
         ends = pinned[:, None].repeat(_PATHS, axis=1)
-        if isinstance(target._map, Kinds):  # a discrete value stands for a stretch, and each path ends somewhere in it
+        if isinstance(
+            target.own_map, Kinds
+        ):  # a discrete value stands for a stretch, and each path ends somewhere in it
             repeated = np.nan_to_num(values)[:, None].repeat(_PATHS, axis=1)
-            ends = target._map.dequantised(repeated, np.random.default_rng(0))[0]
+            ends = target.own_map.dequantised(repeated, np.random.default_rng(0))[0]
             ends /= target._scale[:, None]  # type: ignore[attr-defined]
         draws = _filtered(functools.partial(host_score, working), extent, is_known, ends)
         shares, means, roots, _ = fitted_to_draws(Cloud.even(draws.T, 0 * draws[0]), may_chart=False)
         part = GaussianMixture(means, roots @ roots.mT, shares)
     else:
-        if target._image_shape is None:
+        if target.image_shape is None:
             checks.warn(f"Above {_MOST_FILTERED} dimensions inpainting is approximate, and may misweigh modes.")
         solves = min(int(is_known.sum()), _MOST_SOLVES)
         return Inpainted(values, _start(extent, is_known, pinned), *fields, target, solves)
     unknown = tuple(np.flatnonzero(~is_known).tolist())
     whole = _embedded(concrete_extent(part), ~is_known, pinned)
-    return Conditioned(values, whole, *fields, part, coordinates, unknown, part._has_edges, target._labels)
+    return Conditioned(values, whole, *fields, part, coordinates, unknown, part.has_edges, target.category_labels)
 
 
 def _of_mixture(mixture: GaussianMixture, is_known: np.ndarray, pinned: np.ndarray) -> GaussianMixture:
@@ -151,11 +153,13 @@ def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, ends: np.n
 
 def _embedded(part: Extent, unknown: np.ndarray, pinned: np.ndarray) -> Extent:
     reach, covariance = 5 * float(part.feature) ** 0.5, float(part.feature) * np.eye(len(pinned))
-    mean, low, high, circles = pinned.copy(), pinned - reach, pinned + reach, np.zeros((2, len(pinned)))
+    mean, low, high, periodic_axes = pinned.copy(), pinned - reach, pinned + reach, np.zeros((2, len(pinned)))
     mean[unknown], low[unknown], high[unknown] = part.mean, part.low, part.high
     covariance[np.ix_(unknown, unknown)] = part.covariance
-    circles[:, unknown] = 0 if part.circles is None else part.circles
-    return Extent(mean, covariance, low, high, part.finest, part.feature, circles if circles.any() else None)
+    periodic_axes[:, unknown] = 0 if part.periodic_axes is None else part.periodic_axes
+    return Extent(
+        mean, covariance, low, high, part.finest, part.feature, periodic_axes if periodic_axes.any() else None
+    )
 
 
 def _start(extent: Extent, is_known: np.ndarray, pinned: np.ndarray) -> Extent:

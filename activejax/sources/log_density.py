@@ -95,10 +95,10 @@ def target_of(problem: Problem, layout: Layout | None, key: Array | None, progre
     else:
         from activejax.sources.tabulation.tabulate import tabulate as stand_in
     target = stand_in(problem, np.random.default_rng(0) if key is None else checks.host_generator(key), progress)
-    if not is_high and target._map is not None and not target._map.is_physical:
+    if not is_high and target.own_map is not None and not target.own_map.is_physical:
         checks.warn(
             f"This density is hard to resolve as it stands, so particles move in other coordinates "
-            f"({', '.join(target._map.describe())}), and τ and D belong to those. Samples come back in yours. "
+            f"({', '.join(target.own_map.describe())}), and τ and D belong to those. Samples come back in yours. "
             'For real space, pass coordinates="physical".'
         )
-    return target if layout is None else replace(target, _layout=layout, columns=column_names(layout))
+    return target if layout is None else replace(target, tree_layout=layout, columns=column_names(layout))

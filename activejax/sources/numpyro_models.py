@@ -13,7 +13,7 @@ from jax import Array
 
 from activejax.base import checks
 from activejax.base.parameter_trees import Layout, Node
-from activejax.base.pytree import is_traced
+from activejax.base.pytree import is_traced, replace
 from activejax.base.shapes import Values
 from activejax.densities.target import Target
 from activejax.sources.domain import Domain
@@ -93,7 +93,7 @@ def posterior(
 
     if any(name.endswith(_FREE) for name in nodes):
         layout.finish = jax.jit(jax.vmap(lambda tree: evaluated(tree)[1]))
-    domain = Domain.of(len(limits), support=limits)._replace(sticks=np.array(sticks))
+    domain = replace(Domain.of(len(limits), support=limits), sticks=np.array(sticks))
     function = understood(lambda tree: evaluated(tree)[0], len(limits), layout, False)
     return target_of(Problem(function, domain, np.empty((0, len(limits))), is_free), layout, None, progress)
 
@@ -127,7 +127,7 @@ def _latent_sites(model: Callable[..., object], args: tuple[object, ...], kwargs
                 facts[name, "high"] = getattr(inner, "upper_bound", np.inf)
             if name.endswith("_unobserved") and hasattr(site["fn"], "_mask"):  # what obs_mask makes
                 facts[name, "missing"] = site["fn"]._mask
-                sites[name] = sites[name]._replace(events=len(free_shape) - len(site["fn"].batch_shape))
+                sites[name] = replace(sites[name], events=len(free_shape) - len(site["fn"].batch_shape))
             return transform(jnp.full(free_shape, variable))
 
         handlers.substitute(handlers.seed(model, 0), substitute_fn=value_of)(*args, **kwargs)
@@ -150,9 +150,9 @@ def _latent_sites(model: Callable[..., object], args: tuple[object, ...], kwargs
     for name, site in sites.items():
         if {(name, "low"), (name, "high")} <= facts.keys():
             ends = [np.broadcast_to(facts[name, end], site.shape) for end in ("low", "high")]
-            site = site._replace(limits=np.array(ends, float))
+            site = replace(site, limits=np.array(ends, float))
         if (name, "missing") in facts:
             mask = np.asarray(facts[name, "missing"])[..., *[None] * site.events]
-            site = site._replace(missing=np.broadcast_to(mask, site.free_shape))
+            site = replace(site, missing=np.broadcast_to(mask, site.free_shape))
         sites[name] = site
     return sites

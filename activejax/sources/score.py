@@ -20,6 +20,7 @@ from activejax.densities.model import Model, as_model, checked_model
 from activejax.densities.score_model import PREDICTIONS, ScoreModel
 from activejax.densities.target import Target, host_score
 from activejax.sources.denoiser_check import Reading, check_reading
+from activejax.sources.keeping import copied_module
 
 Wrapped = Model | HostModel
 
@@ -39,7 +40,8 @@ def from_score(
     Args:
         model: `model(x, var)`, where `x` is a clean point plus Gaussian noise of variance `var` (length²). A JAX
             function or a Flax module may take one point, or a batch. A PyTorch module or a NumPy function is
-            called on a batch, shapes (n, *shape) and (n,), and has no derivatives.
+            called on a batch, shapes (n, *shape) and (n,), and has no derivatives. A module is copied, so later
+            training does not change the target.
         dim: the number of dimensions.
         shape: in place of `dim`, the shape of one point, such as (1, 28, 28). Samples stay flat.
         variables: a Linen module's variables, unless it is bound.
@@ -77,9 +79,9 @@ def from_score(
     reading = Reading(call, predicts, clock, getattr(wrapped, "takes_steps", False), dim, least, most)
     extent, widest = check_reading(reading)
     is_image = shape is not None and (len(shape) == 2 or (len(shape) == 3 and {shape[0], shape[2]} & {1, 3, 4}))
-    fields = {"_model": wrapped, "_clock": clock, "_predicts": predicts, "_image_shape": shape if is_image else None}
+    fields = {"model": wrapped, "_clock": clock, "_predicts": predicts, "image_shape": shape if is_image else None}
     is_smooth = isinstance(wrapped, HostModel) or wrapped.is_smooth(dim)
-    return ScoreModel.of(extent, dim, least, widest, **fields, _is_smooth=is_smooth)
+    return ScoreModel.of(extent, dim, least, widest, **fields, is_smooth=is_smooth)
 
 
 def _check_untraced() -> None:
@@ -96,6 +98,7 @@ def _called(model: Model, rows: np.ndarray, level: float) -> np.ndarray:
 
 def _wrapped(model: Any, variables: Tree, dim: int, shape: tuple[int, ...] | None, takes_steps: bool) -> Wrapped:
     """In JAX if it can be traced. If not, on NumPy arrays or on torch's."""
+    model = copied_module(model) if is_torch_module(model) else model
     forms: list[Callable[..., object]] = [functools.partial(called_in_torch, model)]
     causes = []
     if not is_torch_module(model):

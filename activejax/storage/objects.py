@@ -50,7 +50,9 @@ def load(path: PathLike, *, network: object = None) -> Any:
 
 
 def _fields(kind: Any) -> list[str]:
-    return list(kind._fields) if issubclass(kind, tuple) else [field.name for field in dataclasses.fields(kind)]
+    if issubclass(kind, tuple):
+        return list(kind._fields)  # type: ignore[attr-defined]
+    return [field.name for field in dataclasses.fields(kind) if field.metadata.get("is_stored", True)]
 
 
 def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> object:
@@ -58,8 +60,8 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> object:
         return _encode(part, f"{where}/{name}".lstrip("/"), arrays)
 
     if kind := registry.name_of(value):
-        own = {name.lstrip("_"): getattr(value, name) for name in _fields(type(value))}
-        fields = value._to_stored() if hasattr(value, "_to_stored") else own
+        own = {registry.stored_name(name): getattr(value, name) for name in _fields(type(value))}
+        fields = value.to_stored() if hasattr(value, "to_stored") else own
         encoded = {name: inner(name, part) for name, part in fields.items()}
         return encoded if kind == "model" else {"type": kind, "fields": encoded}
     if isinstance(value, dict):
@@ -86,7 +88,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], network: object, dim: int 
     found = {name: _decode(part, arrays, network, dim) for name, part in node["fields"].items()}
     if hasattr(kind, "from_stored"):
         return kind.from_stored(found, dim, network)
-    stored_as = {name: name.lstrip("_") for name in _fields(kind)}
+    stored_as = {name: registry.stored_name(name) for name in _fields(kind)}
     fields = {name: found[key] if key in found else _default(kind, name) for name, key in stored_as.items()}
     return kind(**fields) if issubclass(kind, tuple) else assemble(kind, **fields)
 

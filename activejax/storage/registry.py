@@ -1,9 +1,10 @@
 """The classes that can be stored. Each registers itself with `@stored`.
 
-A field's name, less any leading underscore, is part of the format. A field with a default may be absent from a
-file, which is how one is added. Renaming a field, or changing its meaning, needs a migration.
+A field's `stored_name` is part of the format. A field with a default may be absent from a file, which is how one
+is added. Changing a field's meaning needs a migration.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,16 @@ from activejax.base.pytree import T
 _HOMES = ("particles", "densities", "engine", "control")  # the quickest to import come first
 _KINDS: dict[str, Any] = {}
 _NAMES: dict[type, str] = {}
+_NAMES_IN_FILES = {
+    "category_labels": "labels",
+    "chamber_box": "box",
+    "correction_share": "trust",
+    "edge_variance": "blur",
+    "own_map": "map",
+    "periodic_axes": "circles",
+    "surrogate_log_evidence": "log_evidence",
+    "tree_layout": "layout",
+}
 
 
 class Saveable:
@@ -22,7 +33,7 @@ class Saveable:
 def stored(name: str) -> Callable[[type[T]], type[T]]:
     """Let a dataclass or a named tuple be saved under this name.
 
-    A class whose state is not its fields supplies `_to_stored()`, and `from_stored(fields, dim, network)`.
+    A class whose state is not its fields supplies `to_stored()`, and `from_stored(fields, dim, network)`.
     """
 
     def register(kind: type[T]) -> type[T]:
@@ -30,6 +41,16 @@ def stored(name: str) -> Callable[[type[T]], type[T]]:
         return kind
 
     return register
+
+
+def unstored() -> Any:
+    """Declare a static field that holds code, which a file drops."""
+    return dataclasses.field(default=None, repr=False, metadata={"static": True, "is_stored": False})
+
+
+def stored_name(field: str) -> str:
+    field = field.lstrip("_")
+    return _NAMES_IN_FILES.get(field, field)
 
 
 def name_of(value: object) -> str | None:

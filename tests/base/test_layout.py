@@ -1,4 +1,6 @@
+import ast
 import graphlib
+import re
 import subprocess
 import sys
 
@@ -12,8 +14,8 @@ import activejax as aj
 from activejax.base.pytree import as_arrays
 from activejax.base.shapes import Columns, Mask, PerParticle
 from activejax.laws.base import ForceLaw
-from activejax.laws.choice import METHODS, resolve
-from activejax.laws.schedule import Request
+from activejax.methods.choice import METHODS, resolve
+from activejax.planners.base import Request
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.quick
@@ -35,7 +37,7 @@ def test_a_new_process_finds_every_stored_class():
 @pytest.mark.parametrize("name", METHODS)
 def test_methods_keep_to_the_shapes_of_their_contract(name):
     particle = aj.AOUP(0.1)
-    method = as_arrays(resolve(aj.targets.diamond(), particle, name, Request()))
+    method = as_arrays(resolve(aj.targets.diamond(), particle, name, Request()).law)
 
     def check(x, s):
         with jaxtyped("context"):  # binds dim and n
@@ -51,3 +53,12 @@ def test_no_module_is_in_an_import_circle():
     graph = grimp.build_graph("activejax", cache_dir=None)
     imports = {name: graph.find_modules_directly_imported_by(name) - {"activejax"} for name in graph.modules}
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100
+
+
+def test_few_private_names_are_used_by_other_objects():
+    def is_foreign(node):
+        is_private = isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr)
+        return is_private and getattr(node.value, "id", None) not in ("self", "cls")
+
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "activejax").rglob("*.py"))
+    assert 0 < sum(bool(is_foreign(node)) for tree in trees for node in ast.walk(tree)) < 60

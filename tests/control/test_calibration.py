@@ -6,10 +6,10 @@ from scipy import special
 
 import activejax as aj
 from activejax.densities.learned import Learned
-from activejax.engine import chunks, sampling
+from activejax.engine import chunks
 from activejax.sources.tabulation.bands import table_of_target
 from tests import oracles
-from tests.conftest import KEY, quietly, unit_gaussian
+from tests.conftest import KEY, prepared, quietly, unit_gaussian
 from tests.engine.test_gpu_path import never_waits
 
 MEANS, WEIGHTS, N = [(-3, 0), (3, 1)], [0.7, 0.3], 8192
@@ -51,7 +51,7 @@ def test_it_is_a_potential_that_saves_and_lowers(protocol, tmp_path):
     )
     slopes = jax.grad(lambda x: aj.potential(TARGET, PARTICLE, loaded)(x, 0.7).sum())(x)
     np.testing.assert_allclose(aj.force(TARGET, PARTICLE, protocol)(x, 0.7), -slopes, rtol=1e-3, atol=1e-4)
-    assert never_waits(lambda job: chunks.run_traced(job, 64, 64), sampling.prepare(KEY, TARGET, PARTICLE, loaded))
+    assert never_waits(lambda job: chunks.run_traced(job, 64, 64), prepared(KEY, TARGET, PARTICLE, loaded))
 
 
 def test_misuse(protocol, monkeypatch):
@@ -92,6 +92,6 @@ def test_an_energy_with_wrong_levels_is_tabulated_with_the_right_weights(monkeyp
 
     target = aj.from_blurred_log_density(energy, 1)
     assert special.softmax(target.log_density([[-6.0], [6.0]], 0.0))[0] < 0.3
-    monkeypatch.setattr(type(target), "_levels_are_exact", Learned._levels_are_exact)
+    monkeypatch.setattr(type(target), "levels_are_exact", Learned.levels_are_exact)
     draws = table_of_target(target).draw(KEY, 50_000)
     assert oracles.mixture_cells([[-6], [6]], [0.7, 0.3], cell=0.25).ratio(draws) < 1.5

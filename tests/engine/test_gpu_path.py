@@ -8,9 +8,9 @@ import pytest
 
 import activejax as aj
 from activejax.base import checks, limits, threads
-from activejax.engine import chunks, sampling
-from activejax.laws.choice import METHODS
-from tests.conftest import KEY, ROOT, quietly
+from activejax.engine import chunks
+from activejax.methods.choice import METHODS
+from tests.conftest import KEY, ROOT, prepared, quietly
 
 DIAMOND, STORED = aj.targets.diamond(), ROOT / "tests" / "stored" / "v1"
 
@@ -39,16 +39,16 @@ def chunk_of(job):
     ],
 )
 def test_the_loop_never_waits_for_the_host(target, kind, method):
-    job = quietly(sampling.prepare, KEY, aj.load(STORED / target) if target else DIAMOND, kind(0.01), method)
+    job = quietly(prepared, KEY, aj.load(STORED / target) if target else DIAMOND, kind(0.01), method)
     assert never_waits(chunk_of, job)
 
 
 def test_that_check_sees_the_conditionals_that_a_cpu_keeps():
-    assert not never_waits(chunk_of, sampling.prepare(KEY, DIAMOND, aj.AOUP(0.1), "shifted"), platform="cpu")
+    assert not never_waits(chunk_of, prepared(KEY, DIAMOND, aj.AOUP(0.1), "shifted"), platform="cpu")
 
 
 def test_chunks_shrink_to_the_memory_that_is_free(monkeypatch):
-    job = sampling.prepare(KEY, DIAMOND, aj.AOUP(0.1), "shifted")
+    job = prepared(KEY, DIAMOND, aj.AOUP(0.1), "shifted")
     real = chunks.compile_chunk(job, 4096, None).size
     assert 4096 * 4 * 10 < real < 4096 * 4 * 1000
     monkeypatch.setattr(chunks, "compile_chunk", lambda job, chunk, mesh: chunks.Program(None, chunk * 2_000_000))
@@ -98,10 +98,10 @@ def test_legacy_keys_under_another_generator():
 
 def test_grids_stand_in_for_a_table_whatever_the_count():
     table, particle = aj.load(STORED / "table.aj"), aj.AOUP(0.001)
-    job = sampling.prepare(KEY, table, particle, "shifted")
+    job = prepared(KEY, table, particle, "shifted")
     x = np.linspace(-1.3, 1.3, 50, dtype=np.float32)[None]
-    for index in (0, 20, len(job.plan.time_left) - 1):
-        exact = table.score(x.T, job.steps.terms.blur[index]).T
-        assert np.abs(job.grids.slope(np.int32(index), None, x) - exact).max() < 0.01 * np.abs(exact).max()
+    for index in (0, 20, len(job.dynamics.plan.time_left) - 1):
+        exact = table.score(x.T, job.dynamics.table.coefficients[0].outer[index]).T
+        assert np.abs(job.dynamics.grids.gradient(np.int32(index), None, x) - exact).max() < 0.01 * np.abs(exact).max()
     traced = jax.jit(lambda tau: aj.sample(KEY, table, aj.AOUP(tau), 64, method="shifted").positions)(0.001)
     np.testing.assert_allclose(aj.sample(KEY, table, particle, 3).positions, traced[:3], atol=1e-3)

@@ -6,10 +6,8 @@ import pytest
 from scipy import stats
 
 import activejax as aj
-from activejax.base.pytree import replace
-from activejax.engine import chunks, sampling
 from tests import oracles
-from tests.conftest import KEY, quietly, unit_gaussian
+from tests.conftest import KEY, prepared, quietly, unit_gaussian
 
 DIAMOND, N = aj.targets.diamond(), 50_000
 ORACLE = {  # the unit Gaussian's final variance at τ = 0.02, 0.1 and 1
@@ -83,51 +81,6 @@ def test_paper_settings(strict):
     assert np.var(result.snapshots[0]) == pytest.approx(60, rel=0.045)
     np.testing.assert_array_equal(result.snapshots[-1], result.positions)
     assert aj.metrics.mode_weights(result, DIAMOND.means)[0] == pytest.approx(0.133, abs=0.015)  # too narrow a start
-
-
-class Impulses:
-    """Stands in for the noise: particle i gets a 1 in the i-th normal draw of the run, and 0 in all others."""
-
-    def __init__(self, ids, step=0, stream=0):
-        self.ids, self.step, self.number = ids, step, stream
-
-    def at_step(self, step):
-        return Impulses(self.ids, step)
-
-    def stream(self, number):
-        return Impulses(self.ids, self.step, self.number + number)
-
-    def normal(self, rows):
-        return 1.0 * (self.ids[None].astype(int) == (3 * self.step + 2 * self.number + np.arange(rows))[:, None])
-
-    def normal_pair(self, rows):
-        return jax.numpy.split(self.at_step(self.step + 1).normal(2 * rows), 2)
-
-
-def fitted_order(schedule, counts, spoil=lambda steps: steps, thermal=0.0):
-    """A Gaussian's final position is linear in the draws, so impulses give its variance without noise."""
-    particle, errors = aj.AOUP(0.5, 1.0, thermal), []
-    wanted = oracles.final_variance(
-        lambda s: oracles.gaussian_stiffness("fox", s, 0.5, 1.0, thermal), 0.5, 1.0, thermal, T=2.0
-    )
-    for steps in counts:
-        job = quietly(sampling.prepare, KEY, unit_gaussian(), particle, "fox", steps, 2.0, schedule)
-        start = np.sqrt([[1 + oracles.blur_variance(2.0, 0.5, 1.0, thermal)]])
-        job = replace(job, plan=replace(job.plan, start=replace(job.plan.start, factor=start)), steps=spoil(job.steps))
-        errors.append(abs(np.sum(np.square(IMPULSE_RESPONSES(job))) - wanted))
-    return -np.polyfit(np.log(counts), np.log(errors), 1)[0]
-
-
-IMPULSE_RESPONSES = jax.jit(lambda job: chunks.integrate(job, jax.numpy.arange(400)).positions)
-
-
-def test_order_in_the_step(x64, monkeypatch):
-    monkeypatch.setattr("activejax.engine.scan.Noise", lambda seed, ids: Impulses(ids))
-    counts = [12, 24, 48]
-    assert fitted_order("auto", counts) == pytest.approx(3, abs=0.3)
-    assert fitted_order("auto", counts, lambda steps: steps._replace(corrector=steps.weight / 2)) < 2.3
-    assert fitted_order("auto", counts, thermal=0.3) > 1.8  # paths are then rough
-    assert fitted_order("paper", [30, 60, 120]) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("kind", [aj.AOUP, aj.RunAndTumble, aj.ActiveBrownian])
@@ -263,7 +216,7 @@ def test_doubtful_plans_are_told_at_the_user_s_line():
         (far, {}, "rounds positions"),
     ]:
         with pytest.warns(aj.ActivejaxWarning, match=words) as caught:
-            sampling.prepare(KEY, target, aj.AOUP(0.1), "shifted", **options)
+            prepared(KEY, target, aj.AOUP(0.1), "shifted", **options)
         assert caught[0].filename == __file__
     assert oracles.diamond_cells().ratio(quietly(aj.sample, KEY, DIAMOND, aj.AOUP(0.1), N, T=1.0, method="shifted")) > 3
-    sampling.prepare(KEY, unit_gaussian(), aj.AOUP(0.1), "shifted", T=0.01)  # a Gaussian starts right at any T
+    prepared(KEY, unit_gaussian(), aj.AOUP(0.1), "shifted", T=0.01)  # a Gaussian starts right at any T

@@ -8,10 +8,10 @@ import optax
 import pytest
 
 import activejax as aj
-from activejax.engine import chunks, sampling
+from activejax.engine import chunks
 from activejax.particles.base import safe_ratio, safe_sqrt
 from activejax.sources.learning import data, objective, untrained
-from tests.conftest import KEY, ROOT, quietly, unit_gaussian
+from tests.conftest import KEY, ROOT, prepared, quietly, unit_gaussian
 from tests.engine.test_gpu_path import never_waits
 
 DIAMOND = aj.targets.diamond()
@@ -68,7 +68,7 @@ def test_second_derivatives_survive_the_tiny_terms_of_a_run_s_last_instants():
 def test_memory_does_not_grow_with_the_steps():
     """The gradient is in what a potential closes over, since one in τ alone is taken forwards, and stores nothing."""
 
-    job = sampling.prepare(KEY, unit_gaussian(), aj.AOUP(0.1), "uncorrected", steps=10_000)  # with its table of steps
+    job = prepared(KEY, unit_gaussian(), aj.AOUP(0.1), "uncorrected", steps=10_000)  # with its table of steps
 
     def spread_in_well(stiffness):
         well = aj.from_potential(lambda x, _: stiffness * x @ x, T=1.0, start=[0.0])
@@ -86,7 +86,7 @@ def test_memory_does_not_grow_with_the_steps():
 def test_training_step_lowers_for_cuda(network):
     table = data.prepare(np.random.default_rng(0).normal(size=(100, 2)), True)
     target = untrained.untrained(table, np.arange(100), network, KEY, np.random.default_rng(0), False)
-    weights, optimiser = target._model.weights, optax.adam(1e-3)
+    weights, optimiser = target.model.weights, optax.adam(1e-3)
     state = objective.TrainingState(weights, weights, optimiser.init(weights))
     arguments = target, objective.Examples(np.float32(table.rows), None), np.uint32([0, 1]), state, np.int32([0, 5])
     how = objective.Stepping(optimiser, 16, 5, None)

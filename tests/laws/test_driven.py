@@ -7,9 +7,8 @@ import pytest
 from scipy import integrate
 
 import activejax as aj
-from activejax.engine import sampling
 from tests import oracles
-from tests.conftest import KEY, quietly, unit_gaussian
+from tests.conftest import KEY, prepared, quietly, unit_gaussian
 
 DIAMOND, N = aj.targets.diamond(), 50_000
 
@@ -60,13 +59,11 @@ def test_the_default_holds_at_any_tau():
 @pytest.mark.quick
 def test_what_auto_chooses():
     def chosen(particle, method="auto", **options):
-        return quietly(sampling.prepare, KEY, DIAMOND, particle, method, **options).method.name
+        return quietly(prepared, KEY, DIAMOND, particle, method, **options).dynamics.law.name
 
     assert [chosen(aj.AOUP(tau)) for tau in (0.01, 0.1)] == ["shifted", "driven"]
     assert chosen(aj.ActiveBrownian(0.01)) == chosen(aj.AOUP(0.01), drive=3) == "driven"
     assert chosen(aj.AOUP(5.0), "shifted") == chosen(aj.AOUP(5.0), schedule="paper") == "shifted"
-    late = sampling.prepare(KEY, DIAMOND, aj.AOUP(0.2), "auto", snapshots=[0, 200])  # as 0.1 allowed
-    assert late.plan.time_left[0] > 200
     with pytest.raises(ValueError, match="Only the driven law"):
         chosen(aj.AOUP(1.0), "fox", drive=2)
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import activejax as aj
-from activejax.laws.schedule import suitable_tau
+from activejax.planners.noise_path import suitable_tau
 from activejax.sources.charts import funnels
 from activejax.sources.exploring.importance import Cloud
 from tests.conftest import KEY, quietly
@@ -27,7 +27,7 @@ def test_known_kinds(name):
     assert ["particles move in other coordinates" in str(warning.message) for warning in caught] == [
         True
     ] * case.is_mapped
-    x = target._to_user(target._host_draws(np.random.default_rng(0), N).T).T
+    x = target.to_user(target.host_draws(np.random.default_rng(0), N).T).T
     assert case.ks(x) < 0.015 and (x > case.limits[0]).all() and (x < case.limits[1]).all()
 
 
@@ -35,7 +35,7 @@ def test_known_kinds(name):
 def test_random_kinds(seed):
     case = random_case(seed)[1]
     target = quietly(aj.from_log_density, case.fn, case.dim)
-    assert case.ks(target._to_user(target._host_draws(np.random.default_rng(0), N).T).T) < 0.015
+    assert case.ks(target.to_user(target.host_draws(np.random.default_rng(0), N).T).T) < 0.015
 
 
 def test_a_mapped_tree_is_sampled_saved_and_evaluated(tmp_path):
@@ -68,7 +68,7 @@ def test_a_numpyro_model_with_constrained_sites():
         numpyro.sample("seen", dist.Multinomial(10, numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))), obs=counts)
 
     target = quietly(aj.from_numpyro, model, jnp.array([1, 3, 6]))
-    shares = aj.Result(target.draw(KEY, N), *[None] * 5, 0, "", None, _layout=target._layout).tree["shares"]
+    shares = aj.Result(target.draw(KEY, N), *[None] * 5, 0, "", None, tree_layout=target.tree_layout).tree["shares"]
     np.testing.assert_allclose(shares.mean(axis=0), np.array([2, 4, 7]) / 13, atol=4 * 0.14 / N**0.5)
     with pytest.raises(ValueError, match="discrete"):
         aj.from_numpyro(lambda: numpyro.sample("coin", dist.Bernoulli(0.5)))

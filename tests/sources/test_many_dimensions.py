@@ -30,7 +30,7 @@ def sampled(target):
 
 
 def tree_of_draws(target):
-    return aj.Result(target.draw(KEY, N), *[None] * 5, 0, "", None, _layout=target._layout).tree
+    return aj.Result(target.draw(KEY, N), *[None] * 5, 0, "", None, tree_layout=target.tree_layout).tree
 
 
 def test_modes_of_unequal_width_are_weighed_by_mass(tmp_path):
@@ -245,7 +245,7 @@ def test_numpyro_options_and_refusals():
     with pytest.raises(ValueError, match="plate 'rows' is subsampled"):
         aj.from_numpyro(subsampled)
     target = aj.from_numpyro(lambda: numpyro.sample("x", dist.Gamma(20.0).expand([4])), coordinates="physical")
-    assert target._map is None and tree_of_draws(target)["x"].mean() == pytest.approx(20, abs=0.1)
+    assert target.own_map is None and tree_of_draws(target)["x"].mean() == pytest.approx(20, abs=0.1)
 
 
 def test_a_curved_ridge_is_unbent_and_as_thin_as_it_should_be(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from flax import nnx
 
 import activejax as aj
-from activejax.laws.choice import METHODS
+from activejax.methods.choice import METHODS
 from tests.conftest import KEY
 
 MEAN, X = np.array([2.0, -1.0]), np.random.default_rng(0).normal(size=(8, 2))
@@ -59,8 +59,8 @@ def test_adapters(model, options):
     target = aj.from_score(model, 2, **options)
     for var in (0.01, 1.0, 300.0):
         np.testing.assert_allclose(target.score(X, var), exact_score(X, var), rtol=3e-3, atol=1e-5)
-    np.testing.assert_allclose(target._extent().mean, MEAN, atol=0.06)
-    assert target._extent().feature == pytest.approx(0.25, rel=0.3)
+    np.testing.assert_allclose(target.compute_extent().mean, MEAN, atol=0.06)
+    assert target.compute_extent().feature == pytest.approx(0.25, rel=0.3)
 
 
 @pytest.fixture(scope="module")

@@ -103,7 +103,7 @@ class Normalised(nnx.Module):
 @pytest.mark.parametrize("network", [Flagged, Normalised])
 def test_batch_norm_learns_its_statistics(network, unmeasured):
     model = aj.train(KEY, ROWS, network=network(), steps=80, batch_size=64)
-    (mean,) = (value for name, value in model._model.fixed.items() if name.endswith("mean"))
+    (mean,) = (value for name, value in model.model.fixed.items() if name.endswith("mean"))
     np.testing.assert_allclose(mean, 5, atol=0.2)
     np.testing.assert_allclose(model.score(X, 0.1)[:1], model.score(X[:1], 0.1), rtol=1e-4)
 
@@ -169,8 +169,8 @@ def test_a_killed_unet_run_on_data_from_disk_resumes_to_the_same_weights(tmp_pat
             aj.train(KEY, images, **options, checkpoint=tmp_path / "c.aj")
         monkeypatch.setattr(checkpoints, "write", write)
         aj.save(tmp_path / "model.aj", aj.train(KEY, images, **options, checkpoint=tmp_path / "c.aj"))
-    jax.tree.map(np.testing.assert_array_equal, aj.load(tmp_path / "model.aj")._model.weights, unbroken._model.weights)
-    assert len(unbroken.losses) == 3 and np.abs(unbroken._model.weights["output/kernel"]).max() > 0
+    jax.tree.map(np.testing.assert_array_equal, aj.load(tmp_path / "model.aj").model.weights, unbroken.model.weights)
+    assert len(unbroken.losses) == 3 and np.abs(unbroken.model.weights["output/kernel"]).max() > 0
 
 
 def test_the_largest_images_need_no_dense_covariance():
@@ -180,7 +180,7 @@ def test_the_largest_images_need_no_dense_covariance():
     network = nnx.eval_shape(lambda: aj.networks.UNet((64, 64, 3), width=2, rngs=nnx.Rngs(0)))
     network = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), network)
     target = untrained(data.prepare(images, True), np.arange(80), network, KEY, np.random.default_rng(0), False)
-    assert target._known_extent.covariance.shape == (64, 64 * 64 * 3)
+    assert target.known_extent.covariance.shape == (64, 64 * 64 * 3)
     result = jax.eval_shape(lambda: aj.sample(KEY, target, aj.AOUP(1.0), 3))
     assert result.positions.shape == (3, 64 * 64 * 3)
 

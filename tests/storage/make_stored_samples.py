@@ -45,7 +45,7 @@ def figures(path):
             [*thing.log_weights]
             if path.name == "weighed.aj"
             else [*map(len, thing.table["kind"])]
-            if thing._labels
+            if thing.category_labels
             else []
         )
         return np.append([thing.snapshots, thing.velocities], more).tolist()
@@ -54,10 +54,10 @@ def figures(path):
     if isinstance(thing, aj.RunAndTumble):
         return list(vars(thing).values())
     if hasattr(thing, "apparatus"):
-        return np.ravel(thing._frames).tolist()
+        return np.ravel(thing.frames).tolist()
     if isinstance(thing, aj.Protocol):
         return np.ravel(aj.force(thing.target, thing.particle, thing)(ROWS[:4, :1], 0.2)).tolist()
-    x = ROWS[:4, : thing.dim] if thing._map is None else np.abs(ROWS[:4, : thing.dim]) / 8
+    x = ROWS[:4, : thing.dim] if thing.own_map is None else np.abs(ROWS[:4, : thing.dim]) / 8
     return np.ravel(thing.score(x, 0.1)).tolist()
 
 

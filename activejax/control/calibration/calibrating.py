@@ -20,10 +20,13 @@ from activejax.densities.target import Target, check_physical, check_target, con
 from activejax.engine.sampling import sample
 from activejax.judging.comparison import reference_draws
 from activejax.judging.distances import total_variation
-from activejax.laws import schedule
-from activejax.laws.starts import GaussianStart
+from activejax.laws.notation import amplitude, gamma
 from activejax.particles import Particle, check_particle
 from activejax.particles.noise import seed_of
+from activejax.planners import noise_path as schedule
+from activejax.planners.base import Plan
+from activejax.planners.starts import GaussianStart
+from activejax.solvers.heun import Heun
 from activejax.sources.tabulation.bands import table_of_target
 
 DEFAULT_PILOTS = 160_000
@@ -63,27 +66,27 @@ def calibrate(
     fits_in_memory(f"A cloud of {pilots:,} pilots", 64.0 * pilots * target.dim, "Use fewer pilots.")
     T = None if T is None else checks.positive("T", T)
 
-    steered = table_of_target(target) if target._needs_table else target
+    steered = table_of_target(target) if target.needs_table else target
     extent = concrete_extent(steered)
-    plan, frames = _lay_out(extent, as_arrays(particle), T, steered._has_edges)
+    plan, frames = _lay_out(extent, as_arrays(particle), T, steered.has_edges)
     with progress_bar("Calibrating", len(frames.blur), progress) as advance:
-        softened = as_arrays(as_arrays(steered)._softened(plan.finest))
+        softened = as_arrays(as_arrays(steered).softened(plan.finest))
         coefficients = fit_frames(softened, as_arrays(particle), plan, frames, pilots, seed_of(fit_key), advance)
     start = cast(GaussianStart, plan.start)
-    moments, fitted = (np.asarray(start.mean), start.covariance()), frames._replace(coefficients=coefficients)
+    moments, fitted = (np.asarray(start.mean), start.covariance()), replace(frames, coefficients=coefficients)
     time_left, mark = np.asarray(plan.time_left), fingerprint(target, extent)
     protocol = Protocol(steered, particle, *moments, {}, time_left, fitted, float(plan.finest), mark)
     return replace(protocol, accuracy=_measure(check_key, protocol, pilots, progress))
 
 
-def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: bool) -> tuple[schedule.Plan, Frame]:
+def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: bool) -> tuple[Plan, Frame]:
     """The frames' times, evenly spaced in log variance, and their grids, which shrink with the blur."""
     dtype, dim = float_type(), len(extent.mean)
     finest = max(float(extent.finest), 1e-3 * float(extent.feature) * has_edges)
     times, clock, factor = jax.device_get(_clock(*as_arrays((extent, particle, finest, T))))
     count = 8 * math.ceil(_FRAMES_PER_EFOLD[dim] * max(clock[-1], 2) / 8)
     time_left = np.interp(np.linspace(clock[-1], 0, count + 1), clock, times).astype(dtype)
-    plan = schedule.Plan(time_left, GaussianStart(extent.mean, factor, extent.circles), finest)
+    plan = Plan(time_left, GaussianStart(extent.mean, factor, extent.periodic_axes), Heun(), finest)
 
     var, amplitude, blur = jax.device_get(_closed_form(particle, (time_left[1:] + time_left[:-1]) / 2, finest))
     widths = (extent.high - extent.low)[None] + 9 * np.sqrt(var)[:, None] * ~extent.is_periodic()
@@ -91,7 +94,7 @@ def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: boo
     shape = 8 * np.ceil(((widths / cells[:, None]).max(axis=0) + 5.9) / 8).astype(int)
     origins = (extent.high + extent.low)[None] / 2 - cells[:, None] * (shape - 1) / 2
     fields = [origins, np.repeat(cells[:, None], dim, 1), amplitude, blur]
-    if extent.circles is not None:  # whole cells must fill each period
+    if extent.periodic_axes is not None:  # whole cells must fill each period
         wraps, cycles = extent.is_periodic(), np.maximum(np.round(widths / cells[:, None]), 6)
         shape = np.where(wraps, 8 * np.ceil((cycles.max(axis=0) + 3) / 8).astype(int), shape)
         fields[1] = np.where(wraps, widths / cycles, fields[1])
@@ -102,23 +105,23 @@ def _lay_out(extent: Extent, particle: Particle, T: float | None, has_edges: boo
 
 @jax.jit
 def _clock(extent: Extent, particle: Particle, finest: Array, T: Array | None) -> tuple[Array, Array, Array]:
-    T = particle._time_to_spread(2 * extent.spread()) if T is None else T
+    T = particle.time_to_spread(2 * extent.spread()) if T is None else T
     times = schedule.fine_times(particle, finest, T)
     var, amplitude, blur = _closed_form(particle, times, finest)
     pull = particle.D * amplitude / (blur + finest)
-    shrinking = 2 * (particle.D * particle._gamma(times) + particle.D_thermal) / (var + finest)
+    shrinking = 2 * (particle.D * gamma(particle, times) + particle.D_thermal) / (var + finest)
     clock = schedule.running_integral(jnp.maximum(pull / 2, shrinking), times)
     return times, clock, schedule.start_factor(extent, particle.variance(T))
 
 
 @jax.jit
 def _closed_form(particle: Particle, s: Array, finest: Array) -> tuple[Array, Array, Array]:
-    return particle.variance(s), particle._amplitude(s), confining_blur(particle, s, finest)
+    return particle.variance(s), amplitude(particle, s), confining_blur(particle, s, finest)
 
 
 def _measure(key: Array, protocol: Protocol, pilots: int, progress: bool) -> dict[str, float]:
     run_key, reference_key = jax.random.split(key)
-    n, steps = min(_CHECKED, pilots // 4), 2 * (len(protocol._time_left) - 1)
+    n, steps = min(_CHECKED, pilots // 4), 2 * (len(protocol.time_left) - 1)
     with checks.unwarned():  # the loss is reported below
         result = sample(run_key, protocol.target, protocol.particle, n, method=protocol, steps=steps, progress=progress)
     exact, reference = np.split(reference_draws(reference_key, protocol.target, 9 * n), [n])

@@ -9,7 +9,7 @@ from jax import Array
 
 from activejax.base import splines
 from activejax.base.grid import along_axes
-from activejax.base.pytree import Scalar
+from activejax.base.pytree import Scalar, replace
 from activejax.base.shapes import Values
 from activejax.densities.extent import wrapped
 from activejax.densities.target import Target
@@ -41,11 +41,11 @@ class Frame(NamedTuple):
     cycles: Values = None  # (dim,) after how many nodes φ repeats, with 0 on an open axis; or None
 
     def force(self, target: Target, x: Array) -> Array:
-        return self.amplitude * target._score(x, self.blur) + self.spline_force(x)
+        return self.amplitude * target.column_score(x, self.blur) + self.spline_force(x)
 
     def potential(self, target: Target, x: Array) -> Array:
         first, t, _ = self.locate(x)
-        return -self.amplitude * target._log_density(x, self.blur) - splines.value(self._around(first), t, DEGREE)
+        return -self.amplitude * target.column_log_density(x, self.blur) - splines.value(self._around(first), t, DEGREE)
 
     def spline_force(self, x: Array) -> Array:
         first, t, clipped = self.locate(x)
@@ -53,8 +53,8 @@ class Frame(NamedTuple):
 
     def locate(self, x: Array) -> tuple[Array, Array, Array]:
         u = (x - self.origin[:, None]) / self.spacing[:, None]
-        circles = None if self.cycles is None else jnp.stack([jnp.ones_like(self.cycles), self.cycles])
-        return splines.locate(wrapped(u, circles), self.shape(), DEGREE)
+        periodic_axes = None if self.cycles is None else jnp.stack([jnp.ones_like(self.cycles), self.cycles])
+        return splines.locate(wrapped(u, periodic_axes), self.shape(), DEGREE)
 
     def folds(self) -> list[Array]:
         """For each axis, the matrix that adds each node to the one that it repeats."""
@@ -85,4 +85,4 @@ def moved_to(old: Frame, new: Frame) -> Frame:
         near, far = 1 + gap**2 * (1.5 * gap - 2.5), (1 - gap) * (2 - gap) ** 2 / 2
         weights = jnp.where(gap < 1, near, jnp.where(gap < 2, far, 0))
         matrices.append(weights / weights.sum(axis=1, keepdims=True))
-    return new._replace(coefficients=along_axes(matrices, values))
+    return replace(new, coefficients=along_axes(matrices, values))

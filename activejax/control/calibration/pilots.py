@@ -19,14 +19,15 @@ from jax.scipy.sparse.linalg import cg
 from activejax.base import splines
 from activejax.base.grid import along_axes
 from activejax.base.progress import Advance
-from activejax.base.pytree import Tree
+from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Values
 from activejax.base.threads import on_all_cores
 from activejax.control.calibration.frame import DEGREE, Frame, moved_to
 from activejax.densities.target import Target
-from activejax.laws.schedule import Plan
 from activejax.particles import Particle
+from activejax.particles.damping import Kernel, increment_weights
 from activejax.particles.noise import Noise
+from activejax.planners.base import Plan
 
 _FEEDBACK = 0.15  # share of the gap to the path that a frame closes
 _RIDGE = 3.0  # in pilots per cell: where there are fewer, φ relaxes and the closed form takes over
@@ -80,7 +81,7 @@ def _start(particle: Particle, plan: Plan, seed: Array, ids: Array) -> Cloud:
     def one_chunk(ids: Array) -> Cloud:
         noise = Noise(seed, ids)
         x = plan.start.place(noise.stream(0))
-        return Cloud(x, x, jnp.zeros_like(x), particle._stationary(noise.stream(1), len(x)))
+        return Cloud(x, x, jnp.zeros_like(x), particle.stationary_state(noise.stream(1), len(x)))
 
     return jax.vmap(one_chunk)(ids)
 
@@ -92,12 +93,14 @@ def _trial(
     """Finish the last step with the change in φ, then try the next. Gives the sums of ψ before and after."""
     (change, last_h), (frame, h) = mended, tried
 
+    weights = jax.tree.map(lambda w: w[0], increment_weights(particle, Kernel.flat(h[None] / 2, 0 * h[None])))
+
     def one_chunk(sums: Array, chunk: tuple[Cloud, Values]) -> tuple[Array, Cloud]:
         cloud, own = chunk[0], Noise(noise.seed, chunk[1])
         x = cloud.x + last_h * particle.D * change.spline_force(cloud.midpoint)
 
         def half_step(inner: Array, half: Array) -> tuple[Array, Array]:
-            return particle._step(inner, h / 2, own.at_step(half))
+            return particle.damped_step(inner, weights, own.at_step(half))
 
         # The midpoint rule, with the noise drawn in halves so that the midpoint has the right spread.
         inner, kicks = jax.lax.scan(half_step, cloud.inner, jnp.arange(2))
@@ -141,7 +144,7 @@ def _corrected(target: Target, particle: Particle, frame: Frame, span: Array, su
 
     def expected(s: Array) -> Array:
         # A quadratic B-spline is all but a Gaussian of variance cell²/4, so this needs no quadrature.
-        log_density = target._log_density(nodes, particle.variance(s) + frame.spacing.max() ** 2 / 4)
+        log_density = target.column_log_density(nodes, particle.variance(s) + frame.spacing.max() ** 2 / 4)
         return before.sum() * jax.nn.softmax(log_density, where=is_own.ravel()).reshape(before.shape)
 
     wanted_before, wanted_after = jax.lax.map(expected, span)
@@ -153,7 +156,7 @@ def _corrected(target: Target, particle: Particle, frame: Frame, span: Array, su
     balanced = jnp.where(is_own, residual - residual.mean(where=is_own), 0)
     change = unfold(cg(operator, balanced, tol=1e-3, maxiter=2 * max(before.shape), M=lambda r: r / density)[0])
     coefficients = frame.coefficients + change
-    return frame._replace(coefficients=coefficients - coefficients.mean()), frame._replace(coefficients=change)
+    return replace(frame, coefficients=coefficients - coefficients.mean()), replace(frame, coefficients=change)
 
 
 def _weighted_laplacian(density: Array, values: Array, is_own: Array, stiffness: Array) -> Array:

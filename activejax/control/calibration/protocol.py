@@ -1,22 +1,25 @@
 """A calibrated protocol: a potential of position and time alone, with its starting distribution."""
 
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from activejax.base.pytree import Scalar, as_arrays, is_traced, outside_transformation, pytree
+from activejax.base.pytree import Scalar, as_arrays, is_traced, outside_transformation, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.control.calibration.frame import Frame
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
-from activejax.laws import schedule
-from activejax.laws.base import ForceLaw, Steering
-from activejax.laws.frames import Player
-from activejax.laws.guided import GuidedLaw
-from activejax.laws.starts import GaussianStart
+from activejax.laws.base import ForceLaw, Law
+from activejax.laws.frames import frame_number
+from activejax.laws.score_law import PathLaw
+from activejax.methods.base import Setup, Steering
 from activejax.particles import Particle, check_particle
+from activejax.planners.base import Plan, Planner, Request, subdivided
+from activejax.planners.starts import GaussianStart
+from activejax.solvers.heun import HeunWithinFrames
 from activejax.storage.registry import Saveable, stored
 
 _SUBSTEPS = 8
@@ -43,9 +46,9 @@ class Protocol(Steering, Saveable):
     start_mean: np.ndarray
     start_covariance: np.ndarray
     accuracy: dict[str, float]
-    _time_left: np.ndarray  # (frames + 1,) borders of the frames, from T down to 0
-    _frames: Frame  # each field with a leading axis of frames
-    _finest: float
+    time_left: np.ndarray  # (frames + 1,) borders of the frames, from T down to 0
+    frames: Frame  # each field with a leading axis of frames
+    finest: float
     _fingerprint: np.ndarray  # of the original target
 
     name = "calibrated"
@@ -56,12 +59,12 @@ class Protocol(Steering, Saveable):
     @property
     def T(self) -> float:
         """The duration, in the units of τ."""
-        return float(self._time_left[0])
+        return float(self.time_left[0])
 
-    def _method(self, target: Target | None, particle: Particle) -> "Calibrated":
+    def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         self._check_use(target, particle)
-        start = self.start_mean, self.start_covariance
-        return Calibrated(self.target, self._time_left, self._frames, self._finest, *start)
+        planner = _SplinePlanner(self.time_left, self.start_mean, self.start_covariance, self.finest)
+        return Setup(SplineFrames(self.target, self.time_left[1:-1], self.frames, self.finest), planner, particle)
 
     def _check_use(self, target: Target | None, particle: Particle) -> None:
         check_particle(particle, self.target.dim if target is None else target.dim)
@@ -75,46 +78,49 @@ class Protocol(Steering, Saveable):
 
 
 @pytree
-class Calibrated(Player, GuidedLaw):
+class SplineFrames(PathLaw, ForceLaw):
     """A protocol's frames as a force law."""
 
-    borders: Values
+    switches: Values
     frames: Frame
     finest: Scalar
-    start_mean: Values
-    start_covariance: Values
 
     name = Protocol.name
-    suits_grids = False  # it takes many steps in each frame
+    score_calls = 1
+    drive = 1.0
 
-    @property
-    def switches(self) -> Values:
-        return self.borders[1:-1]
+    def schedule(self) -> Self:
+        return replace(self, target=None, frames=None)
 
     def _frame(self, s: Number) -> Frame:
-        return jax.tree.map(lambda field: field[self.frame_number(s)], self.frames)
+        return jax.tree.map(lambda field: field[frame_number(self.switches, s)], self.frames)
 
     def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        return self._frame(s).force(self.target._softened(self.finest), x)
+        return self._frame(s).force(self.target.softened(self.finest), x)
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        return self._frame(s).potential(self.target._softened(self.finest), x)
+        return self._frame(s).potential(self.target.softened(self.finest), x)
 
-    # A fitted force has no known stiffness.
-    steps, slope, drift = ForceLaw.steps, ForceLaw.slope, ForceLaw.drift
 
-    def plan(self, particle: Particle, request: schedule.Request) -> schedule.Plan:
+@pytree
+class _SplinePlanner(Planner):
+    borders: Values
+    start_mean: Values
+    start_covariance: Values
+    finest: Scalar
+
+    has_own_duration = True
+
+    def plan(self, law: Law, particle: Particle, request: Request) -> Plan:
         if request.paper or request.T is not None:
             raise ValueError("A protocol has its own duration and start. Give T to calibrate, and no schedule.")
         frames = len(self.borders) - 1
         if request.steps is not None and request.steps < frames:
             raise ValueError(f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out.")
         substeps = _SUBSTEPS if request.steps is None else math.ceil(request.steps / frames)
-        start = GaussianStart(self.start_mean, jnp.linalg.cholesky(as_arrays(self.start_covariance)), self.circles())
-        return schedule.Plan(schedule.subdivided(as_arrays(self.borders), substeps), start, self.finest)
-
-    def advise_on_range(self, particle: Particle, extent: Extent) -> None:
-        """A protocol holds at any τ."""
+        factor = jnp.linalg.cholesky(as_arrays(self.start_covariance))
+        start = GaussianStart(self.start_mean, factor, law.space().periodic_axes)
+        return Plan(subdivided(as_arrays(self.borders), substeps), start, HeunWithinFrames(), self.finest)
 
 
 def fingerprint(target: Target, extent: Extent) -> np.ndarray:

@@ -7,12 +7,13 @@ from jax import Array
 from activejax.base.pytree import as_arrays, replace
 from activejax.control.design.designed import Designed
 from activejax.control.design.pattern import Pattern
-from activejax.engine import sampling
+from activejax.engine.planning import planned
+from activejax.engine.running import job_for, run
 from activejax.engine.scan import Job
 from activejax.judging.distances import total_variation
 from activejax.judging.point_sets import PointSet
 from activejax.laws.frames import Landscape
-from activejax.laws.schedule import Request
+from activejax.planners.base import Request
 
 Figures = dict[str, float]
 _CHECKED = 20_000
@@ -36,29 +37,29 @@ def _mean_value(method: Landscape, x: Array, s: Array) -> Array:
 
 def _at_borders(job: Job, protocol: Designed) -> np.ndarray:
     """Positions at the start, and at the end of each frame and of the hold."""
-    times = np.asarray(job.plan.time_left)
-    recorded = [*(np.abs(times - border).argmin() for border in protocol._time_left), len(times) - 1]
+    times = np.asarray(job.dynamics.plan.time_left)
+    recorded = [*(np.abs(times - border).argmin() for border in protocol.time_left), len(times) - 1]
     job = replace(job, recorded=as_arrays(np.array(recorded)))
-    return np.asarray(sampling.run(job, _CHECKED, None, False).snapshots)
+    return np.asarray(run(job, _CHECKED).snapshots)
 
 
 def accuracy_of(key: Array, protocol: Designed, naive: np.ndarray, draws: np.ndarray, pattern: Pattern) -> Figures:
-    particle, low = protocol.particle, protocol._chamber.low
+    particle, low = protocol.particle, protocol.chamber.low
     # Cells resolve the pattern, and hold a hundred particles or more.
-    side, covered = protocol._chamber.high[0] - low[0], pattern.chamber.spacing().prod() / np.sum(pattern.masses**2)
+    side, covered = protocol.chamber.high[0] - low[0], pattern.chamber.spacing().prod() / np.sum(pattern.masses**2)
     cell = side / np.ceil(side / max(pattern.width / 1.2, (100 * covered / _CHECKED) ** (1 / pattern.dim)))
 
     def error(points: np.ndarray) -> float:
-        inside = np.minimum(points, protocol._chamber.high - 1e-4 * cell)  # those on a wall belong to its last cell
+        inside = np.minimum(points, protocol.chamber.high - 1e-4 * cell)  # those on a wall belong to its last cell
         found = PointSet(inside - low, ~np.isfinite(points).all(axis=1))
         return total_variation(found, draws[_CHECKED:] - low, cell=cell)
 
-    request = Request(round(protocol.T / protocol._finest), T=2 * protocol.T)  # steps twice as long as in `sample`
-    both = protocol, replace(protocol, _frames=np.broadcast_to(naive, protocol._frames.shape))
-    jobs = [sampling.planned(key, one._method(None, particle), particle, request) for one in both]
+    request = Request(round(protocol.T / protocol.finest), T=2 * protocol.T)  # steps twice as long as in `sample`
+    both = protocol, replace(protocol, frames=np.broadcast_to(naive, protocol.frames.shape))
+    jobs = [job_for(planned(one.set_up_run(None, particle, request), particle, request), key) for one in both]
     ours, plain = (_at_borders(job, protocol) for job in jobs)
     figures = {"total_variation": error(ours[-2]), "floor": error(draws[:_CHECKED]), "held": error(ours[-1])}
     figures |= {"naive": error(plain[-2]), "lost": float(np.isnan(ours[-1]).any(axis=1).mean())}
-    if isinstance(jobs[0].method, Landscape):
-        figures["work"] = mean_work(jobs[0].method, ours[:-2])
+    if isinstance(jobs[0].dynamics.law, Landscape):
+        figures["work"] = mean_work(jobs[0].dynamics.law, ours[:-2])
     return {**figures, "cell": float(cell), "n": float(_CHECKED)}

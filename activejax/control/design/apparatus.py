@@ -31,51 +31,51 @@ class Apparatus:
     pixel_size: float
     frame_rate: float
     blur: float
-    _quantity: ClassVar[str]
-    _needs_gradients: ClassVar[bool]
-    _gains: ClassVar[tuple[float, ...]]  # of the feedback, to try on the approach
-    _finest_mended: ClassVar[float]  # the smoothing of a camera's corrections, over the pattern's width
+    quantity: ClassVar[str]
+    needs_gradients: ClassVar[bool]
+    gains: ClassVar[tuple[float, ...]]  # of the feedback, to try on the approach
+    finest_mended: ClassVar[float]  # the smoothing of a camera's corrections, over the pattern's width
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             assign(self, **{name: checks.positive(name, value, or_zero=name in ("blur", "lag"))})
 
-    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
+    def pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
         """The apparatus with the limits to design for, the time step, and T. Refuses what cannot be done."""
         raise NotImplementedError
 
-    def _naive(self, pattern: Pattern) -> np.ndarray:
+    def naive(self, pattern: Pattern) -> np.ndarray:
         raise NotImplementedError
 
-    def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
+    def first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
         raise NotImplementedError
 
-    def _limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
+    def limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
         """Nearly within the limits. `tension` is what the last such call left, or None."""
         raise NotImplementedError
 
-    def _scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
+    def scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
         """Exactly within them, also after rounding, for a frame that nearly is. In NumPy or JAX."""
         raise NotImplementedError
 
-    def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
-        return self._scaled_to_limits(chamber, frame)
+    def exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
+        return self.scaled_to_limits(chamber, frame)
 
-    def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
+    def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         """The direction of worse frames, from the loss's gradient or else from the cloud's excess over the target.
 
         And the square of its size as a share of the limits, if it is to be scaled by that.
         """
         raise NotImplementedError
 
-    def _moved(self, frame: Values, change: Values) -> Values:
+    def moved(self, frame: Values, change: Values) -> Values:
         raise NotImplementedError
 
-    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
+    def sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
         """The change of the frame that takes away a unit wave of relative excess density, by its k²."""
         raise NotImplementedError
 
-    def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
+    def steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """A frame on the way, from where the pilots are."""
         raise NotImplementedError
 
@@ -108,12 +108,12 @@ class Tweezers(Apparatus):
     frame_rate: float
     blur: float = 0.0
 
-    _quantity = "potential"
-    _needs_gradients = True
-    _gains = (0.3, 1.0, 3.0, 0.0)
-    _finest_mended = 0.3
+    quantity = "potential"
+    needs_gradients = True
+    gains = (0.3, 1.0, 3.0, 0.0)
+    finest_mended = 0.3
 
-    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
+    def pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
         self._check_hold(pattern, particle)
         width, total = float(pattern.width), float(particle.D + particle.D_thermal)
         own = float(min(_speed(pattern, particle), 3 * particle.D / width) + particle.D_thermal / width)
@@ -123,7 +123,7 @@ class Tweezers(Apparatus):
         usual = max(usual, _AMPLE * width**2 / total, _AMPLE / self.frame_rate)
         if T is not None and (least := pattern.distance / self.max_drift) > T:
             raise _too_short(T, least, pattern.distance, usual)
-        step = min(0.25 * width / drift, float(particle._time_to_spread((0.2 * width) ** 2)))
+        step = min(0.25 * width / drift, float(particle.time_to_spread((0.2 * width) ** 2)))
         return replace(self, max_drift=drift), step, T or usual
 
     def _check_hold(self, pattern: Pattern, particle: Particle) -> None:
@@ -146,11 +146,11 @@ class Tweezers(Apparatus):
                 raise ValueError(message)
             checks.warn(message)
 
-    def _naive(self, pattern: Pattern) -> np.ndarray:
+    def naive(self, pattern: Pattern) -> np.ndarray:
         """Level inside the pattern, with walls as steep as allowed."""
         return self.max_drift * pattern.distances()[0]
 
-    def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
+    def first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
         """A rounded floor, since swimmers gather wherever the force just stops them."""
         outside, inside = pattern.distances()
         depth = max(inside.max(), 1e-30)
@@ -162,33 +162,33 @@ class Tweezers(Apparatus):
         guess = self.max_drift * outside - rim * bowl + passive * level
         return raster.blurred(pattern.chamber, guess, 0.3 * pattern.width)
 
-    def _limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
+    def limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
         tension = raster.no_tension(chamber, frame) if tension is None else tension
         return raster.within_slope(chamber, frame, self.max_drift, tension, rounds)
 
-    def _exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
-        return self._scaled_to_limits(chamber, self._limited(chamber, frame, None, 150)[0])
+    def exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
+        return self.scaled_to_limits(chamber, self.limited(chamber, frame, None, 150)[0])
 
-    def _scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
+    def scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
         frame = frame - frame.min()
         rounding = 8 * jnp.finfo(np.float32).eps * frame.max() / chamber.spacing().min()  # in the exported file
         return frame * (self.max_drift / (raster.greatest_slope(chamber, frame) + rounding + 1e-30)).clip(max=1)
 
-    def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
+    def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         direction = raster.filtered(pattern.chamber, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
         direction = raster.blurred(pattern.chamber, direction, 0.1 * pattern.width)
         steps = enumerate(pattern.chamber.spacing())
         slopes = sum((jnp.asarray(jnp.gradient(direction, axis=axis)) / step) ** 2 for axis, step in steps)
         return direction, jnp.sum(pattern.masses * slopes) / self.max_drift**2
 
-    def _moved(self, frame: Values, change: Values) -> Values:
+    def moved(self, frame: Values, change: Values) -> Values:
         return frame + change
 
-    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
+    def sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
         """The diffusivity, which is less over lengths that a swimmer crosses in one run."""
         return particle.D_thermal + 2 * particle.D / (1 + (1 + 4 * squares * particle.D * particle.tau) ** 0.5)
 
-    def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
+    def steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """Misplaced particles repel like charges, and empty places attract. The walls rise meanwhile."""
         excess = raster.blurred(pattern.chamber, shares - pattern.masses, pattern.width) / jnp.sum(pattern.masses**2)
         charge = raster.filtered(pattern.chamber, excess, lambda squares: jnp.where(squares > 0, 1 / squares, 0))
@@ -213,17 +213,17 @@ class Projector(Apparatus):
     lag: float = 0.0
     blur: float = 0.0
 
-    _quantity = "speed"
-    _needs_gradients = False
-    _gains = (1.0, 0.0)
-    _finest_mended = 0.6  # finer errors take more contrast than they are worth
+    quantity = "speed"
+    needs_gradients = False
+    gains = (1.0, 0.0)
+    finest_mended = 0.6  # finer errors take more contrast than they are worth
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.min_speed >= self.max_speed:
             raise ValueError(f"min_speed ({self.min_speed:g}) must be below max_speed ({self.max_speed:g}). Swap them.")
 
-    def _pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
+    def pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
         ratio, masses = self.max_speed / self.min_speed, pattern.masses
         misplaced = np.abs(masses - self._nearest_possible(masses) / self._nearest_possible(masses).sum()).sum() / 2
         message = (
@@ -235,7 +235,7 @@ class Projector(Apparatus):
             raise ValueError(message)
         if misplaced > 0.02:
             checks.warn(message)
-        speeds = self._first_guess(pattern, particle)
+        speeds = self.first_guess(pattern, particle)
         diffusivity = particle.tau / pattern.dim / np.sum(masses / speeds) ** 2 + particle.D_thermal
         wave = np.max(pattern.chamber.high - pattern.chamber.low) / np.pi / (1 if WALLS in pattern.chamber.edges else 2)
         usual = max(float(3 * wave**2 / diffusivity + 4 * (particle.tau + self.lag)), 4 / self.frame_rate)
@@ -248,30 +248,30 @@ class Projector(Apparatus):
         options = [np.clip(masses, least, ratio * least) for least in masses.mean() * np.geomspace(1 / ratio, 1, 40)]
         return min(options, key=lambda option: np.abs(option / option.sum() - masses).sum())
 
-    def _naive(self, pattern: Pattern) -> np.ndarray:
+    def naive(self, pattern: Pattern) -> np.ndarray:
         """One over the density, at the brightest where that is least."""
         possible = np.maximum(self._nearest_possible(pattern.masses), np.quantile(pattern.masses, 0.02))
         return self.max_speed * possible.min() / possible
 
-    def _first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
+    def first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
         """Slow swimmers are carried less far by their lag, so some of the spare range is left above."""
-        naive = self._naive(pattern)
+        naive = self.naive(pattern)
         return naive * (self.min_speed / naive.min()) ** (_SPARE_WITH_LAG if self.lag else _SPARE)
 
-    def _limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
+    def limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
         """The general brightness is kept, as the tension. Left free it creeps up, where the lag smears most."""
         level = jnp.log(frame).mean() if tension is None else tension
         for _ in range(4):
             frame *= jnp.exp(level - jnp.log(jnp.clip(frame, self.min_speed, self.max_speed)).mean())
         return jnp.clip(frame, self.min_speed, self.max_speed), level
 
-    def _scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
+    def scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
         return frame.clip(self.min_speed * (1 + 2e-7), self.max_speed * (1 - 2e-7))
 
-    def _descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
+    def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         """Newton's step, as the density answers to the local speed. The lag weakens its answer to short waves."""
         weights = pattern.masses / pattern.masses.mean() + 0.05
-        weakening = functools.partial(self._sluggishness, pattern, particle, frame)
+        weakening = functools.partial(self.sluggishness, pattern, particle, frame)
 
         def gain(squares: Array) -> Array:
             return weakening(squares) ** 2 * jnp.exp(-squares * (0.45 * pattern.width) ** 2 / 2)
@@ -283,15 +283,15 @@ class Projector(Apparatus):
         is_free = jnp.where(slope > 0, frame > 1.02 * self.min_speed, frame < self.max_speed / 1.02)
         return 10 * jnp.where(is_free, raster.filtered(pattern.chamber, slope * is_free, gain) / weights, slope), None
 
-    def _moved(self, frame: Values, change: Values) -> Values:
+    def moved(self, frame: Values, change: Values) -> Values:
         return frame * numpy_for(frame, change).exp(change)
 
-    def _sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
+    def sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
         run = particle.tau / (pattern.masses / frame).sum()
         passing = ((1 + 2 * squares * run**2 / pattern.dim) ** 0.5 - 1) / particle.tau
         return ((1 + self.lag * passing) * (1 + squares * self.blur**2)).clip(max=10)
 
-    def _steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
+    def steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """Brighter where there are too many, which drives them out."""
         got, wanted = (raster.blurred(pattern.chamber, one, 2 * pattern.width) for one in (shares, pattern.masses))
         return held * ((got + 0.1 * got.mean()) / (wanted + 0.1 * got.mean())) ** (gain * (1 - progress))

@@ -13,10 +13,9 @@ from jax import Array, lax
 from activejax.base.threads import on_all_cores
 from activejax.control.design import raster
 from activejax.control.design.held_frame import Setting, advanced
-from activejax.laws.base import State
-from activejax.laws.schedule import Plan
-from activejax.laws.starts import Start
+from activejax.engine.dynamics import Cloud
 from activejax.particles.noise import Noise
+from activejax.planners.starts import Start
 
 _PILOTS = 16_384
 
@@ -25,7 +24,7 @@ def best_approach(
     setting: Setting, held: Array, start: Start, lengths: np.ndarray, step: float, seed: np.ndarray
 ) -> np.ndarray:
     """A frame for each of these lengths of time, the last being `held`, at whichever gain ends nearest."""
-    steps, gains = np.int32(np.ceil(lengths.max() / step)), np.array(setting.apparatus._gains, held.dtype)
+    steps, gains = np.int32(np.ceil(lengths.max() / step)), np.array(setting.apparatus.gains, held.dtype)
     run = functools.partial(_steered, setting, held, start, lengths.astype(held.dtype), steps, seed)
     _steered.lower(*run.args, gains[0]).compile()  # once, not in each thread
     return np.asarray(min(on_all_cores(run, gains), key=lambda outcome: float(outcome[1]))[0])
@@ -36,20 +35,20 @@ def _steered(
     setting: Setting, held: Array, start: Start, lengths: Array, steps: Array, seed: Array, gain: Array
 ) -> tuple[Array, Array]:
     """A gain of 0 shows the held frame throughout."""
-    apparatus, pattern, particle = setting
+    apparatus, pattern, _ = setting
     chamber, noise = pattern.chamber, Noise(seed, jnp.arange(_PILOTS, dtype=np.uint32)).stream(7)
-    cloud = setting.still(held).start(particle, Plan(lengths[:1], start), noise)
+    cloud = setting.still(held, lengths[0], start).placed(noise, noise)
     progress = (jnp.cumsum(lengths) - lengths / 2) / lengths.sum()
 
-    def show(cloud: State, given: tuple[Array, Array, Array]) -> tuple[State, Array]:
+    def show(cloud: Cloud, given: tuple[Array, Array, Array]) -> tuple[Cloud, Array]:
         index, length, progress = given
-        frame = apparatus._steered(pattern, held, raster.histogram(chamber, cloud.x), progress, gain)
-        frame = apparatus._limited(chamber, frame, None, 40)[0]
+        frame = apparatus.steered(pattern, held, raster.histogram(chamber, cloud.x), progress, gain)
+        frame = apparatus.limited(chamber, frame, None, 40)[0]
         frame = jnp.where((gain > 0) & (index < len(lengths) - 1), frame, held)
-        method, h = setting.still(frame), length / steps.astype(length.dtype)
+        still = setting.still(frame, length / steps.astype(length.dtype), start)
 
-        def step(number: Array, cloud: State) -> State:
-            return advanced(method, particle, cloud, h, noise.at_step(1 + index * steps + number))
+        def step(number: Array, cloud: Cloud) -> Cloud:
+            return advanced(still, cloud, noise.at_step(1 + index * steps + number))
 
         return lax.fori_loop(0, steps, step, cloud), frame
 

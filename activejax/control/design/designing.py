@@ -77,9 +77,9 @@ def design(
     T = None if T is None else checks.positive("T", T)
     pixels = chamber_of(box, dim, apparatus.pixel_size, bool(walls))
     positions = _start_positions(start_key, start, pixels)
-    steered = table_of_target(target) if target._needs_table else target
+    steered = table_of_target(target) if target.needs_table else target
     pattern, draws = pattern_of(steered, pixels, apparatus.blur, positions)
-    working, step, T = apparatus._pace(pattern, particle, T)
+    working, step, T = apparatus.pace(pattern, particle, T)
     borders = _borders(T, apparatus.frame_rate, step)
     fits_in_memory("The frames", 24.0 * len(borders) * np.prod(pixels.shape), "Use larger pixels or a smaller box.")
 
@@ -89,13 +89,13 @@ def design(
     protocol = Designed(steered, particle, *moments, {}, borders, None, step / 2, mark, apparatus, pixels, positions)
     setting, seed = as_arrays(Setting(working, pattern, particle)), np.asarray(seed_of(search_key))
     with progress_bar("Designing", 1.25 * held_frame.ROUNDS, progress) as advance:
-        search = held_frame.begun(setting, *as_arrays((working._first_guess(pattern, particle), draws)), seed)
+        search = held_frame.begun(setting, *as_arrays((working.first_guess(pattern, particle), draws)), seed)
         held = _held_frame(setting, search, step, seed, checkpoint, advance)
-        frames = best_approach(setting, held, as_arrays(protocol._start()), -np.diff(borders), step, seed)
+        frames = best_approach(setting, held, as_arrays(protocol.first_places()), -np.diff(borders), step, seed)
         advance(0.15 * held_frame.ROUNDS)
         limited = functools.partial(_on_pixels, *as_arrays((working, pattern, pixels)))
-        on_pixels = [np.asarray(limited(as_arrays(frame)), np.float32) for frame in [*frames, working._naive(pattern)]]
-        protocol = replace(protocol, _frames=np.stack(on_pixels[:-1]))
+        on_pixels = [np.asarray(limited(as_arrays(frame)), np.float32) for frame in [*frames, working.naive(pattern)]]
+        protocol = replace(protocol, frames=np.stack(on_pixels[:-1]))
         accuracy = accuracy_of(check_key, protocol, on_pixels[-1], draws, pattern)
         advance(0.1 * held_frame.ROUNDS)
     if "work" in accuracy and drag is not None and temperature is not None:
@@ -121,8 +121,8 @@ def _start_positions(key: Array, start: str | Points | Target, pixels: Chamber) 
         positions = positions[:, None] if (positions.ndim, dim) == (1, 1) else positions
     if positions.ndim != 2 or positions.shape[1] != dim or not len(positions):
         raise ValueError(f'start must be "uniform", a {dim}-D target or positions (m, {dim}), not {positions.shape}.')
-    circles = start._circles() if isinstance(start, Target) else None
-    return into(pixels, positions, circles, "start").astype(float_type())
+    periodic_axes = start.periodic_axes() if isinstance(start, Target) else None
+    return into(pixels, positions, periodic_axes, "start").astype(float_type())
 
 
 def _borders(T: float, frame_rate: float, step: float) -> np.ndarray:
@@ -163,7 +163,7 @@ def _on_pixels(apparatus: Apparatus, pattern: Pattern, pixels: Chamber, frame: A
     if pixels.shape != pattern.chamber.shape:
         places = jax.numpy.indices(pixels.shape, frame.dtype).reshape(len(pixels.shape), -1) + 0.5
         frame = raster.at(pattern.chamber, frame, pixels.low[:, None] + pixels.spacing()[:, None] * places)
-    return apparatus._exactly_limited(pixels, frame.reshape(pixels.shape))
+    return apparatus.exactly_limited(pixels, frame.reshape(pixels.shape))
 
 
 def _warn_if_poor(accuracy: dict[str, float]) -> None:

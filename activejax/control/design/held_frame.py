@@ -20,13 +20,15 @@ from activejax.base.threads import on_all_cores
 from activejax.control.design import raster
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.pattern import Pattern
-from activejax.laws.base import State
-from activejax.laws.frames import Shown, shown
-from activejax.laws.schedule import Plan
-from activejax.laws.starts import GivenStart
-from activejax.laws.stepping import heun
+from activejax.engine.dynamics import Cloud, Dynamics
+from activejax.engine.planning import assembled
+from activejax.engine.step_table import row_of
+from activejax.laws.frames import frames_law
 from activejax.particles import Particle
 from activejax.particles.noise import Noise, keeping_noise
+from activejax.planners.base import Plan
+from activejax.planners.starts import GivenStart, Start
+from activejax.solvers.heun import Heun
 
 ROUNDS = 450
 _GROUPS, _GROUP = 2, 2048  # particles, of which each group runs on a core
@@ -35,7 +37,7 @@ _RATE = 0.04  # the change in a round, as a share of the limits
 _MOMENTUM = 0.7
 _EMPTY = 0.7  # the cost of a particle where the target has none, over that of doubling the density
 
-Signal = tuple[Array, Array, State]  # from one group: that gradient, where it was seen, and where it ended
+Signal = tuple[Array, Array, Cloud]  # from one group: that gradient, where it was seen, and where it ended
 
 
 class Setting(NamedTuple):
@@ -43,9 +45,11 @@ class Setting(NamedTuple):
     pattern: Pattern
     particle: Particle
 
-    def still(self, frame: Array) -> Shown:
+    def still(self, frame: Array, h: Array, start: Start) -> Dynamics:
+        """One step of length h under a frame that stays."""
         felt = raster.blurred(self.pattern.chamber, frame, self.apparatus.blur)
-        return shown(self.pattern.chamber, felt[None], jnp.zeros(0, frame.dtype), vars(self.apparatus))
+        law = frames_law(self.pattern.chamber, felt[None], jnp.zeros(0, frame.dtype), vars(self.apparatus))
+        return assembled(law, self.particle, self.particle, Plan(jnp.stack([h, 0 * h]), start, Heun()))
 
 
 class Search(NamedTuple):
@@ -55,45 +59,45 @@ class Search(NamedTuple):
     size: Array  # of recent steps
     shares: Array  # of the cloud in each cell, over recent rounds
     tension: Array
-    clouds: tuple[State, ...]
+    clouds: tuple[Cloud, ...]
 
 
-def advanced(method: Shown, particle: Particle, state: State, h: Array, noise: Noise) -> State:
-    return method.step(particle, state, heun(h, jnp.zeros_like(h)), noise)[0]
+def advanced(still: Dynamics, cloud: Cloud, noise: Noise) -> Cloud:
+    return still.advanced(cloud, jnp.ones((), np.int32), row_of(still.table, 1), noise)[0]
 
 
 def rounds_for(apparatus: Apparatus) -> int:
-    return ROUNDS if apparatus._needs_gradients else max(ROUNDS // 2, 1)
+    return ROUNDS if apparatus.needs_gradients else max(ROUNDS // 2, 1)
 
 
 def _ids(apparatus: Apparatus) -> np.ndarray:
-    return np.arange(_GROUPS * _GROUP * (1 if apparatus._needs_gradients else 8), dtype=np.uint32).reshape(_GROUPS, -1)
+    return np.arange(_GROUPS * _GROUP * (1 if apparatus.needs_gradients else 8), dtype=np.uint32).reshape(_GROUPS, -1)
 
 
 @jax.jit
 def begun(setting: Setting, frame: Array, draws: Array, seed: Array) -> Search:
-    apparatus, pattern, particle = setting
-    frame, tension = apparatus._limited(pattern.chamber, frame, None, 60)
-    start = functools.partial(setting.still(frame).start, particle, Plan(jnp.zeros(1, frame.dtype), GivenStart(draws)))
-    clouds = jax.vmap(lambda ids: start(Noise(seed, ids)))(_ids(apparatus))
+    apparatus, pattern, _ = setting
+    frame, tension = apparatus.limited(pattern.chamber, frame, None, 60)
+    still = setting.still(frame, jnp.zeros((), frame.dtype), GivenStart(draws))
+    clouds = jax.vmap(lambda ids: still.placed(Noise(seed, ids), Noise(seed, ids)))(_ids(apparatus))
     apart = tuple(jax.tree.map(operator.itemgetter(group), clouds) for group in range(_GROUPS))
     return Search(frame, frame, 0 * frame, 0 * frame.sum(), pattern.masses, tension, apart)
 
 
 @jax.jit
-def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: State, noise: Noise) -> Signal:
+def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: Cloud, noise: Noise) -> Signal:
     """The gradient of Σ |gap(k)|²/√(k² + k₀²), and of the mass that is where the target has none.
 
     The gap is the cloud's density less the target's.
     """
-    apparatus, pattern, particle = setting
+    apparatus, pattern, _ = setting
 
-    def loss(frame: Array) -> tuple[Array, tuple[Array, State]]:
-        method = setting.still(frame)
+    def loss(frame: Array) -> tuple[Array, tuple[Array, Cloud]]:
+        still = setting.still(frame, h, GivenStart(cloud.x.T))
 
         @keeping_noise
-        def step(state: State, index: Array) -> tuple[State, Array]:
-            state = advanced(method, particle, state, h, noise.at_step(index))
+        def step(state: Cloud, index: Array) -> tuple[Cloud, Array]:
+            state = advanced(still, state, noise.at_step(index))
             return state, state.x
 
         last, path = lax.scan(step, cloud, jnp.arange(_STRETCHES * _STEPS))
@@ -105,7 +109,7 @@ def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: Stat
         judged = jnp.concatenate(path[2 * _STEPS - 1 :: _STEPS], axis=1)
         return raster.at(pattern.chamber, cost * cost.size, judged).mean(), (seen, last)
 
-    if not apparatus._needs_gradients:
+    if not apparatus.needs_gradients:
         seen, last = loss(frame)[1]
         return seen - pattern.masses, seen, last
     gradient, (seen, last) = jax.grad(loss, has_aux=True)(frame)
@@ -115,15 +119,15 @@ def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: Stat
 @jax.jit
 def _improved(setting: Setting, search: Search, parts: list[Signal], index: Array, rounds: Array) -> Search:
     (apparatus, pattern, particle), (signals, seen, clouds) = setting, zip(*parts, strict=True)
-    direction, size = apparatus._descent(pattern, particle, search.frame, jnp.nan_to_num(sum(signals) / len(signals)))
+    direction, size = apparatus.descent(pattern, particle, search.frame, jnp.nan_to_num(sum(signals) / len(signals)))
     typical, averaged = search.size, 0.6
     if size is not None:
         typical, averaged = jnp.where(index > 0, 0.9 * typical + 0.1 * jnp.minimum(size, 9 * typical), size), 0.2
         direction *= lax.rsqrt(jnp.maximum(typical, size / 4) + 1e-37)
     velocity = _MOMENTUM * search.velocity + (1 - _MOMENTUM) * direction
     rate = _RATE * jnp.minimum(25 * index / rounds, 1) * (1.05 - index / rounds)
-    moved = apparatus._moved(search.frame, -rate * velocity)
-    frame, tension = apparatus._limited(pattern.chamber, moved, search.tension, 4)
+    moved = apparatus.moved(search.frame, -rate * velocity)
+    frame, tension = apparatus.limited(pattern.chamber, moved, search.tension, 4)
     mean = search.mean + (frame - search.mean) / jnp.maximum(index - (1 - averaged) * rounds, 1)
     return Search(frame, mean, velocity, typical, 0.6 * search.shares + 0.4 * sum(seen) / len(seen), tension, clouds)
 

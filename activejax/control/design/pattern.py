@@ -62,7 +62,7 @@ def chamber_of(box: Ranges, dim: int, pixel: float, walls: bool) -> Chamber:
 def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray | None) -> tuple[Pattern, np.ndarray]:
     """And draws of the target, in the chamber."""
     dim, pixel = target.dim, pixels.spacing()[0]
-    draws = into(pixels, reference_draws(jax.random.key(0), target, _DRAWS), target._circles(), "target")
+    draws = into(pixels, reference_draws(jax.random.key(0), target, _DRAWS), target.periodic_axes(), "target")
     side = np.max(pixels.high - pixels.low)
     fine = _cut(pixels, side / _FINE[dim])
     masses = _masses(target, fine)
@@ -100,7 +100,7 @@ def counts_in(chamber: Chamber, points: np.ndarray) -> np.ndarray:
 
 def _masses(target: Target, chamber: Chamber) -> np.ndarray:
     """What a table's own blur spills over the chamber's edge is folded back, so that an even ground stays even."""
-    extent, spare = concrete_extent(target), 0 if target._circles() is not None else 6
+    extent, spare = concrete_extent(target), 0 if target.periodic_axes() is not None else 6
     grid, folds = Grid(*chamber.grid()[:3]).padded(spare), []
     blur = min(grid.spacing.min() ** 2 / 12, 0.1 * float(extent.feature)) + grid.spacing.min() ** 2 / 50
     values = in_batches(lambda x: np.asarray(target.log_density(x, blur)), grid.points(), 8192).astype(np.float64)
@@ -114,10 +114,10 @@ def _masses(target: Target, chamber: Chamber) -> np.ndarray:
     return masses / masses.sum()
 
 
-def into(chamber: Chamber, points: np.ndarray, circles: Values, what: str | None) -> np.ndarray:
+def into(chamber: Chamber, points: np.ndarray, periodic_axes: Values, what: str | None) -> np.ndarray:
     """Those of the points that are in the chamber. If they are named, cutting many off is told."""
-    if circles is not None:
-        points = wrapped(points.T, np.stack([chamber.low, np.asarray(circles, np.float64)[1]])).T
+    if periodic_axes is not None:
+        points = wrapped(points.T, np.stack([chamber.low, np.asarray(periodic_axes, np.float64)[1]])).T
     inside = ((points >= chamber.low) & (points <= chamber.high)).all(axis=1)
     low, high = np.quantile(points, [0.001, 0.999], axis=0).round(3)
     message = (

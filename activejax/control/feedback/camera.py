@@ -47,9 +47,12 @@ def of_positions(pattern: Pattern, given: ArrayLike) -> Sight | None:
     points, slack = positions[np.isfinite(positions).all(axis=-1)], 0.02 * (chamber.high - chamber.low)
     if len(points) < 2:
         return _unusable("No particles were seen")
-    if chamber.circles() is None and np.mean((points < chamber.low - slack) | (points > chamber.high + slack)) > 0.05:
+    if (
+        chamber.periodic_axes() is None
+        and np.mean((points < chamber.low - slack) | (points > chamber.high + slack)) > 0.05
+    ):
         raise ValueError(f"Many positions lie outside the box, {chamber.low} to {chamber.high}. Use its units.")
-    counts = counts_in(chamber, np.clip(wrapped(points.T, chamber.circles()).T, chamber.low, chamber.high))
+    counts = counts_in(chamber, np.clip(wrapped(points.T, chamber.periodic_axes()).T, chamber.low, chamber.high))
     return Sight(counts / len(points) - pattern.masses, chamber.spacing().max(), math.prod(positions.shape[:-2]))
 
 

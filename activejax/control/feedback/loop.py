@@ -58,19 +58,19 @@ class Feedback(Saveable):
     def __init__(self, protocol: Protocol, *, drag: float | None = None, temperature: float | None = None) -> None:
         if not isinstance(protocol, Designed):
             raise ValueError("Feedback needs a protocol from design, which knows its apparatus.")
-        self._apparatus, self._particle, self._pixels = protocol.apparatus, protocol.particle, protocol._chamber
+        self._apparatus, self._particle, self._pixels = protocol.apparatus, protocol.particle, protocol.chamber
         is_light, units = isinstance(self._apparatus, Projector), unit_attributes(self._particle, drag, temperature)
         self._unit = 1.0 if is_light else units["potential_scale"] / self._particle.D
         with checks.unwarned():  # design gave them
             self._pattern = pattern_of(protocol.target, self._pixels, self._apparatus.blur, None)[0]
         if not is_light:  # a capped force leaves a halo, and to fight that only spoils the rest
             self._pattern = replace(self._pattern, masses=_as_designed(protocol, self._pattern.chamber))
-        self._held = np.asarray(protocol._frames[-1], np.float64)
+        self._held = np.asarray(protocol.frames[-1], np.float64)
         first = along_axes([np.linalg.pinv(one) for one in self._interpolation()], self._held)
         self._first = first.clip(self._held.min(), self._held.max()) if is_light else first - first.mean()
         self._coarse, self._tension, self._last = self._first, None, None
         self._mean, self._bands = np.zeros_like(self._first), np.zeros((3, _BANDS))
-        self._limited(self._first)  # compiled now, so that every update is quick
+        self.limited(self._first)  # compiled now, so that every update is quick
 
     def __repr__(self) -> str:
         return f"<Feedback on {' × '.join(map(str, self._pixels.shape))} pixels of {type(self._apparatus).__name__}>"
@@ -81,7 +81,7 @@ class Feedback(Saveable):
         frame = self._held
         if not np.array_equal(self._coarse, self._first):
             frame = frame + along_axes(self._interpolation(), self._coarse - self._first)
-            frame = self._apparatus._scaled_to_limits(self._pixels, frame)
+            frame = self._apparatus.scaled_to_limits(self._pixels, frame)
         return np.ascontiguousarray(frame.T, np.float32) * np.float32(self._unit)
 
     def update(self, positions: ArrayLike | None = None, image: ArrayLike | None = None) -> np.ndarray:
@@ -98,12 +98,12 @@ class Feedback(Saveable):
         sight = camera.of_image(pattern, image) if positions is None else camera.of_positions(pattern, positions)
         if sight is not None and (error := self._clear_of_noise(sight)).any():
             change = raster.filtered(self._pattern.chamber, error.clip(-_MOST_ERROR, _MOST_ERROR), self._gain)
-            self._coarse, self._tension = self._limited(self._apparatus._moved(self._coarse, change))
+            self._coarse, self._tension = self.limited(self._apparatus.moved(self._coarse, change))
         return self.frame
 
     def _gain(self, squares: np.ndarray) -> np.ndarray:
-        smoothing = np.exp(-squares * (self._apparatus._finest_mended * self._pattern.width) ** 2 / 2)
-        return _GAIN * smoothing * self._apparatus._sluggishness(self._pattern, self._particle, self._coarse, squares)
+        smoothing = np.exp(-squares * (self._apparatus.finest_mended * self._pattern.width) ** 2 / 2)
+        return _GAIN * smoothing * self._apparatus.sluggishness(self._pattern, self._particle, self._coarse, squares)
 
     def _clear_of_noise(self, sight: camera.Sight) -> np.ndarray:
         """The relative excess of density, in each band as far as it can be believed."""
@@ -132,10 +132,10 @@ class Feedback(Saveable):
         count *= _MEMORY * (1 - belief) ** 2
         return raster.filtered(chamber, self._mean, lambda _: belief[band]) / usual
 
-    def _limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The state itself is kept within the limits, so nothing winds up against them."""
         if not isinstance(self._apparatus, Tweezers):
-            return self._apparatus._scaled_to_limits(self._pixels, frame), None
+            return self._apparatus.scaled_to_limits(self._pixels, frame), None
         chamber, frame = self._pattern.chamber, as_arrays(frame)
         tension = raster.no_tension(chamber, frame) if self._tension is None else self._tension
         frame, tension = _within_slope(*as_arrays((chamber, frame, self._apparatus.max_drift, tension)))
@@ -159,7 +159,7 @@ def _within_slope(chamber: Chamber, frame: Array, limit: Array, tension: Array) 
 def _as_designed(protocol: Designed, chamber: Chamber) -> np.ndarray:
     """The share of the particles in each cell while the last frame is held, by the design's own model."""
     times = protocol.T * np.linspace(2, 6, 64)
-    options = {"T": times[-1], "snapshots": times, "steps": round(times[-1] / protocol._finest / 2)}
+    options = {"T": times[-1], "snapshots": times, "steps": round(times[-1] / protocol.finest / 2)}
     run = sample(jax.random.key(0), None, protocol.particle, 16_384, method=protocol, **options)
     points = np.asarray(run.snapshots, np.float64).reshape(-1, len(chamber.shape))
     return counts_in(chamber, points.clip(chamber.low, chamber.high)) / len(points)

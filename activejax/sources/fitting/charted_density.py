@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from activejax.base.pytree import replace
 from activejax.densities.coordinates import Map, chained, outward
 from activejax.sources.domain import Domain
 from activejax.sources.functions import Function, in_chart
@@ -38,7 +39,7 @@ class Space(NamedTuple):
         return cls(function, domain, domain.unconstraining(), traced)
 
     def within(self, chart: Map | None) -> "Space":
-        return self._replace(chart=chained(self.chart, chart))
+        return replace(self, chart=chained(self.chart, chart))
 
     def to_user(self, points: np.ndarray) -> np.ndarray:
         return outward(self.chart, points.T)[0].T

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from activejax.base.grid import HostDensity
+from activejax.base.pytree import replace
 from activejax.densities.coordinates import Map, chained, inward, outward
 from activejax.sources.charts.bends import straightening
 from activejax.sources.charts.marginals import gaussianising
@@ -96,7 +97,7 @@ def _em(y: np.ndarray, weights: np.ndarray, owners: np.ndarray, size: float, ste
 def nearer(cloud: Cloud, last: Mixture) -> Mixture:
     """A fit to a density part of the way to the cloud's, for when too few of its draws carry the weight."""
     log_weights = cloud.values - cloud.log_proposal
-    tempered = (cloud._replace(weights=special.softmax(0.7**rung * log_weights)) for rung in range(99))
+    tempered = (replace(cloud, weights=special.softmax(0.7**rung * log_weights)) for rung in range(99))
     cloud = next((one for one in tempered if one.size() > len(cloud.points) / 10), cloud)
     return _em(cloud.points, cloud.weights, _owners(last.parts(cloud.points)), np.inf, 1)[0]
 
@@ -135,7 +136,7 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
             # A map must earn its keep, since τ and D lose their meaning in it.
             cost = len(parts) * (dim + 1) * (dim + 2) / 2 / min(size, len(rows)) + 0.004 * rank
             score = np.nan_to_num(_log_sum(parts).mean() - log_stretch - cost, nan=-np.inf)
-            options.append((score, mixture._replace(chart=chart)))
+            options.append((score, replace(mixture, chart=chart)))
     score, best = max(options, key=lambda option: option[0])
     if last is not None:
         shares = owners @ cloud.weights
@@ -144,7 +145,7 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
         if _log_sum(last.parts(cloud.points[rows])).mean() > score + 0.05 and np.isinf(independent):
             return last
     y = inward(best.chart, cloud.points.T).T
-    return _em(y, cloud.weights, _owners(best._replace(chart=None).parts(y)), size, 4)[0]._replace(chart=best.chart)
+    return replace(_em(y, cloud.weights, _owners(replace(best, chart=None).parts(y)), size, 4)[0], chart=best.chart)
 
 
 def fitted_to_draws(cloud: Cloud, may_chart: bool) -> Mixture:

@@ -14,7 +14,6 @@ from activejax.base.pytree import replace
 from activejax.densities.coordinates import Affine, Limits, Map, chained, inward, outward
 from activejax.densities.fitted import Fitted
 from activejax.densities.mixture import GaussianMixture
-from activejax.densities.original import Original
 from activejax.densities.target import Target
 from activejax.sources.charts.bends import straightening
 from activejax.sources.charts.marginals import opened_angles
@@ -28,6 +27,7 @@ from activejax.sources.fitting.charted_density import Space
 from activejax.sources.fitting.mixtures import Mixture, fitted, fitted_to_draws, nearer
 from activejax.sources.fitting.verdict import Verdict, diagnostics, judged
 from activejax.sources.functions import Problem
+from activejax.sources.keeping import original_density
 
 _GOOD = 0.5  # of the badness that passes
 _MOST_ROUNDS, _MOST_SEARCHES = 12, 4
@@ -67,11 +67,11 @@ def fit_log_density(problem: Problem, generator: Generator, progress: bool) -> T
             best = min(best, adapted(space, cloud, None, True), key=_Attempt.badness)
         if not is_free and (space.chart or best.mixture.chart):
             cloud = _for_user(space, best.cloud if best.badness() < 1 else cloud)
-            space = space._replace(chart=None)
+            space = replace(space, chart=None)
             best = adapted(space, cloud, None, False)
         advance(1)
         target = _target(best, space, is_free, cloud, generator, progress)
-    return replace(target, _original=Original(function.within(domain), has_holes=True))
+    return replace(target, original_density=original_density(function, domain, starts, has_holes=True))
 
 
 def _first_draws(space: Space, starts: np.ndarray, generator: Generator) -> tuple[list[Mode], Mixture | None, Cloud]:
@@ -173,4 +173,6 @@ def _target(best: _Attempt, space: Space, is_free: bool, draws: Cloud, generator
             f"The fit is poor: {'; '.join(faults)}. Weigh the samples by result.log_weights, give starts near its "
             "modes and the limits of its support, or change variables to make the density simpler."
         )
-    return Fitted(fit, figures, dim, fit._has_log_density, _map=chart, _log_evidence=figures["log_normaliser"])
+    return Fitted(
+        fit, figures, dim, fit.has_log_density, own_map=chart, surrogate_log_evidence=figures["log_normaliser"]
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import float_type
+from activejax.base.pytree import float_type, replace
 from activejax.base.shapes import Points, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.kinds import Kinds
@@ -100,22 +100,22 @@ def prepare(
         raise ValueError(f"Training needs at least 10 rows, one for each point, and the data have {len(table.values)}.")
     columns, weights = table.names, _weights(weights, len(rows))
     made = Data(table.values, columns, image_shape, np.ones(table.values.shape[1]), labels=table.labels or None)
-    made = made._replace(weights=None if weights is None else weights[table.is_complete])
+    made = replace(made, weights=None if weights is None else weights[table.is_complete])
     if conditions is not None:
         coding, vectors = Conditions.of(conditions, len(rows))
-        made = made._replace(conditions=coding, vectors=vectors[table.is_complete])
+        made = replace(made, conditions=coding, vectors=vectors[table.is_complete])
     has_no_kinds = not isinstance(kinds, Mapping) and not table.labels
     is_pixels = image_shape is not None or (has_no_kinds and _looks_like_pixels(made.rows[:4096]))
-    made = _without_wild_rows(made._replace(is_pixels=is_pixels), table.kinds)
+    made = _without_wild_rows(replace(made, is_pixels=is_pixels), table.kinds)
     if is_pixels and kinds != "real":
         facts = [(part.min(), part.max(), (part == part.round()).all()) for part in in_blocks(made.rows)]
         lows, highs, are_whole = np.array(facts, float).T
-        made = made._replace(kinds=pixel_map(len(made.scale), lows.min(), highs.max(), bool(are_whole.all())))
+        made = replace(made, kinds=pixel_map(len(made.scale), lows.min(), highs.max(), bool(are_whole.all())))
     elif not made.is_streamed() and np.ptp(made.rows, axis=0).any():
         _check_magnitude(made.rows)
         found = kinds_map(made.rows, table.kinds, columns)
-        made = made if found is None else made._replace(kinds=found, discrete=made.rows)
-        made = made._replace(rows=made.copies(np.arange(len(made.rows)), 1))
+        made = made if found is None else replace(made, kinds=found, discrete=made.rows)
+        made = replace(made, rows=made.copies(np.arange(len(made.rows)), 1))
     rows = made.take(made.typical(np.arange(len(made.rows)), np.random.default_rng(0), sample_size(made)))
     _check_magnitude(rows)
     varies = np.ptp(rows, axis=0) > 0
@@ -135,7 +135,7 @@ def prepare(
                 "data's units. For physical coordinates, turn this off with equalise=False (--no-equalise)."
             )
     _check_rounding(rows / scale)
-    return made._replace(rows=made.rows if made.is_streamed() else made.rows / scale, scale=scale)
+    return replace(made, rows=made.rows if made.is_streamed() else made.rows / scale, scale=scale)
 
 
 def sample_size(data: Data) -> int:
@@ -186,9 +186,9 @@ def _without_wild_rows(data: Data, kinds: list[str]) -> Data:
     if is_kept.all():
         return data
     if data.is_streamed():
-        return data._replace(weights=is_kept * (1.0 if data.weights is None else data.weights))
+        return replace(data, weights=is_kept * (1.0 if data.weights is None else data.weights))
     weights, vectors = (None if part is None else part[is_kept] for part in (data.weights, data.vectors))
-    return data._replace(rows=data.rows[is_kept], weights=weights, vectors=vectors)
+    return replace(data, rows=data.rows[is_kept], weights=weights, vectors=vectors)
 
 
 def _check_magnitude(rows: np.ndarray) -> None:

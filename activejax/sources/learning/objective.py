@@ -44,20 +44,20 @@ class Stepping(NamedTuple):
 
 
 def with_weights(target: Learned, weights: Tree, statistics: Tree = None) -> Learned:
-    return replace(target, _model=replace(target._model, weights=weights, fixed=statistics or target._model.fixed))
+    return replace(target, model=replace(target.model, weights=weights, fixed=statistics or target.model.fixed))
 
 
 def is_unet(target: Learned) -> bool:
-    return (target._model.recipe or "").startswith('["UNet"')
+    return (target.model.recipe or "").startswith('["UNet"')
 
 
 def _variances(target: Learned, levels: Array) -> Array:
-    least = jnp.maximum(target._smoothing, 0.03 * target._knee)
+    least = jnp.maximum(target.smoothing, 0.03 * target.knee)
     if is_unet(target):  # most examples where the noise is about as strong as the pixels, as in EDM
         logistic = jnp.log(levels + 1e-4) - jnp.log(1 + 1e-4 - levels)
-        return jnp.clip(1.5 * target._variances.mean() * jnp.exp(1.8 * logistic), least, target._most_var)
+        return jnp.clip(1.5 * target.variances.mean() * jnp.exp(1.8 * logistic), least, target.most_var)
     # Fewer examples at wide blurs, where the Gaussian part is nearly right already.
-    return least * (target._most_var / least) ** (levels * (0.7 + 0.3 * levels**2))
+    return least * (target.most_var / least) ** (levels * (0.7 + 0.3 * levels**2))
 
 
 def _noisy(target: Learned, examples: Examples, drawn: tuple[Array, Array, Array], is_training: bool) -> Tree:
@@ -94,16 +94,16 @@ def _losses(target: Learned, examples: Examples, noisy: Tree, pool: Array | None
     def loss(row: Array, noise: Array, var: Array, condition: Array | None, key: Array | None) -> Array:
         expected = noise if pool is None else _pooled(examples, pool, row, noise, var, condition)
         wanted = -expected * lax.rsqrt(var)
-        score = target._point_score(examples.rows[row] + jnp.sqrt(var) * noise, var, key, condition)
-        return jnp.mean(var * (score - wanted) ** 2 + (noise - expected) ** 2) * (1 + var / target._variances.mean())
+        score = target.point_score(examples.rows[row] + jnp.sqrt(var) * noise, var, key, condition)
+        return jnp.mean(var * (score - wanted) ** 2 + (noise - expected) ** 2) * (1 + var / target.variances.mean())
 
     return jax.vmap(loss, axis_name=BATCH)(*noisy)
 
 
 def _statistics(target: Learned, examples: Examples, noisy: Tree) -> Tree:
     def one(row: Array, noise: Array, var: Array, condition: Array | None, key: Array) -> Tree:
-        z, level, _, _ = target._standardised(examples.rows[row] + jnp.sqrt(var) * noise, var, condition)
-        return target._model.with_state(z, level, key, condition)[1]
+        z, level, _, _ = target.standardised(examples.rows[row] + jnp.sqrt(var) * noise, var, condition)
+        return target.model.with_state(z, level, key, condition)[1]
 
     return jax.tree.map(lambda leaf: leaf[0], jax.vmap(one, axis_name=BATCH)(*noisy))
 

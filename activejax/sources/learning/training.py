@@ -125,11 +125,11 @@ def fit(
     held_out = held_out if data.weights is None else generator.permutation(data.typical(held_out, generator, 4096))
     is_few = is_current and dim > 3 and len(np.unique(originals)) < memorising.FEW_ROWS and not is_unet(target)
     if is_current and 1 < dim <= _MOST_CORRELATED and not data.is_pixels:
-        target = replace(target, _gaussian=_gaussian(target, data, originals, kept))
+        target = replace(target, gaussian=_gaussian(target, data, originals, kept))
     steps, batch_size, block = _sizes(target, n, steps, batch_size)
     block //= 4 if is_few else 1  # the best weights come early
     mesh, working, seed = device_mesh(), as_arrays(target), np.asarray(seed_of(step_key))
-    weights = working._model.weights
+    weights = working.model.weights
     if optimiser is None:
         optimiser = default_optimiser(steps)
     else:
@@ -137,7 +137,7 @@ def fit(
 
     held = _examples(data, held_out, 4096)
     # Batch norm stayed frozen in a run that 0.1 began.
-    statistics = working._model.fixed if working._model.has_statistics() and not is_first else None
+    statistics = working.model.fixed if working.model.has_statistics() and not is_first else None
     state, best = TrainingState(weights, weights, optimiser.init(weights), statistics), (weights, statistics)
     history = np.empty((0, 3))
     if checkpoint is not None:
@@ -153,7 +153,7 @@ def fit(
 
     # Inside a loop, XLA's CPU gradients of convolutions are over ten times slower.
     how = Stepping(optimiser, batch_size, 1 if is_unet(target) else block, mesh)
-    width = target._floats_per_particle()
+    width = target.floats_per_particle()
     take_steps = functools.partial(jit_for(steps * batch_size * width, train_block, 0), how, working)
     judged = jit_for(steps / block * 4096 * width, held_out_loss)
     done, saved_at = int(history[-1, 0]) if len(history) else 0, 0.0
@@ -178,7 +178,7 @@ def fit(
             if dim <= 3 or row[2] <= history[:, 2].min() * 1.002:
                 best = average
             if checkpoint is not None and (done == steps or time.monotonic() > saved_at + checkpoints.SECONDS_APART):
-                checkpoints.write(checkpoint, identity, (state, best), history, origin._replace(steps=steps))
+                checkpoints.write(checkpoint, identity, (state, best), history, replace(origin, steps=steps))
                 on_checkpoint(with_weights(target, *best))
                 saved_at = time.monotonic()
             advance(len(span))
@@ -186,33 +186,37 @@ def fit(
     target = replace(with_weights(target, *jax.device_get(best)), losses=history)
     if is_few:
         trained, owners = with_weights(local, *best), originals[np.resize(held_out, 4096)]
-        losses = (np.asarray(judged(replace(trained, _trust=as_arrays(part)), held)) for part in (0.0, 0.5, 1.0))
+        losses = (
+            np.asarray(judged(replace(trained, correction_share=as_arrays(part)), held)) for part in (0.0, 0.5, 1.0)
+        )
         groups = np.unique(owners, return_inverse=True)[1]
         share = memorising.trust(*(np.bincount(groups, each) / np.bincount(groups) for each in losses))
-        target = replace(target, _trust=share, _smoothing=share * target._smoothing)
+        target = replace(target, correction_share=share, smoothing=share * target.smoothing)
     some = generator.permutation(data.typical(kept, generator, sample_size(data)))
     target = _measured(key, target, data, held_out, some)
-    if target._gaussian is not None and target._trust < 0.5:  # it is then most of the model, and should see every row
-        target = replace(target, _gaussian=_gaussian(target, data, originals, np.arange(n)))
+    if (
+        target.gaussian is not None and target.correction_share < 0.5
+    ):  # it is then most of the model, and should see every row
+        target = replace(target, gaussian=_gaussian(target, data, originals, np.arange(n)))
     return target
 
 
 def _gaussian(target: Learned, data: Data, originals: np.ndarray, rows: np.ndarray) -> WideGaussian:
     rows = data.typical(np.unique(originals[rows]), np.random.default_rng(0), sample_size(data))
-    return memorising.fitted_gaussian(data.take(rows), 0.01 * min(target._knee, 1e-4 * target._variances.max()))
+    return memorising.fitted_gaussian(data.take(rows), 0.01 * min(target.knee, 1e-4 * target.variances.max()))
 
 
 def _sizes(target: Learned, rows: int, steps: int | None, batch_size: int | None) -> tuple[int, int, int]:
     """The steps, the batch size, and the steps in one scan."""
     if is_unet(target):
         defaults = (1200 if target.dim <= 256 or rows < 2000 else 5000, 64, _BLOCK // 2)
-    elif "ConvNet" in (target._model.recipe or ""):
+    elif "ConvNet" in (target.model.recipe or ""):
         defaults = (4000, 128, _BLOCK)
     else:
         defaults = (7000 if target.dim <= 8 else 12_000, 512, _BLOCK)
     steps = checks.count("steps", defaults[0] if steps is None else steps)
     batch_size = checks.count("batch_size", defaults[1] if batch_size is None else batch_size, least=2, most=2**20)
-    size = 40.0 * batch_size * target._floats_per_particle() * float_type().itemsize
+    size = 40.0 * batch_size * target.floats_per_particle() * float_type().itemsize
     fits_in_memory(f"A batch of {batch_size:,}", size, "Lower batch_size.", working_device())
     return steps, batch_size, defaults[2]
 
@@ -230,13 +234,13 @@ def _is_memorising(held_out: np.ndarray) -> bool:
 
 
 def _scores(target: Learned, x: Array, var: Array, conditions: Array | None) -> Array:
-    return jax.vmap(target._point_score, (1, None, None, 0), 1)(x, var + target._smoothing, None, conditions)
+    return jax.vmap(target.point_score, (1, None, None, 0), 1)(x, var + target.smoothing, None, conditions)
 
 
 def _measured(key: Array, target: Learned, data: Data, held_out: np.ndarray, kept: np.ndarray) -> Learned:
     """With its fine scales and its held-out likelihood. Each row is taken under its own condition."""
-    working, least = as_arrays(target), 0.1 * target._knee
-    scores = jit_for(40 * scales.PILOTS * target._floats_per_particle(), _scores)
+    working, least = as_arrays(target), 0.1 * target.knee
+    scores = jit_for(40 * scales.PILOTS * target.floats_per_particle(), _scores)
 
     def score(x: np.ndarray, var: float) -> np.ndarray:
         own = None if data.vectors is None else data.vectors[np.resize(kept, x.shape[1])]
@@ -244,10 +248,10 @@ def _measured(key: Array, target: Learned, data: Data, held_out: np.ndarray, kep
 
     if not is_unet(target):  # whose finest scale is its knee
         draws = data.take(kept[: scales.PILOTS]).T
-        draws = draws + target._smoothing**0.5 * np.random.default_rng(0).standard_normal(draws.shape)
+        draws = draws + target.smoothing**0.5 * np.random.default_rng(0).standard_normal(draws.shape)
         finest, feature = scales.fine_scales(scales.blurred_levels(score, draws, least), least)
-        target = replace(target, _known_extent=replace(target._known_extent, finest=finest, feature=feature))
-    made = target._to_user(scales.descent(score, target.dim, target._most_var, least)[-1].points).T
+        target = replace(target, known_extent=replace(target.known_extent, finest=finest, feature=feature))
+    made = target.to_user(scales.descent(score, target.dim, target.most_var, least)[-1].points).T
     memorising.warn_of_copies(made, data.for_user(held_out[:512]), data.for_user(np.sort(kept)))
     judged = data.for_user(held_out[: 512 if target.dim <= 16 else 32])
     return replace(target, held_out_log_likelihood=float(np.mean(log_likelihood(key, target, judged))))

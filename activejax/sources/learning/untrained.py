@@ -37,24 +37,24 @@ def untrained(
     variances, is_unet = np.maximum(rows.var(axis=0, ddof=1), 0.01 * knee), isinstance(network, UNet)
     image_shape = data.image_shape or (network.shape[:2] if isinstance(network, UNet) else None)
     return Learned(
-        _model=model,
-        _known_extent=replace(extent, finest=float(knee), feature=float(knee)) if is_unet else extent,
-        _variances=np.full(dim, variances.mean()) if is_unet else variances,  # a convolution treats all pixels alike
+        model=model,
+        known_extent=replace(extent, finest=float(knee), feature=float(knee)) if is_unet else extent,
+        variances=np.full(dim, variances.mean()) if is_unet else variances,  # a convolution treats all pixels alike
         _scale=data.scale,
-        _smoothing=float(smoothing),
-        _knee=float(knee),
-        _most_var=16 * float(as_arrays(extent).spread()),
+        smoothing=float(smoothing),
+        knee=float(knee),
+        most_var=16 * float(as_arrays(extent).spread()),
         losses=np.empty((0, 3)),
         dim=dim,
         columns=data.columns,
-        _image_shape=image_shape,
-        _has_log_density=is_energy,
-        _is_smooth=model.recipe is not None or model.is_smooth(dim),
-        _value_range=None if image_shape is None else np.array([rows.min(), rows.max()]),
-        _conditions=None if data.vectors is None else _with_shifts(data.conditions, data.vectors[chosen], rows),
+        image_shape=image_shape,
+        has_log_density=is_energy,
+        is_smooth=model.recipe is not None or model.is_smooth(dim),
+        value_range=None if image_shape is None else np.array([rows.min(), rows.max()]),
+        conditions=None if data.vectors is None else _with_shifts(data.conditions, data.vectors[chosen], rows),
         _work=model.widest_layer(dim),
-        _map=data.kinds,
-        _labels=json.dumps(data.labels) if data.labels else None,
+        own_map=data.kinds,
+        category_labels=json.dumps(data.labels) if data.labels else None,
     )
 
 

@@ -46,14 +46,14 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: i
     # A wide blur leaves a periodic axis uniform, and independent of the others.
     mean = np.where(wraps, (low + high) / 2, mean)
     covariance = np.where(wraps | wraps[:, None], np.diag((high - low) ** 2 / 12), covariance)
-    extent = Extent(mean, covariance, low, high, base_var, base_var, grid.circles())
+    extent = Extent(mean, covariance, low, high, base_var, base_var, grid.periodic_axes())
     table = _table(lambda band, var: log_blur(log_weights, grid, band, widths**2 + var), grid, base_var, extent, degree)
     mass_grid = np.stack([grid.origin, grid.spacing, widths])
-    table = replace(table, _masses=weights.astype(np.float32), _mass_grid=mass_grid, _has_edges=has_edges)
-    draws = table._host_draws(np.random.default_rng(0), scales.PILOTS).T
+    table = replace(table, _masses=weights.astype(np.float32), _mass_grid=mass_grid, has_edges=has_edges)
+    draws = table.host_draws(np.random.default_rng(0), scales.PILOTS).T
     score = functools.partial(_host_score, table)
     finest, feature = scales.fine_scales(scales.blurred_levels(score, draws, base_var), base_var, exact=score)
-    return replace(table, _known_extent=replace(extent, finest=finest, feature=feature))
+    return replace(table, known_extent=replace(extent, finest=finest, feature=feature))
 
 
 def _host_score(table: Table, x: np.ndarray, var: float) -> np.ndarray:
@@ -64,7 +64,7 @@ def _host_score(table: Table, x: np.ndarray, var: float) -> np.ndarray:
     band, weights = int(place), np.array(level_weights(BAND_RATIO ** (place % 1)))
     shape, spacing, first = table._shapes[band], table._spacings[band][:, None], table._offsets[band]
     level = table._coefficients[first : first + shape.prod()] @ weights.astype(table._coefficients.dtype)
-    u = (wrapped(x, table._known_extent.circles) - table._origins[band][:, None]) / spacing
+    u = (wrapped(x, table.known_extent.periodic_axes) - table._origins[band][:, None]) / spacing
     steps = 0.05 * np.eye(len(x))[:, :, None]
     options = {"output": np.float64, "order": table._degree, "mode": "nearest", "prefilter": False}
     spline = functools.partial(ndimage.map_coordinates, level.reshape(shape), **options)
@@ -78,8 +78,8 @@ def table_of_target(target: Target) -> Table:
     shape = np.clip(np.ceil((extent.high - extent.low) / extent.finest**0.5 * 2), 16, most)
     grid = Grid.of_cells(extent.low.astype(np.float64), extent.high.astype(np.float64), shape)
     base_var = float((KERNEL * grid.spacing.min()) ** 2)
-    source = as_arrays(target._softened(as_arrays(10 * base_var)))
-    log_density = jax.jit(lambda source, x, var: source._log_density(x.T, var))
+    source = as_arrays(target.softened(as_arrays(10 * base_var)))
+    log_density = jax.jit(lambda source, x, var: source.column_log_density(x.T, var))
 
     def level(band: Grid, var: float) -> np.ndarray:
         values = in_batches(lambda x: log_density(source, x, dtype.type(var)), band.points().astype(dtype), 4096)
@@ -88,7 +88,7 @@ def table_of_target(target: Target) -> Table:
         values = values.astype(np.float64).reshape(band.shape)
         return values - special.logsumexp(values) - np.log(band.spacing).sum()
 
-    if target._levels_are_exact:
+    if target.levels_are_exact:
         table = _table(level, grid, base_var, extent, 4)
     else:
         masses = np.pad(reverse_diffused(level, grid, 16 * float(np.trace(extent.covariance))), MARGIN)
@@ -115,7 +115,7 @@ def _table(level: LogDensity, grid: Grid, base_var: float, extent: Extent, degre
     offsets = np.cumsum([0, *map(len, blocks[:-1])]).astype(np.int32)
     origins, spacings, shapes = (np.array(field) for field in zip(*(band[:3] for band in bands), strict=True))
     layout = np.concatenate(blocks), offsets, shapes.astype(np.int32), origins, spacings, base_var
-    return Table(*layout, extent, WideGaussian.of(extent), None, None, len(low), degree, _has_edges=False)
+    return Table(*layout, extent, WideGaussian.of(extent), None, None, len(low), degree, has_edges=False)
 
 
 def _prefilter(values: np.ndarray, degree: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from activejax.base.grid import Grid, HostDensity
+from activejax.base.pytree import replace
 from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.interpolation import interpolated
 
@@ -49,7 +50,7 @@ def _refined(density: HostDensity, box: Grid, judge: Judge, give_up_at: float) -
         room = (MOST_CELLS[dim] / shape.prod()) ** (1 / rough.sum())
         # What the grid cannot see may be a narrow mode, or mass outside the box, which no finer grid would mend.
         is_done = fit.error < _WANTED_ERROR and (judged < 2 * _WANTED_ERROR or 0.02 > judged > 0.9 * before)
-        fit, before = fit._replace(error=max(fit.error, judged)), judged
+        fit, before = replace(fit, error=max(fit.error, judged)), judged
         if is_done or room < 1.05 or fit.error > give_up_at * room**2:
             return fit
         shape = np.where(rough, shape * min(2 if dim < 3 else 1.6, room), shape).astype(int)

@@ -11,7 +11,6 @@ from activejax.base.grid import Grid, HostDensity
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type, replace
 from activejax.densities.coordinates import Map, Mirror, outward
-from activejax.densities.original import Original
 from activejax.densities.target import Target
 from activejax.sources.charts.for_grids import charts
 from activejax.sources.charts.walls import Wall, axis_limits, find_walls
@@ -20,6 +19,7 @@ from activejax.sources.exploring import walkers
 from activejax.sources.exploring.faults import check_function
 from activejax.sources.exploring.importance import Cloud, robust_frame, weighted_draws
 from activejax.sources.functions import Problem, in_chart
+from activejax.sources.keeping import original_density
 from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.refinement import MOST_CELLS, Fit, refined
 
@@ -49,11 +49,11 @@ class _View(NamedTuple):
 
     def within(self, chart: Map, generator: Generator) -> "_View":
         cloud, density = self.cloud, in_chart(self.density, chart)
-        lighter = cloud._replace(weights=cloud.weights**0.5 / np.sum(cloud.weights**0.5))
+        lighter = replace(cloud, weights=cloud.weights**0.5 / np.sum(cloud.weights**0.5))
         with np.errstate(all="ignore"):
             pool = chart.inward(cloud.points[np.union1d(cloud.resampled(1024), lighter.resampled(512))].T).T
         anew = weighted_draws(density, pool[np.isfinite(pool).all(axis=1)], None, self.is_costly, generator)
-        return self._replace(density=density, cloud=anew.within(None), coordinates=chart)
+        return replace(self, density=density, cloud=anew.within(None), coordinates=chart)
 
 
 def tabulate(problem: Problem, generator: Generator, progress: bool) -> Target:
@@ -82,8 +82,8 @@ def tabulate(problem: Problem, generator: Generator, progress: bool) -> Target:
         advance(calls)
     _warn_of_errors(best, strain, cloud, is_free)
     table = bands.table_of_weights(best.fit.weights, best.fit.grid, best.fit.has_edges)
-    original = Original(function.within(domain), has_holes=has_curved_edge, spill=best.fit.grid.spacing)
-    return replace(table, _map=best.coordinates, _log_evidence=log_evidence, _original=original)
+    original = original_density(function, domain, cloud.points, has_curved_edge, best.fit.grid.spacing)
+    return replace(table, own_map=best.coordinates, surrogate_log_evidence=log_evidence, original_density=original)
 
 
 def _best_attempt(view: _View, walls: list[Wall], is_free: bool, generator: Generator) -> tuple[_Attempt, float]:
@@ -96,7 +96,7 @@ def _best_attempt(view: _View, walls: list[Wall], is_free: bool, generator: Gene
     if not is_free or (strain < 1 and cells < 3):
         # Long tails can leave too few cells for the core. Then a little of their mass is the lesser loss.
         tails, give_up_at = ((1e-6, 1e-4), _TOLERATED) if is_free else ((1e-6, 1e-4, 2e-3), np.inf)
-        plain = _attempt(view._replace(coordinates=mirror), box, tails, give_up_at)
+        plain = _attempt(replace(view, coordinates=mirror), box, tails, give_up_at)
         if not is_free or plain.badness() < _GOOD:
             return plain, strain
     trials: list[tuple[_Attempt, functools.partial[_Attempt]]] = []

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from activejax.base import checks
 from activejax.base.linalg import product
-from activejax.base.pytree import pytree
-from activejax.base.shapes import Columns, Rows, Values
+from activejax.base.pytree import as_arrays, float_type, pytree
+from activejax.base.shapes import Columns, Points, Rows, Values
 from activejax.densities.target import Target
 from activejax.particles.noise import Noise
 
 
 class Start:
+    is_given = False  # by the user, so that places are in their coordinates
+
     def place(self, noise: Noise) -> Columns:
         raise NotImplementedError
 
@@ -21,13 +24,13 @@ class Start:
 class GaussianStart(Start):
     mean: Values  # (dim,)
     factor: Values  # (dim, dim), a square root of the covariance
-    circles: Values = None  # as in an `Extent`: on those axes the start is uniform
+    periodic_axes: Values = None  # as in an `Extent`: on those axes the start is uniform
 
     def place(self, noise: Noise) -> Columns:
         x = self.mean[:, None] + product(self.factor, noise.normal(len(self.mean)))
-        if self.circles is None:
+        if self.periodic_axes is None:
             return x
-        start, period = self.circles[:, :, None]
+        start, period = self.periodic_axes[:, :, None]
         return jnp.where(period > 0, start + period * noise.uniform(len(self.mean)), x)
 
     def covariance(self) -> np.ndarray:
@@ -44,7 +47,7 @@ class UniformStart(Start):
 
 
 @pytree
-class SlenderStart(Start):
+class LowRankStart(Start):
     """A Gaussian in very many dimensions: round, but for a few longer axes."""
 
     mean: Values
@@ -62,6 +65,8 @@ class GivenStart(Start):
 
     positions: Values  # (m, dim)
 
+    is_given = True
+
     def place(self, noise: Noise) -> Columns:
         return self.positions[noise.ids % np.uint32(len(self.positions))].T
 
@@ -70,10 +75,33 @@ class GivenStart(Start):
 class DrawnStart(Start):
     source: Target
 
+    is_given = True
+
     def place(self, noise: Noise) -> Columns:
         key = jax.random.wrap_key_data(jnp.asarray(noise.seed), impl="threefry2x32")
-        draws = jax.vmap(lambda number: self.source._draw_one(jax.random.fold_in(key, number)))(noise.ids)
+        draws = jax.vmap(lambda number: self.source.exact_draw(jax.random.fold_in(key, number)))(noise.ids)
         return jnp.asarray(draws).T
+
+
+def given_start(start: Points | Target) -> tuple[Start, int]:
+    """From what a user passes as `start`. And its dimension."""
+    if isinstance(start, Target):
+        if jax.eval_shape(as_arrays(start).exact_draw, jax.random.key(0)) is None:
+            raise ValueError("start is a target without exact draws. Pass positions, such as those from sample.")
+        return DrawnStart(start), start.dim
+    positions = checks.parameter_array("start", checks.numbers_in(start))
+    if positions.ndim not in (1, 2) or 0 in positions.shape:
+        raise ValueError(f"start must be a target, a point (dim,) or positions (m, dim), not shape {positions.shape}.")
+    if positions.dtype.kind != "f":
+        positions = positions.astype(float_type())
+    return GivenStart(positions.reshape(-1, positions.shape[-1])), positions.shape[-1]
+
+
+def checked_start(start: Points | Target, dim: int) -> Start:
+    given, given_dim = given_start(start)
+    if given_dim != dim:
+        raise ValueError(f"start has dimension {given_dim} and the run {dim}. Pass one row for each particle.")
+    return given
 
 
 @jax.jit(static_argnums=2)

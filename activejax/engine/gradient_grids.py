@@ -1,11 +1,10 @@
-"""Work a costly slope out on a grid once a step, so that each particle makes one cheap look-up.
+"""Work a costly gradient out on a grid once a step, so that each particle makes one cheap look-up.
 
 Whether and how this is done depends on the target and the plan alone, never on the number of particles.
 """
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 
 import jax
@@ -21,21 +20,22 @@ from activejax.base.pytree import Tree, as_arrays, is_traced, numpy_for, pytree,
 from activejax.base.shapes import Columns, Values
 from activejax.base.threads import alongside, on_all_cores
 from activejax.densities.extent import Extent, wrapped
-from activejax.densities.target import concrete_extent
-from activejax.laws.base import Motion, Slope
-from activejax.laws.guided import Guided
-from activejax.laws.schedule import Plan
-from activejax.laws.stepping import Step
+from activejax.densities.target import concrete_extent, extent_of
+from activejax.engine.step_table import Step, row_of
+from activejax.laws.base import Law
+from activejax.laws.score_law import ScoreLaw
 from activejax.particles import Particle
+from activejax.planners.base import Plan
 
-_CELL = 0.25  # of the finest width at each step. Interpolation then smooths the slope by 1% of that variance
-_REACH = 4.5  # standard deviations of the blur, around the target's box
+_CELL = 0.25  # of the finest width at each step. Interpolation then smooths the gradient by 1% of that variance
+_REACH = 4.5  # standard deviations of the noise, around the target's box
 _MOST_NODES = {1: 2**22, 2: 2**22, 3: 2**23}  # over all steps
+_MOST_OVERFLOW = 4  # times that. With finer grids, filling them from a network would cost more than most runs
 _BLOCK = 1024  # nodes worked out at once
 
 
 @pytree
-class SlopeGrids:
+class GradientGrids:
     """The first fields have a row for every time of the plan. The grids lie one after another in `values`."""
 
     origins: Array  # (times, dim)
@@ -43,12 +43,12 @@ class SlopeGrids:
     tops: Array  # just short of the last node
     shapes: Array
     borders: Array  # (times + 1,) the block at which each grid begins
-    pulls: Array  # (times, dim) the slope that draws particles back, for each cell that they are outside
+    pulls: Array  # (times, dim) the gradient that draws particles back, for each cell that they are outside
     values: Values = None  # (nodes, dim); in 2-D (nodes, 4), with the next row's values beside each node's
-    circles: Values = None  # of the target's extent
+    periodic_axes: Values = None  # of the target's extent
     is_partial: bool = static(default=False)  # whether the last and finest grids may have found no room
 
-    def slope(self, index: Array, exact: Slope, x: Columns) -> Columns:
+    def gradient(self, index: Array, exact: Callable[[Columns], Columns], x: Columns) -> Columns:
         if not self.is_partial:
             return self._interpolated(index, x)
         has_room = self.borders[index + 1] * _BLOCK <= len(self.values)
@@ -56,7 +56,7 @@ class SlopeGrids:
 
     def _interpolated(self, index: Array, x: Columns) -> Columns:
         dim, shape = len(x), self.shapes[index]
-        u = (wrapped(x, self.circles) - self.origins[index][:, None]) * self.fineness[index][:, None]
+        u = (wrapped(x, self.periodic_axes) - self.origins[index][:, None]) * self.fineness[index][:, None]
         top = self.tops[index][:, None]
         inside = in_memory(jnp.where(u > 0, jnp.where(u < top, u, top), 0))  # NaN gets a valid node too
         width = self.values.shape[1]
@@ -91,34 +91,36 @@ def _resolved(extent: Extent) -> Values:
     return numpy_for(extent).minimum(3 * extent.finest, extent.feature)
 
 
-def most_nodes(method: Motion) -> int:
-    """In any one step's grid. 0 for a slope that is to be worked out for each particle."""
-    if not (isinstance(method, Guided) and method.suits_grids and method.target._is_costly):
-        return 0
-    if method.dim > 3 or is_traced(method.target):
-        return 0
-    extent = concrete_extent(method.target)
-    widths = np.asarray(extent.high - extent.low, np.float64) / _resolved(extent) ** 0.5
-    return _BLOCK * math.ceil(np.prod(np.hypot(widths, 2 * _REACH) / _CELL + 3) / _BLOCK)  # which bounds every blur's
+def _most_nodes(extent: Extent) -> Values:
+    """In the grid of any one step, in whole blocks."""
+    xp, widths = numpy_for(extent), (extent.high - extent.low) / _resolved(extent) ** 0.5
+    return _BLOCK * xp.ceil(xp.prod(xp.hypot(widths, 2 * _REACH) / _CELL + 3) / _BLOCK)
 
 
-def slope_grids(
-    method: Guided, particle: Particle, plan: Plan, steps: Step, nodes: int, meanwhile: Callable[[SlopeGrids], object]
-) -> SlopeGrids | None:
+def gradient_grids(
+    law: Law, particle: Particle, plan: Plan, table: Step, meanwhile: Callable[[GradientGrids], object]
+) -> GradientGrids | None:
     """`meanwhile` gets empty grids of the right shape, and runs while the program that fills them compiles."""
-    if plan.euler or not nodes:
+    if not (plan.solver.takes_grids and isinstance(law, ScoreLaw) and law.dim <= 3 and law.is_worth_tabulating()):
         return None
-    wanted, room = nodes * len(plan.time_left), _MOST_NODES[method.dim]
-    if wanted > 4 * room and method.target._is_network:  # filling them would cost more than most runs
+    extent = lax.stop_gradient(extent_of(law.target)) if is_traced(law.target) else concrete_extent(law.target)
+    extent = extent if is_traced(extent) else jax.tree.map(np.asarray, extent)
+    wanted, room = _most_nodes(extent) * len(plan.time_left), _MOST_NODES[law.dim]
+    is_too_costly = (wanted > _MOST_OVERFLOW * room) & law.target.is_network
+    if is_traced(wanted):  # all the room is taken, and the same grids are filled
+        blocks, is_partial = room // _BLOCK, True
+    elif is_too_costly:
         return None
-    extent, blocks = concrete_extent(method.target), min(wanted, room) // _BLOCK
-    bare = replace(method, target=None), particle, plan.time_left, plan.finest, replace(extent, covariance=None)
+    else:
+        blocks, is_partial = int(min(wanted, room)) // _BLOCK, bool(wanted > room)
+    bare = law.schedule(), particle, plan.time_left, plan.finest, replace(extent, covariance=None)
     grids = _laid_out(*(lax.stop_gradient(bare) if is_traced(bare) else bare))
-    grids = as_arrays(replace(grids, circles=extent.circles, is_partial=wanted > room))
-    job = method.bare().suited_to(plan), particle, steps.terms, grids
+    borders = grids.borders + is_too_costly * blocks  # which leaves no room for any
+    grids = as_arrays(replace(grids, borders=borders, periodic_axes=extent.periodic_axes, is_partial=is_partial))
+    job = law, particle, table.coefficients[0], grids
     if is_traced(job) or working_device().platform != "cpu":
         return _filled(grids, _all_blocks(*job, blocks))
-    values = np.zeros((blocks * _BLOCK, method.dim), extent.low.dtype)
+    values = np.zeros((blocks * _BLOCK, law.dim), extent.low.dtype)
     lowered, options = _block.lower(*job, np.int32(0)), accepted(BRISK)
     compiled = alongside(lambda: lowered.compile(options), lambda: meanwhile(_filled(grids, values)))
 
@@ -131,7 +133,7 @@ def slope_grids(
     return jax.device_put(_filled(grids, values))
 
 
-def _filled(grids: SlopeGrids, values: Values) -> SlopeGrids:
+def _filled(grids: GradientGrids, values: Values) -> GradientGrids:
     """In 2-D, twice the memory lets one fetch bring a whole cell."""
     if values.shape[1] == 2:
         xp = numpy_for(values)
@@ -143,34 +145,38 @@ def _filled(grids: SlopeGrids, values: Values) -> SlopeGrids:
 
 
 @on_host()
-def _laid_out(method: Guided, particle: Particle, time_left: Values, finest: Values, extent: Extent) -> SlopeGrids:
-    xp, blurs = numpy_for(extent), method.blur(particle, time_left)[:, None]
-    margins = xp.where(extent.is_periodic()[None], 0, _REACH * xp.sqrt(blurs))
+def _laid_out(law: ScoreLaw, particle: Particle, time_left: Values, finest: Values, extent: Extent) -> GradientGrids:
+    xp, variances = numpy_for(extent), law.noise_variance(particle, time_left)[:, None]
+    margins = xp.where(extent.is_periodic()[None], 0, _REACH * xp.sqrt(variances))
     widths = (extent.high - extent.low)[None] + 2 * margins
-    cells = xp.ceil(widths / (_CELL * xp.sqrt(blurs + _resolved(extent))))
+    cells = xp.ceil(widths / (_CELL * xp.sqrt(variances + _resolved(extent))))
     cells = xp.where(margins == 0, xp.maximum(cells, 16), cells)
     borders = xp.minimum(xp.cumulative_sum(xp.ceil(xp.prod(cells + 1, axis=1) / _BLOCK), include_initial=True), 2**20)
     sizes = (cells + 1).astype(np.int32), borders.astype(np.int32)
-    pulls = widths / cells / method.width(particle, time_left, finest)[:, None]
-    return SlopeGrids(extent.low[None] - margins, cells / widths, cells * (1 - 1e-6), *sizes, pulls)
+    pulls = widths / cells / law.narrowest_variance(particle, time_left, finest)[:, None]
+    return GradientGrids(extent.low[None] - margins, cells / widths, cells * (1 - 1e-6), *sizes, pulls)
 
 
 @jax.jit
-def _block(method: Guided, particle: Particle, terms: Tree, grids: SlopeGrids, number: Array) -> Array:
+def _block(law: ScoreLaw, particle: Particle, coefficients: Tree, grids: GradientGrids, number: Array) -> Array:
     index = jnp.sum(grids.borders[1:-1] <= number, dtype=np.int32)
     rest, places = (number - grids.borders[index]) * _BLOCK + jnp.arange(_BLOCK, dtype=np.int32), []
-    for axis in reversed(range(method.dim)):
+    for axis in reversed(range(law.dim)):
         places.append(lax.rem(rest, grids.shapes[index, axis]))
         rest = lax.div(rest, grids.shapes[index, axis])
     nodes = jnp.stack(places[::-1]).astype(grids.pulls.dtype)
     x = grids.origins[index][:, None] + nodes / grids.fineness[index][:, None]
-    return method.slope(particle, x, method.ready(jax.tree.map(lambda column: column[index], terms))).T
+    return law.gradient(particle, x, law.precompute(row_of(coefficients, index))).T
 
 
 @jax.jit(static_argnums=4)
-def _all_blocks(method: Guided, particle: Particle, terms: Tree, grids: SlopeGrids, blocks: int) -> Array:
+def _all_blocks(law: ScoreLaw, particle: Particle, coefficients: Tree, grids: GradientGrids, blocks: int) -> Array:
     def block(number: Array) -> Array:
-        work = functools.partial(_block, method, particle, terms, grids, number)
-        return either(number < grids.borders[-1], work, lambda: jnp.zeros((_BLOCK, method.dim), grids.pulls.dtype))
+        work = functools.partial(_block, law, particle, coefficients, grids, number)
+        return either(
+            (grids.borders[0] <= number) & (number < grids.borders[-1]),
+            work,
+            lambda: jnp.zeros((_BLOCK, law.dim), grids.pulls.dtype),
+        )
 
-    return lax.map(jax.checkpoint(block), jnp.arange(blocks, dtype=np.int32)).reshape(-1, method.dim)
+    return lax.map(jax.checkpoint(block), jnp.arange(blocks, dtype=np.int32)).reshape(-1, law.dim)

@@ -7,7 +7,7 @@ from PIL import Image
 
 import activejax as aj
 from activejax.base.pytree import as_arrays
-from activejax.laws.starts import first_places
+from activejax.planners.starts import first_places, given_start
 from tests import oracles
 from tests.conftest import KEY, ROOT, unit_gaussian
 
@@ -74,7 +74,7 @@ def test_gradients_reach_what_the_function_closes_over(x64):
 
 def test_starts():
     def first(start, n):
-        return first_places(as_arrays(spring(0.0, start=start)._start), np.uint32([0, 1]), n)
+        return first_places(as_arrays(given_start(start)[0]), np.uint32([0, 1]), n)
 
     run = aj.sample(KEY, None, aj.AOUP(1.0), 3, method=spring(0.0, start=[[1, 2], [3, 4]]), steps=2, snapshots=2)
     np.testing.assert_array_equal(run.snapshots[0], [[1, 2], [3, 4], [1, 2]])

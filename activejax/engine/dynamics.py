@@ -1,0 +1,81 @@
+"""A law, a plan and a solver joined into one step. `sample` and a user's own loop both take it."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from activejax.base.fusion import in_memory
+from activejax.base.pytree import Tree, pytree, replace
+from activejax.base.shapes import Columns, Number
+from activejax.engine.gradient_grids import GradientGrids
+from activejax.engine.step_table import Step, row_of
+from activejax.laws.base import Law
+from activejax.particles import Particle
+from activejax.particles.noise import Noise
+from activejax.planners.base import Plan
+from activejax.solvers.base import Drift
+
+
+class Cloud(NamedTuple):
+    """Particles are on the last axis of each leaf."""
+
+    x: Columns
+    memory: Tree  # the solver's
+    propulsion: Tree
+
+
+@pytree
+class Dynamics:
+    """All that defines a run, apart from its key and its particles."""
+
+    law: Law
+    particle: Particle  # that the law is worked out for
+    swimmer: Particle  # that it acts on, which is usually the same
+    plan: Plan
+    table: Step
+    grids: GradientGrids | None = None  # to look a costly gradient up in
+
+    @property
+    def steps(self) -> int:
+        return len(self.plan.time_left) - 1
+
+    def placed(self, start_noise: Noise, noise: Noise) -> Cloud:
+        """The particles before row 0, which fills the solver's memory."""
+        start, propulsion, T = self.plan.start, self.law.propulsion(), self.plan.time_left[0]
+        x = start.place(start_noise.stream(0))
+        x = self.law.space().from_user(x) if start.is_given else x
+        state = propulsion.init(self.swimmer, x, T, noise.stream(1))
+        x = propulsion.integrated(self.swimmer, state, x, T) if start.is_given else x
+        first = row_of(self.table, 0)
+        return Cloud(x, self.plan.solver.memory(x, jnp.zeros_like(x), first.rates[-1], first.weights), state)
+
+    def advanced(self, cloud: Cloud, index: Array, step: Step, noise: Noise) -> tuple[Cloud, Columns]:
+        """The particles after this row of the table, and the drift that they felt."""
+        propulsion, noise = self.law.propulsion(), noise.at_step(index + self.plan.skipped)
+        state, increment = propulsion.step(self.swimmer, cloud.propulsion, cloud.x, step.interval, noise)
+        drifts = self.drifts(index, step)
+        x, memory, gradient = self.plan.solver.step(cloud.x, cloud.memory, increment, drifts, step.weights)
+        state = propulsion.steered(self.swimmer, state, gradient, step.interval)
+        return Cloud(self.law.space().confined(x), memory, state), step.rates[-1] * gradient
+
+    def drifts(self, index: Array, step: Step) -> list[Drift]:
+        """At each of the solver's times, for a row that is `precomputed`."""
+
+        def gradient(coefficients: Tree, x: Columns, forecast: Columns) -> Columns:
+            x = self.law.evaluation_point(x, coefficients, forecast)
+            exact = functools.partial(self.law.gradient, self.particle, coefficients=coefficients)
+            return in_memory(exact(x) if self.grids is None else self.grids.gradient(index, exact, x))
+
+        pairs = zip(step.rates, step.coefficients, strict=True)
+        return [Drift(rate, functools.partial(gradient, coefficients)) for rate, coefficients in pairs]
+
+    def precomputed(self, step: Step) -> Step:
+        return replace(step, coefficients=tuple(map(self.law.precompute, step.coefficients)))
+
+    def observed(self, cloud: Cloud, s: Number) -> tuple[Columns, Columns]:
+        """Positions and self-propulsion velocities, in the space where particles move."""
+        propulsion = self.law.propulsion()
+        position = propulsion.position(self.swimmer, cloud.propulsion, cloud.x, s)
+        return position, propulsion.velocity(self.swimmer, cloud.propulsion)

@@ -1,0 +1,56 @@
+"""From a law and its planner to the dynamics that run."""
+
+import functools
+from collections.abc import Callable
+
+from activejax.base.pytree import as_arrays, is_traced, replace
+from activejax.engine.dynamics import Dynamics
+from activejax.engine.gradient_grids import gradient_grids
+from activejax.engine.step_table import step_table
+from activejax.engine.step_trials import refined
+from activejax.laws.base import Law
+from activejax.methods.base import Setup
+from activejax.particles import Particle
+from activejax.planners.base import Plan, Request, last_part
+from activejax.planners.starts import Start
+
+Rehearsal = Callable[[Dynamics], object]  # gets dynamics of the right shapes, to compile while planning has to wait
+
+
+def planned(
+    setup: Setup, swimmer: Particle, request: Request, start: Start | None = None, rehearse: Rehearsal = id
+) -> Dynamics:
+    """It warns of what will go badly."""
+    law, plan = advised_plan(setup, request)
+    plan = plan if start is None else replace(plan, start=as_arrays(start))
+    if plan.needs_trial:
+        plan = refined(law, as_arrays(setup.particle), plan, request.steps is None)
+    return assembled(law, setup.particle, swimmer, plan, rehearse)
+
+
+def advised_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
+    """And the law as that plan resolves it."""
+    law, planner, particle = setup
+    if request.has_start and planner.has_own_duration and request.T is not None:
+        plan = last_part(planner.plan(law, particle, replace(request, T=None)), request.T)
+    else:
+        plan = planner.plan(law, particle, request)
+    if not is_traced((law, particle)):
+        law.advise(particle)
+        planner.advise(law, particle, plan, request)
+    law, plan = as_arrays((law, plan))
+    if law.target is not None and law.target.original_density is not None:  # a function of the user's, which
+        law = replace(law, target=replace(law.target, original_density=None))  # would make each target compile anew
+    return law if plan.finest is None else law.softened(plan.finest), plan
+
+
+def assembled(law: Law, particle: Particle, swimmer: Particle, plan: Plan, rehearse: Rehearsal = id) -> Dynamics:
+    law, particle, swimmer, plan = as_arrays((law, particle, swimmer, plan))
+    table = step_table(law, particle, swimmer, plan)
+    with_grids = functools.partial(Dynamics, law, particle, swimmer, plan, table)
+    return with_grids(gradient_grids(law, particle, plan, table, lambda empty: rehearse(with_grids(empty))))
+
+
+def on_grid(dynamics: Dynamics, plan: Plan) -> Dynamics:
+    """The same law on another time grid."""
+    return assembled(dynamics.law, dynamics.particle, dynamics.swimmer, plan)

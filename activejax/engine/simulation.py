@@ -1,0 +1,210 @@
+"""`simulation`: a planned run, which a user can step through, and which `sample` runs to its end."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from activejax.base import checks
+from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, pytree, replace, static
+from activejax.base.shapes import Points, Values
+from activejax.densities.target import Target, check_target
+from activejax.engine import fields, stepping
+from activejax.engine.activity import activity
+from activejax.engine.dynamics import Dynamics
+from activejax.engine.plan_cache import cached
+from activejax.engine.planning import Rehearsal, planned
+from activejax.engine.stepping import State
+from activejax.methods.base import Setup, Steering
+from activejax.methods.choice import is_small_tau, resolve
+from activejax.particles import Particle
+from activejax.particles.noise import seed_of
+from activejax.planners.base import Request, checked_request
+from activejax.planners.reused import ReusedPlanner
+from activejax.planners.starts import Start, checked_start
+
+Made = TypeVar("Made")
+
+
+@pytree
+class Simulation(Steering):
+    """A run before any sample is drawn. It is a pytree, and it can be the `method` of `sample`, `force` or `export`.
+
+    Attributes:
+        method: the name of the law that runs.
+    """
+
+    # If τ is traced, so is the choice between a law for small τ and one for the rest. Then there are two candidates.
+    candidates: tuple[Dynamics, ...]
+    is_first: Array | None
+    surrogate: Target | None  # the user's own target, if it stands for a function of theirs
+    method: str = static()
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self.method} in {self._steps()} steps>"
+
+    @property
+    def T(self) -> Scalar:
+        """The duration, in the units of τ."""
+        return _plain(self.chosen(lambda dynamics: dynamics.plan.duration()))
+
+    @property
+    def times(self) -> Values:
+        """The time since the start, before the first step and after each. It rises from 0 to T."""
+
+        def of(dynamics: Dynamics) -> Values:
+            left = dynamics.plan.time_left
+            xp, left = (jnp, left) if is_traced(self) else (np, np.asarray(left, np.float64))
+            times = xp.append(left[0] - left[:-1], left[0] - xp.minimum(left[-1], 0))
+            return xp.pad(times, (0, self._steps() - dynamics.steps), mode="edge")
+
+        return self.chosen(of)
+
+    @property
+    def drive(self) -> Scalar | None:
+        """As in a `Result`."""
+        return _plain(self.chosen(lambda dynamics: as_arrays(getattr(dynamics.law, "drive", None))))
+
+    def init(self, key: Array, n: int, start: Points | Target | None = None) -> State:
+        """The state before the first step.
+
+        Args:
+            key: a JAX random key, which decides all the noise of the run.
+            n: the number of particles.
+            start: where they begin, as for `sample`.
+        """
+        seed, n = seed_of(checks.random_key(key)), checks.count("n", n)
+        run = self if start is None else self.starting_from(checked_start(start, self.candidates[0].law.dim))
+        return run.chosen(lambda dynamics: stepping.first_state(dynamics, seed, n))
+
+    def step(self, state: State) -> State:
+        """The state one step later. After `len(times) - 1` steps its positions are those of `sample`, and stay so.
+
+        Args:
+            state: from `init` or `step`. Its positions and velocities may have been edited.
+        """
+        if not isinstance(state, State):
+            raise ValueError(f"state must come from init or step, not be a {type(state).__name__}.")
+        shape = state.internal.positions.shape
+        if np.shape(state.positions) != shape or np.shape(state.velocities) != shape:
+            raise ValueError(f"A state's positions and velocities must keep the shape {shape}. For fewer, call init.")
+        positions, velocities = (jnp.asarray(rows, float_type()) for rows in (state.positions, state.velocities))
+        state = replace(state, positions=positions, velocities=velocities)
+        return self.chosen(lambda dynamics: stepping.next_state(dynamics, self.surrogate, state))
+
+    def force(self, x: ArrayLike, time_left: Scalar) -> Array:
+        """Λ, in 1/length, with the shape of x. The drift is D·Λ.
+
+        Args:
+            x: points (n, dim), or one point (dim,).
+            time_left: until the end of the run.
+        """
+        return self.chosen(lambda run: fields.force_at(run.law, run.particle, x, time_left, run.plan.time_left[0]))
+
+    def potential(self, x: ArrayLike, time_left: Scalar) -> Array:
+        """𝒱, without units, for each point. Λ = −∇𝒱.
+
+        Args:
+            x, time_left: as for `force`.
+        """
+        return self.chosen(lambda run: fields.potential_at(run.law, run.particle, x, time_left, run.plan.time_left[0]))
+
+    def activity(self, key: Array) -> Scalar:
+        """The share of the samples' variance that comes from the particles' noise, and not from their start.
+
+        It is near 1 if the swimmers' own motion makes the samples, and near 0 if the force merely carries them.
+
+        Args:
+            key: a JAX random key.
+        """
+        return _plain(self.chosen(lambda dynamics: activity(dynamics, checks.random_key(key))))
+
+    def chosen(self, fn: Callable[[Dynamics], Made]) -> Made:
+        """What `fn` makes of the dynamics that run."""
+        if self.is_first is None:
+            return fn(self.candidates[0])
+        return jax.lax.cond(self.is_first, *(functools.partial(fn, dynamics) for dynamics in self.candidates))
+
+    def starting_from(self, start: Start) -> "Simulation":
+        candidates = (replace(one, plan=replace(one.plan, start=as_arrays(start))) for one in self.candidates)
+        return replace(self, candidates=tuple(candidates))
+
+    def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
+        if self.is_first is not None:
+            raise ValueError("This run's law is chosen by a traced τ, so it cannot be a method. Name its law.")
+        dynamics = self.candidates[0]
+        if target is not None and target.dim != dynamics.law.dim:
+            raise ValueError(f"The run has dimension {dynamics.law.dim} and the target {target.dim}. Pass None for it.")
+        return Setup(dynamics.law, ReusedPlanner(dynamics.plan), dynamics.particle)
+
+    def _steps(self) -> int:
+        return max(dynamics.steps for dynamics in self.candidates)
+
+
+def _plain(value: Values) -> Values:
+    return value if value is None or is_traced(value) else float(value)
+
+
+def simulation(
+    target: Target | None,
+    particle: Particle,
+    method: str | Steering = "auto",
+    *,
+    drive: Scalar | None = None,
+    steps: int | None = None,
+    T: Scalar | None = None,
+    schedule: str = "auto",
+    start: Points | Target | None = None,
+    progress: bool = False,
+) -> Simulation:
+    """The run that `sample` would make, to step through or to take the force from.
+
+    Args:
+        target, particle, method, drive, steps, T, schedule, start, progress: as for `sample`.
+
+    Examples:
+        >>> run = aj.simulation(aj.targets.diamond(), aj.AOUP(tau=0.01))
+        >>> state = run.init(jax.random.key(0), 100)
+        >>> for _ in run.times[1:]:
+        ...     state = run.step(state)
+        >>> state.positions.shape, float(state.time_left)
+        ((100, 2), 0.0)
+    """
+    return simulation_for(target, particle, method, checked_request(steps, T, schedule, drive), start, progress)
+
+
+def simulation_for(
+    target: Target | None,
+    particle: Particle,
+    method: str | Steering,
+    request: Request,
+    start: Points | Target | None = None,
+    progress: bool = False,
+    rehearse: Rehearsal = id,
+) -> Simulation:
+    request = replace(request, has_start=start is not None)
+
+    def candidate(is_small: bool) -> Dynamics:
+        setup = resolve(target, particle, method, request, is_small)
+        first = None if start is None or isinstance(method, str) else checked_start(start, setup.law.dim)
+        return planned(setup, particle, request, first, rehearse if start is None else id)
+
+    def make() -> Simulation:
+        is_small = is_small_tau(target, particle, method, request)
+        if is_traced(is_small):
+            return Simulation((candidate(True), candidate(False)), is_small, None, str(method))  # type: ignore[arg-type]
+        dynamics = candidate(bool(is_small))
+        return Simulation((dynamics,), None, None, dynamics.law.name)
+
+    if isinstance(method, str):
+        run = cached(target, (particle, method, request), make)
+        run = run if start is None else run.starting_from(checked_start(start, run.candidates[0].law.dim))
+        return run if check_target(target).surrogate_log_evidence is None else replace(run, surrogate=target)
+    owner = method if isinstance(method, Simulation) and start is None else None
+    run = cached(owner, (target, particle, method, request, start), make)
+    return replace(run, surrogate=method.surrogate if isinstance(method, Simulation) else None)

@@ -1,0 +1,55 @@
+"""Which steps of a run are recorded, and the steps that are added for them."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from activejax.base import checks
+from activejax.base.pytree import as_arrays, float_type, is_traced, replace
+from activejax.base.shapes import Values
+from activejax.engine.dynamics import Dynamics
+from activejax.engine.planning import on_grid
+from activejax.planners.base import MAX_STEPS, ROUNDING, Plan, subdivided
+
+Snapshots = int | str | Sequence[float] | np.ndarray | None
+# A multistep rule starts afresh after each short step that a snapshot cuts off. Finer steps make up for that.
+_FEW_STEPS, _FINER = 100, 3
+
+
+def recording(dynamics: Dynamics, snapshots: Snapshots) -> tuple[Dynamics, Values]:
+    """The dynamics on a grid that has the wanted times, and their indices in it."""
+    if snapshots is None:
+        return dynamics, None
+    if isinstance(snapshots, str):
+        checks.choice("value of snapshots", snapshots, ["all"])
+        return dynamics, as_arrays(np.arange(dynamics.steps + 1))
+    time_left, recorded = (_spread_out if np.ndim(snapshots) == 0 else _merged)(dynamics.plan, snapshots)
+    if time_left is not dynamics.plan.time_left:
+        dynamics = on_grid(dynamics, replace(dynamics.plan, time_left=time_left))
+    return dynamics, as_arrays(recorded)
+
+
+def even_times(dynamics: Dynamics, count: int) -> np.ndarray:
+    return np.linspace(0, float(dynamics.plan.duration()), count)
+
+
+def _spread_out(plan: Plan, snapshots: Snapshots) -> tuple[Values, np.ndarray]:
+    count, time_left = checks.count("snapshots", snapshots, most=MAX_STEPS // 2), plan.time_left
+    if count > len(time_left):
+        time_left = subdivided(time_left, math.ceil((count - 1) / (len(time_left) - 1)))
+    return time_left, np.linspace(len(time_left) - 1, 0, count).round().astype(int)[::-1]
+
+
+def _merged(plan: Plan, snapshots: Snapshots) -> tuple[Values, Values]:
+    times, T = np.asarray(snapshots, float), plan.duration()
+    latest = np.inf if is_traced(T) else float(T) * (1 + ROUNDING)
+    if times.ndim != 1 or not (times.size and (np.diff(times) > 0).all() and times[0] >= 0 and times[-1] <= latest):
+        raise ValueError(f"Snapshot times must rise and lie between 0 and T = {latest:.6g}. Change them or T.")
+    is_coarse = len(plan.time_left) <= _FEW_STEPS and plan.solver.is_multistep
+    grid = subdivided(plan.time_left, _FINER) if is_coarse else plan.time_left
+    xp, grid = (jnp, grid) if is_traced(grid) else (np, np.asarray(grid, float_type()))
+    merged = xp.concatenate([grid, xp.maximum(grid[0] - times.astype(float_type()), xp.minimum(grid[-1], 0))])
+    order = xp.argsort(-merged, stable=True)
+    return merged[order], xp.argsort(order)[len(grid) :]

@@ -1,0 +1,1 @@
+"""From what a user passes as `method` to a law and its planner."""

@@ -1,0 +1,82 @@
+"""From what a user passes as `method` to the law that runs."""
+
+from jax import Array, lax
+
+from activejax.base import checks
+from activejax.base.discovery import classes_by_name
+from activejax.base.pytree import is_traced
+from activejax.densities.target import Target, check_target, extent_of
+from activejax.laws.base import ForceLaw, Law
+from activejax.laws.score_law import ScoreLaw, refuse_drive
+from activejax.laws.shifted import SlightlyShifted
+from activejax.methods.base import Setup, Steering
+from activejax.particles import Particle, check_particle
+from activejax.planners.base import Request
+from activejax.planners.noise_path import NoisePathPlanner
+from activejax.planners.paper import PaperPlanner
+
+METHODS: dict[str, type[ScoreLaw]] = classes_by_name("activejax.laws", ScoreLaw)
+AUTO = "auto"
+NAMES = (AUTO, *METHODS)
+
+
+class _Unnamed(str):
+    """A default that can be told from the same name given on purpose."""
+
+
+DEFAULT_LAW = _Unnamed("shifted")
+
+
+def is_small_tau(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> bool | Array:
+    """Whether the method comes to `shifted` with a bias below the sampling error. It is traced if τ is."""
+    if method not in (AUTO, "shifted") or request.drive is not None or request.paper:
+        return False
+    check_particle(particle, (target := check_target(target)).dim)
+    if is_traced((target, particle)):
+        target, particle = lax.stop_gradient((target, particle))  # under grad alone, this gives plain values
+    limit = target.small_tau_limit * particle.tau_tolerance * extent_of(target).feature
+    is_small = particle.D * particle.tau <= limit
+    return is_small if is_traced(is_small) else bool(is_small)
+
+
+def resolve(
+    target: Target | None, particle: Particle, method: str | Steering, request: Request, is_small: bool = False
+) -> Setup:
+    """The law and the planner, once they are known to suit the target and the particle."""
+    if isinstance(method, type):
+        raise ValueError(f"method is the class {method.__name__}. Pass an instance of it.")
+    check_particle(particle, None)
+    if isinstance(method, Steering):
+        setup = method.set_up_run(None if target is None else check_target(target), particle, request)
+        refuse_drive(setup.law.name, request.drive)
+    else:
+        target, name = check_target(target), checks.choice("method", method, NAMES)
+        if name == AUTO:
+            name = "shifted" if request.paper and request.drive is None else "driven"
+        law = (SlightlyShifted if is_small else METHODS[name]).for_run(target, particle, request.drive, request.T)
+        if request.paper and law.duration() is not None:
+            raise ValueError("The paper's schedule is for the paper's path. Leave it out, or use another method.")
+        setup = Setup(law, PaperPlanner() if request.paper else NoisePathPlanner(), particle)
+    check_particle(particle, setup.law.dim)
+    setup.law.check(particle)
+    return setup
+
+
+def resolve_force(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> Setup:
+    """For a call that needs a force on active particles."""
+    setup = resolve(target, particle, method, request)
+    if method is DEFAULT_LAW and is_small_tau(target, particle, method, request) is False:
+        checks.warn(
+            'This is the shifted law, but at this τ sample would choose the driven one. Pass method="driven" to get '
+            'what sample runs, or method="shifted" to keep this one.'
+        )
+    as_force(setup.law)
+    return setup
+
+
+def as_force(law: Law) -> ForceLaw:
+    if isinstance(law, ForceLaw):
+        return law
+    if isinstance(law, ScoreLaw):
+        raise ValueError(f"{law.name} is a baseline, and no force on active particles. Use a law such as driven.")
+    raise ValueError("A projector sets the speed, and has no force or potential. Export it to see its frames.")

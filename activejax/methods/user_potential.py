@@ -1,0 +1,88 @@
+"""`from_potential`: a user's own potential as a method."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from activejax.base import checks
+from activejax.base.pytree import Scalar, float_type, pytree, replace, static
+from activejax.base.shapes import Columns, Mask, Number, PerParticle, Points
+from activejax.densities.coordinates import inward
+from activejax.densities.target import Target
+from activejax.laws.base import ForceLaw, at_each_point
+from activejax.methods.base import Setup, Steering
+from activejax.particles import Particle
+from activejax.planners.base import Request
+from activejax.planners.own_duration import OwnDurationPlanner
+from activejax.planners.starts import given_start
+
+
+@pytree
+class PotentialLaw(ForceLaw):
+    constants: list[Array]  # the traced values that the function closes over
+    fn: Callable[..., Array] = static()
+    axes: int = static()
+    target: Target | None = None  # only names the axes and judges the outcome
+
+    name = "potential"
+    score_calls = None
+    why_lost = "they diverged or left the target's region. Check that the potential confines, or raise steps"
+
+    @property
+    def dim(self) -> int:
+        return self.axes
+
+    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
+        return at_each_point(lambda point: self.fn(point, s, *self.constants), x)
+
+    def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
+        return -jax.grad(lambda x: self.potential(particle, x, s).sum())(x)
+
+    def lost(self, particle: Particle, x: Columns) -> Mask:
+        coordinates = None if self.target is None else self.target.coordinate_map()
+        return super().lost(particle, inward(coordinates, x))
+
+
+@pytree
+class Potential(Steering):
+    """What `from_potential` returns."""
+
+    _law: PotentialLaw
+    _planner: OwnDurationPlanner
+
+    def __repr__(self) -> str:
+        return f"<Potential in {self._law.dim}-D>"
+
+    def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
+        if target is not None and target.dim != (dim := self._law.dim):
+            raise ValueError(f"The potential has dimension {dim} and the target {target.dim}. Pass None for it.")
+        return Setup(replace(self._law, target=target), self._planner, particle)
+
+
+def from_potential(fn: Callable[[Array, Array], ArrayLike], *, T: Scalar, start: Points | Target) -> Potential:
+    """A `method` from a potential of your own. Particles follow dX/dt = −D ∇𝒱 + V.
+
+    It needs no target: pass None for it. One that is passed only names the axes and tells which particles are lost.
+    `sample` is differentiable in `T`, in an array `start`, and in whatever `fn` closes over.
+
+    Args:
+        fn: `fn(x, time_left)` for one point of shape (dim,), giving 𝒱 without units. JAX must be able to trace it.
+        T: the duration, in the units of τ.
+        start: a target with exact draws, one point (dim,), or positions (m, dim). Particle i starts at row i,
+            and the rows are used again if there are more particles. Velocities start stationary.
+
+    Examples:
+        >>> well = aj.from_potential(lambda x, time_left: x @ x / 2, T=8.0, start=[0.0])
+        >>> aj.force(None, aj.AOUP(1.0), well)([[3.0]], 1.0).tolist()
+        [[-3.0]]
+    """
+    T = 1.0 * checks.positive("T", T)
+    first, dim = given_start(start)
+    checks.scalar_function("the potential", fn, dim)
+    point, time = np.zeros(dim, float_type()), np.zeros((), float_type())
+    converted, constants = jax.closure_convert(lambda x, s: jnp.asarray(fn(x, s), x.dtype).reshape(()), point, time)
+    return Potential(PotentialLaw(constants, converted, dim), OwnDurationPlanner(T, first))

@@ -1,0 +1,87 @@
+"""The contract of a planner: it picks the duration, the start and the time grid, and hands over plain arrays."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from activejax.base import checks
+from activejax.base.compiling import on_host
+from activejax.base.pytree import Scalar, is_traced, numpy_for, pytree, replace, static
+from activejax.base.shapes import Values
+from activejax.laws.base import Law
+from activejax.particles import Particle
+from activejax.planners.starts import Start
+from activejax.solvers.base import Solver
+
+MAX_STEPS = 10_000_000
+SCHEDULES = ("auto", "plain", "paper")  # "plain" is an older name for "auto"
+ROUNDING = 1e-6  # by which a time in float32 may overshoot a run's duration, as a share of it
+
+
+class Request(NamedTuple):
+    """What the user fixed. None leaves the choice to the planner."""
+
+    steps: int | None = None
+    T: Scalar | None = None
+    paper: bool = False
+    drive: Scalar | None = None
+    has_start: bool = False  # whether the user says where particles begin, so that T is the time left from there
+
+
+def checked_request(steps: object = None, T: object = None, schedule: object = "auto", drive: object = None) -> Request:
+    return Request(
+        steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
+        T=None if T is None else 1.0 * checks.positive("T", T),
+        paper=checks.choice("schedule", schedule, SCHEDULES) == "paper",
+        drive=None if drive is None else 1.0 * checks.positive("drive", drive),
+    )
+
+
+@pytree
+class Plan:
+    time_left: Values  # (steps + 1,), from T down to 0. Below 0, a last frame is held
+    start: Start
+    solver: Solver
+    finest: Values = None  # the least noise variance that the grid resolves, if the law is to be softened to it
+    skipped: Values = 0  # steps that were cut off its beginning. The rest keep their random numbers
+    needs_trial: bool = static(default=False)  # whether only a trial can tell that the steps are short enough
+
+    def duration(self) -> Values:
+        return self.time_left[0] - self.time_left[-1].clip(max=0)
+
+
+class Planner:
+    has_own_duration = False  # if so, a T that comes with a start picks the end of its run
+
+    def plan(self, law: Law, particle: Particle, request: Request) -> Plan:
+        raise NotImplementedError
+
+    def advise(self, law: Law, particle: Particle, plan: Plan, request: Request) -> None:
+        """Warn of what the plan would do badly. The law and the particle are not traced, but the plan may be."""
+
+
+def last_part(plan: Plan, T: Scalar) -> Plan:
+    """The plan from this time left onwards. If that is traced, the steps before it stay, with no length."""
+    if is_traced((plan.time_left, T)):
+        return replace(plan, time_left=jnp.minimum(plan.time_left, T))
+    times = np.asarray(plan.time_left)
+    if times[0] * (1 + ROUNDING) < T:
+        raise ValueError(f"This method lasts {times[0]:.6g}, so particles cannot start with {T:.6g} left. Lower T.")
+    kept = np.append(times.dtype.type(min(T, times[0])), times[1:][times[1:] < T])
+    return replace(plan, time_left=kept, skipped=plan.skipped + len(times) - len(kept))
+
+
+@on_host(1)
+def subdivided(time_left: Values, parts: int) -> Values:
+    """The grid with each step cut into equal parts."""
+    xp = numpy_for(time_left)
+    within = time_left[:-1, None] + xp.diff(time_left)[:, None] * (np.arange(parts) / parts)[None]
+    return xp.concatenate([within.ravel(), time_left[-1:]])
+
+
+def resampled(time_left: Values, places: np.ndarray) -> Values:
+    """The grid at these fractional indices."""
+    before = np.minimum(places.astype(int), len(time_left) - 2)
+    part = (places - before).astype(time_left.dtype)
+    return time_left[before] * (1 - part) + time_left[before + 1] * part

@@ -1,0 +1,23 @@
+"""The plan of a run that is made again, perhaps with other steps."""
+
+import numpy as np
+
+from activejax.base.pytree import pytree, replace
+from activejax.laws.base import Law
+from activejax.particles import Particle
+from activejax.planners.base import Plan, Planner, Request, resampled
+
+
+@pytree
+class ReusedPlanner(Planner):
+    known: Plan
+
+    has_own_duration = True
+
+    def plan(self, law: Law, particle: Particle, request: Request) -> Plan:
+        if request.paper or request.T is not None:
+            raise ValueError("This run has its own duration. Give T to simulation, or give a start with it.")
+        times = self.known.time_left
+        if request.steps is None:
+            return self.known
+        return replace(self.known, time_left=resampled(times, np.linspace(0, len(times) - 1, request.steps + 1)))

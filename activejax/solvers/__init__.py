@@ -1,0 +1,1 @@
+"""Solvers take one step, one file for each."""

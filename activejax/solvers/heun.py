@@ -1,0 +1,40 @@
+"""Heun's rule, for a drift whose stiffness is not known.
+
+    predicted = x + h·last + increment        x′ = predicted + (h/2) (drift(predicted) − last)
+
+The drift at the predicted point serves as `last` in the next step, which gives second order for one evaluation.
+"""
+
+from collections.abc import Sequence
+
+from activejax.base.fusion import in_memory
+from activejax.base.pytree import pytree
+from activejax.base.shapes import Columns, Number, Values
+from activejax.solvers.base import Drift, Solver, Stepped
+
+
+@pytree
+class Heun(Solver):
+    is_multistep = True
+
+    def drift_times(self, s0: Values, s1: Values) -> tuple[Values]:
+        return (s1,)
+
+    def memory(self, x: Columns, gradient: Columns, rate: Number, weights: Number) -> Columns:
+        return rate * gradient
+
+    def step(
+        self, x: Columns, memory: Columns, increment: Columns, drifts: Sequence[Drift], weights: Number
+    ) -> Stepped:
+        (drift,), h, last = drifts, weights, memory
+        predicted = in_memory(x + (h * last + increment))
+        gradient = drift.gradient(predicted, 0 * x)
+        return Stepped(predicted + h / 2 * (drift.rate * gradient - last), drift.rate * gradient, gradient)
+
+
+@pytree
+class HeunWithinFrames(Heun):
+    """For a drift that jumps from frame to frame. A step lies within one, and must not feel the next."""
+
+    def drift_times(self, s0: Values, s1: Values) -> tuple[Values]:
+        return ((s0 + s1) / 2,)
