@@ -5,7 +5,7 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist 
 .PHONY: demo test examples check lint docs benchmark test-jax
 
 demo: .venv/.installed
-	$(BIN)/activejax sample --config diamond --out runs/demo --overwrite
+	$(BIN)/activejax sample --config diamond --tau 1 --against fox --out runs/demo --overwrite
 
 test: .venv/.installed-test
 	$(PYTEST) -m "not examples"

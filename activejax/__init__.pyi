@@ -7,7 +7,7 @@ from .control.design.apparatus import Projector as Projector, Tweezers as Tweeze
 from .control.design.designing import design as design
 from .control.feedback.loop import Feedback as Feedback
 from .densities.target import Target as Target
-from .engine.fields import force as force, potential as potential
+from .engine.forces import force as force, potential as potential
 from .engine.forward import forward as forward
 from .engine.result import Result as Result
 from .engine.sampling import sample as sample

@@ -40,7 +40,7 @@ def locate(u: Array, shape: Array, degree: int) -> tuple[Array, Array, Array]:
     return in_memory((first.astype(np.int32), shifted - first, u - inside))
 
 
-def flat_index(nodes: Sequence[Array] | Array, shape: Array) -> Array:
+def flat_index(nodes: Sequence[Array] | Array, shape: Values) -> Array:
     index = nodes[0]
     for axis in range(1, len(nodes)):
         index = index * shape[axis] + nodes[axis]

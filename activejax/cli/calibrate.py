@@ -17,7 +17,7 @@ from activejax.densities.target import check_fits_grid
 @options.command("calibrate")
 @options.target_options
 @options.particle_options
-@options.run("--pilots", type=int, default=DEFAULT_PILOTS, help="The size of the cloud to fit on.")
+@options.run("--pilots", type=int, default=DEFAULT_PILOTS, help="The size of each cloud to fit on.")
 @options.duration_option
 @options.seed_option
 @options.output_options("calibrate")

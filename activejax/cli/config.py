@@ -14,7 +14,7 @@ from activejax.base.version import __version__
 from activejax.particles import Particle
 from activejax.storage.files import check_version
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Given = dict[str, Any]  # the values of flags, or of a file's keys, by name
 _FILE_KEYS = {"data", "generated", "reference", "file", "light_table"}
 _PATH_KEYS = {*_FILE_KEYS, "target", "method", "weights", "condition", "start", "particle"}  # these may be names too

@@ -69,9 +69,13 @@ def _particle_from(flags: Given, target: Target, default: Particle | None) -> Pa
 
 def _forget_outdated_choices(flags: Given) -> None:
     """A drive in a config belongs to the method there, and goes when a flag names another."""
-    source = click.get_current_context().get_parameter_source
-    if source("drive") is ParameterSource.DEFAULT_MAP and flags["method"] not in ("driven", "auto"):
-        flags["drive"] = None
+    context = click.get_current_context()
+    if context.get_parameter_source("drive") is ParameterSource.DEFAULT_MAP:
+        laws = {
+            "driven" if method == "auto" else method
+            for method in (flags["method"], (context.default_map or {}).get("method", flags["method"]))
+        }
+        flags["drive"] = flags["drive"] if laws in ({"driven"}, {"projected"}) else None
 
 
 def setting_from(flags: Given, check_dim: DimCheck) -> tuple[Target, Particle, str | Steering]:

@@ -119,7 +119,7 @@ table_options = together(
 def method_options(default: str) -> Decorator:
     return together(
         run("--method", default=default, help=f"{', '.join(NAMES)}, or a protocol's file."),
-        run("--drive", type=float, help="Of the driven law.  [default: the least that is accurate]"),
+        run("--drive", type=float, help="Of the driven or the projected law.  [default: the least that is accurate]"),
     )
 
 

@@ -12,9 +12,12 @@ from activejax.cli import inputs, options
 from activejax.cli.config import Given, write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.densities.fitted import Fitted
+from activejax.drawing.snapshots import comparison_figure
 from activejax.engine.sampling import run_to_end
+from activejax.engine.simulation import Simulation
 from activejax.engine.snapshots import Snapshots, even_times
 from activejax.engine.streaming import run_to_file, write_positions
+from activejax.methods.choice import AUTO, METHODS
 from activejax.planners.base import MAX_STEPS, SCHEDULES
 
 _PANELS = 5
@@ -36,6 +39,7 @@ _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 @options.run("--chunk-size", type=int, help="Particles simulated at once.  [default: what is quick and fits]")
 @options.format_option
 @options.output("--animate", is_flag=True, help="Also write a GIF of the cloud in its potential (2-D).")
+@options.output("--against", type=click.Choice(list(METHODS)), help="Also run this law, and draw the two side by side.")
 @options.tracks_options
 @options.output_options("sample")
 def command(out: Path, overwrite: bool, chunk_size: int | None, **flags: Any) -> None:
@@ -59,7 +63,7 @@ def command(out: Path, overwrite: bool, chunk_size: int | None, **flags: Any) ->
             click.echo(f"Target: {target}".replace("<", "").replace(">", ""))
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))
         ran: Given = {"steps": steps, "method": planned.method if isinstance(method, str) else flags["method"]}
-        ran["drive"] = planned.drive if planned.method == "driven" else None
+        ran["drive"] = planned.drive if planned.method == "driven" or (planned.drive or 1) != 1 else None
         write_settings(stage, particle, **ran)
 
         def run(count: int, snapshots: Snapshots, progress: bool = False) -> aj.Result:
@@ -70,13 +74,33 @@ def command(out: Path, overwrite: bool, chunk_size: int | None, **flags: Any) ->
                 return run(min(n, count), min(snapshots, steps + 1))
 
         if flags["animate"]:
-            aj.plots.animate(stage / "animation.gif", preview(_ANIMATED, 40), target, particle, method)
+            aj.plots.animate(
+                stage / "animation.gif",
+                preview(_ANIMATED, 40),
+                target,
+                particle,
+                planned if isinstance(method, str) else method,
+            )
         if flags["tracks"]:
             result = run(n, even_times(planned.candidates[0], flags["tracks"]), shows_progress())
             aj.write_tracks(stage / f"tracks.{flags['tracks_format']}", result)
         else:
             result = run(n, min(_PANELS, steps + 1), shows_progress()) if is_held else preview(_PICTURED, _PANELS)
         aj.plots.snapshots(result, target).savefig(stage / "snapshots.png")
+        effort = _effort(planned, result, key)
+        if flags["against"]:
+            with checks.unwarned():  # it is there to show how it fails
+                other = aj.simulation(target, particle, flags["against"])
+                other_result = run_to_end(other, key, len(result.lost))
+            other_effort = _effort(other, other_result, key)
+            titles = f"{other.method}\n{other_effort}", f"{planned.method}\n{effort}"
+            figure = comparison_figure(list(zip(titles, (other_result, result), strict=True)), target)
+            figure.suptitle(
+                f"τ = {particle.tau:.3g}, D = {particle.D:.3g}. The lines hold 60% and 95% of the target."
+                if target.dim == 2
+                else ""
+            )
+            figure.savefig(stage / "comparison.png")
         # The long part goes last, so that no later failure can cost it.
         lost = (
             write_positions(path, result)
@@ -84,6 +108,18 @@ def command(out: Path, overwrite: bool, chunk_size: int | None, **flags: Any) ->
             else run_to_file(planned, key, path, n, chunk_size, shows_progress())
         )
     click.echo(f"Sampled {n:,} particles, {particle}, with {planned.method} in {steps:,} steps: {lost:,} lost.")
-    if result.drive is not None:
-        force = f"The greatest r.m.s. force is {result.force_over_thrust:.3g} times the swimmer's thrust."
-        click.echo(f"Drive {result.drive:.3g}. {force}")
+    if effort:
+        click.echo(f"With {planned.method}: {effort}.")
+    if flags["against"] and other_effort:
+        click.echo(f"With {other.method}: {other_effort}. See {out / 'comparison.png'}.")
+    if planned.method == "driven":
+        click.echo(f"The drive is {planned.drive:.3g}: this law overpowers the swimmers.")
+    elif method == AUTO and (planned.drive or 1) > 1:
+        click.echo(f"The drive was raised to {planned.drive:.3g}, since the swimmers alone did not reach the target.")
+
+
+def _effort(planned: Simulation, result: aj.Result, key: jax.Array) -> str:
+    """Who did the work. It is empty for a method without a force."""
+    if result.force_over_thrust is None:
+        return ""
+    return f"force {result.force_over_thrust:.3g} times the thrust, activity {planned.activity(key):.2f}"

@@ -37,7 +37,7 @@ class Boxes(Target):
     _edge_variance: Scalar
     dim: int = static()
 
-    has_edges = True
+    has_edges = has_exact_extent = True
     small_tau_limit = 0.06  # a flat top needs no correction
 
     def __init__(self, lows: ArrayLike, highs: ArrayLike) -> None:

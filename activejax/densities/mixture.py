@@ -50,6 +50,8 @@ class GaussianMixture(Target):
     weights: Values
     dim: int = static()
 
+    has_exact_extent = True
+
     def __init__(self, means: ArrayLike, covariances: ArrayLike, weights: ArrayLike | None = None) -> None:
         means, covariances = parameter_array("means", means), parameter_array("covariances", covariances)
         if means.ndim != 2 or 0 in means.shape:

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from activejax.base.fusion import in_memory
 from activejax.base.linalg import product
-from activejax.base.shapes import Columns, Number
+from activejax.base.shapes import Columns, Number, Values
 
 
 class Components(NamedTuple):
@@ -52,7 +52,7 @@ def _own_scores(components: Components, x: Columns) -> list[Columns]:
     ]
 
 
-def _own_scores_by_axis(components: Components, x: Columns) -> list[Array]:
+def _own_scores_by_axis(components: Components, x: Columns) -> list[Values]:
     """The same numbers, as an array (k, n) for each axis."""
     offsets = [components.means[:, i, None] - row[None] for i, row in enumerate(x)]
     return [

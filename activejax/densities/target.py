@@ -54,6 +54,7 @@ class Target(Saveable):
     small_tau_limit = 0.02  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     image_shape: tuple[int, ...] | None = None
     is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
+    has_exact_extent = False  # whether it is known to be empty outside its extent
     value_range: Values | None = None  # of an image's pixels
     needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
     host_batch: int | None = None  # the most points in one call, if the score is worked out outside JAX
@@ -186,6 +187,10 @@ class Target(Saveable):
         """Unlike `exact_draws`, this must work on a traced key."""
         draws = self.exact_draws(key, 1)
         return None if draws is None else draws[0]
+
+    def remeasured(self) -> "Target":
+        """With an extent that fits its parameters, if those can have changed since it was measured."""
+        return self
 
     def softened(self, finest: Scalar) -> "Target":
         """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero blur."""

@@ -13,15 +13,18 @@ from activejax.base.shapes import Values
 from activejax.densities.target import Target, check_target
 from activejax.drawing import animation
 from activejax.drawing.snapshots import BLUE, ORANGE, clouds_figure, image_sheet
-from activejax.engine.fields import Field, potential
+from activejax.engine.forces import Field, potential
 from activejax.engine.result import Result
+from activejax.engine.simulation import simulation_if_fitted
 from activejax.laws.base import ForceLaw
+from activejax.laws.driven import Driven
 from activejax.laws.frames import Light
+from activejax.laws.projected import Projected
 from activejax.laws.score_law import ScoreLaw
 from activejax.methods.base import Steering
-from activejax.methods.choice import AUTO, METHODS, resolve
+from activejax.methods.choice import NAMES, resolve
 from activejax.particles import Particle
-from activejax.planners.base import checked_request
+from activejax.planners.base import Request, checked_request
 from activejax.storage.files import PathLike
 
 
@@ -63,7 +66,7 @@ def animate(
 ) -> None:
     """Write a GIF of a 2-D run's snapshots, over the potential or a projector's light (darker is lower).
 
-    The potential is the one that ran. Pass `method` only if that was a protocol or your own potential.
+    The potential is the one that ran. Pass `method` if that was a protocol, a simulation or your own.
     A baseline is drawn over −ℓ, and a target that has only a score over the size of that score.
 
     Args:
@@ -77,17 +80,22 @@ def animate(
     checks.choice("file suffix", Path(path).suffix.lower(), [".gif"])
     if isinstance(method, str) and result.method in ("calibrated", "designed", "potential"):
         checks.warn(f"This run was not made with {method}, whose potential is drawn. Pass the method that ran.")
-    method = result.method if result.method in METHODS else method
-    if result.method == AUTO:  # chosen under jit
-        method = "shifted" if result.drive == 1 else "driven"
-    options = {"drive": float(result.drive), "T": float(result.T)} if method == "driven" and result.drive else {}
-    ran = resolve(target, particle, method, checked_request(**options)).law
+    request = Request()
+    if isinstance(method, str) and result.method in NAMES:
+        method = result.method
+        if method in (Driven.name, Projected.name) and result.drive:
+            request = checked_request(drive=float(result.drive), T=float(result.T))
+    with checks.unwarned():  # the run has warned
+        method, request = simulation_if_fitted(target, particle, method, request)
+    ran = resolve(target, particle, method, request).law
     field: Field | None = None
     if isinstance(ran, Light):
         light = as_arrays(ran)
         field = jax.jit(lambda points, time_left: 5 * light.value(points.T, time_left) / light.frames.max())
     elif not isinstance(ran, ScoreLaw) or ran.target.has_log_density:
-        field = potential(target, particle, method if isinstance(ran, ForceLaw) else "uncorrected", **options)
+        field = potential(
+            target, particle, method if isinstance(ran, ForceLaw) else "uncorrected", drive=request.drive, T=request.T
+        )
 
     def backdrop(points: np.ndarray, time_left: float) -> Values:
         time_left -= float(result.T - getattr(method, "T", result.T))  # a last frame may have been held on

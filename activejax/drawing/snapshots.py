@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from activejax.base.grid import Grid
@@ -32,24 +33,56 @@ def clouds_figure(result: Result, target: Target | None) -> Figure:
     spacing = {"left": 0.75 / width, "right": 1 - 0.1 / width, "bottom": 0.15, "top": 0.9, "wspace": 0.24}
     panels = figure.subplots(1, len(clouds), squeeze=False, gridspec_kw=spacing)[0]
     for panel, cloud, time in zip(panels, clouds, times, strict=True):
-        low, high = view(cloud, result.periodic_axes)
-        if dim == 1:
-            panel.hist(
-                cloud[:, 0], 80, range=(low[0], high[0]), density=True, color=BLUE, histtype="stepfilled", alpha=0.7
-            )
-            if grid is not None and panel is panels[-1]:
-                panel.plot(*grid.axes(), density, color=ORANGE)
-        else:
-            panel.plot(*cloud.T, ".", color=BLUE, markersize=marker_size(len(cloud)), markeredgewidth=0, alpha=0.6)
-            if grid is not None and density is not None:
-                panel.contour(*grid.axes(), density.T, _levels(density), colors=ORANGE, linewidths=0.7)
-            panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), box_aspect=1)
-        panel.locator_params(nbins=4)
-        panel.set_xlabel(names[0], parse_math=False)
+        _draw_cloud(
+            panel,
+            cloud,
+            view(cloud, result.periodic_axes),
+            names[0],
+            grid,
+            density if dim > 1 or panel is panels[-1] else None,
+        )
         note = lost_note(lost.mean()) if panel is panels[-1] else ""
         panel.set_title(time_label(time, float(result.T)) + note, fontsize=10, y=1)
     panels[0].set_ylabel(names[1] if dim > 1 else "density", parse_math=False)
     return figure
+
+
+def comparison_figure(results: list[tuple[str, Result]], target: Target) -> Figure:
+    """The final clouds of several runs on the same axes, each under its title."""
+    last, dim = results[-1][1], target.dim
+    clouds = [np.asarray(run.positions)[~np.asarray(run.lost), :2][: _MOST_POINTS[min(dim, 2)]] for _, run in results]
+    grid, density = (
+        _density(target, clouds[-1], last.periodic_axes) if dim <= 2 and target.has_log_density else (None, None)
+    )
+    figure, names = Figure(figsize=(4.6 * len(clouds), 5.6), layout="constrained"), axis_names(last.columns, dim)
+    panels = figure.subplots(1, len(clouds), sharey=True)
+    for panel, cloud, (title, run) in zip(panels, clouds, results, strict=True):
+        _draw_cloud(panel, cloud, view(clouds[-1], last.periodic_axes), names[0], grid, density)
+        panel.set_title(title + lost_note(float(np.mean(run.lost))), fontsize=11, parse_math=False)
+    panels[0].set_ylabel(names[1] if dim > 1 else "density", parse_math=False)
+    return figure
+
+
+def _draw_cloud(
+    panel: Axes,
+    cloud: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
+    label: str,
+    grid: Grid | None,
+    density: Values,
+) -> None:
+    low, high = limits
+    if cloud.shape[1] == 1:
+        panel.hist(cloud[:, 0], 80, range=(low[0], high[0]), density=True, color=BLUE, histtype="stepfilled", alpha=0.7)
+        if grid is not None and density is not None:
+            panel.plot(*grid.axes(), density, color=ORANGE)
+    else:
+        panel.plot(*cloud.T, ".", color=BLUE, markersize=marker_size(len(cloud)), markeredgewidth=0, alpha=0.6)
+        if grid is not None:
+            panel.contour(*grid.axes(), density.T, _levels(density), colors=ORANGE, linewidths=0.7)
+        panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), box_aspect=1)
+    panel.locator_params(nbins=4)
+    panel.set_xlabel(label, parse_math=False)
 
 
 def _density(target: Target, cloud: np.ndarray, periodic_axes: Values) -> tuple[Grid, np.ndarray]:

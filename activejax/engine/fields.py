@@ -1,6 +1,5 @@
-"""The force and the potential of a method, as functions that a user can evaluate."""
+"""The force and the potential of a law, at points and times that a user gives."""
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -13,65 +12,11 @@ from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.pytree import Scalar, as_arrays, is_traced
 from activejax.base.shapes import Number, PerParticle, Rows
 from activejax.densities.coordinates import pulled_back
-from activejax.densities.target import Target, extent_of
 from activejax.laws.base import ForceLaw, Law
-from activejax.methods.base import Steering
-from activejax.methods.choice import DEFAULT_LAW, as_force, resolve_force
+from activejax.methods.choice import as_force
 from activejax.particles import Particle
-from activejax.planners.base import checked_request
 
 _OVERSHOOT = 1e-3  # of the duration, by which a sum of steps may round to below zero time left
-Field = Callable[[ArrayLike, Scalar], Array]
-
-
-def force(
-    target: Target | None,
-    particle: Particle,
-    method: str | Steering = DEFAULT_LAW,
-    *,
-    drive: Scalar | None = None,
-    T: Scalar | None = None,
-) -> Field:
-    """The force Λ that steers particles as dX/dt = D·Λ + V.
-
-    The driven law depends on its `drive` and on the duration `T`, which default as in `sample`.
-
-    Args:
-        target, particle, drive, T: as for `sample`.
-        method: a force law, by name or as an object. If it is left out and `sample` would choose another, a warning
-            says so.
-
-    Returns:
-        A function of points (n, dim) and the time left, giving shape (n, dim) in 1/length.
-
-    Examples:
-        >>> force = aj.force(aj.targets.diamond(), aj.AOUP(0.01))
-        >>> force([[0.0, 1.0]], 0.5).shape
-        (1, 2)
-    """
-    law, _, particle = resolve_force(target, particle, method, checked_request(T=T, drive=drive))
-    return functools.partial(force_at, *as_arrays((law, particle)), duration=_time_scale(law, particle))
-
-
-def potential(
-    target: Target | None,
-    particle: Particle,
-    method: str | Steering = DEFAULT_LAW,
-    *,
-    drive: Scalar | None = None,
-    T: Scalar | None = None,
-) -> Field:
-    """The potential 𝒱, with Λ = −∇𝒱. Times D and a drag coefficient, it is an energy.
-
-    Args:
-        target, particle, method, drive, T: as for `force`.
-
-    Returns:
-        A function of points (n, dim) and the time left, giving shape (n,), without units.
-    """
-    law, _, particle = resolve_force(target, particle, method, checked_request(T=T, drive=drive))
-    as_force(law).require_potential()
-    return functools.partial(potential_at, *as_arrays((law, particle)), duration=_time_scale(law, particle))
 
 
 def force_at(law: Law, particle: Particle, x: ArrayLike, time_left: Scalar, duration: Scalar) -> Array:
@@ -81,10 +26,6 @@ def force_at(law: Law, particle: Particle, x: ArrayLike, time_left: Scalar, dura
 def potential_at(law: Law, particle: Particle, x: ArrayLike, time_left: Scalar, duration: Scalar) -> Array:
     as_force(law).require_potential()
     return _evaluated(_potential, as_force(law), particle, x, _checked_time(time_left, duration))
-
-
-def _time_scale(law: Law, particle: Particle) -> Scalar:
-    return particle.tau if law.target is None else particle.time_to_spread(extent_of(law.target).hiding_variance())
 
 
 def _checked_time(time_left: Scalar, duration: Scalar) -> Scalar:

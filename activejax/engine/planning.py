@@ -29,15 +29,20 @@ def planned(
 
 
 def advised_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
-    """And the law as that plan resolves it."""
+    law, plan = resolved_plan(setup, request)
+    if not is_traced((setup.law, setup.particle)):
+        setup.law.advise(setup.particle)
+        setup.planner.advise(setup.law, setup.particle, plan, request)
+    return law, plan
+
+
+def resolved_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
+    """The plan, and the law as that plan resolves it."""
     law, planner, particle = setup
     if request.has_start and planner.has_own_duration and request.T is not None:
         plan = last_part(planner.plan(law, particle, replace(request, T=None)), request.T)
     else:
         plan = planner.plan(law, particle, request)
-    if not is_traced((law, particle)):
-        law.advise(particle)
-        planner.advise(law, particle, plan, request)
     law, plan = as_arrays((law, plan))
     if law.target is not None and law.target.original_density is not None:  # a function of the user's, which
         law = replace(law, target=replace(law.target, original_density=None))  # would make each target compile anew

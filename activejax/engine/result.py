@@ -37,8 +37,8 @@ class Result(Saveable):
             the score as one. None for a law of your own, and in a result that an early release saved.
         method: the method's name.
         columns: the names of the axes, or None.
-        drive: how many times faster than free particles spread the cloud was made to shrink. 1 for the target's other
-            force laws, and None for all else.
+        drive: how many times faster than free particles spread the cloud was made to shrink. Above 1, the force
+            does part of the swimmers' work. None for a method that follows no target.
         force_over_thrust: the greatest r.m.s. force of the run over the r.m.s. self-propulsion. None for a baseline
             or a projector, which have no force.
         crowding: for a replay with a `diameter`: that, the greatest `area_fraction`, and the mean `overlap` of those

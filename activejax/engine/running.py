@@ -58,12 +58,16 @@ def outcome_of(job: Job, n: int, chunk_size: int | None, progress: bool) -> Outc
     if is_traced(job):
         job = replace(job, keeps="noise" if rows <= _MOST_KEPT_STEPS and coordinates * rows <= _MOST_KEPT else "little")
         return chunks.run_traced(job, n, chunks.fitting_chunk(job, n, chunk_size))
-    copies = 1 if job.recorded is None else 1 + 2 * len(job.recorded)
-    way_out = "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file."
-    fits_in_memory(f"A run of {n:,} particles", 2.0 * coordinates * float_type().itemsize * copies, way_out)
+    check_room(n, job.dynamics.law.dim, 0 if job.recorded is None else len(job.recorded))
     chunk = chunks.fitting_chunk(job, n, chunk_size)
     with progress_bar("Sampling", n, progress) as advance:
         return chunks.run_eagerly(job, 0, n, chunk, advance)
+
+
+def check_room(n: int, dim: int, snapshots: int) -> None:
+    size = 2.0 * n * dim * float_type().itemsize * (1 + 2 * snapshots)
+    way_out = "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file."
+    fits_in_memory(f"A run of {n:,} particles", size, way_out)
 
 
 def constrained(outcome: Outcome, surrogate: Target | None) -> Outcome:

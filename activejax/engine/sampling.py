@@ -7,14 +7,14 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.pytree import Scalar, is_traced, replace
 from activejax.base.shapes import Points
-from activejax.densities.target import Target
+from activejax.densities.target import Target, check_target
 from activejax.engine import chunks
 from activejax.engine.derivatives import differentiated_forwards
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.result import Result
-from activejax.engine.running import job_for, run, score_calls
+from activejax.engine.running import check_room, job_for, run, score_calls
 from activejax.engine.simulation import Simulation, simulation_for
-from activejax.engine.snapshots import Snapshots
+from activejax.engine.snapshots import Snapshots, checked_count
 from activejax.methods.base import Steering
 from activejax.particles import Particle
 from activejax.planners.base import checked_request
@@ -45,12 +45,13 @@ def sample(
         target: the distribution to reach. None for a method that needs none.
         particle: the swimmer, such as `AOUP(tau=0.1)`.
         n: the number of particles.
-        method: a force law ("shifted", "driven", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
-            ("reverse-sde", "velocity", "ode"), a protocol from `calibrate`, a `simulation`, or your own
-            `Method` or `from_potential`.
-            "auto" is "shifted" where τ is small enough for it, and "driven" elsewhere. Under `jit` or `vmap` of τ,
-            both are compiled, each value takes its own, and the result's `method` stays "auto".
-        drive: of the driven law. By default the least that is accurate; more costs force.
+        method: a force law ("projected", "driven", "shifted", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
+            ("reverse-sde", "velocity", "ode"), a protocol, a `simulation`, or your own `Method` or `from_potential`.
+            "auto" is "shifted" where τ is small enough for it. Elsewhere it is "projected", which is fitted once and
+            kept, and whose drive is raised above 1 only if its check fails. Under `jit` or `vmap` of τ, both are
+            compiled, each value takes its own, and the result's `method` stays "auto".
+        drive: how many times faster than free particles spread the cloud shrinks. With "auto" it selects "driven",
+            whose own default is the least that is accurate.
         steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
         T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
         schedule: "auto"; "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
@@ -63,12 +64,16 @@ def sample(
             draws. Particle i starts at row i, and the rows are used again if there are more particles.
 
     Examples:
-        >>> result = aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau=1.0), 2048)
+        >>> result = aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau=0.01), 2048)
         >>> result.positions.shape, result.method, result.score_calls
-        ((2048, 2), 'driven', 28)
+        ((2048, 2), 'shifted', 28)
     """
     key, n = checks.random_key(key), checks.count("n", n)
     request = checked_request(steps, T, schedule, drive)
+
+    least_snapshots = checked_count(snapshots)
+    if isinstance(target, Target) and not is_traced(key):  # before a fit, which takes time
+        check_room(n, check_target(target).dim, least_snapshots)
 
     def rehearse(dynamics: Dynamics) -> None:
         if snapshots is None and not is_traced(key):

@@ -27,6 +27,7 @@ class Job:
     measured: Values = 0  # how many of the first particles the force is measured on
     # For the backward pass: "noise" keeps each step's state and noise, and "little" keeps √steps states.
     keeps: str | None = static(default=None)
+    is_mapped: bool = static(default=True)  # whether the final positions are in the user's coordinates
 
 
 class Outcome(NamedTuple):
@@ -67,7 +68,8 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     x, space = dynamics.observed(cloud, dynamics.plan.time_left[-1])[0], dynamics.law.space()
     if history is not None:
         history = jnp.moveaxis(jax.vmap(lambda seen: jnp.stack(space.motion_to_user(*seen)))(history[:-1]), -1, 0)
-    return Outcome(space.to_user(x).T, dynamics.law.lost(dynamics.swimmer, x), history, squares.ravel()[None, -rows:])
+    positions = space.to_user(x) if job.is_mapped else x
+    return Outcome(positions.T, dynamics.law.lost(dynamics.swimmer, x), history, squares.ravel()[None, -rows:])
 
 
 def _sum_of_squares(drift: Columns, ids: Ids, measured: Array) -> Number:

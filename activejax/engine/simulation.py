@@ -17,11 +17,13 @@ from activejax.densities.target import Target, check_target
 from activejax.engine import fields, stepping
 from activejax.engine.activity import activity
 from activejax.engine.dynamics import Dynamics
+from activejax.engine.pilots.drive import projected
 from activejax.engine.plan_cache import cached
 from activejax.engine.planning import Rehearsal, planned
 from activejax.engine.stepping import State
+from activejax.laws.projected import Projected
 from activejax.methods.base import Setup, Steering
-from activejax.methods.choice import is_small_tau, resolve
+from activejax.methods.choice import AUTO, is_small_tau, resolve
 from activejax.particles import Particle
 from activejax.particles.noise import seed_of
 from activejax.planners.base import Request, checked_request
@@ -29,6 +31,7 @@ from activejax.planners.reused import ReusedPlanner
 from activejax.planners.starts import Start, checked_start
 
 Made = TypeVar("Made")
+_STEPS_IF_TRACED = 47  # of a fit whose caller has no steps to give: the default for a smooth target
 
 
 @pytree
@@ -178,6 +181,16 @@ def simulation(
     return simulation_for(target, particle, method, checked_request(steps, T, schedule, drive), start, progress)
 
 
+def simulation_if_fitted(
+    target: Target | None, particle: Particle, method: str | Steering, request: Request, progress: bool = False
+) -> tuple[str | Steering, Request]:
+    """For a call that needs a force but no run. A law that may have to be fitted is replaced by its simulation."""
+    if not (method == Projected.name or (method == AUTO and request.drive is None)):
+        return method, request
+    request = replace(request, steps=_STEPS_IF_TRACED) if is_traced(target) else request
+    return simulation_for(target, particle, method, request, progress=progress), Request()
+
+
 def simulation_for(
     target: Target | None,
     particle: Particle,
@@ -191,6 +204,8 @@ def simulation_for(
 
     def candidate(is_small: bool) -> Dynamics:
         setup = resolve(target, particle, method, request, is_small)
+        if isinstance(method, str) and isinstance(setup.law, Projected):
+            return projected(setup, request, may_raise_drive=method == AUTO, progress=progress)
         first = None if start is None or isinstance(method, str) else checked_start(start, setup.law.dim)
         return planned(setup, particle, request, first, rehearse if start is None else id)
 
@@ -201,10 +216,11 @@ def simulation_for(
         dynamics = candidate(bool(is_small))
         return Simulation((dynamics,), None, None, dynamics.law.name)
 
-    if isinstance(method, str):
-        run = cached(target, (particle, method, request), make)
-        run = run if start is None else run.starting_from(checked_start(start, run.candidates[0].law.dim))
-        return run if check_target(target).surrogate_log_evidence is None else replace(run, surrogate=target)
-    owner = method if isinstance(method, Simulation) and start is None else None
-    run = cached(owner, (target, particle, method, request, start), make)
-    return replace(run, surrogate=method.surrogate if isinstance(method, Simulation) else None)
+    if not isinstance(method, str):
+        run = cached(method if start is None else None, (target, particle, method, request, start), make)
+        return replace(run, surrogate=method.surrogate if isinstance(method, Simulation) else None)
+    target = check_target(target)
+    first = None if start is None else checked_start(start, target.dim)
+    run = cached(target, (particle, method, request), make)
+    run = run if first is None else run.starting_from(first)
+    return run if target.surrogate_log_evidence is None else replace(run, surrogate=target)

@@ -19,6 +19,7 @@ from activejax.base.version import __version__
 from activejax.control.design.apparatus import Projector
 from activejax.control.design.designed import Designed
 from activejax.densities.target import Target, check_fits_grid, check_physical, check_target, concrete_extent
+from activejax.engine.simulation import simulation_if_fitted
 from activejax.lab import movie as movie_file
 from activejax.lab.design_movie import movie_of
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
@@ -26,16 +27,18 @@ from activejax.lab.movie import Movie
 from activejax.lab.trajectory_bounds import bounds_of, force_requirements
 from activejax.laws.chamber import OPEN, PERIODIC
 from activejax.laws.driven import Driven
+from activejax.laws.projected import Projected
 from activejax.laws.score_law import PathLaw
 from activejax.methods.base import Steering
 from activejax.methods.choice import DEFAULT_LAW, as_force, resolve, resolve_force
-from activejax.particles import Particle
+from activejax.particles import Particle, check_particle
 from activejax.particles.units import About, unit_attributes
 from activejax.planners.base import checked_request
 from activejax.storage.files import PathLike
 
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
 _MOST_DEFAULT_FRAMES = 2000
+_START_SPREADS = 4  # the first noise variance, over the target's spread
 _MOST_FRAMES = 1_000_000
 
 _potential = jax.jit(lambda law, particle, s, x: law.potential(particle, x.T, s))
@@ -65,8 +68,8 @@ def export(
         target, particle, method: as for `potential`, in 1 to 3 dimensions.
         frame_rate: frames per unit of time, rounded so that whole frames fill the duration.
         pixel_size: in units of length. Both default to values that resolve the target.
-        T: the duration, for a closed-form law. A protocol or your own potential brings its own.
-        drive: of the driven law, as for `sample`.
+        T: the duration, for a law by name. A protocol or your own potential brings its own.
+        drive: as for `sample`.
         drag, temperature: in pN·s/µm and kelvin. With both, lengths are read as µm and times as seconds,
             and the potential is in k_BT. Otherwise it is 𝒱, without units.
         light_table: rows of a grey level and the speed that it gives, or their file. For a projector's PNG frames.
@@ -101,6 +104,15 @@ def export(
         _check_size(path, movie.shape()[0], movie.shape()[1:])
         about = _made_for(method.name, method.particle) | movie.attributes
         return _written(path, replace(movie, attributes=about), shown, light_table, progress)
+    if isinstance(method, str):
+        check_physical(target := check_target(target), "Export")
+        # Shorter than for sampling, since every frame costs. A driven cloud would not forget so rough a start.
+        if T is None and drive is None and method != Driven.name:
+            check_particle(particle, target.dim)
+            request = replace(
+                request, T=float(particle.time_to_spread(_START_SPREADS * concrete_extent(target).spread()))
+            )
+    method, request = simulation_if_fitted(target, particle, method, request, progress)
     setup = resolve_force(target, particle, method, request)
     law = as_force(setup.law)
     check_fits_grid(law.dim, "Export")
@@ -108,17 +120,13 @@ def export(
     if isinstance(law, PathLaw):
         check_physical(law.target, "Export")
     attributes, dtype = unit_attributes(particle, drag, temperature), float_type()
-    # Shorter than for sampling, since every frame costs. A driven cloud would not forget so rough a start.
-    if T is None and isinstance(method, str) and not isinstance(law, Driven):
-        spread = concrete_extent(check_target(target)).spread()
-        request = replace(request, T=float(particle.time_to_spread(4 * spread)))
     path_bounds = bounds_of(setup, request)
     duration = float(path_bounds.plan.time_left[0])
     has_edges = law.target is not None and law.target.has_edges
     fine = path_bounds.feature * (0.4 if has_edges else 1)  # the least variance worth showing
     if frame_rate is None:
         frame_rate = 10 * float(particle.D + particle.D_thermal) / fine
-        if isinstance(law, Driven):  # held frames err at first order, and nothing mends that later
+        if isinstance(law, Driven | Projected):  # held frames err at first order, and nothing mends that later
             frame_rate = 80 * float(law.drive / particle.time_to_spread(fine))
         frame_rate = min(frame_rate, _MOST_DEFAULT_FRAMES / duration)
     count = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
@@ -146,7 +154,7 @@ def export(
     attributes |= _made_for(law.name, particle)
     attributes |= {"edges": ",".join(PERIODIC if wraps else OPEN for wraps in grid.wraps())}
     attributes |= {"start": "gaussian" if path_bounds.start_positions is None else "positions"}
-    attributes |= {"drive": float(law.drive)} if isinstance(law, Driven) else {}
+    attributes |= {"drive": float(law.drive)} if isinstance(law, Driven | Projected) else {}
     attributes |= {"duration": duration, "frame_rate": count / duration, "pixel_size": pixel_size}
 
     def frames(points: np.ndarray) -> Iterator[np.ndarray]:

@@ -53,8 +53,9 @@ def judging_draws(goal: Target) -> np.ndarray:
 def _known(setup: Setup, request: Request) -> TrajectoryBounds:
     """The cloud is the blurred target."""
     (resolved, plan), law, particle = advised_plan(setup, request), cast(PathLaw, setup.law), setup.particle
-    extent = concrete_extent(law.target)
-    start = cast(GaussianStart, plan.start)
+    extent, start = concrete_extent(law.target), plan.start
+    if not isinstance(start, GaussianStart):
+        return _simulated(setup, request)
     mean, reach = np.asarray(start.mean), _REACH * np.linalg.norm(np.asarray(start.factor, np.float64), axis=1)
     reference = functools.cache(lambda: judging_draws(law.target))  # not before the export is known to fit
     normal = np.random.default_rng(0).standard_normal((_CLOUD, law.dim))

@@ -23,6 +23,11 @@ class Chamber:
     shape: tuple[int, ...] = static()
     edges: tuple[str, ...] = static()  # for each axis. Beyond an open one there is no force
 
+    @classmethod
+    def around(cls, padded_shape: tuple[int, ...], low: Values, high: Values, edge: str) -> "Chamber":
+        """For a frame that is padded already, with closed edges of one kind."""
+        return cls(low, high, tuple(size - 2 * _GHOSTS for size in padded_shape), (edge,) * len(padded_shape))
+
     def spacing(self) -> Values:
         return (self.high - self.low) / np.array(self.shape, self.low.dtype)
 

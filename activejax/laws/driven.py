@@ -48,12 +48,15 @@ class Driven(ScoreForce):
     is_default: bool = static(default=True)  # whether the drive is that one
 
     name = "driven"
-    edge_share = 0.0
     least_start_noise = 3.0  # the cloud has no time to forget its start
 
     @classmethod
     def for_run(cls, target: Target, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Self:
         return cls(target, *_settled(extent_of(target), particle, drive, T), drive is None)
+
+    @staticmethod
+    def edge_variance(particle: Particle, feature: Values) -> Values:
+        return 0 * feature
 
     def duration(self) -> Scalar:
         return self.T

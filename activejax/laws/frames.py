@@ -91,7 +91,7 @@ class Landscape(Frames, ForceLaw):
 
 
 class _FreeSteps(Propulsion):
-    """The particle's plain step, whose random numbers are fixed: a file replays to the same samples in every release."""
+    """The particle's plain step, whose random numbers are fixed, so that a file replays alike in every release."""
 
     def step(
         self, particle: Particle, state: Columns, x: Columns, interval: Interval, noise: Noise

@@ -3,13 +3,16 @@
 from typing import ClassVar, Self
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, Tree, pytree, replace
+from activejax.base.pytree import Scalar, Tree, numpy_for, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Values
+from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.notation import amplitude
 from activejax.laws.space import Space
 from activejax.particles import Particle
+
+_EDGE_SHARE = 4e-4  # of Dτ, or of the feature variance if that is less. At most 0.5% of the mass then spills
 
 
 @pytree
@@ -45,9 +48,7 @@ class ScoreLaw(PathLaw):
     Its functions of time may not use the target, so that one compiled plan serves every kind of target.
     """
 
-    # A law that cannot make a wall far harder than the persistence length spends no steps on one. It leaves a noise
-    # variance of this share of Dτ (at most of the feature variance) on an edge.
-    edge_share: ClassVar[float] = 4e-4
+    steps_factor: ClassVar[float] = 1.0  # its default steps, over those of a closed form
     score_calls = 1
 
     @classmethod
@@ -55,6 +56,18 @@ class ScoreLaw(PathLaw):
         """With all settled that depends on what the user fixed."""
         refuse_drive(cls.name, drive)
         return cls(target)
+
+    @staticmethod
+    def edge_variance(particle: Particle, feature: Values) -> Values:
+        """The noise variance that is left on a sharp edge. A closed form cannot make a wall far harder than a run."""
+        return _EDGE_SHARE * numpy_for(particle, feature).minimum(particle.D * particle.tau, feature)
+
+    @classmethod
+    def resolved_variance(cls, particle: Particle, extent: Extent, has_edges: bool) -> Values:
+        """The finest that a run needs to resolve."""
+        return numpy_for(particle, extent).maximum(
+            extent.finest, has_edges * cls.edge_variance(particle, extent.feature)
+        )
 
     def duration(self) -> Scalar | None:
         """Of a law whose drift depends on when the run began."""

@@ -50,9 +50,9 @@ def resolve(
         setup = method.set_up_run(None if target is None else check_target(target), particle, request)
         refuse_drive(setup.law.name, request.drive)
     else:
-        target, name = check_target(target), checks.choice("method", method, NAMES)
+        target, name = check_target(target).remeasured(), checks.choice("method", method, NAMES)
         if name == AUTO:
-            name = "shifted" if request.paper and request.drive is None else "driven"
+            name = "driven" if request.drive is not None else "shifted" if request.paper else "projected"
         law = (SlightlyShifted if is_small else METHODS[name]).for_run(target, particle, request.drive, request.T)
         if request.paper and law.duration() is not None:
             raise ValueError("The paper's schedule is for the paper's path. Leave it out, or use another method.")
@@ -67,7 +67,7 @@ def resolve_force(target: Target | None, particle: Particle, method: str | Steer
     setup = resolve(target, particle, method, request)
     if method is DEFAULT_LAW and is_small_tau(target, particle, method, request) is False:
         checks.warn(
-            'This is the shifted law, but at this τ sample would choose the driven one. Pass method="driven" to get '
+            'This is the shifted law, but at this τ sample would choose the projected one. Pass method="auto" to get '
             'what sample runs, or method="shifted" to keep this one.'
         )
     as_force(setup.law)
@@ -78,5 +78,5 @@ def as_force(law: Law) -> ForceLaw:
     if isinstance(law, ForceLaw):
         return law
     if isinstance(law, ScoreLaw):
-        raise ValueError(f"{law.name} is a baseline, and no force on active particles. Use a law such as driven.")
+        raise ValueError(f"{law.name} is a baseline, and no force on active particles. Use a law such as projected.")
     raise ValueError("A projector sets the speed, and has no force or potential. Export it to see its frames.")

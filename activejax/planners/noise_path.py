@@ -26,6 +26,8 @@ _FORGETTING = 30  # in units of τ, for particles to forget that their first vel
 _PER_EFOLD, _PER_EFOLD_AT_EDGES, _PER_EFOLD_IN_MANY = 5.3, 6.8, 4.2
 _LEAST_CALLS = 28  # that put a million samples of a smooth target within sampling error
 _MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
+_FITTED_IMAGE_STEPS = 40  # each of which takes three calls
+_MOST_MORE_CALLS = 20  # for a fitted law. A target that takes many has them in its edges, which need no more
 _LEAST_SHARE_OF_STEPS = 0.4  # of the default, below which a warning is due
 _FIRST_TRIAL_STEPS = 256
 _CLOCK_NODES = 1025
@@ -41,15 +43,14 @@ class NoisePathPlanner(Planner):
     def plan(self, law: Law, particle: Particle, request: Request) -> Plan:
         law = cast(ScoreLaw, law)
         T = request.T if law.duration() is None else law.duration()
-        edge_share = law.edge_share if law.target.has_edges else 0.0
-        steps = request.steps or default_steps(law.target)
-        return _plan(extent_of(law.target), particle, law.schedule(), T, steps, edge_share)
+        steps = request.steps or default_steps(law.target, law.steps_factor)
+        return _plan(extent_of(law.target), particle, law.schedule(), T, steps, law.target.has_edges)
 
     def advise(self, law: Law, particle: Particle, plan: Plan, request: Request) -> None:
         law = cast(PathLaw, law)
         extent = concrete_extent(law.target)
         check_declared(law.target, extent)
-        needed = default_steps(law.target)
+        needed = default_steps(law.target, getattr(law, "steps_factor", 1.0))
         if request.steps is not None and request.steps < _LEAST_SHARE_OF_STEPS * needed:
             checks.warn(f"{request.steps} steps are too few, so the samples will be biased. Raise steps to {needed}.")
         if not (is_traced(plan) or request.has_start) and (request.paper or request.T is not None):
@@ -86,12 +87,13 @@ class UnknownStiffnessPlanner(NoisePathPlanner):
         return replace(plan, solver=Heun(), needs_trial=True)
 
 
-def default_steps(target: Target) -> int:
+def default_steps(target: Target, factor: float = 1.0) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
     if is_traced(target):
         raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=32.")
     if target.image_shape is not None and not target.levels_are_exact:
-        return _MOST_NETWORK_CALLS - 1  # a model that we trained on images has finer detail than its extent tells
+        # A model that we trained on images has finer detail than its extent tells.
+        return (_MOST_NETWORK_CALLS if factor == 1 else _FITTED_IMAGE_STEPS) - 1
     extent = concrete_extent(target)
     half_side = float(np.max(extent.high - extent.low)) / 2
     spread, finest = (half_side / 2) ** 2, float(extent.finest)
@@ -99,6 +101,7 @@ def default_steps(target: Target) -> int:
     needed = np.trapezoid(_step_density(np.exp(logs), spread, float(extent.feature)), logs)
     needed *= _PER_EFOLD_AT_EDGES if target.has_edges else _PER_EFOLD if target.dim <= 3 else _PER_EFOLD_IN_MANY
     calls = max(4 * math.ceil(needed / 4), _LEAST_CALLS)
+    calls = max(calls, min(4 * math.ceil(factor * calls / 4), calls + _MOST_MORE_CALLS))
     return (min(calls, _MOST_NETWORK_CALLS) if target.is_network else calls) - 1
 
 
@@ -117,9 +120,9 @@ def _step_density(variance: Values, spread: Scalar, feature: Scalar) -> Values:
 
 
 @on_host(4, 5)
-def _plan(extent: Extent, particle: Particle, law: ScoreLaw, T: Scalar | None, steps: int, edge_share: float) -> Plan:
+def _plan(extent: Extent, particle: Particle, law: ScoreLaw, T: Scalar | None, steps: int, has_edges: bool) -> Plan:
     xp, T = numpy_for(extent), default_duration(extent, particle) if T is None else T
-    finest = xp.maximum(extent.finest, edge_share * xp.minimum(particle.D * particle.tau, extent.feature))
+    finest = law.resolved_variance(particle, extent, has_edges)
     times = fine_times(particle, finest, T)
     density = _step_density(law.narrowest_variance(particle, times, finest), extent.spread(), extent.feature)
     clock = running_integral(density * law.stiffness(particle, times, finest), times)

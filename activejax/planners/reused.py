@@ -16,7 +16,9 @@ class ReusedPlanner(Planner):
 
     def plan(self, law: Law, particle: Particle, request: Request) -> Plan:
         if request.paper or request.T is not None:
-            raise ValueError("This run has its own duration. Give T to simulation, or give a start with it.")
+            raise ValueError(
+                "This method has its own duration and start. Give T to the call that makes it, or give a start too."
+            )
         times = self.known.time_left
         if request.steps is None:
             return self.known

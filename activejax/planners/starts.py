@@ -72,6 +72,18 @@ class GivenStart(Start):
 
 
 @pytree
+class NoisedStart(Start):
+    """Samples of the target, in the space where particles move, with noise on them."""
+
+    samples: GivenStart
+    variance: Values
+
+    def place(self, noise: Noise) -> Columns:
+        x = self.samples.place(noise)
+        return x + jnp.sqrt(self.variance) * noise.normal(len(x))
+
+
+@pytree
 class DrawnStart(Start):
     source: Target
 

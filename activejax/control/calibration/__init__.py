@@ -1,1 +1,1 @@
-"""The calibrated potential: fitted on a pilot cloud, and right at any τ for any swimmer."""
+"""Protocols: the projected law, fitted with care and kept."""

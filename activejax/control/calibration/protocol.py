@@ -4,21 +4,32 @@ import math
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from activejax.base.pytree import Scalar, as_arrays, is_traced, outside_transformation, pytree, replace
+from activejax.base.pytree import (
+    Scalar,
+    as_arrays,
+    assemble,
+    is_traced,
+    numpy_for,
+    outside_transformation,
+    pytree,
+    replace,
+)
 from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.control.calibration.frame import Frame
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.frames import frame_number
+from activejax.laws.projected import Projected
 from activejax.laws.score_law import PathLaw
 from activejax.methods.base import Setup, Steering
 from activejax.particles import Particle, check_particle
 from activejax.planners.base import Plan, Planner, Request, subdivided
+from activejax.planners.reused import ReusedPlanner
 from activejax.planners.starts import GaussianStart
+from activejax.solvers.adams import ExponentialAdams
 from activejax.solvers.heun import HeunWithinFrames
 from activejax.storage.registry import Saveable, stored
 
@@ -30,7 +41,7 @@ _SUBSTEPS = 8
 class Protocol(Steering, Saveable):
     """What `calibrate` and `design` return. Pass it as the `method` of `sample`, `force` or `potential`.
 
-    It is a series of frames, each held fixed, for one particle and one target.
+    It is a potential of position and time, for one particle and one target.
 
     Attributes:
         target: the target it steers to (a tabulated copy, if the original was a function or a network).
@@ -77,6 +88,25 @@ class Protocol(Steering, Saveable):
             raise ValueError(f"This was {self.name} for another target. Use protocol.target, or make it again.")
 
 
+@stored("projected-protocol")
+@pytree
+class ProjectedProtocol(Protocol):
+    """What `calibrate` returns. Its base class plays the spline frames of earlier files."""
+
+    frames: Values  # the fitted law, without its target
+
+    def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
+        self._check_use(target, particle)
+        law = assemble(_Calibrated, **{**vars(self.frames), "target": self.target})
+        start = _gaussian_start(self.start_mean, self.start_covariance, law)
+        return Setup(law, ReusedPlanner(Plan(self.time_left, start, ExponentialAdams(), self.finest)), self.particle)
+
+
+@pytree
+class _Calibrated(Projected):
+    name = Protocol.name
+
+
 @pytree
 class SplineFrames(PathLaw, ForceLaw):
     """A protocol's frames as a force law."""
@@ -118,9 +148,12 @@ class _SplinePlanner(Planner):
         if request.steps is not None and request.steps < frames:
             raise ValueError(f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out.")
         substeps = _SUBSTEPS if request.steps is None else math.ceil(request.steps / frames)
-        factor = jnp.linalg.cholesky(as_arrays(self.start_covariance))
-        start = GaussianStart(self.start_mean, factor, law.space().periodic_axes)
+        start = _gaussian_start(self.start_mean, self.start_covariance, law)
         return Plan(subdivided(as_arrays(self.borders), substeps), start, HeunWithinFrames(), self.finest)
+
+
+def _gaussian_start(mean: Values, covariance: Values, law: Law) -> GaussianStart:
+    return GaussianStart(mean, numpy_for(covariance).linalg.cholesky(covariance), law.space().periodic_axes)
 
 
 def fingerprint(target: Target, extent: Extent) -> np.ndarray:

@@ -1,0 +1,62 @@
+"""Fit the projected law: its weights on a small cloud of pilots, and then its local potential on a large one."""
+
+import functools
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from activejax.base.compiling import CHUNK, accepted
+from activejax.base.progress import Advance
+from activejax.base.pytree import Tree, as_arrays, inside_transformation, is_traced, replace
+from activejax.base.shapes import Values
+from activejax.base.threads import on_all_cores
+from activejax.densities.target import extent_of
+from activejax.engine.dynamics import Dynamics
+from activejax.engine.gradient_grids import gradient_grids
+from activejax.engine.pilots.effort import Effort
+from activejax.engine.pilots.local import fitted_local
+from activejax.engine.pilots.weights import fitted_weights
+from activejax.engine.planning import assembled
+from activejax.engine.step_table import step_table
+from activejax.laws.projected import Projected
+from activejax.particles import Particle
+from activejax.planners.base import Plan
+
+STAGES = 2
+
+
+def fitted(law: Projected, particle: Particle, plan: Plan, effort: Effort, seed: Values, advance: Advance) -> Dynamics:
+    law, particle = replace(law, times=plan.time_left), as_arrays(particle)
+    unfitted = Dynamics(law, particle, particle, plan, step_table(law, particle, particle, plan))
+    seeds = seed[None] + (np.arange(2 * effort.clouds, dtype=np.uint32)[:, None] + 1) * np.array(
+        [[0x9E3779B1, 0]], np.uint32
+    )
+    weights = _averaged(fitted_weights, unfitted, effort, seeds[: effort.clouds])
+    dynamics = assembled(replace(law, weights=weights), particle, particle, plan)
+    advance(1)
+    if effort.local_pilots:
+        given = dynamics, as_arrays(extent_of(law.target))
+        dynamics = _with_local(dynamics, _averaged(fitted_local, given, effort, seeds[effort.clouds :]))
+    advance(1)
+    return dynamics
+
+
+def _averaged(fit: jax.stages.Wrapped, given: Tree, effort: Effort, seeds: Values) -> Tree:
+    """Over clouds with these seeds."""
+    if is_traced((given, seeds)) or inside_transformation():
+        fits = jax.lax.map(lambda seed: fit(given, seed, effort), jnp.asarray(seeds))
+        return jax.tree.map(lambda parts: parts.mean(axis=0), fits)
+    compiled = fit.lower(given, seeds[0], effort).compile(accepted(CHUNK))
+    fits = on_all_cores(functools.partial(compiled, given), seeds)
+    return as_arrays(jax.tree.map(lambda *parts: np.mean(parts, axis=0), *fits))
+
+
+def _with_local(dynamics: Dynamics, local: Tree) -> Dynamics:
+    """Its gradient is added to the grids, which spares working out the scores on them again."""
+    law, grids = replace(cast(Projected, dynamics.law), local=local), dynamics.grids
+    if grids is not None:
+        alone = gradient_grids(replace(law, weights=None), dynamics.particle, dynamics.plan, dynamics.table, id)
+        grids = replace(grids, values=grids.values + alone.values)  # type: ignore[union-attr]
+    return replace(dynamics, law=law, grids=grids)
