@@ -56,6 +56,6 @@ if __name__ == "__main__":
             strays = f", {np.mean(oracles.distance_to_letter(np.asarray(result.positions)) > 0.5):.3%} strays"
         print(
             f"{name:17} {particle}: TV {cells.tv(result):.4f} = {cells.ratio(result):.2f} × floor, "
-            f"{np.sum(result.lost)} lost{strays}, {result.steps // 8} frames, calibrated in {seconds:.0f} s",
+            f"{np.sum(result.lost)} lost{strays}, {result.steps} steps, calibrated in {seconds:.0f} s",
             flush=True,
         )

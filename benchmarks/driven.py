@@ -1,13 +1,13 @@
-"""The defaults at any τ:
+"""The driven law at any τ:
 
-python -m benchmarks.driven [any_tau [TARGET...]|million|mixtures|many_dimensions|learned|trade_off]"""
+python -m benchmarks.driven [any_tau [TARGET...]|million|mixtures|many_dimensions|learned]"""
 
+import functools
 import itertools
 import sys
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 import activejax as aj
 from activejax.base.pytree import as_arrays
@@ -17,6 +17,7 @@ from tests import oracles
 
 KEY, N = jax.random.key(0), 50_000
 SWIMMERS = (aj.AOUP, aj.RunAndTumble, aj.ActiveBrownian)
+driven = functools.partial(aj.sample, method="driven")
 
 
 def any_tau(*names: str) -> None:
@@ -27,7 +28,7 @@ def any_tau(*names: str) -> None:
         (target, cells), ratios = makers[name](), []
         for tau in (0.01, 0.1, 1, 10, 100):
             particles = [kind(tau, 1.0, thermal) for thermal, kind in itertools.product((0.0, 0.5), SWIMMERS)]
-            results = [aj.sample(next(keys), target, particle, 4 * N) for particle in particles]
+            results = [driven(next(keys), target, particle, 4 * N) for particle in particles]
             ratios += map(cells.ratio, results)
             print(
                 f"{name:13} Dτ = {tau:<6g}{results[0].method:8} {results[0].score_calls} calls, "
@@ -48,7 +49,7 @@ def scatter(cells: oracles.Cells, n: int = 4 * N) -> float:
 def million() -> None:
     (target, cells), keys = TARGETS["diamond"](), map(jax.random.key, itertools.count())
     for tau in (0.01, 0.1, 1, 5, 100):
-        ratios = [cells.ratio(aj.sample(next(keys), target, aj.AOUP(tau), 10**6)) for _ in range(3)]
+        ratios = [cells.ratio(driven(next(keys), target, aj.AOUP(tau), 10**6)) for _ in range(3)]
         print(f"a million on the diamond, τ = {tau}:", *(f"{ratio:.2f}" for ratio in ratios), flush=True)
 
 
@@ -56,7 +57,7 @@ def mixtures() -> None:
     particles = [aj.AOUP(0.005), aj.AOUP(0.3), aj.AOUP(8.0), aj.ActiveBrownian(8.0, 1.0, 0.5), aj.RunAndTumble(1.0)]
     for seed in range(100, 108):
         target, cells = random_mixture(seed, 0.7 if seed < 106 else 0.1)
-        results = [aj.sample(jax.random.key(seed), target, particle, 4 * N) for particle in particles]
+        results = [driven(jax.random.key(seed), target, particle, 4 * N) for particle in particles]
         print(f"mixture {seed}, {results[0].score_calls} calls:", *(f"{cells.ratio(one):.2f}" for one in results))
 
 
@@ -65,7 +66,7 @@ def many_dimensions() -> None:
     variances = np.array([generator.permutation(np.geomspace(0.01, 1, 32)) for _ in weights])
     means = 2 * generator.normal(size=(5, 32))
     target = aj.targets.GaussianMixture(means, variances[:, None] * np.eye(32), weights)
-    runs = {f"τ = {tau:g}": aj.sample(KEY, target, aj.AOUP(tau), N) for tau in (1.0, 10.0)}
+    runs = {f"τ = {tau:g}": driven(KEY, target, aj.AOUP(tau), N) for tau in (1.0, 10.0)}
     found = {f"{name}, {run.score_calls} calls": run.positions for name, run in runs.items()}
     found["DPM-Solver++, 24 calls"] = dpm_solver(KEY, target, N, 24, np.sqrt(variances.min()) / 10, 80.0)
     for name, x in found.items():
@@ -96,7 +97,7 @@ def learned() -> None:
     from sklearn.linear_model import LogisticRegression
 
     model = aj.train(KEY, aj.targets.diamond().draw(KEY, 100_000))
-    for method in ("auto", "reverse-sde"):
+    for method in ("auto", "driven", "reverse-sde"):
         runs = np.split(np.asarray(aj.sample(KEY, model, aj.AOUP(10.0), 4 * N, method=method).positions), 4)
         print(f"learned diamond, {method}: {np.mean([*map(oracles.diamond_cells().ratio, runs)]):.2f} × floor")
     images, labels = load_digits(return_X_y=True)
@@ -104,7 +105,7 @@ def learned() -> None:
         aj.train(KEY, images[300:].reshape(-1, 8, 8)),
         LogisticRegression(max_iter=5000).fit(images, labels),
     )
-    ours = aj.sample(KEY, model, aj.AOUP(1.0), 4000)
+    ours = driven(KEY, model, aj.AOUP(1.0), 4000)
     found = {f"τ = 1, {ours.score_calls} calls": np.asarray(ours.positions)}
     found["DPM-Solver++, 24 calls"] = dpm_solver(KEY, model, 4000, 24, 0.03, 200.0)
     found["DPM-Solver++, 400 calls"] = dpm_solver(KEY, model, 4000, 400, 0.03, 200.0)
@@ -116,24 +117,7 @@ def learned() -> None:
         )
 
 
-def trade_off() -> None:
-    (target, cells), particle = TARGETS["diamond"](), aj.AOUP(5.0)
-    figure = Figure(figsize=(5.5, 3.6), layout="constrained")
-    panel, drives = figure.subplots(), (1, 2, 4, 8, 16, 32)
-    runs = [aj.sample(KEY, target, particle, N, drive=drive) for drive in drives]
-    panel.plot([run.force_over_thrust for run in runs], list(map(cells.ratio, runs)), "o-", label="driven, by drive")
-    for drive, run in zip(drives, runs, strict=True):
-        panel.annotate(f" {drive}", (run.force_over_thrust, cells.ratio(run)), va="bottom")
-    fitted = aj.sample(KEY, target, particle, N, method=aj.calibrate(jax.random.key(1), target, particle))
-    panel.plot(fitted.force_over_thrust, cells.ratio(fitted), "s", label="calibrated")
-    panel.axhline(1, color="grey", linestyle="--", label="exact draws")
-    panel.set(xlabel="greatest r.m.s. force over the thrust", ylabel="TV over the floor", xlim=0)
-    panel.legend()
-    figure.savefig("docs/images/error-and-force.png", dpi=90)
-    print([(f"{run.force_over_thrust:.1f}", f"{cells.ratio(run):.2f}") for run in (*runs, fitted)])
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (any_tau, million, mixtures, many_dimensions, learned, trade_off)}
+    parts = {part.__name__: part for part in (any_tau, million, mixtures, many_dimensions, learned)}
     for name, *arguments in [sys.argv[1:]] if sys.argv[1:] else [[name] for name in parts]:
         parts[name](*arguments)

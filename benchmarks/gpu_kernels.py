@@ -77,6 +77,8 @@ if __name__ == "__main__":
     diamond, table = aj.targets.diamond(), aj.from_log_density(ring, 2)
     cases = [("diamond", diamond, 0.01), ("diamond", diamond, 5), ("ring", table, 0.001), ("ring", table, 1)]
     for name, target, tau in [*cases, ("letter", aj.targets.letter_t(), 1), ("picture", picture()[0], 1)]:
-        job = job_for(aj.simulation(target, aj.AOUP(tau), "driven" if tau >= 1 else "shifted").candidates[0], jax.random.key(0))
+        job = job_for(
+            aj.simulation(target, aj.AOUP(tau), "driven" if tau >= 1 else "shifted").candidates[0], jax.random.key(0)
+        )
         (moved, kernels), turns = busiest_loop(compiled_for_a100(job)), len(job.dynamics.plan.time_left)
         print(f"{name}, τ = {tau}: {kernels} kernels and {moved:.0f} B a step, {moved * turns / 1000:.1f} kB a sample")

@@ -51,7 +51,7 @@ if __name__ == "__main__":
     ):
         start = time.perf_counter()
         target = aj.from_log_density(fn, dim, starts=starts)
-        x = np.asarray(aj.sample(jax.random.key(0), target, aj.AOUP(1.0), 10_000).positions)
+        x = np.asarray(aj.sample(jax.random.key(0), target, aj.AOUP(1.0), 10_000, method="driven").positions)
         print(
             f"{name}: log-evidence off by {target.log_evidence - truth:+.3f}; {found(x)}; "
             f"{time.perf_counter() - start:.0f} s",

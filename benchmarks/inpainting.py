@@ -22,7 +22,9 @@ if __name__ == "__main__":
         }
         exact = np.asarray(aj.inpaint(whole, known)._part.draw(KEY, 10**6))
         for name, target in forms.items():
-            x = np.asarray(aj.sample(KEY, aj.inpaint(target, known), aj.AOUP(1.0), N).positions)[:, 1::2]
+            x = np.asarray(aj.sample(KEY, aj.inpaint(target, known), aj.AOUP(1.0), N, method="driven").positions)[
+                :, 1::2
+            ]
             shift, ratio = np.abs(x.mean(0) - exact.mean(0)) / exact.std(0), x.std(0) / exact.std(0)
             print(
                 f"{dim}-D, {name}: means within {shift.max():.3f}, s.d.s within {np.abs(ratio - 1).max():.1%}",

@@ -76,7 +76,7 @@ def main(folder: Path) -> None:
         start = time.perf_counter()
         target = aj.from_diffusers(pipeline)
         made, calls = time.perf_counter() - start, len(inside) // 2
-        result = aj.sample(jax.random.key(seed), target, aj.AOUP(tau), N)
+        result = aj.sample(jax.random.key(seed), target, aj.AOUP(tau), N, method="driven")
         whole = time.perf_counter() - start
         print(
             f"τ = {tau:g}, {result.method}, {result.score_calls} calls: {distance(result.positions):.3f}. "

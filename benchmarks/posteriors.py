@@ -98,7 +98,7 @@ def nuts(model, data: dict, draws: int = 2500) -> dict:
 def ours(model, data: dict) -> dict:
     warnings.simplefilter("always", aj.ActivejaxWarning)
     target = aj.from_numpyro(model, **data)
-    return aj.sample(jax.random.key(0), target, aj.AOUP(1.0), 10_000).tree
+    return aj.sample(jax.random.key(0), target, aj.AOUP(1.0), 10_000, method="driven").tree
 
 
 def moments(draws: dict) -> dict:

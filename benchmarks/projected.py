@@ -19,7 +19,9 @@ from tests.plain_integrator import plainly_integrated
 KEY, RUNS = jax.random.key(0), 4
 
 
-def measured(target: aj.Target, cells: oracles.Cells, particle: aj.Particle, n: int, method: str = "auto") -> np.ndarray:
+def measured(
+    target: aj.Target, cells: oracles.Cells, particle: aj.Particle, n: int, method: str = "auto"
+) -> np.ndarray:
     """The error, the force over the thrust, the activity and the drive."""
     run = aj.simulation(target, particle, method)
     results = [aj.sample(key, target, particle, n, method=method) for key in jax.random.split(KEY, RUNS)]
@@ -140,7 +142,9 @@ def figure() -> None:
             panel.plot(taus, column, style, label=method)
     panels[0].set(xscale="log", yscale="log", ylabel="error over that of exact draws")
     panels[1].set(yscale="log", ylabel="force over thrust", ylim=(0.1, 300))
-    panels[2].set(ylabel="activity", xlabel="persistence time τ, with D = 1 and modes of unit variance", ylim=(-0.05, 1.1))
+    panels[2].set(
+        ylabel="activity", xlabel="persistence time τ, with D = 1 and modes of unit variance", ylim=(-0.05, 1.1)
+    )
     for panel in panels:
         panel.axhline(1, color="grey", linewidth=0.8, zorder=0)
     panels[0].legend()

@@ -58,7 +58,7 @@ def megabytes(compiled: Any) -> float:
 
 
 def ours(
-    name: str, n: int, target: aj.Target = DIAMOND, method: str = "auto", tau: float = others.TAU, **options: Any
+    name: str, n: int, target: aj.Target = DIAMOND, method: str = "driven", tau: float = others.TAU, **options: Any
 ) -> Contender:
     def run() -> jax.Array:
         return aj.sample(KEY, target, aj.AOUP(tau), n, method=method, **options).positions
@@ -124,7 +124,10 @@ def accuracy() -> None:
         "the default": {},
         "the peers' law and grid": {"method": "fox", "schedule": "paper"},
     }
-    ratios = {name: CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, N, **options)) for name, options in cases.items()}
+    ratios = {
+        name: CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, N, **{"method": "driven", **options}))
+        for name, options in cases.items()
+    }
     print(f"TV/floor at n = {N:,}:", ", ".join(f"{ratio:.2f} for {name}" for name, ratio in ratios.items()))
 
 
@@ -147,7 +150,7 @@ def goals() -> None:
         job = job_for(aj.simulation(target, aj.AOUP(tau), "driven").candidates[0], KEY)
         step = functools.partial(chunks.compile_chunk(job, 2**13, None).call, job, np.uint32(0))
         print(
-            f"One particle-step on {name}: {best_time(step, 30) / 2**13 / len(job.dynamics.plan.time_left) * 1e9:.0f} ns"
+            f"A particle-step on {name}: {best_time(step, 30) / 2**13 / len(job.dynamics.plan.time_left) * 1e9:.0f} ns"
         )
 
     def spread(tau: float, n: int = 16_384) -> jax.Array:
@@ -157,7 +160,7 @@ def goals() -> None:
     print(f"jax.grad through sample, over the forward run: {backward / forward:.1f}")
 
     def one(key: jax.Array) -> jax.Array:
-        return aj.sample(key, DIAMOND, PARTICLE, 1).positions
+        return aj.sample(key, DIAMOND, PARTICLE, 1, method="driven").positions
 
     outside, inside = (best_time(lambda fn=fn: fn(KEY), 40) for fn in (one, jax.jit(one)))
     print(
@@ -201,18 +204,20 @@ def device_name() -> str:
 
 
 def scaling() -> None:
-    best_time(lambda: aj.sample(KEY, DIAMOND, PARTICLE, N), 1)
+    best_time(lambda: aj.sample(KEY, DIAMOND, PARTICLE, N, method="driven"), 1)
     before, costs = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, collections.defaultdict(list)
     small = [*[10**5] * 8, 10**6] * 2
     for n in (*small, 10**7, *small):  # on both sides, so that drift in the machine's speed hits all alike
-        costs[n].append(best_time(lambda n=n: aj.sample(KEY, DIAMOND, PARTICLE, n), 1) / n)
+        costs[n].append(best_time(lambda n=n: aj.sample(KEY, DIAMOND, PARTICLE, n, method="driven"), 1) / n)
     growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
     print("\nµs a particle:", ", ".join(f"{np.mean(each) * 1e6:.2f} at n = {n:,}" for n, each in costs.items()))
     print(f"Peak memory grew by {growth:.0f} MB.", flush=True)
     for k, dim in ((1000, 2), (10, 100)):
         means = np.random.default_rng(0).normal(size=(k, dim)) * 10
         target = aj.targets.GaussianMixture(means, np.tile(np.eye(dim), (k, 1, 1)))
-        first, warm = (best_time(lambda target=target: aj.sample(KEY, target, PARTICLE, 256), 1) for _ in range(2))
+        first, warm = (
+            best_time(lambda target=target: aj.sample(KEY, target, PARTICLE, 256, method="driven"), 1) for _ in range(2)
+        )
         print(f"{k} components in {dim}-D compile in {first - warm:.1f} s")
 
 

@@ -65,7 +65,7 @@ if __name__ == "__main__":
             rows, held = coded(kept, table), coded(table.drop(kept.index).sample(frac=1, random_state=seed), table)
             with contextlib.redirect_stdout(None):
                 model = aj.train(jax.random.key(seed), kept, kinds="all")
-            made = pd.DataFrame(aj.sample(jax.random.key(seed), model, aj.AOUP(1.0), N).table)
+            made = pd.DataFrame(aj.sample(jax.random.key(seed), model, aj.AOUP(1.0), N, method="driven").table)
             found["activejax"].append(figures(coded(made, table), rows, held))
             found["copula"].append(figures(copula(rows, np.random.default_rng(seed)), rows, held))
         for method, each in found.items():

@@ -9,6 +9,7 @@ import jax
 import pytest
 
 import activejax as aj
+from activejax.base.pytree import replace
 from activejax.cli.main import run
 from activejax.engine.running import job_for
 
@@ -47,6 +48,12 @@ def quietly(call, *args, **kwargs):
 def prepared(key, *arguments, **options):
     """The job that `sample` would run."""
     return job_for(aj.simulation(*arguments, **options).candidates[0], key)
+
+
+def without_swimming(run, particle, n):
+    """The control of an accuracy test: the same force, on particles that keep only their thermal noise."""
+    still = replace(particle, D=1e-12 * particle.D)
+    return quietly(aj.sample, KEY, None, still, n, method=run)
 
 
 def unit_gaussian(dim=1):

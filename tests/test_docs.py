@@ -50,7 +50,6 @@ def test_python_runs(path, tmp_path, monkeypatch):
     }
     for name, call in small.items():
         monkeypatch.setitem(vars(aj), name, call)
-    monkeypatch.setattr("activejax.control.calibration.pilots._CHUNK", 512)
     monkeypatch.setattr("activejax.lab.trajectory_bounds._REFERENCE_DRAWS", 2048)
     monkeypatch.setattr("activejax.judging.precision_recall._CLUSTERINGS", 1)
     monkeypatch.setattr("activejax.control.design.held_frame.ROUNDS", 2)

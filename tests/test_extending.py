@@ -6,7 +6,7 @@ import pytest
 
 import activejax as aj
 from tests import oracles
-from tests.conftest import KEY, ROOT, prepared, unit_gaussian
+from tests.conftest import KEY, ROOT, unit_gaussian
 from tests.test_docs import blocks
 
 N = 4096
@@ -78,7 +78,7 @@ class TwoModes(aj.Target):
 
 
 def test_an_extent_or_a_blur_that_does_not_fit_is_told():
-    places = aj.sample(KEY, TwoModes(), aj.AOUP(1.0), N).table["place"]
+    places = aj.sample(KEY, TwoModes(), aj.AOUP(1.0), N, method="driven").table["place"]
     assert np.abs(places).std() == pytest.approx(0.1, rel=4 / (2 * N) ** 0.5)
     for wrong, words in (
         (TwoModes(mean=2.0), "not the Gaussian"),
@@ -87,7 +87,7 @@ def test_an_extent_or_a_blur_that_does_not_fit_is_told():
         (TwoModes(finest=0.3), "gives 0.3 as the finest"),
     ):
         with pytest.warns(aj.ActivejaxWarning, match=words):
-            prepared(KEY, wrong, aj.AOUP(1.0), "auto")
+            aj.simulation(wrong, aj.AOUP(1.0), "driven")
     with pytest.raises(ValueError, match="finest variance above zero"):
         aj.sample(KEY, TwoModes(finest=0.0), aj.AOUP(1.0), N)
 

@@ -56,7 +56,7 @@ def test_the_library_keeps_a_finished_file_too(tmp_path, monkeypatch, name):
         if name == "thing.aj":
             aj.save(tmp_path / name, unit_gaussian(3))
         else:
-            aj.sample_to_file(tmp_path / name, KEY, aj.targets.diamond(), aj.AOUP(0.1), 500)
+            aj.sample_to_file(tmp_path / name, KEY, aj.targets.diamond(), aj.AOUP(0.01), 500)
     assert (aj.load(kept).dim == 3) if name == "thing.aj" else (np.load(kept).shape == (500, 2))
     assert (tmp_path / name).read_text() == "earlier"
 

@@ -5,11 +5,13 @@ import pytest
 from scipy import special
 
 import activejax as aj
+from activejax.control.calibration import calibrating
 from activejax.densities.learned import Learned
 from activejax.engine import chunks
+from activejax.engine.pilots import fitting
 from activejax.sources.tabulation.bands import table_of_target
 from tests import oracles
-from tests.conftest import KEY, prepared, quietly, unit_gaussian
+from tests.conftest import KEY, prepared, quietly, unit_gaussian, without_swimming
 from tests.engine.test_gpu_path import never_waits
 
 MEANS, WEIGHTS, N = [(-3, 0), (3, 1)], [0.7, 0.3], 8192
@@ -32,6 +34,7 @@ def exported(protocol, tmp_path_factory):
 def test_right_where_the_closed_form_fails(protocol):
     assert CELLS.ratio(aj.sample(FRESH, TARGET, PARTICLE, N, method=protocol)) < 1.4
     assert CELLS.ratio(quietly(aj.sample, FRESH, TARGET, PARTICLE, N, method="shifted")) > 4
+    assert CELLS.ratio(without_swimming(aj.simulation(TARGET, PARTICLE, protocol), PARTICLE, N)) > 4
     assert protocol.accuracy["total_variation"] < 1.5 * protocol.accuracy["floor"]
 
 
@@ -67,10 +70,7 @@ def test_misuse(protocol, monkeypatch):
     ]:
         with pytest.raises(ValueError, match=words):
             call()
-    monkeypatch.setattr(
-        "activejax.control.calibration.calibrating.fit_frames",
-        lambda *args: np.zeros((len(args[3].blur), *args[3].coefficients.shape), "f"),
-    )
+    monkeypatch.setattr(calibrating, "fitted", lambda law, particle, *rest: fitting.fitted(law, aj.AOUP(0.5), *rest))
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor"):
         aj.calibrate(KEY, TARGET, PARTICLE, pilots=49_152)
 

@@ -15,7 +15,7 @@ from activejax.sources.learning import training
 def positions(transform=lambda run: run):
     """In float64, since a particle that hesitates between two modes magnifies rounding a thousandfold."""
     with jax.enable_x64():
-        run = transform(lambda key: aj.sample(key, aj.targets.diamond(), aj.AOUP(0.1), 1001).positions)
+        run = transform(lambda key: aj.sample(key, aj.targets.diamond(), aj.AOUP(0.01), 1001).positions)
         return np.asarray(run(jax.random.key(0)))
 
 

@@ -44,7 +44,7 @@ def test_the_loop_never_waits_for_the_host(target, kind, method):
 
 
 def test_that_check_sees_the_conditionals_that_a_cpu_keeps():
-    assert not never_waits(chunk_of, prepared(KEY, DIAMOND, aj.AOUP(0.1), "shifted"), platform="cpu")
+    assert not never_waits(chunk_of, prepared(KEY, DIAMOND, aj.RunAndTumble(0.1), "shifted"), platform="cpu")
 
 
 def test_chunks_shrink_to_the_memory_that_is_free(monkeypatch):

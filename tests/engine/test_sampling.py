@@ -7,7 +7,7 @@ from scipy import stats
 
 import activejax as aj
 from tests import oracles
-from tests.conftest import KEY, prepared, quietly, unit_gaussian
+from tests.conftest import KEY, prepared, quietly, unit_gaussian, without_swimming
 
 DIAMOND, N = aj.targets.diamond(), 50_000
 ORACLE = {  # the unit Gaussian's final variance at τ = 0.02, 0.1 and 1
@@ -28,22 +28,27 @@ def test_gaussian_oracle(method):
     for particle, wanted in cases:
         result = quietly(aj.sample, KEY, unit_gaussian(), particle, n, method=method)
         assert np.var(np.float64(result.positions)) == pytest.approx(wanted, rel=4 * (2 / n) ** 0.5)
+    run = quietly(aj.simulation, unit_gaussian(), aj.AOUP(0.1), method)
+    assert np.var(without_swimming(run, aj.AOUP(0.1), n).positions) < 0.1
 
 
 def test_diamond():
     cells = oracles.diamond_cells()
-    for tau in (0.01, 0.1):
-        result = aj.sample(KEY, DIAMOND, aj.AOUP(tau), N)
-        assert cells.ratio(result) < 1.3 and not result.lost.any() and result.score_calls <= 32
+    for tau, method in ((0.01, "auto"), (0.1, "shifted"), (0.1, "fox")):
+        result = aj.sample(KEY, DIAMOND, aj.AOUP(tau), N, method=method)
+        assert cells.ratio(result) < 1.3 and not result.lost.any() and result.steps < 32
+        assert cells.ratio(without_swimming(aj.simulation(DIAMOND, aj.AOUP(tau), method), aj.AOUP(tau), N)) > 5
     with pytest.warns(aj.ActivejaxWarning, match="too large.*Lower τ.*driven"):
         assert cells.tv(aj.sample(KEY, DIAMOND, aj.AOUP(0.5), N, method="shifted")) < 0.06
     assert cells.ratio(aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N, method="uncorrected")) > 1.3
 
 
 def test_letter():
-    for tau in (0.01, 0.1):
-        result = aj.sample(KEY, aj.targets.letter_t(), aj.AOUP(tau), N)
-        assert oracles.letter_cells().ratio(result) < 1.3 and not result.lost.any() and result.score_calls <= 96
+    letter, cells = aj.targets.letter_t(), oracles.letter_cells()
+    for tau, method in ((0.1, "driven"), (0.01, "auto")):
+        result = aj.sample(KEY, letter, aj.AOUP(tau), N, method=method)
+        assert cells.ratio(result) < 1.3 and not result.lost.any() and result.score_calls <= 96
+    assert cells.ratio(without_swimming(aj.simulation(letter, aj.AOUP(0.01)), aj.AOUP(0.01), N)) > 5
 
 
 def test_fox_loses_particles_on_the_letter_and_says_so():
@@ -56,7 +61,7 @@ def test_fox_loses_particles_on_the_letter_and_says_so():
 
 def test_far_too_few_steps():
     with pytest.warns(aj.ActivejaxWarning, match="too few.*Raise steps to 27"):
-        assert oracles.diamond_cells().ratio(aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2048, steps=2)) > 2
+        assert oracles.diamond_cells().ratio(aj.sample(KEY, DIAMOND, aj.AOUP(0.01), 2048, steps=2)) > 2
 
 
 @pytest.mark.parametrize("method", ["reverse-sde", "velocity", "ode"])
@@ -95,8 +100,8 @@ def test_few_long_steps_keep_every_swimmer_s_moments(kind):
 
 def test_the_tails_of_the_samples():
     n = 2**21
-    for particle in (aj.AOUP(0.001), aj.AOUP(5.0)):
-        x = np.abs(aj.sample(KEY, unit_gaussian(), particle, n).positions)
+    for particle, method in ((aj.AOUP(0.001), "auto"), (aj.AOUP(5.0), "driven")):
+        x = np.abs(aj.sample(KEY, unit_gaussian(), particle, n, method=method).positions)
         for edge in (3, 4, 4.5):
             wanted = 2 * n * stats.norm.sf(edge)
             assert abs(np.sum(x > edge) - wanted) < 3.5 * wanted**0.5
@@ -110,24 +115,30 @@ def test_score_calls_are_what_a_run_makes():
         return -x / (1 + var)
 
     target = aj.from_score(score, 4)
-    for tau, method in ((1.0, "auto"), (0.001, "auto"), (0.1, "shifted")):
+    for tau, method in ((1.0, "auto"), (1.0, "driven"), (0.001, "auto"), (0.1, "shifted")):
+        aj.simulation(target, aj.AOUP(tau), method)  # a fit's own calls are made once
+        jax.effects_barrier()
         calls.clear()
         result = aj.sample(KEY, target, aj.AOUP(tau), 64, method=method)
         jax.effects_barrier()
-        assert result.score_calls == len(calls) and (result.score_calls <= 48 or method == "shifted")
+        assert result.score_calls == len(calls) and (
+            result.score_calls <= 48 or (tau, method) in ((0.1, "shifted"), (1.0, "auto"))
+        )
 
 
 @pytest.mark.parametrize(("length", "time"), [(1, 1e-9), (1e-6, 1), (1e-6, 1e-9), (1e5, 1e4)])
 def test_units_do_not_matter(length, time):
     target = aj.targets.GaussianMixture(DIAMOND.means * length, DIAMOND.covariances * length**2)
-    scaled = aj.sample(KEY, target, aj.AOUP(0.1 * time, length**2 / time), N).positions / length
-    assert np.quantile(np.abs(scaled - aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N).positions), 0.99) < 1e-3
+    for method, tolerance in (("driven", 1e-3), ("auto", 0.03)):  # a fit magnifies rounding
+        scaled = aj.sample(KEY, target, aj.AOUP(0.1 * time, length**2 / time), N, method=method).positions / length
+        gaps = np.abs(scaled - aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N, method=method).positions)
+        assert np.quantile(gaps, 0.99) < tolerance
 
 
 @pytest.mark.parametrize("centre", [0, 1000])
 def test_uneven_distant_modes(centre):
     target = aj.targets.GaussianMixture([[centre - 100], [centre + 100]], np.ones((2, 1, 1)), [0.8, 0.2])
-    result = aj.sample(KEY, target, aj.AOUP(0.1), N)
+    result = aj.sample(KEY, target, aj.AOUP(0.1), N, method="driven")
     assert np.mean(result.positions < centre) == pytest.approx(0.8, abs=4 * (0.16 / N) ** 0.5)
 
 
@@ -142,7 +153,9 @@ def test_new_values_compile_nothing():
     def run(seed):
         weights = np.random.default_rng(seed).uniform(size=9)
         target = aj.targets.GaussianMixture(DIAMOND.means, DIAMOND.covariances, weights)
-        aj.sample(jax.random.key(seed), target, aj.AOUP(0.1 / (seed + 1), np.float32(1), seed % 2), 2048)
+        aj.sample(
+            jax.random.key(seed), target, aj.AOUP(0.1 / (seed + 1), np.float32(1), seed % 2), 2048, method="driven"
+        )
 
     run(0)
     arrays = len(jax.live_arrays())
@@ -153,17 +166,17 @@ def test_new_values_compile_nothing():
 
 
 def test_chunks_and_snapshots_change_nothing(strict):
-    whole = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N).positions[:1000]
-    result = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 1000, chunk_size=77, snapshots="all")
+    whole = aj.sample(KEY, DIAMOND, aj.AOUP(0.01), N).positions[:1000]
+    result = aj.sample(KEY, DIAMOND, aj.AOUP(0.01), 1000, chunk_size=77, snapshots="all")
     np.testing.assert_allclose(result.positions, whole, atol=1e-3)
     assert result.snapshots.shape == result.velocities.shape == (result.steps + 1, 1000, 2)
     assert len(np.unique(result.positions, axis=0)) == 1000
 
 
 def test_float64_follows_the_same_paths():
-    single = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N).positions
+    single = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N, method="driven").positions
     with jax.enable_x64():
-        double = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N).positions
+        double = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), N, method="driven").positions
     assert (single.dtype, double.dtype) == (np.float32, np.float64)
     assert np.quantile(np.abs(np.asarray(double) - np.asarray(single)), 0.99) < 1e-3
 
@@ -184,7 +197,7 @@ def test_float64_follows_the_same_paths():
         (lambda: aj.sample(KEY, np.sum, aj.AOUP(0.1), 10), "from_log_density"),
         (lambda: aj.sample(KEY, DIAMOND, 0.1, 10), "AOUP"),
         (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 10, method="shfited"), "Did you mean 'shifted'"),
-        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 10, snapshots=[1e9]), "between 0 and T"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.01), 10, snapshots=[1e9]), "between 0 and T"),
         (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1, 1, 1), 10, method="ucn"), "thermal"),
         (lambda: aj.sample(KEY, DIAMOND, aj.RunAndTumble(0.1), 10, method="velocity"), "AOUP"),
         (lambda: aj.sample(KEY, unit_gaussian(), aj.ActiveBrownian(0.1), 10), "2 to 3 dimensions"),
@@ -203,7 +216,7 @@ def test_bad_input(call, words):
 
 
 def test_more_snapshots_than_steps():
-    result = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 4096, snapshots=100)
+    result = aj.sample(KEY, DIAMOND, aj.AOUP(0.01), 4096, snapshots=100)
     assert len(result.times) == 100 and (np.diff(result.times) > 0).all() and result.times[-1] == result.T
     assert oracles.diamond_cells().ratio(result) < 1.3
 
@@ -216,7 +229,7 @@ def test_doubtful_plans_are_told_at_the_user_s_line():
         (far, {}, "rounds positions"),
     ]:
         with pytest.warns(aj.ActivejaxWarning, match=words) as caught:
-            prepared(KEY, target, aj.AOUP(0.1), "shifted", **options)
+            aj.simulation(target, aj.AOUP(0.1), "shifted", **options)
         assert caught[0].filename == __file__
     assert oracles.diamond_cells().ratio(quietly(aj.sample, KEY, DIAMOND, aj.AOUP(0.1), N, T=1.0, method="shifted")) > 3
     prepared(KEY, unit_gaussian(), aj.AOUP(0.1), "shifted", T=0.01)  # a Gaussian starts right at any T

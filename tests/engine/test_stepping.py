@@ -114,7 +114,7 @@ def test_a_start_with_some_time_left():
     ends = aj.sample(KEY, None, aj.AOUP(1.0, 1.0), 8192, method=well, start=[9.0], T=1.0).positions
     assert ends.mean() == pytest.approx(9 / np.e, abs=0.03)
 
-    mapped = aj.load(STORED / "v2/mapped.aj")
+    mapped = aj.load(STORED / "v3/bent.aj")
     x = np.asarray(mapped.draw(KEY, 8))
     for target, method, start in ((mapped, "driven", x), (unit_gaussian(), "velocity", np.ones((8, 1)))):
         run = aj.simulation(target, aj.AOUP(0.5), method, T=0.01, start=start)
@@ -162,7 +162,7 @@ def test_the_manual_s_page():
         exec(code, page)
     assert page["correlations"][-1] == pytest.approx(-1 / 1.01, abs=0.5)  # ⟨ΛV⟩ in a unit well; its s.e. is 0.12
     passage, walled = np.asarray(page["passage"]), np.asarray(page["walled"].positions)
-    assert passage.mean() == pytest.approx(1.5, abs=4 * passage.std() / 64)
+    assert passage.mean() == pytest.approx(1.5, abs=4 * float(passage.std()) / 64)
     assert walled.min() >= 0 and np.mean(walled**2) == pytest.approx(1 / 2, rel=4 * (2 / 4096) ** 0.5)
     assert np.mean(page["variations"].positions) == pytest.approx(5, abs=0.1)
 

@@ -18,19 +18,19 @@ def test_a_large_run_resumes(name, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return run(job, first, *rest)
 
-    wanted = aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 20_001).positions
+    wanted = aj.sample(KEY, DIAMOND, aj.AOUP(0.01), 20_001).positions
     monkeypatch.setattr(streaming, "BLOCK_FLOATS", 1)
     monkeypatch.setattr(chunks, "run_eagerly", dying_once)
     with pytest.raises(KeyboardInterrupt):
-        aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.1), 20_001)
+        aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.01), 20_001)
     with pytest.raises(ValueError, match="other settings"):
-        aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.2), 20_001)
+        aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.02), 20_001)
     part = tmp_path / f"{name}.part"
     whole = part.read_bytes()
     part.write_bytes(whole[:-8])
     with pytest.raises(ValueError, match="lost some"):
-        aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.1), 20_001)
+        aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.01), 20_001)
     part.write_bytes(whole)
-    assert aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.1), 20_001) == 0
+    assert aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.01), 20_001) == 0
     assert firsts == [0, 8192, 0, 8192, 16_384] and [path.name for path in tmp_path.iterdir()] == [name]
     np.testing.assert_array_equal(np.float32(aj.read_samples(tmp_path / name).values), wanted)

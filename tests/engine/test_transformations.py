@@ -19,10 +19,11 @@ DIAMOND = aj.targets.diamond()
 
 def test_jit_and_vmap_over_tau(x64):
     def run(tau):
-        return aj.sample(KEY, aj.targets.diamond(), aj.AOUP(tau), 2000).positions
+        return aj.sample(KEY, target, aj.AOUP(tau), 2000).positions
 
-    together = jax.jit(jax.vmap(run))(jnp.array([0.03, 2.0]))
-    np.testing.assert_allclose(together, [run(0.03), run(2.0)], atol=1e-6)
+    target = unit_gaussian(16)
+    together = jax.jit(jax.vmap(run))(jnp.array([0.01, 2.0]))  # one for each law of "auto"
+    np.testing.assert_allclose(together, [run(0.01), run(2.0)], atol=1e-6)
     with pytest.raises(ValueError, match="Pass steps"):
         jax.jit(lambda target: aj.sample(KEY, target, aj.AOUP(0.1), 10))(DIAMOND)
 
@@ -113,6 +114,9 @@ def test_import_is_light():
 
 def test_vmap_over_tau_makes_no_batched_lapack_call_in_the_scan():
     """Two of those at once can block each other for ever."""
-    for target in (aj.load(ROOT / "tests/stored/v1/table.aj"), aj.load(ROOT / "tests/stored/v1/score-model.aj")):
-        run = jax.vmap(lambda tau, target=target: aj.sample(KEY, target, aj.AOUP(tau), 64).positions)
+    for name, method in (("table", "projected"), ("score-model", "driven")):
+        target = aj.load(ROOT / f"tests/stored/v1/{name}.aj")
+        run = jax.vmap(
+            lambda tau, target=target, method=method: aj.sample(KEY, target, aj.AOUP(tau), 64, method=method).positions
+        )
         assert "lapack" not in jax.jit(run).lower(jnp.array([0.01, 0.02])).as_text()

@@ -7,8 +7,10 @@ import pytest
 from scipy import integrate
 
 import activejax as aj
+from activejax.methods.choice import is_small_tau, resolve
+from activejax.planners.base import checked_request
 from tests import oracles
-from tests.conftest import KEY, prepared, quietly, unit_gaussian
+from tests.conftest import KEY, unit_gaussian
 
 DIAMOND, N = aj.targets.diamond(), 50_000
 
@@ -44,25 +46,26 @@ def test_the_moment_equations_close_on_the_target(tau, thermal, drive):
         assert right == pytest.approx(1, abs=0.025) and wrong > 1.05
 
 
-def test_the_default_holds_at_any_tau():
+def test_it_holds_at_any_tau():
     cells = oracles.diamond_cells()
     for particle in (aj.AOUP(1.0), aj.AOUP(100.0), aj.AOUP(10.0, 1.0, 0.5)):
-        result = aj.sample(KEY, DIAMOND, particle, N)
+        result = aj.sample(KEY, DIAMOND, particle, N, method="driven")
         assert result.method == "driven" and cells.ratio(result) < 1.2 and not result.lost.any()
         assert result.force_over_thrust < result.drive or particle.D_thermal
     with pytest.warns(aj.ActivejaxWarning, match="drive of 1 is too low"):
         assert cells.ratio(aj.sample(KEY, DIAMOND, aj.AOUP(100.0), N, drive=1)) > 2
     with jax.no_tracing():
-        aj.sample(KEY, DIAMOND, aj.AOUP(7.0), N)
+        aj.sample(KEY, DIAMOND, aj.AOUP(7.0), N, method="driven")
 
 
 @pytest.mark.quick
 def test_what_auto_chooses():
     def chosen(particle, method="auto", **options):
-        return quietly(prepared, KEY, DIAMOND, particle, method, **options).dynamics.law.name
+        request = checked_request(**options)
+        return resolve(DIAMOND, particle, method, request, is_small_tau(DIAMOND, particle, method, request)).law.name
 
-    assert [chosen(aj.AOUP(tau)) for tau in (0.01, 0.1)] == ["shifted", "driven"]
-    assert chosen(aj.ActiveBrownian(0.01)) == chosen(aj.AOUP(0.01), drive=3) == "driven"
+    assert [chosen(aj.AOUP(tau)) for tau in (0.01, 0.1)] == ["shifted", "projected"]
+    assert chosen(aj.ActiveBrownian(0.01)) == "projected" and chosen(aj.AOUP(0.01), drive=3) == "driven"
     assert chosen(aj.AOUP(5.0), "shifted") == chosen(aj.AOUP(5.0), schedule="paper") == "shifted"
     with pytest.raises(ValueError, match="Only the driven law"):
         chosen(aj.AOUP(1.0), "fox", drive=2)
@@ -70,7 +73,7 @@ def test_what_auto_chooses():
 
 def test_a_default_law_that_sample_would_not_choose_is_told(tmp_path):
     for call in (aj.force, aj.potential, functools.partial(aj.export, tmp_path / "a.h5", pixel_size=1.0)):
-        with pytest.warns(aj.ActivejaxWarning, match="sample would choose the driven"):
+        with pytest.warns(aj.ActivejaxWarning, match="sample would choose the projected"):
             call(unit_gaussian(), aj.AOUP(0.1))
         call(unit_gaussian(), aj.AOUP(0.1), "shifted")
         call(unit_gaussian(), aj.AOUP(0.01))
@@ -80,7 +83,7 @@ def test_it_is_a_potential_whose_force_is_reported():
     particle, x = aj.AOUP(5.0), np.random.default_rng(0).normal(size=(20, 2)) * 5
     force, potential = (field(DIAMOND, particle, "driven") for field in (aj.force, aj.potential))
     np.testing.assert_allclose(force(x, 0.4), -jax.grad(lambda x: potential(x, 0.4).sum())(x), rtol=1e-3, atol=1e-3)
-    result = aj.sample(KEY, DIAMOND, particle, 2048, snapshots="all")
+    result = aj.sample(KEY, DIAMOND, particle, 2048, method="driven", snapshots="all")
     squares = [
         jnp.mean(force(x, max(result.T - t, 0)) ** 2) for x, t in zip(result.snapshots, result.times, strict=True)
     ]

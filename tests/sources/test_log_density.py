@@ -50,7 +50,7 @@ def test_plain_log_densities_are_sampled(log_density, box, count):
     if count == 11:  # far more cross the disc's edge than its table spills, and that is told
         on_rim = 2.001 * np.exp(1j * np.arange(100.0)).view(float).reshape(-1, 2)
         with pytest.warns(aj.ActivejaxWarning, match="100% of the particles .* moved back in"):
-            target.original_density.held_to(target, on_rim, np.zeros(100, bool))
+            target.original_density.constrained(target, on_rim, np.zeros(100, bool))
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def normal(x, mean, width):
 
 
 def sampled(target):
-    return aj.sample(KEY, target, aj.AOUP(1.0), N)
+    return aj.sample(KEY, target, aj.AOUP(1.0), N, method="driven")
 
 
 def tree_of_draws(target):
@@ -91,7 +91,10 @@ def test_a_curved_constraint_marks_and_weights_correct(tmp_path):
     exact = 5 * stats.chi2.cdf(6, 7) / stats.chi2.cdf(6, 5)
     assert np.average(squares, weights=np.exp(result.log_weights)) == pytest.approx(exact, abs=0.06)
     assert abs(squares.mean() - exact) > 0.06 or abs(squares[~result.lost].mean() - exact) > 0.06
-    assert quietly(aj.sample_to_file, tmp_path / "x.npy", KEY, target, aj.AOUP(1.0), N) == result.lost.sum()
+    assert (
+        quietly(aj.sample_to_file, tmp_path / "x.npy", KEY, target, aj.AOUP(1.0), N, method="driven")
+        == result.lost.sum()
+    )
 
 
 def test_coupled_angles():

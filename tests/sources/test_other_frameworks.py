@@ -60,7 +60,7 @@ def test_a_torch_module_gives_the_mixture(predicts):
     target = aj.from_score(
         model, shape=(1, 1, 2), predicts=predicts, alpha_bar=None if predicts == "velocity" else ALPHA_BAR
     )
-    made, result = model.calls, aj.sample(KEY, target, aj.AOUP(1.0), N)
+    made, result = model.calls, aj.sample(KEY, target, aj.AOUP(1.0), N, method="driven")
     check_mixture(result.positions)
     assert made < 70 and model.calls - made <= result.score_calls <= 48 and model.dropout.training
 

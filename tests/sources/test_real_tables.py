@@ -18,7 +18,7 @@ N = 8192
 
 
 def sampled(model):
-    return aj.sample(KEY, model, aj.AOUP(1.0), N)
+    return aj.sample(KEY, model, aj.AOUP(1.0), N, method="driven")
 
 
 def test_columns_keep_their_kind(capsys):

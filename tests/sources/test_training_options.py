@@ -181,7 +181,7 @@ def test_the_largest_images_need_no_dense_covariance():
     network = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), network)
     target = untrained(data.prepare(images, True), np.arange(80), network, KEY, np.random.default_rng(0), False)
     assert target.known_extent.covariance.shape == (64, 64 * 64 * 3)
-    result = jax.eval_shape(lambda: aj.sample(KEY, target, aj.AOUP(1.0), 3))
+    result = jax.eval_shape(lambda: aj.sample(KEY, target, aj.AOUP(1.0), 3, method="driven"))
     assert result.positions.shape == (3, 64 * 64 * 3)
 
 

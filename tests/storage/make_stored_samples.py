@@ -13,7 +13,6 @@ from unittest import mock
 
 import jax
 import numpy as np
-import pandas as pd
 from flax import nnx
 
 import activejax as aj
@@ -75,43 +74,18 @@ def interrupted(work, module, name, calls):
 
 
 def main():
-    """What version 3 added or changed. Git has the scripts that made the earlier ones."""
-    angles = aj.from_log_density(
-        lambda x: 4 * jax.numpy.cos(x[0] - x[1]) + 9 * jax.numpy.cos(x[0]) - x[2:] @ x[2:], 4, periodic=[1, 1, 0, 0]
-    )
-    table = pd.DataFrame(
-        {
-            "kind": np.where(ROWS[:, 0] > 0, "=a", "b"),
-            "cost": ROWS[:, 1].clip(0),
-            "size": ROWS[:, 2],
-            "count": ROWS[:, 3].round(),
-        }
-    )
-    network, small = (
-        aj.networks.MLP(4, width=4, depth=2, conditions=2, rngs=nnx.Rngs(0)),
-        {"steps": 10, "batch_size": 4},
-    )
-    learned = aj.train(KEY, table, kinds="all", conditions=ROWS[:, 0], network=network, **small)
-    loop = aj.Feedback(aj.load(Path(__file__).parents[1] / "stored/v2/tweezers.aj"))
-    loop.update(ROWS.reshape(-1, 1))
-    things = {
-        "angles": angles,
-        "bent": aj.from_log_density(lambda x: -x @ x / 2 - 50 * (x[1] - x[0] ** 2) ** 2, 4),
-        "kinds": learned,
-        "conditioned": aj.inpaint(aj.targets.diamond(), [np.nan, 5]),
-        "feedback": loop,
-        "labelled": aj.sample(KEY, learned, aj.AOUP(2.0), 4, snapshots=2),
-        "weighed": aj.sample(KEY, angles, aj.AOUP(2.0), 4, snapshots=2),
-    }
+    """What version 4 added or changed. Git has the scripts that made the earlier ones."""
+    things = {"protocol": aj.calibrate(KEY, MIXTURE, aj.AOUP(2.0), pilots=4000)}
     for name, thing in things.items():
         aj.save(f"{name}.aj", thing)
     Path("expected.json").write_text(json.dumps({path.name: figures(path) for path in sorted(Path().iterdir())}))
     interrupted(lambda: train("checkpoint.aj"), checkpoints, "write", 1)
     interrupted(lambda: stream("stream.npy", 2.0), chunks, "run_eagerly", 1)
     aj.save("mixture.aj", MIXTURE)
-    line = "sample --target mixture.aj --tau 2 -n 5 --out . --overwrite"
+    line = "sample --target mixture.aj --tau 2 -n 5 --against fox --out . --overwrite"
     group(line.split(), standalone_mode=False)
     os.remove("snapshots.png")
+    os.remove("comparison.png")
 
 
 if __name__ == "__main__":

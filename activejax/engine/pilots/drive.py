@@ -84,8 +84,6 @@ class _Trials:
         found = found if is_traced(found) else jax.device_get(found)
         xp = numpy_for(found)
         excess = xp.nan_to_num(found.size / (self.tolerance + found.allowance), nan=1e9)
-        if __import__("os").environ.get("V"):
-            print("rung", rung, "misfit", found)
         self.advance(1)
         is_better = (excess < _WORTH_A_RUNG * search.excess) | (excess <= 1)
         if not is_traced(excess) and is_better:

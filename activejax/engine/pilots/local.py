@@ -97,7 +97,8 @@ def _deposited(local: LocalPotential, x: Columns, velocity: Columns) -> tuple[Ar
         :, None
     ] - 0.5
     first = jnp.floor(jax.lax.stop_gradient(place))
-    cells = splines.flat_index(first.astype(np.int32) % np.array(chamber.shape, np.int32)[:, None], chamber.shape)
+    counts = np.array(chamber.shape, x.dtype)[:, None]
+    cells = splines.flat_index((first - counts * jnp.floor((first + 0.5) / counts)).astype(np.int32), chamber.shape)
     carried = jnp.where(is_sound, jnp.concatenate([jnp.ones_like(x[:1]), velocity]), 0)
     cells, t, carried = in_memory((cells, place - first, carried))
     corners = np.array(list(itertools.product((0, 1), repeat=dim)))
@@ -107,7 +108,7 @@ def _deposited(local: LocalPotential, x: Columns, velocity: Columns) -> tuple[Ar
     )
     # One scatter of a row for each pilot, where each corner would be a scatter of its own.
     rows = shares * jnp.tile(carried.T, (1, len(corners)))
-    sums = jnp.zeros((math.prod(chamber.shape), rows.shape[1]), x.dtype).at[cells].add(rows, mode="promise_in_bounds")
+    sums = jnp.zeros((math.prod(chamber.shape), rows.shape[1]), x.dtype).at[cells].add(rows)
     sums = sums.reshape(*chamber.shape, len(corners), dim + 1)
     total = sum(
         jnp.roll(sums[..., number, :], tuple(corner), tuple(range(dim))) for number, corner in enumerate(corners)
