@@ -23,7 +23,9 @@ from .methods.user_potential import from_potential as from_potential
 from .particles import (
     AOUP as AOUP,
     ActiveBrownian as ActiveBrownian,
+    Pairs as Pairs,
     Particle as Particle,
+    Population as Population,
     RunAndTumble as RunAndTumble,
 )
 from .readers.reading import read_samples as read_samples

@@ -74,9 +74,11 @@ batching.fancy_primitive_batchers[_either] = _batched
 
 
 def repeat(body: Callable[[Array, T], T], carry: T, times: Array, at_most: int) -> T:
-    """A loop of traced length that `grad` can still pass through."""
+    """A loop of traced length that `grad` can still pass through. `times` may differ from particle to particle."""
 
     def if_due(index: Array, carry: T) -> T:
-        return either(index < times.astype(index.dtype), lambda: body(index, carry), lambda: carry)
+        is_due = index < times.astype(index.dtype)
+        new = either(is_due.any(), lambda: body(index, carry), lambda: carry)
+        return jax.tree.map(functools.partial(jnp.where, is_due), new, carry) if times.ndim else new
 
-    return lax.fori_loop(0, at_most, if_due, carry)
+    return lax.fori_loop(0, at_most, if_due, carry) if at_most > 1 else if_due(jnp.zeros((), "int32"), carry)

@@ -86,6 +86,15 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return float(value)
 
 
+def finite(name: str, value: Any) -> float:
+    """As `positive`, for a number of either sign."""
+    if not is_traced(value) and np.shape(value) == ():
+        if np.asarray(value).dtype.kind not in "iuf" or not math.isfinite(value):
+            raise ValueError(f"{name} must be a finite number, not {value!r}.")
+        return math.copysign(positive(name, abs(value), or_zero=True), value) + 0.0
+    return positive(name, value)
+
+
 def count(name: str, value: object, *, least: int = 1, most: int = 2**31 - 1) -> int:
     if is_traced(value):
         raise ValueError(f"{name} sets an array's shape, so it cannot be traced. Make it a static argument.")

@@ -20,6 +20,15 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def omitted_at_zero(**options: Any) -> Any:
+    """Declare a number that is no leaf while it is a plain 0, so that the work which it brings is never compiled."""
+    return dataclasses.field(default=0.0, metadata={"is_omitted_at_zero": True}, **options)
+
+
+def is_omitted(value: object) -> bool:
+    return type(value) is float and value == 0
+
+
 def assemble(cls: type[T], **fields: object) -> T:
     """Build an instance without its constructor's checks."""
     return assign(object.__new__(cls), **fields)
@@ -39,7 +48,7 @@ def replace(instance: T, **fields: object) -> T:
     return assemble(type(instance), **{**vars(instance), **fields})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, omitted_at_zero))
 def pytree(cls: type[T]) -> type[T]:
     """Register a frozen dataclass whose constructor may validate.
 
@@ -51,13 +60,17 @@ def pytree(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
+    optional = [field.name for field in fields if field.metadata.get("is_omitted_at_zero")]
 
     def flatten(instance: T) -> tuple[list[Tree], tuple[Hashable, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in leaves]
+        values = {name: getattr(instance, name) for name in leaves}
+        values |= {name: None for name in optional if is_omitted(values[name])}
+        children = [(jax.tree_util.GetAttrKey(name), value) for name, value in values.items()]
         return children, tuple(getattr(instance, name) for name in fixed)
 
     def unflatten(structure: Iterable[Hashable], children: Iterable[Tree]) -> T:
-        return assemble(cls, **dict(zip([*fixed, *leaves], [*structure, *children], strict=True)))
+        values = dict(zip([*fixed, *leaves], [*structure, *children], strict=True))
+        return assemble(cls, **values | {name: 0.0 for name in optional if values[name] is None})
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
@@ -65,6 +78,11 @@ def pytree(cls: type[T]) -> type[T]:
 
 def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def held_fixed(tree: T) -> T:
+    """With no gradient. Under `grad` alone that gives plain values, and those that were plain stay so under `jit`."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def numpy_for(*trees: Tree) -> ModuleType:

@@ -11,7 +11,8 @@ import tomli_w
 
 from activejax.base import checks
 from activejax.base.version import __version__
-from activejax.particles import Particle
+from activejax.lab.swimmer_attributes import described
+from activejax.particles import PARTICLES, Particle
 from activejax.storage.files import check_version
 
 FORMAT_VERSION = 4
@@ -83,8 +84,8 @@ def config_option(command: Callable[..., None]) -> Callable[..., None]:
 def write_settings(stage: Path, particle: Particle | None = None, **resolved: object) -> None:
     """The current command's settings, with paths relative to the folder that the stage's files will be moved to."""
     settings: Given = {"format_version": FORMAT_VERSION, "written_by": f"activejax {__version__}"}
-    if particle is not None:
-        resolved |= {"particle": particle.name, **vars(particle)}
+    if particle is not None and particle.name in PARTICLES:  # else its file says all
+        resolved |= described(particle)
         resolved |= dict.fromkeys(("speed", "tumble_rate", "rotational_diffusivity"))
     for key, value in sorted({**click.get_current_context().params, **resolved}.items()):
         if key in _PATH_KEYS and isinstance(value, str):

@@ -17,6 +17,9 @@ from activejax.particles import PARTICLES, Particle
 from activejax.planners.noise_path import suitable_tau
 from activejax.readers.reading import Samples
 
+_SWIMMER_NUMBERS = ("tau", "D", "D_thermal", "inertia", "angular_velocity")
+_BY_SPEED = ("speed", "tumble_rate", "rotational_diffusivity")
+
 
 def table_from(path: str, flags: Given) -> Samples:
     return aj.read_samples(path, names_in(flags["columns"]), **table_keywords(flags))
@@ -39,32 +42,54 @@ def text_keywords(flags: Given) -> Given:
 
 def _check_numbers(flags: Given) -> None:
     """Before a target is built, which can take minutes."""
-    for name in ("tau", "D", "D_thermal", "speed", "tumble_rate", "rotational_diffusivity", "T", "drive"):
-        if flags.get(name) is not None:
-            checks.positive(name, flags[name], or_zero=name == "D_thermal")
+    for name in (*_SWIMMER_NUMBERS, *_BY_SPEED, "T", "drive"):
+        if flags.get(name) is not None and name != "angular_velocity":
+            checks.positive(name, flags[name], or_zero=name in ("D_thermal", "inertia"))
+
+
+def saved_particle(path: str) -> Particle:
+    particle = saved(path, "--particle takes a name, or the particle.aj that activejax fit writes.")
+    if not isinstance(particle, Particle):
+        raise ValueError(f"{path} holds no particle. Make one with activejax fit.")
+    return particle
 
 
 def _particle_from(flags: Given, target: Target, default: Particle | None) -> Particle:
-    if flags["particle"] is not None and flags["particle"] not in PARTICLES:
-        if not Path(flags["particle"]).suffix:
-            checks.choice("particle", flags["particle"], PARTICLES)
-        default = saved(flags["particle"], "--particle takes a name, or the particle.aj that activejax fit writes.")
-        if not isinstance(default, Particle):
-            raise ValueError(f"{flags['particle']} holds no particle. Make one with activejax fit.")
-        flags = {**flags, "particle": None}
-    rates: Given = {"tumble_rate": aj.RunAndTumble, "rotational_diffusivity": aj.ActiveBrownian}
-    given = [name for name in rates if flags[name] is not None]
-    if flags["speed"] is not None or given:
-        if flags["speed"] is None or len(given) != 1 or flags["tau"] is not None or flags["D"] is not None:
-            raise ValueError("Give --speed with --tumble-rate or --rotational-diffusivity, and no --tau or --D.")
-        kind = rates[given[0]]
-        if flags["particle"] not in (None, kind.name):
-            raise ValueError(f"--{given[0].replace('_', '-')} describes a {kind.name} particle. Leave out --particle.")
-        return kind.from_speed(flags["speed"], flags[given[0]], target.dim, flags["D_thermal"] or 0.0)
-    values: Given = vars(default) if default else {"tau": None, "D": 1.0, "D_thermal": 0.0}
-    values = {name: value if flags[name] is None else flags[name] for name, value in values.items()}
-    values["tau"] = values["tau"] or suitable_tau(target, values["D"])
-    return PARTICLES[flags["particle"] or (default.name if default else "aoup")](**values)
+    name = flags["particle"]
+    if name is not None and name not in PARTICLES:
+        if not Path(name).suffix:
+            checks.choice("particle", name, PARTICLES)
+        default, name = saved_particle(name), None
+    numbers = {key: flags[key] for key in _SWIMMER_NUMBERS if flags[key] is not None}
+    if any(flags[key] is not None for key in _BY_SPEED):
+        return _from_speed(flags, name, numbers, target.dim)
+    if isinstance(default, aj.Population) and name is None:
+        if numbers:
+            raise ValueError(f"A population's kinds have their own {next(iter(numbers))}. Leave that flag out.")
+        return default
+    kind = PARTICLES[
+        name or (default.name if default else "active-brownian" if "angular_velocity" in numbers else "aoup")
+    ]
+    known = {} if default is None else {key: getattr(default, key) for key in _SWIMMER_NUMBERS if hasattr(default, key)}
+    values = _accepted(kind, {"D": 1.0} | known | numbers)
+    return kind(**{"tau": values.get("tau") or suitable_tau(target, values["D"])} | values)
+
+
+def _from_speed(flags: Given, name: str | None, numbers: Given, dim: int) -> Particle:
+    kinds: Given = {"tumble_rate": aj.RunAndTumble, "rotational_diffusivity": aj.ActiveBrownian}
+    given = [rate for rate in kinds if flags[rate] is not None]
+    if flags["speed"] is None or len(given) != 1 or "tau" in numbers or "D" in numbers:
+        raise ValueError("Give --speed with --tumble-rate or --rotational-diffusivity, and no --tau or --D.")
+    kind = kinds[given[0]]
+    if name not in (None, kind.name):
+        raise ValueError(f"--{given[0].replace('_', '-')} describes a {kind.name} particle. Leave out --particle.")
+    return kind.from_speed(flags["speed"], flags[given[0]], dim, **_accepted(kind, numbers))
+
+
+def _accepted(kind: type[Particle], numbers: Given) -> Given:
+    if kind is not aj.ActiveBrownian and numbers.get("angular_velocity"):
+        raise ValueError("Only an active Brownian particle has an angular velocity. Use --particle active-brownian.")
+    return {key: value for key, value in numbers.items() if key != "angular_velocity" or value}
 
 
 def _forget_outdated_choices(flags: Given) -> None:

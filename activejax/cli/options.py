@@ -85,13 +85,18 @@ target_options = together(
     target("--ink", type=click.Choice(["auto", "dark", "light"]), help="What is mass in a picture.  [default: auto]"),
 )
 particle_options = together(
-    swimmer("--particle", help=f"{', '.join(PARTICLES)}, or the file from activejax fit.  [default: aoup]"),
+    swimmer(
+        "--particle",
+        help=f"{', '.join(PARTICLES)}, or a saved swimmer or population, as from activejax fit.  [default: aoup]",
+    ),
     swimmer("--tau", type=float, help="The persistence time.  [default: one that suits the target]"),
     swimmer("--D", "D", type=float, help="The active diffusivity.  [default: 1]"),
     swimmer("--D-thermal", "D_thermal", type=float, help="The thermal diffusivity.  [default: 0]"),
     swimmer("--speed", type=float, help="With one of the next two, in place of --tau and --D."),
     swimmer("--tumble-rate", type=float, help="Of a run-and-tumble particle."),
     swimmer("--rotational-diffusivity", type=float, help="Of an active Brownian particle."),
+    swimmer("--angular-velocity", type=float, help="Of a chiral active Brownian particle, in 2-D.  [default: 0]"),
+    swimmer("--inertia", type=float, help="The mass over the drag, which is a time.  [default: 0]"),
 )
 unit_options = together(
     units("--drag", type=float, help="In pN·s/µm. With --temperature, lengths are µm and times are seconds."),

@@ -10,6 +10,7 @@ import activejax as aj
 from activejax.base import checks
 from activejax.cli import options
 from activejax.cli.config import write_settings
+from activejax.cli.inputs import saved_particle
 from activejax.cli.output import shows_progress, staged
 from activejax.engine.snapshots import even_times
 from activejax.engine.streaming import write_positions
@@ -21,11 +22,12 @@ from activejax.lab.replaying import playback, played
 @click.argument("file")
 @options.count_option
 @options.run("--hold", type=float, default=0.0, help="How long the last frame stays on.")
-@options.run("--diameter", type=float, help="Particles of this size repel, in LAMMPS.")
+@options.run("--diameter", type=float, help="Particles of this size repel.")
 @options.run("--substeps", type=int, default=16, help="Euler steps in each frame.")
 @options.run("--merge-frames", type=int, default=1, help="Divide the frame rate by this.")
 @options.run("--merge-pixels", type=int, default=1, help="Multiply the pixel size by this.")
 @options.run("--max-force", type=float, help="Cap the force, in the file's unit.")
+@options.swimmer("--particle", help="A saved swimmer, in place of the one that the file was made for.")
 @options.tracks_options
 @options.seed_option
 @options.format_option
@@ -36,7 +38,7 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         write_settings(stage)
         film, frames = movie.read(flags["file"])
         limits = {name: flags[name] for name in ("hold", "substeps", "merge_frames", "merge_pixels", "max_force")}
-        dynamics = playback(film, frames, **limits)
+        dynamics = playback(film, frames, **limits, particle=flags["particle"] and saved_particle(flags["particle"]))
         times = flags["tracks"] and even_times(dynamics, flags["tracks"])
         result = played(jax.random.key(flags["seed"]), dynamics, film, n, flags["diameter"], times, shows_progress())
         if flags["tracks"]:

@@ -60,12 +60,19 @@ class Extent:
         A rare, distant mode adds little to the covariance, but stays visible until the noise reaches that far.
         """
         xp = numpy_for(self)
-        reach = xp.where(self.is_periodic(), 0, xp.maximum(self.high - self.mean, self.mean - self.low))
-        distance_squared = xp.max(reach) ** 2
-        if self.is_dense():  # an outpost may lie along a diagonal
-            outlying = xp.maximum(reach - _BULK * xp.sqrt(xp.diagonal(self.covariance)), 0)
-            distance_squared = xp.maximum(distance_squared, xp.sum(outlying**2))
+        distance_squared = xp.maximum(xp.max(self._reach()) ** 2, self.outpost_distance_squared())
         return xp.maximum(_HIDING_SPREADS * self.spread(), _HIDING_DISTANCES * distance_squared)
+
+    def outpost_distance_squared(self) -> Array:
+        """How far the box reaches beyond the bulk. An outpost may lie along a diagonal."""
+        xp = numpy_for(self)
+        if not self.is_dense():
+            return 0 * self.feature
+        return xp.sum(xp.maximum(self._reach() - _BULK * xp.sqrt(xp.diagonal(self.covariance)), 0) ** 2)
+
+    def _reach(self) -> Array:
+        xp = numpy_for(self)
+        return xp.where(self.is_periodic(), 0, xp.maximum(self.high - self.mean, self.mean - self.low))
 
 
 @stored("wide-gaussian")

@@ -9,6 +9,7 @@ from activejax.base.shapes import Values
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.running import job_for, outcome_of
 from activejax.particles.noise import seed_of
+from activejax.particles.pairs import in_whole_systems
 
 _COORDINATES = 8192  # of all particles, which gives the activity to about 0.02
 _LEAST, _MOST = 16, 4096  # particles
@@ -17,7 +18,7 @@ _LEAST, _MOST = 16, 4096  # particles
 def activity(dynamics: Dynamics, key: Array) -> Values:
     """Lost particles are left out."""
     n, (key, other_key) = int(np.clip(_COORDINATES // dynamics.law.dim, _LEAST, _MOST)), jax.random.split(key)
-    job = job_for(dynamics, key)
+    job, n = job_for(dynamics, key), in_whole_systems(n, dynamics.interaction)
     first, second = (outcome_of(one, n, None, False) for one in (job, replace(job, seed=seed_of(other_key))))
     xp, is_kept = numpy_for(first), ~(first.lost | second.lost)[:, None]
     x, other = (xp.where(is_kept, outcome.positions, 0) for outcome in (first, second))

@@ -18,6 +18,7 @@ from activejax.base.progress import Advance
 from activejax.base.pytree import Tree, is_traced, replace
 from activejax.base.threads import cores, on_all_cores, settings
 from activejax.engine.scan import MOST_MEASURED, Job, Outcome, integrate
+from activejax.particles.pairs import in_whole_systems
 
 DeviceMesh = Mesh | AbstractMesh | None
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
@@ -58,9 +59,7 @@ def default_chunk(job: Job, n: int) -> int:
     on_cpu, width = working_device().platform == "cpu", job.dynamics.law.floats_per_particle()
     if not on_cpu:
         size = np.clip(_GPU_FLOATS / width, 16, _MOST_ON_GPU)
-    elif (
-        job.dynamics.grids is not None and not job.dynamics.grids.is_partial
-    ):  # a look-up is narrow, however wide the score is
+    elif job.dynamics.grids is not None and not job.dynamics.grids.is_partial:  # a look-up is narrow
         size = _MOST_ON_CPU
     else:
         size = np.clip(_CACHED_FLOATS / width, 16 if width > _WIDE else _LEAST_ON_CPU, _MOST_ON_CPU)
@@ -72,6 +71,7 @@ def default_chunk(job: Job, n: int) -> int:
 def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
     """The chunk to run, judged by the memory that its compiled program needs."""
     chunk = default_chunk(job, n) if asked is None else min(n, checks.count("chunk_size", asked))
+    chunk = in_whole_systems(chunk, job.dynamics.interaction)
     if job.dynamics.law.couples_rows:
         if chunk < n and asked is not None and not is_traced(job):
             raise ValueError("This force couples the particles, so all must run together. Leave out chunk_size.")
@@ -83,11 +83,12 @@ def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
         at_once = min(cores(), math.ceil(n / chunk)) if device.platform == "cpu" else 1
         size = at_once * compile_chunk(job, chunk, device_mesh()).size
         room = np.inf if size < ALWAYS_FITS else _SHARE_OF_MEMORY * free_memory(device)
-        if asked is not None or chunk == 1 or size < room:
+        if asked is not None or chunk == in_whole_systems(1, job.dynamics.interaction) or size < room:
             cure = "Free some memory, or ask for fewer snapshots." if asked is None else "Lower chunk_size."
             fits_in_memory(f"A chunk of {chunk:,} particles", size, cure, device)
             return chunk
         chunk = max(chunk >> max(math.ceil(math.log2(size / max(room, 1))), 1), 1)
+        chunk = in_whole_systems(chunk, job.dynamics.interaction)
 
 
 @jax.jit(static_argnames=("chunk", "chunks", "mesh"))
@@ -99,6 +100,8 @@ def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: DeviceMesh) -> O
         if chunks == 1:
             return integrate(job, ids)
         outcome = lax.map(functools.partial(integrate, job), ids.reshape(chunks, chunk))
+        # jax 0.10 cannot go backwards through a map that has an unused output. The barrier gives each a cotangent.
+        outcome = lax.optimization_barrier(outcome)
         return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), outcome)
 
     def share(job: Job, first: Array) -> Outcome:
@@ -114,7 +117,7 @@ def run_traced(job: Job, n: int, chunk: int) -> Outcome:
     mesh = device_mesh()
     chunks = math.ceil(n / (chunk * (1 if mesh is None else mesh.size)))
     outcome = _run(job, np.uint32(0), chunk, chunks, mesh)
-    particles = jax.tree.map(lambda array: array[:n], replace(outcome, drift_squares=None))
+    particles = jax.tree.map(lambda array: array[:n], _of_particles(outcome))
     return replace(particles, drift_squares=outcome.drift_squares)
 
 
@@ -149,12 +152,12 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> O
     if mesh is not None:
         job = jax.device_get(job)  # free the inputs from whichever device they were made on
         job = on_every_device(job, mesh) if n > batch else job
-    particles = jax.tree.map(lambda info: np.empty((n, *info.shape[1:]), info.dtype), compiled.out_info[:3])
+    particles = jax.tree.map(lambda info: np.empty((n, *info.shape[1:]), info.dtype), _of_particles(compiled.out_info))
 
     def run_batch(offset: int) -> np.ndarray | None:
         part = compiled(job, np.uint32(first + offset))
         size = min(batch, n - offset)
-        for whole, piece in zip(jax.tree.leaves(particles), jax.tree.leaves(part[:3]), strict=True):
+        for whole, piece in zip(jax.tree.leaves(particles), jax.tree.leaves(_of_particles(part)), strict=True):
             whole[offset : offset + size] = np.asarray(piece)[:size]
         advance(size)
         return np.asarray(part.drift_squares) if offset < MOST_MEASURED else None
@@ -162,4 +165,8 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> O
     offsets = range(0, n, batch)
     one_at_a_time = mesh is not None or n <= batch or working_device().platform != "cpu"
     squares = jax.tree.leaves(list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
-    return Outcome(particles[0], particles[1], particles[2], np.concatenate(squares))
+    return replace(particles, drift_squares=np.concatenate(squares))
+
+
+def _of_particles(outcome: Outcome) -> Outcome:
+    return replace(outcome, drift_squares=None)

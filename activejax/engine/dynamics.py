@@ -12,7 +12,7 @@ from activejax.base.shapes import Columns, Number
 from activejax.engine.gradient_grids import GradientGrids
 from activejax.engine.step_table import Step, row_of
 from activejax.laws.base import Law
-from activejax.particles import Particle
+from activejax.particles import Pairs, Particle
 from activejax.particles.noise import Noise
 from activejax.planners.base import Plan
 from activejax.solvers.base import Drift
@@ -36,6 +36,7 @@ class Dynamics:
     plan: Plan
     table: Step
     grids: GradientGrids | None = None  # to look a costly gradient up in
+    interaction: Pairs | None = None
 
     @property
     def steps(self) -> int:
@@ -55,21 +56,26 @@ class Dynamics:
         """The particles after this row of the table, and the drift that they felt."""
         propulsion, noise = self.law.propulsion(), noise.at_step(index + self.plan.skipped)
         state, increment = propulsion.step(self.swimmer, cloud.propulsion, cloud.x, step.interval, noise)
-        drifts = self.drifts(index, step)
+        drifts = self.drifts(index, step, state)
         x, memory, gradient = self.plan.solver.step(cloud.x, cloud.memory, increment, drifts, step.weights)
         state = propulsion.steered(self.swimmer, state, gradient, step.interval)
         return Cloud(self.law.space().confined(x), memory, state), step.rates[-1] * gradient
 
-    def drifts(self, index: Array, step: Step) -> list[Drift]:
-        """At each of the solver's times, for a row that is `precomputed`."""
+    def drifts(self, index: Array, step: Step, state: Tree) -> list[Drift]:
+        """At each of the solver's times, for a row that is `precomputed` and this state of the propulsion."""
 
         def gradient(coefficients: Tree, x: Columns, forecast: Columns) -> Columns:
             x = self.law.evaluation_point(x, coefficients, forecast)
             exact = functools.partial(self.law.gradient, self.particle, coefficients=coefficients)
             return in_memory(exact(x) if self.grids is None else self.grids.gradient(index, exact, x))
 
-        pairs = zip(step.rates, step.coefficients, strict=True)
-        return [Drift(rate, functools.partial(gradient, coefficients)) for rate, coefficients in pairs]
+        others = self.interaction and self.pair_drift, self.law.propulsion().inertia(self.swimmer, state)
+        times = zip(step.rates, step.coefficients, strict=True)
+        return [Drift(rate, functools.partial(gradient, coefficients), *others) for rate, coefficients in times]
+
+    def pair_drift(self, x: Columns) -> Columns:
+        assert self.interaction is not None
+        return self.interaction.drift(x, self.law.space().periodic_axes)
 
     def precomputed(self, step: Step) -> Step:
         return replace(step, coefficients=tuple(map(self.law.precompute, step.coefficients)))

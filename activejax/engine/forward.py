@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from activejax.base import checks
 from activejax.base.pytree import float_type, pytree, static
 from activejax.base.shapes import Columns, Number
-from activejax.engine.planning import assembled
+from activejax.engine.planning import on_plan
 from activejax.engine.result import Result
 from activejax.engine.running import job_for, run
 from activejax.engine.snapshots import Snapshots
@@ -58,5 +58,5 @@ def forward(
     n, dim = start.shape
     check_particle(particle, dim)
     time_left = checks.positive("T", T) * np.linspace(1, 0, checks.count("steps", steps, most=MAX_STEPS) + 1)
-    dynamics = assembled(_FreeMotion(dim), particle, particle, Plan(time_left, GivenStart(start), Euler()))
+    dynamics = on_plan(_FreeMotion(dim), particle, Plan(time_left, GivenStart(start), Euler()))
     return run(job_for(dynamics, key, snapshots), n)

@@ -16,7 +16,7 @@ from activejax.base import splines
 from activejax.base.branching import either
 from activejax.base.compiling import BRISK, accepted, on_host, working_device
 from activejax.base.fusion import in_memory
-from activejax.base.pytree import Tree, as_arrays, is_traced, numpy_for, pytree, replace, static
+from activejax.base.pytree import Tree, as_arrays, held_fixed, is_traced, numpy_for, pytree, replace, static
 from activejax.base.shapes import Columns, Values
 from activejax.base.threads import alongside, on_all_cores
 from activejax.densities.extent import Extent, wrapped
@@ -114,7 +114,7 @@ def gradient_grids(
     else:
         blocks, is_partial = int(min(wanted, room)) // _BLOCK, bool(wanted > room)
     bare = law.schedule(), particle, plan.time_left, plan.finest, replace(extent, covariance=None)
-    grids = _laid_out(*(lax.stop_gradient(bare) if is_traced(bare) else bare))
+    grids = _laid_out(*held_fixed(bare))
     borders = grids.borders + is_too_costly * blocks  # which leaves no room for any
     grids = as_arrays(replace(grids, borders=borders, periodic_axes=extent.periodic_axes, is_partial=is_partial))
     job = law, particle, table.coefficients[0], grids

@@ -4,14 +4,16 @@ import functools
 from collections.abc import Callable
 
 from activejax.base.pytree import as_arrays, is_traced, replace
+from activejax.base.shapes import Values
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.gradient_grids import gradient_grids
 from activejax.engine.step_table import step_table
 from activejax.engine.step_trials import refined
 from activejax.laws.base import Law
 from activejax.methods.base import Setup
-from activejax.particles import Particle
+from activejax.particles import Pairs, Particle
 from activejax.planners.base import Plan, Request, last_part
+from activejax.planners.real_swimmers import adapted
 from activejax.planners.starts import Start
 
 Rehearsal = Callable[[Dynamics], object]  # gets dynamics of the right shapes, to compile while planning has to wait
@@ -21,11 +23,22 @@ def planned(
     setup: Setup, swimmer: Particle, request: Request, start: Start | None = None, rehearse: Rehearsal = id
 ) -> Dynamics:
     """It warns of what will go badly."""
+    swimmer = swimmer.made_ready(setup.law.dim)
     law, plan = advised_plan(setup, request)
     plan = plan if start is None else replace(plan, start=as_arrays(start))
-    if plan.needs_trial:
-        plan = refined(law, as_arrays(setup.particle), plan, request.steps is None)
-    return assembled(law, setup.particle, swimmer, plan, rehearse)
+    plan = fit_for(plan, law, setup.particle, swimmer, request)
+    return assembled(law, setup.particle, swimmer, plan, rehearse, request.interaction)
+
+
+def fit_for(plan: Plan, law: Law, particle: Particle, swimmer: Particle, request: Request) -> Plan:
+    """The plan with a solver and steps that suit the swimmer, its neighbours and the force."""
+    plan = as_arrays(adapted(plan, law, swimmer, request))
+    if not plan.needs_trial:
+        return plan
+    return refined(
+        Dynamics(law, *as_arrays((particle, swimmer)), plan, None, None, as_arrays(request.interaction)),
+        request.steps is None,
+    )  # type: ignore[arg-type]
 
 
 def advised_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
@@ -49,13 +62,29 @@ def resolved_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
     return law if plan.finest is None else law.softened(plan.finest), plan
 
 
-def assembled(law: Law, particle: Particle, swimmer: Particle, plan: Plan, rehearse: Rehearsal = id) -> Dynamics:
-    law, particle, swimmer, plan = as_arrays((law, particle, swimmer, plan))
+def assembled(
+    law: Law,
+    particle: Particle,
+    swimmer: Particle,
+    plan: Plan,
+    rehearse: Rehearsal = id,
+    interaction: Pairs | None = None,
+) -> Dynamics:
+    law, particle, swimmer, plan, interaction = as_arrays((law, particle, swimmer, plan, interaction))
     table = step_table(law, particle, swimmer, plan)
-    with_grids = functools.partial(Dynamics, law, particle, swimmer, plan, table)
+    with_grids = functools.partial(Dynamics, law, particle, swimmer, plan, table, interaction=interaction)
     return with_grids(gradient_grids(law, particle, plan, table, lambda empty: rehearse(with_grids(empty))))
 
 
-def on_grid(dynamics: Dynamics, plan: Plan) -> Dynamics:
-    """The same law on another time grid."""
-    return assembled(dynamics.law, dynamics.particle, dynamics.swimmer, plan)
+def on_plan(law: Law, swimmer: Particle, plan: Plan, interaction: Pairs | None = None) -> Dynamics:
+    """For a law that knows nothing of the swimmer, on a time grid that is given."""
+    swimmer, request = swimmer.made_ready(law.dim), Request(steps=len(plan.time_left) - 1, interaction=interaction)
+    law.check(swimmer)
+    plan = replace(adapted(plan, law, swimmer, request), needs_trial=False)
+    return assembled(law, swimmer, swimmer, plan, interaction=interaction)
+
+
+def on_grid(dynamics: Dynamics, time_left: Values) -> Dynamics:
+    """The same run on another time grid."""
+    plan = replace(dynamics.plan, time_left=time_left)
+    return assembled(dynamics.law, dynamics.particle, dynamics.swimmer, plan, interaction=dynamics.interaction)

@@ -44,6 +44,8 @@ class Result(Saveable):
         crowding: for a replay with a `diameter`: that, the greatest `area_fraction`, and the mean `overlap` of those
             that touch, in diameters. If the file knows its target, also the `total_variation`, the same for
             `uncrowded` particles, and the `cost`, their difference.
+        work, active_work, heat: shape (n,), with `energetics=True`, in energy over the drag: what the changing
+            potential and the self-propulsion put into each particle, and what it gave off to the fluid.
     """
 
     positions: Array
@@ -64,6 +66,9 @@ class Result(Saveable):
     score_calls: int | None = static(default=None)
     _log_weights: np.ndarray | None = None  # None where the target is exact, and one NaN until they are worked out
     category_labels: str | None = static(default=None)
+    work: Array | None = None
+    active_work: Array | None = None
+    heat: Array | None = None
 
     surrogate = None  # the target to weigh them by. It is no field, so files and transformations drop it
 

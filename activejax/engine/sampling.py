@@ -11,12 +11,14 @@ from activejax.densities.target import Target, check_target
 from activejax.engine import chunks
 from activejax.engine.derivatives import differentiated_forwards
 from activejax.engine.dynamics import Dynamics
+from activejax.engine.energetics import fine_enough
 from activejax.engine.result import Result
 from activejax.engine.running import check_room, job_for, run, score_calls
+from activejax.engine.scan import Job
 from activejax.engine.simulation import Simulation, simulation_for
 from activejax.engine.snapshots import Snapshots, checked_count
 from activejax.methods.base import Steering
-from activejax.particles import Particle
+from activejax.particles import Pairs, Particle
 from activejax.planners.base import checked_request
 
 
@@ -35,13 +37,15 @@ def sample(
     chunk_size: int | None = None,
     progress: bool = False,
     start: Points | Target | None = None,
+    interaction: Pairs | None = None,
+    energetics: bool = False,
 ) -> Result:
-    """Simulate `n` independent particles that end up distributed as `target`.
+    """Simulate `n` particles that end up distributed as `target`.
 
     Works under `jit`, `vmap` and `grad`. No warning can be given there, so check `lost` yourself.
 
     Args:
-        key: a JAX random key. Particle i depends on the key and on i alone.
+        key: a JAX random key. Particle i depends on the key and on i alone, and with an interaction on its system.
         target: the distribution to reach. None for a method that needs none.
         particle: the swimmer, such as `AOUP(tau=0.1)`.
         n: the number of particles.
@@ -62,6 +66,10 @@ def sample(
         progress: show a progress bar.
         start: where particles begin, with the time `T` left: positions (m, dim), one point, or a target with exact
             draws. Particle i starts at row i, and the rows are used again if there are more particles.
+        interaction: `Pairs`, for particles that push or pull each other. The default law allows for them.
+            A `simulation` that is the method brings its own.
+        energetics: also sum each particle's work, active work and heat. Unless `steps` is given, the steps are cut
+            finer for that, so the samples are other draws.
 
     Examples:
         >>> result = aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau=0.01), 2048)
@@ -69,25 +77,30 @@ def sample(
         ((2048, 2), 'shifted', 28)
     """
     key, n = checks.random_key(key), checks.count("n", n)
-    request = checked_request(steps, T, schedule, drive)
+    request = checked_request(steps, T, schedule, drive, interaction)
+    if request.interaction is not None:
+        request.interaction.check_count(n)
 
     least_snapshots = checked_count(snapshots)
     if isinstance(target, Target) and not is_traced(key):  # before a fit, which takes time
         check_room(n, check_target(target).dim, least_snapshots)
 
     def rehearse(dynamics: Dynamics) -> None:
-        if snapshots is None and not is_traced(key):
+        if snapshots is None and not (is_traced(key) or energetics):
             chunks.fitting_chunk(job_for(dynamics, key), n, chunk_size)
 
     def result_for(key: Array, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Result:
         planned = simulation_for(
             target, particle, method, replace(request, drive=drive, T=T), start, progress, rehearse
         )
-        return run_to_end(planned, key, n, snapshots, chunk_size, progress)
+        if energetics:
+            candidates = tuple(fine_enough(dynamics, steps is None) for dynamics in planned.candidates)
+            planned = replace(planned, candidates=candidates)
+        return run_to_end(planned, key, n, snapshots, chunk_size, progress, energetics)
 
     numbers = jax.tree.leaves((particle, request))
     is_few = isinstance(method, str) and all(jnp.ndim(number) == 0 for number in numbers)
-    if is_few and is_traced(numbers) and not is_traced((target, start)):
+    if is_few and is_traced(numbers) and not is_traced((target, start, interaction)):
         return differentiated_forwards(result_for, key, particle, request.drive, request.T)
     return result_for(key, particle, request.drive, request.T)
 
@@ -99,12 +112,18 @@ def run_to_end(
     snapshots: Snapshots = None,
     chunk_size: int | None = None,
     progress: bool = False,
+    energetics: bool = False,
 ) -> Result:
+    def job_of(dynamics: Dynamics) -> Job:
+        if dynamics.interaction is not None:
+            dynamics.interaction.check_count(n)
+        return replace(job_for(dynamics, key, snapshots), has_ledger=bool(energetics))
+
     if planned.is_first is None:
-        return run(job_for(planned.candidates[0], key, snapshots), n, chunk_size, progress, planned.surrogate)
+        return run(job_of(planned.candidates[0]), n, chunk_size, progress, planned.surrogate)
 
     # Either law may run, so both results must have one shape and the same static fields.
-    jobs = {dynamics: job_for(dynamics, key, snapshots) for dynamics in planned.candidates}
+    jobs = {dynamics: job_of(dynamics) for dynamics in planned.candidates}
     steps, calls = (
         max(map(count, (job.dynamics for job in jobs.values()))) for count in (lambda one: one.steps, score_calls)
     )

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from activejax.base.pytree import pytree, static
 from activejax.base.shapes import Columns, Ids, Number, Values
+from activejax.engine import energetics
 from activejax.engine.dynamics import Cloud, Dynamics
 from activejax.engine.step_table import Step, row_of
 from activejax.particles.noise import Noise, keeping_noise
@@ -28,6 +29,7 @@ class Job:
     # For the backward pass: "noise" keeps each step's state and noise, and "little" keeps √steps states.
     keeps: str | None = static(default=None)
     is_mapped: bool = static(default=True)  # whether the final positions are in the user's coordinates
+    has_ledger: bool = static(default=False)  # whether work and heat are summed
 
 
 class Outcome(NamedTuple):
@@ -37,10 +39,11 @@ class Outcome(NamedTuple):
     lost: Values  # (n,)
     history: Values  # (n, snapshots, 2, dim): positions and velocities; or None
     drift_squares: Values  # (chunks, steps + 1), summed over the measured particles and the axes
+    energies: energetics.Energies | None = None
 
 
 Row = tuple[Array, Step]  # its number and its content
-Carry = tuple[Cloud, Array | None]
+Carry = tuple[Cloud, Array | None, energetics.Ledger | None]
 
 
 def integrate(job: Job, ids: Ids) -> Outcome:
@@ -51,25 +54,31 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     is_precomputed = sum(sizes) <= _MOST_PRECOMPUTED
 
     def advance(carry: Carry, row: Row) -> tuple[Carry, Number]:
-        (cloud, history), (index, step) = carry, row
-        cloud, drift = dynamics.advanced(cloud, index, step if is_precomputed else dynamics.precomputed(step), noise)
+        (before, history, ledger), (index, step) = carry, row
+        cloud, drift = dynamics.advanced(before, index, step if is_precomputed else dynamics.precomputed(step), noise)
+        if ledger is not None:
+            ledger = energetics.entered(dynamics, ledger, before, cloud, step.interval)
         if history is not None:
             # Every step overwrites the next snapshot that is due; a spare last slot takes the rest.
             seen = jnp.stack(dynamics.observed(cloud, step.interval.s1))
             history = lax.dynamic_update_index_in_dim(history, seen, jnp.sum(job.recorded < index), axis=0)
-        return (cloud, history), _sum_of_squares(drift, ids, job.measured)
+        return (cloud, history, ledger), _sum_of_squares(drift, ids, job.measured)
 
     cloud, history = dynamics.placed(Noise(job.start_seed, ids), noise), None
     if job.recorded is not None:
         history = jnp.zeros((len(job.recorded) + 1, 2, *cloud.x.shape), cloud.x.dtype)
     table = jnp.arange(rows), precompute_all(dynamics.table) if is_precomputed else dynamics.table
-    (cloud, history), squares = _scan(advance, (cloud, history), table, job.keeps)
+    ledger = energetics.opened(dynamics, cloud) if job.has_ledger else None
+    (cloud, history, ledger), squares = _scan(advance, (cloud, history, ledger), table, job.keeps)
 
     x, space = dynamics.observed(cloud, dynamics.plan.time_left[-1])[0], dynamics.law.space()
     if history is not None:
         history = jnp.moveaxis(jax.vmap(lambda seen: jnp.stack(space.motion_to_user(*seen)))(history[:-1]), -1, 0)
     positions = space.to_user(x) if job.is_mapped else x
-    return Outcome(positions.T, dynamics.law.lost(dynamics.swimmer, x), history, squares.ravel()[None, -rows:])
+    energies = None if ledger is None else energetics.closed(dynamics, ledger, cloud)
+    return Outcome(
+        positions.T, dynamics.law.lost(dynamics.swimmer, x), history, squares.ravel()[None, -rows:], energies
+    )
 
 
 def _sum_of_squares(drift: Columns, ids: Ids, measured: Array) -> Number:

@@ -24,7 +24,7 @@ from activejax.engine.stepping import State
 from activejax.laws.projected import Projected
 from activejax.methods.base import Setup, Steering
 from activejax.methods.choice import AUTO, is_small_tau, resolve
-from activejax.particles import Particle
+from activejax.particles import Pairs, Particle
 from activejax.particles.noise import seed_of
 from activejax.planners.base import Request, checked_request
 from activejax.planners.reused import ReusedPlanner
@@ -82,6 +82,8 @@ class Simulation(Steering):
             start: where they begin, as for `sample`.
         """
         seed, n = seed_of(checks.random_key(key)), checks.count("n", n)
+        if (interaction := self.candidates[0].interaction) is not None:
+            interaction.check_count(n)
         run = self if start is None else self.starting_from(checked_start(start, self.candidates[0].law.dim))
         return run.chosen(lambda dynamics: stepping.first_state(dynamics, seed, n))
 
@@ -163,12 +165,13 @@ def simulation(
     T: Scalar | None = None,
     schedule: str = "auto",
     start: Points | Target | None = None,
+    interaction: Pairs | None = None,
     progress: bool = False,
 ) -> Simulation:
     """The run that `sample` would make, to step through or to take the force from.
 
     Args:
-        target, particle, method, drive, steps, T, schedule, start, progress: as for `sample`.
+        target, particle, method, drive, steps, T, schedule, start, interaction, progress: as for `sample`.
 
     Examples:
         >>> run = aj.simulation(aj.targets.diamond(), aj.AOUP(tau=0.01))
@@ -178,7 +181,9 @@ def simulation(
         >>> state.positions.shape, float(state.time_left)
         ((100, 2), 0.0)
     """
-    return simulation_for(target, particle, method, checked_request(steps, T, schedule, drive), start, progress)
+    return simulation_for(
+        target, particle, method, checked_request(steps, T, schedule, drive, interaction), start, progress
+    )
 
 
 def simulation_if_fitted(
@@ -201,6 +206,8 @@ def simulation_for(
     rehearse: Rehearsal = id,
 ) -> Simulation:
     request = replace(request, has_start=start is not None)
+    if isinstance(method, Simulation) and request.interaction is None:
+        request = replace(request, interaction=method.candidates[0].interaction)
 
     def candidate(is_small: bool) -> Dynamics:
         setup = resolve(target, particle, method, request, is_small)

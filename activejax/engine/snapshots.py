@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import as_arrays, float_type, is_traced, replace
+from activejax.base.pytree import as_arrays, float_type, is_traced
 from activejax.base.shapes import Values
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.planning import on_grid
@@ -48,7 +48,7 @@ def recording(dynamics: Dynamics, snapshots: Snapshots) -> tuple[Dynamics, Value
         return dynamics, as_arrays(np.arange(dynamics.steps + 1))
     time_left, recorded = (_spread_out if np.ndim(snapshots) == 0 else _merged)(dynamics.plan, snapshots)
     if time_left is not dynamics.plan.time_left:
-        dynamics = on_grid(dynamics, replace(dynamics.plan, time_left=time_left))
+        dynamics = on_grid(dynamics, time_left)
     return dynamics, as_arrays(recorded)
 
 

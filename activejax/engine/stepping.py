@@ -90,18 +90,22 @@ def _with_edits(dynamics: Dynamics, state: State) -> Cloud:
     """The solver forgets the past of each particle that was edited, and takes its drift afresh."""
     cloud, index, _, positions, velocities = state.internal
     propulsion, space, swimmer = dynamics.law.propulsion(), dynamics.law.space(), dynamics.swimmer
-    step = dynamics.precomputed(row_of(dynamics.table, index))
-    drift = dynamics.drifts(index, step)[-1]
+    step, solver = dynamics.precomputed(row_of(dynamics.table, index)), dynamics.plan.solver
+    drift = dynamics.drifts(index, step, cloud.propulsion)[-1]
 
     def afresh(positions: Rows, velocities: Rows) -> Cloud:
         position, velocity = space.motion_from_user(positions.T, velocities.T)
         swimming = propulsion.with_velocity(swimmer, cloud.propulsion, velocity)
         x = propulsion.integrated(swimmer, swimming, position, state.time_left)
-        return Cloud(x, dynamics.plan.solver.memory(x, drift.gradient(x, 0 * x), drift.rate, step.weights), swimming)
+        pushed = 0 if drift.pair_drift is None else drift.pair_drift(x) / drift.rate
+        memory = solver.memory(x, drift.gradient(x, 0 * x) + pushed, drift.rate, step.weights)
+        return Cloud(x, solver.restarted(cloud.memory, memory), swimming)
 
     is_edited = _differs(state.positions, positions) | _differs(state.velocities, velocities)
 
     def merged(kept: Columns, new: Columns, old: Columns) -> Columns:
+        if not jnp.issubdtype(kept.dtype, jnp.floating):
+            return kept
         # For the others the difference is zero, but carries the derivative in an edit.
         difference = jnp.where(jnp.isfinite(old), new - old, 0)
         return jnp.where(is_edited.reshape((1,) * (kept.ndim - 1) + (-1,)), new, kept + difference)

@@ -20,7 +20,7 @@ from activejax.engine.running import constrained, job_for, warn_of_lost
 from activejax.engine.scan import Job, Outcome
 from activejax.engine.simulation import Simulation, simulation
 from activejax.methods.base import Steering
-from activejax.particles import Particle
+from activejax.particles import Pairs, Particle
 from activejax.storage import points
 from activejax.storage.files import PathLike, check_version, put_in_place, replacing
 
@@ -44,6 +44,7 @@ def sample_to_file(
     schedule: str = "auto",
     chunk_size: int | None = None,
     progress: bool = False,
+    interaction: Pairs | None = None,
 ) -> int:
     """Write the positions that `sample` would give to a `.npy` or `.csv` file, in bounded memory.
 
@@ -52,7 +53,7 @@ def sample_to_file(
 
     Args:
         path: the file.
-        key, target, particle, n, method, drive, steps, T, schedule, chunk_size, progress: as for `sample`.
+        key, target, particle, n, method, drive, steps, T, schedule, chunk_size, progress, interaction: as for `sample`.
 
     Returns:
         The number of lost particles.
@@ -60,6 +61,7 @@ def sample_to_file(
     path, n = Path(path), checks.count("n", n)
     checks.choice("file suffix", path.suffix, (".npy", ".csv"))
     planning = {"drive": drive, "steps": steps, "T": T, "schedule": schedule, "progress": progress}
+    planning["interaction"] = interaction
     return run_to_file(simulation(target, particle, method, **planning), key, path, n, chunk_size, progress)  # type: ignore[arg-type]
 
 
@@ -67,6 +69,8 @@ def run_to_file(planned: Simulation, key: Array, path: Path, n: int, chunk_size:
     job, surrogate = job_for(planned.candidates[0], key), planned.surrogate
     if job.dynamics.law.couples_rows:
         raise ValueError("This force couples the particles, so all must run together. Use sample, and save its result.")
+    if job.dynamics.interaction is not None:
+        job.dynamics.interaction.check_count(n)
     if jax.process_count() > 1:
         raise ValueError("sample_to_file runs in one process. With several, call sample and save its result.")
     dtype, dim, chunk = float_type(), job.dynamics.law.dim, chunks.fitting_chunk(job, n, chunk_size)

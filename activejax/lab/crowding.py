@@ -1,22 +1,28 @@
 """A replay of particles that have a size, and what that costs."""
 
 import math
+from typing import cast
 
 import jax
 import numpy as np
 from scipy import spatial
 
 from activejax.base import checks
-from activejax.base.pytree import float_type
+from activejax.base.pytree import replace
 from activejax.engine import running
 from activejax.engine.dynamics import Dynamics
+from activejax.engine.planning import on_plan
 from activejax.engine.result import Result
 from activejax.engine.snapshots import Snapshots, recording
 from activejax.judging.distances import total_variation
 from activejax.judging.point_sets import PointSet
-from activejax.lab import lammps_run
-from activejax.laws.frames import Frames
+from activejax.laws.frames import Frames, Light
+from activejax.particles import Pairs
+from activejax.planners.base import MAX_STEPS, cut
 
+_OVERLAP = 0.06  # of a diameter, between two particles that are pushed together as hard as can be
+_STRAIN = 0.15  # stiffness × step of a contact. A particle with six of them is then still stable
+_COMMON_CONTACTS = 1000  # times the area fraction: by how much the steps may be cut finer for their sake
 _DENSEST = {2: 0.9, 3: 0.64}  # share of space that discs or spheres can fill
 _POOLED = 40  # instants of a hold's later half that are judged together
 
@@ -30,10 +36,10 @@ def crowded(
     snapshots: Snapshots,
     progress: bool,
 ) -> Result:
-    law: Frames = dynamics.law  # type: ignore[assignment]
+    law = dynamics.law
     if law.dim == 1:
         raise ValueError("Crowding is for discs and spheres, and this file is 1-D. Leave out the diameter.")
-    engine, time_left = lammps_run.library(), np.asarray(dynamics.plan.time_left, float)
+    time_left = np.asarray(dynamics.plan.time_left, float)
     T, hold = time_left[0] - time_left[-1], -time_left[-1]
     judged = np.linspace(T - hold / 2, T, _POOLED) if hold > 0 else np.array([T])
 
@@ -53,12 +59,9 @@ def crowded(
         )
     asked = _times(dynamics, snapshots, T)
     times = np.union1d(judged, asked)
-    positions, velocities = lammps_run.simulated(
-        engine, running.job_for(dynamics, key), n, diameter, np.quantile(fractions, 0.9), times, progress
-    )
-    positions, velocities = positions.astype(float_type()), velocities.astype(float_type())
-    lost = np.asarray(jax.jit(Frames.lost)(law, dynamics.particle, positions[-1].T))
-    running.warn_of_lost(int(lost.sum()), n, law)
+    repelling = with_contacts(dynamics, n, diameter, float(np.quantile(fractions, 0.9)))
+    result = running.run(running.job_for(repelling, key, times), n, None, progress)
+    positions, lost = np.asarray(result.snapshots), np.asarray(result.lost)
 
     seen = positions[np.searchsorted(times, judged)]
     densest = [np.quantile(n * _fractions(cloud, diameter), 0.95) for cloud in seen[:: max(len(seen) // 8, 1)]]
@@ -71,10 +74,31 @@ def crowded(
             pooled = PointSet(np.reshape(clouds, (-1, law.dim)), np.tile(gone, len(judged)))
             report[name] = total_variation(pooled, reference, cell=_cell(reference, n * math.sqrt(len(judged))))
         report["cost"] = report["total_variation"] - report["uncrowded"]
-    history = (asked, *(both[np.searchsorted(times, asked)] for both in (positions, velocities)))
-    arrays = jax.device_put((positions[-1], lost, float_type().type(T), *(history if len(asked) else [None] * 3)))
-    result = Result(*arrays, len(time_left) - 1, law.name, None, crowding=report)  # type: ignore[misc, call-arg]
-    return running.described(result, law)
+    rows = np.searchsorted(times, asked)
+    history = {
+        name: getattr(result, name)[rows] if len(asked) else None for name in ("times", "snapshots", "velocities")
+    }
+    return replace(result, crowding=report, **history)
+
+
+def with_contacts(dynamics: Dynamics, n: int, diameter: float, fraction: float) -> Dynamics:
+    """Contacts call for short steps. Where they are rare they are made softer, since they then change nothing."""
+    law, particle, lengths = cast(Frames, dynamics.law), dynamics.swimmer, -np.diff(dynamics.plan.time_left)
+    frames, longest = np.asarray(law.frames), min(float(lengths.max()), float(particle.tau) / 20)
+    if isinstance(law, Light):
+        push = float(frames.max())
+    else:  # the last frame's force adds to that of two swimmers
+        push = 2 * law.dim**0.5 * float(particle.rms_thrust())
+        slopes = np.linalg.norm(np.gradient(frames[-1], *law.chamber.grid().spacing), axis=0)
+        push += min(float(np.quantile(slopes, 0.9)), 10 * push)
+    stiffness = max(push / (_OVERLAP * diameter), float(particle.D_thermal) / (_OVERLAP * diameter) ** 2)
+    step = float(np.clip(_STRAIN / stiffness, longest / (1 + _COMMON_CONTACTS * fraction), longest))
+    if lengths.sum() / step > MAX_STEPS:
+        raise ValueError(f"Contacts this stiff take over {MAX_STEPS:,} steps. Shorten the hold, or raise the diameter.")
+    stiffness = min(stiffness, _STRAIN / step)
+    contact = Pairs(lambda r: stiffness / 2 * (diameter - r) ** 2, n, diameter)
+    plan = replace(dynamics.plan, time_left=cut(np.asarray(dynamics.plan.time_left), lengths / step))
+    return on_plan(law, particle, plan, contact)
 
 
 def _times(dynamics: Dynamics, snapshots: Snapshots, T: float) -> np.ndarray:

@@ -29,6 +29,11 @@ class Pieces(NamedTuple):
     def size(self) -> int:
         return int(self.number[-1]) + 1
 
+    def halved(self) -> "Pieces":
+        """Piece i becomes the pieces 2i and 2i + 1."""
+        lasts = np.maximum.reduceat(self.age, np.flatnonzero(np.diff(self.number, prepend=-1)))
+        return self._replace(number=2 * self.number + (2 * self.age >= lasts[self.number]))
+
     def later(self, lag: int) -> np.ndarray:
         """For each row, the row of its own piece that many frames later, or −1."""
         keys = self.number * 4 * _LONGEST + self.age

@@ -24,6 +24,7 @@ from activejax.lab import movie as movie_file
 from activejax.lab.design_movie import movie_of
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.lab.movie import Movie
+from activejax.lab.swimmer_attributes import described
 from activejax.lab.trajectory_bounds import bounds_of, force_requirements
 from activejax.laws.chamber import OPEN, PERIODIC
 from activejax.laws.driven import Driven
@@ -96,6 +97,8 @@ def export(
     request = checked_request(T=T, drive=drive)
     if isinstance(method, Designed):
         resolve(target, particle, method, request)
+        if not _is_alike(particle.made_ready(method.target.dim), method.particle):
+            raise ValueError("A design is exported for protocol.particle. To try another swimmer, give it to replay.")
         own = {**vars(method.apparatus), "T": method.T}
         for name, value in {"frame_rate": frame_rate, "pixel_size": pixel_size, "T": T}.items():
             if value is not None and not math.isclose(value, own[name], rel_tol=1e-6):
@@ -170,8 +173,12 @@ def export(
 
 
 def _made_for(method: str, particle: Particle) -> About:
-    numbers = {name: float(getattr(particle, name)) for name in ("tau", "D", "D_thermal")}
-    return {"written_by": __version__, "method": method, "particle": particle.name, **numbers}
+    return {"written_by": __version__, "method": method, **described(particle)}
+
+
+def _is_alike(particle: Particle, other: Particle) -> bool:
+    first, second = (np.hstack(jax.tree.leaves(one)) for one in (particle, other))
+    return particle.name == other.name and first.shape == second.shape and np.allclose(first, second, 1e-4, 0)
 
 
 def _written(path: Path, movie: Movie, frames: Iterator[np.ndarray], light_table: object, progress: bool) -> About:

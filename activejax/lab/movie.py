@@ -18,7 +18,7 @@ from activejax.particles.units import About
 from activejax.storage.files import PathLike, check_version, existing_file, replacing
 
 FORMAT = "activejax-potential"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = ("frame_times", "start_mean", "start_covariance")
 _NEEDED = (*_ARRAYS, "x", "duration", "pixel_size", "particle", "tau", "D", "D_thermal")
 _SCALES = ("potential_scale", "force_scale")

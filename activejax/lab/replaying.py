@@ -6,15 +6,16 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.pytree import replace
 from activejax.engine.dynamics import Dynamics
-from activejax.engine.planning import assembled
+from activejax.engine.planning import on_plan
 from activejax.engine.result import Result
 from activejax.engine.running import job_for, run
 from activejax.engine.snapshots import Snapshots
 from activejax.lab import movie as movie_file
 from activejax.lab.movie import Movie
+from activejax.lab.swimmer_attributes import from_description
 from activejax.laws.chamber import Chamber
 from activejax.laws.frames import frames_law
-from activejax.particles import PARTICLES
+from activejax.particles import Particle, check_particle
 from activejax.planners.base import MAX_STEPS, Plan
 from activejax.planners.frames import stepped
 from activejax.planners.starts import GaussianStart, GivenStart, Start, UniformStart
@@ -37,6 +38,7 @@ def replay(
     max_force: float | None = None,
     snapshots: Snapshots = None,
     progress: bool = False,
+    particle: Particle | None = None,
 ) -> Result:
     """Simulate `n` particles from an exported file alone, with each frame held fixed and plain Euler steps.
 
@@ -45,16 +47,17 @@ def replay(
         path: a file or folder from `export`.
         n: the number of particles.
         hold: how long the last frame stays on after the file's own duration.
-        diameter: particles are discs or spheres of this size that repel, simulated by LAMMPS. See `Result.crowding`.
+        diameter: particles are discs or spheres of this size that repel. See `Result.crowding`.
         substeps: steps in each of the file's frames. A designed protocol's own step sets them, and this scales that.
         merge_frames: average this many frames into one, to see what a slower frame rate costs.
         merge_pixels: average this many pixels along each axis into one, to see what coarser pixels cost.
         max_force: cap the force at this, in the file's unit of force (pN with physical units).
         snapshots, progress: as for `sample`.
+        particle: the swimmer, in place of the one that the file was made for.
     """
     key, n = checks.random_key(key), checks.count("n", n)
     movie, frames = movie_file.read(path)
-    dynamics = playback(movie, frames, hold, substeps, merge_frames, merge_pixels, max_force)
+    dynamics = playback(movie, frames, hold, substeps, merge_frames, merge_pixels, max_force, particle)
     return played(key, dynamics, movie, n, diameter, snapshots, progress)
 
 
@@ -76,14 +79,14 @@ def playback(
     merge_frames: int,
     merge_pixels: int,
     max_force: float | None,
+    particle: Particle | None = None,
 ) -> Dynamics:
     about, dim, count = movie.attributes, len(movie.axes), len(frames)
     substeps = checks.count("substeps", substeps, most=MAX_STEPS // count)
     hold, merged = checks.positive("hold", hold, or_zero=True), checks.count("merge_frames", merge_frames, most=count)
     binning = checks.count("merge_pixels", merge_pixels, most=max(1, min(frames.shape[1:]) // 4))
-    if about["particle"] not in PARTICLES:
-        raise ValueError(f"This file is for {about['particle']}, a swimmer that is not built in. Run it with sample.")
-    particle = PARTICLES[about["particle"]](about["tau"], about["D"], about["D_thermal"])
+    particle = from_description(about) if particle is None else particle
+    check_particle(particle, dim)
 
     borders = np.linspace(about["duration"], 0, count + 1)
     step = about["step"] / 2 * _SUBSTEPS / substeps if "step" in about else borders[-2] / substeps
@@ -106,7 +109,7 @@ def playback(
     felt = chamber.blurred(frames, about.get("blur", 0)) * np.float32(mobility)
     law = frames_law(chamber, felt, borders[starts[1:]], about, **cap)
     plan = Plan(stepped(np.append(borders, [-hold] * (hold > 0)), step), _start(movie), Euler())
-    return assembled(law, particle, particle, plan)
+    return on_plan(law, particle, plan)
 
 
 def _binned(chamber: Chamber, frames: np.ndarray, binning: int) -> tuple[Chamber, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.pytree import replace
 from activejax.engine.forward import forward
-from activejax.lab import msd
+from activejax.lab import individuals, msd
 from activejax.lab.displacements import Pieces
-from activejax.particles import PARTICLES, Particle
+from activejax.particles import PARTICLES, ActiveBrownian, Particle, Population
 from activejax.readers.tracks import Tracks, read_tracks
 from activejax.storage.files import PathLike, is_path
 
@@ -30,9 +30,12 @@ class ParticleFit:
     """What `fit_particle` returns, in the units of the tracks.
 
     Attributes:
-        particle: the swimmer of the kind that fits best, with the fitted `tau`, `D` and `D_thermal`.
+        particle: the swimmer of the kind that fits best, with the fitted `tau`, `D` and `D_thermal`. It is a
+            `Population` if the swimmers differ in their speed, or in the way that they circle.
         position_error: the standard deviation of a measured position, on each axis.
-        errors: the standard errors of those four, by name.
+        errors: the standard errors of those four, and of the next two where they are not zero, by name.
+        angular_velocity: the rate at which they circle, or 0. It is negative if all go clockwise.
+        speed_spread: the standard deviation of the speed between swimmers, over its mean; or 0.
         misfits: for each kind's name, how far its fourth moments are from the data's. About 1 is a perfect fit.
         speed: the r.m.s. self-propulsion.
         drift: the mean velocity that was taken out, shape (dim,). Zero unless a warning says so.
@@ -49,13 +52,17 @@ class ParticleFit:
     time_unit: str
     _curve: np.ndarray  # (4, lags): time, the measured MSD, its error, the fitted one
     _shapes: dict[str, np.ndarray]  # fourth moments of the data, their errors, and each kind's
+    angular_velocity: float = 0.0
+    speed_spread: float = 0.0
 
     def __repr__(self) -> str:
         length, time, particle = self.length_unit, self.time_unit, self.particle
         units = {"tau": time, "D": f"{length}²/{time}", "D_thermal": f"{length}²/{time}", "position_error": length}
-        values = {**vars(particle), "position_error": self.position_error}
-        lines = (f"  {name} = {values[name]:.4g} ± {self.errors[name]:.2g} {unit}" for name, unit in units.items())
-        return "\n".join([f"Best fit: {particle.name}, at a speed of {self.speed:.3g} {length}/{time}", *lines])
+        units |= {"angular_velocity": f"rad/{time}", "speed_spread": "of the mean"}
+        values, kind = {**vars(particle), **vars(self)}, particle.kinds_in()[0].name
+        lines = (f"  {name} = {values[name]:.4g} ± {error:.2g} {units[name]}" for name, error in self.errors.items())
+        kind = f"{len(particle.kinds_in())} kinds of {kind}" if isinstance(particle, Population) else kind
+        return "\n".join([f"Best fit: {kind}, at a speed of {self.speed:.3g} {length}/{time}", *lines])
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the data over the fit."""
@@ -69,7 +76,8 @@ def fit_particle(tracks: Tracks | PathLike, *, exposure: float | None = None) ->
     """Measure τ, D, the thermal diffusivity and the error of a position, and find the kind of swimmer.
 
     The first four come from the mean squared displacement, with errors from resampling tracks. The kind comes from
-    fourth moments, beside simulations of each kind with the tracks' own lengths and gaps.
+    fourth moments, beside simulations of each kind with the tracks' own lengths and gaps. A turning rate and a
+    spread of speeds are added where the tracks show them clearly.
 
     Args:
         tracks: from `read_tracks`.
@@ -95,41 +103,96 @@ def fit_particle(tracks: Tracks | PathLike, *, exposure: float | None = None) ->
     lags, totals, counts = lags[is_known], totals[is_known], counts[is_known]
     weighed = np.maximum(weights, 1e-9)  # so that no resampling leaves a lag without data
     values = (totals @ weighed) / (counts @ weighed)
-    fitted = functools.partial(msd.fitted, lags, values, dim * counts.sum(axis=1), length)
+    circling = individuals.circling_in(pieces, weights, lags[: len(lags) * 3 // 4])
+    fitted = functools.partial(msd.fitted, lags, values, dim * counts.sum(axis=1), length, circling)
     found, doubt, none = fitted(shutter), 0.0, 1e-9 * values[0, 0]
-    if exposure is None and np.mean(found[3] < none) > 0.97:  # blur looks like a negative ε²
+    if exposure is None and np.mean(found[-1] < none) > 0.97:  # blur looks like a negative ε²
         fits = {share: fitted(share) for share in (0.25, 0.5, 0.75, 1.0)}
-        shutter = next((share for share, fit in fits.items() if np.mean(fit[3] < none) < 0.05), 1.0)
-        found, doubt = fits[shutter], float(np.quantile(fits[1.0][3], 0.84)) ** 0.5
+        shutter = next((share for share, fit in fits.items() if np.mean(fit[-1] < none) < 0.05), 1.0)
+        found, doubt = fits[shutter], float(np.quantile(fits[1.0][-1], 0.84)) ** 0.5
         checks.warn(
             f"The positions are blurred, as by a shutter that is open for about {shutter * dt:.2g} {tracks.time_unit} "
             "or more. The fit allows for that, but cannot tell it from the position error. Give exposure (--exposure)."
         )
-    tau, amounts = found[0, 0], found[1:, 0]
-    figures = np.vstack([found[0] * dt, found[1:3] / dt, found[3] ** 0.5])
-    errors = dict(zip(("tau", "D", "D_thermal", "position_error"), figures[:, 1:].std(axis=1).tolist(), strict=True))
+    figures = {"tau": found[0] * dt, "D": found[2] / dt, "D_thermal": found[3] / dt, "position_error": found[4] ** 0.5}
+    figures |= {} if circling is None else {"angular_velocity": found[1] / dt}
+    errors = {name: float(row[1:].std()) for name, row in figures.items()}
     errors["position_error"] = max(errors["position_error"], doubt)
-    curve = np.array([lags * dt, values[:, 0], values[:, 1:].std(axis=1), msd.curve(lags, tau, amounts, shutter)])
+    curve = np.array([lags * dt, values[:, 0], values[:, 1:].std(axis=1), msd.curve(lags, found[:, 0], shutter)])
 
-    spans = np.unique(np.clip(np.round(tau * _SHAPE_LAGS), lags[0], max(lags[-1] // 2, lags[0]))).astype(int).tolist()
+    spans = np.round(_SHAPE_LAGS / np.hypot(1 / found[0, 0], found[1, 0]))
+    spans = np.unique(np.clip(spans, lags[0], max(lags[-1] // 2, lags[0]))).astype(int).tolist()
     kinds = {name: kind for name, kind in PARTICLES.items() if kind.allowed_dims is None or dim in kind.allowed_dims}
-    active = max(amounts[0], 1e-6 * amounts[1], 1e-9 * amounts[2])
-    measured, copies, expected, misfits = pieces.shapes(spans, weights), {}, {}, {}
+    kinds = kinds if circling is None else {ActiveBrownian.name: ActiveBrownian}
+    measured = pieces.shapes(spans, weights)
+    tried = {name: _tried(kind, found[:, 0], circling, shutter, pieces, weights, spans) for name, kind in kinds.items()}
     spread = np.cov(measured[:, 1:]) * 1.5 + np.diag((0.005 * measured[:, 0]) ** 2 + 1e-12)
-    for name, kind in kinds.items():
-        copies[name] = _simulated(kind(tau, 1.0, amounts[1] / active), active, figures[3, 0], shutter, pieces)
-        expected[name] = np.mean([one.shapes(spans, weights[:, :1])[:, 0] for one in copies[name]], axis=0)
-        gaps = expected[name] - measured[:, 0]
-        misfits[name] = float(gaps @ np.linalg.solve(spread, gaps) / len(gaps))
+    gaps = {name: one.shapes - measured[:, 0] for name, one in tried.items()}
+    misfits = {name: float(gap @ np.linalg.solve(spread, gap) / len(gap)) for name, gap in gaps.items()}
     best = min(misfits, key=misfits.__getitem__)
 
-    particle = kinds[best](figures[0, 0], active / dt, figures[2, 0])
-    shapes = {"data": measured[:, 0], "errors": measured[:, 1:].std(axis=1), "times": np.array(spans) * dt, **expected}
+    speeds = np.sqrt(tried[best].squared_speeds)
+    particle = _swimmers(kinds[best], found[:, 0], circling, speeds**2, dt)
+    shapes = {"data": measured[:, 0], "errors": measured[:, 1:].std(axis=1), "times": np.array(spans) * dt}
+    shapes |= {name: one.shapes for name, one in tried.items()}
     speed, units = (dim * particle.D / particle.tau) ** 0.5, (tracks.length_unit, tracks.time_unit)
-    fit = ParticleFit(particle, figures[3, 0], errors, misfits, speed, drift / dt, *units, curve, shapes)
+    turning = 0.0 if circling is None else found[1, 0] / dt * (-1 if circling.anticlockwise == 0 else 1)
+    traits = float(turning), float(speeds.std() / speeds.mean())
+    errors |= {"speed_spread": traits[1] * tried[best].spread_error} if traits[1] else {}
+    fit = ParticleFit(particle, found[4, 0] ** 0.5, errors, misfits, speed, drift / dt, *units, curve, shapes, *traits)
     _warn_of_range(fit, length * dt, dt)
-    _warn_of_misfit(fit, pieces, copies[best][0], spans[len(spans) // 2])
+    _warn_of_misfit(fit, pieces, tried[best].alike, spans[len(spans) // 2])
     return fit
+
+
+class _Tried(NamedTuple):
+    """One kind of swimmer, simulated with the tracks' own lengths and gaps."""
+
+    squared_speeds: np.ndarray
+    spread_error: float  # relative
+    shapes: np.ndarray
+    alike: Pieces  # a copy of the tracks, by swimmers of one speed
+
+
+def _tried(
+    kind: type[Particle],
+    fit: np.ndarray,
+    circling: msd.Circling | None,
+    shutter: float,
+    pieces: Pieces,
+    weights: np.ndarray,
+    spans: list[int],
+) -> _Tried:
+    """A kind whose speed wanders makes short tracks differ by itself, so that much is no spread between swimmers."""
+
+    def copies_with(squared_speeds: np.ndarray) -> list[Pieces]:
+        return _simulated(_swimmers(kind, fit, circling, squared_speeds, 1.0), fit[4] ** 0.5, shutter, pieces)
+
+    lag, copies = spans[len(spans) // 2], copies_with(np.ones(1))
+    whole, active = (msd.curve(np.array([lag]), fit * used, shutter)[0] for used in (1, np.array([1, 1, 1, 0, 0])))
+    seen, *own = (individuals.speed_variance(one, weights, lag, max(active / whole, 0.1)) for one in (pieces, *copies))
+    variance = (1 + seen) / (1 + np.mean(own, axis=0)) - 1
+    squared_speeds, alike = individuals.squared_speeds(pieces, lag, variance), copies[0]
+    copies = copies_with(squared_speeds) if len(squared_speeds) > 1 else copies
+    shapes = np.mean([one.shapes(spans, weights[:, :1])[:, 0] for one in copies], axis=0)
+    return _Tried(squared_speeds, float(variance[1:].std() / (2 * abs(variance[0]) + 1e-300)), shapes, alike)
+
+
+def _swimmers(
+    kind: type[Particle], fit: np.ndarray, circling: msd.Circling | None, squared_speeds: np.ndarray, dt: float
+) -> Particle:
+    """From a fit in frames, for frames that last `dt`."""
+    tau, turning, D, thermal, error = fit.tolist()
+    D, hands = max(D, 1e-6 * thermal, 1e-9 * error), [({}, 1.0)]
+    if circling is not None:
+        shares = {turning: circling.anticlockwise, -turning: 1 - circling.anticlockwise}
+        hands = [({"angular_velocity": rate / dt}, share) for rate, share in shares.items() if share > 0]
+    kinds = [kind(tau * dt, D * level / dt, thermal / dt, **hand) for hand, _ in hands for level in squared_speeds]
+    return (
+        kinds[0]
+        if len(kinds) == 1
+        else Population(kinds, np.repeat([share for _, share in hands], len(squared_speeds)))
+    )
 
 
 def _without_drift(pieces: Pieces, weights: np.ndarray, tracks: Tracks) -> tuple[Pieces, np.ndarray]:
@@ -147,8 +210,8 @@ def _without_drift(pieces: Pieces, weights: np.ndarray, tracks: Tracks) -> tuple
     return replace(pieces, positions=pieces.positions - pieces.age[:, None] * drift), drift
 
 
-def _simulated(particle: Particle, active: float, jitter: float, shutter: float, pieces: Pieces) -> list[Pieces]:
-    """Two copies of the tracks, with their lengths and gaps. The particle's D is 1, in place of `active`."""
+def _simulated(particle: Particle, jitter: float, shutter: float, pieces: Pieces) -> list[Pieces]:
+    """Two copies of the tracks, with their lengths and gaps. Time is in frames."""
     frames, dim, parts = int(pieces.age.max()) + 1, pieces.positions.shape[1], _INSTANTS if shutter else 1
     count = min(2 * pieces.size, _MOST_SIMULATED // frames)
     run = forward(jax.random.key(2**30), np.zeros((count, dim)), particle, frames, steps=frames * parts)
@@ -157,7 +220,7 @@ def _simulated(particle: Particle, active: float, jitter: float, shutter: float,
     instants = np.asarray(run.snapshots, float)
     paths = np.average([instants[first::parts][:frames] for first in range(parts + 1)], axis=0, weights=shares)
     generator = np.random.default_rng(0)
-    clean = (paths[pieces.age, (2 * pieces.number + copy) % count] * active**0.5 for copy in (0, 1))
+    clean = (paths[pieces.age, (2 * pieces.number + copy) % count] for copy in (0, 1))
     return [replace(pieces, positions=generator.normal(own, jitter)) for own in clean]
 
 
@@ -179,25 +242,19 @@ def _warn_of_range(fit: ParticleFit, duration: float, dt: float) -> None:
 
 
 def _warn_of_misfit(fit: ParticleFit, pieces: Pieces, copy: Pieces, lag: int) -> None:
-    def by_track(one: Pieces) -> tuple[np.ndarray, np.ndarray]:
-        """The mean squared displacement, and the turning, over that of all tracks."""
-        first, second, number = one.pairs(lag)
-        turns = first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0] if first.shape[1] > 1 else 0 * first[:, 0]
-        counts, squares, turning = one.sums(number, None, np.sum(first**2, axis=1), turns)
+    def squares_by_track(one: Pieces) -> np.ndarray:
+        """The mean squared displacement, over that of all tracks."""
+        first, _, number = one.pairs(lag)
+        counts, squares = one.sums(number, None, np.sum(first**2, axis=1))
         is_long = counts >= min(3 * lag, np.median(counts[counts > 0])) if counts.any() else counts > 0
-        means = squares[is_long] / counts[is_long]
-        return means * counts.sum() / squares.sum(), turning[is_long] / (squares[is_long] + 1e-300)
+        return squares[is_long] / counts[is_long] * counts.sum() / squares.sum()
 
-    (speeds, turning), (usual_speeds, usual_turning), signs = by_track(pieces), by_track(copy), []
-    if len(speeds) >= 8:
-        slowest, noise = min(0.3 * np.quantile(usual_speeds, 0.05), 0.15), 1 + 3 / len(speeds) ** 0.5
-        moving = speeds[speeds >= slowest]
-        if (stuck := np.mean(speeds < slowest)) > 0.03:
-            signs.append(f"{stuck:.0%} of the tracks barely move, like stuck cells (filter those out)")
-        if moving.std() / moving.mean() > max(noise * usual_speeds.std(), 0.25) + 0.1:
-            signs.append(f"their speeds spread widely, by {np.sqrt(moving).std() / np.sqrt(moving).mean():.0%}")
-        if np.sqrt(np.mean(turning**2)) > noise * np.sqrt(np.mean(usual_turning**2)) + 0.04:
-            signs.append("they swim in circles")
+    squares, signs = squares_by_track(pieces), []
+    if (
+        len(squares) >= 8
+        and (stuck := np.mean(squares < min(0.3 * np.quantile(squares_by_track(copy), 0.05), 0.05))) > 0.03
+    ):
+        signs.append(f"{stuck:.0%} of the tracks barely move, like stuck cells (filter those out)")
     _, measured, errors, expected = fit._curve
     if (gaps := (np.abs(measured - expected) - 4 * errors) / expected).max() > 0.1:
         signs.append(f"their mean squared displacement is {abs(measured / expected - 1)[gaps.argmax()]:.0%} off")
@@ -205,6 +262,6 @@ def _warn_of_misfit(fit: ParticleFit, pieces: Pieces, copy: Pieces, lag: int) ->
         signs.append("their turns and changes of speed are unlike those of any kind")
     if signs:
         checks.warn(f"None of our swimmers describes these tracks well: {'; '.join(signs)}. The fit is an average.")
-    elif sorted(fit.misfits.values())[1] < 2 * min(fit.misfits.values()) + 0.5:
+    elif len(fit.misfits) > 1 and sorted(fit.misfits.values())[1] < 2 * min(fit.misfits.values()) + 0.5:
         first, second = sorted(fit.misfits, key=fit.misfits.__getitem__)[:2]
         checks.warn(f"These tracks hardly tell {first} from {second}. Record more, or at a higher frame rate.")

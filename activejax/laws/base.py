@@ -24,6 +24,7 @@ class Law:
     name: str
     target: Target | None  # what the particles should end up as, if that is known
     score_calls: int | None = 0  # in one drift, or None if only the user knows. A JVP counts as two
+    has_frames = False  # whether its drift jumps from one step to the next
     couples_rows = False  # whether one particle's drift may depend on the others
     why_lost = "they diverged or left the target's region, most likely as the steps are too long. Raise steps"
 

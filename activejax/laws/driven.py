@@ -24,7 +24,7 @@ from activejax.densities.target import Target, extent_of
 from activejax.laws.notation import spreading_rate
 from activejax.laws.score_law import ScoreForce
 from activejax.particles import Particle
-from activejax.particles.base import free_spread, safe_ratio, safe_sqrt
+from activejax.particles.integrals import free_spread, safe_ratio, safe_sqrt
 
 _MEMORY = 14.0  # in units of τ: beyond this a velocity's correlation is below 10⁻⁶
 _NODES = 16  # of each quadrature

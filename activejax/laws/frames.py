@@ -9,15 +9,15 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base import splines
-from activejax.base.pytree import Scalar, Tree, pytree, static
+from activejax.base.pytree import Scalar, Tree, pytree, replace, static
 from activejax.base.shapes import Columns, Mask, Number, PerParticle, Values
 from activejax.densities.target import Target
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.chamber import Chamber
-from activejax.laws.propulsion import Interval, Propulsion
+from activejax.laws.propulsion import Interval, Propulsion, Swimming
 from activejax.laws.space import Space
 from activejax.particles import Particle
-from activejax.particles.base import free_spread, safe_ratio, safe_sqrt
+from activejax.particles.integrals import free_spread, safe_ratio, safe_sqrt
 from activejax.particles.noise import KEPT_NOISE, Noise
 
 _LONGEST_LAGS = 1e6  # in a step, beyond which the speed follows the light at once
@@ -38,6 +38,7 @@ class Frames(Law):
     target: Target | None = None
     label: str = static(default="replay")
 
+    has_frames = True
     why_lost = "they left the field of view, or diverged. Use a higher frame rate or force cap, or more substeps"
 
     @property
@@ -94,12 +95,24 @@ class _FreeSteps(Propulsion):
     """The particle's plain step, whose random numbers are fixed, so that a file replays alike in every release."""
 
     def step(
-        self, particle: Particle, state: Columns, x: Columns, interval: Interval, noise: Noise
-    ) -> tuple[Columns, Columns]:
-        h = interval.s0 - interval.s1
-        state, distance = particle.free_step(state, h / particle.tau, noise.stream(0))
-        thermal = particle.thermal_increment(h, noise.stream(1), len(x))
-        return checkpoint_name((state, jnp.sqrt(particle.D * particle.tau) * distance + thermal), KEPT_NOISE)
+        self, particle: Particle, state: Swimming, x: Columns, interval: Interval, noise: Noise
+    ) -> tuple[Swimming, Columns]:
+        if particle.is_heavy():
+            return super().step(particle, state, x, interval, noise)
+        state, swum, thermal = _free_step(particle, state, interval.s0 - interval.s1, noise)
+        return checkpoint_name((state, swum + thermal), KEPT_NOISE)
+
+
+def _free_step(particle: Particle, state: Swimming, h: Number, noise: Noise) -> tuple[Swimming, Columns, Columns]:
+    """The next state, the distance swum, and that moved by thermal noise."""
+
+    def of(kind: Particle, _: None) -> tuple[Columns, Columns, Columns]:
+        velocity, distance = kind.free_step(state.velocity, h / kind.tau, noise.stream(0))
+        thermal = kind.thermal_increment(h, noise.stream(1), len(velocity))
+        return velocity, jnp.sqrt(kind.D * kind.tau) * distance, thermal
+
+    velocity, swum, thermal = particle.for_each(state.kinds, of)
+    return replace(state, velocity=velocity), swum, thermal
 
 
 @pytree
@@ -114,40 +127,45 @@ class Light(Frames):
     def propulsion(self) -> Propulsion:
         return _LightDriven(self)
 
+    def check(self, particle: Particle) -> None:
+        if particle.is_heavy():
+            raise ValueError("A projector's swimmers have no inertia here. Leave it out, and give the projector a lag.")
 
-class _Swimming(NamedTuple):
-    heading: Columns  # of length √dim
-    speed: PerParticle
+
+class _Lit(NamedTuple):
+    swimming: Swimming
+    speed: PerParticle  # that the light has set. Each kind of a population keeps its own multiple of it
 
 
 class _LightDriven(Propulsion):
     def __init__(self, light: Light) -> None:
         self.light = light
 
-    def init(self, particle: Particle, x: Columns, s: Number, noise: Noise) -> _Swimming:
-        return _Swimming(super().init(particle, x, s, noise), self.light.value(x, s))
+    def init(self, particle: Particle, x: Columns, s: Number, noise: Noise) -> _Lit:
+        return _Lit(super().init(particle, x, s, noise), self.light.value(x, s))
 
     def step(
-        self, particle: Particle, state: _Swimming, x: Columns, interval: Interval, noise: Noise
-    ) -> tuple[_Swimming, Columns]:
+        self, particle: Particle, state: _Lit, x: Columns, interval: Interval, noise: Noise
+    ) -> tuple[_Lit, Columns]:
         """The midpoint rule, with the speed's relaxation exact."""
-        h, dim = interval.s0 - interval.s1, len(x)
-        heading, distance = particle.free_step(state.heading, h / particle.tau, noise.stream(0))
-        path, thermal = particle.tau / dim**0.5 * distance, particle.thermal_increment(h, noise.stream(1), dim)
+        h = interval.s0 - interval.s1
+        swimming, swum, thermal = _free_step(particle, state.swimming, h, noise)
+        path = swum / (particle.rms_thrust() * len(x) ** 0.5)
         midpoint = self.light.chamber.confined(x + (state.speed[None] * path + thermal) / 2)
         wanted = self.light.value(midpoint, (interval.s0 + interval.s1) / 2)
         lags = jnp.minimum(h / jnp.maximum(self.light.lag, 1e-30), _LONGEST_LAGS)
         mean = state.speed + (wanted - state.speed) * (free_spread(lags) / jnp.maximum(lags, 1e-30))
-        return _Swimming(heading, wanted + (state.speed - wanted) * jnp.exp(-lags)), mean[None] * path + thermal
+        return _Lit(swimming, wanted + (state.speed - wanted) * jnp.exp(-lags)), mean[None] * path + thermal
 
-    def velocity(self, particle: Particle, state: _Swimming) -> Columns:
-        return state.heading * state.speed[None] / len(state.heading) ** 0.5
+    def velocity(self, particle: Particle, state: _Lit) -> Columns:
+        own = super().velocity(particle, state.swimming)
+        return own * state.speed[None] / (particle.rms_thrust() * len(own) ** 0.5)
 
-    def with_velocity(self, particle: Particle, state: _Swimming, velocity: Columns) -> _Swimming:
+    def with_velocity(self, particle: Particle, state: _Lit, velocity: Columns) -> _Lit:
         """The light sets the speed, so only the heading is taken."""
-        squares = jnp.sum(velocity**2, axis=0, keepdims=True)
-        stretch = safe_sqrt(safe_ratio(jnp.sum(state.heading**2, axis=0, keepdims=True), squares))
-        return _Swimming(jnp.where(squares > 0, stretch * velocity, state.heading), state.speed)
+        heading, squares = state.swimming.velocity, jnp.sum(velocity**2, axis=0, keepdims=True)
+        stretch = safe_sqrt(safe_ratio(jnp.sum(heading**2, axis=0, keepdims=True), squares))
+        return _Lit(replace(state.swimming, velocity=jnp.where(squares > 0, stretch * velocity, heading)), state.speed)
 
 
 def frames_law(chamber: Chamber, felt: Values, switches: Values, about: Mapping[str, Scalar], **fields: Tree) -> Frames:

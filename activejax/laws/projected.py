@@ -68,6 +68,7 @@ class Projected(ScoreForce):
     local: LocalPotential | None = None  # at each time
 
     name = "projected"
+    is_fitted = True
     steps_factor = 1.7  # with fewer, the fit would absorb the solver's error, and be wrong for any other
 
     @classmethod
@@ -89,21 +90,28 @@ class Projected(ScoreForce):
         return self.T
 
     def noise_variance(self, particle: Particle, s: Values) -> Values:
-        return particle.free_variance(self.drive * s)
+        """A swimmer's own σ² need not rise with s, so the path is that of a plain one."""
+        return particle.plain_equivalent().free_variance(self.drive * s)
 
     def path_rate(self, particle: Particle, s: Values) -> Values:
         """r + D_t."""
-        return self.drive * spreading_rate(particle, self.drive * s) + particle.D_thermal
+        return self.drive * spreading_rate(particle.plain_equivalent(), self.drive * s) + particle.D_thermal
 
     def rate(self, particle: Particle, s: Values) -> Values:
         """That of the narrowest Gaussian, in which −E[V | x] = c·S, with c = D/(1 + τ·stiffness) if it has settled."""
-        rate, memory = self.path_rate(particle, s), particle.tau / self.narrowest_variance(particle, s, self.finest)
+        plain, narrowest = particle.plain_equivalent(), self.narrowest_variance(particle, s, self.finest)
+        rate, memory = self.path_rate(particle, s), plain.tau / narrowest
         linear = 1 + memory * rate
-        return rate + 2 * particle.D / (linear * (1 + (1 + 4 * particle.D * memory / linear / linear) ** 0.5))
+        settled = 2 * plain.D / (linear * (1 + (1 + 4 * plain.D * memory / linear / linear) ** 0.5))
+        if particle.has_plain_form():
+            return rate + settled
+        stiffness = (rate + settled) / narrowest  # of the plain swimmer, which is close enough
+        return rate + particle.averaged(lambda kind: kind.velocity_correlation().diffusivity(stiffness))
 
     def coefficients(self, particle: Particle, s: Values) -> Coefficients:
         """For a Gaussian of any width, the exact drift is close to a sum of scores at these variances."""
-        xp, alpha, variance = numpy_for(self, particle, s), particle.D * particle.tau, self.noise_variance(particle, s)
+        xp, plain = numpy_for(self, particle, s), particle.plain_equivalent()
+        alpha, variance = plain.D * plain.tau, self.noise_variance(particle, s)
         narrowest = variance + self.finest
         run = xp.sqrt(alpha) * xp.sqrt(narrowest)
         least = 1 / (1 / (_LEAST_EXTRA_RUNS * run) + 1 / (_LEAST_EXTRA_WIDTHS * narrowest))
@@ -144,6 +152,8 @@ class Projected(ScoreForce):
 
     def gradient(self, particle: Particle, x: Columns, coefficients: Coefficients) -> Columns:
         weights, local = coefficients.weights, coefficients.local
+        if weights is None and local is None:  # before the fit
+            return self.target.precomputed_score(x, coefficients.variances[0])
         terms = [] if weights is None else list(map(jnp.multiply, weights, self.basis(x, coefficients)))
         return functools.reduce(jnp.add, terms if local is None else [*terms, in_memory(local.gradient(x))])
 
@@ -178,6 +188,6 @@ def _settled(
     extent: Extent, particle: Particle, drive: Scalar, T: Scalar | None, has_edges: bool
 ) -> tuple[Values, Values, Values]:
     """The drive, the duration and the finest variance."""
-    first_variance = extent.hiding_variance() + _RUNS_TO_FORGET * particle.D * particle.tau
+    first_variance = extent.hiding_variance() + _RUNS_TO_FORGET * particle.plain_equivalent().D * particle.memory_time()
     T = particle.time_to_spread(first_variance) / drive if T is None else T
     return drive, T, Projected.resolved_variance(particle, extent, has_edges)

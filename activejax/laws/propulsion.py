@@ -3,12 +3,22 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
-from activejax.base.pytree import Tree
+from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Columns, Number, Values
 from activejax.particles import Particle
 from activejax.particles.damping import Kernel, increment_weights
+from activejax.particles.inertia import heavy_step, inertia_of, momentum_weights, stationary_momentum
 from activejax.particles.noise import Noise
+
+_KIND_STREAM, _MOMENTUM_STREAM = 100, 101  # apart from any that a swimmer draws from
+
+
+class Swimming(NamedTuple):
+    velocity: Columns  # the self-propulsion, over the r.m.s. thrust of the particle's own kind
+    momentum: Columns | None = None  # over the drag, that the noise has given a particle with inertia
+    kinds: Array | None = None  # (n,), in a population
 
 
 class Interval(NamedTuple):
@@ -22,18 +32,45 @@ class Interval(NamedTuple):
 class Propulsion:
     """The baselines and a projector's light replace parts of this. Its state has particles on the last axis."""
 
+    is_swimming = True
+
     def weights(self, particle: Particle, kernel: Kernel) -> Tree:
         """All that the noise increments need and that depends on time alone."""
-        return increment_weights(particle, kernel)
+
+        def of(kind: Particle) -> Tree:
+            if kind.is_heavy():
+                return momentum_weights(kind, kernel.borders[:, 0], kernel.borders[:, -1])
+            return increment_weights(kind, kernel)
+
+        return particle.tabulated(of)
 
     def init(self, particle: Particle, x: Columns, s: Number, noise: Noise) -> Tree:
-        return particle.stationary_state(noise, len(x))
+        def of(kind: Particle, _: None) -> tuple[Columns, Columns | None]:
+            velocity = kind.stationary_state(noise, len(x))
+            if kind.is_heavy():
+                return velocity, stationary_momentum(kind, velocity, noise.stream(_MOMENTUM_STREAM))
+            return velocity, 0 * velocity if particle.is_heavy() else None
+
+        kinds = particle.drawn_kinds(noise.stream(_KIND_STREAM))
+        return Swimming(*particle.for_each(kinds, of), kinds)
 
     def step(
         self, particle: Particle, state: Tree, x: Columns, interval: Interval, noise: Noise
     ) -> tuple[Tree, Columns]:
         """The next state, and the noise increment of the position."""
-        return particle.damped_step(state, interval.weights, noise)
+
+        def of(kind: Particle, weights: Tree) -> tuple[Columns, Columns | None, Columns]:
+            if kind.is_heavy():
+                return heavy_step(kind, state.velocity, state.momentum, weights, noise)
+            velocity, increment = kind.damped_step(state.velocity, weights, noise)
+            return velocity, state.momentum, increment
+
+        velocity, momentum, increment = particle.for_each(state.kinds, of, interval.weights)
+        return Swimming(velocity, momentum, state.kinds), increment
+
+    def inertia(self, particle: Particle, state: Tree) -> Values:
+        """Of each particle, or None if none has any."""
+        return particle.for_each(state.kinds, lambda kind, _: inertia_of(kind)) if particle.is_heavy() else None
 
     def steered(self, particle: Particle, state: Tree, gradient: Columns, interval: Interval) -> Tree:
         """The state once the law has acted on it. A force on the position leaves it alone."""
@@ -48,23 +85,35 @@ class Propulsion:
         return position
 
     def velocity(self, particle: Particle, state: Tree) -> Columns:
-        return particle.rms_thrust() * state
+        return _thrust(particle, state) * state.velocity
 
     def with_velocity(self, particle: Particle, state: Tree, velocity: Columns) -> Tree:
-        return velocity / particle.rms_thrust()
+        return replace(state, velocity=velocity / _thrust(particle, state))
+
+
+def _thrust(particle: Particle, state: Swimming) -> Values:
+    return particle.for_each(state.kinds, lambda kind, _: kind.rms_thrust())
 
 
 class NoPropulsion(Propulsion):
+    is_swimming = False
+
     def weights(self, particle: Particle, kernel: Kernel) -> Tree:
         return None
 
     def init(self, particle: Particle, x: Columns, s: Number, noise: Noise) -> Tree:
-        return jnp.zeros_like(x)
+        return Swimming(jnp.zeros_like(x))
 
     def step(
         self, particle: Particle, state: Tree, x: Columns, interval: Interval, noise: Noise
     ) -> tuple[Tree, Columns]:
         return state, jnp.zeros_like(x)
+
+    def inertia(self, particle: Particle, state: Tree) -> None:
+        return None
+
+    def velocity(self, particle: Particle, state: Tree) -> Columns:
+        return state.velocity
 
     def with_velocity(self, particle: Particle, state: Tree, velocity: Columns) -> Tree:
         return state

@@ -49,6 +49,7 @@ class ScoreLaw(PathLaw):
     """
 
     steps_factor: ClassVar[float] = 1.0  # its default steps, over those of a closed form
+    is_fitted: ClassVar[bool] = False  # to the swimmer itself, so that it need not be a plain one
     score_calls = 1
 
     @classmethod

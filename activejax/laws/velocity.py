@@ -17,8 +17,8 @@ from activejax.laws.notation import gamma
 from activejax.laws.propulsion import Interval, Propulsion
 from activejax.laws.score_law import ScoreLaw
 from activejax.particles import AOUP, Particle
-from activejax.particles.base import free_spread, safe_ratio, safe_sqrt
 from activejax.particles.damping import Kernel
+from activejax.particles.integrals import free_spread, safe_ratio, safe_sqrt
 from activejax.particles.noise import Noise
 
 _SERIES_BELOW = 0.05  # s/τ under which the two terms of w cancel to less than float32 holds
@@ -45,8 +45,11 @@ class VelocityReversal(ScoreLaw):
         return _SteeredVelocity()
 
     def check(self, particle: Particle) -> None:
-        if particle.name != AOUP.name or (not is_traced(particle.D_thermal) and particle.D_thermal > 0):
-            raise ValueError('The velocity method reverses an AOUP without thermal noise. Use one, or "reverse-sde".')
+        is_thermal = not is_traced(particle.D_thermal) and particle.D_thermal > 0
+        if particle.name != AOUP.name or particle.is_heavy() or is_thermal:
+            raise ValueError(
+                'The velocity method reverses an AOUP without thermal noise or inertia. Use one, or "reverse-sde".'
+            )
 
 
 class _Steered(NamedTuple):
@@ -63,7 +66,7 @@ class _SteeredVelocity(Propulsion):
         return safe_sqrt(kernel.white_variance(functools.partial(_variance_of_y, particle)))
 
     def init(self, particle: Particle, x: Columns, s: Number, noise: Noise) -> _Steered:
-        return _Steered(super().init(particle, x, s, noise), jnp.zeros_like(x))
+        return _Steered(particle.stationary_state(noise, len(x)), jnp.zeros_like(x))
 
     def step(
         self, particle: Particle, state: _Steered, x: Columns, interval: Interval, noise: Noise
@@ -87,7 +90,7 @@ class _SteeredVelocity(Propulsion):
         return position + particle.tau * gamma(particle, s) * self.velocity(particle, state)
 
     def velocity(self, particle: Particle, state: _Steered) -> Columns:
-        return super().velocity(particle, state.velocity)
+        return particle.rms_thrust() * state.velocity
 
     def with_velocity(self, particle: Particle, state: _Steered, velocity: Columns) -> _Steered:
-        return _Steered(super().with_velocity(particle, state.velocity, velocity), state.steering)
+        return _Steered(velocity / particle.rms_thrust(), state.steering)

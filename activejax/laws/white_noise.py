@@ -10,8 +10,8 @@ from activejax.laws.notation import spreading_rate
 from activejax.laws.propulsion import Interval, NoPropulsion, Propulsion
 from activejax.laws.score_law import ScoreLaw
 from activejax.particles import Particle
-from activejax.particles.base import safe_sqrt
 from activejax.particles.damping import Kernel
+from activejax.particles.integrals import safe_sqrt
 from activejax.particles.noise import Noise
 
 

@@ -1,10 +1,10 @@
 """From what a user passes as `method` to the law that runs."""
 
-from jax import Array, lax
+from jax import Array
 
 from activejax.base import checks
 from activejax.base.discovery import classes_by_name
-from activejax.base.pytree import is_traced
+from activejax.base.pytree import held_fixed, is_traced
 from activejax.densities.target import Target, check_target, extent_of
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.score_law import ScoreLaw, refuse_drive
@@ -29,13 +29,13 @@ DEFAULT_LAW = _Unnamed("shifted")
 
 def is_small_tau(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> bool | Array:
     """Whether the method comes to `shifted` with a bias below the sampling error. It is traced if τ is."""
-    if method not in (AUTO, "shifted") or request.drive is not None or request.paper:
+    if method not in (AUTO, "shifted") or request.drive is not None or request.paper or request.interaction:
         return False
     check_particle(particle, (target := check_target(target)).dim)
-    if is_traced((target, particle)):
-        target, particle = lax.stop_gradient((target, particle))  # under grad alone, this gives plain values
+    target, particle = held_fixed((target, particle))
     limit = target.small_tau_limit * particle.tau_tolerance * extent_of(target).feature
-    is_small = particle.D * particle.tau <= limit
+    is_plain = particle.made_ready(target.dim).is_plain()
+    is_small = is_plain is not False and (particle.D * particle.tau <= limit) & is_plain
     return is_small if is_traced(is_small) else bool(is_small)
 
 
@@ -53,13 +53,45 @@ def resolve(
         target, name = check_target(target).remeasured(), checks.choice("method", method, NAMES)
         if name == AUTO:
             name = "driven" if request.drive is not None else "shifted" if request.paper else "projected"
-        law = (SlightlyShifted if is_small else METHODS[name]).for_run(target, particle, request.drive, request.T)
+        check_particle(particle, target.dim)
+        kind = SlightlyShifted if is_small else METHODS[name]
+        worked_for = particle.made_ready(target.dim) if kind.is_fitted else particle.as_if_plain()
+        law = kind.for_run(target, worked_for, request.drive, request.T)
         if request.paper and law.duration() is not None:
             raise ValueError("The paper's schedule is for the paper's path. Leave it out, or use another method.")
-        setup = Setup(law, PaperPlanner() if request.paper else NoisePathPlanner(), particle)
+        setup = Setup(law, PaperPlanner() if request.paper else NoisePathPlanner(), worked_for)
+        if isinstance(law, ForceLaw) and not kind.is_fitted and not is_small:
+            _advise_on_swimmer(law, particle.made_ready(target.dim), request)
     check_particle(particle, setup.law.dim)
     setup.law.check(particle)
+    if request.interaction is not None:
+        _check_interaction(setup.law)
     return setup
+
+
+def _advise_on_swimmer(law: Law, particle: Particle, request: Request) -> None:
+    """A closed form knows of one exponential correlation, and of nothing else."""
+    is_plain = particle.is_plain()
+    if request.interaction is not None:
+        unknown = "pair forces"
+    elif is_traced(is_plain) or is_plain:
+        return
+    else:
+        is_mixed = len(particle.kinds_in()) > 1
+        unknown = "unequal swimmers" if is_mixed else "inertia" if particle.is_heavy() else "this swimmer's correlation"
+    checks.warn(
+        f"The {law.name} law does not allow for {unknown}, so the samples will be biased. The default law does."
+    )
+
+
+def _check_interaction(law: Law) -> None:
+    if isinstance(law, ScoreLaw) and not isinstance(law, ForceLaw):
+        raise ValueError(f"{law.name} is a baseline, in which no force acts. Leave out the interaction, or the method.")
+    if law.space().coordinates is not None:
+        raise ValueError(
+            "Pair forces need true distances, and this target's particles move in other coordinates. "
+            'Make it with coordinates="physical".'
+        )
 
 
 def resolve_force(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> Setup:

@@ -8,9 +8,11 @@ from jax import Array, lax
 from activejax.base import checks
 from activejax.base.branching import repeat
 from activejax.base.fusion import in_memory
-from activejax.base.pytree import pytree
+from activejax.base.pytree import Scalar, assign, is_omitted, omitted_at_zero, pytree, replace
 from activejax.base.shapes import Columns, Number
-from activejax.particles.base import GAUSSIAN_STEP, Particle, bridge, safe_sqrt
+from activejax.particles.base import GAUSSIAN_STEP, BuiltInSwimmer
+from activejax.particles.correlation import Correlation
+from activejax.particles.integrals import bridge, quarter_turn, safe_sqrt, turning_bridge
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
 
@@ -19,21 +21,38 @@ _PIECES = 8  # of a long step: second moments are exact with one, the shape of t
 
 @stored("active-brownian")
 @pytree
-class ActiveBrownian(Particle):
+class ActiveBrownian(BuiltInSwimmer):
     """A particle of constant speed √(dim·D/τ) whose heading diffuses, at D_r = 1/((dim − 1)τ).
 
     For 2 and 3 dimensions.
 
     Args:
-        tau, D, D_thermal: as for `AOUP`.
+        tau, D, D_thermal, inertia: as for `AOUP`.
+        angular_velocity: in radians per time, at which it turns anticlockwise besides. Such a chiral swimmer moves
+            in 2-D, and spreads with the diffusivity D/(1 + ω²τ²).
     """
+
+    angular_velocity: Scalar = omitted_at_zero()
 
     name = "active-brownian"
     allowed_dims = (2, 3)
     tau_tolerance = 0.25  # a fixed speed adds an error of first order in τ
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        assign(self, angular_velocity=checks.finite("angular_velocity", self.angular_velocity))
+
     @classmethod
-    def from_speed(cls, speed: float, rotational_diffusivity: float, dim: int, D_thermal: float = 0.0) -> Self:
+    def from_speed(
+        cls,
+        speed: float,
+        rotational_diffusivity: float,
+        dim: int,
+        D_thermal: float = 0.0,
+        angular_velocity: float = 0.0,
+        *,
+        inertia: float = 0.0,
+    ) -> Self:
         """From a speed (length/time) and a rotational diffusivity (rad²/time).
 
         Args:
@@ -41,6 +60,7 @@ class ActiveBrownian(Particle):
             rotational_diffusivity: in 1/time.
             dim: the number of dimensions that it swims in.
             D_thermal: the diffusivity of added white noise.
+            angular_velocity, inertia: as for the class.
 
         Examples:
             >>> aj.ActiveBrownian.from_speed(2.0, rotational_diffusivity=0.25, dim=2).tau
@@ -48,7 +68,25 @@ class ActiveBrownian(Particle):
         """
         dim = checks.count("dim", dim, least=2, most=3)
         tau = 1 / ((dim - 1) * checks.positive("rotational_diffusivity", rotational_diffusivity))
-        return cls(tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
+        swimmer = cls(
+            tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal, angular_velocity, inertia=inertia
+        )
+        swimmer.check_dimension(dim)
+        return swimmer
+
+    def is_chiral(self) -> bool:
+        return not is_omitted(self.angular_velocity)
+
+    def has_plain_form(self) -> bool:
+        return super().has_plain_form() and not self.is_chiral()
+
+    def velocity_correlation(self) -> Correlation:
+        return replace(super().velocity_correlation(), turning=self.angular_velocity * self.tau)
+
+    def check_dimension(self, dim: int) -> None:
+        if self.is_chiral() and dim != 2:
+            raise ValueError(f"A chiral swimmer turns in a plane, and this run is {dim}-D. Leave out angular_velocity.")
+        super().check_dimension(dim)
 
     def stationary_state(self, noise: Noise, dim: int) -> Columns:
         return dim**0.5 * noise.direction(dim)
@@ -57,23 +95,28 @@ class ActiveBrownian(Particle):
         pieces = lax.stop_gradient(jnp.where(u < GAUSSIAN_STEP, jnp.clip(jnp.ceil(2 * u), 1, _PIECES), 1))
 
         def piece(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            after, distance = _swim(carry[0], u / pieces, noise.stream(index))
+            after, distance = self._swim(carry[0], u / pieces, noise.stream(index))
             return after, carry[1] + distance
 
         return repeat(piece, (state, jnp.zeros_like(state)), pieces, at_most=_PIECES)
 
+    def _swim(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
+        dim, turning = len(state), self.angular_velocity * self.tau
+        if dim == 2:
+            angle = safe_sqrt(2 * u) * noise.stream(0).normal(1)
+            after = _turn_in_plane(state, angle + turning * u if self.is_chiral() else angle)
+        else:
+            after = _turn_in_space(state, u, noise.stream(0))
+        after = after * lax.rsqrt(sum(row**2 for row in after) / dim)[None]  # rounding must not add up
+        normal = noise.stream(1).normal(dim)
+        if self.is_chiral():
+            return after, turning_bridge(state, after, u, 1.0, turning, normal)
+        return after, bridge(state, after, u, normal)
 
-def _swim(state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
-    dim = len(state)
-    after = (_turn_in_plane if dim == 2 else _turn_in_space)(state, u, noise.stream(0))
-    after = after * lax.rsqrt(sum(row**2 for row in after) / dim)[None]  # rounding must not add up
-    return after, bridge(state, after, u, noise.stream(1).normal(dim))
 
-
-def _turn_in_plane(state: Array, u: Array, noise: Noise) -> Array:
-    angle = safe_sqrt(2 * u) * noise.normal(1)
+def _turn_in_plane(state: Array, angle: Array) -> Array:
     cos, sin = in_memory((jnp.cos(angle), jnp.sin(angle)))
-    return cos * state + sin * jnp.stack([-state[1], state[0]])
+    return cos * state + sin * quarter_turn(state)
 
 
 def _turn_in_space(state: Array, u: Array, noise: Noise) -> Array:

@@ -4,20 +4,22 @@ import jax.numpy as jnp
 
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
-from activejax.particles.base import IncrementWeights, Particle, bridge, safe_sqrt
+from activejax.particles.base import BuiltInSwimmer, IncrementWeights
+from activejax.particles.integrals import bridge, safe_sqrt
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
 
 
 @stored("aoup")
 @pytree
-class AOUP(Particle):
+class AOUP(BuiltInSwimmer):
     """A particle with a Gaussian velocity: τ dV = −V dt + √(2D) dW. Its steps are exact at any length.
 
     Args:
         tau: persistence time, the decay time of ⟨V(0)·V(t)⟩.
         D: active diffusivity, in length²/time, with lengths in the target's units.
         D_thermal: diffusivity of added white noise, in the same units.
+        inertia: the mass over the drag, which is a time.
 
     Examples:
         >>> float(aj.AOUP(tau=1.0, D=2.0).variance(100.0))

@@ -1,8 +1,9 @@
-"""What all particles share: a velocity correlation (D/τ) exp(−t/τ) per axis, and thermal noise."""
+"""What all particles share: a self-propulsion with a memory, and thermal noise."""
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,72 +15,26 @@ from activejax.base import checks
 from activejax.base.branching import either
 from activejax.base.pytree import (
     Scalar,
+    T,
+    Tree,
+    assemble,
     assign,
     float_type,
-    inside_transformation,
-    is_traced,
+    is_omitted,
     numpy_for,
+    omitted_at_zero,
     register_by_attributes,
+    replace,
 )
 from activejax.base.shapes import Columns, Number, Point, Values
+from activejax.particles.correlation import Correlation
+from activejax.particles.integrals import free_spread, safe_sqrt
+from activejax.particles.measuring import Measured, measured_correlation
 from activejax.particles.noise import KEPT_NOISE, Noise, seed_of
 from activejax.storage.registry import Saveable
 
 GAUSSIAN_STEP = 50.0  # in units of τ: over a longer step, any swimmer's displacement is all but Gaussian
 _UNKNOWN_TOLERANCE = 0.25  # for a swimmer of the user's: that of our least Gaussian one
-_CHECKED_LAGS = (0.3, 1.5)  # in units of τ, at which such a swimmer's correlation is measured
-_MOMENT_TOLERANCE = 0.06  # several standard errors of those measurements
-_SERIES_BELOW = 0.25  # where a difference of exponentials loses digits in float32, and a short series has them all
-
-
-def safe_sqrt(x: Values) -> Values:
-    """A square root whose gradient at 0 is 0, for steps of no length."""
-    xp = numpy_for(x)
-    return xp.where(x > 0, (np.sqrt if xp is np else _sqrt)(xp.where(x > 0, x, 1)), 0)
-
-
-def safe_ratio(top: Values, bottom: Values) -> Values:
-    """0 where the divisor is not positive, for steps of no length."""
-    xp = numpy_for(top, bottom)
-    return xp.where(bottom > 0, (np.divide if xp is np else _divide)(top, xp.where(bottom > 0, bottom, 1)), 0)
-
-
-# JAX's own rules go through a divisor's square, which underflows in float32 at the last instants of a run.
-_divide, _sqrt = jax.custom_jvp(jnp.divide), jax.custom_jvp(jnp.sqrt)
-_sqrt.defjvps(lambda change, root, _: _divide(change, 2 * root))
-_divide.defjvps(
-    lambda change, ratio, _, bottom: _divide(change, bottom),
-    lambda change, ratio, _, bottom: -ratio * _divide(change, bottom),
-)
-
-
-def free_spread(u: Values) -> Values:
-    """u − 1 + exp(−u), without cancellation at small u."""
-    xp = numpy_for(u)
-    small = xp.minimum(u, _SERIES_BELOW)
-    series = xp.ones_like(small)
-    for order in range(12, 2, -1):
-        series = 1 - series * small / order
-    return xp.where(u < _SERIES_BELOW, series * small**2 / 2, u + xp.expm1(-u))
-
-
-def bridge_weights(u: Values) -> tuple[Values, Values]:
-    """The weight of each end's velocity in the distance covered in u = h/τ, and the spread of what they leave open."""
-    xp, half = numpy_for(u), u / 2
-    small = xp.minimum(half, _SERIES_BELOW)
-    series = xp.zeros_like(small)
-    for coefficient in (21844 / 6081075, 1382 / 155925, 62 / 2835, 17 / 315, 2 / 15, 1 / 3):
-        series = coefficient - series * small**2
-    return xp.tanh(half), 2 * safe_sqrt(xp.where(half < _SERIES_BELOW, series * small**3, half - xp.tanh(half)))
-
-
-def bridge(before: Array, after: Array, u: Array, normal: Array) -> Array:
-    """The distance covered in u = h/τ between two velocities, in units of √(Dτ).
-
-    Exact for Gaussian velocities, and exact in every second moment for all others.
-    """
-    ends, spread = bridge_weights(u)
-    return ends * (before + after) + spread * normal
 
 
 class IncrementWeights(NamedTuple):
@@ -104,9 +59,10 @@ class IncrementWeights(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Particle(Saveable):
-    """A swimmer whose velocity has the correlation (D/τ) exp(−t/τ) on each axis.
+    """A swimmer whose self-propulsion has the variance D/τ on each axis, and a memory of about τ.
 
     For one of your own, subclass it and write `start` and `turn`. They work on one velocity, in units of √(D/τ).
+    Its correlation is measured, and may have any form. The plain swimmers have (D/τ) exp(−t/τ).
 
     Args:
         tau: the persistence time.
@@ -123,6 +79,7 @@ class Particle(Saveable):
     name: ClassVar[str]
     tau_tolerance: ClassVar[float] = 1.0  # the share of an AOUP's τ up to which closed forms hold for this swimmer
     allowed_dims: ClassVar[tuple[int, ...] | None] = None
+    _measured: ClassVar[Measured | None] = None  # a run's own copy of a user's swimmer has this
 
     def __init_subclass__(cls) -> None:
         if cls.turn is not Particle.turn:
@@ -142,7 +99,9 @@ class Particle(Saveable):
         return self.free_variance(jnp.asarray(time, float_type()))
 
     def free_variance(self, time: Values) -> Values:
-        return 2 * (self.D * self.tau) * free_spread(time / self.tau) + 2 * self.D_thermal * time
+        if self.has_plain_form():
+            return 2 * (self.D * self.tau) * free_spread(time / self.tau) + 2 * self.D_thermal * time
+        return self.averaged(lambda kind: kind.velocity_correlation().variance(time))
 
     def start(self, key: Array, dim: int) -> Point:
         """A stationary velocity, shape (dim,), with a mean of 0 and a variance of 1 on each axis.
@@ -154,7 +113,7 @@ class Particle(Saveable):
         return self.stationary_state(self._built_in_noise(key), dim)[:, 0]
 
     def turn(self, key: Array, velocity: Point, u: Number) -> Point:
-        """The velocity some time later. On average it must be exp(−u) times what it was.
+        """The velocity some time later. Two turns in a row must come to the same as one that is as long as both.
 
         Args:
             key: a JAX random key.
@@ -173,8 +132,8 @@ class Particle(Saveable):
 
     def free_step(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         """The state after u = h/τ, and the distance covered in units of √(Dτ)."""
-        after = jax.vmap(self.turn, (0, 1, None), 1)(noise.stream(0).keys(), state, u).astype(state.dtype)
-        return after, bridge(state, after, u, noise.stream(1).normal(len(state)))
+        assert self._measured is not None
+        return self._measured.free_step(self, state, u, noise)
 
     def damped_step(self, state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
         """The state after a step, and the noise increment of the position. It is exact in every second moment."""
@@ -186,7 +145,7 @@ class Particle(Saveable):
     def thermal_increment(self, h: Number, noise: Noise, dim: int) -> Columns:
         # A branch, not a factor of zero: athermal runs skip these draws and still share one compilation.
         still = functools.partial(jnp.zeros, (dim, len(noise.ids)), float_type())
-        return either(self.D_thermal > 0, lambda: safe_sqrt(2 * self.D_thermal * h) * noise.normal(dim), still)
+        return either(jnp.any(self.D_thermal > 0), lambda: safe_sqrt(2 * self.D_thermal * h) * noise.normal(dim), still)
 
     def rms_thrust(self) -> Values:
         """The r.m.s. self-propulsion on one axis, which is the unit of a state's velocity."""
@@ -194,8 +153,100 @@ class Particle(Saveable):
 
     def time_to_spread(self, variance: Values) -> Values:
         """A time by which σ² has reached `variance`, and not by much."""
-        lag = self.tau * numpy_for(self, variance).minimum(1, (variance / (self.D * self.tau)) ** 0.5)
-        return variance / (2 * (self.D + self.D_thermal)) + lag
+        plain = self.plain_equivalent()
+        lag = plain.tau * numpy_for(self, variance).minimum(1, (variance / (plain.D * plain.tau)) ** 0.5)
+        return variance / (2 * (plain.D + plain.D_thermal)) + lag
+
+    def check_dimension(self, dim: int) -> None:
+        if self.allowed_dims is not None and dim not in self.allowed_dims:
+            span = f"{self.allowed_dims[0]} to {self.allowed_dims[-1]} dimensions"
+            raise ValueError(f"{type(self).__name__} moves in {span}, and the target has {dim}. AOUP moves in any.")
+
+    # How it differs from a plain swimmer, which has the correlation exp(−t/τ), no inertia, and one kind.
+
+    def is_heavy(self) -> bool:
+        return False
+
+    def has_plain_form(self) -> bool:
+        """Whether that is known from its fields alone, with no look at a value."""
+        return self._measured is None
+
+    def is_plain(self) -> bool | Array:
+        return self.has_plain_form() if self._measured is None else self._measured.is_plain()
+
+    def velocity_correlation(self) -> Correlation:
+        decay, turning = (1.0, 0.0) if self._measured is None else self._measured[:2]
+        return Correlation(self.tau, self.D, self.D_thermal, decay, turning, 0.0)
+
+    def made_ready(self, dim: int) -> Self:
+        """For a run in this dimension. A user's swimmer gets its correlation measured."""
+        if type(self).free_step is not Particle.free_step or self._measured is not None:
+            return self
+        return replace(self, _measured=measured_correlation(self, dim))
+
+    def as_if_plain(self) -> "Particle":
+        """With the same τ and D, which is all that a closed form knows of a swimmer."""
+        return self if self.has_plain_form() else _aoup(self.tau, self.D, self.D_thermal)
+
+    def plain_equivalent(self) -> "Particle":
+        """The plain swimmer that spreads alike at the shortest and at the longest times."""
+        if self.has_plain_form():
+            return self
+        D = self.averaged(lambda kind: kind.velocity_correlation().diffusivity())
+        tau = D / self.averaged(lambda kind: kind.velocity_correlation().mean_square_velocity())
+        return _aoup(tau, D, self.D_thermal)
+
+    def memory_time(self) -> Values:
+        """For which a velocity is remembered."""
+        correlation = self.velocity_correlation()
+        return self.tau / correlation.decay + correlation.inertia
+
+    # A population has several kinds, and overrides these.
+
+    def kinds_in(self) -> tuple["Particle", ...]:
+        return (self,)
+
+    def averaged(self, fn: Callable[["Particle"], Values]) -> Values:
+        return fn(self)
+
+    def drawn_kinds(self, noise: Noise) -> Array | None:
+        return None
+
+    def tabulated(self, fn: Callable[["Particle"], Tree]) -> Tree:
+        """A table, with a row for each step, of what `fn` makes of each kind."""
+        return fn(self)
+
+    def for_each(self, kinds: Array | None, fn: Callable[["Particle", Tree], T], row: Tree = None) -> T:
+        """For each particle, what `fn` makes of its kind, and of that kind's part of a row of such a table."""
+        return fn(self, row)
+
+
+def _aoup(tau: Values, D: Values, D_thermal: Values) -> Particle:
+    from activejax.particles.aoup import AOUP  # which builds on this module
+
+    return assemble(AOUP, tau=tau, D=D, D_thermal=D_thermal, inertia=0.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class BuiltInSwimmer(Particle):
+    inertia: Scalar = omitted_at_zero(kw_only=True)  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        assign(self, inertia=checks.positive("inertia", self.inertia, or_zero=True))
+
+    def __repr__(self) -> str:
+        shown = (one for one in dataclasses.fields(self) if not (one.metadata and is_omitted(getattr(self, one.name))))
+        return f"{type(self).__name__}({', '.join(f'{one.name}={getattr(self, one.name)!r}' for one in shown)})"
+
+    def is_heavy(self) -> bool:
+        return not is_omitted(self.inertia)
+
+    def has_plain_form(self) -> bool:
+        return not self.is_heavy()
+
+    def velocity_correlation(self) -> Correlation:
+        return Correlation(self.tau, self.D, self.D_thermal, 1.0, 0.0, self.inertia)
 
 
 def check_particle(particle: object, dim: int | None) -> None:
@@ -205,26 +256,6 @@ def check_particle(particle: object, dim: int | None) -> None:
     has_own_turn = type(particle).turn is not Particle.turn
     if jax.tree_util.all_leaves([particle]) or (has_own_turn and type(particle).free_step is not Particle.free_step):
         raise ValueError(f"{type(particle).__name__} must subclass Particle itself, and define start and turn.")
-    if dim is None:
-        return
-    if particle.allowed_dims is not None and dim not in particle.allowed_dims:
-        span = f"{particle.allowed_dims[0]} to {particle.allowed_dims[-1]} dimensions"
-        raise ValueError(f"{type(particle).__name__} moves in {span}, and the target has {dim}. AOUP moves in any.")
-    if has_own_turn and not (is_traced(particle) or inside_transformation()):
-        found, wanted = np.asarray(_moments(particle, dim)), np.exp(-np.array([np.inf, 0, 0, *_CHECKED_LAGS]))
-        if not np.allclose(found, wanted, atol=_MOMENT_TOLERANCE):
-            raise ValueError(
-                f"{particle.name} must have a mean velocity of 0, a variance of 1 before and after a turn, and the "
-                f"correlation exp(−u) at u = 0.3 and 1.5: {wanted.round(2)}. It has {found.round(2)}. "
-                "Mend start or turn."
-            )
-
-
-@jax.jit(static_argnums=1)
-def _moments(particle: Particle, dim: int) -> Array:
-    noise = Noise(jnp.zeros(2, np.uint32), jnp.arange(2**15, dtype=np.uint32))
-    first = particle.stationary_state(noise.stream(0), dim)
-    lags = jnp.array(_CHECKED_LAGS, first.dtype)
-    soon, late = jax.vmap(lambda u: particle.free_step(first, u, noise.stream(1))[0])(lags)
-    products = first**2, late**2, first * soon, first * late
-    return jnp.stack([jnp.abs(first.mean(axis=1)).max(), *map(jnp.mean, products)])
+    if dim is not None:
+        for kind in particle.kinds_in():
+            kind.check_dimension(dim)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from activejax.base.pytree import numpy_for
 from activejax.base.shapes import Values
-from activejax.particles.base import IncrementWeights, Particle, bridge_weights, safe_ratio, safe_sqrt
+from activejax.particles.base import IncrementWeights, Particle
+from activejax.particles.integrals import bridge_weights, safe_ratio, safe_sqrt
 
 
 class Kernel(NamedTuple):
@@ -32,8 +33,14 @@ def increment_weights(particle: Particle, kernel: Kernel) -> IncrementWeights:
 
     Each quantity is written as a vector of weights on independent normals, two for each piece. Projecting those
     vectors on each other gives the Cholesky factor with none of the cancellation that covariances would suffer.
+
+    The kernel's mean multiplies the swimmer's own distance. Only its variation within the step is weighed as for an
+    exponential correlation, which for another swimmer is the one with the same thrust and the same diffusivity.
     """
-    xp, u = numpy_for(particle, kernel), kernel.lengths / particle.tau
+    xp, decay = numpy_for(particle, kernel), 1.0
+    if not particle.has_plain_form():
+        decay = particle.D / particle.velocity_correlation().diffusivity()
+    u = kernel.lengths * decay / particle.tau
     thermal = 2 * particle.D_thermal * xp.sum(kernel.mean_square * kernel.lengths, axis=1)
     zero = xp.zeros_like(u[:, :1])
     left = xp.concatenate([xp.cumsum(u[:, ::-1], axis=1)[:, ::-1], zero], axis=1)  # at each border of a piece
@@ -56,9 +63,10 @@ def increment_weights(particle: Particle, kernel: Kernel) -> IncrementWeights:
     (mean, damped), (free_mean, free) = integral(kernel.mean), integral(xp.ones_like(u))
     (on_turn, across), (free_on_turn, free_across) = projected(damped, turn), projected(free, turn)
     on_free, rest = projected(across, free_across)
-    unit, fade, fresh = (particle.D * particle.tau) ** 0.5, xp.exp(-left[:, 0]), safe_sqrt(-xp.expm1(-2 * left[:, 0]))
+    unit = (particle.D * particle.tau) ** 0.5 / decay
+    fade, fresh = xp.exp(-left[:, 0]), safe_sqrt(-xp.expm1(-2 * left[:, 0]))
     after = on_turn - on_free * free_on_turn
     rest, across = (safe_sqrt(unit**2 * xp.sum(vector**2, axis=1) + thermal) for vector in (rest, across))
     before = mean - on_free * free_mean - after * fade
-    general = unit * before, unit * after, unit * on_free, rest
-    return IncrementWeights(left[:, 0], *general, fade, fresh, unit * mean, unit * on_turn * fresh, across)
+    general = unit * before, unit * after, unit * decay * on_free, rest
+    return IncrementWeights(left[:, 0] / decay, *general, fade, fresh, unit * mean, unit * on_turn * fresh, across)

@@ -7,7 +7,8 @@ from activejax.base import checks
 from activejax.base.branching import repeat
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
-from activejax.particles.base import GAUSSIAN_STEP, Particle, free_spread, safe_sqrt
+from activejax.particles.base import GAUSSIAN_STEP, BuiltInSwimmer
+from activejax.particles.integrals import free_spread, safe_sqrt
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
 
@@ -19,13 +20,13 @@ _ONE_FLIGHT = 2.0  # in units of τ: a lump of runs shorter than this is more li
 
 @stored("run-and-tumble")
 @pytree
-class RunAndTumble(Particle):
+class RunAndTumble(BuiltInSwimmer):
     """A particle of constant speed √(dim·D/τ) that picks a new direction, uniformly, at the rate 1/τ.
 
     For 1 to 3 dimensions.
 
     Args:
-        tau, D, D_thermal: as for `AOUP`.
+        tau, D, D_thermal, inertia: as for `AOUP`.
     """
 
     name = "run-and-tumble"
@@ -33,7 +34,9 @@ class RunAndTumble(Particle):
     tau_tolerance = 0.5  # a fixed speed adds an error of first order in τ
 
     @classmethod
-    def from_speed(cls, speed: float, tumble_rate: float, dim: int, D_thermal: float = 0.0) -> "RunAndTumble":
+    def from_speed(
+        cls, speed: float, tumble_rate: float, dim: int, D_thermal: float = 0.0, *, inertia: float = 0.0
+    ) -> "RunAndTumble":
         """From a speed (length/time) and tumbles per time. In 1-D, half the tumbles are reversals.
 
         Args:
@@ -41,10 +44,11 @@ class RunAndTumble(Particle):
             tumble_rate: tumbles per unit of time.
             dim: the number of dimensions that it swims in.
             D_thermal: the diffusivity of added white noise.
+            inertia: the mass over the drag.
         """
         tau = 1 / checks.positive("tumble_rate", tumble_rate)
         dim = checks.count("dim", dim, most=3)
-        return cls(tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal)
+        return cls(tau, checks.positive("speed", speed) ** 2 * tau / dim, D_thermal, inertia=inertia)
 
     def stationary_state(self, noise: Noise, dim: int) -> Columns:
         return dim**0.5 * noise.direction(dim)

@@ -10,12 +10,14 @@ from activejax.base.compiling import on_host
 from activejax.base.pytree import Scalar, is_traced, numpy_for, pytree, replace, static
 from activejax.base.shapes import Values
 from activejax.laws.base import Law
-from activejax.particles import Particle
+from activejax.particles import Pairs, Particle
+from activejax.particles.pairs import checked_interaction
 from activejax.planners.starts import Start
 from activejax.solvers.base import Solver
 
 MAX_STEPS = 10_000_000
 SCHEDULES = ("auto", "plain", "paper")  # "plain" is an older name for "auto"
+_SIZES_IN_AN_OCTAVE = 2  # of the count of steps, once they are cut finer
 ROUNDING = 1e-6  # by which a time in float32 may overshoot a run's duration, as a share of it
 
 
@@ -27,14 +29,18 @@ class Request(NamedTuple):
     paper: bool = False
     drive: Scalar | None = None
     has_start: bool = False  # whether the user says where particles begin, so that T is the time left from there
+    interaction: Pairs | None = None
 
 
-def checked_request(steps: object = None, T: object = None, schedule: object = "auto", drive: object = None) -> Request:
+def checked_request(
+    steps: object = None, T: object = None, schedule: object = "auto", drive: object = None, interaction: object = None
+) -> Request:
     return Request(
         steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
         T=None if T is None else 1.0 * checks.positive("T", T),
         paper=checks.choice("schedule", schedule, SCHEDULES) == "paper",
         drive=None if drive is None else 1.0 * checks.positive("drive", drive),
+        interaction=checked_interaction(interaction),
     )
 
 
@@ -85,3 +91,15 @@ def resampled(time_left: Values, places: np.ndarray) -> Values:
     before = np.minimum(places.astype(int), len(time_left) - 2)
     part = (places - before).astype(time_left.dtype)
     return time_left[before] * (1 - part) + time_left[before + 1] * part
+
+
+def cut(time_left: Values, needed: np.ndarray) -> Values:
+    """The grid with each step cut into at least the needed equal parts. Few counts arise, so few sizes are compiled."""
+    parts = np.maximum(np.ceil(needed - ROUNDING), 1).astype(int)
+    if parts.max() == 1:
+        return time_left
+    unit = 2 ** max(int(np.log2(parts.sum())) - _SIZES_IN_AN_OCTAVE.bit_length() + 1, 0)
+    total = unit * -(-parts.sum() // unit)
+    parts = np.diff(np.cumulative_sum(parts, include_initial=True) * total // parts.sum())
+    places = np.repeat(np.arange(len(parts)), parts) + np.concatenate([np.arange(count) / count for count in parts])
+    return resampled(time_left, np.append(places, len(parts)))

@@ -24,6 +24,7 @@ from activejax.solvers.heun import Heun
 _FORGETTING = 30  # in units of τ, for particles to forget that their first velocities knew nothing of the force
 # Score calls for each e-fold of variance. In many dimensions an error of 1% in a variance is all that can be seen.
 _PER_EFOLD, _PER_EFOLD_AT_EDGES, _PER_EFOLD_IN_MANY = 5.3, 6.8, 4.2
+_FOR_OUTPOSTS = 2  # times as many: a rare mode's particles part from the rest within a fraction of an e-fold
 _LEAST_CALLS = 28  # that put a million samples of a smooth target within sampling error
 _MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
 _FITTED_IMAGE_STEPS = 40  # each of which takes three calls
@@ -100,6 +101,7 @@ def default_steps(target: Target, factor: float = 1.0) -> int:
     logs = np.linspace(math.log(finest), math.log(finest + (2 * half_side) ** 2), 64)
     needed = np.trapezoid(_step_density(np.exp(logs), spread, float(extent.feature)), logs)
     needed *= _PER_EFOLD_AT_EDGES if target.has_edges else _PER_EFOLD if target.dim <= 3 else _PER_EFOLD_IN_MANY
+    needed *= _FOR_OUTPOSTS if _spread(extent) > extent.spread() else 1
     calls = max(4 * math.ceil(needed / 4), _LEAST_CALLS)
     calls = max(calls, min(4 * math.ceil(factor * calls / 4), calls + _MOST_MORE_CALLS))
     return (min(calls, _MOST_NETWORK_CALLS) if target.is_network else calls) - 1
@@ -114,6 +116,11 @@ def default_duration(extent: Extent, particle: Particle) -> Values:
     return extent.hiding_variance() / (2 * (particle.D + particle.D_thermal)) + _FORGETTING * particle.tau
 
 
+def _spread(extent: Extent) -> Values:
+    """The noise variance up to which the cloud is far from Gaussian."""
+    return numpy_for(extent).maximum(extent.spread(), extent.outpost_distance_squared())
+
+
 def _step_density(variance: Values, spread: Scalar, feature: Scalar) -> Values:
     """Steps can be longer while the cloud is all but Gaussian, and once only those at an edge still feel a force."""
     return (1 + 2 * variance / spread) ** -0.5 * (1 + feature / variance) ** (-1 / 6)
@@ -124,7 +131,7 @@ def _plan(extent: Extent, particle: Particle, law: ScoreLaw, T: Scalar | None, s
     xp, T = numpy_for(extent), default_duration(extent, particle) if T is None else T
     finest = law.resolved_variance(particle, extent, has_edges)
     times = fine_times(particle, finest, T)
-    density = _step_density(law.narrowest_variance(particle, times, finest), extent.spread(), extent.feature)
+    density = _step_density(law.narrowest_variance(particle, times, finest), _spread(extent), extent.feature)
     clock = running_integral(density * law.stiffness(particle, times, finest), times)
     inner = xp.interp(np.linspace(1, 0, steps + 1)[1:-1] * clock[-1], clock, times)
     time_left = xp.concatenate([times[-1:], inner, times[:1]])

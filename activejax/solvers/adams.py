@@ -21,8 +21,8 @@ from activejax.base.shapes import Columns, Number, Values
 from activejax.laws.base import Law
 from activejax.laws.score_law import ScoreLaw
 from activejax.particles import Particle
-from activejax.particles.base import safe_ratio
 from activejax.particles.damping import Kernel
+from activejax.particles.integrals import safe_ratio
 from activejax.solvers.base import Drift, Solver, Stepped
 
 _MOST_PIECES, _ALL_PIECES = 24, 1024  # on which the kernel is taken as constant: of one step, and of the run

@@ -11,10 +11,12 @@ from activejax.particles.damping import Kernel
 
 
 class Drift(NamedTuple):
-    """The law at one time. The drift is `rate` × `gradient`."""
+    """The law at one time, whose drift is `rate` × `gradient`, and what else decides how a particle moves."""
 
     rate: Number
     gradient: Callable[[Columns, Columns], Columns]  # of the positions, and a forecast of the gradient there
+    pair_drift: Callable[[Columns], Columns] | None = None  # only Heun's rule takes these two
+    inertia: Values = None
 
     def __call__(self, x: Columns) -> Columns:
         return self.rate * self.gradient(x, 0 * x)
@@ -46,6 +48,10 @@ class Solver:
     def memory(self, x: Columns, gradient: Columns, rate: Number, weights: Tree) -> Tree:
         """What to remember of particles with no past, which have this gradient at the end of a step."""
         return ()
+
+    def restarted(self, old: Tree, fresh: Tree) -> Tree:
+        """The memory of a particle that was moved by hand, from its old one and that of a particle with no past."""
+        return fresh
 
     def step(self, x: Columns, memory: Tree, increment: Columns, drifts: Sequence[Drift], weights: Tree) -> Stepped:
         raise NotImplementedError

@@ -15,7 +15,7 @@ from activejax.solvers.base import Drift, Solver, Stepped
 
 @pytree
 class Heun(Solver):
-    is_multistep = True
+    is_multistep = takes_grids = True
 
     def drift_times(self, s0: Values, s1: Values) -> tuple[Values]:
         return (s1,)
@@ -28,13 +28,21 @@ class Heun(Solver):
     ) -> Stepped:
         (drift,), h, last = drifts, weights, memory
         predicted = in_memory(x + (h * last + increment))
-        gradient = drift.gradient(predicted, 0 * x)
-        return Stepped(predicted + h / 2 * (drift.rate * gradient - last), drift.rate * gradient, gradient)
+        gradient, total = felt(drift, predicted, last)
+        return Stepped(predicted + h / 2 * (total - last), total, gradient)
+
+
+def felt(drift: Drift, x: Columns, last: Columns) -> tuple[Columns, Columns]:
+    """The law's gradient, and the whole drift."""
+    gradient = drift.gradient(x, last / drift.rate)
+    return gradient, drift.rate * gradient + (0 if drift.pair_drift is None else drift.pair_drift(x))
 
 
 @pytree
 class HeunWithinFrames(Heun):
     """For a drift that jumps from frame to frame. A step lies within one, and must not feel the next."""
+
+    takes_grids = False
 
     def drift_times(self, s0: Values, s1: Values) -> tuple[Values]:
         return ((s0 + s1) / 2,)

@@ -66,6 +66,8 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> object:
         return encoded if kind == "model" else {"type": kind, "fields": encoded}
     if isinstance(value, dict):
         return {"entries": {name: inner(name, part) for name, part in value.items()}}
+    if isinstance(value, tuple) and any(isinstance(part, registry.Saveable) for part in value):
+        return {"items": [inner(str(number), part) for number, part in enumerate(value)]}
     if isinstance(value, np.ndarray | np.generic | jax.Array) or (isinstance(value, float) and not np.isfinite(value)):
         # NumPy has no bfloat16 of its own to read a file with, and float32 holds every such value.
         arrays[where] = np.asarray(value, np.float32 if getattr(value, "dtype", None) == jnp.bfloat16 else None)
@@ -80,6 +82,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], network: object, dim: int 
         return tuple(node) if isinstance(node, list) else node
     if "array" in node:
         return arrays[node["array"]]
+    if "items" in node:
+        return tuple(_decode(part, arrays, network) for part in node["items"])
     if "entries" in node:
         return {name: _decode(part, arrays, network) for name, part in node["entries"].items()}
     if "network" in node:  # a model is written without its type

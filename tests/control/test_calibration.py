@@ -9,6 +9,7 @@ from activejax.control.calibration import calibrating
 from activejax.densities.learned import Learned
 from activejax.engine import chunks
 from activejax.engine.pilots import fitting
+from activejax.lab import movie
 from activejax.sources.tabulation.bands import table_of_target
 from tests import oracles
 from tests.conftest import KEY, prepared, quietly, unit_gaussian, without_swimming
@@ -77,7 +78,7 @@ def test_misuse(protocol, monkeypatch):
 
 def test_replay_and_what_limits_cost(exported):
     assert CELLS.ratio(aj.replay(FRESH, exported, N, substeps=8)) < 1.5
-    for limit in ({"max_force": 0.3}, {"merge_frames": 60}, {"merge_pixels": 12}):
+    for limit in ({"max_force": 0.3}, {"merge_frames": len(movie.read(exported)[1]) // 3}, {"merge_pixels": 12}):
         assert CELLS.ratio(quietly(aj.replay, FRESH, exported, N, substeps=8, **limit)) > 2
 
 

@@ -201,7 +201,7 @@ def test_float64_follows_the_same_paths():
         (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1, 1, 1), 10, method="ucn"), "thermal"),
         (lambda: aj.sample(KEY, DIAMOND, aj.RunAndTumble(0.1), 10, method="velocity"), "AOUP"),
         (lambda: aj.sample(KEY, unit_gaussian(), aj.ActiveBrownian(0.1), 10), "2 to 3 dimensions"),
-        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2 * 10**9, snapshots="all"), "TB of memory.*sample_to_file"),
+        (lambda: aj.sample(KEY, DIAMOND, aj.AOUP(0.1), 2 * 10**9, snapshots="all"), "B of memory.*sample_to_file"),
         (lambda: aj.force(DIAMOND, aj.AOUP(0.1), "ode"), "baseline"),
         (lambda: aj.force(DIAMOND, aj.AOUP(0.01))(np.zeros((4, 3)), 1.0), r"shape \(n, 2\)"),
         (lambda: aj.targets.GaussianMixture([[0, 0]], [[1, 1]]), "covariances must have shape"),

@@ -9,7 +9,7 @@ import pytest
 
 import activejax as aj
 from activejax.engine import chunks
-from activejax.particles.base import safe_ratio, safe_sqrt
+from activejax.particles.integrals import safe_ratio, safe_sqrt
 from activejax.sources.learning import data, objective, untrained
 from tests.conftest import KEY, ROOT, prepared, quietly, unit_gaussian
 from tests.engine.test_gpu_path import never_waits
@@ -120,3 +120,11 @@ def test_vmap_over_tau_makes_no_batched_lapack_call_in_the_scan():
             lambda tau, target=target, method=method: aj.sample(KEY, target, aj.AOUP(tau), 64, method=method).positions
         )
         assert "lapack" not in jax.jit(run).lower(jnp.array([0.01, 0.02])).as_text()
+
+
+def test_the_gradient_of_one_output_of_several_chunks():
+    def last_snapshot(force):
+        push = aj.from_potential(lambda x, s: -force * x[0], T=3.0, start=[0.0])
+        return aj.sample(KEY, None, aj.AOUP(1.0), 8, method=push, snapshots=3, chunk_size=4).snapshots[-1].mean()
+
+    assert jax.grad(last_snapshot)(1.0) == pytest.approx(3, rel=1e-4)

@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 import pytest
 from scipy import spatial
@@ -49,7 +47,7 @@ def test_light_gathers_swimmers_where_it_is_dim(edge, tmp_path):
     assert np.abs(theirs).max() <= 8
 
 
-def test_discs_repel_and_too_many_are_refused(tmp_path, monkeypatch):
+def test_discs_repel_and_too_many_are_refused(tmp_path):
     path = written(tmp_path / "trap.h5", aj.ActiveBrownian(1.0, 1.0, 0.3), BOWL)
     result = aj.replay(KEY, path, 20, diameter=0.6, snapshots=np.linspace(2, 6, 41))
     assert result.snapshots.shape == (41, 20, 2)
@@ -59,15 +57,6 @@ def test_discs_repel_and_too_many_are_refused(tmp_path, monkeypatch):
     assert 0.15 < result.crowding["area_fraction"] < 0.9
     with pytest.raises(ValueError, match="cannot fit into the pattern"):
         aj.replay(KEY, path, 2000, diameter=0.25)
-    monkeypatch.setitem(sys.modules, "lammps", None)
-    with pytest.raises(ValueError, match=r"activejax\[lammps\]"):
-        aj.replay(KEY, path, 10, diameter=0.25)
-
-
-def test_lammps_turns_swimmers_at_their_own_rate(tmp_path):
-    path = written(tmp_path / "flat.h5", aj.ActiveBrownian(1.0), 0 * BOWL, "periodic", step=1.0)
-    headings = np.asarray(aj.replay(KEY, path, 8192, diameter=1e-4, snapshots=np.linspace(0.5, 6, 12)).velocities)
-    assert -0.5 / np.log(np.mean(headings[1:] * headings[:-1])) == pytest.approx(1, abs=0.02)
 
 
 def test_strong_forces_meet_stiffer_contacts(tmp_path):

@@ -39,6 +39,8 @@ def figures(path):
     if path.suffix != ".aj":
         return np.ravel(aj.replay(KEY, path, 8).positions).tolist()
     thing = aj.load(path)
+    if getattr(thing, "heat", None) is not None:
+        return np.ravel([thing.work, thing.active_work, thing.heat]).tolist()
     if isinstance(thing, aj.Result):
         more = (
             [*thing.log_weights]
@@ -51,7 +53,9 @@ def figures(path):
     if isinstance(thing, aj.Feedback):
         return thing.update(ROWS.reshape(-1, 1)).tolist()
     if isinstance(thing, aj.RunAndTumble):
-        return list(vars(thing).values())
+        return [thing.tau, thing.D, thing.D_thermal]
+    if isinstance(thing, aj.Particle):
+        return np.ravel(thing.variance(np.array([0.3, 3]))).tolist()
     if hasattr(thing, "apparatus"):
         return np.ravel(thing.frames).tolist()
     if isinstance(thing, aj.Protocol):
@@ -76,10 +80,17 @@ def interrupted(work, module, name, calls):
 def main():
     """What version 4 added or changed. Git has the scripts that made the earlier ones."""
     things = {"protocol": aj.calibrate(KEY, MIXTURE, aj.AOUP(2.0), pilots=4000)}
+    things["population"] = aj.Population([aj.AOUP(1.0, inertia=0.5), aj.RunAndTumble(2.0)], [1, 3])
+    things["chiral"] = aj.ActiveBrownian(1.0, angular_velocity=2.0)
+    trap = aj.from_potential(lambda x, time_left: x @ x / 2, T=1.0, start=[[0.0], [1.0]])
+    things["energies"] = aj.sample(KEY, None, aj.AOUP(1.0), 3, method=trap, energetics=True)
     for name, thing in things.items():
         aj.save(f"{name}.aj", thing)
+    for name in ("population.h5", "population.tif"):
+        aj.export(name, None, things["population"], trap, frame_rate=2, pixel_size=0.5)
     Path("expected.json").write_text(json.dumps({path.name: figures(path) for path in sorted(Path().iterdir())}))
     interrupted(lambda: train("checkpoint.aj"), checkpoints, "write", 1)
+    aj.simulation(MIXTURE, aj.AOUP(2.0))  # whose check runs chunks too
     interrupted(lambda: stream("stream.npy", 2.0), chunks, "run_eagerly", 1)
     aj.save("mixture.aj", MIXTURE)
     line = "sample --target mixture.aj --tau 2 -n 5 --against fox --out . --overwrite"

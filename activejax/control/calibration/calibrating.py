@@ -60,6 +60,7 @@ def calibrate(
     fit_key, check_key = jax.random.split(checks.random_key(key))
     check_particle(particle, check_target(target).dim)
     check_physical(target, "Calibration")
+    particle = particle.made_ready(target.dim)
     pilots = checks.count("pilots", pilots, least=1000)
     fits_in_memory(f"A cloud of {pilots:,} pilots", _BYTES_PER_COORDINATE * pilots * target.dim, "Use fewer pilots.")
     T = None if T is None else checks.positive("T", T)
@@ -73,7 +74,7 @@ def calibrate(
     effort = replace(effort, clouds=_CLOUDS, pilots=min(effort.pilots, pilots), local_pilots=pilots)
     with progress_bar("Calibrating", STAGES, progress) as advance:
         effort = with_local_grid(effort, law.dim, is_fine=True)
-        law = fitted(cast(Projected, law), particle, plan, effort, seed_of(fit_key), advance).law
+        law = fitted(cast(Projected, law), particle, plan, Request(), effort, seed_of(fit_key), advance).law
     start, fit = cast(GaussianStart, plan.start), jax.device_get(replace(law, target=None))
     moments, mark = (np.asarray(start.mean), start.covariance()), fingerprint(target, extent)
     protocol = ProjectedProtocol(

@@ -41,7 +41,8 @@ _SUBSTEPS = 8
 class Protocol(Steering, Saveable):
     """What `calibrate` and `design` return. Pass it as the `method` of `sample`, `force` or `potential`.
 
-    It is a potential of position and time, for one particle and one target.
+    It is a potential of position and time, made for one particle and one target. Any other particle feels the
+    same drift.
 
     Attributes:
         target: the target it steers to (a tabulated copy, if the original was a function or a network).
@@ -75,15 +76,12 @@ class Protocol(Steering, Saveable):
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         self._check_use(target, particle)
         planner = _SplinePlanner(self.time_left, self.start_mean, self.start_covariance, self.finest)
-        return Setup(SplineFrames(self.target, self.time_left[1:-1], self.frames, self.finest), planner, particle)
+        return Setup(SplineFrames(self.target, self.time_left[1:-1], self.frames, self.finest), planner, self.particle)
 
     def _check_use(self, target: Target | None, particle: Particle) -> None:
         check_particle(particle, self.target.dim if target is None else target.dim)
-        if is_traced((self, target, particle)):
+        if is_traced((self, target)):
             return
-        wanted, given = (np.array(jax.tree.leaves(either)) for either in (self.particle, particle))
-        if particle.name != self.particle.name or not np.allclose(given, wanted, rtol=1e-4, atol=0):
-            raise ValueError(f"This was {self.name} for {self.particle}, not {particle}. Use protocol.particle.")
         if target is not None and target is not self.target and not _matches(self, target):
             raise ValueError(f"This was {self.name} for another target. Use protocol.target, or make it again.")
 

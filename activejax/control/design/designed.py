@@ -41,4 +41,4 @@ class Designed(Protocol):
         frames = self.chamber.blurred(np.asarray(self.frames), float(self.apparatus.blur))
         fields = {"target": self.target, "label": self.name}
         law = frames_law(self.chamber, frames, self.time_left[1:-1], vars(self.apparatus), **fields)
-        return Setup(law, FramesPlanner(self.time_left, self.finest, self.first_places()), particle)
+        return Setup(law, FramesPlanner(self.time_left, self.finest, self.first_places()), self.particle)

@@ -70,6 +70,7 @@ def design(
     dim = check_target(target).dim
     check_designable(dim)
     check_particle(particle, dim)
+    particle = particle.made_ready(dim)
     check_physical(target, "Design")
     if not isinstance(apparatus, Apparatus):
         raise ValueError(f"apparatus must be Tweezers(...) or a Projector(...), not {type(apparatus).__name__}.")

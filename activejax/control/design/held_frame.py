@@ -21,7 +21,7 @@ from activejax.control.design import raster
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.pattern import Pattern
 from activejax.engine.dynamics import Cloud, Dynamics
-from activejax.engine.planning import assembled
+from activejax.engine.planning import on_plan
 from activejax.engine.step_table import row_of
 from activejax.laws.frames import frames_law
 from activejax.particles import Particle
@@ -49,7 +49,7 @@ class Setting(NamedTuple):
         """One step of length h under a frame that stays."""
         felt = raster.blurred(self.pattern.chamber, frame, self.apparatus.blur)
         law = frames_law(self.pattern.chamber, felt[None], jnp.zeros(0, frame.dtype), vars(self.apparatus))
-        return assembled(law, self.particle, self.particle, Plan(jnp.stack([h, 0 * h]), start, Heun()))
+        return on_plan(law, self.particle, Plan(jnp.stack([h, 0 * h]), start, Heun()))
 
 
 class Search(NamedTuple):

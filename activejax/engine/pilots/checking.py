@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base.linalg import product
-from activejax.base.pytree import as_arrays
+from activejax.base.pytree import as_arrays, assemble
 from activejax.base.shapes import Number, Rows, Values
 from activejax.densities.extent import wrapped
 from activejax.densities.target import Target
@@ -18,7 +18,7 @@ from activejax.engine.running import outcome_of
 from activejax.engine.scan import Job
 from activejax.laws.driven import Driven
 from activejax.methods.base import Setup
-from activejax.particles import Particle
+from activejax.particles import AOUP, Particle
 from activejax.planners.base import Request
 from activejax.planners.noise_path import NoisePathPlanner
 
@@ -36,6 +36,8 @@ class Misfit(NamedTuple):
 
 
 def reference_points(target: Target, particle: Particle, request: Request, seed: Values, n: int) -> Rows:
+    plain = particle.plain_equivalent()
+    particle = assemble(AOUP, tau=plain.tau, D=plain.D, D_thermal=plain.D_thermal, inertia=0.0)
     setup = Setup(Driven.for_run(target, particle, None, None), NoisePathPlanner(), particle)
     law, plan = resolved_plan(setup, Request(steps=request.steps and _REFERENCE_STEPS))
     return final_points(assembled(law, particle, particle, plan), seed, n)

@@ -9,7 +9,7 @@ from jax import lax
 
 from activejax.base import checks
 from activejax.base.progress import Advance, progress_bar
-from activejax.base.pytree import Scalar, as_arrays, inside_transformation, is_traced, numpy_for, replace
+from activejax.base.pytree import Scalar, as_arrays, held_fixed, inside_transformation, is_traced, numpy_for, replace
 from activejax.base.shapes import Rows, Values
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.pilots.checking import Misfit, final_points, misfit, reference_points
@@ -40,15 +40,18 @@ class _Search(NamedTuple):
 
 def projected(setup: Setup, request: Request, may_raise_drive: bool, progress: bool) -> Dynamics:
     """Fitted, checked and ready to run."""
-    law, effort = cast(Projected, setup.law), default_effort(cast(Projected, setup.law), setup.particle)
+    law, effort = (
+        cast(Projected, setup.law),
+        default_effort(cast(Projected, setup.law), setup.particle, request.interaction),
+    )
     advised_plan(setup, request)
-    fixed = lax.stop_gradient(setup) if is_traced(setup) else setup  # under grad alone, these are plain values
+    fixed = held_fixed(setup)
     is_plain = not (is_traced((fixed, request)) or inside_transformation())
     is_slow = (law.target.is_network or law.target.is_costly) and sys.stderr.isatty()
     with progress_bar("Fitting the force", STAGES + 1, is_plain and (progress or is_slow)) as advance:
         if not effort.checked or (request.steps or _FEWEST_STEPS) < _FEWEST_STEPS or not (is_plain or may_raise_drive):
             return _for_request(_fit(setup, request, effort, advance), setup, request)
-        trials = _Trials(fixed, lax.stop_gradient(request) if is_traced(request) else request, effort, advance)
+        trials = _Trials(fixed, held_fixed(request), effort, advance)
         search = trials.searched(may_raise_drive)
     if is_plain and search.excess > _TOLD:
         _warn(trials, search, may_raise_drive)
@@ -101,26 +104,35 @@ def _at_rung(setup: Setup, request: Request, rung: Values) -> Setup:
 
 
 def _fit(setup: Setup, request: Request, effort: Effort, advance: Advance, reference: Rows | None = None) -> Dynamics:
-    law, plan = resolved_plan(setup, replace(request, steps=request.steps and min(request.steps, _MOST_FITTED_STEPS)))
+    request = replace(request, steps=_MOST_FITTED_STEPS) if _is_interpolated(request) else request
+    law, plan = resolved_plan(setup, request)
     law, particle = cast(Projected, law), as_arrays(setup.particle)
     if request.has_start:  # then the run may be short, and the pilots must begin on the path all the same
         if reference is None:
             count = effort.checked or effort.pilots
             reference = reference_points(law.target, particle, request, _REFERENCE_SEED, count)
         plan = replace(plan, start=NoisedStart(GivenStart(reference), law.noise_variance(particle, law.T)))
-    return fitted(law, particle, plan, effort, _FIT_SEED, advance)
+    return fitted(law, particle, plan, request, effort, _FIT_SEED, advance)
+
+
+def _is_interpolated(request: Request) -> bool:
+    """Pair forces need their short steps in the fit too."""
+    return (request.steps or 0) > _MOST_FITTED_STEPS and request.interaction is None
 
 
 def _for_request(dynamics: Dynamics, setup: Setup, request: Request) -> Dynamics:
-    if request.steps is None or request.steps <= _MOST_FITTED_STEPS:
-        return dynamics
-    return on_grid(dynamics, resolved_plan(setup, request)[1])
+    return on_grid(dynamics, resolved_plan(setup, request)[1].time_left) if _is_interpolated(request) else dynamics
 
 
 def _warn(trials: _Trials, search: _Search, has_raised_drive: bool) -> None:
     assert trials.kept_misfit is not None
     error = 0.4 * float(np.nan_to_num(trials.kept_misfit.size, nan=4)) ** 0.5
-    cure = 'Use method="driven", or more steps' if has_raised_drive else 'Raise drive, or let method="auto" choose it'
+    if not has_raised_drive:
+        cure = 'Raise drive, or let method="auto" choose it'
+    elif trials.request.interaction is not None:
+        cure = "Take smaller systems, or a weaker interaction"
+    else:
+        cure = 'Use method="driven", or more steps' if trials.setup.particle.is_plain() else "Try more steps"
     checks.warn(
         f"The projected law misplaces about {min(error, 1):.0%} of the mass on fresh pilots, so the samples will be "
         f"biased. {cure}."

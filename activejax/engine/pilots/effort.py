@@ -6,11 +6,13 @@ import numpy as np
 
 from activejax.base.pytree import replace
 from activejax.laws.projected import Projected
-from activejax.particles import Particle
+from activejax.particles import Pairs, Particle
+from activejax.particles.pairs import in_whole_systems
 
 _CLOUDS = 2  # fitted apart and averaged, one on each of two cores
 _HUGE_NETWORK = 4096  # floats in a score call, beyond which a check would cost more than most runs
 _LEAST_PILOTS = 8
+_MOST_WITH_PAIRS = {"pilots": 2**12, "local_pilots": 2**15, "checked": 2**15}  # each of which takes far more steps
 
 
 class Effort(NamedTuple):
@@ -26,7 +28,21 @@ class Effort(NamedTuple):
     kept: float = 0.0  # the share of the last step's potential that the next starts from, which undoes some smoothing
 
 
-def default_effort(law: Projected, particle: Particle) -> Effort:
+def default_effort(law: Projected, particle: Particle, interaction: Pairs | None = None) -> Effort:
+    effort = _for_target(law, particle)
+    if len(particle.kinds_in()) > 1:  # the feedback's probe also measures what unequal noise does
+        effort = replace(effort, has_feedback=True)
+    if interaction is None:
+        return effort
+    counts = {name: getattr(effort, name) for name in _MOST_WITH_PAIRS}
+    fewer = {
+        name: count and in_whole_systems(min(count, _MOST_WITH_PAIRS[name]), interaction)
+        for name, count in counts.items()
+    }
+    return replace(effort, **fewer)
+
+
+def _for_target(law: Projected, particle: Particle) -> Effort:
     target = law.target
     if law.dim > 3:
         return _in_many_dimensions(law)

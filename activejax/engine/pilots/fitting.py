@@ -18,23 +18,26 @@ from activejax.engine.gradient_grids import gradient_grids
 from activejax.engine.pilots.effort import Effort
 from activejax.engine.pilots.local import fitted_local
 from activejax.engine.pilots.weights import fitted_weights
-from activejax.engine.planning import assembled
+from activejax.engine.planning import assembled, fit_for
 from activejax.engine.step_table import step_table
 from activejax.laws.projected import Projected
 from activejax.particles import Particle
-from activejax.planners.base import Plan
+from activejax.planners.base import Plan, Request
 
 STAGES = 2
+_SEED_STEP = np.array([[0x9E3779B1, 0]], np.uint32)  # from one cloud to the next
 
 
-def fitted(law: Projected, particle: Particle, plan: Plan, effort: Effort, seed: Values, advance: Advance) -> Dynamics:
-    law, particle = replace(law, times=plan.time_left), as_arrays(particle)
-    unfitted = Dynamics(law, particle, particle, plan, step_table(law, particle, particle, plan))
-    seeds = seed[None] + (np.arange(2 * effort.clouds, dtype=np.uint32)[:, None] + 1) * np.array(
-        [[0x9E3779B1, 0]], np.uint32
-    )
+def fitted(
+    law: Projected, particle: Particle, plan: Plan, request: Request, effort: Effort, seed: Values, advance: Advance
+) -> Dynamics:
+    particle, interaction = as_arrays((particle, request.interaction))
+    plan = fit_for(plan, replace(law, times=plan.time_left), particle, particle, request)
+    law = replace(law, times=plan.time_left)
+    unfitted = Dynamics(law, particle, particle, plan, step_table(law, particle, particle, plan), None, interaction)
+    seeds = seed[None] + np.arange(1, 2 * effort.clouds + 1, dtype=np.uint32)[:, None] * _SEED_STEP
     weights = _averaged(fitted_weights, unfitted, effort, seeds[: effort.clouds])
-    dynamics = assembled(replace(law, weights=weights), particle, particle, plan)
+    dynamics = assembled(replace(law, weights=weights), particle, particle, plan, interaction=interaction)
     advance(1)
     if effort.local_pilots:
         given = dynamics, as_arrays(extent_of(law.target))

@@ -23,7 +23,8 @@ from activejax.base.shapes import Columns, Number, Values
 from activejax.densities.extent import Extent
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.pilots.effort import Effort
-from activejax.engine.pilots.steering import Moment, steered
+from activejax.engine.pilots.needs import Moment
+from activejax.engine.pilots.steering import steered
 from activejax.laws.chamber import PERIODIC, Chamber
 from activejax.laws.local_potential import LocalPotential
 from activejax.laws.projected import Projected
@@ -56,6 +57,7 @@ def fitted_local(given: tuple[Dynamics, Extent], seed: Array, effort: Effort) ->
     """At each of the plan's times, for a law that has its weights, and its target's extent."""
     (dynamics, extent), cells = given, effort.cells
     law, particle = cast(Projected, dynamics.law), dynamics.particle
+    plain = particle.plain_equivalent()
 
     def steer(moment: Moment, last: LocalPotential) -> tuple[Columns, LocalPotential]:
         s, rate = moment.step.interval.s1, moment.drift.rate
@@ -65,22 +67,29 @@ def fitted_local(given: tuple[Dynamics, Extent], seed: Array, effort: Effort) ->
         width = jnp.maximum(
             effort.smoothing * jnp.sqrt(variance + extent.feature), _LEAST_SMOOTHING * chamber.spacing().max()
         )
-        counts, flows = _deposited(local, moment.x, moment.trust * (moment.velocity / rate + gradient))
-        kept = effort.kept * last.values
-        flows += counts[None] * replace(local, values=kept).gradient(_places(chamber)).reshape(flows.shape)
+        kept = replace(local, values=effort.kept * last.values)
+        need = moment.need(lambda: rate * (gradient + kept.gradient(moment.x)))
+        pull, velocity = need.along / rate, need.velocity / rate + gradient
+        if need.excess is None and dynamics.interaction is None:  # then the weights are right where V is noise
+            pull, velocity = pull - (1 - need.trust), velocity - (1 - need.trust) * gradient
+        carried = velocity if need.excess is None else jnp.concatenate([velocity, need.excess / rate])
+        counts, flows = _deposited(local, moment.x, carried)
+        flows = flows.at[: law.dim].add(counts[None] * kept.gradient(_places(chamber)).reshape(-1, *counts.shape))
 
-        need = 1 / (1 + (variance + extent.feature) / (particle.D * particle.tau))  # while Dτ is small, the G suffice
         reach = jnp.minimum(_FEEDBACK_IN_KERNELS * width**2, _FEEDBACK_IN_NOISE * (variance + law.finest))
-        feedback = need * reach / (moment.h * rate)
-        pull = moment.trust * law.path_rate(particle, s) / rate + feedback
+        feedback = reach / (moment.feedback_time() * rate)
+        if dynamics.interaction is None and need.excess is None:  # while Dτ is small, the G suffice
+            feedback /= 1 + (variance + extent.feature) / (plain.D * plain.tau)
+        pull += feedback
+        diffusing = feedback * counts if need.excess is None else feedback * counts - flows[-1]
         sources, densities = [], []
         for axis in range(law.dim):
             faces = _Faces.of(chamber, axis, width)
             density, score = faces.smoothed(counts), law.target.column_score(faces.places, variance + width**2)[axis]
             score = jnp.where(jnp.isfinite(score), score, 0).reshape(density.shape)
-            sources.append(pull * density * score - feedback * faces.gradient(counts) - faces.smoothed(flows[axis]))
+            sources.append(pull * density * score - faces.gradient(diffusing) - faces.smoothed(flows[axis]))
             densities.append(density + _RIDGE / effort.clouds * jnp.prod(chamber.spacing() / (2 * np.pi**0.5 * width)))
-        local = replace(local, values=chamber.padded(_projected(sources, densities, chamber.spacing())) + kept)
+        local = replace(local, values=chamber.padded(_projected(sources, densities, chamber.spacing())) + kept.values)
         return gradient + in_memory(local.gradient(moment.x)), local
 
     variances = law.noise_variance(particle, dynamics.plan.time_left) + law.finest
@@ -89,27 +98,26 @@ def fitted_local(given: tuple[Dynamics, Extent], seed: Array, effort: Effort) ->
     return replace(local, values=jnp.where(is_moving.reshape((-1,) + (1,) * law.dim), local.values, 0))
 
 
-def _deposited(local: LocalPotential, x: Columns, velocity: Columns) -> tuple[Array, Array]:
-    """The pilots' count and summed velocity on each cell, shared linearly between neighbours."""
-    chamber, dim = local.chamber(), len(x)
-    is_sound = jnp.isfinite(x + velocity).all(axis=0, keepdims=True)
-    place = (jnp.where(is_sound, local.clamped(x), local.low[:, None]) - local.low[:, None]) / chamber.spacing()[
-        :, None
-    ] - 0.5
+def _deposited(local: LocalPotential, x: Columns, values: Array) -> tuple[Array, Array]:
+    """The pilots' count, and the sums of these rows, on each cell, shared linearly between neighbours."""
+    chamber, dim, width = local.chamber(), len(x), 1 + len(values)
+    is_sound = jnp.isfinite(jnp.concatenate([x, values])).all(axis=0, keepdims=True)
+    low, spacing = local.low[:, None], chamber.spacing()[:, None]
+    place = (jnp.where(is_sound, local.clamped(x), low) - low) / spacing - 0.5
     first = jnp.floor(jax.lax.stop_gradient(place))
     counts = np.array(chamber.shape, x.dtype)[:, None]
     cells = splines.flat_index((first - counts * jnp.floor((first + 0.5) / counts)).astype(np.int32), chamber.shape)
-    carried = jnp.where(is_sound, jnp.concatenate([jnp.ones_like(x[:1]), velocity]), 0)
+    carried = jnp.where(is_sound, jnp.concatenate([jnp.ones_like(x[:1]), values]), 0)
     cells, t, carried = in_memory((cells, place - first, carried))
     corners = np.array(list(itertools.product((0, 1), repeat=dim)))
-    ups, down = (np.repeat(one, dim + 1, axis=0).astype(x.dtype) for one in (2 * corners - 1, 1 - corners))
+    ups, down = (np.repeat(one, width, axis=0).astype(x.dtype) for one in (2 * corners - 1, 1 - corners))
     shares = functools.reduce(
         jnp.multiply, (down[None, :, axis] + ups[None, :, axis] * t[axis, :, None] for axis in range(dim))
     )
     # One scatter of a row for each pilot, where each corner would be a scatter of its own.
     rows = shares * jnp.tile(carried.T, (1, len(corners)))
     sums = jnp.zeros((math.prod(chamber.shape), rows.shape[1]), x.dtype).at[cells].add(rows)
-    sums = sums.reshape(*chamber.shape, len(corners), dim + 1)
+    sums = sums.reshape(*chamber.shape, len(corners), width)
     total = sum(
         jnp.roll(sums[..., number, :], tuple(corner), tuple(range(dim))) for number, corner in enumerate(corners)
     )

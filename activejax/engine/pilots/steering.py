@@ -1,7 +1,6 @@
 """Move a cloud of pilots through a run, with a gradient that is worked out from the whole cloud at each step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base.branching import either
-from activejax.base.pytree import Tree
+from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Columns, Number
 from activejax.engine.dynamics import Cloud, Dynamics
+from activejax.engine.pilots.needs import Moment
 from activejax.engine.step_table import Step
 from activejax.particles.noise import Noise
-from activejax.solvers.base import Drift
-
-_TRUSTED_STEP = 2.0  # in units of τ: a step over which the velocities at its end are believed by half
-
-
-class Moment(NamedTuple):
-    """The pilots at the end of a step, where the solver asks for the gradient."""
-
-    x: Columns
-    velocity: Columns
-    drift: Drift  # of the law as it stands
-    step: Step
-    h: Number  # the length of the steps around it
-    trust: Number  # how far the velocities speak for those steps: the longer a step is beside τ, the more is noise
-
 
 Steer = Callable[[Moment, Tree], tuple[Columns, Tree]]  # from the last fit too, to the gradient and the new fit
 
@@ -46,24 +31,20 @@ def steered(
         (cloud, fit), (index, step, h) = carry, row
         step = dynamics.precomputed(step)
         state, increment = propulsion.step(swimmer, cloud.propulsion, cloud.x, step.interval, noise.at_step(index))
-        (drift,), trust = dynamics.drifts(index, step), 1 / (1 + (h / (_TRUSTED_STEP * swimmer.tau)) ** 2)
+        (drift,), pushed = dynamics.drifts(index, step, state), 0
 
         def gradient(x: Columns, forecast: Columns) -> Columns:
-            nonlocal fit
-            value, fit = steer(Moment(x, propulsion.velocity(swimmer, state), drift, step, h, trust), fit)
+            nonlocal fit, pushed
+            pushed = 0 if drift.pair_drift is None else drift.pair_drift(x)
+            value, fit = steer(Moment(dynamics, x, state, cloud.memory, pushed, drift, step, h), fit)
             return value
 
-        x, memory, _ = dynamics.plan.solver.step(
-            cloud.x, cloud.memory, increment, [Drift(drift.rate, gradient)], step.weights
-        )
+        steering = replace(drift, gradient=gradient, pair_drift=drift.pair_drift and (lambda _: pushed))
+        x, memory, _ = dynamics.plan.solver.step(cloud.x, cloud.memory, increment, [steering], step.weights)
         return (Cloud(x, memory, state), fit), fit
 
     def if_due(carry: tuple[Cloud, Tree], row: tuple[Array, Step, Number]) -> tuple[tuple[Cloud, Tree], Tree]:
-        return (
-            advance(carry, row)
-            if is_due is None
-            else either(is_due[row[0]], lambda: advance(carry, row), lambda: (carry, carry[1]))
-        )
+        return either(is_due[row[0]], lambda: advance(carry, row), lambda: (carry, carry[1]))  # type: ignore[index]
 
     rows = jnp.arange(dynamics.steps + 1), dynamics.table, around
-    return lax.scan(if_due, (dynamics.placed(noise, noise), first_fit), rows)[1]
+    return lax.scan(advance if is_due is None else if_due, (dynamics.placed(noise, noise), first_fit), rows)[1]

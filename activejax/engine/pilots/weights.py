@@ -1,9 +1,9 @@
 """The weights of the projected law. At each step, with E the mean over the pilots,
 
-    Σⱼ E[Gᵢ·Gⱼ] cⱼ = E[Gᵢ·((r + D_t) S − V)] + ρ E[Gᵢ·S + ∇·Gᵢ]
+    Σⱼ E[Gᵢ·Gⱼ] cⱼ = E[Gᵢ·need] + ρ E[Gᵢ·S + ∇·Gᵢ]
 
-The first term projects the exact drift onto the G. The second is zero on the path, by Stein's identity, and pulls
-the cloud back when it has left it.
+The first term projects the drift of `needs.py` onto the G. The second is zero on the path, by Stein's identity,
+and pulls the cloud back when it has left it.
 """
 
 import functools
@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from activejax.base.fusion import in_memory
 from activejax.base.linalg import invert, product
-from activejax.base.pytree import Tree
 from activejax.base.shapes import Columns
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.pilots.effort import Effort
-from activejax.engine.pilots.steering import Moment, steered
+from activejax.engine.pilots.needs import Moment
+from activejax.engine.pilots.steering import steered
 from activejax.laws.projected import Projected
 from activejax.particles.noise import Noise
 
@@ -35,31 +35,33 @@ def fitted_weights(dynamics: Dynamics, seed: Array, effort: Effort) -> Array:
     law, n, has_feedback = cast(Projected, dynamics.law), effort.pilots, effort.has_feedback
     probe = jnp.sign(Noise(seed, jnp.arange(n, dtype="uint32")).stream(2).normal(law.dim))
 
-    def steer(moment: Moment, _: Tree) -> tuple[Columns, Array]:
+    def steer(moment: Moment, last: Array) -> tuple[Columns, Array]:
         (coefficients,), rate = moment.step.coefficients, moment.drift.rate
         width = jnp.sqrt(coefficients.narrowest)
         reach = _PROBE * width * probe
         points = jnp.stack([moment.x, moment.x + reach][: 1 + has_feedback])
-        here, *there = lax.map(
-            lambda x: jnp.stack([width * G for G in law.basis(x, coefficients)]), points
-        )  # without units
-        here = in_memory(jnp.where(jnp.isfinite(here), here, 0))
+        here, *there = lax.map(lambda x: jnp.stack([width * G for G in law.basis(x, coefficients)]), points)
+        here = in_memory(jnp.where(jnp.isfinite(here), here, 0))  # without units
+
+        def gradient(weights: Array) -> Columns:
+            return functools.reduce(jnp.add, map(jnp.multiply, weights / width, here))
 
         # What the score alone, at the law's rate, leaves to be done. It is in units of rate/width.
-        settled = 1 - law.path_rate(dynamics.particle, moment.step.interval.s1) / rate
-        wanted = -moment.trust * (width / rate * moment.velocity + settled * here[0])
-        feedback = _FEEDBACK * coefficients.narrowest / (moment.h * rate)
+        need = moment.need(lambda: rate * gradient(last))
+        wanted = (need.along / rate - 1) * here[0] - width / rate * need.velocity
+        feedback = _FEEDBACK * coefficients.narrowest / (moment.feedback_time() * rate)
         flat = here.reshape(len(here), -1)
         moments = product(flat, jnp.concatenate([flat, wanted.reshape(1, -1), probe.reshape(1, -1)]).T) / flat.shape[1]
         gram, right = moments[:, :-2], moments[:, -2]
         if has_feedback:
             moved = jnp.where(jnp.isfinite(there[0]), there[0] - here, 0).reshape(flat.shape)
-            right += feedback * (gram[0] + product(moved, probe.ravel()) / (flat.shape[1] * _PROBE))
+            pulls = feedback if need.excess is None else feedback - need.excess / rate
+            right += feedback * gram[0] + product(moved, (pulls * probe).ravel()) / (flat.shape[1] * _PROBE)
         weights = _solved(gram, right).at[0].add(1)
-        return functools.reduce(jnp.add, map(jnp.multiply, weights / width, here)), weights
+        return gradient(weights), weights
 
     count = len(jax.eval_shape(lambda: law.basis(probe, law.precompute(law.coefficients(dynamics.particle, law.T)))))
-    return steered(dynamics, seed, n, steer, jnp.zeros(count, probe.dtype))
+    return steered(dynamics, seed, n, steer, jnp.eye(count, dtype=probe.dtype)[0])
 
 
 def _solved(gram: Array, right: Array) -> Array:

@@ -1,0 +1,97 @@
+"""Forces between particles."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from activejax.base import checks
+from activejax.base.pytree import Scalar, assign, float_type, is_traced, pytree, static
+from activejax.base.shapes import Columns, PerParticle, Values
+from activejax.particles.neighbours import Axes, summed_over_pairs
+
+
+@pytree
+class Pairs:
+    """A force between any two particles of one system, to pass as `interaction`.
+
+    A run is differentiable in whatever `energy` closes over.
+
+    Args:
+        energy: `energy(r)` for one distance, in energy over the drag, so that its drift is −energy′(r). JAX must be
+            able to trace it. Particles start wherever chance puts them, so its force should stay bounded near 0.
+        size: the number of particles in a system. Each `size` rows in turn are one, and systems are independent.
+        cutoff: the distance from which there is no force. With one, time and memory grow linearly with `size`.
+
+    Examples:
+        >>> repulsion = aj.Pairs(lambda r: (1 - r) ** 2, size=2, cutoff=1.0)
+        >>> still = aj.from_potential(lambda x, time_left: 0.0, T=5.0, start=[[-0.1], [0.1]])
+        >>> result = aj.sample(jax.random.key(0), None, aj.AOUP(1.0, D=1e-9), 2, method=still, interaction=repulsion)
+        >>> [round(x, 2) for x in result.positions[:, 0].tolist()]
+        [-0.5, 0.5]
+    """
+
+    _constants: list[Array]  # the traced values that the function closes over
+    _fn: Callable[..., Array] = static()
+    size: int = static()
+    cutoff: Scalar | None = None
+
+    def __init__(self, energy: Callable[[Array], ArrayLike], size: int, cutoff: Scalar | None = None) -> None:
+        size, cutoff = checks.count("size", size), None if cutoff is None else checks.positive("cutoff", cutoff)
+        if not callable(energy):
+            raise ValueError(f"energy must be a function of the distance, not {type(energy).__name__}.")
+        distance = np.ones((), float_type())
+        try:
+            fn, constants = jax.closure_convert(lambda r: jnp.asarray(energy(r), r.dtype).reshape(()), distance)
+        except (TypeError, jax.errors.JAXIndexError) as error:
+            raise ValueError(
+                f"energy must give one number for one distance, and be written with jax.numpy ({checks.cause(error)})."
+            ) from None
+        assign(self, _constants=constants, _fn=fn, size=size, cutoff=cutoff)
+        if (
+            cutoff is not None
+            and not is_traced(near := self._energy(0.99 * cutoff * distance))
+            and not np.isfinite(near)
+        ):
+            raise ValueError(f"energy is {near} just inside the cutoff. It must be finite there.")
+
+    def __repr__(self) -> str:
+        return f"<Pairs in systems of {self.size}>"
+
+    def _energy(self, r: Array) -> Array:
+        return self._fn(jnp.asarray(r, float_type()), *self._constants)
+
+    def drift(self, x: Columns, periodic_axes: Values) -> Columns:
+        def push(gaps: Axes, r: Array) -> Axes:
+            strength = -jnp.vectorize(jax.grad(self._energy))(r) / r
+            return [strength * gap for gap in gaps]
+
+        return summed_over_pairs(push, x, self.size, self.cutoff, periodic_axes)
+
+    def energies(self, x: Columns, periodic_axes: Values) -> PerParticle:
+        """Half of each pair's energy for each of the two. It is measured from its value at the cutoff."""
+        level = 0 if self.cutoff is None else self._energy(self.cutoff)
+
+        def half(gaps: Axes, r: Array) -> Axes:
+            return [(jnp.vectorize(self._energy)(r) - level) / 2]
+
+        return summed_over_pairs(half, x, self.size, self.cutoff, periodic_axes)[0]
+
+    def check_count(self, n: int) -> None:
+        if n % self.size:
+            whole = max(round(n / self.size), 1) * self.size
+            raise ValueError(f"n = {n:,} is no multiple of the systems' size, {self.size:,}. Take {whole:,}.")
+
+
+def checked_interaction(interaction: object) -> Pairs | None:
+    if interaction is not None and not isinstance(interaction, Pairs):
+        raise ValueError(f"interaction must be Pairs(energy, size), not {type(interaction).__name__}.")
+    return interaction
+
+
+def in_whole_systems(n: int, interaction: Pairs | None) -> int:
+    """About this many particles."""
+    return n if interaction is None else max(n // interaction.size, 1) * interaction.size
