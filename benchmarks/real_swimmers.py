@@ -1,5 +1,6 @@
 """Chiral, heavy, unequal and crowded swimmers: python -m benchmarks.real_swimmers [accuracy [CASE...]|neighbours]"""
 
+import functools
 import sys
 import time
 
@@ -35,14 +36,14 @@ def accuracy(*names: str, mixtures: int = 3) -> None:
         print(name, "; ".join(f"{title} {one.min():.3g} to {one.max():.3g}" for title, one in columns), flush=True)
 
 
-def neighbours(steps: int = 200) -> None:
+def neighbours(steps: int = 40) -> None:
     """Soft discs at one for each square of their diameter, beside JAX MD's Brownian step with a neighbour list."""
     from jax_md import energy, simulate, space
 
     def seconds(call) -> float:
         call()
         times = []
-        for _ in range(3):
+        for _ in range(2):
             start = time.perf_counter()
             jax.block_until_ready(call())
             times.append(time.perf_counter() - start)
@@ -59,14 +60,16 @@ def neighbours(steps: int = 200) -> None:
         finder, total = energy.soft_sphere_neighbor_list(displacement, side, epsilon=10.0, capacity_multiplier=1.5)
         init, apply = simulate.brownian(total, shift, h, kT=0.3, gamma=1.0)
 
-        def step(_, carry, apply=apply):
-            state, near = carry
-            near = near.update(state.position)
-            return apply(state, neighbor=near), near
+        def run(carry, updates, apply=apply):
+            def step(_, carry):
+                near = carry[1].update(carry[0].position) if updates else carry[1]
+                return apply(carry[0], neighbor=near), near
 
-        run, first = jax.jit(lambda carry: jax.lax.fori_loop(0, steps, step, carry)), (init(KEY, x), finder.allocate(x))  # noqa: B023
-        theirs = seconds(lambda: run(first))  # noqa: B023
-        print(f"{n:,} particles: {ours * 1e3:.2f} ms a step, and JAX MD {theirs * 1e3:.2f} ms", flush=True)
+            return jax.lax.fori_loop(0, steps, step, carry)
+
+        first, compiled = (init(KEY, x), finder.allocate(x)), jax.jit(run, static_argnums=1)
+        theirs, bare = (1e3 * seconds(functools.partial(compiled, first, updates)) for updates in (True, False))
+        print(f"{n:,} particles: {ours * 1e3:.2f} ms a step; JAX MD {theirs:.1f}, and {bare:.1f} with a fixed list")
 
 
 if __name__ == "__main__":

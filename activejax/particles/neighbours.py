@@ -28,7 +28,10 @@ def summed_over_pairs(term: Term, x: Columns, size: int, cutoff: Scalar | None, 
     def with_partners(total: Axes, own: Axes, partners: Axes) -> Axes:
         gaps = list(map(jnp.subtract, own, partners))
         if period is not None:
-            gaps = [gap - one * jnp.round(gap / jnp.where(one > 0, one, np.inf)) for gap, one in zip(gaps, period, strict=True)]
+            gaps = [
+                gap - one * jnp.round(gap / jnp.where(one > 0, one, np.inf))
+                for gap, one in zip(gaps, period, strict=True)
+            ]
         squares = sum(gap * gap for gap in gaps)
         is_near = (squares > 0) & (squares < (np.inf if cutoff is None else cutoff**2))
         r = jnp.sqrt(jnp.where(is_near, squares, 1 if cutoff is None else 0.98 * cutoff**2))
@@ -91,7 +94,9 @@ def _over_cells(
     @jax.checkpoint
     def with_offered(total: Axes, offered: Array) -> Axes:
         places = in_memory([jnp.where(offered >= 0, row[jnp.maximum(offered, 0)], np.nan) for row in own])
-        partners = in_memory([row.at[around].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in places])
+        partners = in_memory(
+            [row.at[around].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in places]
+        )
         return lax.scan(lambda total, one: (add(total, own, one), None), total, partners)[0]
 
     def offer(_: Array, carry: tuple[Axes, Array]) -> tuple[Axes, Array]:

@@ -10,7 +10,7 @@ from activejax.solvers.adams import ExponentialAdams
 from activejax.solvers.heun import Heun, HeunWithinFrames
 from activejax.solvers.inertial import InertialHeun
 
-_FINER = 3  # steps of Heun's rule that are about as accurate as one of the exponential rule
+_FINER = 2  # steps of Heun's rule for one of the exponential rule, which keeps a variance within about 1%
 _FEWEST_WITH_PAIRS = 256  # steps to begin the trials with. A run that cannot be tried takes these
 
 

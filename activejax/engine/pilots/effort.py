@@ -32,6 +32,8 @@ def default_effort(law: Projected, particle: Particle, interaction: Pairs | None
     effort = _for_target(law, particle)
     if len(particle.kinds_in()) > 1:  # the feedback's probe also measures what unequal noise does
         effort = replace(effort, has_feedback=True)
+    if particle.is_heavy():  # their momentum remembers the last potential already
+        effort = replace(effort, kept=0.0)
     if interaction is None:
         return effort
     counts = {name: getattr(effort, name) for name in _MOST_WITH_PAIRS}

@@ -78,7 +78,7 @@ def fitted_local(given: tuple[Dynamics, Extent], seed: Array, effort: Effort) ->
 
         reach = jnp.minimum(_FEEDBACK_IN_KERNELS * width**2, _FEEDBACK_IN_NOISE * (variance + law.finest))
         feedback = reach / (moment.feedback_time() * rate)
-        if dynamics.interaction is None and need.excess is None:  # while Dτ is small, the G suffice
+        if dynamics.interaction is None and particle.has_plain_form():  # while Dτ is small, the G suffice
             feedback /= 1 + (variance + extent.feature) / (plain.D * plain.tau)
         pull += feedback
         diffusing = feedback * counts if need.excess is None else feedback * counts - flows[-1]

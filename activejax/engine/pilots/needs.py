@@ -81,7 +81,7 @@ class Moment(NamedTuple):
         return self.dynamics.swimmer.for_each(self.state.kinds, lambda kind, _: jnp.asarray(fn(kind), self.x.dtype))
 
     def feedback_time(self) -> Number:
-        """In which the pull back to the path acts. Steps that were cut finer for another reason do not shorten it."""
-        if self.drift.inertia is None and self.dynamics.interaction is None:
+        """In which the pull back to the path acts. Steps that were cut finer for pair forces do not shorten it."""
+        if self.dynamics.interaction is None:
             return self.h
         return jnp.maximum(self.h, _USUAL_STEP * self.step.coefficients[0].narrowest / self.drift.rate)
