@@ -1,6 +1,6 @@
-"""Designs, replayed by other integrators: python -m benchmarks.design [letter|walls|projector|caps|crowding|engines]
+"""Designs, replayed by other integrators: python -m benchmarks.design [letter|walls|projector|caps|crowding]
 
-The last two need the lammps extra, and the files that `letter` and `projector` export.
+The last needs the file that `letter` exports.
 """
 
 import sys
@@ -89,20 +89,9 @@ def crowding() -> None:
         print(f"{n}: area fraction {discs.crowding['area_fraction']:.2f}, TV as discs and points", np.round(errors, 3))
 
 
-def engines(n: int = 8192) -> None:
-    """LAMMPS with tiny discs, against a far larger run of our own replay."""
-    diamond, particle = aj.targets.diamond(), aj.AOUP(1.0)
-    aj.export(OUT / "calibrated.h5", diamond, particle, aj.calibrate(KEY, diamond, particle))
-    for name, reach, count in (("calibrated", 16, 32), ("letter", 32, 32), ("projector", 80, 16)):
-        path, edges = OUT / f"{name}.h5", [np.linspace(-reach, reach, count + 1)] * 2
-        ours = np.asarray(aj.replay(jax.random.key(1), path, 20 * n).positions)
-        cells = oracles.Cells(edges, np.histogramdd(ours, edges)[0])
-        print(f"{name}: {cells.ratio(aj.replay(KEY, path, n, diameter=1e-4)):.2f} × floor", flush=True)
-
-
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("always", aj.ActivejaxWarning)
-    parts = {part.__name__: part for part in (letter, walls, projector, caps, crowding, engines)}
+    parts = {part.__name__: part for part in (letter, walls, projector, caps, crowding)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -20,7 +20,9 @@ if __name__ == "__main__":
         kinds = [KINDS[seed % 3] for seed in range(10)]
         with warnings.catch_warnings(record=True, action="always", category=aj.ActivejaxWarning) as caught:
             fits = [fitted(kind, seed + int(1000 * exposure), exposure) for seed, kind in enumerate(kinds)]
-        right = sum(fit.particle.name == kind for fit, kind in zip(fits, kinds, strict=True))
+        right = sum(
+            fit.particle.name == kind and fit.particle.is_plain() for fit, kind in zip(fits, kinds, strict=True)
+        )
         print(f"exposure {exposure}: the kind is right {right} times, {len(caught)} warnings")
         for name, truth in TRUTH.items():
             gaps = np.array([getattr(fit.particle, name, fit.position_error) for fit in fits]) - truth

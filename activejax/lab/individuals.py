@@ -34,9 +34,9 @@ class _Halves(NamedTuple):
         return cls(mean / np.maximum(norm, 1e-300), product / np.maximum(norm, 1e-300))
 
 
-def _significance(values: np.ndarray, tracks: int) -> float:
-    """Over what it takes to stand clear of zero."""
-    return float(values[0] / (_CLEAR * (1 + 10 / tracks) ** 0.5 * values[1:].std() + 1e-300))
+def _clear(error: float, tracks: int) -> float:
+    """What it takes to stand clear of zero. Few tracks give a rough standard error."""
+    return _CLEAR * (1 + 10 / tracks) ** 0.5 * error + 1e-300
 
 
 def speed_variance(pieces: Pieces, weights: np.ndarray, lag: int, active_share: float) -> np.ndarray:
@@ -47,19 +47,15 @@ def speed_variance(pieces: Pieces, weights: np.ndarray, lag: int, active_share: 
     return (found.product / np.maximum(found.mean, 1e-150) ** 2 - (found.mean > 0)) / active_share**2
 
 
-def squared_speeds(pieces: Pieces, lag: int, variance: np.ndarray) -> np.ndarray:
+def squared_speeds(pieces: Pieces, lag: int, variance: float, error: float) -> np.ndarray:
     """Of equally common kinds, over their mean: with the tracks' own shape, and this variance. Or of one kind."""
-    if (
-        pieces.size < _FEWEST_TRACKS
-        or _significance(variance, pieces.size) < 1
-        or variance[0] < (2 * _LEAST_SPREAD) ** 2
-    ):
+    if pieces.size < _FEWEST_TRACKS or variance < max(_clear(error, pieces.size), (2 * _LEAST_SPREAD) ** 2):
         return np.ones(1)
     steps, number = pieces.steps(lag)
     counts, totals = pieces.sums(number, None, np.sum(steps**2, axis=1))
     of_each_step = np.sort((totals / np.maximum(counts, 1))[number])
     levels = np.array([part.mean() for part in np.array_split(of_each_step, _KINDS)])
-    levels = np.maximum(1 + (levels - levels.mean()) / levels.std() * variance[0] ** 0.5, _SLOWEST)
+    levels = np.maximum(1 + (levels - levels.mean()) / levels.std() * variance**0.5, _SLOWEST)
     return levels / levels.mean()
 
 
@@ -74,7 +70,7 @@ def circling_in(pieces: Pieces, weights: np.ndarray, lags: np.ndarray) -> Circli
         squared = _Halves.of(halves, number, np.sum(first**2, axis=1), weights)
         # Unequal speeds enlarge the product of the halves, here as there.
         size = np.sqrt(np.maximum(crossed.product, 0) / np.maximum(squared.product, 1e-300)) * squared.mean
-        together, apart = (_significance(one, pieces.size) for one in crossed)
+        together, apart = (one[0] / _clear(one[1:].std(), pieces.size) for one in crossed)
         if sign * together < 0 or (best is not None and max(abs(together), apart) < 1):
             break  # past half a turn
         sign = sign or (np.sign(together) if abs(together) > 1 else 0.0)

@@ -141,7 +141,7 @@ def fit_particle(tracks: Tracks | PathLike, *, exposure: float | None = None) ->
     errors |= {"speed_spread": traits[1] * tried[best].spread_error} if traits[1] else {}
     fit = ParticleFit(particle, found[4, 0] ** 0.5, errors, misfits, speed, drift / dt, *units, curve, shapes, *traits)
     _warn_of_range(fit, length * dt, dt)
-    _warn_of_misfit(fit, pieces, tried[best].alike, spans[len(spans) // 2])
+    _warn_of_misfit(fit, pieces, tried[best], spans[len(spans) // 2])
     return fit
 
 
@@ -152,6 +152,7 @@ class _Tried(NamedTuple):
     spread_error: float  # relative
     shapes: np.ndarray
     alike: Pieces  # a copy of the tracks, by swimmers of one speed
+    passive_share: float  # of the mean squared displacement
 
 
 def _tried(
@@ -172,10 +173,14 @@ def _tried(
     whole, active = (msd.curve(np.array([lag]), fit * used, shutter)[0] for used in (1, np.array([1, 1, 1, 0, 0])))
     seen, *own = (individuals.speed_variance(one, weights, lag, max(active / whole, 0.1)) for one in (pieces, *copies))
     variance = (1 + seen) / (1 + np.mean(own, axis=0)) - 1
-    squared_speeds, alike = individuals.squared_speeds(pieces, lag, variance), copies[0]
+    # A wide spread has a wide error itself, so it is judged halfway to the error that there would be without it.
+    error = (variance[1:].std() * np.std(own[0][1:] / (1 + own[0][0]))) ** 0.5
+    squared_speeds, alike = individuals.squared_speeds(pieces, lag, variance[0], error), copies[0]
     copies = copies_with(squared_speeds) if len(squared_speeds) > 1 else copies
     shapes = np.mean([one.shapes(spans, weights[:, :1])[:, 0] for one in copies], axis=0)
-    return _Tried(squared_speeds, float(variance[1:].std() / (2 * abs(variance[0]) + 1e-300)), shapes, alike)
+    return _Tried(
+        squared_speeds, float(variance[1:].std() / (2 * abs(variance[0]) + 1e-300)), shapes, alike, 1 - active / whole
+    )
 
 
 def _swimmers(
@@ -241,7 +246,7 @@ def _warn_of_range(fit: ParticleFit, duration: float, dt: float) -> None:
         checks.warn(f"The tracks are too few or too short to show τ: {tau:.3g} ± {error:.2g} {unit}. Record more.")
 
 
-def _warn_of_misfit(fit: ParticleFit, pieces: Pieces, copy: Pieces, lag: int) -> None:
+def _warn_of_misfit(fit: ParticleFit, pieces: Pieces, tried: _Tried, lag: int) -> None:
     def squares_by_track(one: Pieces) -> np.ndarray:
         """The mean squared displacement, over that of all tracks."""
         first, _, number = one.pairs(lag)
@@ -250,10 +255,8 @@ def _warn_of_misfit(fit: ParticleFit, pieces: Pieces, copy: Pieces, lag: int) ->
         return squares[is_long] / counts[is_long] * counts.sum() / squares.sum()
 
     squares, signs = squares_by_track(pieces), []
-    if (
-        len(squares) >= 8
-        and (stuck := np.mean(squares < min(0.3 * np.quantile(squares_by_track(copy), 0.05), 0.05))) > 0.03
-    ):
+    slowest = min(0.3 * np.quantile(squares_by_track(tried.alike), 0.05), 1.5 * tried.passive_share + 0.03)
+    if len(squares) >= 8 and (stuck := np.mean(squares < slowest)) > 0.03:
         signs.append(f"{stuck:.0%} of the tracks barely move, like stuck cells (filter those out)")
     _, measured, errors, expected = fit._curve
     if (gaps := (np.abs(measured - expected) - 4 * errors) / expected).max() > 0.1:

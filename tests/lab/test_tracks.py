@@ -31,7 +31,7 @@ def in_memory(table):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_swimmer_is_measured_and_named(kind):
     fit = aj.fit_particle(in_memory(tracked(kind, 0)))
-    assert fit.particle.name == kind
+    assert fit.particle.name == kind and fit.particle.is_plain() and fit.angular_velocity == fit.speed_spread == 0
     for name, truth in TRUTH.items():
         assert abs(getattr(fit.particle, name, fit.position_error) - truth) < 4 * fit.errors[name]
     np.testing.assert_allclose([fit.particle.tau, fit.particle.D], [TRUTH["tau"], TRUTH["D"]], rtol=0.05)
@@ -44,14 +44,23 @@ def test_each_swimmer_is_measured_and_named(kind):
         ({"speeds": np.zeros(300)}, "No persistent swimming"),
         ({"drift": 1.0}, "drift at"),
         ({"speeds": np.arange(300) > 45}, "stuck cells"),
-        ({"speeds": np.linspace(0.4, 1.8, 300)}, "speeds spread widely"),
-        ({"turning": np.resize([2.0, -2.0], 300)}, "circles"),
     ],
 )
 def test_what_no_swimmer_describes_is_told(options, words):
     with pytest.warns(aj.ActivejaxWarning) as caught:
         aj.fit_particle(in_memory(tracked("active-brownian", 1, **options)))
     assert any(words in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("turning", "speeds"), [(-0.4, 1.0), (np.resize([2.0, 2.0, -2.0], 300), 1.0), (3.0, np.linspace(0.4, 1.6, 300))]
+)
+def test_circling_and_a_spread_of_speeds_are_found(turning, speeds):
+    fit = aj.fit_particle(in_memory(tracked("active-brownian", 1, turning=turning, speeds=speeds)))
+    assert fit.angular_velocity == pytest.approx(np.ravel(turning)[0], abs=4 * fit.errors["angular_velocity"])
+    assert fit.errors["angular_velocity"] < 0.1 and fit.particle.tau == pytest.approx(1, abs=0.08)
+    assert fit.speed_spread == pytest.approx(np.std(speeds), abs=0.03)
+    assert fit.particle.averaged(lambda kind: kind.angular_velocity) == pytest.approx(np.mean(turning), abs=0.3)
 
 
 @pytest.mark.quick
@@ -90,7 +99,7 @@ def test_real_algae(command):
     status, text = command("fit algae.csv --pixel-size 1.3 --frame-rate 14.2 --out a")
     assert status == 0 and "None of our swimmers" in text and Path("a/fit.png").exists()
     assert "too short to show τ" in text and "No persistent" not in text
-    assert isinstance(aj.load("a/particle.aj"), aj.AOUP | aj.RunAndTumble | aj.ActiveBrownian)
+    assert isinstance(aj.load("a/particle.aj"), aj.Population) and "speed_spread" in text
 
 
 def test_trackpy_and_gsd_read_our_tracks(tmp_path):
