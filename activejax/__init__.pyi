@@ -34,8 +34,10 @@ from .sources.diffusers import from_diffusers as from_diffusers
 from .sources.grids import from_grid as from_grid
 from .sources.ink import from_image as from_image
 from .sources.inpainting import inpaint as inpaint
+from .sources.learning.loss import dsm_loss as dsm_loss
 from .sources.learning.training import train as train
 from .sources.log_density import from_log_density as from_log_density
 from .sources.numpyro_models import from_numpyro as from_numpyro
 from .sources.score import from_blurred_log_density as from_blurred_log_density, from_score as from_score
+from .sources.tilting.tilt import tilt as tilt
 from .storage.objects import load as load, save as save

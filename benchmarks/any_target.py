@@ -65,7 +65,6 @@ def many_well() -> None:
 
 def target_score_matching() -> None:
     """Train on exact Many-Well draws with and without the known gradients."""
-    from activejax.sources.learning import data, training
 
     generator, u = np.random.default_rng(0), np.linspace(-3, 3, 60_001)
     masses = np.exp(-(u**4 - 6 * u**2 - u / 2))
@@ -73,7 +72,7 @@ def target_score_matching() -> None:
     draws[:, ::2] = generator.choice(u, (65_536, 16), p=masses / masses.sum())
     gradients = np.asarray(jax.vmap(jax.grad(gallery.many_well_log_density))(draws))
     for name, known in (("without", None), ("with", gradients)):
-        model = training.fit(KEY, data.prepare(draws, False), known, steps=3000)
+        model = aj.train(KEY, draws, network=known, equalise=False, steps=3000)
         error = np.linalg.norm(model.score(draws[:4096], 0.0) - gradients[:4096]) / np.linalg.norm(gradients[:4096])
         x = np.asarray(aj.sample(KEY, model, aj.AOUP(1e-3), 4096).positions)
         distance = aj.metrics.total_variation(x[:, ::2].ravel(), draws[:, ::2].ravel(), cell=0.1)

@@ -1,5 +1,7 @@
 """Independent references in NumPy and SciPy, shared by the tests and the benchmarks."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import integrate, stats
 
@@ -89,3 +91,44 @@ def final_variance(stiffness, tau, D=1.0, thermal=0.0, T=30.0):
 
     start = [1 + blur_variance(T, tau, D, thermal), 0]
     return integrate.solve_ivp(rates, (0, T), start, method="LSODA", rtol=1e-10, atol=1e-12).y[0, -1]
+
+
+class TiltedMixture(NamedTuple):
+    """Three round Gaussians, and a Gaussian likelihood of their first half of axes. The product is a mixture too."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    weights: np.ndarray
+    seen: np.ndarray
+    precisions: np.ndarray
+
+    @classmethod
+    def at_random(cls, dim, seed):
+        generator, precisions = (
+            np.random.default_rng(seed),
+            np.where(np.arange(dim) < dim / 2, 0.5 if dim > 1 else 0.02, 0),
+        )
+        means = 0.5 * generator.normal(size=(3, dim))
+        means[:, -1] = [-9, 0, 9]
+        case = cls(
+            means, np.array([0.5, 1.0, 0.7]), np.ones(3) / 3, generator.normal(size=dim) + 6 * (dim == 1), precisions
+        )
+        weights = np.sqrt(np.array([0.15, 0.25, 0.6]) / case.product()[0])  # so that every mode still counts
+        return case._replace(weights=weights / weights.sum())
+
+    def log_weight(self, x):
+        return -((x - self.seen) ** 2 * self.precisions).sum() / 2
+
+    def product(self):
+        """The weights, means and variances of its modes."""
+        growth = 1 + self.variances[:, None] * self.precisions
+        masses = np.exp(-np.sum((self.means - self.seen) ** 2 * self.precisions / growth + np.log(growth), axis=1) / 2)
+        means = (self.means + self.variances[:, None] * self.precisions * self.seen) / growth
+        return masses * self.weights / (masses @ self.weights), means, self.variances[:, None] / growth
+
+    def errors(self, x):
+        """The worst weight, and the worst mean in standard deviations."""
+        (weights, means, variances), x = self.product(), np.asarray(x, float)
+        nearest = np.abs(x[:, -1:] - means[:, -1]).argmin(axis=1)
+        gaps = [(x[nearest == k].mean(axis=0) - means[k]) / variances[k] ** 0.5 for k in range(3)]
+        return np.abs(np.bincount(nearest) / len(x) - weights).max(), np.abs(gaps).max()

@@ -31,6 +31,7 @@ _training = options.section("Training")
     default="auto",
     help="auto keeps counts and positive amounts so; all also learns text; real; or pairs: sex=category.",
 )
+@options.data("--missing", type=click.Choice(["drop", "learn"]), default="drop", help="Rows with a blank.")
 @_training(
     "--network",
     type=click.Choice(["mlp", "energy", "conv", "unet"]),
@@ -38,13 +39,13 @@ _training = options.section("Training")
     help="energy has a potential. Pictures and stacks of them get unet, unless this is given.",
 )
 @options.data("--image-shape", help="Take each row as an image, as in 8,8 or 32,32,3.")
-@_training("--steps", type=int, help="Optimiser steps.  [default: chosen from the data]")
+@_training("--steps", type=click.IntRange(1), help="Optimiser steps.  [default: chosen from the data]")
 @_training("--batch-size", type=int, help="Noisy points in a step.  [default: 512; 128 for conv; 64 for unet]")
 @options.data("--equalise/--no-equalise", default=True, help="Rescale columns whose spreads differ severalfold.")
 @options.seed_option
 @options.output_options("train")
 def command(out: Path, overwrite: bool, **flags: Any) -> None:
-    from activejax.sources.learning import data, training  # Flax takes seconds to load, and --help needs none
+    from activejax.sources.learning import fitting, loop, training  # Flax takes seconds to load, and --help needs none
 
     with staged(out, overwrite, resumes_from=_CHECKPOINT) as stage:
         examples, network = examples_from(flags), flags["network"]
@@ -52,8 +53,8 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         source = click.get_current_context().get_parameter_source("network")
         network = "unet" if examples.is_stack and source is click.core.ParameterSource.DEFAULT else network
         checkpoint, sheet = stage / _CHECKPOINT, stage / "samples.png"
-        kinds = training.suited_kinds(kinds_from(flags["kinds"]), network, flags["equalise"], checkpoint)
-        prepared = data.prepare(examples.data, flags["equalise"], examples.weights, examples.conditions, kinds)
+        asked = kinds_from(flags["kinds"]), "learn" if flags["missing"] == "learn" else "refuse"
+        prepared = training.prepared(*examples[:3], *asked, flags["equalise"], network, checkpoint)
         if prepared.conditions is not None:
             labels = prepared.conditions.labels
             click.echo("Conditions: " + ("amounts" if labels is None else "the labels " + ", ".join(labels[:30])))
@@ -67,9 +68,9 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
                     click.echo(f"Samples are drawn at each checkpoint, in {sheet}")
                 _draw_sheet(sheet, model)
 
-        sizes = flags["steps"], flags["batch_size"]
-        key = jax.random.key(flags["seed"])
-        model = training.fit(key, prepared, network, None, *sizes, checkpoint, shows_progress(), show)
+        schedule = loop.Schedule(None, flags["steps"], flags["batch_size"])
+        watching = loop.Watching(checkpoint, shows_progress(), on_checkpoint=show)
+        model = fitting.fit(jax.random.key(flags["seed"]), prepared, network, schedule, watching)
         aj.save(stage / "model.aj", model)
         aj.plots.losses(model).savefig(stage / "loss.png")
         show(model)

@@ -12,7 +12,7 @@ from activejax.cli import inputs
 from activejax.cli.config import Given
 from activejax.readers import numbers
 from activejax.readers.images import Stack, read_arrays, read_stack
-from activejax.readers.reading import Samples, read_table
+from activejax.readers.reading import Samples, are_complete, read_table
 from activejax.readers.sheets import Text
 from activejax.readers.text_rows import is_number_like
 
@@ -97,7 +97,7 @@ def _table(flags: Given) -> tuple[Samples, np.ndarray | None, np.ndarray | None]
     own = [index for index, name in enumerate(names) if name not in taken]
     if not own:
         raise ValueError("No column is left to learn, beside the weights and conditions. Choose some with --columns.")
-    is_complete &= np.isfinite(values[:, own]).all(axis=1)
+    is_complete &= are_complete(values[:, own], flags["missing"] == "learn")
     if not is_complete.any():
         raise ValueError(f"{path} has no row that is wanted and complete. Choose other columns or rows.")
     if conditions is not None:

@@ -1,14 +1,16 @@
 """How a model's conditions, labels or real vectors, become the vector that its network takes."""
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import pytree, replace, static
+from activejax.base.pytree import is_traced, numpy_for, pytree, replace, static
 from activejax.base.shapes import Values
 from activejax.storage.registry import stored
 
 _MOST_LABELS = _MOST_SEEN = 1000
+_FEW_STRANGERS = 0.05  # of many conditions. Even training's own have a few that lie far from those that are kept
 
 
 @stored("conditions")
@@ -43,35 +45,70 @@ class Conditions:
         distinct = np.unique(vectors[:, :-1], axis=0)
         return replace(made, seen=distinct[:: len(distinct) // _MOST_SEEN + 1]), vectors
 
-    def _vectors(self, values: np.ndarray) -> np.ndarray:
-        return np.column_stack([(values - self.summary[0]) / self.summary[1], np.ones(len(values))]).astype(np.float32)
+    def _vectors(self, values: Values) -> Values:
+        xp = numpy_for(values)
+        standardised = (values - self.summary[None, 0]) / self.summary[None, 1]
+        return xp.concatenate([standardised, xp.ones_like(values[:, :1])], axis=1).astype(np.float32)
 
-    def vector(self, condition: str | ArrayLike) -> np.ndarray:
+    def typical(self) -> np.ndarray:
+        """The vectors of some of training's conditions."""
         if self.labels is not None:
-            if np.size(condition) != 1:
-                raise ValueError("given takes one label. For several, call it once for each.")
-            name = checks.choice("label", _name(np.asarray(condition).item()), self.labels)
-            return np.eye(len(self.labels), dtype=np.float32)[self.labels.index(name)]
-        values = checks.parameter_array("The condition", condition).ravel()
-        if len(values) != self.summary.shape[1]:
-            raise ValueError(f"This model's condition has {self.summary.shape[1]} numbers, not {len(values)}.")
-        _, spreads, least, most = self.summary
-        if ((values < least - 0.25 * spreads) | (values > most + 0.25 * spreads)).any():
+            return np.eye(len(self.labels), dtype=np.float32)
+        seen = np.zeros((1, self.summary.shape[1])) if self.seen is None else self.seen
+        return np.column_stack([seen, np.ones(len(seen))]).astype(np.float32)
+
+    def vector(self, condition: str | ArrayLike) -> Values:
+        condition = condition if is_traced(condition) else np.asarray(condition)
+        if self.labels is not None and np.size(condition) != 1:
+            raise ValueError("given takes one label. For one for each sample, pass conditions to sample.")
+        return self.vectors(condition.reshape(1, -1), 1)[0]  # type: ignore[union-attr]
+
+    def vectors(self, given: Values, rows: int) -> Values:
+        """One for each row. A traced label that training did not have gives NaN, so its particle is lost."""
+        values = jnp.asarray(given) if is_traced(given) else np.asarray(getattr(given, "values", given))
+        if values.ndim not in (1, 2) or len(values) != rows or (self.labels is not None and values.size != rows):
+            raise ValueError(f"conditions must have one entry for each of the {rows:,} rows, not shape {values.shape}.")
+        if self.labels is not None:
+            return self._one_hot(values.ravel())
+        values = checks.parameter_array("The condition", values).reshape(rows, -1)
+        if values.shape[1] != self.summary.shape[1]:
+            raise ValueError(f"This model's condition has {self.summary.shape[1]} numbers, not {values.shape[1]}.")
+        if not is_traced((self, values)):
+            self._warn_of_strangers(values)
+        return self._vectors(values)
+
+    def _one_hot(self, labels: Values) -> Values:
+        assert self.labels is not None
+        if not is_traced(labels):
+            distinct, which = np.unique(
+                labels.astype(str) if labels.dtype.kind in "OS" else labels, return_inverse=True
+            )
+            codes = [self.labels.index(checks.choice("label", _name(one), self.labels)) for one in distinct.tolist()]
+            return np.eye(len(self.labels), dtype=np.float32)[np.array(codes)[which]]
+        if not all(name.lstrip("-").isdecimal() for name in self.labels):
+            raise ValueError("This model's labels are text, which cannot be traced. Train it on whole numbers.")
+        matches = labels[:, None] == np.array(list(map(int, self.labels)))[None].astype(labels.dtype)
+        return jnp.where(matches.any(axis=1, keepdims=True), matches.astype(np.float32), np.nan)
+
+    def _warn_of_strangers(self, values: np.ndarray) -> None:
+        _, spreads, least, most = np.asarray(self.summary)[:, None]
+        if (is_outside := ((values < least - 0.25 * spreads) | (values > most + 0.25 * spreads)).any(axis=1)).any():
             checks.warn(
-                f"The condition {values.tolist()} lies outside those of training, {least.tolist()} to {most.tolist()}, "
-                "so the samples are a guess. Choose one inside."
+                f"The condition {values[is_outside][0].tolist()} lies outside those of training, {least[0].tolist()} "
+                f"to {most[0].tolist()}, so its samples are a guess. Choose one inside."
             )
         elif self.seen is not None and len(self.seen) > 1:
             from scipy.spatial import KDTree
 
             tree = KDTree(self.seen)
-            gap, nearest = tree.query(self._vectors(values[None])[0, :-1])
-            if gap > 0.3 + 2 * np.quantile(tree.query(self.seen, [2])[0], 0.9) * (len(self.seen) > 10):
+            gaps, nearest = tree.query(self._vectors(values)[:, :-1])
+            is_far = gaps > 0.3 + 2 * np.quantile(tree.query(self.seen, [2])[0], 0.9) * (len(self.seen) > 10)
+            if is_far.mean() > _FEW_STRANGERS:
+                known = self.summary[0] + spreads[0] * self.seen[nearest[gaps.argmax()]]
                 checks.warn(
-                    f"The condition {values.tolist()} lies far from any of training, so the samples are a guess. The "
-                    f"nearest is about {(self.summary[0] + spreads * self.seen[nearest]).round(3).tolist()}."
+                    f"The condition {values[gaps.argmax()].tolist()} lies far from any of training, so its samples "
+                    f"are a guess. The nearest is about {known.round(3).tolist()}."
                 )
-        return self._vectors(values[None])[0]
 
 
 def _name(label: object) -> str:

@@ -3,8 +3,8 @@
 from jax import Array
 
 from activejax.base.pytree import Scalar, Tree, as_arrays, pytree, static
-from activejax.base.shapes import Columns, Number, PerParticle, Rows
-from activejax.densities.coordinates import Map
+from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
+from activejax.densities.coordinates import Map, Scale, chained
 from activejax.densities.extent import Extent
 from activejax.densities.original import OriginalDensity
 from activejax.densities.target import Target
@@ -23,10 +23,17 @@ class Fitted(Target):
     own_map: Map | None = None
     surrogate_log_evidence: Scalar | None = None
     original_density: OriginalDensity | None = unstored()
+    image_shape: tuple[int, ...] | None = static(default=None)
+    value_range: Values = None
+    category_labels: str | None = static(default=None)
+    _scale: Values = None  # (dim,) data units per equalised unit, between its own map and the particles
 
     @property
     def is_network(self) -> bool:  # type: ignore[override]
         return self._fit.is_network
+
+    def coordinate_map(self) -> Map | None:
+        return self.own_map if self._scale is None else chained(self.own_map, Scale(self._scale))
 
     def precompute(self, var: Number) -> Tree:
         return self._fit.precompute(var)

@@ -9,14 +9,18 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, is_traced, pytree, replace, static
-from activejax.base.shapes import Columns, Number, PerParticle, Point, Values
+from activejax.base.pytree import Scalar, inside_transformation, is_traced, pytree, replace, static
+from activejax.base.shapes import Columns, Ids, Number, PerParticle, Point, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.coordinates import Map, Scale, chained
 from activejax.densities.extent import Extent, WideGaussian
-from activejax.densities.model import Model
+from activejax.densities.kinds import Kinds
+from activejax.densities.model import Model, Named
+from activejax.densities.remeasuring import refreshed, shift_of_mean, shifted
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
+
+LEAST_NOISE = 0.1  # of the knee: the least noise variance at which a network is asked for its fine scales
 
 
 @stored("learned")
@@ -40,15 +44,19 @@ class Learned(Target):
     held_out_log_likelihood: Scalar | None = None  # the mean over held-out rows, in nats
     value_range: Values = None  # (2,) of an image's pixels
     conditions: Conditions | None = None
-    _given: Values = None  # the condition's vector
+    _given: Values = None  # the condition's vector; or (m, length), of which particle i has row i mod m
     _guidance: Scalar | None = None  # None for 1, which takes one network call in place of two
     _work: int = static(default=0)  # the floats in its widest layer, if that is known
     own_map: Map | None = None  # of the columns' kinds
     category_labels: str | None = static(default=None)
     gaussian: WideGaussian | None = None  # with the data's correlations, in place of one with their variances alone
     correction_share: Scalar = 1.0  # the share of the correction that is used
+    centre: Values = None  # of the network's input, if that is no longer the extent's mean
+    has_pixels: bool = static(default=False)  # whose whole values are learned as they are
+    _shift: Values = None  # of its mean from the data's
+    _has_new_weights: bool = static(default=False)  # since its fine scales were measured
 
-    needs_table = is_costly = is_network = True
+    needs_table = is_network = True
     levels_are_exact = False
     small_tau_limit = 0.125  # a network errs more than the law does there, and the natural path's noise washes that out
 
@@ -59,18 +67,88 @@ class Learned(Target):
             condition: a label, or the amounts.
             guidance: above 1 exaggerates what sets the condition apart, at the cost of variety. 0 ignores it.
         """
+        return self._under(self._trained_conditions().vector(condition), guidance)
+
+    @property
+    def params(self) -> Named:
+        """The network's weights, as a pytree."""
+        return self.model.params()
+
+    def with_params(self, params: Named) -> "Learned":
+        """The same target with other weights, which may be traced.
+
+        Args:
+            params: of the structure and the shapes of `params`.
+        """
+        unmeasured = {"losses": np.empty((0, 3)), "held_out_log_likelihood": None, "_shift": None}
+        return replace(self, model=self.model.with_params(params), _has_new_weights=True, **unmeasured)
+
+    def _trained_conditions(self) -> Conditions:
         if self.conditions is None:
             raise ValueError("This model was trained without conditions. Train it with conditions= (--condition).")
+        return self.conditions
+
+    def _under(self, vectors: Values, guidance: Scalar) -> "Learned":
         guidance = checks.positive("guidance", guidance, or_zero=True)
         is_plain = not is_traced(guidance) and guidance == 1
-        return replace(self, _given=self.conditions.vector(condition), _guidance=None if is_plain else guidance)
+        return replace(self, _given=vectors, _guidance=None if is_plain else guidance, _shift=None)
+
+    def for_any_condition(self, guidance: Scalar) -> Target:
+        return self._under(self._trained_conditions().typical(), guidance)
+
+    def with_condition_vectors(self, vectors: Values) -> "Learned":
+        return replace(self, _given=vectors)
+
+    @property
+    def differs_by_particle(self) -> bool:  # type: ignore[override]
+        return np.ndim(self._given) == 2
+
+    @property
+    def is_costly(self) -> bool:  # type: ignore[override]
+        return not self.differs_by_particle
+
+    def for_particles(self, ids: Ids) -> Target:
+        return (
+            replace(self, _given=self._given[ids % np.uint32(len(self._given))]) if self.differs_by_particle else self
+        )
+
+    def start_offsets(self) -> Columns | None:
+        return self._conditional_shift().T if self.differs_by_particle else None
+
+    def _conditional_shift(self) -> Values:
+        return (1 if self._guidance is None else self._guidance) * (self._given @ self._trained_conditions().shifts)
+
+    def without_condition(self) -> "Learned":
+        return replace(self, _given=None, _guidance=None, _shift=None)
+
+    def remeasured(self) -> "Learned":
+        if self._shift is not None:
+            return self
+        if self._has_new_weights and self.image_shape is None and not (is_traced(self) or inside_transformation()):
+            extent = refreshed(self.known_extent, self.without_condition(), self.most_var, LEAST_NOISE * self.knee)
+            self = replace(self, known_extent=extent, centre=self.network_centre(), _has_new_weights=False)
+        return replace(
+            self, _shift=shift_of_mean(self.without_condition() if self.differs_by_particle else self, np.inf)
+        )
+
+    def network_centre(self) -> Values:
+        return self.known_extent.mean if self.centre is None else self.centre
+
+    def axis_scales(self) -> Values:
+        return self._scale
+
+    def working_rows(self, rows: Values, uniform: Values) -> Values:
+        """Rows (n, dim) in the data's units as the network learns them. Uniform draws spread out discrete values."""
+        if isinstance(self.own_map, Kinds) and not (self.has_pixels or self.image_shape):
+            rows = self.own_map.places_of(rows.T, uniform.T)[0].T
+        return rows / self._scale[None]
 
     def standardised(self, x: Point, var: Number, condition: Array | None) -> tuple[Point, Number, Point, Number]:
         """The network's point and its noise level in [−1, 1], the width of each axis, and the correction's gain."""
         seen = jnp.minimum(var, self.most_var)
         level = 2 * jnp.log1p(seen / self.knee) / jnp.log1p(self.most_var / self.knee) - 1
         fade, widths = self.most_var / jnp.maximum(var, self.most_var), jnp.sqrt(self.variances + var)
-        offset = x - self.known_extent.mean
+        offset = x - self.network_centre()
         if condition is not None and self.conditions is not None:
             offset = offset - condition @ self.conditions.shifts
         return offset / widths, level, widths, self.correction_share * fade * jax.lax.rsqrt(var + self.knee)
@@ -96,7 +174,8 @@ class Learned(Target):
 
     def _guided(self, of_point: Callable[..., Array], x: Columns, var: Number) -> Array:
         def under(condition: Array | None) -> Array:
-            return jax.vmap(lambda point: of_point(point, var + self.smoothing, None, condition))(x.T).T
+            axes = 0, None, None, 0 if self.differs_by_particle else None
+            return jax.vmap(of_point, axes)(x.T, var + self.smoothing, None, condition).T
 
         if self._guidance is None:
             return under(self._given)
@@ -110,10 +189,10 @@ class Learned(Target):
         return self._guided(self.point_score, x, var)
 
     def compute_extent(self) -> Extent:
-        extent = self.known_extent
+        extent = shifted(self.known_extent, self._shift)
         if self._given is None or self.conditions is None:
             return extent
-        shift = (1 if self._guidance is None else self._guidance) * (self._given @ self.conditions.shifts)
+        shift = 0 if self.differs_by_particle else self._conditional_shift()
         explained = self.conditions.explained.T @ self.conditions.explained if extent.is_dense() else 0
         return replace(extent, mean=extent.mean + shift, covariance=extent.covariance - 0.99 * explained)
 

@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,21 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import Tree, float_type, pytree, replace, static
+from activejax.base.compiling import jit_for
+from activejax.base.pytree import Tree, as_arrays, float_type, pytree, replace, static
 from activejax.base.shapes import Values
 from activejax.storage.registry import holds_code, stored
 
 _KINKED = {"relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid", "hard_silu", "elu", "selu", "celu"}
 _SMOOTH = {"softplus", "logaddexp", "log_sigmoid", "_logaddexp"}
+_STANDARDISING = {
+    "add",
+    "broadcast_in_dim",
+    "reshape",
+    "convert_element_type",
+    "squeeze",
+}  # from a variance to its root
+_PROBES, _PROBE_TOLERANCE = 4, 5e-3  # the second allows for a GPU's products, which keep ten bits
 Named = dict[str, Values]  # leaves by their path
 Nesting = tuple[tuple[str, ...], Any]  # those paths, and the tree that they came from
 Inputs = tuple[Array, ...]
@@ -40,6 +49,15 @@ class _Function(NamedTuple):
 
     def __call__(self, weights: Named, fixed: Named, inputs: Inputs, key: Array | None) -> tuple[Array, Named]:
         return self.fn(*inputs), fixed
+
+
+class _Closure(NamedTuple):
+    """A function whose weights are the traced values that it closed over."""
+
+    fn: Callable[..., Array]
+
+    def __call__(self, weights: Named, fixed: Named, inputs: Inputs, key: Array | None) -> tuple[Array, Named]:
+        return self.fn(*inputs, *(weights[str(number)] for number in range(len(weights)))), fixed
 
 
 def _in_mode(module: Any, is_training: bool) -> tuple[Any, dict[str, bool]]:
@@ -114,11 +132,12 @@ class Model:
 
     weights: Named  # trainable
     fixed: Named
-    call: _Function | _Linen | _NNX = static()
+    call: _Function | _Closure | _Linen | _NNX = static()
     recipe: str | None = static()  # JSON that rebuilds a built-in network; None for a user's
     wants_batch: bool = static(default=False)
     conditions: int = static(default=0)  # the length of the vector that it takes as a third argument
     shape: tuple[int, ...] | None = static(default=None)  # of a point, if it does not take it flat
+    dim: int | None = static(default=None)
 
     def __call__(self, x: Array, level: Array, key: Array | None = None, condition: Array | None = None) -> Array:
         """With a key it is in training, and must be under a vmap named `BATCH`."""
@@ -133,14 +152,37 @@ class Model:
         output = jnp.asarray(output, x.dtype)[0 if self.wants_batch else ...]
         return output.ravel() if output.shape == self.shape else output, fixed
 
+    def params(self) -> Named:
+        return {name: jnp.asarray(weight) for name, weight in self.weights.items()}
+
+    def with_params(self, params: Named) -> "Model":
+        shapes = jax.tree.map(np.shape, self.weights)
+        if not isinstance(params, Mapping) or jax.tree.map(np.shape, dict(params)) != shapes:
+            raise ValueError("params must have the names and the shapes of the model's own params.")
+        return replace(self, weights=dict(params))
+
+    def with_closure_as_weights(self) -> "Model":
+        """If it is a function that closes over values which are being differentiated."""
+        point, level = np.ones(self.dim or 1, float_type()), float_type().type(1)
+        fn, constants = jax.closure_convert(lambda x, level: self(x, level), point, level)
+        weights = {str(number): constant for number, constant in enumerate(constants)}
+        return Model(weights, {}, _Closure(fn), None, dim=self.dim) if weights else self
+
+    def probed(self) -> np.ndarray:
+        """Its outputs at a few fixed points, by which a file tells one architecture from another."""
+        points = np.random.RandomState(0).standard_normal((_PROBES, self.dim or 1))
+        levels = np.linspace(0.2, 0.9, _PROBES)
+        return np.asarray(jit_for(0, _at_each)(*as_arrays((self, points, levels))), np.float32)
+
     def has_statistics(self) -> bool:
         return any(name.rpartition("/")[2] == "mean" for name in self.fixed)
 
     def to_stored(self) -> dict[str, object]:
-        if isinstance(self.call, _Function):
+        if isinstance(self.call, _Function | _Closure):
             raise holds_code()
         sizes = {"wants_batch": self.wants_batch, "conditions": self.conditions, "shape": self.shape}
-        return {"network": self.recipe, **sizes, "weights": self.weights, "fixed": self.fixed}
+        probe = self.probed() if self.recipe is None else None
+        return {"network": self.recipe, **sizes, "weights": self.weights, "fixed": self.fixed, "probe": probe}
 
     @staticmethod
     def from_stored(fields: dict[str, Any], dim: int, network: Any) -> "Model":
@@ -156,7 +198,13 @@ class Model:
         model = initialised(network, jax.random.key(0), *sizes)
         if jax.tree.map(np.shape, (model.weights, model.fixed)) != jax.tree.map(np.shape, (weights, fixed)):
             raise ValueError("The network's weights differ in name or shape from the file's. Build it as it was.")
-        return replace(model, weights=weights, fixed=fixed, shape=shape)
+        model, probe = replace(model, weights=weights, fixed=fixed, shape=shape, dim=dim), fields.get("probe")
+        if probe is not None and np.abs(model.probed() - probe).max() > _PROBE_TOLERANCE * np.abs(probe).max():
+            raise ValueError(
+                "With the file's weights, this network gives other outputs than the saved one did. Build it as it "
+                "was, with the same activations and options."
+            )
+        return model
 
     def _traced(self, dim: int) -> Any:
         return jax.make_jaxpr(lambda x, level: self(x, level))(np.ones(dim, float_type()), float_type().type(1))
@@ -172,6 +220,10 @@ class Model:
             if any(not hasattr(term, "val") and term in reached for term in equation.invars):
                 reached |= set(equation.outvars)
         return max(getattr(term.aval, "size", 1) for term in reached)
+
+
+def _at_each(model: Model, points: Array, levels: Array) -> Array:
+    return jax.vmap(model)(points, levels)
 
 
 def initialised(network: Any, key: Array, shape: tuple[int, ...], wants_batch: bool, conditions: int) -> Model:
@@ -193,7 +245,7 @@ def checked_model(
     errors = []
     for wants_batch in (batch_first, not batch_first):
         try:
-            model = replace(build(wants_batch), wants_batch=wants_batch)
+            model = replace(build(wants_batch), wants_batch=wants_batch, dim=dim)
             shape = checks.output_shape("the model", model.__call__, (dim,), ())
         except ValueError as error:
             errors.append(error)
@@ -255,6 +307,17 @@ def _kinks(jaxpr: Any) -> Iterator[bool]:
         if name in _SMOOTH:
             continue
         zero = any(np.ndim(value := getattr(term, "val", 1)) == 0 and value == 0 for term in equation.invars)
-        yield name in _KINKED or (equation.primitive.name == "max" and zero and equation.outvars[0].aval.size > 1)
+        is_ramp = equation.primitive.name == "max" and zero and equation.outvars[0].aval.size > 1
+        yield name in _KINKED or (is_ramp and not _is_variance(equation.outvars[0], jaxpr))
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
             yield from _kinks(inner)
+
+
+def _is_variance(value: Any, jaxpr: Any) -> bool:
+    """Whether it only goes under a root. A normalising layer keeps rounding from making its variance negative."""
+    users = [equation for equation in jaxpr.eqns if any(term is value for term in equation.invars)]
+    names = [equation.primitive.name for equation in users]
+    return bool(users) and all(
+        name in ("rsqrt", "sqrt") or (name in _STANDARDISING and _is_variance(equation.outvars[0], jaxpr))
+        for name, equation in zip(names, users, strict=True)
+    )

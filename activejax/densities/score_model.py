@@ -3,19 +3,17 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from activejax.base.linalg import product
-from activejax.base.pytree import as_arrays, is_traced, numpy_for, outside_transformation, pytree, replace, static
+from activejax.base.pytree import inside_transformation, is_traced, numpy_for, pytree, replace, static
 from activejax.base.shapes import Columns, Number, Values
+from activejax.densities.extent import Extent, WideGaussian
 from activejax.densities.host_model import HostModel
 from activejax.densities.measured import MeasuredTarget
-from activejax.densities.model import Model
+from activejax.densities.model import Model, Named
+from activejax.densities.remeasuring import refreshed, shift_of_mean, shifted
 from activejax.storage.registry import stored
 
 PREDICTIONS = ("score", "noise", "clean", "v", "velocity")
-_WIDE_ENOUGH = 4  # noise variance over the spread, from which a target has one mode, close to its mean
 
 
 def score_of(model: Callable[[Values, Values], Values], x: Values, var: Values, predicts: str, clock: Values) -> Values:
@@ -48,6 +46,8 @@ class ScoreModel(MeasuredTarget):
     is_smooth: bool = static()
     image_shape: tuple[int, ...] | None = static(default=None)
     value_range: Values = None
+    _shift: Values = None  # of its mean, since it was measured
+    _has_new_weights: bool = static(default=False)
 
     has_log_density, is_network = False, True
 
@@ -55,15 +55,37 @@ class ScoreModel(MeasuredTarget):
     def host_batch(self) -> int | None:  # type: ignore[override]
         return self.model.batch if isinstance(self.model, HostModel) else None
 
-    def remeasured(self) -> "ScoreModel":
-        """Other weights may have moved its mean. Under wide noise the score points there, so one call finds it."""
+    @property
+    def params(self) -> Named:
+        """The weights of a Flax module, as a pytree."""
+        return self._trainable().params()
+
+    def with_params(self, params: Named) -> "ScoreModel":
+        """The same target with other weights, which may be traced.
+
+        Args:
+            params: of the structure and the shapes of `params`.
+        """
+        return replace(self, model=self._trainable().with_params(params), _shift=None, _has_new_weights=True)
+
+    def _trainable(self) -> Model:
         if not (isinstance(self.model, Model) and self.model.weights):
+            raise AttributeError("Only a Flax module has weights to read or set. Call from_score again for others.")
+        return self.model
+
+    def remeasured(self) -> "ScoreModel":
+        if self._shift is not None or not (isinstance(self.model, Model) and self.model.weights):
             return self
-        with outside_transformation():
-            shift, extent = _shift_of_mean(as_arrays(self)), self.known_extent
-            shift = shift if is_traced(shift) else np.asarray(shift)
-            moved = replace(extent, mean=extent.mean + shift, low=extent.low + shift, high=extent.high + shift)
-            return replace(self, known_extent=moved, _wide=replace(self._wide, mean=self._wide.mean + shift))
+        if self._has_new_weights and self.image_shape is None and not (is_traced(self) or inside_transformation()):
+            extent = refreshed(self.known_extent, self, float(self.most_var), float(self._least_var))
+            self = replace(self, known_extent=extent, _wide=WideGaussian.of(extent))
+        shift = shift_of_mean(self, self.most_var)
+        return replace(self, _shift=shift, _wide=replace(self._wide, mean=self.known_extent.mean + shift))
+
+    def compute_extent(self) -> Extent:
+        return shifted(self.known_extent, self._shift)
+
+    stored_extent = compute_extent
 
     def _raw_score(self, x: Columns, var: Number) -> Columns:
         if isinstance(self.model, Model):
@@ -71,13 +93,3 @@ class ScoreModel(MeasuredTarget):
         # Between whole steps, the score is scaled as that of a Gaussian would be.
         seen, width = nearest_step(var, self._clock) if self.model.takes_steps else var, self.known_extent.feature
         return score_of(self.model, x, seen, self._predicts, self._clock) * ((seen + width) / (var + width))
-
-
-@jax.jit
-def _shift_of_mean(target: ScoreModel) -> Values:
-    extent = target.known_extent
-    variance = jnp.minimum(extent.hiding_variance(), target.most_var)
-    score = target.column_score(extent.mean[:, None], variance)[:, 0]
-    covariance = extent.covariance
-    spread = product(covariance, score) if extent.is_dense() else product(covariance.T, product(covariance, score))
-    return jnp.where(variance > _WIDE_ENOUGH * extent.spread(), variance * score + spread, 0)

@@ -16,12 +16,13 @@ from activejax.base.pytree import (
     Tree,
     as_arrays,
     float_type,
+    held_fixed,
     is_traced,
     numpy_for,
     outside_transformation,
     register_by_attributes,
 )
-from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
+from activejax.base.shapes import Columns, Ids, Number, PerParticle, Point, Rows, Values
 from activejax.densities.coordinates import Map, Scale, inward, outward, pulled_back
 from activejax.densities.extent import Extent, wrapped
 from activejax.densities.original import OriginalDensity
@@ -50,6 +51,7 @@ class Target(Saveable):
     is_smooth = True  # twice differentiable in x
     levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
     has_edges = False
+    differs_by_particle = False  # whether each has a condition of its own
     is_network = False
     small_tau_limit = 0.02  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     image_shape: tuple[int, ...] | None = None
@@ -192,6 +194,18 @@ class Target(Saveable):
         """With an extent that fits its parameters, if those can have changed since it was measured."""
         return self
 
+    def for_any_condition(self, guidance: Scalar) -> "Target":
+        """A target whose particles each have a condition of their own: at first, typical ones."""
+        raise ValueError("conditions is for a model that was trained with conditions. Leave it out.")
+
+    def for_particles(self, ids: Ids) -> "Target":
+        """As the particles with these numbers see it."""
+        return self
+
+    def start_offsets(self) -> Columns | None:
+        """Of each of those particles' mean from the extent's."""
+        return None
+
     def softened(self, finest: Scalar) -> "Target":
         """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero blur."""
         return self
@@ -241,6 +255,14 @@ def concrete_extent(target: Target) -> Extent:
     with outside_transformation():
         extent = target.stored_extent() or _computed_extent(target)
         return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), extent)
+
+
+def steady_extent(target: Target) -> Extent | None:
+    """In NumPy, to count steps and nodes by. A model has one even while its weights are traced. Otherwise None."""
+    if (known := getattr(target, "known_extent", None)) is not None and not is_traced(known):
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), known)
+    target = held_fixed(target)
+    return None if is_traced(target) else concrete_extent(target)
 
 
 def check_target(target: object) -> Target:

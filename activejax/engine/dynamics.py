@@ -8,13 +8,14 @@ from jax import Array
 
 from activejax.base.fusion import in_memory
 from activejax.base.pytree import Tree, pytree, replace
-from activejax.base.shapes import Columns, Number
+from activejax.base.shapes import Columns, Ids, Number
 from activejax.engine.gradient_grids import GradientGrids
 from activejax.engine.step_table import Step, row_of
 from activejax.laws.base import Law
 from activejax.particles import Pairs, Particle
 from activejax.particles.noise import Noise
 from activejax.planners.base import Plan
+from activejax.planners.starts import GaussianStart, LowRankStart
 from activejax.solvers.base import Drift
 
 
@@ -42,11 +43,20 @@ class Dynamics:
     def steps(self) -> int:
         return len(self.plan.time_left) - 1
 
+    def for_particles(self, ids: Ids) -> "Dynamics":
+        """As the particles with these numbers see it."""
+        if self.law.target is None or not self.law.target.differs_by_particle:
+            return self
+        return replace(self, law=replace(self.law, target=self.law.target.for_particles(ids)))
+
     def placed(self, start_noise: Noise, noise: Noise) -> Cloud:
         """The particles before row 0, which fills the solver's memory."""
         start, propulsion, T = self.plan.start, self.law.propulsion(), self.plan.time_left[0]
         x = start.place(start_noise.stream(0))
-        x = self.law.space().from_user(x) if start.is_given else x
+        if start.is_given:
+            x = self.law.space().from_user(x)
+        elif isinstance(start, GaussianStart | LowRankStart) and self.law.target is not None:
+            x = x if (offsets := self.law.target.start_offsets()) is None else x + offsets
         state = propulsion.init(self.swimmer, x, T, noise.stream(1))
         x = propulsion.integrated(self.swimmer, state, x, T) if start.is_given else x
         first = row_of(self.table, 0)

@@ -20,7 +20,7 @@ from activejax.base.pytree import Tree, as_arrays, held_fixed, is_traced, numpy_
 from activejax.base.shapes import Columns, Values
 from activejax.base.threads import alongside, on_all_cores
 from activejax.densities.extent import Extent, wrapped
-from activejax.densities.target import concrete_extent, extent_of
+from activejax.densities.target import concrete_extent, extent_of, steady_extent
 from activejax.engine.step_table import Step, row_of
 from activejax.laws.base import Law
 from activejax.laws.score_law import ScoreLaw
@@ -30,7 +30,8 @@ from activejax.planners.base import Plan
 _CELL = 0.25  # of the finest width at each step. Interpolation then smooths the gradient by 1% of that variance
 _REACH = 4.5  # standard deviations of the noise, around the target's box
 _MOST_NODES = {1: 2**22, 2: 2**22, 3: 2**23}  # over all steps
-_MOST_OVERFLOW = 4  # times that. With finer grids, filling them from a network would cost more than most runs
+_MOST_OVERFLOW = {1: 4, 2: 64, 3: 4}  # times that. With more, too few steps get a grid to repay a network's work
+_COARSER_FOR_FITS = 0.5  # of the feature variance. A fitted law calls a network four times at each node
 _BLOCK = 1024  # nodes worked out at once
 
 
@@ -87,13 +88,16 @@ def _as_rows(columns: Array) -> Array:
     return rows
 
 
-def _resolved(extent: Extent) -> Values:
-    return numpy_for(extent).minimum(3 * extent.finest, extent.feature)
+def _resolved(law: ScoreLaw, extent: Extent) -> Values:
+    """The finest variance that the grids follow."""
+    xp = numpy_for(extent)
+    least = _COARSER_FOR_FITS * extent.feature if law.is_fitted and law.target.is_network else 0
+    return xp.clip(3 * extent.finest, least, extent.feature)
 
 
-def _most_nodes(extent: Extent) -> Values:
+def _most_nodes(law: ScoreLaw, extent: Extent) -> Values:
     """In the grid of any one step, in whole blocks."""
-    xp, widths = numpy_for(extent), (extent.high - extent.low) / _resolved(extent) ** 0.5
+    xp, widths = numpy_for(extent), (extent.high - extent.low) / _resolved(law, extent) ** 0.5
     return _BLOCK * xp.ceil(xp.prod(xp.hypot(widths, 2 * _REACH) / _CELL + 3) / _BLOCK)
 
 
@@ -105,15 +109,22 @@ def gradient_grids(
         return None
     extent = lax.stop_gradient(extent_of(law.target)) if is_traced(law.target) else concrete_extent(law.target)
     extent = extent if is_traced(extent) else jax.tree.map(np.asarray, extent)
-    wanted, room = _most_nodes(extent) * len(plan.time_left), _MOST_NODES[law.dim]
-    is_too_costly = (wanted > _MOST_OVERFLOW * room) & law.target.is_network
+    wanted, room = _most_nodes(law, steady_extent(law.target) or extent) * len(plan.time_left), _MOST_NODES[law.dim]
+    is_too_costly = (wanted > _MOST_OVERFLOW[law.dim] * room) & law.target.is_network
     if is_traced(wanted):  # all the room is taken, and the same grids are filled
         blocks, is_partial = room // _BLOCK, True
     elif is_too_costly:
         return None
     else:
         blocks, is_partial = int(min(wanted, room)) // _BLOCK, bool(wanted > room)
-    bare = law.schedule(), particle, plan.time_left, plan.finest, replace(extent, covariance=None)
+    bare = (
+        law.schedule(),
+        particle,
+        plan.time_left,
+        plan.finest,
+        replace(extent, covariance=None),
+        _resolved(law, extent),
+    )
     grids = _laid_out(*held_fixed(bare))
     borders = grids.borders + is_too_costly * blocks  # which leaves no room for any
     grids = as_arrays(replace(grids, borders=borders, periodic_axes=extent.periodic_axes, is_partial=is_partial))
@@ -145,11 +156,13 @@ def _filled(grids: GradientGrids, values: Values) -> GradientGrids:
 
 
 @on_host()
-def _laid_out(law: ScoreLaw, particle: Particle, time_left: Values, finest: Values, extent: Extent) -> GradientGrids:
+def _laid_out(
+    law: ScoreLaw, particle: Particle, time_left: Values, finest: Values, extent: Extent, resolved: Values
+) -> GradientGrids:
     xp, variances = numpy_for(extent), law.noise_variance(particle, time_left)[:, None]
     margins = xp.where(extent.is_periodic()[None], 0, _REACH * xp.sqrt(variances))
     widths = (extent.high - extent.low)[None] + 2 * margins
-    cells = xp.ceil(widths / (_CELL * xp.sqrt(variances + _resolved(extent))))
+    cells = xp.ceil(widths / (_CELL * xp.sqrt(variances + resolved)))
     cells = xp.where(margins == 0, xp.maximum(cells, 16), cells)
     borders = xp.minimum(xp.cumulative_sum(xp.ceil(xp.prod(cells + 1, axis=1) / _BLOCK), include_initial=True), 2**20)
     sizes = (cells + 1).astype(np.int32), borders.astype(np.int32)

@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, is_traced, replace
-from activejax.base.shapes import Points
+from activejax.base.shapes import Points, Values
 from activejax.densities.target import Target, check_target
 from activejax.engine import chunks
 from activejax.engine.derivatives import differentiated_forwards
@@ -39,6 +40,8 @@ def sample(
     start: Points | Target | None = None,
     interaction: Pairs | None = None,
     energetics: bool = False,
+    conditions: ArrayLike | None = None,
+    guidance: Scalar = 1.0,
 ) -> Result:
     """Simulate `n` particles that end up distributed as `target`.
 
@@ -70,6 +73,9 @@ def sample(
             A `simulation` that is the method brings its own.
         energetics: also sum each particle's work, active work and heat. Unless `steps` is given, the steps are cut
             finer for that, so the samples are other draws.
+        conditions: one label or vector for each sample, for a model that was trained with conditions. They may be
+            traced, if they are numbers. New values need no new fit, and compile nothing.
+        guidance: for those, as in the model's `given`.
 
     Examples:
         >>> result = aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau=0.01), 2048)
@@ -80,29 +86,45 @@ def sample(
     request = checked_request(steps, T, schedule, drive, interaction)
     if request.interaction is not None:
         request.interaction.check_count(n)
+    vectors = _condition_vectors(target, method, conditions, guidance, n)
+    request = request if vectors is None else replace(request, guidance=guidance)
 
     least_snapshots = checked_count(snapshots)
     if isinstance(target, Target) and not is_traced(key):  # before a fit, which takes time
         check_room(n, check_target(target).dim, least_snapshots)
 
     def rehearse(dynamics: Dynamics) -> None:
-        if snapshots is None and not (is_traced(key) or energetics):
+        if snapshots is None and not (is_traced(key) or energetics or vectors is not None):
             chunks.fitting_chunk(job_for(dynamics, key), n, chunk_size)
 
     def result_for(key: Array, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Result:
         planned = simulation_for(
             target, particle, method, replace(request, drive=drive, T=T), start, progress, rehearse
         )
+        planned = planned if vectors is None else planned.under_conditions(vectors)
         if energetics:
             candidates = tuple(fine_enough(dynamics, steps is None) for dynamics in planned.candidates)
             planned = replace(planned, candidates=candidates)
         return run_to_end(planned, key, n, snapshots, chunk_size, progress, energetics)
 
     numbers = jax.tree.leaves((particle, request))
-    is_few = isinstance(method, str) and all(jnp.ndim(number) == 0 for number in numbers)
-    if is_few and is_traced(numbers) and not is_traced((target, start, interaction)):
+    is_few = isinstance(method, str) and all(getattr(number, "ndim", 0) == 0 for number in numbers)
+    if is_few and is_traced(numbers) and not is_traced((target, start, interaction, vectors, guidance)):
         return differentiated_forwards(result_for, key, particle, request.drive, request.T)
     return result_for(key, particle, request.drive, request.T)
+
+
+def _condition_vectors(
+    target: Target | None, method: str | Steering, conditions: ArrayLike | None, guidance: Scalar, n: int
+) -> Values:
+    if conditions is None:
+        if is_traced(guidance) or guidance != 1:
+            raise ValueError("guidance goes with conditions. For one condition, pass it to the model's given.")
+        return None
+    if not isinstance(method, str):
+        raise ValueError("conditions need a method by name, since this one was made without them.")
+    known = check_target(target).for_any_condition(guidance)
+    return known.conditions.vectors(conditions, n)  # type: ignore[attr-defined]
 
 
 def run_to_end(

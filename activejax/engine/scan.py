@@ -48,7 +48,7 @@ Carry = tuple[Cloud, Array | None, energetics.Ledger | None]
 
 def integrate(job: Job, ids: Ids) -> Outcome:
     """Run the particles with these numbers from the start to the end."""
-    dynamics, noise, rows = job.dynamics, Noise(job.seed, ids), job.dynamics.steps + 1
+    dynamics, noise, rows = job.dynamics.for_particles(ids), Noise(job.seed, ids), job.dynamics.steps + 1
     precompute_all = jax.vmap(dynamics.precomputed)
     sizes = (leaf.size for leaf in jax.tree.leaves(jax.eval_shape(precompute_all, dynamics.table).coefficients))
     is_precomputed = sum(sizes) <= _MOST_PRECOMPUTED

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from activejax.base import checks
 from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, pytree, replace, static
 from activejax.base.shapes import Points, Values
-from activejax.densities.target import Target, check_target
+from activejax.densities.learned import Learned
+from activejax.densities.target import Target, check_target, steady_extent
 from activejax.engine import fields, stepping
 from activejax.engine.activity import activity
 from activejax.engine.dynamics import Dynamics
@@ -139,6 +140,15 @@ class Simulation(Steering):
         candidates = (replace(one, plan=replace(one.plan, start=as_arrays(start))) for one in self.candidates)
         return replace(self, candidates=tuple(candidates))
 
+    def under_conditions(self, vectors: Values) -> "Simulation":
+        """The plan and the fit are those for typical conditions, so new ones need neither again."""
+
+        def under(dynamics: Dynamics) -> Dynamics:
+            target = cast(Learned, dynamics.law.target).with_condition_vectors(jnp.asarray(vectors, float_type()))
+            return replace(dynamics, law=replace(dynamics.law, target=target))
+
+        return replace(self, candidates=tuple(map(under, self.candidates)))
+
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         if self.is_first is not None:
             raise ValueError("This run's law is chosen by a traced τ, so it cannot be a method. Name its law.")
@@ -192,7 +202,8 @@ def simulation_if_fitted(
     """For a call that needs a force but no run. A law that may have to be fitted is replaced by its simulation."""
     if not (method == Projected.name or (method == AUTO and request.drive is None)):
         return method, request
-    request = replace(request, steps=_STEPS_IF_TRACED) if is_traced(target) else request
+    if steady_extent(check_target(target)) is None:
+        request = replace(request, steps=_STEPS_IF_TRACED)
     return simulation_for(target, particle, method, request, progress=progress), Request()
 
 
@@ -209,7 +220,7 @@ def simulation_for(
     if isinstance(method, Simulation) and request.interaction is None:
         request = replace(request, interaction=method.candidates[0].interaction)
 
-    def candidate(is_small: bool) -> Dynamics:
+    def candidate(target: Target | None, is_small: bool) -> Dynamics:
         setup = resolve(target, particle, method, request, is_small)
         if isinstance(method, str) and isinstance(setup.law, Projected):
             return projected(setup, request, may_raise_drive=method == AUTO, progress=progress)
@@ -217,10 +228,14 @@ def simulation_for(
         return planned(setup, particle, request, first, rehearse if start is None else id)
 
     def make() -> Simulation:
-        is_small = is_small_tau(target, particle, method, request)
+        steered = target
+        if request.guidance is not None:
+            steered = check_target(target).for_any_condition(request.guidance)
+        steered = check_target(steered).remeasured() if isinstance(method, str) else steered
+        is_small = is_small_tau(steered, particle, method, request)
         if is_traced(is_small):
-            return Simulation((candidate(True), candidate(False)), is_small, None, str(method))  # type: ignore[arg-type]
-        dynamics = candidate(bool(is_small))
+            return Simulation((candidate(steered, True), candidate(steered, False)), is_small, None, str(method))  # type: ignore[arg-type]
+        dynamics = candidate(steered, bool(is_small))
         return Simulation((dynamics,), None, None, dynamics.law.name)
 
     if not isinstance(method, str):

@@ -40,7 +40,8 @@ def log_likelihood(key: Array, target: Target, x: Points) -> Array:
         raise ValueError("An inpainted target has no density on its known axes. Pass the whole target.")
     points = np.asarray(checks.numbers_in(x), float_type())
     points = points.reshape(len(points), -1) if points.ndim > 2 or (points.ndim, dim) == (1, 1) else points
-    if points.ndim != 2 or points.shape[1] != dim or not len(points) or not np.isfinite(points).all():
+    is_given = np.isfinite(points) | (np.isnan(points) & (getattr(target.own_map, "has_blanks", None) is not None))
+    if points.ndim != 2 or points.shape[1] != dim or not len(points) or not is_given.all():
         raise ValueError(f"x must be finite, with shape (n, {dim}), one row a point. Its shape is {points.shape}.")
     gains = np.zeros(len(points))
     if isinstance(target.own_map, Kinds):

@@ -30,6 +30,7 @@ class Request(NamedTuple):
     drive: Scalar | None = None
     has_start: bool = False  # whether the user says where particles begin, so that T is the time left from there
     interaction: Pairs | None = None
+    guidance: Scalar | None = None  # if each sample has a condition of its own
 
 
 def checked_request(

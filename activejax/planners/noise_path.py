@@ -10,7 +10,7 @@ from activejax.base.compiling import on_host
 from activejax.base.pytree import Scalar, float_type, is_traced, numpy_for, pytree, replace
 from activejax.base.shapes import Values
 from activejax.densities.extent import Extent
-from activejax.densities.target import Target, concrete_extent, extent_of
+from activejax.densities.target import Target, concrete_extent, extent_of, steady_extent
 from activejax.densities.user_extent import check_declared
 from activejax.laws.base import Law
 from activejax.laws.score_law import PathLaw, ScoreLaw
@@ -27,6 +27,7 @@ _PER_EFOLD, _PER_EFOLD_AT_EDGES, _PER_EFOLD_IN_MANY = 5.3, 6.8, 4.2
 _FOR_OUTPOSTS = 2  # times as many: a rare mode's particles part from the rest within a fraction of an e-fold
 _LEAST_CALLS = 28  # that put a million samples of a smooth target within sampling error
 _MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
+_FOR_LEARNED_EDGES, _MOST_GRIDDED_CALLS = 2.2, 80  # in few dimensions that error is smaller, and the steps' own shows
 _FITTED_IMAGE_STEPS = 40  # each of which takes three calls
 _MOST_MORE_CALLS = 20  # for a fitted law. A target that takes many has them in its edges, which need no more
 _LEAST_SHARE_OF_STEPS = 0.4  # of the default, below which a warning is due
@@ -90,17 +91,18 @@ class UnknownStiffnessPlanner(NoisePathPlanner):
 
 def default_steps(target: Target, factor: float = 1.0) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
-    if is_traced(target):
+    if (extent := steady_extent(target)) is None:
         raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=32.")
     if target.image_shape is not None and not target.levels_are_exact:
         # A model that we trained on images has finer detail than its extent tells.
         return (_MOST_NETWORK_CALLS if factor == 1 else _FITTED_IMAGE_STEPS) - 1
-    extent = concrete_extent(target)
     half_side = float(np.max(extent.high - extent.low)) / 2
     spread, finest = (half_side / 2) ** 2, float(extent.finest)
     logs = np.linspace(math.log(finest), math.log(finest + (2 * half_side) ** 2), 64)
     needed = np.trapezoid(_step_density(np.exp(logs), spread, float(extent.feature)), logs)
     needed *= _PER_EFOLD_AT_EDGES if target.has_edges else _PER_EFOLD if target.dim <= 3 else _PER_EFOLD_IN_MANY
+    if target.is_network and target.is_costly and target.dim <= 3 and factor == 1:  # it may have learned an edge
+        return min(max(4 * math.ceil(_FOR_LEARNED_EDGES * needed / 4), _MOST_NETWORK_CALLS), _MOST_GRIDDED_CALLS) - 1
     needed *= _FOR_OUTPOSTS if _spread(extent) > extent.spread() else 1
     calls = max(4 * math.ceil(needed / 4), _LEAST_CALLS)
     calls = max(calls, min(4 * math.ceil(factor * calls / 4), calls + _MOST_MORE_CALLS))

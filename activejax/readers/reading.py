@@ -45,6 +45,7 @@ def read_samples(
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    missing: str = "drop",
 ) -> Samples:
     """Read points from CSV, TSV, space-padded text, PLUMED or GROMACS output, xlsx, NPY or NPZ.
 
@@ -55,6 +56,7 @@ def read_samples(
         columns: names, or numbers from 0. By default, every numeric column but an index.
         where: keep the rows that have these values, such as `{"dataset": "dino"}`.
         separator, decimal, encoding: for a text file that is ambiguous. Found from the file by default.
+        missing: "keep" keeps rows with a blank, as NaN, for `train` to learn.
 
     Returns:
         An object with `.values` (rows, columns), `.columns` and `.dropped`.
@@ -65,11 +67,15 @@ def read_samples(
         [[1.5, 20.0], [2.5, 30.0]]
     """
     values, names, _ = read_table(path, columns, where, separator, decimal, encoding, text=(text := Text({}, [])))
-    complete = np.isfinite(values).all(axis=1)
+    complete = are_complete(values, checks.choice("value of missing", missing, ("drop", "keep")) == "keep")
     if not complete.any():
         cause = "Every row misses a value in the chosen columns" if len(values) else f"No row has {dict(where or {})}"
         raise ValueError(f"{path}: {cause}. Choose other columns or rows.")
     return Samples._of(values, names, text, complete, path)
+
+
+def are_complete(values: np.ndarray, keeps_blanks: bool) -> np.ndarray:
+    return (~np.isinf(values) if keeps_blanks else np.isfinite(values)).all(axis=1)
 
 
 def read_table(

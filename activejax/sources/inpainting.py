@@ -73,7 +73,7 @@ def inpaint(target: Target, known: ArrayLike) -> Target:
         ):  # a discrete value stands for a stretch, and each path ends somewhere in it
             repeated = np.nan_to_num(values)[:, None].repeat(_PATHS, axis=1)
             ends = target.own_map.dequantised(repeated, np.random.default_rng(0))[0]
-            ends /= target._scale[:, None]  # type: ignore[attr-defined]
+            ends /= target.axis_scales()[:, None]  # type: ignore[attr-defined]
         draws = _filtered(functools.partial(host_score, working), extent, is_known, ends)
         shares, means, roots, _ = fitted_to_draws(Cloud.even(draws.T, 0 * draws[0]), may_chart=False)
         part = GaussianMixture(means, roots @ roots.mT, shares)

@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Tree, as_arrays, inside_transformation, replace
+from activejax.base.pytree import Tree, as_arrays, held_fixed, inside_transformation, is_traced, replace
 from activejax.base.shapes import Values
 from activejax.densities.host_model import HostModel, called_in_torch, is_torch_module
 from activejax.densities.measured import BlurredLogDensity
@@ -75,18 +75,28 @@ def from_score(
             raise ValueError(f"var_range must be (least, greatest) with 0 ≤ least < greatest, not {var_range!r}.")
         least, most = max(least, float(var_range[0])), min(most, float(var_range[1]))
     wrapped = _wrapped(model, variables, dim, shape, clock is not None and not callable(alpha_bar))
-    call = wrapped.on_host if isinstance(wrapped, HostModel) else functools.partial(_called, as_arrays(wrapped))
+    if isinstance(wrapped, Model):
+        wrapped = wrapped if wrapped.weights else wrapped.with_closure_as_weights()
+        _check_untraced(held_fixed(wrapped))
+    call = (
+        wrapped.on_host
+        if isinstance(wrapped, HostModel)
+        else functools.partial(_called, as_arrays(held_fixed(wrapped)))
+    )
     reading = Reading(call, predicts, clock, getattr(wrapped, "takes_steps", False), dim, least, most)
     extent, widest = check_reading(reading)
     is_image = shape is not None and (len(shape) == 2 or (len(shape) == 3 and {shape[0], shape[2]} & {1, 3, 4}))
     fields = {"model": wrapped, "_clock": clock, "_predicts": predicts, "image_shape": shape if is_image else None}
-    is_smooth = isinstance(wrapped, HostModel) or wrapped.is_smooth(dim)
+    is_smooth = isinstance(wrapped, HostModel) or held_fixed(wrapped).is_smooth(dim)
     return ScoreModel.of(extent, dim, least, widest, **fields, is_smooth=is_smooth)
 
 
-def _check_untraced() -> None:
-    if inside_transformation():
-        raise ValueError("A target is measured when it is made, so make it outside jit, vmap and grad.")
+def _check_untraced(model: Tree = None) -> None:
+    if inside_transformation() or is_traced(model):
+        raise ValueError(
+            "A target is measured when it is made, so make it outside jit and vmap. Inside them, give a Flax "
+            "module's target other weights by with_params."
+        )
 
 
 _compiled = jax.jit(jax.vmap(lambda model, point, level: model(point, level), (None, 0, None)))

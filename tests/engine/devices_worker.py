@@ -9,7 +9,7 @@ from flax import nnx
 
 import activejax as aj
 from activejax.engine.chunks import on_every_device
-from activejax.sources.learning import training
+from activejax.sources.learning import fitting, loop
 
 
 def positions(transform=lambda run: run):
@@ -19,7 +19,7 @@ def positions(transform=lambda run: run):
         return np.asarray(run(jax.random.key(0)))
 
 
-@mock.patch.object(training, "log_likelihood", lambda *_: 0.0)  # spares its compilation
+@mock.patch.object(fitting, "log_likelihood", lambda *_: 0.0)  # spares its compilation
 def work():
     key = jax.random.key(0)
     network = aj.networks.MLP(4, width=8, depth=1, dropout=0.2, rngs=nnx.Rngs(0))
@@ -37,9 +37,7 @@ if __name__ == "__main__":
         jax.config.update("jax_num_cpu_devices", 2)
     assert jax.device_count() == 2
     placed = []
-    with mock.patch.object(
-        training, "on_every_device", lambda *given: placed.append(on_every_device(*given)) or placed[0]
-    ):
+    with mock.patch.object(loop, "on_every_device", lambda *given: placed.append(on_every_device(*given)) or placed[0]):
         model, found = work()
     if len(sys.argv) == 2:  # the data are on both devices before the first block, so no block uploads them
         assert len(placed[0][1].rows.sharding.device_set) == 2

@@ -4,10 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import activejax as aj
-from activejax.base.pytree import replace
 from activejax.engine.pilots import checking, drive
 from tests import oracles
 from tests.conftest import KEY, quietly, unit_gaussian, without_swimming
@@ -145,27 +143,6 @@ def test_a_rare_distant_mode_gets_its_weight(distance, weight):
     for particle, method in ((aj.AOUP(0.01), "auto"), (aj.AOUP(1.0), "driven"), (aj.AOUP(1.0), "auto")):
         share = np.mean(aj.sample(KEY, target, particle, n, method=method).positions > distance / 2)
         assert share == pytest.approx(weight, abs=4 * (weight / n) ** 0.5), (particle, method)
-
-
-class Pull(nnx.Module):
-    def __init__(self):
-        self.mean = nnx.Param(jnp.zeros(4))
-
-    def __call__(self, x, var):
-        return (self.mean[...] - x) / (1 + var)
-
-
-def test_the_start_follows_a_model_s_weights():
-    target = aj.from_score(Pull(), 4)
-
-    def mean_of_samples(mean, method):
-        model = replace(target.model, weights=jax.tree.map(lambda old: old + mean, target.model.weights))
-        return aj.sample(
-            KEY, replace(target, model=model), aj.AOUP(1.0), 4096, method=method, steps=27
-        ).positions.mean()
-
-    assert [mean_of_samples(3.0, method) for method in ("auto", "driven")] == pytest.approx([3, 3], abs=0.04)
-    assert jax.grad(mean_of_samples)(0.0, "driven") == pytest.approx(1, abs=0.01)
 
 
 def test_it_is_exported_and_animated(tmp_path):

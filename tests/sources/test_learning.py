@@ -7,7 +7,7 @@ import pytest
 from flax import nnx
 
 import activejax as aj
-from activejax.sources.learning import memorising, training
+from activejax.sources.learning import loop, memorising
 from activejax.storage import checkpoints
 from tests import oracles
 from tests.conftest import KEY, quietly
@@ -65,7 +65,7 @@ def test_guards_against_memorising():
     few, many = (memorising.blur_scales(generator.normal(size=(n, 2)), generator)[0] for n in (100, 100_000))
     assert many < 2e-4 < 5e-3 < few
     falling = np.linspace(1, 0.5, 20)
-    assert training._is_memorising(np.concatenate([falling, np.full(15, 0.6)])) and not training._is_memorising(falling)
+    assert loop.is_memorising(np.concatenate([falling, np.full(15, 0.6)])) and not loop.is_memorising(falling)
 
 
 def test_awkward_data():

@@ -26,7 +26,7 @@ def test_columns_keep_their_kind(capsys):
     income = generator.lognormal(10, 1, n)
     claims = np.where(generator.uniform(size=n) < 0.7, 0, generator.gamma(2, 50, n))
     rows = np.column_stack([income, claims, generator.poisson(3, n), generator.integers(2007, 2010, n), income > 3e4])
-    model, said = quietly(aj.train, KEY, rows, steps=600), capsys.readouterr().out
+    model, said = quietly(aj.train, KEY, rows, steps=600), capsys.readouterr().err
     assert f"0: positive; 1: positive, or 0 in {np.mean(claims == 0):.0%}; 2: integer; 3: integer; 4: flag" in said
     x = np.asarray(sampled(model).positions)
     assert x.min() == 0 < x[:, 0].min() and (x[:, 2:] == x[:, 2:].round()).all()

@@ -8,7 +8,7 @@ from flax import nnx
 from scipy import spatial, stats
 
 import activejax as aj
-from activejax.sources.learning import data, memorising, objective, optimisers, training
+from activejax.sources.learning import data, fitting, memorising, objective, optimisers
 from activejax.storage import checkpoints
 from tests.conftest import KEY
 from tests.laws.test_forces import MIXTURE
@@ -24,7 +24,7 @@ def small(dim, conditions=0):
 @pytest.fixture
 def unmeasured(monkeypatch):
     """Spares the compilation of what is measured after training."""
-    monkeypatch.setattr(training, "_measured", lambda key, target, *_: target)
+    monkeypatch.setattr(fitting, "_measured", lambda key, target, *_: target)
 
 
 def test_weights_labels_and_a_wild_row(tmp_path):
@@ -82,7 +82,7 @@ def test_the_blur_makes_samples_as_novel_as_new_rows():
         return np.divide(*(np.median(spatial.KDTree(rows).query(points)[0]) for points in (made, new)))
 
     assert 0.8 < novelty(memorising.blur_scales(rows, generator)[0]) < 1.25
-    assert novelty(memorising.blur_scales(rows, generator, is_version_1=True)[0]) < 0.8
+    assert novelty(memorising.blur_scales(rows, generator, version=1)[0]) < 0.8
 
 
 class Flagged(linen.Module):
@@ -159,7 +159,7 @@ def test_a_killed_unet_run_on_data_from_disk_resumes_to_the_same_weights(tmp_pat
     np.save(tmp_path / "images.npy", np.random.default_rng(0).integers(0, 255, (200, 5, 6, 3), np.uint8))
     images, write = np.load(tmp_path / "images.npy", mmap_mode="r"), checkpoints.write
     monkeypatch.setattr(data, "_MOST_HELD", 5000)
-    monkeypatch.setattr(training, "_BLOCK", 8)
+    monkeypatch.setattr(fitting, "_BLOCK", 8)
     assert data.prepare(images, True).rows.dtype == np.uint8
     options = {"network": aj.networks.UNet((5, 6, 3), width=4, rngs=nnx.Rngs(0)), "steps": 12, "batch_size": 4}
     with jax.default_prng_impl("rbg"):
@@ -179,7 +179,7 @@ def test_the_largest_images_need_no_dense_covariance():
     images = np.random.default_rng(0).normal(size=(80, 64, 64, 3))
     network = nnx.eval_shape(lambda: aj.networks.UNet((64, 64, 3), width=2, rngs=nnx.Rngs(0)))
     network = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), network)
-    target = untrained(data.prepare(images, True), np.arange(80), network, KEY, np.random.default_rng(0), False)
+    target = untrained(data.prepare(images, True), np.arange(80), network, KEY, np.random.default_rng(0), 4)
     assert target.known_extent.covariance.shape == (64, 64 * 64 * 3)
     result = jax.eval_shape(lambda: aj.sample(KEY, target, aj.AOUP(1.0), 3, method="driven"))
     assert result.positions.shape == (3, 64 * 64 * 3)

@@ -50,7 +50,9 @@ def _for_target(law: Projected, particle: Particle) -> Effort:
         return _in_many_dimensions(law)
     is_cheap = not (target.is_costly or target.is_network or target.has_edges)
     pilots = 2**14 if is_cheap else 2**12 if target.is_network else 2**13
-    if law.is_worth_tabulating():  # then the local pilots only look the drift up
+    if target.differs_by_particle:  # one potential of the position cannot suit every condition
+        local_pilots = 0
+    elif law.is_worth_tabulating():  # then the local pilots only look the drift up
         local_pilots = 3 * 2**16 if is_cheap else 2**16 if target.is_network else 2**17
     else:
         local_pilots = 0 if target.is_costly else 2**14 if target.is_network else 2**16

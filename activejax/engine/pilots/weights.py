@@ -32,7 +32,9 @@ _PROBE = 0.03  # the step of the difference that gives ∇·G, in narrowest widt
 @jax.jit(static_argnums=2)
 def fitted_weights(dynamics: Dynamics, seed: Array, effort: Effort) -> Array:
     """Shape (times, functions)."""
-    law, n, has_feedback = cast(Projected, dynamics.law), effort.pilots, effort.has_feedback
+    n, has_feedback = effort.pilots, effort.has_feedback
+    dynamics = dynamics.for_particles(jnp.arange(n, dtype="uint32"))
+    law = cast(Projected, dynamics.law)
     probe = jnp.sign(Noise(seed, jnp.arange(n, dtype="uint32")).stream(2).normal(law.dim))
 
     def steer(moment: Moment, last: Array) -> tuple[Columns, Array]:

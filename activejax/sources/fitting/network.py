@@ -13,8 +13,9 @@ from activejax.planners.noise_path import suitable_tau
 from activejax.sources.charts.walls import whitening
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting.charted_density import Space
-from activejax.sources.learning import training
+from activejax.sources.learning import fitting
 from activejax.sources.learning.data import Data
+from activejax.sources.learning.loop import Schedule, Watching
 
 _STEPS = 6000
 
@@ -25,7 +26,7 @@ def learned(key: Array, space: Space, cloud: Cloud, is_free: bool, progress: boo
     frame = whitening(draws[::4], np.zeros(draws.shape[1], bool)) if is_free else None
     space, draws = space.within(frame), inward(frame, draws.T).T
     data = Data(draws, None, None, np.ones(draws.shape[1]))
-    fit = training.fit(key, data, steps=_STEPS, batch_size=256, progress=progress)
+    fit = fitting.fit(key, data, "mlp", Schedule(None, _STEPS, 256), Watching(progress=progress))
     with checks.unwarned():  # losses show in the distance
         made = np.asarray(sample(key, fit, AOUP(suitable_tau(fit, 1)), 8192).positions, np.float64)
     ours, theirs = (np.nan_to_num(np.column_stack([y, space.density(y)])) for y in (made, draws))

@@ -12,12 +12,15 @@ from activejax.base.shapes import Points, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.kinds import Kinds
 from activejax.sources.learning.quantile_maps import kinds_map, pixel_map
-from activejax.sources.learning.text_columns import AskedKinds, coded_columns, split_text
+from activejax.sources.learning.text_columns import LEARN_BLANKS, AskedKinds, coded_columns, split_text
+from activejax.storage.container import FORMAT_VERSION
 
 _SEVERALFOLD = 3.0
 _MOST_COLUMNS, _MOST_PIXELS = 4096, 64 * 64 * 4
 _MOST_HELD = 2**24  # numbers. Larger data stay as they are, which may be on disk, and are read a block at a time
 _WILD = 10.0  # a gap of this many times the width of all other rows
+_LEAST_SIDE = 6  # of a picture
+_AT_A_LIMIT, _USUAL_LIMITS = 1e-4, (-1, 0, 1, 255)  # the share of the pixels that marks one, and those that always are
 
 
 class Data(NamedTuple):
@@ -54,10 +57,12 @@ class Data(NamedTuple):
         own = np.arange(len(self.rows))
         if self.is_streamed():
             return own
-        rows = self.for_user(own)
+        rows = np.nan_to_num(self.for_user(own), nan=np.inf)
         _, first, groups = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         log_chances = np.log(len(first))
-        for column in rows[first].T[np.argsort(-rows.std(axis=0))[:32]] if len(first) < len(own) else ():
+        for column in (
+            rows[first].T[np.argsort(-np.nan_to_num(rows, posinf=0).std(axis=0))[:32]] if len(first) < len(own) else ()
+        ):
             _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
             log_chances = log_chances + np.log(counts[which] / len(first))
         return np.where((log_chances + 0 * first)[groups.ravel()] < np.log(0.05), first[groups.ravel()], own)
@@ -78,8 +83,16 @@ def in_blocks(rows: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def prepare(
-    data: Points, equalise: bool, weights: Values = None, conditions: Values = None, kinds: AskedKinds = "real"
+    data: Points,
+    equalise: bool,
+    weights: Values = None,
+    conditions: Values = None,
+    kinds: AskedKinds = "real",
+    missing: str = "refuse",
+    version: int = FORMAT_VERSION,
 ) -> Data:
+    """`version` is the format that a checkpoint of this run was begun in. It goes on as that release would have."""
+    keeps_blanks = checks.choice("value of missing", missing, ("refuse", "learn")) == "learn"
     if not isinstance(kinds, Mapping):
         checks.choice("value of kinds", kinds, ("auto", "real", "all"))
     rows, names, text, order = split_text(data)
@@ -93,27 +106,29 @@ def prepare(
     image_shape = rows.shape[1:] if rows.ndim > 2 else None
     rows = rows.reshape(len(rows), -1)
     checks.count("The number of columns", rows.shape[1], most=_MOST_COLUMNS if image_shape is None else _MOST_PIXELS)
-    if broken := rows.dtype.kind == "f" and sum((~np.isfinite(block).all(axis=1)).sum() for block in in_blocks(rows)):
-        raise ValueError(f"{broken:,} of {len(rows):,} rows hold NaN or infinity. Remove them, as read_samples does.")
-    table = coded_columns(rows, names, text, order, kinds)
+    is_table = image_shape is None or (version >= 4 and _is_sequence(rows, image_shape))
+    check_finite(rows, keeps_blanks and is_table and rows.size <= _MOST_HELD)
+    table = coded_columns(rows, names, text, order, kinds, keeps_blanks)
     if len(table.values) < 10:
         raise ValueError(f"Training needs at least 10 rows, one for each point, and the data have {len(table.values)}.")
-    columns, weights = table.names, _weights(weights, len(rows))
+    columns, weights = table.names, checked_weights(weights, len(rows))
     made = Data(table.values, columns, image_shape, np.ones(table.values.shape[1]), labels=table.labels or None)
     made = replace(made, weights=None if weights is None else weights[table.is_complete])
     if conditions is not None:
         coding, vectors = Conditions.of(conditions, len(rows))
         made = replace(made, conditions=coding, vectors=vectors[table.is_complete])
     has_no_kinds = not isinstance(kinds, Mapping) and not table.labels
-    is_pixels = image_shape is not None or (has_no_kinds and _looks_like_pixels(made.rows[:4096]))
+    is_pixels = not is_table or (has_no_kinds and _looks_like_pixels(made.rows[:4096]))
     made = _without_wild_rows(replace(made, is_pixels=is_pixels), table.kinds)
     if is_pixels and kinds != "real":
         facts = [(part.min(), part.max(), (part == part.round()).all()) for part in in_blocks(made.rows)]
         lows, highs, are_whole = np.array(facts, float).T
-        made = replace(made, kinds=pixel_map(len(made.scale), lows.min(), highs.max(), bool(are_whole.all())))
-    elif not made.is_streamed() and np.ptp(made.rows, axis=0).any():
-        _check_magnitude(made.rows)
-        found = kinds_map(made.rows, table.kinds, columns)
+        ends, is_whole = (lows.min(), highs.max()), bool(are_whole.all())
+        limits = ends if is_whole else _limits_of_pixels(made.rows[:4096], *ends)
+        made = replace(made, kinds=pixel_map(len(made.scale), *ends, is_whole, limits))
+    elif not made.is_streamed() and np.ptp(np.nan_to_num(made.rows), axis=0).any():
+        _check_magnitude(np.nan_to_num(made.rows))
+        found = kinds_map(made.rows, table.kinds, columns, may_part=version >= 4)
         made = made if found is None else replace(made, kinds=found, discrete=made.rows)
         made = replace(made, rows=made.copies(np.arange(len(made.rows)), 1))
     rows = made.take(made.typical(np.arange(len(made.rows)), np.random.default_rng(0), sample_size(made)))
@@ -138,6 +153,32 @@ def prepare(
     return replace(made, rows=made.rows if made.is_streamed() else made.rows / scale, scale=scale)
 
 
+def check_finite(rows: np.ndarray, keeps_blanks: bool = False) -> None:
+    if rows.dtype.kind != "f":
+        return
+    is_bad = np.isinf if keeps_blanks else lambda block: ~np.isfinite(block)
+    if broken := sum(is_bad(block).any(axis=1).sum() for block in in_blocks(rows)):
+        cure = "" if keeps_blanks else f" {LEARN_BLANKS}"
+        raise ValueError(
+            f"{broken:,} of {len(rows):,} rows hold NaN or infinity. Remove them, as read_samples does.{cure}"
+        )
+    if keeps_blanks and (np.sum(~np.isnan(rows), axis=0) < 2).any():
+        raise ValueError("A column is blank throughout, so there is nothing to learn in it. Leave it out.")
+
+
+def _is_sequence(rows: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Such as (32, 2): too thin for a picture, and with no black or white that many values share."""
+    some = rows[:4096]
+    return min(shape[:2]) < _LEAST_SIDE and not np.isfinite(_limits_of_pixels(some, some.min(), some.max())).any()
+
+
+def _limits_of_pixels(rows: np.ndarray, low: float, high: float) -> tuple[float, float]:
+    """An end of the range is a limit if many values lie on it. Otherwise it is merely the farthest that was seen."""
+    least = max(_AT_A_LIMIT * rows.size, 3)
+    has_low, has_high = (np.sum(rows == end) >= least or end in _USUAL_LIMITS for end in (low, high))
+    return low if has_low else -np.inf, high if has_high else np.inf
+
+
 def sample_size(data: Data) -> int:
     """Of the rows that scales are read from."""
     if data.weights is None and not data.is_streamed():
@@ -145,7 +186,7 @@ def sample_size(data: Data) -> int:
     return min(100_000, data.most_rows() // 2)
 
 
-def _weights(given: ArrayLike | None, count: int) -> np.ndarray | None:
+def checked_weights(given: ArrayLike | None, count: int) -> np.ndarray | None:
     if given is None:
         return None
     weights = checks.parameter_array("weights", getattr(given, "values", given)).squeeze()
@@ -169,6 +210,8 @@ def _without_wild_rows(data: Data, kinds: list[str]) -> Data:
         some = np.sort(data.rows[:: data.rows.size // _MOST_HELD + 1] if data.is_streamed() else data.rows[is_kept], 0)
         few, wild = min(max(is_kept.sum() // 100, 1), len(some) // 10), np.zeros(len(data.rows), bool)
         for axis, column in enumerate(some.T.astype(np.float64)):
+            if len(column := column[~np.isnan(column)]) <= 2 * few + 1:
+                continue
             low, high = column[few], column[-1 - few]
             for end in (column[few::-1], column[-1 - few :]):  # each runs outwards, and ends at its first wide gap
                 wide = np.abs(np.diff(end)) > _WILD * (high - low + np.abs(end[:-1] - end[0]))

@@ -9,11 +9,15 @@ from sklearn.neighbors import NearestNeighbors
 from activejax.base import checks
 from activejax.densities.extent import WideGaussian
 from activejax.sources.learning.data import Data
+from activejax.storage.container import FORMAT_VERSION
 
 FEW_ROWS = 2000
+_DETAILED_AXES = 8  # dimensions up to which rows lie close enough together to show an edge or a gap
+_CROWD = 10  # rows: a network is taught down to the distance that holds this many
+_ROWS_TO_MEMORISE = 5000  # about the most that a default network can single out. Beyond that, the guard fades
 
 
-def blur_scales(rows: np.ndarray, generator: np.random.Generator, is_version_1: bool = False) -> tuple[float, float]:
+def blur_scales(rows: np.ndarray, generator: np.random.Generator, version: int = FORMAT_VERSION) -> tuple[float, float]:
     """The smoothing and the knee, as variances, from the distances between neighbouring rows.
 
     In few dimensions, the blur is the least that puts a blurred row as far from all rows as a new row would be.
@@ -23,7 +27,8 @@ def blur_scales(rows: np.ndarray, generator: np.random.Generator, is_version_1: 
     most = min(100_000, 2**22 // dim) if dim > 256 else 100_000
     distinct = np.unique(rows[generator.permutation(len(rows))[:most]], axis=0)
     distinct = distinct - distinct.mean(axis=0)
-    crowd = int(max(len(distinct) // 100, 1))
+    is_detailed = dim <= _DETAILED_AXES and version >= 4
+    crowd = int(np.clip(len(distinct) // 100, 1, _CROWD if is_detailed else np.inf))
     queries = distinct[generator.permutation(len(distinct))[:300]]
     neighbours = NearestNeighbors(n_neighbors=crowd + 1).fit(distinct)
     gaps = neighbours.kneighbors(queries)[0]
@@ -32,7 +37,7 @@ def blur_scales(rows: np.ndarray, generator: np.random.Generator, is_version_1: 
     # Rows that repeat are real atoms, such as counts, and need less of a guard.
     novelty = len(distinct) / min(len(rows), most)
     smoothing = min(0.6 * novelty * nearest**2 / dim * min(1, 4 / dim) ** 2, 0.1 * variance)
-    if dim <= 3 and not is_version_1:
+    if dim <= 3 and version > 1:
         centres = np.resize(queries, (1200, dim))
         noise = np.random.default_rng(0).standard_normal(centres.shape)
         width = smoothing**0.5
@@ -41,6 +46,8 @@ def blur_scales(rows: np.ndarray, generator: np.random.Generator, is_version_1: 
                 break
             width *= 1.1
         smoothing = max(smoothing, novelty**2 * width**2) if novelty > 0.5 else smoothing
+    if is_detailed:
+        smoothing /= 1 + (len(distinct) / _ROWS_TO_MEMORISE) ** 2
     return smoothing, max(smoothing, min(crowded**2 / dim, 0.01 * variance))
 
 
@@ -70,7 +77,7 @@ def fitted_gaussian(rows: np.ndarray, least: float) -> WideGaussian:
     return WideGaussian(rows.mean(axis=0), axes, np.maximum(variances, least))
 
 
-def trust(none: np.ndarray, half: np.ndarray, whole: np.ndarray) -> float:
+def borne_out_share(none: np.ndarray, half: np.ndarray, whole: np.ndarray) -> float:
     """The share of the network's correction that held-out rows bear out, from each one's loss at three shares."""
     gains, bend = none - whole, 2 * np.mean(none + whole - 2 * half)
     if len(gains) < 3 or gains.mean() > 3 * stats.sem(gains):
@@ -80,6 +87,8 @@ def trust(none: np.ndarray, half: np.ndarray, whole: np.ndarray) -> float:
 
 
 def warn_of_copies(made: np.ndarray, held_out: np.ndarray, kept: np.ndarray) -> None:
+    blank = np.nanmin(kept, axis=0) - np.nanstd(kept, axis=0)
+    made, held_out, kept = (np.where(np.isnan(rows), blank, rows) for rows in (made, held_out, kept))
     units = kept.std(axis=0) + 1e-3 * kept.std(axis=0).mean()
     neighbours = NearestNeighbors(n_neighbors=1, algorithm="brute").fit((kept - kept[0]) / units)
     ours, theirs = (neighbours.kneighbors((rows[:512] - kept[0]) / units)[0][:, 0] for rows in (made, held_out))

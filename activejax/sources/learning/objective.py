@@ -6,9 +6,11 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
+from activejax.base import checks
 from activejax.base.branching import either
 from activejax.base.pytree import T, Tree, replace
 from activejax.base.shapes import Values
@@ -18,6 +20,10 @@ from activejax.engine.chunks import DeviceMesh, on_each_device
 
 Loss = Callable[[Tree], Array]
 Optimiser: TypeAlias = optax.GradientTransformation
+NoiseLevels = Callable[[Array], Array]  # from quantiles in [0, 1] to noise variances
+USUAL_AVERAGE = 0.999  # the share of the running average that each step keeps
+_WARMING = 9  # early on, the average forgets at this many times one over the steps taken
+_MOST_POOLED_AXES, _MOST_POOLED_ROWS = 8, 2048  # in more dimensions, a row is the only one that is near its noisy copy
 _UNCONDITIONED = 0.12  # the share of examples whose condition is hidden, so that one network learns both
 
 
@@ -41,6 +47,8 @@ class Stepping(NamedTuple):
     batch_size: int
     length: int  # the most steps in it
     mesh: DeviceMesh
+    noise_levels: NoiseLevels | None = None
+    average: float = USUAL_AVERAGE
 
 
 def with_weights(target: Learned, weights: Tree, statistics: Tree = None) -> Learned:
@@ -51,7 +59,9 @@ def is_unet(target: Learned) -> bool:
     return (target.model.recipe or "").startswith('["UNet"')
 
 
-def _variances(target: Learned, levels: Array) -> Array:
+def _variances(target: Learned, levels: Array, noise_levels: NoiseLevels | None) -> Array:
+    if noise_levels is not None:
+        return checks.returned("noise_levels", noise_levels(levels), levels.shape).astype(levels.dtype)
     least = jnp.maximum(target.smoothing, 0.03 * target.knee)
     if is_unet(target):  # most examples where the noise is about as strong as the pixels, as in EDM
         logistic = jnp.log(levels + 1e-4) - jnp.log(1 + 1e-4 - levels)
@@ -60,7 +70,13 @@ def _variances(target: Learned, levels: Array) -> Array:
     return least * (target.most_var / least) ** (levels * (0.7 + 0.3 * levels**2))
 
 
-def _noisy(target: Learned, examples: Examples, drawn: tuple[Array, Array, Array], is_training: bool) -> Tree:
+def _noisy(
+    target: Learned,
+    examples: Examples,
+    drawn: tuple[Array, Array, Array],
+    is_training: bool,
+    noise_levels: NoiseLevels | None = None,
+) -> Tree:
     """Rows, noises, variances, conditions and keys. From rows, levels that are uniform in [0, 1], and keys."""
 
     def one(row: Array, var: Array, key: Array) -> Tree:
@@ -71,7 +87,7 @@ def _noisy(target: Learned, examples: Examples, drawn: tuple[Array, Array, Array
             condition = jnp.where(is_shown, examples.conditions[row], 0)
         return row, noise, var, condition, dropout_key if is_training else None
 
-    given = jax.vmap(one)(drawn[0], _variances(target, drawn[1]), drawn[2])
+    given = jax.vmap(one)(drawn[0], _variances(target, drawn[1], noise_levels), drawn[2])
     if is_unet(target):
         return given
     # Opposite noises cancel most of the gradient's variance at small blur.
@@ -125,6 +141,22 @@ def updated(optimiser: Optimiser, loss: Loss, value: Array, gradient: Tree, stat
     return optax.apply_updates(weights, updates), state
 
 
+def _stratified(key: Array, count: int, dtype: np.dtype) -> Array:
+    return (jnp.arange(count, dtype=dtype) + jax.random.uniform(key, (count,), dtype)) / count
+
+
+def _pool(target: Learned, rows: Array) -> Array | None:
+    return rows if target.dim <= _MOST_POOLED_AXES and len(rows) <= _MOST_POOLED_ROWS else None
+
+
+def batch_loss(key: Array, target: Learned, examples: Examples, noise_levels: NoiseLevels | None) -> Array:
+    """Of all these examples, as one step of training takes it of those that it draws."""
+    count, (row_key, level_key, key) = len(examples.rows), jax.random.split(key, 3)
+    rows = (jnp.arange(count) + jax.random.randint(row_key, (), 0, count)) % count  # so that each meets every level
+    drawn = rows, _stratified(level_key, count, examples.rows.dtype), jax.random.split(key, count)
+    return _losses(target, examples, _noisy(target, examples, drawn, True, noise_levels), _pool(target, rows)).mean()
+
+
 def _step(
     how: Stepping, target: Learned, examples: Examples, seed: Array, state: TrainingState, index: Array
 ) -> tuple[TrainingState, Array]:
@@ -136,11 +168,10 @@ def _step(
     if examples.cumulative is not None:
         places = jax.random.uniform(row_key, (count,), dtype)
         rows = jnp.searchsorted(examples.cumulative[:-1], places, "right", method="scan_unrolled")
-    levels = (jnp.arange(count, dtype=dtype) + jax.random.uniform(level_key, (count,), dtype)) / count
     devices, device = (1, 0) if mesh is None else (mesh.size, lax.axis_index(mesh.axis_names))
     mine = devices * jnp.arange(-(-count // devices)) + device
-    noisy = _noisy(target, examples, (rows[mine], levels[mine], jax.random.split(key, count)[mine]), True)
-    pool = rows if target.dim <= 8 and count <= 2048 else None
+    drawn = rows[mine], _stratified(level_key, count, dtype)[mine], jax.random.split(key, count)[mine]
+    noisy, pool = _noisy(target, examples, drawn, True, how.noise_levels), _pool(target, rows)
 
     def summed(tree: T) -> T:
         return tree if mesh is None else lax.psum(tree, mesh.axis_names)
@@ -155,7 +186,8 @@ def _step(
     if (statistics := state.statistics) is not None:
         found = summed(_statistics(with_weights(target, state.weights, statistics), examples, noisy))
         statistics = jax.tree.map(lambda new, old: (new / devices).astype(old.dtype), found, statistics)
-    average = optax.incremental_update(weights, state.average, jnp.maximum(1e-3, 9 / (index.astype(dtype) + 10)))
+    renewed = jnp.maximum(1 - how.average, _WARMING / (index.astype(dtype) + _WARMING + 1))
+    average = optax.incremental_update(weights, state.average, renewed)
     return TrainingState(weights, average, optimiser_state, statistics), value
 
 

@@ -14,11 +14,13 @@ from activejax.base.shapes import Values
 from activejax.sources.learning.objective import Optimiser, updated
 
 _PROBED_STEPS = 20_000
+_PEAK_RATE, _TUNING_RATE = 3e-3, 1e-3  # the second is for a model that is trained already, and has much to lose
 
 
 @functools.cache  # a new optimiser would compile the training step again
-def default_optimiser(steps: int) -> optax.GradientTransformation:
-    rate = optax.warmup_cosine_decay_schedule(0, 3e-3, min(200, steps // 10), steps + 1, 3e-5)
+def default_optimiser(steps: int, is_tuning: bool = False) -> optax.GradientTransformation:
+    peak = _TUNING_RATE if is_tuning else _PEAK_RATE
+    rate = optax.warmup_cosine_decay_schedule(0, peak, min(200, steps // 10), steps + 1, peak / 100)
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
 
 

@@ -1,10 +1,13 @@
 """Tell what kind each column of a table is, and make the map that keeps it so."""
 
+import itertools
+import sys
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
+from activejax.base.pytree import replace
 from activejax.densities.kinds import Kinds
 
 Line = tuple[np.ndarray, np.ndarray]  # standard normal scores, and the column's values at them
@@ -12,6 +15,10 @@ _FEW = 24  # different whole numbers, each of which gets its exact share
 _FAR = 5.6  # standard deviations, beyond which no sample is likely ever to lie
 _OFTEN = 0.03  # the share of the rows at which one value is kept exactly
 _DOMINANT = 0.2  # the share at which such a value is by itself a reason to leave real space
+_RARE = 0.08  # the share of a label, or of a flag's value, below which all of its column's are kept apart
+_ROWS_TO_KEEP_APART = 2000  # with fewer, a model may fall back on a Gaussian, whose stretches must be the shares
+_LEAST_SPREAD = 0.3  # in stretches, so that a rare flag's two values lie about three standard deviations apart
+_FEW_LEVELS = 5  # whole numbers that are treated as labels are
 
 
 def _kind_of(column: np.ndarray, asked: str, name: str) -> str:
@@ -75,7 +82,7 @@ def _line(column: np.ndarray, kind: str, masses: np.ndarray) -> tuple[Line, tupl
         scores, values = _whole_line(column, kind == "category")
     else:
         scores, values = _amount_line(column, masses, kind == "positive")
-    if kind == "category" or (is_whole and len(np.unique(column)) <= 5):
+    if kind == "category" or (is_whole and len(np.unique(column)) <= _FEW_LEVELS):
         return (scores, values), (column.min(), column.max())
     # A value may exceed all that were seen. It gets some probability, though too little ever to be drawn.
     span, least = np.ptp(values) or 1, 0 if kind != "real" and column.min() >= 0 else -np.inf
@@ -91,37 +98,73 @@ def _described(column: np.ndarray, kind: str, masses: np.ndarray) -> str:
     return kind + f", or {which} in {np.isin(column, exact).mean():.0%}" * bool(len(exact))
 
 
-def kinds_map(rows: np.ndarray, asked: Sequence[str], names: Sequence[str] | None) -> Kinds | None:
-    """None if every column is real. It prints what it decided."""
-    if set(asked) == {"real"}:
+def _is_kept_apart(column: np.ndarray, kind: str) -> bool:
+    """A rare label's stretch would be so short that the least blur fills it with its neighbours' rows."""
+    found, counts = np.unique(column, return_counts=True)
+    is_label = kind == "category" or (kind == "integer" and np.ptp(found) < _FEW_LEVELS)
+    return is_label and len(column) >= _ROWS_TO_KEEP_APART and len(found) > 1 and counts.min() < _RARE * len(column)
+
+
+def _by_frequency(column: np.ndarray) -> np.ndarray:
+    """The values less the lowest, the commonest first. Between two common ones, a rare one would catch their strays."""
+    return np.argsort(-np.bincount((column - column.min()).astype(int)), kind="stable")
+
+
+def _even_line(column: np.ndarray) -> tuple[Line, tuple[float, float]]:
+    ranks = column.min() + np.argsort(_by_frequency(column))[(column - column.min()).astype(int)]
+    values = np.array([column.min() - 0.5, column.max() + 0.5])
+    return ((values - ranks.mean()) / max(ranks.std(), _LEAST_SPREAD), values), (column.min(), column.max())
+
+
+def kinds_map(rows: np.ndarray, asked: Sequence[str], names: Sequence[str] | None, may_part: bool) -> Kinds | None:
+    """None if every column is real and whole. NaN is a blank. It tells what it decided, on standard error."""
+    has_blanks = np.isnan(rows).any(axis=0)
+    if set(asked) == {"real"} and not has_blanks.any():
         return None
-    names, distinct = names or list(map(str, range(len(asked)))), np.unique(rows[:: len(rows) // 20_000 + 1], axis=0).T
-    kinds, is_free = list(map(_kind_of, rows.T, asked, names)), np.array(asked) != "real"
-    if set(kinds) == {"real"} and not any(len(_point_masses(column, _DOMINANT)) for column in distinct[is_free]):
+    names = names or list(map(str, range(len(asked))))
+    columns, distinct = (
+        [column[~np.isnan(column)] for column in table.T]
+        for table in (rows, np.unique(rows[:: len(rows) // 20_000 + 1], axis=0))
+    )
+    kinds, is_free = list(map(_kind_of, columns, asked, names)), np.array(asked) != "real"
+    is_lumpy = any(len(_point_masses(column, _DOMINANT)) for column in itertools.compress(distinct, is_free))
+    if set(kinds) == {"real"} and not is_lumpy and not has_blanks.any():
         return None
-    means, widths, lines, limits, words = rows.mean(axis=0), rows.std(axis=0), [], [], []
+    means, widths, lines, limits, words = np.nanmean(rows, axis=0), np.nanstd(rows, axis=0), [], [], []
     widths = np.where(widths > 0, widths, widths.max() or 1)
-    for axis, (column, kind) in enumerate(zip(rows.T, kinds, strict=True)):
+    is_apart = np.array([may_part and _is_kept_apart(*pair) for pair in zip(columns, kinds, strict=True)]) & ~has_blanks
+    for axis, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
         masses = _point_masses(distinct[axis], _OFTEN if is_free[axis] else np.inf)
         (scores, values), ends = (np.arange(2), means[axis] + widths[axis] * np.arange(2)), (-np.inf, np.inf)
+        if is_apart[axis]:
+            (scores, values), ends = _even_line(column)
         # Once particles are out of real space anyway, a skewed or lumpy column is as well made Gaussian.
-        if kind != "real" or len(masses) or (is_free[axis] and not _is_gaussian(column)):
+        elif kind != "real" or len(masses) or ((is_free[axis] or has_blanks[axis]) and not _is_gaussian(column)):
             (scores, values), ends = _line(column, kind, masses)
         lines.append((means[axis] + widths[axis] * scores, values))
         limits.append(ends)
-        if (text := _described(column, kind, masses)) != "real":
-            words.append(f"{names[axis]}: {text}")
-    print(f"Kinds of columns: {'; '.join(words[:40])}. The others are real. To change this, pass kinds (--kinds).")
+        text = _described(column, kind, masses) + f", or blank in {1 - len(column) / len(rows):.0%}" * bool(
+            has_blanks[axis]
+        )
+        words += [f"{names[axis]}: {text}"] * (text != "real")
+    told = f"Kinds of columns: {'; '.join(words[:40])}. The others are real. To change this, pass kinds (--kinds)."
+    print(told, file=sys.stderr)
     count, is_whole = max(len(line[0]) for line in lines), 1.0 * np.isin(kinds, ("integer", "category"))
     places, values = (np.array([_padded(line[side], count) for line in lines]) for side in (0, 1))
-    return Kinds(places, values, is_whole, np.transpose(limits) + 0.0, np.stack([means, widths]))
+    made = Kinds(places, values, is_whole, np.transpose(limits) + 0.0, np.stack([means, widths]))
+    if is_apart.any():
+        order = np.tile(np.arange(1 + max(map(np.ptp, itertools.compress(columns, is_apart)))), (len(columns), 1))
+        for axis in np.flatnonzero(is_apart):
+            order[axis, : int(np.ptp(columns[axis])) + 1] = _by_frequency(columns[axis])
+        made = replace(made, is_apart=1.0 * is_apart, order=order)
+    return replace(made, has_blanks=1.0 * has_blanks) if has_blanks.any() else made
 
 
 def _padded(knots: np.ndarray, count: int) -> np.ndarray:
     return np.append(knots, knots[-1] + (knots[-1] - knots[-2]) * np.arange(1, count - len(knots) + 1))
 
 
-def pixel_map(dim: int, low: float, high: float, is_whole: bool) -> Kinds:
-    """Pixels move as they are, and end within their range."""
+def pixel_map(dim: int, low: float, high: float, is_whole: bool, limits: tuple[float, float]) -> Kinds:
+    """Pixels move as they are, and end within their limits."""
     line, wide = np.tile([low, high], (dim, 1)), np.tile([[low], [1e3 * (high - low)]], dim)
-    return Kinds(line, line, np.full(dim, float(is_whole)), line.T, wide)
+    return Kinds(line, line, np.full(dim, float(is_whole)), np.tile(limits, (dim, 1)).T, wide)

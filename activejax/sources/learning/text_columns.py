@@ -1,5 +1,6 @@
 """The columns of a table that are to be learned, with text as the codes of its labels."""
 
+import json
 import unicodedata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from activejax.readers.numbers import is_missing
 
 KINDS = ("real", "positive", "integer", "category")
 _MOST_LABELS = 100
+LEARN_BLANKS = 'If a blank means something, pass missing="learn" (--missing learn).'
 Names = tuple[str, ...]
 AskedKinds = str | Mapping[str | int, str]
 
@@ -38,7 +40,12 @@ def split_text(data: Any) -> tuple[Values, Names | None, dict[str, np.ndarray], 
 
 
 def coded_columns(
-    values: np.ndarray, names: Names | None, text: dict[str, np.ndarray], order: Names, kinds: AskedKinds
+    values: np.ndarray,
+    names: Names | None,
+    text: dict[str, np.ndarray],
+    order: Names,
+    kinds: AskedKinds,
+    keeps_blanks: bool = False,
 ) -> CodedColumns:
     """With the text columns that `kinds` asks for."""
     everything = [*(names or (f"x{i}" for i in range(values.shape[1]))), *text]
@@ -61,9 +68,10 @@ def coded_columns(
     taken.sort(key=lambda index: order.index(everything[index]) if everything[index] in order else len(order))
     is_complete = np.ones(len(values), bool)
     for index in set(taken) - set(range(values.shape[1])):
-        is_complete &= ~np.isin(cells[index], list(filter(is_missing, np.unique(cells[index]))))
+        is_blank = np.isin(cells[index], list(filter(is_missing, np.unique(cells[index]))))
+        cells[index], is_complete = np.where(is_blank, "", cells[index]), is_complete & (keeps_blanks | ~is_blank)
     if not is_complete.all():
-        checks.warn(f"Dropped {(~is_complete).sum():,} of {len(values):,} rows, for missing labels.")
+        checks.warn(f"Dropped {(~is_complete).sum():,} of {len(values):,} rows, for missing labels. {LEARN_BLANKS}")
     columns, labels = [cells[index][is_complete] for index in taken], {}
     for place, index in enumerate(taken):
         if chosen.get(index) == "category":
@@ -71,6 +79,35 @@ def coded_columns(
     named = names and tuple(everything[index] for index in taken)
     each = [chosen.get(index, "auto") for index in taken]
     return CodedColumns(np.stack(columns, axis=1, dtype=float), named, each, labels, is_complete)
+
+
+def coded_like(data: Any, columns: Names | None, labels: str | None, dim: int) -> np.ndarray:
+    """Rows (n, dim) of more data for a model, with its order of columns and its codes of labels."""
+    values, names, text, _ = split_text(data)
+    try:
+        values = np.asarray(values, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError("The data must be an array of numbers, a data frame, or a table from read_samples.") from None
+    if names is not None and columns is not None:
+        cells = dict(zip(names, values.T, strict=True)) | text
+        if missing := [name for name in columns if name not in cells]:
+            raise ValueError(f"The data lack the model's columns {missing}.")
+        known = {int(axis): one for axis, one in json.loads(labels or "{}").items()}
+        values = np.stack([_codes(cells[name], known.get(axis), name) for axis, name in enumerate(columns)], axis=1)
+    if values.ndim == 0 or len(values) == 0 or values[0].size != dim:
+        raise ValueError(f"The model has {dim} values a row, and these data have the shape {values.shape}.")
+    return values.reshape(len(values), dim)
+
+
+def _codes(cells: np.ndarray, labels: list[str | float] | None, name: str) -> np.ndarray:
+    if labels is None:
+        if cells.dtype.kind != "f":
+            raise ValueError(f"Column {name!r} holds text, where the model has numbers.")
+        return cells
+    tidy = [cell if cells.dtype.kind == "f" else "" if is_missing(cell) else _tidied(cell) for cell in cells.tolist()]
+    if strangers := set(tidy) - set(labels):
+        raise ValueError(f"Column {name!r} has labels that the model lacks, such as {strangers.pop()!r}. Train afresh.")
+    return np.array(list(map(labels.index, tidy)), np.float64)
 
 
 def _tidied(cell: str) -> str:

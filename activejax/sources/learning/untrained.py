@@ -11,13 +11,13 @@ from activejax.densities import scales
 from activejax.densities.conditions import Conditions
 from activejax.densities.learned import Learned
 from activejax.densities.model import checked_model, initialised
-from activejax.networks import UNet, recipes
+from activejax.networks import ConvNet, UNet, recipes
 from activejax.sources.learning.data import Data, sample_size
 from activejax.sources.learning.memorising import blur_scales
 
 
 def untrained(
-    data: Data, originals: np.ndarray, network: object, key: Array, generator: np.random.Generator, is_version_1: bool
+    data: Data, originals: np.ndarray, network: object, key: Array, generator: np.random.Generator, version: int
 ) -> Learned:
     dim, length = data.rows.shape[1], 0 if data.vectors is None else data.vectors.shape[1]
     if isinstance(network, str):
@@ -32,10 +32,11 @@ def untrained(
         raise ValueError('network has no weights to train. Pass "mlp", "energy", "unet" or a Flax module.')
     chosen = data.typical(np.arange(len(data.rows)), generator, sample_size(data))
     rows = data.take(chosen)
-    smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, is_version_1)
+    smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, version)
     extent = scales.extent_of_draws(rows.T, smoothing)
     variances, is_unet = np.maximum(rows.var(axis=0, ddof=1), 0.01 * knee), isinstance(network, UNet)
-    image_shape = data.image_shape or (network.shape[:2] if isinstance(network, UNet) else None)
+    is_image = data.is_pixels or isinstance(network, UNet | ConvNet)  # rather than a sequence
+    image_shape = (data.image_shape or (network.shape[:2] if isinstance(network, UNet) else None)) if is_image else None
     return Learned(
         model=model,
         known_extent=replace(extent, finest=float(knee), feature=float(knee)) if is_unet else extent,
@@ -54,6 +55,7 @@ def untrained(
         conditions=None if data.vectors is None else _with_shifts(data.conditions, data.vectors[chosen], rows),
         _work=model.widest_layer(dim),
         own_map=data.kinds,
+        has_pixels=data.is_pixels,
         category_labels=json.dumps(data.labels) if data.labels else None,
     )
 

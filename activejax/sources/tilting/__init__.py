@@ -1,0 +1,1 @@
+"""A target times a likelihood or a reward."""
