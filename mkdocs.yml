@@ -30,7 +30,7 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Guides: [method.md, stepping.md, swimmers.md, targets.md, training.md, models.md, laboratory.md, extending.md]
+  - Guides: [method.md, stepping.md, swimmers.md, targets.md, training.md, own-loop.md, models.md, laboratory.md, extending.md]
   - Reference:
       - api.md
       - reference/targets.md

@@ -41,8 +41,8 @@ def by_class(model: aj.Target, each: int, tau: float, method: str = "auto") -> t
 def digits() -> None:
     images, labels = load_digits(return_X_y=True)
     model, judge = trained(images.reshape(-1, 8, 8), labels), SVC().fit(images, labels)
-    for tau in (0.01, 5):
-        share = np.mean(judge.predict(by_class(model, 32, tau)[0]) == np.arange(10).repeat(32))
+    for tau, method in ((0.01, "shifted"), (5, "driven")):
+        share = np.mean(judge.predict(by_class(model, 32, tau, method)[0]) == np.arange(10).repeat(32))
         print(f"τ = {tau}: {share:.1%} get their class", flush=True)
 
 

@@ -15,6 +15,9 @@ from activejax.engine.running import job_for
 
 ROOT = Path(__file__).parents[1]
 KEY = jax.random.key(0)
+QUICK_COMPILING = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
+    QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_configure(config):
@@ -26,6 +29,8 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+        if config.option.markexpr != "examples":  # which run with the compiler's usual settings, as users' code does
+            os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
 
 
 @pytest.fixture(autouse=True)

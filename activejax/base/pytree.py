@@ -22,7 +22,7 @@ def static(**options: Any) -> Any:
 
 def omitted_at_zero(**options: Any) -> Any:
     """Declare a number that is no leaf while it is a plain 0, so that the work which it brings is never compiled."""
-    return dataclasses.field(default=0.0, metadata={"is_omitted_at_zero": True}, **options)
+    return dataclasses.field(metadata={"is_omitted_at_zero": True}, **options)
 
 
 def is_omitted(value: object) -> bool:

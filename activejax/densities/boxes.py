@@ -19,7 +19,7 @@ from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
 Box = tuple[np.ndarray, np.ndarray]  # opposite corners
-_EDGE_WIDTH = 1 / 5000  # of the shortest side: the blur left on an edge when sampling ends
+_EDGE_WIDTH = 1 / 5000  # of the shortest side: the noise left on an edge when sampling ends
 
 
 @stored("boxes")
@@ -49,11 +49,11 @@ class Boxes(Target):
         if (highs <= lows).any():
             raise ValueError("Each entry of highs must exceed the same entry of lows.")
         lows, highs = _disjoint(lows, highs)
-        # At exactly zero blur the score is infinite outside, and 0/0 inside.
+        # At exactly zero noise the score is infinite outside, and 0/0 inside.
         assign(self, lows=lows, highs=highs, _edge_variance=(1e-8 * (highs - lows).min()) ** 2, dim=lows.shape[1])
 
     def _per_axis(self, x: Array, var: Array) -> tuple[Array, Array]:
-        """The log-mass of each blurred interval and its slope, shape (k, dim, n)."""
+        """The log-mass of each blurred interval and its derivative, shape (k, dim, n)."""
         sigma = jnp.sqrt(var + self._edge_variance)
         offset = x[None] - (self.lows + self.highs)[:, :, None] / 2
         side = jnp.where(offset < 0, -1, 1).astype(x.dtype)  # abs() would lose the curvature at the centre
@@ -68,8 +68,8 @@ class Boxes(Target):
         return _log_sum(sum(jnp.unstack(self._per_axis(x, var)[0], axis=1))) - jnp.log(self._volumes().sum())
 
     def column_score(self, x: Columns, var: Number) -> Columns:
-        log_masses, slopes = self._per_axis(x, var)
-        return _sum_boxes(_shares(sum(jnp.unstack(log_masses, axis=1)))[:, None] * slopes)
+        log_masses, gradients = self._per_axis(x, var)
+        return _sum_boxes(_shares(sum(jnp.unstack(log_masses, axis=1)))[:, None] * gradients)
 
     def _volumes(self) -> Array:
         return (self.highs - self.lows).prod(axis=1)

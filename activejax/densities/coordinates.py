@@ -41,7 +41,7 @@ class Map:
         """As it stands, this suits a map that only mends the ends of a run."""
         return x
 
-    def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def pulled(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The gradient in y of a log-density and the log-stretch, from that in x. Only maps from limits have it."""
         raise NotImplementedError
 
@@ -71,8 +71,8 @@ class Then(Map):
     def inward(self, x: Values) -> Values:
         return self.inner.inward(self.outer.inward(x))
 
-    def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        return self.inner.pulled(y, self.outer.pulled(self.inner.outward(y)[0], slopes))
+    def pulled(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self.inner.pulled(y, self.outer.pulled(self.inner.outward(y)[0], gradient))
 
     def describe(self) -> list[str]:
         return list(dict.fromkeys(self.outer.describe() + self.inner.describe()))
@@ -154,10 +154,10 @@ class Limits(Map):
         y = xp.log(xp.where(has_low, x - low, 1)) - xp.log(xp.where(has_high, high - x, 1))
         return xp.where(has_low | has_high, y, x)
 
-    def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def pulled(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         has_low, has_high, _, _, width = self._sides()
         sign, between = 1.0 * has_low - has_high, width / (2 + 2 * np.cosh(y))
-        return np.where(has_low & has_high, slopes * between - np.tanh(y / 2), slopes * np.exp(sign * y) + sign)
+        return np.where(has_low & has_high, gradient * between - np.tanh(y / 2), gradient * np.exp(sign * y) + sign)
 
     def describe(self) -> list[str]:
         ends = np.isfinite(self.low).astype(int) + np.isfinite(self.high)
@@ -195,10 +195,10 @@ class Simplex(Map):
         parts = xp.where(member, (x - self.low[:, None]) / xp.where(member, self.spans[:, None], 1), 0.5)
         return xp.where(member, xp.log(parts) - xp.log(1 - parts - product(self.before, parts)), x)
 
-    def pulled(self, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def pulled(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         member, share = self.spans[:, None] > 0, np.exp(_log_sigmoid(y))
-        by_log = np.where(member, slopes * (self.outward(y)[0] - self.low[:, None]) + 1, 0)
-        return np.where(member, by_log * (1 - share) - share * (1 + self.before.T @ by_log), slopes)
+        by_log = np.where(member, gradient * (self.outward(y)[0] - self.low[:, None]) + 1, 0)
+        return np.where(member, by_log * (1 - share) - share * (1 + self.before.T @ by_log), gradient)
 
 
 @stored("stretch")

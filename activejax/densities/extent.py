@@ -63,7 +63,7 @@ class Extent:
         distance_squared = xp.maximum(xp.max(self._reach()) ** 2, self.outpost_distance_squared())
         return xp.maximum(_HIDING_SPREADS * self.spread(), _HIDING_DISTANCES * distance_squared)
 
-    def outpost_distance_squared(self) -> Array:
+    def outpost_distance_squared(self) -> Values:
         """How far the box reaches beyond the bulk. An outpost may lie along a diagonal."""
         xp = numpy_for(self)
         if not self.is_dense():
@@ -78,7 +78,7 @@ class Extent:
 @stored("wide-gaussian")
 @pytree
 class WideGaussian:
-    """What is left of a target under a blur so wide that only its mean and covariance matter.
+    """What is left of a target under noise so wide that only its mean and covariance matter.
 
     Kept along its principal axes, so that no step has to invert a matrix.
     """

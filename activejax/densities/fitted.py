@@ -38,8 +38,8 @@ class Fitted(Target):
     def precompute(self, var: Number) -> Tree:
         return self._fit.precompute(var)
 
-    def precomputed_score(self, x: Columns, blur: Tree) -> Columns:
-        return self._fit.precomputed_score(x, blur)
+    def precomputed_score(self, x: Columns, precomputed: Tree) -> Columns:
+        return self._fit.precomputed_score(x, precomputed)
 
     def column_log_density(self, x: Columns, var: Number) -> PerParticle:
         return self._fit.column_log_density(x, var)

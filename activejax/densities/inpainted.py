@@ -14,6 +14,10 @@ from activejax.densities.extent import Extent
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
+_DIFFERENCE = 0.05  # of the noise's width: the step that gives the Hessian of a model without derivatives
+_BOX_VARIANCES = 50  # the square of the box's side over a typical variance
+_DAMPING, _DAMPING_IF_LEARNED = 0.01, 0.1  # a learned Hessian need not be as positive as a true one
+
 
 @pytree
 class PartlyKnown(Target):
@@ -32,7 +36,7 @@ class PartlyKnown(Target):
 class Inpainted(PartlyKnown):
     """With H = ∇S, the score on the unknown axes U is S_U − v H_UK (1 + v H_KK)⁻¹ S_K, taken at the known values.
 
-    That is exact for a Gaussian, and serves for images. The known axes K hold a stand-in, which the map overwrites.
+    That is exact for a Gaussian, and serves for images. The known axes K hold a Gaussian, which the map overwrites.
     """
 
     _whole: Target
@@ -51,26 +55,25 @@ class Inpainted(PartlyKnown):
             return jax.linearize(lambda x: self._whole.column_score(x, var), x)
         score = self._whole.column_score(x, var)
 
-        def slope(direction: Columns) -> Columns:
-            step = 0.05 * jnp.sqrt(var / (jnp.mean(direction**2, axis=0, keepdims=True) + 1e-20))
+        def hessian_times(direction: Columns) -> Columns:
+            step = _DIFFERENCE * jnp.sqrt(var / (jnp.mean(direction**2, axis=0, keepdims=True) + 1e-20))
             return (self._whole.column_score(x + step * direction, var) - score) / (step + 1e-30)
 
-        return score, slope
+        return score, hessian_times
 
     def column_score(self, x: Columns, var: Number) -> Columns:
         is_known, extent = ~jnp.isnan(self._known)[:, None], self.known_extent
         values = inward(self._whole.coordinate_map(), jnp.nan_to_num(self._known)[:, None])
-        score, slope = self._linearised(jnp.where(is_known, values, x), var)
-        # A learned Hessian need not be as positive as a true one, so the solve is damped.
-        typical = jnp.max(extent.high - extent.low) ** 2 / 50
-        damping = (0.01 if self._whole.levels_are_exact else 0.1) * typical / (typical + var)
+        score, hessian_times = self._linearised(jnp.where(is_known, values, x), var)
+        typical = jnp.max(extent.high - extent.low) ** 2 / _BOX_VARIANCES
+        damping = (_DAMPING if self._whole.levels_are_exact else _DAMPING_IF_LEARNED) * typical / (typical + var)
 
         def dot(first: Columns, second: Columns) -> Array:
             return jnp.sum(first * second, axis=0, keepdims=True)
 
         def iterate(carry: tuple[Columns, Columns, Columns], _: None) -> tuple[tuple[Columns, Columns, Columns], None]:
             total, residual, direction = carry
-            bent = var * slope(direction)
+            bent = var * hessian_times(direction)
             product = jnp.where(is_known, (1 + damping) * direction + bent, 0)
             size = dot(residual, residual)
             step = size / jnp.maximum(dot(direction, product), damping * dot(direction, direction) + 1e-30)

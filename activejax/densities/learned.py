@@ -20,6 +20,7 @@ from activejax.densities.remeasuring import refreshed, shift_of_mean, shifted
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
+_EXPLAINED = 0.99  # of what the conditions account for, so that the rest of the covariance stays positive
 LEAST_NOISE = 0.1  # of the knee: the least noise variance at which a network is asked for its fine scales
 
 
@@ -32,7 +33,7 @@ class Learned(Target):
     known_extent: Extent  # like all below, in equalised units
     variances: Values  # (dim,) of the data
     _scale: Values  # (dim,) data units per equalised unit
-    smoothing: float  # blur that is always left on, so that training rows are not reproduced
+    smoothing: float  # noise variance that is always left on, so that training rows are not reproduced
     knee: float  # below this variance the network's input and gain level off
     most_var: float  # the top of the training range
     losses: np.ndarray  # (m, 3): step, training loss, held-out loss
@@ -194,7 +195,7 @@ class Learned(Target):
             return extent
         shift = 0 if self.differs_by_particle else self._conditional_shift()
         explained = self.conditions.explained.T @ self.conditions.explained if extent.is_dense() else 0
-        return replace(extent, mean=extent.mean + shift, covariance=extent.covariance - 0.99 * explained)
+        return replace(extent, mean=extent.mean + shift, covariance=extent.covariance - _EXPLAINED * explained)
 
     stored_extent = compute_extent
 

@@ -1,4 +1,4 @@
-"""Targets that a user's function or network defines at every blur."""
+"""Targets that a user's function or network defines at every noise variance."""
 
 from collections.abc import Callable
 from typing import Self
@@ -15,6 +15,8 @@ from activejax.base.shapes import Columns, Number, PerParticle
 from activejax.densities.extent import Extent, WideGaussian
 from activejax.densities.target import Target
 
+_LEAST_NOISE = 0.1  # of the finest variance. Less changes no sample, and a model that predicts noise divides by it
+
 
 @pytree
 class MeasuredTarget(Target):
@@ -22,7 +24,7 @@ class MeasuredTarget(Target):
 
     known_extent: Extent
     _wide: WideGaussian
-    _least_var: Scalar  # smaller blurs are raised to this
+    _least_var: Scalar  # smaller noise variances are raised to this
     most_var: Scalar  # beyond this the function is not trusted, and the target counts as Gaussian
     dim: int = static()
 
@@ -38,7 +40,7 @@ class MeasuredTarget(Target):
         raise NotImplementedError
 
     def _clamped(self, var: Array) -> Array:
-        # The slope in `var` passes through, since Fox and UCN differentiate along it.
+        # The derivative in `var` passes through, since Fox and UCN differentiate along it.
         return lax.stop_gradient(jnp.clip(var, self._least_var, self.most_var)) + (var - lax.stop_gradient(var))
 
     def column_score(self, x: Columns, var: Number) -> Columns:
@@ -46,7 +48,7 @@ class MeasuredTarget(Target):
         return either(is_wide, lambda: self._wide.score(x, var), lambda: self._raw_score(x, self._clamped(var)))
 
     def softened(self, finest: Scalar) -> Target:
-        return replace(self, _least_var=jnp.maximum(self._least_var, 0.1 * finest))
+        return replace(self, _least_var=jnp.maximum(self._least_var, _LEAST_NOISE * finest))
 
     def floats_per_particle(self) -> int:
         return max(256, self.dim)
@@ -57,8 +59,8 @@ class BlurredLogDensity(MeasuredTarget):
     _fn: Callable[[Array, Array], ArrayLike] = static()
 
     def column_log_density(self, x: Columns, var: Number) -> PerParticle:
-        blur = self._clamped(var)
-        return jax.vmap(lambda point: jnp.asarray(self._fn(point, blur), x.dtype).reshape(()), in_axes=1)(x)
+        variance = self._clamped(var)
+        return jax.vmap(lambda point: jnp.asarray(self._fn(point, variance), x.dtype).reshape(()), in_axes=1)(x)
 
     def _raw_score(self, x: Columns, var: Number) -> Columns:
         return Target.column_score(self, x, var)

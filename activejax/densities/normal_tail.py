@@ -47,7 +47,7 @@ def _hazard_and_excess(z: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def hazard(z: Array) -> Array:
-    """φ(z)/Φ(z), the slope of log Φ."""
+    """φ(z)/Φ(z), the derivative of log Φ."""
     return _hazard_and_excess(z)[0]
 
 

@@ -10,14 +10,25 @@ from activejax.densities.extent import Extent
 HostScore = Callable[[np.ndarray, float], np.ndarray]  # of points (dim, n) and a variance
 PILOTS = 2048
 _MOST_DENSE = 1024  # dimensions in which a whole covariance is kept
-_LEAST_BLUR = 1e-9  # of the total variance: float32 resolves little below it
-_SHARPENING = 1.5e-3  # twice what a Gaussian shows where its slopes count as resolved
+_LEAST_NOISE = 1e-9  # of the total variance: float32 resolves little below it
+_LEADING_AXES = 64  # of the covariance, that are kept in more dimensions
+_MARGIN = 0.15  # of the draws' range, by which the box reaches past them
+_RESOLVED_BELOW, _RESOLVED_SQUARE = 1e-6, 8e-3  # of the total variance, and of var·S²: all structure is then resolved
+_HIGH_QUANTILE = 0.995  # of var·S², which sees an edge or a mode that holds 1% of the mass
+_HIGH_OVER_MEAN = 8  # that quantile over the mean, in a Gaussian
+_STEEP = 0.1  # of var·S²: above it, the noise still hides a tenth of some feature's curvature
+_SHARPENING = 1.5e-3  # twice what a Gaussian shows where its scores count as resolved
+_KEPT_AT_A_STEP = 0.65  # of the change in the score, from level to level: a step keeps 0.84, and a Gaussian 0.35
+# var·S² down to which a feature is followed. In few dimensions it is lower, since a ring shares its score between them.
+_FEATURE_IN_FEW, _FEATURE_IN_MANY = 0.05, 0.2
+_VALID, _USABLE = 0.03, 0.5  # errors of √var·S from that of pure noise
+_MOST_CALLS, _MOST_SETTLING = 200, 15  # of one descent, and of its Langevin steps at the top
 
 
 class Level(NamedTuple):
     var: float
-    points: np.ndarray  # (dim, n) of the target at that blur
-    slopes: np.ndarray  # √var·S at them
+    points: np.ndarray  # (dim, n) of the target at that noise variance
+    scores: np.ndarray  # √var·S at them
 
 
 def paired_normals(dim: int, generator: np.random.Generator) -> np.ndarray:
@@ -26,65 +37,63 @@ def paired_normals(dim: int, generator: np.random.Generator) -> np.ndarray:
     return np.concatenate([half, -half], axis=1)
 
 
-def extent_of_draws(draws: np.ndarray, blur: float = 0.0) -> Extent:
-    """The extent of points (dim, n) that carry a known blur, with a guess for the fine scales."""
+def extent_of_draws(draws: np.ndarray, noise: float = 0.0) -> Extent:
+    """The extent of points (dim, n) that carry noise of a known variance, with a guess for the fine scales."""
     if len(draws) <= _MOST_DENSE:
         covariance = np.atleast_2d(np.cov(draws))
     else:
         offsets = (draws - draws.mean(axis=1, keepdims=True))[:, :1024]
-        covariance = (offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -64:]).T / offsets.shape[1] ** 0.5
+        covariance = (offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -_LEADING_AXES:]).T / offsets.shape[1] ** 0.5
     low, high = draws.min(axis=1), draws.max(axis=1)
-    margin = 0.15 * (high - low) + 3 * blur**0.5
+    margin = _MARGIN * (high - low) + 3 * noise**0.5
     scale = float(draws.var(axis=1, ddof=1).mean())
     return Extent(draws.mean(axis=1), covariance, low - margin, high + margin, 1e-3 * scale, 0.1 * scale)
 
 
-def blurred_levels(score: HostScore, draws: np.ndarray, least: float) -> Iterator[Level]:
+def noised_levels(score: HostScore, draws: np.ndarray, least: float) -> Iterator[Level]:
     """From draws (dim, n) of the target."""
     draws = draws[:, np.arange(PILOTS if len(draws) <= 8 else PILOTS // 4) % draws.shape[1]]
     normal, total = np.random.default_rng(0).standard_normal(draws.shape), float(draws.var(axis=1).sum())
     var = 4 * total
-    while var > max(least, _LEAST_BLUR * total):
+    while var > max(least, _LEAST_NOISE * total):
         var /= 2**0.5
         points = draws + var**0.5 * normal
-        if not np.isfinite(slopes := var**0.5 * score(points, var)).all():
+        if not np.isfinite(scores := var**0.5 * score(points, var)).all():
             return
-        yield Level(var, points, slopes)
-        if _is_resolved(var, slopes, total):
+        yield Level(var, points, scores)
+        if _is_resolved(var, scores, total):
             return
 
 
-def _is_resolved(var: float, slopes: np.ndarray, total: float) -> bool:
-    return var < 1e-6 * total and np.quantile(slopes**2, 0.995, axis=1).max() < 8e-3
+def _is_resolved(var: float, scores: np.ndarray, total: float) -> bool:
+    return var < _RESOLVED_BELOW * total and np.quantile(scores**2, _HIGH_QUANTILE, axis=1).max() < _RESOLVED_SQUARE
 
 
 def fine_scales(levels: Iterable[Level], least: float, exact: HostScore | None = None) -> tuple[float, float]:
     """The `finest` and `feature` variances of a target.
 
-    var·S² is of order 1 while the blur hides structure, and falls off once all is resolved. Its mean
+    var·S² is of order 1 while the noise hides structure, and falls off once all is resolved. Its mean
     tells the typical feature. A high quantile also sees edges and narrow modes that hold little mass. A step between
-    two levels is never steep, but goes on sharpening as the blur falls. Only an exact score can be asked about that.
+    two levels is never steep, but goes on sharpening as the noise falls. Only an exact score can be asked about that.
     """
     finest = feature = change = np.inf
-    for var, points, slopes in levels:
+    for var, points, scores in levels:
         if finest == np.inf:
             finest, feature, direction = 3 * var, 3 * var, np.random.default_rng(0).standard_normal(len(points))
         for _ in range(3):  # power iteration towards the stiffest direction
-            direction = slopes @ (direction @ slopes) + 1e-30
+            direction = scores @ (direction @ scores) + 1e-30
             direction /= np.linalg.norm(direction)
-        typical = np.mean((direction @ slopes) ** 2)
-        # A feature is followed down as far as 0.05, since a ring's slopes are shared between directions.
-        if typical > (0.05 if len(points) <= 3 else 0.2):
+        typical = np.mean((direction @ scores) ** 2)
+        if typical > (_FEATURE_IN_FEW if len(points) <= 3 else _FEATURE_IN_MANY):
             feature = min(feature, var * max(1 / typical - 1, 1))
-        is_steep = max(np.quantile(slopes**2, 0.995, axis=1).max() / 8, typical) > 0.1
-        last, change = change, np.mean((var**0.5 * exact(points, var / 4) - slopes) ** 2) if exact else 0
-        # From one level to the next, that change keeps 0.84 of itself at a step, and 0.35 in a Gaussian.
-        if is_steep or change > _SHARPENING or change > max(0.65 * last, _SHARPENING / 6):
+        is_steep = max(np.quantile(scores**2, _HIGH_QUANTILE, axis=1).max() / _HIGH_OVER_MEAN, typical) > _STEEP
+        last, change = change, np.mean((var**0.5 * exact(points, var / 4) - scores) ** 2) if exact else 0
+        if is_steep or change > _SHARPENING or change > max(_KEPT_AT_A_STEP * last, _SHARPENING / 6):
             finest = 3 * var
     return max(finest, least), max(feature, least)
 
 
-def widest_valid_blur(score: HostScore, dim: int, ceiling: float) -> float | None:
+def widest_valid_noise(score: HostScore, dim: int, ceiling: float) -> float | None:
     """The largest variance up to `ceiling` at which the score points home as −x/var, if there is one."""
     normal, errors = paired_normals(dim, np.random.default_rng(0))[:, :64], []
     variances = min(ceiling, 1e14) * 10.0 ** -np.arange(0, 30, 0.5)
@@ -92,9 +101,9 @@ def widest_valid_blur(score: HostScore, dim: int, ceiling: float) -> float | Non
         with np.errstate(all="ignore"):
             gaps = var**0.5 * score(var**0.5 * normal, var) + normal
             errors.append(np.nan_to_num(np.mean(gaps**2), nan=9) ** 0.5)
-        if errors[-1] < 0.03:
+        if errors[-1] < _VALID:
             return float(var)
-    return float(variances[np.argmin(errors)]) if min(errors) < 0.5 else None
+    return float(variances[np.argmin(errors)]) if min(errors) < _USABLE else None
 
 
 def descent(score: HostScore, dim: int, var: float, least: float) -> list[Level]:
@@ -102,25 +111,25 @@ def descent(score: HostScore, dim: int, var: float, least: float) -> list[Level]
     generator, levels = np.random.default_rng(0), list[Level]()
     noise = paired_normals(dim, generator)
     x, last, is_settled = var**0.5 * noise, None, False
-    for call in range(200):
-        slopes = var**0.5 * score(x, var)
-        if not np.isfinite(slopes).all():
+    for call in range(_MOST_CALLS):
+        scores = var**0.5 * score(x, var)
+        if not np.isfinite(scores).all():
             raise ValueError(
                 f"The score is NaN or infinite at a blur variance of {var:.3g}, where the target has mass. "
                 "Check the function there; a sum of densities should go through logsumexp."
             )
-        clean, before, noise = x + var**0.5 * slopes, noise, paired_normals(dim, generator)
-        is_settled = is_settled or call > 15 or (call == 0 and np.mean(clean**2) < 0.01 * var)
-        if not is_settled:  # the blur is too narrow to forget the start, so Langevin steps do that first
-            x = x + var**0.5 * (slopes + (before + noise) / 2**0.5)
+        clean, before, noise = x + var**0.5 * scores, noise, paired_normals(dim, generator)
+        is_settled = is_settled or call > _MOST_SETTLING or (call == 0 and np.mean(clean**2) < 0.01 * var)
+        if not is_settled:  # the noise is too narrow to forget the start, so Langevin steps do that first
+            x = x + var**0.5 * (scores + (before + noise) / 2**0.5)
             continue
-        levels.append(Level(var, x, slopes))
+        levels.append(Level(var, x, scores))
         total = float(x.var(axis=1).sum())
-        if var <= max(least, _LEAST_BLUR * total) or _is_resolved(var, slopes, total):
+        if var <= max(least, _LEAST_NOISE * total) or _is_resolved(var, scores, total):
             break
         is_far = clean.var(axis=1).sum() < 1e-4 * var  # above all structure
         kept = max(0.1 if is_far else 0.5, least / var)
-        aim = clean if last is None or is_far else clean + (clean - last[0]) * np.log(kept) / (2 * np.log(last[1]))
-        x = aim + kept * (x - aim) + (var * kept * (1 - kept)) ** 0.5 * noise
+        denoised = clean if last is None or is_far else clean + (clean - last[0]) * np.log(kept) / (2 * np.log(last[1]))
+        x = denoised + kept * (x - denoised) + (var * kept * (1 - kept)) ** 0.5 * noise
         var, last = max(var * kept, least), (clean, kept)
     return levels

@@ -1,6 +1,6 @@
 """A target stored as splines of its blurred log-density.
 
-The blur axis is cut into bands, each a factor of four in variance with a grid of its own. Within a band,
+The axis of noise variance is cut into bands, each a factor of four in variance with a grid of its own. Within a band,
 variance × ℓ is a cubic in the variance and a B-spline in space.
 """
 
@@ -43,7 +43,7 @@ class Table(Target):
     _spacings: Values  # (bands, dim)
     _base_var: Scalar  # band k begins where var + base_var = base_var·4^k
     known_extent: Extent
-    _wide: WideGaussian  # for blurs beyond the last band
+    _wide: WideGaussian  # for noise beyond the last band
     _masses: Values  # the density as Gaussians on a grid of their own, for exact draws; or None
     _mass_grid: Values  # (3, dim): that grid's origin and spacing, and the Gaussians' widths; or None
     dim: int = static()
@@ -73,8 +73,8 @@ class Table(Target):
         beyond = clipped * spacing
         edge = self._origins[band] + STENCIL_MARGIN * spacing[:, 0]
         gap = jnp.where(beyond < 0, -1, 1).astype(x.dtype) * jnp.maximum(self.known_extent.low - edge, 0)[:, None]
-        tail_slope = jnp.where(clipped == 0, 0, -(beyond + gap) / total)
-        return coefficients, t, spacing, jnp.sum(-beyond * (beyond / 2 + gap) / total, axis=0), tail_slope
+        tail_score = jnp.where(clipped == 0, 0, -(beyond + gap) / total)
+        return coefficients, t, spacing, jnp.sum(-beyond * (beyond / 2 + gap) / total, axis=0), tail_score
 
     def _beyond_table(self, var: Array) -> Array:
         return var + self._base_var > self._base_var * BAND_RATIO ** len(self._offsets)
@@ -86,8 +86,8 @@ class Table(Target):
 
     @jax.jit  # traced once, however many calls a law makes
     def column_score(self, x: Columns, var: Number) -> Columns:
-        coefficients, t, spacing, _, tail_slope = self._lookup(x, var)
-        tabulated = jnp.where(tail_slope == 0, splines.gradient(coefficients, t, self._degree) / spacing, tail_slope)
+        coefficients, t, spacing, _, tail_score = self._lookup(x, var)
+        tabulated = jnp.where(tail_score == 0, splines.gradient(coefficients, t, self._degree) / spacing, tail_score)
         return jnp.where(self._beyond_table(var), self._wide.score(x, var), tabulated)
 
     def host_draws(self, generator: np.random.Generator, n: int) -> np.ndarray:

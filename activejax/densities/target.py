@@ -1,4 +1,4 @@
-"""A target answers one question: the score, and the log-density if it has one, at a point and a blur."""
+"""A target answers one question: the score, and the log-density if it has one, at a point and a noise variance."""
 
 import functools
 
@@ -60,7 +60,7 @@ class Target(Saveable):
     value_range: Values | None = None  # of an image's pixels
     needs_table = False  # too slow for a pilot cloud, or holds code that cannot be saved
     host_batch: int | None = None  # the most points in one call, if the score is worked out outside JAX
-    surrogate_log_evidence: Scalar | None = None  # of a stand-in for a user's function
+    surrogate_log_evidence: Scalar | None = None  # of a surrogate for a user's function
     original_density: OriginalDensity | None = None  # that function, which files drop
 
     def __init_subclass__(cls) -> None:
@@ -88,7 +88,7 @@ class Target(Saveable):
 
         Args:
             x: points (n, dim).
-            var: the variance of the Gaussian blur, in length².
+            var: the variance of the Gaussian noise, in length².
         """
         return self._evaluate("score", x, var)
 
@@ -97,7 +97,7 @@ class Target(Saveable):
 
         Args:
             x: points (n, dim).
-            var: the variance of the Gaussian blur, in length².
+            var: the variance of the Gaussian noise, in length².
         """
         self.require_log_density()
         return self._evaluate("log_density", x, var)
@@ -107,7 +107,7 @@ class Target(Saveable):
 
         Args:
             x: points (n, dim).
-            var: the variance of the Gaussian blur, in length².
+            var: the variance of the Gaussian noise, in length².
         """
         return self._evaluate("score_laplacian", x, var)
 
@@ -116,7 +116,7 @@ class Target(Saveable):
 
         Args:
             x: points (n, dim).
-            var: the variance of the Gaussian blur, in length².
+            var: the variance of the Gaussian noise, in length².
         """
         return self._evaluate("score_norm_gradient", x, var)
 
@@ -167,12 +167,12 @@ class Target(Saveable):
         return jax.grad(lambda x: self.column_log_density(x, var).sum())(x)
 
     def precompute(self, var: Number) -> Tree:
-        """The part of a score's work that depends on the blur alone, so that a run can do it beforehand."""
+        """The part of a score's work that depends on the noise variance alone, so that a run can do it beforehand."""
         return var
 
-    def precomputed_score(self, x: Columns, blur: Tree) -> Columns:
+    def precomputed_score(self, x: Columns, precomputed: Tree) -> Columns:
         """The score, given what `precompute` made."""
-        return self.column_score(x, blur)
+        return self.column_score(x, precomputed)
 
     def score_and_correction(
         self, x: Columns, var: Number, precomputed: Tree, alpha: Number
@@ -207,7 +207,7 @@ class Target(Saveable):
         return None
 
     def softened(self, finest: Scalar) -> "Target":
-        """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero blur."""
+        """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero noise."""
         return self
 
     def coordinate_map(self) -> Map | None:
@@ -305,10 +305,10 @@ _compiled_score = jax.jit(lambda target, x, var: target.column_score(x, var))
 def _evaluate(target: Target, quantity: str, x: Array, var: Array) -> Array:
     coordinates = target.coordinate_map()
 
-    def slopes(y: Columns) -> Columns:
+    def gradients(y: Columns) -> Columns:
         return target.column_score(y, var) - jax.grad(lambda y: outward(coordinates, y)[1].sum())(y)
 
-    scores = functools.partial(pulled_back, coordinates, slopes)
+    scores = functools.partial(pulled_back, coordinates, gradients)
     if quantity == "log_density":
         y = inward(coordinates, x.T)
         is_outside = jnp.isfinite(x).all(axis=1) & ~jnp.isfinite(y).all(axis=0)

@@ -79,7 +79,8 @@ class Dynamics:
             exact = functools.partial(self.law.gradient, self.particle, coefficients=coefficients)
             return in_memory(exact(x) if self.grids is None else self.grids.gradient(index, exact, x))
 
-        others = self.interaction and self.pair_drift, self.law.propulsion().inertia(self.swimmer, state)
+        pair_drift = None if self.interaction is None else self.pair_drift
+        others = pair_drift, self.law.propulsion().inertia(self.swimmer, state)
         times = zip(step.rates, step.coefficients, strict=True)
         return [Drift(rate, functools.partial(gradient, coefficients), *others) for rate, coefficients in times]
 

@@ -35,10 +35,9 @@ def fit_for(plan: Plan, law: Law, particle: Particle, swimmer: Particle, request
     plan = as_arrays(adapted(plan, law, swimmer, request))
     if not plan.needs_trial:
         return plan
-    return refined(
-        Dynamics(law, *as_arrays((particle, swimmer)), plan, None, None, as_arrays(request.interaction)),
-        request.steps is None,
-    )  # type: ignore[arg-type]
+    particle, swimmer, interaction = as_arrays((particle, swimmer, request.interaction))
+    untabled = Dynamics(law, particle, swimmer, plan, None, None, interaction)  # type: ignore[arg-type]
+    return refined(untabled, may_add_steps=request.steps is None)
 
 
 def advised_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:

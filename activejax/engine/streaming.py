@@ -60,9 +60,18 @@ def sample_to_file(
     """
     path, n = Path(path), checks.count("n", n)
     checks.choice("file suffix", path.suffix, (".npy", ".csv"))
-    planning = {"drive": drive, "steps": steps, "T": T, "schedule": schedule, "progress": progress}
-    planning["interaction"] = interaction
-    return run_to_file(simulation(target, particle, method, **planning), key, path, n, chunk_size, progress)  # type: ignore[arg-type]
+    planned = simulation(
+        target,
+        particle,
+        method,
+        drive=drive,
+        steps=steps,
+        T=T,
+        schedule=schedule,
+        interaction=interaction,
+        progress=progress,
+    )
+    return run_to_file(planned, key, path, n, chunk_size, progress)
 
 
 def run_to_file(planned: Simulation, key: Array, path: Path, n: int, chunk_size: int | None, progress: bool) -> int:

@@ -188,7 +188,8 @@ def _swimmers(
 ) -> Particle:
     """From a fit in frames, for frames that last `dt`."""
     tau, turning, D, thermal, error = fit.tolist()
-    D, hands = max(D, 1e-6 * thermal, 1e-9 * error), [({}, 1.0)]
+    D = max(D, 1e-6 * thermal, 1e-9 * error)
+    hands: list[tuple[dict[str, float], float]] = [({}, 1.0)]
     if circling is not None:
         shares = {turning: circling.anticlockwise, -turning: 1 - circling.anticlockwise}
         hands = [({"angular_velocity": rate / dt}, share) for rate, share in shares.items() if share > 0]

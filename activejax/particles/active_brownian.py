@@ -32,7 +32,7 @@ class ActiveBrownian(BuiltInSwimmer):
             in 2-D, and spreads with the diffusivity D/(1 + ω²τ²).
     """
 
-    angular_velocity: Scalar = omitted_at_zero()
+    angular_velocity: Scalar = omitted_at_zero(default=0.0)
 
     name = "active-brownian"
     allowed_dims = (2, 3)

@@ -23,6 +23,7 @@ from activejax.base.pytree import (
     is_omitted,
     numpy_for,
     omitted_at_zero,
+    pytree,
     register_by_attributes,
     replace,
 )
@@ -227,9 +228,9 @@ def _aoup(tau: Values, D: Values, D_thermal: Values) -> Particle:
     return assemble(AOUP, tau=tau, D=D, D_thermal=D_thermal, inertia=0.0)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class BuiltInSwimmer(Particle):
-    inertia: Scalar = omitted_at_zero(kw_only=True)  # noqa: RUF009
+    inertia: Scalar = omitted_at_zero(kw_only=True, default=0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()

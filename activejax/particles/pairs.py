@@ -61,7 +61,7 @@ class Pairs:
     def __repr__(self) -> str:
         return f"<Pairs in systems of {self.size}>"
 
-    def _energy(self, r: Array) -> Array:
+    def _energy(self, r: Values) -> Array:
         return self._fn(jnp.asarray(r, float_type()), *self._constants)
 
     def drift(self, x: Columns, periodic_axes: Values) -> Columns:

@@ -39,7 +39,7 @@ def _tried(reading: Reading) -> _Trial:
     """Its own samples are noised again. A true denoiser's error is then uncorrelated with its output."""
     widest: float | None = reading.most
     if reading.clock is None:
-        widest = scales.widest_valid_blur(reading.score, reading.dim, reading.most)
+        widest = scales.widest_valid_noise(reading.score, reading.dim, reading.most)
     if widest is None:
         return _Trial(None, reading.most, np.inf)
     levels = scales.descent(reading.score, reading.dim, widest, reading.least)

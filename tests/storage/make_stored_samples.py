@@ -60,6 +60,8 @@ def figures(path):
         return np.ravel(thing.frames).tolist()
     if isinstance(thing, aj.Protocol):
         return np.ravel(aj.force(thing.target, thing.particle, thing)(ROWS[:4, :1], 0.2)).tolist()
+    if path.name == "blanks.aj":
+        return np.nan_to_num(thing.to_user(3 * ROWS[:, :2].T), nan=-1).ravel().tolist()
     x = ROWS[:4, : thing.dim] if thing.own_map is None else np.abs(ROWS[:4, : thing.dim]) / 8
     return np.ravel(thing.score(x, 0.1)).tolist()
 
@@ -84,6 +86,9 @@ def main():
     things["chiral"] = aj.ActiveBrownian(1.0, angular_velocity=2.0)
     trap = aj.from_potential(lambda x, time_left: x @ x / 2, T=1.0, start=[[0.0], [1.0]])
     things["energies"] = aj.sample(KEY, None, aj.AOUP(1.0), 3, method=trap, energetics=True)
+    table = np.column_stack([np.arange(2000) % 50 == 0, np.where(np.arange(2000) % 3, np.arange(2000) / 999, np.nan)])
+    network = aj.networks.MLP(2, width=4, depth=2, rngs=nnx.Rngs(0))
+    things["blanks"] = aj.train(KEY, table, network=network, missing="learn", steps=20, batch_size=4)
     for name, thing in things.items():
         aj.save(f"{name}.aj", thing)
     for name in ("population.h5", "population.tif"):

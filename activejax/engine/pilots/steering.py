@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from activejax.base.branching import either
 from activejax.base.pytree import Tree, replace
-from activejax.base.shapes import Columns, Number
+from activejax.base.shapes import Columns, Number, Values
 from activejax.engine.dynamics import Cloud, Dynamics
 from activejax.engine.pilots.needs import Moment
 from activejax.engine.step_table import Step
@@ -31,7 +31,8 @@ def steered(
         (cloud, fit), (index, step, h) = carry, row
         step = dynamics.precomputed(step)
         state, increment = propulsion.step(swimmer, cloud.propulsion, cloud.x, step.interval, noise.at_step(index))
-        (drift,), pushed = dynamics.drifts(index, step, state), 0
+        (drift,) = dynamics.drifts(index, step, state)
+        pushed: Values = 0
 
         def gradient(x: Columns, forecast: Columns) -> Columns:
             nonlocal fit, pushed

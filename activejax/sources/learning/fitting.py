@@ -154,7 +154,7 @@ def _measured(key: Array, target: Learned, data: Data, held_out: np.ndarray, kep
     if not is_unet(target):  # whose finest scale is its knee
         draws = data.take(kept[: scales.PILOTS]).T
         draws = draws + target.smoothing**0.5 * np.random.default_rng(0).standard_normal(draws.shape)
-        finest, feature = scales.fine_scales(scales.blurred_levels(score, draws, least), least)
+        finest, feature = scales.fine_scales(scales.noised_levels(score, draws, least), least)
         target = replace(target, known_extent=replace(target.known_extent, finest=finest, feature=feature))
     made = target.to_user(scales.descent(score, target.dim, target.most_var, least)[-1].points).T
     memorising.warn_of_copies(made, held_out, data.for_user(np.sort(kept)))

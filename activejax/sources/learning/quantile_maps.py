@@ -154,7 +154,7 @@ def kinds_map(rows: np.ndarray, asked: Sequence[str], names: Sequence[str] | Non
     made = Kinds(places, values, is_whole, np.transpose(limits) + 0.0, np.stack([means, widths]))
     if is_apart.any():
         order = np.tile(np.arange(1 + max(map(np.ptp, itertools.compress(columns, is_apart)))), (len(columns), 1))
-        for axis in np.flatnonzero(is_apart):
+        for axis in np.flatnonzero(is_apart).tolist():
             order[axis, : int(np.ptp(columns[axis])) + 1] = _by_frequency(columns[axis])
         made = replace(made, is_apart=1.0 * is_apart, order=order)
     return replace(made, has_blanks=1.0 * has_blanks) if has_blanks.any() else made

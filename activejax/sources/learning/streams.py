@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from activejax.base import checks
+from activejax.base.shapes import Values
 
 _MOST_HELD_ROWS, _MOST_HELD_NUMBERS = 100_000, 2**22  # of the first part, from which the scales are read
 _SORTED = 0.5  # standard deviations by which a later part's mean may differ from the first's, besides chance
 
 
 class Batch(NamedTuple):
-    rows: np.ndarray
-    conditions: np.ndarray | None
+    rows: Values
+    conditions: Values  # or None
 
 
 def is_stream(data: object) -> bool:

@@ -52,7 +52,7 @@ def table_of_weights(weights: np.ndarray, grid: Grid, has_edges: bool, degree: i
     table = replace(table, _masses=weights.astype(np.float32), _mass_grid=mass_grid, has_edges=has_edges)
     draws = table.host_draws(np.random.default_rng(0), scales.PILOTS).T
     score = functools.partial(_host_score, table)
-    finest, feature = scales.fine_scales(scales.blurred_levels(score, draws, base_var), base_var, exact=score)
+    finest, feature = scales.fine_scales(scales.noised_levels(score, draws, base_var), base_var, exact=score)
     return replace(table, known_extent=replace(extent, finest=finest, feature=feature))
 
 

@@ -89,10 +89,10 @@ def tilt(
 
 def _tabulated(target: Target, log_weight: Callable[[Array], ArrayLike], key: Array) -> Target:
     extent = concrete_extent(target)
-    working, variance = as_arrays(target), as_arrays(1e-3 * float(extent.finest))
+    working, variance = as_arrays(target), jnp.asarray(1e-3 * extent.finest, float_type())
 
     def log_density(x: Array) -> Array:
-        return working.column_log_density(x[:, None], variance)[0] + jnp.reshape(log_weight(x), ())
+        return working.column_log_density(x[:, None], variance)[0] + jnp.asarray(log_weight(x)).reshape(())
 
     is_periodic, box = extent.is_periodic(), np.stack([extent.low, extent.high], axis=1)
     is_bounded = is_periodic | target.has_edges | target.is_costly  # a table knows nothing beyond its box
