@@ -39,5 +39,5 @@ from .sources.learning.training import train as train
 from .sources.log_density import from_log_density as from_log_density
 from .sources.numpyro_models import from_numpyro as from_numpyro
 from .sources.score import from_blurred_log_density as from_blurred_log_density, from_score as from_score
-from .sources.tilting.tilt import tilt as tilt
+from .sources.tilting import tilt as tilt
 from .storage.objects import load as load, save as save

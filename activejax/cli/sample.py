@@ -58,7 +58,7 @@ def command(out: Path, overwrite: bool, chunk_size: int | None, **flags: Any) ->
         planned = aj.simulation(target, particle, method, **planning, progress=shows_progress())
         steps = len(planned.times) - 1
         if isinstance(target, Fitted):  # which --target can take up again
-            if getattr(target.tree_layout, "finish", None) is None:
+            if not getattr(target.tree_layout, "needs_finish", False):
                 aj.save(stage / "target.aj", target)
             click.echo(f"Target: {target}".replace("<", "").replace(">", ""))
             click.echo("Diagnostics: " + ", ".join(f"{name} {value:.3g}" for name, value in target.diagnostics.items()))

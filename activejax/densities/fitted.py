@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from activejax.base.pytree import Scalar, Tree, as_arrays, pytree, static
+from activejax.base.pytree import Scalar, Tree, as_arrays, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
 from activejax.densities.coordinates import Map, Scale, chained
 from activejax.densities.extent import Extent
@@ -46,6 +46,9 @@ class Fitted(Target):
 
     def column_score(self, x: Columns, var: Number) -> Columns:
         return self._fit.column_score(x, var)
+
+    def softened(self, finest: Scalar) -> Target:
+        return replace(self, _fit=self._fit.softened(finest))
 
     def compute_extent(self) -> Extent:
         return self._fit.compute_extent()

@@ -12,7 +12,7 @@ from activejax.base.checks import parameter_array
 from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.fusion import in_memory
 from activejax.base.linalg import invert, product
-from activejax.base.pytree import Tree, as_arrays, assign, is_traced, numpy_for, pytree, static
+from activejax.base.pytree import Scalar, Tree, as_arrays, assemble, assign, is_traced, numpy_for, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
 from activejax.densities import small_mixture
 from activejax.densities.extent import Extent
@@ -20,6 +20,7 @@ from activejax.densities.small_mixture import Components
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
+_MOST_INVERTED = 128  # dimensions, beyond which inverting at each step costs more than a second product
 _MOST_WRITTEN_OUT = 16  # components, beyond which a matrix product is quicker
 
 
@@ -114,6 +115,12 @@ class GaussianMixture(Target):
             return small_mixture.score_and_correction(Components(self.means, *precomputed), x, alpha)
         return super().score_and_correction(x, var, precomputed, alpha)
 
+    def softened(self, finest: Scalar) -> Target:
+        if self.dim <= _MOST_INVERTED or is_traced(self.covariances):
+            return self
+        variances, axes = as_arrays(tuple(np.linalg.eigh(np.asarray(self.covariances, np.float64))))
+        return assemble(_Diagonalised, **vars(self) | {"variances": variances, "axes": axes})
+
     def _is_small(self) -> bool:
         return self.dim <= 3 and len(self.weights) <= _MOST_WRITTEN_OUT
 
@@ -151,3 +158,23 @@ class GaussianMixture(Target):
 
     def floats_per_particle(self) -> int:
         return len(self.weights) * (self.dim if self.dim > 3 else 1)
+
+
+@pytree
+class _Diagonalised(GaussianMixture):
+    """Noise adds to the variance along each principal axis, so no step needs to invert a matrix."""
+
+    variances: Values  # (k, dim)
+    axes: Values  # (k, dim, dim), as columns
+
+    def precompute(self, var: Number) -> tuple[Array, Array]:
+        log_determinants = jnp.log(2 * math.pi * (self.variances + var)).sum(axis=1)
+        return log_shares(self.weights) - log_determinants / 2, 1 / (self.variances + var)
+
+    def _components(self, x: Array, levels: Array, precisions: Array) -> tuple[Array, Values]:
+        offsets = product(self.axes.mT, self.means[:, :, None] - x[None])
+        pulls = precisions[:, :, None] * offsets
+        return levels[:, None] - jnp.sum(offsets * pulls, axis=1) / 2, product(self.axes, pulls)
+
+    def softened(self, finest: Scalar) -> Target:
+        return self

@@ -15,11 +15,12 @@ from jax import Array
 from activejax.base import splines
 from activejax.base.checks import host_generator
 from activejax.base.fusion import in_memory
-from activejax.base.pytree import Scalar, as_arrays, float_type, pytree, replace, static
+from activejax.base.pytree import Scalar, as_arrays, float_type, numpy_for, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent, WideGaussian, wrapped
 from activejax.densities.original import OriginalDensity
+from activejax.densities.tails import TAILS, GaussianTails
 from activejax.densities.target import Target
 from activejax.storage.registry import stored, unstored
 
@@ -89,6 +90,16 @@ class Table(Target):
         coefficients, t, spacing, _, tail_score = self._lookup(x, var)
         tabulated = jnp.where(tail_score == 0, splines.gradient(coefficients, t, self._degree) / spacing, tail_score)
         return jnp.where(self._beyond_table(var), self._wide.score(x, var), tabulated)
+
+    def with_smooth_tails(self) -> Target:
+        if self._masses is None:
+            return self
+        xp, (origin, spacing, _) = numpy_for(self._masses), self._mass_grid
+        marginals = (self._masses.sum(tuple(set(range(self.dim)) - {axis})) for axis in range(self.dim))
+        sides = [(xp.cumsum(masses), xp.cumsum(masses[::-1])) for masses in marginals]
+        nodes = [[xp.sum(low < tail), len(low) - 1 - xp.sum(high < tail)] for tail in TAILS for low, high in sides]
+        ends, inner = origin + spacing * xp.array(nodes, origin.dtype).reshape(2, self.dim, 2).mT
+        return GaussianTails.of(self, self.known_extent, ends, inner)
 
     def host_draws(self, generator: np.random.Generator, n: int) -> np.ndarray:
         masses = np.asarray(self._masses, np.float64)

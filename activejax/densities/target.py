@@ -210,6 +210,10 @@ class Target(Saveable):
         """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero noise."""
         return self
 
+    def with_smooth_tails(self) -> "Target":
+        """For a law that takes third derivatives, which a cliff at the end of a table would overwhelm."""
+        return self
+
     def coordinate_map(self) -> Map | None:
         """From the space where particles move, which the methods above work in, to the user's."""
         return self.own_map

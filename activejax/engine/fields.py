@@ -11,7 +11,7 @@ from activejax.base import checks
 from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.pytree import Scalar, as_arrays, is_traced
 from activejax.base.shapes import Number, PerParticle, Rows
-from activejax.densities.coordinates import pulled_back
+from activejax.densities.coordinates import Map, Scale, pulled_back
 from activejax.laws.base import ForceLaw, Law
 from activejax.methods.choice import as_force
 from activejax.particles import Particle
@@ -36,7 +36,20 @@ def _checked_time(time_left: Scalar, duration: Scalar) -> Scalar:
     return 1.0 * checks.positive("time_left", time_left, or_zero=True)
 
 
+def _say_which_space(coordinates: Map | None) -> None:
+    if coordinates is None or coordinates.is_physical:
+        return
+    if isinstance(coordinates, Scale) and (is_traced(coordinates) or np.allclose(coordinates.factors, 1)):
+        return
+    checks.warn(
+        f"This target's particles move in other coordinates ({', '.join(coordinates.describe()) or 'equalised axes'}). "
+        "You get their potential at your points, and its gradient in your coordinates, which would not steer particles "
+        'in real space. For that, make the target with coordinates="physical", or train with equalise=False.'
+    )
+
+
 def _evaluated(field: Callable[..., Array], law: ForceLaw, particle: Particle, x: ArrayLike, s: Scalar) -> Array:
+    _say_which_space(law.space().coordinates)
     is_point = np.shape(x) == (law.dim,)
     rows = checks.points(jnp.asarray(x)[None] if is_point else x, law.dim)
     values = jit_for(LIKELY_CALLS * len(rows) * law.floats_per_particle(), field)(law, particle, rows, as_arrays(s))

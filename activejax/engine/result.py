@@ -103,12 +103,22 @@ class Result(Saveable):
         return fields | {"log_weights": self._weighed}
 
     def to_arviz(self) -> "InferenceData":
-        """The samples as one chain, by site or column name, with `lost` among the sample statistics."""
+        """The samples as one chain, by site or column name, with `lost` among the sample statistics.
+
+        ArviZ keeps the names `chain` and `draw` for itself, and takes no "/". So those two get a "_" at the end, and a
+        "/" becomes ".".
+        """
         arviz, tree = checks.optional("arviz", "to_arviz"), self.tree
         if self.tree_layout is None and self.columns:
             tree = dict(zip(self.columns, self.positions.T, strict=True))
         name_of, leaves = functools.partial(keystr, simple=True, separator="."), jax.tree.flatten_with_path(tree)[0]
-        posterior = {name_of(path) or "x": np.asarray(leaf)[None] for path, leaf in leaves}
+        posterior: dict[str, np.ndarray] = {}
+        names = [name_of(path) or "x" for path, _ in leaves]
+        for given, (_, leaf) in zip(names, leaves, strict=True):
+            name = given.replace("/", ".")
+            while name in ("chain", "draw", *posterior) or (name != given and name in names):
+                name += "_"
+            posterior[name] = np.asarray(leaf)[None]
         groups = {"posterior": posterior, "sample_stats": {"lost": np.asarray(self.lost)[None]}}
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 

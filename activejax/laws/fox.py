@@ -3,7 +3,7 @@
 Λ_F = A (S + α ∇²S + (α/2) ∇|S|²)        𝒱_F = −A (ℓ + α ∇·S + (α/2) |S|²)
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,10 @@ class Fox(ScoreForce):
     name = "fox"
     score_calls = 2
     why_lost = "this law repels where Dτ exceeds the local variance. Use the shifted law, lower τ or raise steps"
+
+    @classmethod
+    def for_run(cls, target: Target, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Self:
+        return super().for_run(target.with_smooth_tails(), particle, drive, T)
 
     def coefficients(self, particle: Particle, s: Values) -> Expansion:
         return Expansion(particle.free_variance(s), 1 + 0 * s)

@@ -29,6 +29,7 @@ from activejax.sources.in_float64 import widened
 Call = Callable[[Values], Values]
 _COSTLY_WORK = 20_000  # numbers computed for one point
 _MOST_LANDMARKS = 256  # rows of one constant
+_MOST_UNTRACED = 20  # dimensions. A gradient by differences takes a call for each
 _MOST_HELD = 2**22  # numbers in one array of a batch
 _OUTSIDE = (ValueError, ArithmeticError)  # how Python's own functions say that a point is outside their domain
 
@@ -38,7 +39,9 @@ class Function(NamedTuple):
     work: float  # numbers computed for one point
     # The rest is known if JAX can trace it.
     landmarks: Values = None  # (k, dim) its constants that could be points, such as a mixture's means
-    sloped: Any = None  # above 3-D: from points to (n, 1 + dim), the value and the gradient
+    with_gradient: Any = (
+        None  # above 3-D, if it has derivatives: from points to (n, 1 + dim), the value and the gradient
+    )
     traced: Any = None  # the same for one point, in JAX
     dtype: DTypeLike = np.float64
     is_positive: Any = None  # in JAX: from points to whether the density is above zero at each
@@ -52,7 +55,7 @@ class Function(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """What a stand-in is wanted for."""
+    """What a surrogate is wanted for."""
 
     function: Function
     domain: Domain
@@ -97,8 +100,8 @@ def understood(fn: object, dim: int, layout: Layout | None, batched: bool) -> Fu
                 raise
             if "must return a scalar" in str(error):
                 raise error.__cause__ or error from None
-    if dim > 3:
-        raise ValueError(f"Above three dimensions the log-density is differentiated. {failures[0]}")
+    if dim > _MOST_UNTRACED:
+        raise ValueError(f"Above {_MOST_UNTRACED} dimensions the log-density is differentiated. {failures[0]}")
     return _untraced(call, dim, batched)
 
 
@@ -125,10 +128,6 @@ def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
     most = 128 if dim > 3 else 32 if work > _COSTLY_WORK else 1024
     batch = int(np.clip(_MOST_HELD // max([1, *(size for size, _ in sizes)]), 1, most))
 
-    def with_slope(x: Array) -> Array:
-        value, slope = jax.value_and_grad(traced)(x)
-        return jnp.concatenate([value[None], slope])
-
     def prepared(narrow: Callable[[Array], Array]) -> tuple[HostDensity, Callable[[Array], Array], DTypeLike]:
         program = closed if narrow is traced else jax.make_jaxpr(narrow)(example)
         try:
@@ -140,20 +139,44 @@ def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
         with jax.enable_x64(dtype == np.float64):
             return jax.lax.map(lambda x: of_one(x).ravel()[0] > -np.inf, points.astype(dtype), batch_size=batch)
 
-    if dim <= 3:
+    if dim <= 3 or (value_and_gradient := _differentiated(traced, example)) is None:
         values, of_one, dtype = prepared(traced)
         return Function(
             values, work, _landmarks(closed, dim), is_positive=functools.partial(is_positive, of_one, dtype)
         )
-    sloped, of_one, dtype = prepared(with_slope)
+    with_gradient, of_one, dtype = prepared(value_and_gradient)
     plain = functools.cache(lambda: prepared(traced)[0])  # worth compiling only for much work
 
     def on_host(points: np.ndarray) -> np.ndarray:
-        return plain()(points) if work > _COSTLY_WORK else sloped(points)[:, 0]
+        return plain()(points) if work > _COSTLY_WORK else with_gradient(points)[:, 0]
 
     return Function(
-        on_host, work, _landmarks(closed, dim), sloped, of_one, dtype, functools.partial(is_positive, of_one, dtype)
+        on_host,
+        work,
+        _landmarks(closed, dim),
+        with_gradient,
+        of_one,
+        dtype,
+        functools.partial(is_positive, of_one, dtype),
     )
+
+
+def _differentiated(traced: Callable[[Array], Array], example: np.ndarray) -> Callable[[Array], Array] | None:
+    """The value and the gradient in one array. A `while_loop` has only forward derivatives, and a callback has none."""
+
+    def in_reverse(x: Array) -> Array:
+        value, gradient = jax.value_and_grad(traced)(x)
+        return jnp.concatenate([value[None], gradient])
+
+    def forwards(x: Array) -> Array:
+        gradient, value = jax.jacfwd(lambda x: (traced(x),) * 2, has_aux=True)(x)
+        return jnp.concatenate([value[None], gradient])
+
+    for way in (in_reverse, forwards):
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+            jax.make_jaxpr(way)(example)  # which JAX remembers, so that this costs nothing
+            return way
+    return None
 
 
 def _on_host(of_one: Callable[[Array], Array], example: np.ndarray, work: float) -> HostDensity:

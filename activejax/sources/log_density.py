@@ -91,10 +91,10 @@ def allows_maps(coordinates: object) -> bool:
 
 def target_of(problem: Problem, layout: Layout | None, key: Array | None, progress: bool) -> Target:
     if is_high := len(problem.domain.low) > 3:
-        from activejax.sources.fitting.stand_in import fit_log_density as stand_in
+        from activejax.sources.fitting.surrogate import fit_log_density as surrogate
     else:
-        from activejax.sources.tabulation.tabulate import tabulate as stand_in
-    target = stand_in(problem, np.random.default_rng(0) if key is None else checks.host_generator(key), progress)
+        from activejax.sources.tabulation.tabulate import tabulate as surrogate
+    target = surrogate(problem, np.random.default_rng(0) if key is None else checks.host_generator(key), progress)
     if not is_high and target.own_map is not None and not target.own_map.is_physical:
         checks.warn(
             f"This density is hard to resolve as it stands, so particles move in other coordinates "

@@ -72,7 +72,7 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> object:
         # NumPy has no bfloat16 of its own to read a file with, and float32 holds every such value.
         arrays[where] = np.asarray(value, np.float32 if getattr(value, "dtype", None) == jnp.bfloat16 else None)
         return {"array": where}
-    if (value is None or isinstance(value, str | int | float | tuple)) and not getattr(value, "finish", None):
+    if (value is None or isinstance(value, str | int | float | tuple)) and not getattr(value, "needs_finish", False):
         return value
     raise registry.holds_code()
 

@@ -13,7 +13,7 @@ from scipy import special, stats
 import activejax as aj
 from activejax.sources.domain import Domain
 from activejax.sources.exploring.importance import Cloud
-from activejax.sources.fitting import mixtures, stand_in, verdict
+from activejax.sources.fitting import mixtures, surrogate, verdict
 from activejax.sources.fitting.charted_density import Space
 from activejax.sources.functions import understood
 from tests.conftest import KEY, quietly
@@ -60,8 +60,8 @@ def test_random_mixtures_get_their_weights(seed):
     means, weights = generator.normal(0, 4, (count, dim)), generator.dirichlet(np.full(count, 3))
     widths = 0.1 * 30 ** np.append([0, 1], generator.uniform(size=count - 2))[:, None]
     target = aj.from_log_density(lambda x: jax.nn.logsumexp(np.log(weights) + normal(x, means, widths)), int(dim))
-    owners = special.softmax(np.log(weights) + normal(target.draw(KEY, N)[:, None], means, widths), axis=1)
-    np.testing.assert_allclose(owners.mean(axis=0), weights, atol=0.02)
+    responsibilities = special.softmax(np.log(weights) + normal(target.draw(KEY, N)[:, None], means, widths), axis=1)
+    np.testing.assert_allclose(responsibilities.mean(axis=0), weights, atol=0.02)
 
 
 def test_starts_lead_to_a_needle_that_no_search_finds():
@@ -145,7 +145,7 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
         return Cloud.even(x, space.density(x))
 
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
-    monkeypatch.setattr(stand_in, "_chained", exact)
+    monkeypatch.setattr(surrogate, "_chained", exact)
     monkeypatch.setattr("activejax.sources.fitting.network._STEPS", 600)
     with pytest.warns(aj.ActivejaxWarning, match="no mixture fits, and a network is"):
         target = aj.from_log_density(log_density, 4)
@@ -158,7 +158,7 @@ def test_a_fit_that_cannot_pass_says_so(monkeypatch):
     monkeypatch.setattr(mixtures, "gaussianising", lambda cloud: None)
     monkeypatch.setattr(mixtures, "straightening", lambda cloud: None)
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
-    monkeypatch.setattr(stand_in, "_chained", lambda space, cloud, generator: cloud)
+    monkeypatch.setattr(surrogate, "_chained", lambda space, cloud, generator: cloud)
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor: its marginal on axis .*log_weights"):
         aj.from_log_density(lambda x: jnp.sum(3 * x - jnp.exp(x)), 4)
 
@@ -176,7 +176,9 @@ def test_the_verdict_sees_each_kind_of_fault():
     )
     assert "Pareto k" in faults(own + 0.47 * np.sum(x**2, axis=1)) and "lacks modes" in faults(own, 0.1)
     assert "log-densities are off" in faults(own - 0.03 * (np.sum(x**2, axis=1) - 4) ** 2)
-    far = np.vstack([x[1:], [60, 0, 0, 0]])  # one draw that only the stand-in would make, and that widens it by a tenth
+    far = np.vstack(
+        [x[1:], [60, 0, 0, 0]]
+    )  # one draw that only the surrogate would make, and that widens it by a tenth
     too_heavy = verdict.judged(Cloud.of(far, np.append(own[1:], -np.inf), np.roll(own, -1)), np.roll(own, -1), far.T, 0)
     assert "spread on axis 0" in too_heavy.faults()[0]
     assert verdict.pareto_k(stats.genpareto(0.6).rvs(10**6, random_state=0)) == pytest.approx(0.6, abs=0.1)

@@ -1,6 +1,7 @@
 """Coordinates in which a curved ridge, such as Rosenbrock's, is straight."""
 
 import numpy as np
+from scipy import special, stats
 
 from activejax.densities.coordinates import Bend, Map, chained
 from activejax.sources.charts.funnels import gaussian_mismatch, non_centring
@@ -8,6 +9,8 @@ from activejax.sources.exploring.importance import Cloud
 
 _MOST_AXES = 128
 _LEAST_GAIN = 0.03  # in nats, for which an axis is made to follow another
+_CLEAR_GAIN = 0.08
+_TRIED = 8  # ties for each axis, whose entropies are worked out
 _BUMPS_GAIN = 0.02  # by which bumps must beat a parabola
 
 
@@ -21,7 +24,7 @@ def _unbending(cloud: Cloud) -> Bend | None:
     """Each axis follows the one that tells most of it, as far as that makes no circle."""
     rows, dim = cloud.resampled(4096), cloud.points.shape[1]
     points, values = cloud.points[rows], cloud.values[rows]
-    if dim > _MOST_AXES or cloud.size() < 20 * dim or (before := gaussian_mismatch(points, values)) < 0.1:
+    if dim > _MOST_AXES or cloud.effective_size() < 20 * dim or (before := gaussian_mismatch(points, values)) < 0.1:
         return None
     centre, unit = points.mean(axis=0), points.std(axis=0)
     z, left = (points - centre) / unit, np.empty((2, dim, dim))
@@ -31,11 +34,29 @@ def _unbending(cloud: Cloud) -> Bend | None:
         for kind, used in enumerate((own * (np.arange(len(own.T)) < 3), own * (np.arange(len(own.T)) != 2))):
             fits[kind, parent] = np.linalg.solve(used.T @ used + 1e-3 * np.eye(len(own.T)), used.T @ z)
             left[kind, parent] = np.var(z - used @ fits[kind, parent], axis=0)
-    gains = -np.log(left + 1e-30) / 2 - np.array([0, _BUMPS_GAIN])[:, None, None]
+    narrowings = -np.log(left + 1e-30) / 2 - np.array([0, _BUMPS_GAIN])[:, None, None] - np.diag(np.full(dim, np.inf))
+    best = np.argsort(-narrowings, axis=None)[: _TRIED * dim]
+    ties = [tie for tie in zip(*np.unravel_index(best, left.shape), strict=True) if narrowings[tie] > _LEAST_GAIN]
+    # Entropies, unlike variances, tell that a partner follows its double well, and not the well its partner.
+    gains = [
+        _entropy(z[:, child])
+        - _entropy(z[:, child] - terms[parent] @ fits[kind, parent, :, child])
+        - kind * _BUMPS_GAIN
+        for kind, parent, child in ties
+    ]
     parents, roots, curves = list(range(dim)), np.arange(dim), np.zeros((dim, terms.shape[2] - 1))
-    for kind, parent, child in zip(*np.unravel_index(np.argsort(-gains, axis=None), gains.shape), strict=True):
-        if gains[kind, parent, child] > _LEAST_GAIN and parents[child] == child != roots[parent]:
+    beyond_marginals = 0.0  # the greatest gain over making both axes Gaussian, with a correlation
+    for gain, (kind, parent, child) in sorted(zip(gains, ties, strict=True), reverse=True):
+        if gain > _LEAST_GAIN and parents[child] == child != roots[parent]:
             parents[child], curves[child] = int(parent), unit[child] * fits[kind, parent, 1:, child]
             roots[roots == child] = roots[parent]
+            scores = special.ndtri(stats.rankdata(z[:, [parent, child]], axis=0) / (len(z) + 1))
+            beyond_marginals = max(beyond_marginals, gain + np.log1p(1e-12 - np.corrcoef(scores.T)[0, 1] ** 2) / 2)
     bend = Bend(centre[parents], unit[parents], curves, tuple(parents))
-    return bend if gaussian_mismatch(bend.inward(points.T).T, values) < 0.6 * before else None
+    is_better = beyond_marginals > _CLEAR_GAIN or gaussian_mismatch(bend.inward(points.T).T, values) < 0.6 * before
+    return bend if is_better else None
+
+
+def _entropy(column: np.ndarray) -> float:
+    """Up to a constant, from the gaps between quantiles."""
+    return float(np.log(np.diff(np.quantile(column, np.linspace(0.002, 0.998, 49))) + 1e-300).mean())

@@ -22,7 +22,7 @@ def non_centring(cloud: Cloud) -> Map | None:
     """For each funnel that it clearly helps to straighten."""
     rows, chart = cloud.resampled(4096), None
     points, values = cloud.points[rows], cloud.values[rows]
-    for _ in range(_MOST_FUNNELS if cloud.size() > 20 * points.shape[1] else 0):
+    for _ in range(_MOST_FUNNELS if cloud.effective_size() > 20 * points.shape[1] else 0):
         standard, before = (points - points.mean(axis=0)) / points.std(axis=0), gaussian_mismatch(points, values)
         # The pivot sets how high the density is, since it sets how narrow the other axes are.
         pulls = np.abs(standard.T @ (np.argsort(np.argsort(values)) / len(values) - 0.5)) * 12**0.5 / len(values)

@@ -9,17 +9,17 @@ from activejax.sources.exploring.importance import Cloud
 _REACH, _KNOTS = 7.0, 2048  # of the Gaussian that a map covers
 
 
-def gaussianising(cloud: Cloud) -> Stretch | None:
-    """From a smooth curve through the quantiles of each axis that is plainly not Gaussian."""
-    size, even = cloud.size(), np.linspace(-_REACH, _REACH, _KNOTS)
+def gaussianising(cloud: Cloud, is_chosen: np.ndarray | bool = True) -> Stretch | None:
+    """From a smooth curve through the quantiles of each chosen axis that is plainly not Gaussian."""
+    size, even = cloud.effective_size(), np.linspace(-_REACH, _REACH, _KNOTS)
     scores = np.linspace(1, -1, 1025) * special.ndtri(min(3 / size, 0.1))
-    fields = []
-    for column in cloud.points.T:
+    fields = [(0.0, 0.0, even, 0 * even)] * cloud.points.shape[1]
+    for axis in np.flatnonzero(np.broadcast_to(is_chosen, len(fields))):
+        column = cloud.points[:, axis]
         marks = cloud.quantiles(column, special.ndtr(scores))
         centre, unit = marks[512], 2 * np.ptp(np.interp([-0.7, 0.7], scores, marks)) + 1e-300
         misfit = np.average((2.8 * (marks - centre) / unit - scores) ** 2, weights=np.exp(-(scores**2) / 2))
         if not misfit > 3e-4 + 20 / size or len(np.unique(marks)) < 30:
-            fields.append((0.0, 0.0, even, 0 * even))
             continue
         # The asinh draws long tails in. Knots are even along the curve, so that gaps between modes get some.
         bent = np.arcsinh((marks - centre) / unit)
@@ -30,7 +30,7 @@ def gaussianising(cloud: Cloud) -> Stretch | None:
         low, high = interpolate.make_interp_spline(y, u, k=1)([-_REACH, _REACH])
         curve = interpolate.PchipInterpolator([-_REACH, *y, _REACH], np.clip([low, *u, high], u[0] - 9, u[-1] + 9))
         values = centre + unit * np.sinh(curve(even))
-        fields.append((even[0], even[1] - even[0], values, np.log(np.gradient(values, even) + 1e-300)))
+        fields[axis] = even[0], even[1] - even[0], values, np.log(np.gradient(values, even) + 1e-300)
     stretch = Stretch(*map(np.array, zip(*fields, strict=True)))
     return stretch if stretch.step.any() else None
 

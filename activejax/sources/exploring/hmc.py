@@ -13,25 +13,34 @@ from jax.tree_util import Partial
 from activejax.base.pytree import Tree
 from activejax.base.threads import on_all_cores
 from activejax.sources.exploring.importance import robust_frame
+from activejax.sources.patience import Deadline
 
 _MOVES, _LEAPFROGS = 4, 8
 _SIZE_SCATTER = 0.9  # of the log step size, so that no region's scale is left out
 _BINS = 64  # of the proposal for a jump along one axis
 
 
-def advanced(log_density: Partial, points: np.ndarray, rounds: int, generator: np.random.Generator) -> np.ndarray:
-    """The points after each round, (rounds, n, dim). A round is a few HMC moves, and a jump on each axis.
+def advanced(
+    log_density: Partial,
+    points: np.ndarray,
+    rounds: int,
+    generator: np.random.Generator,
+    jumps: bool,
+    deadline: Deadline,
+) -> np.ndarray:
+    """The points after each round, (rounds, n, dim). A round is a few HMC moves, and perhaps jumps along axes.
 
     The density is a `Partial`, so that new parameters in it compile nothing.
     """
     history, step_size = [points], 0.3
     for index in range(rounds):
+        deadline.check()
         if index % 4 == 0:
             recent = np.concatenate(history[-4:])
             root = robust_frame(recent)[1]
             # Between its quantiles each marginal is taken as flat: that is all that a jump needs to know.
             edges = np.quantile(recent, np.linspace(0, 1, _BINS + 1), axis=0).T
-        work = functools.partial(_round, log_density, np.float64(step_size), root @ root.T, edges)
+        work = functools.partial(_round, jumps, log_density, np.float64(step_size), root @ root.T, edges)
         seeds, parts = generator.integers(2**31, size=2), np.split(history[-1], 2)
         if index == 0:
             _round.lower(*work.args, seeds[0], parts[0]).compile()  # once, not in each thread
@@ -41,8 +50,10 @@ def advanced(log_density: Partial, points: np.ndarray, rounds: int, generator: n
     return np.array(history[1:])
 
 
-@jax.jit
-def _round(log_density: Partial, step_size: Array, shape: Array, edges: Array, seed: Array, points: Array) -> Tree:
+@functools.partial(jax.jit, static_argnums=0)
+def _round(
+    jumps: bool, log_density: Partial, step_size: Array, shape: Array, edges: Array, seed: Array, points: Array
+) -> Tree:
     move_key, jump_key = jax.random.split(jax.random.key(seed))
 
     def chain(key: Array, start: Array) -> tuple[HMCState, Array]:
@@ -61,6 +72,8 @@ def _round(log_density: Partial, step_size: Array, shape: Array, edges: Array, s
         return (jnp.where(is_kept[:, None], proposals, points), jnp.where(is_kept, proposed, values)), None
 
     states, accepted = jax.vmap(chain)(jax.random.split(move_key, len(points)), points)
+    if not jumps:
+        return states.position, accepted.mean()
     axes = (seed + jnp.arange(min(points.shape[1], 32))) % points.shape[1]
     uniforms = jax.random.uniform(jump_key, (len(axes), 2, len(points)), points.dtype)
     return lax.scan(jump, (states.position, states.logdensity), (axes, uniforms))[0][0], accepted.mean()

@@ -34,8 +34,8 @@ class Cloud(NamedTuple):
         """Of points that are draws of the density already."""
         return cls.of(points, values, np.nan_to_num(values))
 
-    def size(self) -> float:
-        """The effective one."""
+    def effective_size(self) -> float:
+        """How many evenly weighted draws these are worth."""
         return float(1 / np.sum(self.weights**2))
 
     def log_evidence(self) -> float:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from activejax.sources.exploring.walkers import Walkers, not_normalisable
 
-Sloped = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values (n,), and gradients (n, dim)
+WithGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values (n,), and gradients (n, dim)
 _MEMORY, _CLIMBS, _NEWTON_STEPS = 8, 80, 30
 _MOST_IN_VAIN = 12  # tries that end on no peak, or on a known one
 MOST_MODES = 128
@@ -32,14 +32,14 @@ class Mode(NamedTuple):
         return abs(self.height - drop - height) < min(0.01 + 0.3 * drop, 3)
 
 
-def _climbed(sloped: Sloped, start: Walkers) -> tuple[np.ndarray, np.ndarray]:
+def _climbed(with_gradient: WithGradient, start: Walkers) -> tuple[np.ndarray, np.ndarray]:
     """L-BFGS from all starts at once, with one evaluation for each in a round."""
-    x, (values, slopes) = start.points.copy(), sloped(start.points)
+    x, (values, gradients) = start.points.copy(), with_gradient(start.points)
     moves, changes = np.zeros((2, len(x), _MEMORY, x.shape[1]))  # the newest first, scaled to a product of 1
-    gains = np.linalg.norm(start.strides, axis=1) / (np.linalg.norm(slopes, axis=1) + 1e-300)
+    gains = np.linalg.norm(start.strides, axis=1) / (np.linalg.norm(gradients, axis=1) + 1e-300)
     lengths, live = np.ones(len(x)), np.arange(len(x))
     for _ in range(_CLIMBS):
-        heading, parts = slopes[live], []
+        heading, parts = gradients[live], []
         past = [(moves[live, age], changes[live, age]) for age in range(_MEMORY)]
         for move, change in past:
             parts.append(np.vecdot(move, heading)[:, None])
@@ -48,8 +48,8 @@ def _climbed(sloped: Sloped, start: Walkers) -> tuple[np.ndarray, np.ndarray]:
         for (move, change), part in zip(past[::-1], parts[::-1], strict=True):
             heading += move * (part - np.vecdot(change, heading)[:, None])
         move = lengths[live, None] * heading
-        rise, (reached, slope) = np.vecdot(move, slopes[live]), sloped(x[live] + move)
-        change = slopes[live] - slope
+        rise, (reached, gradient) = np.vecdot(move, gradients[live]), with_gradient(x[live] + move)
+        change = gradients[live] - gradient
         is_up, curve = reached > values[live] + 1e-4 * rise, np.vecdot(move, change)
         is_curved = is_up & (curve > 1e-3 * rise)
         rows, unit = live[is_curved], curve[is_curved, None, None] ** -0.5
@@ -57,42 +57,52 @@ def _climbed(sloped: Sloped, start: Walkers) -> tuple[np.ndarray, np.ndarray]:
             kept[rows] = np.concatenate([unit * new[is_curved, None], kept[rows, :-1]], axis=1)
         gains[rows] = (curve / np.vecdot(change, change))[is_curved]
         lengths[live] = np.where(is_curved, 1, lengths[live] * np.where(is_up, 4, 0.2))
-        x[live[is_up]], values[live[is_up]], slopes[live[is_up]] = (x[live] + move)[is_up], reached[is_up], slope[is_up]
+        x[live[is_up]], values[live[is_up]], gradients[live[is_up]] = (
+            (x[live] + move)[is_up],
+            reached[is_up],
+            gradient[is_up],
+        )
         if not len(live := live[(rise > 1e-7) | (is_up & ~is_curved)]):
             break
     return x, values
 
 
-def _parabola(sloped: Sloped, x: np.ndarray) -> tuple[Mode, bool]:
-    """The Gaussian with this point's value, slope and curvature, and whether that does curve down."""
+def _parabola(with_gradient: WithGradient, x: np.ndarray) -> tuple[Mode, bool]:
+    """The Gaussian with this point's value, gradient and curvature, and whether that does curve down."""
     dim, widths = len(x), 1e-3 * np.abs(x) + 1e-4
     for _ in range(2):  # the first differences only tell how long the second should be
-        values, slopes = sloped(x + np.concatenate([np.diag(widths), -np.diag(widths), np.zeros((1, dim))]) / 300)
-        curvature = np.nan_to_num(150 * (slopes[dim:-1] - slopes[:dim]) / widths[:, None], posinf=0, neginf=0)
+        values, gradients = with_gradient(
+            x + np.concatenate([np.diag(widths), -np.diag(widths), np.zeros((1, dim))]) / 300
+        )
+        curvature = np.nan_to_num(150 * (gradients[dim:-1] - gradients[:dim]) / widths[:, None], posinf=0, neginf=0)
         widths = np.clip(np.abs(np.diag(curvature)), 1e-16, 1e60) ** -0.5
     # Along a level ridge, no gradient has any part, however coarse the differences.
     left, sizes, axes = np.linalg.svd(curvature * widths * widths[:, None])
     for direction in axes[sizes < 1e-6] * widths if np.isfinite(values).all() else ():
         far = max(1e5, 1e3 * (1 + np.abs(x).max()) / np.abs(direction).max())
-        if (sloped(x + np.outer([far, -far], direction))[0] > values[-1] - 0.01).any():
+        if (with_gradient(x + np.outer([far, -far], direction))[0] > values[-1] - 0.01).any():
             shown = direction / direction[np.abs(direction).argmax()]
             terms = [f"{shown[axis]:+.3g} on axis {axis}" for axis in np.flatnonzero(abs(direction / widths) > 0.01)]
             raise not_normalisable(f"in the direction ({', '.join(terms[:8])})")
     scales = np.maximum(sizes, 1e-14) ** -0.5
     root = widths[:, None] * axes.T * scales
-    step = slopes[-1] @ root
+    step = gradients[-1] @ root
     is_peak = np.isfinite(values).all() and (np.vecdot(left.T, axes) > 0).all() and sizes[-1] > 1e-13
     return Mode(x + root @ step, root, axes / widths / scales[:, None], values[-1] + step @ step / 2), bool(is_peak)
 
 
-def _peak(sloped: Sloped, x: np.ndarray, value: float) -> Mode | None:
+def refuse_level_ridges(with_gradient: WithGradient, x: np.ndarray) -> None:
+    _parabola(with_gradient, x)
+
+
+def _peak(with_gradient: WithGradient, x: np.ndarray, value: float) -> Mode | None:
     """By Newton's method, which finishes what L-BFGS leaves along a thin ridge."""
     for _ in range(_NEWTON_STEPS):
-        mode, is_peak = _parabola(sloped, x)
+        mode, is_peak = _parabola(with_gradient, x)
         if mode.height - value < 1e-4:
             return mode if is_peak else None
         trials = x + np.geomspace(1, 1e-6, 21)[:, None] * (mode.mean - x)
-        if not (values := sloped(trials)[0]).max() > value:
+        if not (values := with_gradient(trials)[0]).max() > value:
             break
         x, value = trials[values.argmax()], values.max()
     return None
@@ -102,25 +112,27 @@ def _log_sum(modes: list[Mode], points: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce([mode.height - mode.drops(points) for mode in modes], axis=0)
 
 
-def _slab(sloped: Sloped, modes: list[Mode], mode: Mode, generator: Generator) -> Mode | None:
+def _slab(with_gradient: WithGradient, modes: list[Mode], mode: Mode, generator: Generator) -> Mode | None:
     """A wide mode under a narrow one has no peak of its own, but it shows from farther out."""
     dim, scales = len(mode.mean), np.geomspace(1.5, 3000, 48)
     points = mode.mean + scales[:, None] * generator.standard_normal((len(scales), dim)) @ mode.root.T
-    values = sloped(points)[0]
+    values = with_gradient(points)[0]
     shells = np.where(values > _log_sum(modes, points) + 8, values + dim * np.log(scales), -np.inf)
     if shells.max() < mode.height - 15 - 3 * dim:
         return None
-    slab, is_peak = _parabola(sloped, points[shells.argmax()])
+    slab, is_peak = _parabola(with_gradient, points[shells.argmax()])
     points = slab.mean + generator.standard_normal((16, dim)) @ slab.root.T
-    values = sloped(points)[0]
+    values = with_gradient(points)[0]
     return slab if is_peak and np.median(np.abs(values - _log_sum([*modes, slab], points))) < 2 else None
 
 
-def more_modes(sloped: Sloped, start: Walkers, known: list[Mode], generator: Generator) -> tuple[list[Mode], bool]:
+def more_modes(
+    with_gradient: WithGradient, start: Walkers, known: list[Mode], generator: Generator
+) -> tuple[list[Mode], bool]:
     """All that are now known, the heaviest first. And whether no wall or funnel's neck rises above them."""
     modes, in_vain, dim = list(known), 0, start.points.shape[1]
     with np.errstate(all="ignore"):
-        ends, heights = _climbed(sloped, start)
+        ends, heights = _climbed(with_gradient, start)
         # A wide mode can hold the mass from far below.
         order = [row for row in np.argsort(-heights) if heights[row] > heights.max() - 20 - 7 * dim]
         for x, height in zip(ends[order], heights[order], strict=True):
@@ -128,11 +140,11 @@ def more_modes(sloped: Sloped, start: Walkers, known: list[Mode], generator: Gen
                 break
             if any(mode.explains(x, height) for mode in modes):
                 continue
-            if (peak := _peak(sloped, x, height)) and all(mode.drops(peak.mean) > 0.1 for mode in modes):
+            if (peak := _peak(with_gradient, x, height)) and all(mode.drops(peak.mean) > 0.1 for mode in modes):
                 modes.append(peak)
             else:
                 in_vain += 1 if modes else 4
         for index in range(len(known), MOST_MODES):
-            if index < len(modes) < MOST_MODES and (slab := _slab(sloped, modes, modes[index], generator)):
+            if index < len(modes) < MOST_MODES and (slab := _slab(with_gradient, modes, modes[index], generator)):
                 modes.append(slab)
     return sorted(modes, key=Mode.log_mass, reverse=True), any(mode.height > heights.max() - 0.1 for mode in modes)

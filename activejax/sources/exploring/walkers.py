@@ -32,9 +32,13 @@ def _refuse_bad_values(values: np.ndarray, points: np.ndarray) -> None:
             raise ValueError(f"The log-density {cause} at x = {points[np.argmax(bad)].round(6).tolist()}. {cure}")
 
 
-def not_normalisable(where: str = "in every direction") -> ValueError:
+class ImproperError(ValueError):
+    """The density seems to have no finite integral."""
+
+
+def not_normalisable(where: str = "in every direction") -> ImproperError:
     cure = "Check dim and its sign (it is minus an energy), or give bounds."
-    return ValueError(f"The log-density cannot be normalised: it does not fall off {where}. {cure}")
+    return ImproperError(f"The log-density cannot be normalised: it does not fall off {where}. {cure}")
 
 
 def finite_part(density: HostDensity) -> HostDensity:

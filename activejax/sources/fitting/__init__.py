@@ -1,1 +1,1 @@
-"""A stand-in for a log-density above three dimensions, checked against it."""
+"""A surrogate for a log-density above three dimensions, checked against it."""

@@ -9,9 +9,13 @@ import numpy as np
 from jax import Array
 
 from activejax.base.pytree import replace
-from activejax.densities.coordinates import Map, chained, outward
+from activejax.densities.coordinates import Limits, Map, chained, outward
 from activejax.sources.domain import Domain
+from activejax.sources.exploring import tempering
 from activejax.sources.functions import Function, in_chart
+from activejax.sources.patience import Deadline
+
+_DIFFERENCE = 1e-6  # the relative step of a gradient by differences. It leaves ten digits, and is far below most widths
 
 
 class Space(NamedTuple):
@@ -19,6 +23,7 @@ class Space(NamedTuple):
     domain: Domain
     chart: Map | None
     traced: Callable[[Map | None, Array], Array]  # one object serves all charts, so that chains compile once
+    deadline: Deadline
 
     @classmethod
     def of(cls, function: Function, domain: Domain) -> "Space":
@@ -36,7 +41,11 @@ class Space(NamedTuple):
             found = value(x[:, 0]) + log_stretch[0]
             return jnp.where(domain.holds(x[:, 0]) & jnp.isfinite(found), found, -jnp.inf)
 
-        return cls(function, domain, domain.unconstraining(), traced)
+        return cls(function, domain, domain.unconstraining(), traced, Deadline())
+
+    @property
+    def dim(self) -> int:
+        return len(self.domain.low)
 
     def within(self, chart: Map | None) -> "Space":
         return replace(self, chart=chained(self.chart, chart))
@@ -44,19 +53,42 @@ class Space(NamedTuple):
     def to_user(self, points: np.ndarray) -> np.ndarray:
         return outward(self.chart, points.T)[0].T
 
+    def box(self) -> np.ndarray:
+        """The domain's box (2, dim), in the domain's own chart."""
+        corners = Limits(self.domain.low, self.domain.high).inward(self.domain.box().T).T
+        return np.where(self.domain.sticks < 0, corners, [[-np.inf], [np.inf]])
+
     def density(self, points: np.ndarray) -> np.ndarray:
+        self.deadline.check()
         return in_chart(self.function.within(self.domain), self.chart)(points)
 
-    def sloped(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With −inf and no slope where either is not finite. The chart must be the domain's own, or None."""
-        x, log_stretch = outward(self.chart, points.T)
-        both = self.function.sloped(np.nan_to_num(x.T))
-        slopes = both[:, 1:] if self.chart is None else self.chart.pulled(points.T, both[:, 1:].T).T
-        is_good = self.domain.holds(x.T) & np.isfinite(both[:, 0] + log_stretch + slopes.sum(axis=1) + x.sum(axis=0))
-        return np.where(is_good, both[:, 0] + log_stretch, -np.inf), np.where(is_good[:, None], slopes, 0)
+    def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With −inf and no gradient where either is not finite."""
+        values, gradients = (self._by_differences if self.function.with_gradient is None else self._exactly)(points)
+        is_good = np.isfinite(values + gradients.sum(axis=1))
+        return np.where(is_good, values, -np.inf), np.where(is_good[:, None], gradients, 0)
 
-    def chains(self, points: np.ndarray, rounds: int, generator: np.random.Generator) -> np.ndarray:
+    def _exactly(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The chart must be the domain's own, or None."""
+        self.deadline.check()
+        x, log_stretch = outward(self.chart, points.T)
+        both = self.function.with_gradient(np.nan_to_num(x.T))
+        gradients = both[:, 1:] if self.chart is None else self.chart.pulled(points.T, both[:, 1:].T).T
+        is_inside = self.domain.holds(x.T) & np.isfinite(x).all(axis=0)
+        return np.where(is_inside, both[:, 0] + log_stretch, -np.inf), gradients
+
+    def _by_differences(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        steps = _DIFFERENCE * (np.abs(points) + 0.1)
+        nearby = points + np.eye(self.dim + 1, self.dim, -1)[:, None] * steps
+        values = self.density(nearby.reshape(-1, self.dim)).reshape(self.dim + 1, -1)
+        return values[0], (values[1:] - values[0]).T / steps
+
+    def chains(self, points: np.ndarray, rounds: int, generator: np.random.Generator, jumps: bool = True) -> np.ndarray:
+        """The points after each round of Markov moves, (rounds, n, dim)."""
+        if self.function.traced is None:
+            return tempering.chains(self.with_gradient, points, rounds, generator)
         from activejax.sources.exploring.hmc import advanced  # BlackJAX is slow to import, and often not needed
 
+        log_density = jax.tree_util.Partial(self.traced, self.chart)
         with jax.enable_x64(self.function.dtype == np.float64):
-            return advanced(jax.tree_util.Partial(self.traced, self.chart), points, rounds, generator)
+            return advanced(log_density, points, rounds, generator, jumps, self.deadline)

@@ -10,11 +10,13 @@ from activejax.base.grid import HostDensity
 from activejax.base.pytree import replace
 from activejax.densities.coordinates import Map, chained, inward, outward
 from activejax.sources.charts.bends import straightening
+from activejax.sources.charts.hierarchies import conditioning
 from activejax.sources.charts.marginals import gaussianising
 from activejax.sources.exploring.importance import Cloud
 
 _WIDE_SHARE, _FREEDOM = 0.2, 3  # of draws that come from a component's Student twin, and its degrees of freedom
 _MOST_COMPONENTS = 64
+FEW_AXES = 12  # up to which many small Gaussians can fill a shape. Above, only a good chart helps
 _TRIED = 8192  # draws on which the options are compared
 
 
@@ -49,6 +51,11 @@ class Mixture(NamedTuple):
         radii, heights = self._radii((y := inward(self.chart, points.T)).T)
         return np.log(self.shares)[:, None] + heights - radii / 2 - outward(self.chart, y)[1]
 
+    def draws(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        parts = zip(self.means, self.roots, generator.multinomial(count, self.shares), strict=True)
+        y = np.concatenate([mean + generator.standard_normal((size, len(mean))) @ root.T for mean, root, size in parts])
+        return outward(self.chart, y.T)[0].T
+
     def weighed(self, density: HostDensity, count: int, generator: np.random.Generator) -> tuple[Cloud, np.ndarray]:
         """Draws that reach beyond its tails and favour its light components, and its own log-density at them."""
         dim, drawn = self.means.shape[1], []
@@ -70,17 +77,19 @@ class Mixture(NamedTuple):
         return Cloud.of(np.nan_to_num(x.T), values, np.nan_to_num(proposal - log_stretch)), own - log_stretch
 
 
-def _owners(parts: np.ndarray) -> np.ndarray:
+def _responsibilities(parts: np.ndarray) -> np.ndarray:
     return np.exp(np.maximum(parts - _log_sum(parts), -99))
 
 
-def _em(y: np.ndarray, weights: np.ndarray, owners: np.ndarray, size: float, steps: int) -> tuple[Mixture, np.ndarray]:
+def _em(
+    y: np.ndarray, weights: np.ndarray, responsibilities: np.ndarray, size: float, steps: int
+) -> tuple[Mixture, np.ndarray]:
     """The fit and its `parts`. A component with too few effective draws for a covariance is dropped."""
     y = np.asfortranarray(y)
     for _ in range(steps):
-        masses = owners @ weights
+        masses = responsibilities @ weights
         kept = (masses * size > 3 * y.shape[1]) | (masses == masses.max())
-        parts, shares = owners[kept] * weights / masses[kept, None], masses[kept] / masses[kept].sum()
+        parts, shares = responsibilities[kept] * weights / masses[kept, None], masses[kept] / masses[kept].sum()
         means = parts @ y
         offsets = ((y.T - mean[:, None]) * np.sqrt(part + 1e-60) for part, mean in zip(parts, means, strict=True))
         covariances = np.array([one @ one.T for one in offsets]) * (1 + 1e-12 * np.eye(y.shape[1]))
@@ -88,8 +97,8 @@ def _em(y: np.ndarray, weights: np.ndarray, owners: np.ndarray, size: float, ste
         borrowed = 1 / (1 + (np.vecdot(parts, parts) * y.shape[1]) ** -4)
         covariances += borrowed[:, None, None] * (np.tensordot(shares, covariances, 1) - covariances)
         mixture = Mixture(shares, means, np.linalg.cholesky(covariances + 1e-200 * np.eye(y.shape[1])))
-        owners = _owners(parts := mixture.parts(y))
-        if len(owners) == 1:
+        responsibilities = _responsibilities(parts := mixture.parts(y))
+        if len(responsibilities) == 1:
             break
     return mixture, parts
 
@@ -98,18 +107,18 @@ def nearer(cloud: Cloud, last: Mixture) -> Mixture:
     """A fit to a density part of the way to the cloud's, for when too few of its draws carry the weight."""
     log_weights = cloud.values - cloud.log_proposal
     tempered = (replace(cloud, weights=special.softmax(0.7**rung * log_weights)) for rung in range(99))
-    cloud = next((one for one in tempered if one.size() > len(cloud.points) / 10), cloud)
-    return _em(cloud.points, cloud.weights, _owners(last.parts(cloud.points)), np.inf, 1)[0]
+    cloud = next((one for one in tempered if one.effective_size() > len(cloud.points) / 10), cloud)
+    return _em(cloud.points, cloud.weights, _responsibilities(last.parts(cloud.points)), np.inf, 1)[0]
 
 
-def _halved(mixture: Mixture, y: np.ndarray, owners: np.ndarray) -> list[np.ndarray]:
+def _halved(mixture: Mixture, y: np.ndarray, responsibilities: np.ndarray) -> list[np.ndarray]:
     """Ways to split every component in two: across its longest axis, across its skew, and into core and shell."""
     sides = []
-    for mean, root, own in zip(mixture.means, mixture.roots, owners, strict=True):
+    for mean, root, own in zip(mixture.means, mixture.roots, responsibilities, strict=True):
         z, longest = (y - mean) @ np.linalg.inv(root).T, np.linalg.svd(root / y.std(axis=0)[:, None])[2][0]
         excess = np.einsum("ni,ni->n", z, z) - len(mean)
         sides.append([z @ longest > 0, z @ ((own * excess) @ z) > 0, excess > 0])
-    return [np.concatenate([owners * side, owners * ~side]) for side in np.swapaxes(sides, 0, 1)]
+    return [np.concatenate([responsibilities * side, responsibilities * ~side]) for side in np.swapaxes(sides, 0, 1)]
 
 
 def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, independent: float = np.inf) -> Mixture:
@@ -117,21 +126,26 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
     (n, dim), counts = cloud.points.shape, cloud.weights > 1e-15  # a chart can send the others beyond all range
     capped = np.minimum(cloud.weights[counts], n**-0.5)  # so that no few draws decide the fit
     cloud = Cloud._make([*(field[counts] for field in cloud[:3]), capped / capped.sum()])
-    size, rows = min(cloud.size(), independent), cloud.resampled(min(n, _TRIED))
-    owners = np.ones((1, n)) if last is None else _owners(last.parts(cloud.points))
+    size, rows = min(cloud.effective_size(), independent), cloud.resampled(min(n, _TRIED))
+    responsibilities = np.ones((1, n)) if last is None else _responsibilities(last.parts(cloud.points))
     charts: list[Map | None] = [None]
     if may_chart:
         straight = straightening(cloud)
         # A funnel's exponentials magnify any error in a tail, so there the marginals are always made Gaussian.
         straight = straight and chained(straight, gaussianising(cloud.within(straight)))
-        charts += filter(None, [gaussianising(cloud), straight])
+        charts += filter(None, [marginals := gaussianising(cloud), straight])
+        if dim > FEW_AXES:
+            given, given_marginals = conditioning(cloud), marginals and conditioning(cloud.within(marginals))
+            charts += filter(None, [given, given_marginals and chained(marginals, given_marginals)])
     even, options = np.full(len(rows), 1 / len(rows)), []
     for rank, chart in enumerate(charts):
         y = inward(chart, cloud.points[rows].T).T
         log_stretch = outward(chart, y.T)[1].mean()
-        fits = [_em(y, even, owners[:, rows], size, 3)]
-        if may_grow and 2 * len(owners) <= _MOST_COMPONENTS and size > len(owners) * dim**2:
-            fits += [_em(y, even, half, size, 8) for half in _halved(fits[0][0], y, _owners(fits[0][1]))]
+        fits = [_em(y, even, responsibilities[:, rows], size, 3)]
+        if chart is not None and len(responsibilities) > 1:  # a chart can close the gaps between many modes
+            fits.append(_em(y, even, np.ones((1, len(rows))), size, 1))
+        if may_grow and 2 * len(responsibilities) <= _MOST_COMPONENTS and size > len(responsibilities) * dim**2:
+            fits += [_em(y, even, half, size, 8) for half in _halved(fits[0][0], y, _responsibilities(fits[0][1]))]
         for mixture, parts in fits:
             # A map must earn its keep, since τ and D lose their meaning in it.
             cost = len(parts) * (dim + 1) * (dim + 2) / 2 / min(size, len(rows)) + 0.004 * rank
@@ -139,13 +153,15 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
             options.append((score, replace(mixture, chart=chart)))
     score, best = max(options, key=lambda option: option[0])
     if last is not None:
-        shares = owners @ cloud.weights
+        shares = responsibilities @ cloud.weights
         kept = shares > 1e-5
         last = Mixture(shares[kept] / shares[kept].sum(), last.means[kept], last.roots[kept], last.chart)
         if _log_sum(last.parts(cloud.points[rows])).mean() > score + 0.05 and np.isinf(independent):
             return last
     y = inward(best.chart, cloud.points.T).T
-    return replace(_em(y, cloud.weights, _owners(replace(best, chart=None).parts(y)), size, 4)[0], chart=best.chart)
+    return replace(
+        _em(y, cloud.weights, _responsibilities(replace(best, chart=None).parts(y)), size, 4)[0], chart=best.chart
+    )
 
 
 def fitted_to_draws(cloud: Cloud, may_chart: bool) -> Mixture:

@@ -1,25 +1,36 @@
-"""How far a stand-in is from the user's density, by draws that were weighed against both."""
+"""How far a surrogate is from the user's density, by draws that were weighed against both."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from activejax.densities.coordinates import Map, outward
 from activejax.sources.exploring.importance import Cloud
+from activejax.sources.fitting.mixtures import Mixture
 
 _FARTHEST = 100.0  # standard deviations, so that one draw in many millions cannot decide a spread
 _WELL_KNOWN = 0.05  # the relative standard error of a spread. Tails as long as Cauchy's give far more
+_FOR_LINES = 8192  # draws to which regressions are fitted
+# The most that passes. Each is about what shows in a plot of 20,000 samples.
+_MISPLACED, _SHIFT, _SPREAD, _MISSED = 0.4, 0.012, 0.03, 0.02
+_LEVEL_SHIFT = 0.011  # times √dim, since the same small error on each axis adds up so
+_PARETO_K, _LARGEST_WEIGHT = 0.7, 0.005  # the first is Vehtari's limit, and matters only if some weight is large
+_CHAIN_ERROR = 0.03  # of a mean, in standard deviations
 
 
 class Verdict(NamedTuple):
-    misplaced: float  # the total variation, point by point
     shifts: np.ndarray  # (dim,) the KS distance of each marginal, beyond its noise
     spreads: np.ndarray  # the relative error of each standard deviation, beyond its noise
-    level_shift: float  # the KS distance of the log-density itself, which sees a ridge or a shell that is too thick
-    pareto_k: float
-    largest_weight: float
-    missed_mass: float  # by Laplace's estimate, of the peaks that the stand-in lacks
+    tie_error: float  # the worst such error of an axis about the line that the others predict
+    level_shift: float  # the KS distance of the log-density itself, which sees a shell that is too thick, or a plateau
+    misplaced: float = 0.0  # the total variation, point by point
+    pareto_k: float = 0.0
+    largest_weight: float = 0.0
+    missed_mass: float = 0.0  # of the peaks and tempered draws that the surrogate lacks
+    chain_error: float = 0.0  # the worst standard error of a mean of Markov chains, if those are the judge
 
     def badness(self) -> float:
         """1 is the most that passes."""
@@ -29,36 +40,70 @@ class Verdict(NamedTuple):
         return [text for size, text in self._tests() if size > 1]
 
     def _tests(self) -> list[tuple[float, str]]:
-        shift, spread = self.shifts.max(), self.spreads.max()
-        tail = min(self.pareto_k / 0.7, self.largest_weight / 0.005)
+        shift, spread, level = self.shifts.max(), self.spreads.max(), self.level_shift
+        tail = min(self.pareto_k / _PARETO_K, self.largest_weight / _LARGEST_WEIGHT)
         return [
-            (self.misplaced / 0.4, f"{self.misplaced:.0%} of its mass is misplaced point by point"),
-            (shift / 0.012, f"its marginal on axis {self.shifts.argmax()} is off by {shift:.1%} of the mass"),
-            (spread / 0.03, f"its spread on axis {self.spreads.argmax()} is off by {spread:.0%}"),
-            (self.level_shift / 0.06, f"its log-densities are off by {self.level_shift:.0%} of the mass"),
+            (self.misplaced / _MISPLACED, f"{self.misplaced:.0%} of its mass is misplaced point by point"),
+            (shift / _SHIFT, f"its marginal on axis {self.shifts.argmax()} is off by {shift:.1%} of the mass"),
+            (spread / _SPREAD, f"its spread on axis {self.spreads.argmax()} is off by {spread:.0%}"),
+            (self.tie_error / _SPREAD, f"how closely one axis follows the others is off by {self.tie_error:.0%}"),
+            (level / _LEVEL_SHIFT / len(self.shifts) ** 0.5, f"its log-densities are off by {level:.0%} of the mass"),
             (tail * (tail > 1), f"its tails are too light (Pareto k = {self.pareto_k:.2f})"),
-            (self.missed_mass / 0.02, f"it lacks modes that the search found, with {self.missed_mass:.0%} of the mass"),
+            (
+                self.missed_mass / _MISSED,
+                f"it lacks modes that the search found, with {self.missed_mass:.0%} of the mass",
+            ),
+            (self.chain_error / _CHAIN_ERROR, "the Markov chains that it was fitted to disagree with each other"),
         ]
 
 
-def judged(cloud: Cloud, own: np.ndarray, columns: np.ndarray, missed_mass: float) -> Verdict:
-    """`own` is the stand-in's log-density at the cloud's points, and `columns` are those in the user's coordinates."""
+class Attempt(NamedTuple):
+    mixture: Mixture
+    cloud: Cloud  # weighted draws from around it
+    verdict: Verdict
+
+    def badness(self) -> float:
+        return self.verdict.badness()
+
+
+def judged(cloud: Cloud, own: np.ndarray, chart: Map | None, missed_mass: float = 0.0) -> Verdict:
+    """`own` is the surrogate's log-density at the cloud's points, and `chart` leads from those to the user's."""
     gaps = special.softmax(np.nan_to_num(own - cloud.log_proposal, nan=-np.inf)) - cloud.weights
-    rows = np.flatnonzero(np.abs(gaps) > 1e-12 / len(gaps))
-    shifts, spreads = np.zeros((2, len(columns)))
+    by_weights = np.abs(gaps).sum() / 2, pareto_k(cloud.weights), cloud.weights.max()
+    return Verdict(*_differences(cloud, gaps, chart), *by_weights, missed_mass)
+
+
+def judged_by_chains(draws: Cloud, made: Cloud, chart: Map | None, chain_error: float) -> Verdict:
+    """From even draws of the density and of the surrogate. In many dimensions, importance weights vary too much."""
+    both = Cloud(*map(np.concatenate, zip(draws, made._replace(weights=0 * made.weights), strict=True)))
+    return Verdict(*_differences(both, np.append(-draws.weights, made.weights), chart), chain_error=chain_error)
+
+
+def _differences(cloud: Cloud, gaps: np.ndarray, chart: Map | None) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """`gaps` is the surrogate's weight of each point, less the density's."""
+    noise, rows = np.linalg.norm(gaps), np.flatnonzero(np.abs(gaps) > 1e-12 / len(gaps))
+    if not len(rows):
+        return np.zeros(cloud.points.shape[1]), np.zeros(cloud.points.shape[1]), 0.0, 0.0
+    gaps, weights, y = gaps[rows], cloud.weights[rows] + 1e-300, np.ascontiguousarray(cloud.points[rows].T)
+    columns, log_stretch = outward(chart, y)
 
     def shift(column: np.ndarray) -> float:
-        return np.abs(np.cumsum(gaps[rows][np.argsort(column)])).max(initial=0) - np.linalg.norm(gaps)
+        return np.abs(np.cumsum(gaps[np.argsort(column)])).max() - noise
 
-    for axis, column in enumerate(columns[:, rows] if len(rows) else ()):
-        shifts[axis] = shift(column)
-        spreads[axis] = _spread_error(column, cloud.weights[rows] + 1e-300, gaps[rows])
-    tail = pareto_k(cloud.weights), cloud.weights.max()
-    return Verdict(np.abs(gaps).sum() / 2, shifts, spreads, shift(cloud.values[rows]), *tail, missed_mass)
+    spread_error = functools.partial(_spread_error, weights=weights, gaps=gaps)
+    tie_error = max(map(spread_error, _residuals(y, cloud.typical(_FOR_LINES))))
+    shifts, spreads = (np.array([test(column) for column in columns]) for test in (shift, spread_error))
+    return shifts, spreads, tie_error, shift(cloud.values[rows] - log_stretch)
+
+
+def _residuals(y: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Of each axis about its regression on the others, in some unit."""
+    units = typical.std(axis=0)[:, None] + 1e-300
+    return np.linalg.pinv(np.cov(typical.T / units), hermitian=True) @ (y / units)
 
 
 def _spread_error(column: np.ndarray, weights: np.ndarray, gaps: np.ndarray) -> float:
-    """Beyond its noise. Where the density's own spread is well known, a few far draws of the stand-in are no noise."""
+    """Beyond its noise. Where the density's own spread is well known, a few far draws of the surrogate are no noise."""
     squares = (column - np.average(column, weights=weights)) ** 2
     squares /= np.average(squares, weights=weights)
     terms, own_noise = gaps * (np.minimum(squares, _FARTHEST**2) - 1) / 2, np.linalg.norm(weights * squares) / 2
@@ -77,11 +122,11 @@ def pareto_k(weights: np.ndarray) -> float:
 
 
 def diagnostics(cloud: Cloud, verdict: Verdict, components: int) -> dict[str, float]:
-    size, sides = cloud.size(), np.where(np.arange(len(cloud.weights)) % 2, 2, -2) * cloud.weights
+    size, sides = cloud.effective_size(), np.where(np.arange(len(cloud.weights)) % 2, 2, -2) * cloud.weights
     figures = {
         "effective_sample_size": size,
         "least_weight_share": size / len(sides),
-        "pareto_k": verdict.pareto_k,
+        "pareto_k": pareto_k(cloud.weights),
         "log_normaliser": cloud.log_evidence(),
         "log_normaliser_spread": max(1 / size - 1 / len(sides), 0) ** 0.5,
         "run_disagreement": max(np.abs(np.cumsum(sides[np.argsort(column)])).max() for column in cloud.points.T[:32]),

@@ -34,10 +34,10 @@ def refined(density: HostDensity, box: Grid, judge: Judge, is_costly: bool, give
         return _refined(density, box, judge, give_up_at)
     for size in _COSTLY_SIZES[len(box.shape)]:
         coarse = Grid.of_cells(*box.box(), (size,) * len(box.shape), box.periodic)
-        stand_in = interpolated(_values(density, coarse), coarse)
-        if not 2 * _WANTED_ERROR < judge(stand_in) < 4 * give_up_at:
+        surrogate = interpolated(_values(density, coarse), coarse)
+        if not 2 * _WANTED_ERROR < judge(surrogate) < 4 * give_up_at:
             break
-    return _refined(stand_in, box, judge, give_up_at)
+    return _refined(surrogate, box, judge, give_up_at)
 
 
 def _refined(density: HostDensity, box: Grid, judge: Judge, give_up_at: float) -> Fit:

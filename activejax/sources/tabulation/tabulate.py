@@ -20,6 +20,7 @@ from activejax.sources.exploring.faults import check_function
 from activejax.sources.exploring.importance import Cloud, robust_frame, weighted_draws
 from activejax.sources.functions import Problem, in_chart
 from activejax.sources.keeping import original_density
+from activejax.sources.patience import Deadline
 from activejax.sources.tabulation import bands
 from activejax.sources.tabulation.refinement import MOST_CELLS, Fit, refined
 
@@ -58,13 +59,14 @@ class _View(NamedTuple):
 
 def tabulate(problem: Problem, generator: Generator, progress: bool) -> Target:
     function, domain, starts, is_free = problem
-    dim, is_costly = len(domain.low), function.is_costly
+    dim, is_costly, deadline = len(domain.low), function.is_costly, Deadline()
     calls = {1: 20_000, 2: 50_000, 3: 100_000}[dim]  # about what a costly function gets
     with progress_bar("Tabulating", calls, progress and is_costly) as advance:
 
         def density(points: np.ndarray) -> np.ndarray:
             values, inside = np.full(len(points), -np.inf), np.flatnonzero(domain.holds(points))
             for part in np.array_split(inside, 1 + len(inside) // 1024) if is_costly else [inside]:
+                deadline.check()
                 values[part] = function.on_host(points if len(part) == len(points) else points[part])
                 advance(len(part))
             return values

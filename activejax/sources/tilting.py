@@ -22,9 +22,9 @@ from activejax.particles import AOUP
 from activejax.planners.base import Request
 from activejax.planners.noise_path import suitable_tau
 from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.tempering import Tilt, tempered
 from activejax.sources.fitting.mixtures import fitted_to_draws
 from activejax.sources.log_density import from_log_density
-from activejax.sources.tilting.tempering import Tilt, tempered
 
 _MOST_TEMPERED, _WIDEST_TEMPERED = 256, 2048  # dimensions, and floats in a network's layer, beyond which it costs hours
 _WALKERS, _WALKERS_FOR_NETWORKS = 2**14, 2**11  # in each of two independent clouds
@@ -137,7 +137,7 @@ def _draws(
         temper = functools.partial(
             tempered, fields, generator=generator, advance=lambda gain: advance(round(100 * gain))
         )
-        return [temper(np.ascontiguousarray(half.T)).T for half in np.split(samples, 2)]
+        return [temper(np.ascontiguousarray(half.T)).x.T for half in np.split(samples, 2)]
 
 
 def _excess(points: np.ndarray, reference: np.ndarray) -> float:

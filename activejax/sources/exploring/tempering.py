@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from activejax.base.progress import Advance
+from activejax.sources.exploring.modes import WithGradient
 
 Field = Callable[[np.ndarray], np.ndarray]  # of columns (dim, n)
 _KEPT_SHARE = 0.8  # of the effective sample size, in one stage
@@ -19,6 +20,10 @@ _LEAPS = 4  # in one move
 _MOVES, _LAST_MOVES = 2, 3  # in each stage, and between the clouds that are handed back
 _CLOUDS = 3
 _ACCEPTANCE = 0.75
+
+
+class UnreachableError(ValueError):
+    """No path of temperatures leads from p to the product."""
 
 
 class Tilt(NamedTuple):
@@ -42,17 +47,23 @@ class _Walkers(NamedTuple):
         return self.score + beta * self.gradient
 
 
-def tempered(tilt: Tilt, x: np.ndarray, generator: np.random.Generator, advance: Advance) -> np.ndarray:
-    """Columns, a few times as many as the samples of p that it starts from. `advance` is told of the gain in β."""
-    walkers, beta, step = _Walkers.at(x, tilt), 0.0, len(x) ** -0.25
+class Tempered(NamedTuple):
+    x: np.ndarray  # columns, a few times as many as there were samples of p
+    log_normaliser: float  # the log of the mean of exp(f) under p
+
+
+def tempered(tilt: Tilt, x: np.ndarray, generator: np.random.Generator, advance: Advance) -> Tempered:
+    """From samples of p. `advance` is told of each gain in β."""
+    walkers, beta, step, log_normaliser = _Walkers.at(x, tilt), 0.0, len(x) ** -0.25, 0.0
     if np.isposinf(walkers.value).any():
-        raise ValueError("log_weight is +inf at some samples of the target. It must be finite, or -inf.")
+        raise UnreachableError("log_weight is +inf at some samples of the target. It must be finite, or -inf.")
     if np.isfinite(walkers.value).sum() < 20:
-        raise ValueError(
+        raise UnreachableError(
             "log_weight is -inf or NaN at nearly all samples of the target. Soften it, so that it leads in."
         )
     for _ in range(_MOST_STAGES):
         gain = _next_gain(walkers.value, 1 - beta)
+        log_normaliser += np.logaddexp.reduce(gain * walkers.value) - np.log(x.shape[1])
         places = (np.arange(x.shape[1]) + generator.uniform()) / x.shape[1]
         chosen = np.searchsorted(np.cumsum(special.softmax(gain * walkers.value))[:-1], places)
         walkers, beta = _Walkers(*(field[..., chosen] for field in walkers)), beta + gain
@@ -63,8 +74,18 @@ def tempered(tilt: Tilt, x: np.ndarray, generator: np.random.Generator, advance:
             for _ in range(_CLOUDS):
                 walkers, step = _moved(walkers, tilt, 1.0, step, _LAST_MOVES, generator)
                 clouds.append(walkers.x)
-            return np.hstack(clouds)
-    raise ValueError("The tilted target cannot be reached: log_weight is too sharp, or grows without bound. Soften it.")
+            return Tempered(np.hstack(clouds), log_normaliser)
+    raise UnreachableError("The tilted target cannot be reached: log_weight is too sharp, or has no bound. Soften it.")
+
+
+def chains(with_gradient: WithGradient, points: np.ndarray, rounds: int, generator: np.random.Generator) -> np.ndarray:
+    """The same moves on a density itself, for one that JAX cannot trace: rows after each round, (rounds, n, dim)."""
+    tilt = Tilt(np.zeros_like, lambda x: tuple(part.T for part in with_gradient(x.T)))  # type: ignore[arg-type,return-value]
+    walkers, step, history = _Walkers.at(points.T, tilt), points.shape[1] ** -0.25, []
+    for _ in range(rounds):
+        walkers, step = _moved(walkers, tilt, 1.0, step, _MOVES, generator)
+        history.append(walkers.x.T)
+    return np.array(history)
 
 
 def _next_gain(values: np.ndarray, most: float) -> float:
@@ -73,6 +94,8 @@ def _next_gain(values: np.ndarray, most: float) -> float:
     def surplus(log_gain: float) -> float:
         return 1 / np.sum(special.softmax(np.exp(log_gain) * values) ** 2) / len(values) - _KEPT_SHARE
 
+    if surplus(-80) < 0:  # some are as good as impossible, and any gain is rid of them
+        return np.exp(-80)
     return most if surplus(np.log(most)) >= 0 else float(np.exp(optimize.brentq(surplus, -80, np.log(most), xtol=0.01)))
 
 

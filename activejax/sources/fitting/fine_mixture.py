@@ -1,0 +1,160 @@
+"""Thousands of small Gaussians, for shapes that no chart makes simple: shells, plateaus, and the orbits of atoms.
+
+The mixture is split, fitted by EM to weighted draws, and then drawn from and weighed again, until it passes its check.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.random import Generator
+
+from activejax.base.linalg import product
+from activejax.base.pytree import replace
+from activejax.base.threads import on_all_cores
+from activejax.densities.coordinates import Affine, inward, outward
+from activejax.densities.many_gaussians import exponents, monomials
+from activejax.sources.exploring.importance import Cloud
+from activejax.sources.fitting.charted_density import Space
+from activejax.sources.fitting.mixtures import Mixture
+from activejax.sources.fitting.verdict import Attempt, judged
+
+_COMPONENTS = (256, 512, 1024, 2048, 2048)
+_DRAWS_EACH, _LEAST_DRAWS = 192, 2**17
+_EM_STEPS, _FIRST_EM_STEPS = 7, 20
+_BATCH = 128  # points whose exponents fit the cache
+_WIDE_SHARE, _WIDER = 0.2, 2.5  # of the draws that come from wider twins, and the ratio of the variances
+# The likeliest mixture spills over every edge and bend. Narrower components keep the mass where the density is.
+_NARROWINGS = (1.0, 0.92, 0.85, 0.75, 0.65, 0.55, 0.45)
+
+
+class _Gaussians(NamedTuple):
+    shares: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+
+    def exponents(self) -> np.ndarray:
+        log_volumes = np.linalg.slogdet(2 * math.pi * self.covariances)[1] / 2
+        return np.float32(exponents(self.means, np.log(self.shares) - log_volumes, np.linalg.inv(self.covariances)))
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        weights = _padded(self.exponents())
+        halves = on_all_cores(lambda half: _log_sums(weights, half), _halves(y))
+        return np.concatenate(halves, axis=None, dtype=np.float64)[: len(y)]
+
+    def draws(self, count: int, generator: Generator) -> np.ndarray:
+        which, roots = generator.choice(len(self.shares), count, p=self.shares), np.linalg.cholesky(self.covariances)
+        return self.means[which] + np.einsum("nij,nj->ni", roots[which], generator.normal(size=(count, roots.shape[1])))
+
+    def scaled(self, factor: float) -> "_Gaussians":
+        return replace(self, covariances=factor * self.covariances)
+
+
+def _padded(weights: np.ndarray) -> np.ndarray:
+    """To a power of two, with components of no weight, so that few shapes are compiled."""
+    spare = np.zeros((2 ** math.ceil(math.log2(len(weights))) - len(weights), weights.shape[1]), weights.dtype)
+    spare[:, 0] = -1e30
+    return np.concatenate([weights, spare])
+
+
+def _halves(rows: np.ndarray) -> np.ndarray:
+    """Shape (2, batches, batch, ...), with zeros at the end."""
+    spare = np.zeros((-len(rows) % (2 * _BATCH), *rows.shape[1:]))
+    return np.concatenate([rows, spare], dtype=np.float32).reshape(2, -1, _BATCH, *rows.shape[1:])
+
+
+@jax.jit
+def _log_sums(weights: Array, batches: Array) -> Array:
+    return lax.map(lambda y: jax.nn.logsumexp(product(monomials(y.T).T, weights.T), axis=1), batches)
+
+
+@jax.jit
+def _moments(weights: Array, batches: Array, masses: Array) -> Array:
+    """The sums of the monomials, by each component's responsibility. (monomials, k)"""
+
+    def add(total: Array, batch: tuple[Array, Array]) -> tuple[Array, None]:
+        terms = monomials(batch[0].T)
+        logits = product(terms.T, weights.T)
+        sizes = jnp.exp(logits - logits.max(axis=1, keepdims=True))
+        return total + product(terms * (batch[1] / sizes.sum(axis=1))[None], sizes), None
+
+    return lax.scan(add, jnp.zeros_like(weights.T), (batches, masses))[0]
+
+
+def _em(last: _Gaussians, cloud: Cloud, steps: int) -> _Gaussians:
+    """Each covariance starts with a few draws' worth of its last value, so that none collapses."""
+    capped = np.minimum(cloud.weights, 10 / cloud.effective_size())
+    batches, masses, dim = (
+        _halves(cloud.points),
+        _halves(capped / np.sum(capped**2) * capped.sum()),
+        last.means.shape[1],
+    )
+    (first, second), prior = np.triu_indices(dim), last.covariances
+    for _ in range(steps):
+        sums = sum(on_all_cores(_moments, [_padded(last.exponents())] * 2, batches, masses))
+        sums = np.asarray(sums, np.float64).T[: len(last.shares)]
+        is_kept = sums[:, 0] > 2
+        counts, moments, prior = sums[is_kept, 0], sums[is_kept] / sums[is_kept, :1], prior[is_kept]
+        means, covariances = moments[:, 1 : dim + 1], np.empty_like(prior)
+        covariances[:, first, second] = covariances[:, second, first] = moments[:, dim + 1 :]
+        covariances -= means[:, None] * means[:, :, None] - 1e-5 * np.eye(dim)
+        prior = covariances + (prior - covariances) * (dim / (counts + dim))[:, None, None]
+        last = _Gaussians(counts / counts.sum(), means, prior)
+    return last
+
+
+def _split(last: _Gaussians, count: int) -> _Gaussians:
+    """The heaviest are cut across their longest axes, until there are this many."""
+    while len(last.shares) < count:
+        is_cut = last.shares >= max(np.sort(last.shares)[::-1][: count - len(last.shares)][-1], last.shares.max() / 2)
+        variances, axes = np.linalg.eigh(last.covariances[is_cut])
+        shares, step = last.shares[is_cut] / 2, 0.7 * axes[:, :, -1] * variances[:, -1:] ** 0.5
+        narrower = last.covariances[is_cut] - step[:, None] * step[:, :, None]
+        halves = (_Gaussians(shares, last.means[is_cut] + side, narrower) for side in (step, -step))
+        last = _Gaussians(*map(np.concatenate, zip([field[~is_cut] for field in last], *halves, strict=True)))
+    return _Gaussians(*(field[:count] for field in last))
+
+
+def _weighed(fit: _Gaussians, space: Space, count: int, generator: Generator) -> Cloud:
+    """Light components get more than their share of the draws."""
+    fit = replace(fit, shares=(fit.shares + fit.shares**0.5 / np.sum(fit.shares**0.5)) / 2)
+    wide, some = fit.scaled(_WIDER), round(_WIDE_SHARE * count)
+    y = generator.permutation(np.concatenate([fit.draws(count - some, generator), wide.draws(some, generator)]))
+    log_proposal = np.logaddexp(
+        fit.log_density(y) + math.log1p(-_WIDE_SHARE), wide.log_density(y) + math.log(_WIDE_SHARE)
+    )
+    return Cloud.of(y, np.nan_to_num(space.density(y), nan=-np.inf, posinf=-np.inf, neginf=-np.inf), log_proposal)
+
+
+def finer_and_finer(space: Space, draws: Cloud, generator: Generator) -> Iterator[Attempt]:
+    """From draws that reach all modes. The caller stops when one is good enough."""
+    typical = generator.permutation(draws.typical(len(draws.points)))
+    frame = Affine.of(typical.mean(axis=0), np.linalg.cholesky(np.cov(typical.T)))
+    cloud, count, framed = draws.within(frame), _COMPONENTS[0], space.within(frame)
+    narrow = np.tile(np.eye(space.dim) * count ** (-2 / space.dim), (count, 1, 1))
+    fit = _Gaussians(np.full(count, 1 / count), inward(frame, typical[:count].T).T, narrow)
+    fit = _em(fit, cloud, _FIRST_EM_STEPS)
+    cloud = _weighed(fit, framed, _LEAST_DRAWS, generator)
+    for count in _COMPONENTS:
+        fit = _em(_split(fit, count), cloud, _EM_STEPS)
+        cloud = _weighed(fit, framed, max(_LEAST_DRAWS, _DRAWS_EACH * count), generator)
+        judge = Cloud.of(*(field[:_LEAST_DRAWS] for field in cloud[:3]))
+        yield _narrowed(fit, judge, space, frame)
+
+
+def _narrowed(fit: _Gaussians, cloud: Cloud, space: Space, frame: Affine) -> Attempt:
+    points, log_stretch = outward(frame, cloud.points.T)
+    unframed, best = Cloud.of(points.T, cloud.values - log_stretch, cloud.log_proposal - log_stretch), None
+    for narrower in map(fit.scaled, _NARROWINGS):
+        verdict = judged(unframed, narrower.log_density(cloud.points) - log_stretch, space.chart)
+        if best is not None and verdict.badness() >= best.badness():
+            break
+        best = Attempt(
+            Mixture(fit.shares, fit.means, np.linalg.cholesky(narrower.covariances), frame), unframed, verdict
+        )
+    assert best is not None
+    return best

@@ -1,0 +1,199 @@
+"""From a log-density to a checked surrogate. Ever slower ways are tried, until one passes its check."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from activejax.base import checks
+from activejax.base.progress import progress_bar
+from activejax.base.pytree import replace
+from activejax.densities.coordinates import Affine, Map, chained, inward, outward
+from activejax.densities.fitted import Fitted
+from activejax.densities.many_gaussians import ManyGaussians
+from activejax.densities.mixture import GaussianMixture
+from activejax.densities.target import Target
+from activejax.sources.charts.marginals import opened_angles
+from activejax.sources.charts.walls import beyond_walls, find_walls
+from activejax.sources.domain import Domain
+from activejax.sources.exploring.faults import check_function
+from activejax.sources.exploring.importance import Cloud
+from activejax.sources.fitting.by_chains import held_to_chains, run_chains
+from activejax.sources.fitting.charted_density import Space
+from activejax.sources.fitting.fine_mixture import finer_and_finer
+from activejax.sources.fitting.mixtures import FEW_AXES, Mixture, fitted, fitted_to_draws
+from activejax.sources.fitting.search import WALKERS, Found, searched
+from activejax.sources.fitting.second_estimate import Witnesses
+from activejax.sources.fitting.verdict import Attempt, diagnostics, judged
+from activejax.sources.functions import Problem
+from activejax.sources.keeping import original_density
+from activejax.sources.patience import OutOfTimeError
+
+_GOOD = 0.5  # of the badness that passes
+_MOST_ROUNDS = 12
+_WAYS = 8  # about, for the progress bar
+_UNEQUAL = 100.0  # the ratio of principal widths that one noise variance can serve
+_WORTH_ADDING = 0.002  # the share of the mass
+_HOPELESS = 0.6  # the total variation from which a network does better than a mixture
+_MANY = 128  # components
+_ADVICE = (
+    "Weigh the samples by result.log_weights, give starts near its modes and the limits of its support, or change "
+    "variables to make the density simpler."
+)
+
+
+class _Fitting:
+    """The attempts so far, and the best draws that are known."""
+
+    def __init__(self, space: Space, found: Found, generator: Generator) -> None:
+        self.space, self.found, self.generator, self.draws = space, found, generator, found.cloud
+        self.attempts: list[Attempt] = []
+
+    def best(self) -> Attempt:
+        return min(self.attempts, key=Attempt.badness)
+
+    def ways(self) -> Iterator[Attempt]:
+        found, space = self.found, self.space
+        if not found.is_rough:
+            yield self.adapted(self.draws, found.mixture, True)
+            if self.best().cloud.effective_size() > 20 * space.dim:
+                self.draws = self.best().cloud
+            if self.best().verdict.missed_mass > _WORTH_ADDING:
+                self.draws = self._with_what_is_lacking(self.best())
+                yield self.adapted(self.draws, None, True)
+        chains = run_chains(space, self.draws, self.generator, found.is_rough)
+        self.draws = chains.cloud
+        if found.is_rough:
+            yield held_to_chains(space, chains, self.generator)
+        yield self.adapted(self.draws, None, True)
+        if space.dim <= FEW_AXES:
+            for attempt in finer_and_finer(space, self.draws, self.generator):
+                yield replace(attempt, verdict=replace(attempt.verdict, missed_mass=self._missed(*attempt[:2])))
+
+    def adapted(self, cloud: Cloud, mixture: Mixture | None, may_chart: bool) -> Attempt:
+        """Fit, draw and weigh in turn, for as long as that helps."""
+        space, dim, attempts, stalls, least = self.space, self.space.dim, list[Attempt](), 0, np.inf
+        mixture = fitted_to_draws(cloud, may_chart) if mixture is None else fitted(cloud, mixture, False, False)
+        count = max(16_384 if space.function.is_costly else 32_768, min(4 * dim**2, 2**23 // dim))
+        for _ in range(_MOST_ROUNDS):
+            cloud, own = mixture.weighed(space.density, count, self.generator)
+            attempts.append(Attempt(mixture, cloud, judged(cloud, own, space.chart, self._missed(mixture, cloud))))
+            badness, sizes = attempts[-1].badness(), [attempt.cloud.effective_size() for attempt in attempts]
+            is_better = badness < 0.8 * least or sizes[-1] > 2 * max(sizes[:-1], default=0)
+            stalls, least = 0 if is_better else stalls + 1, min(badness, least)
+            if least < _GOOD or stalls >= (1 if least < 0.7 else 2 if least < 1 else 3) or sizes[-1] < 5 * dim:
+                break
+            mixture = fitted(cloud, mixture, may_chart, may_grow=len(attempts) > 1)
+        return min(attempts, key=Attempt.badness)
+
+    def _lacks(self, mixture: Mixture, cloud: Cloud, witnesses: Witnesses) -> np.ndarray:
+        """Whether the density is far above the mixture at each."""
+        y = inward(self.space.chart, witnesses.places.T).T
+        excess = self.space.density(y) - cloud.log_evidence() - np.logaddexp.reduce(mixture.parts(y), axis=0)
+        return excess > 5 + self.space.dim / 4
+
+    def _missed(self, mixture: Mixture, cloud: Cloud) -> float:
+        """The share of the mass. Weights cannot see a mode that the mixture lacks, but the searches may have."""
+        lacks = [self._lacks(mixture, cloud, witnesses) for witnesses in (self.found.peaks, self.found.second)]
+        by_peaks, by_evidence = (
+            special.expit(np.logaddexp.reduce(witnesses.log_masses[rows]) - cloud.log_evidence())
+            for witnesses, rows in zip((self.found.peaks, self.found.second), lacks, strict=True)
+        )
+        # Tempering's evidence is noisy, and so are its shares. Mass counts as missed if both say so.
+        return float(max(by_peaks, min(by_evidence, lacks[1].sum() / max(len(lacks[1]), 1))))
+
+    def _with_what_is_lacking(self, attempt: Attempt) -> Cloud:
+        """Draws for a new fit: its own, and as many from chains that set out where it falls short."""
+        places = [one.places[self._lacks(*attempt[:2], one)] for one in (self.found.peaks, self.found.second)]
+        start = self.generator.choice(inward(self.space.chart, np.concatenate(places).T).T, WALKERS)
+        start += 1e-3 * np.maximum(start.std(axis=0), 1e-3) * self.generator.standard_normal(start.shape)
+        lacking = self.space.chains(start, 16, self.generator)[8:].reshape(-1, self.space.dim)
+        points = self.generator.permutation(np.concatenate([attempt.cloud.typical(len(lacking)), lacking]))
+        return Cloud.even(points, self.space.density(points)).within(None)
+
+    def without_charts(self) -> None:
+        """Begin again from the best draws, in the user's own coordinates."""
+        best = self.best()
+        self.draws = _for_user(self.space, best.cloud if best.badness() < 1 and not self.found.is_rough else self.draws)
+        self.space = replace(self.space, chart=None)
+        self.attempts = [self.adapted(self.draws, None, False)]
+
+
+def fit_log_density(problem: Problem, generator: Generator, progress: bool) -> Target:
+    function, domain, starts, is_free = problem
+    space, advice = Space.of(function, domain), _ADVICE
+    with progress_bar("Fitting", _WAYS, progress) as advance, np.errstate(all="ignore"):
+        found = searched(space, starts, generator)
+        if (outer := _opening(space, found.cloud, generator)) is not None:
+            space, found = space.within(outer), replace(found, cloud=found.cloud.within(outer), mixture=None)
+        fitting = _Fitting(space, found, generator)
+        advance(1)
+        try:
+            for attempt in fitting.ways():
+                fitting.attempts.append(attempt)
+                advance(1)
+                if attempt.badness() < (_GOOD if len(attempt.mixture.shares) > _MANY else 1):
+                    break
+        except OutOfTimeError as error:
+            if not fitting.attempts:
+                raise
+            advice = str(error)
+        if not is_free and (
+            space.chart or (fitting.best().mixture.chart and len(fitting.best().mixture.shares) <= _MANY)
+        ):
+            fitting.without_charts()
+        target = _target(fitting, is_free, advice, progress)
+        advance(_WAYS)
+    typical = fitting.space.to_user(fitting.draws.typical(8))
+    return replace(target, original_density=original_density(function, domain, typical, has_holes=True))
+
+
+def _for_user(space: Space, cloud: Cloud) -> Cloud:
+    x, log_stretch = outward(space.chart, cloud.points.T)
+    return Cloud.of(x.T, cloud.values - log_stretch, cloud.log_proposal - log_stretch)
+
+
+def _opening(space: Space, cloud: Cloud, generator: Generator) -> Map | None:
+    """The map that sends flat walls and the seams of periodic axes to infinity."""
+    domain, typical = space.domain, cloud.typical(2048)
+    check_function(space.function.on_host, domain, Cloud.even(x := space.to_user(typical), space.function.on_host(x)))
+    unlimited = Domain.of(len(domain.low), domain.periods().T, periodic=domain.periodic)
+    outer = beyond_walls(find_walls(space.density, cloud, unlimited, generator)[0], typical, domain.periodic)
+    return chained(outer, opened_angles(typical, domain.bounds, domain.periodic) if domain.periodic.any() else None)
+
+
+def _target(fitting: _Fitting, is_free: bool, advice: str, progress: bool) -> Fitted:
+    best, space, draws = fitting.best(), fitting.space, fitting.draws
+    (fit, chart), faults = _as_target(best.mixture, space.chart, is_free), best.verdict.faults()
+    figures = diagnostics(best.cloud, best.verdict, len(best.mixture.shares))
+    if len(log_masses := fitting.found.second.log_masses):
+        figures["second_log_normaliser"] = float(np.logaddexp.reduce(log_masses))
+    if best.verdict.misplaced > _HOPELESS and draws.effective_size() > 8 * WALKERS and advice is _ADVICE:
+        from activejax.sources.fitting.network import learned
+
+        key = jax.random.key(fitting.generator.integers(2**31))
+        fit, chart, *faults = learned(key, space, draws, is_free, progress)
+        figures["components"] = 0.0
+    if faults:
+        checks.warn(f"The fit is poor: {'; '.join(faults)}. {advice}")
+    evidence = figures["log_normaliser"]
+    return Fitted(fit, figures, space.dim, fit.has_log_density, own_map=chart, surrogate_log_evidence=evidence)
+
+
+def _as_target(mixture: Mixture, outer: Map | None, is_free: bool) -> tuple[Target, Map | None]:
+    """And the whole map to the user's coordinates."""
+    shares, means, roots, inner = mixture
+    if len(shares) > _MANY and is_free:  # its own chart has whitened it
+        return ManyGaussians(means, roots @ roots.mT, shares), chained(outer, inner)
+    if isinstance(inner, Affine) and not is_free:
+        means, roots, inner = inner.outward(means.T)[0].T, inner.matrix @ roots, None
+    centre, chart = shares @ means, chained(outer, inner)
+    whole = np.tensordot(shares, roots @ roots.mT, 1) + (means - centre).T * shares @ (means - centre)
+    units = np.diag(whole) ** 0.5
+    root = units[:, None] * np.linalg.cholesky(whole / units / units[:, None] + 1e-14 * np.eye(len(units)))
+    if is_free and (chart or np.linalg.cond(root) > _UNEQUAL or (np.abs(centre) > 3000 * units).any()):
+        frame = Affine.of(centre, root)
+        chart, means, roots = chained(chart, frame), frame.inward(means.T).T, frame.inverse @ roots
+    return GaussianMixture(means, roots @ roots.mT, shares), chart

@@ -1,1 +1,0 @@
-"""A target times a likelihood or a reward."""
