@@ -40,7 +40,7 @@ def test_the_page_s_law_and_its_gradient(page):
 def test_mistakes_are_named(page):
     class Forgetful(page["Reversing"]):
         def turn(self, key, velocity, u):
-            return super().turn(key, velocity, 2 * u)
+            return super().turn(key, velocity, 20 * u)
 
     class Vague(aj.Target):
         dim = 2
@@ -50,7 +50,7 @@ def test_mistakes_are_named(page):
             return x[:, 0]
 
     for target, particle, method, words in (
-        (aj.targets.diamond(), Forgetful(1.0), "auto", r"correlation exp\(−u\)"),
+        (aj.targets.diamond(), Forgetful(1.0), "auto", "remembers its velocity for far less"),
         (Vague(), aj.AOUP(1.0), "auto", "must define extent"),
         (aj.targets.diamond(), aj.AOUP(1.0), Flat(), r"Flat.force must return shape \(\d+, 2\)"),
         (aj.targets.diamond(), aj.AOUP(1.0), Flat, "Pass an instance"),

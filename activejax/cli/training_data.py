@@ -12,9 +12,9 @@ from activejax.cli import inputs
 from activejax.cli.config import Given
 from activejax.readers import numbers
 from activejax.readers.images import Stack, read_arrays, read_stack
-from activejax.readers.reading import Samples, are_complete, read_table
+from activejax.readers.numbers import is_number_like
+from activejax.readers.reading import Samples, are_complete, complete_rows, read_table
 from activejax.readers.sheets import Text
-from activejax.readers.text_rows import is_number_like
 
 _MOST_NUMBERED_LABELS = 30  # different whole numbers in a column. More are taken for amounts
 
@@ -33,7 +33,9 @@ def examples_from(flags: Given) -> Examples:
         return _of_stack(stack, flags)
     table, weights, conditions = _table(flags)
     summary = f"{len(table.values):,} rows of {len(table.columns)} columns: {', '.join(table.columns[:12])}"
-    summary += f". Text: {', '.join(table._text)}" * bool(table._text)
+    summary += f". Text: {', '.join(table.text.columns)}" * bool(table.text.columns)
+    passed_over = [part for part in table.left_out if not part.endswith("(text)")]
+    summary += f". Left out: {', '.join(passed_over[:8])}" * bool(passed_over)
     if not flags["image_shape"]:
         return Examples(table, weights, conditions, summary)
     shape = _image_shape(flags["image_shape"], len(table.columns))
@@ -76,7 +78,7 @@ def _table(flags: Given) -> tuple[Samples, np.ndarray | None, np.ndarray | None]
         array = read_arrays(path).get("")
         if array is not None and array.ndim == 2 and array.size > 2**24 and not (flags["columns"] or flags["where"]):
             return Samples(array, tuple(f"x{i}" for i in range(array.shape[1])), 0), None, None  # it stays on disk
-    text = Text({}, [], may_be_chosen=True)
+    text = Text.empty(may_be_chosen=True)
     values, names, _ = read_table(path, inputs.names_in(flags["columns"]), **keywords, text=text)
     weights = conditions = None
     is_complete = np.ones(len(values), bool)
@@ -89,13 +91,13 @@ def _table(flags: Given) -> tuple[Samples, np.ndarray | None, np.ndarray | None]
         cells = conditions[:, 0].astype(str)
         is_missing = np.array([numbers.is_missing(cell) for cell in cells])
         if len(more) == 1 and conditions.dtype.kind == "U" and not all(map(is_number_like, cells[~is_missing])):
-            conditions, is_complete = cells, is_complete & ~is_missing
+            conditions, is_complete = cells, is_complete & (cells != "")
         else:
             conditions = read_table(path, inputs.names_in(flags["condition"]), **keywords)[0]
             is_complete &= np.isfinite(conditions).all(axis=1)
         taken = taken + more
     own = [index for index, name in enumerate(names) if name not in taken]
-    if not own:
+    if not own and not set(text.order) - set(taken):
         raise ValueError("No column is left to learn, beside the weights and conditions. Choose some with --columns.")
     is_complete &= are_complete(values[:, own], flags["missing"] == "learn")
     if not is_complete.any():
@@ -103,7 +105,7 @@ def _table(flags: Given) -> tuple[Samples, np.ndarray | None, np.ndarray | None]
     if conditions is not None:
         conditions = conditions[is_complete] if conditions.ndim == 1 else _labels_if_few(conditions[is_complete])
     text = replace(text, order=[name for name in text.order if name not in taken])
-    table = Samples._of(values[:, own], [names[index] for index in own], text, is_complete, path)
+    table = complete_rows(values[:, own], [names[index] for index in own], text, is_complete, path)
     return table, None if weights is None else weights[is_complete, 0], conditions
 
 

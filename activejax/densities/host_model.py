@@ -65,9 +65,16 @@ def called_in_torch(model: Any, x: np.ndarray, level: np.ndarray) -> np.ndarray:
     torch = sys.modules["torch"]
     owned = [*model.parameters(), *model.buffers()] if is_torch_module(model) else []
     like = next((tensor for tensor in owned if tensor.is_floating_point()), torch.zeros(()))
-    time = torch.as_tensor(level, device=like.device)
+    rows, time = torch.as_tensor(x).to(like.dtype).to(like.device), torch.as_tensor(level)
+    # MPS has no float64. Half precision cannot tell late time steps apart, so it is used only if the model insists.
+    wide = torch.promote_types(like.dtype, torch.float32)
     with torch.no_grad(), _in_evaluation(model):
-        output = model(torch.as_tensor(x).to(like), time.to(like) if time.is_floating_point() else time)
+        try:
+            output = model(rows, (time.to(wide) if time.is_floating_point() else time).to(like.device))
+        except RuntimeError:
+            if wide == like.dtype or not time.is_floating_point():
+                raise
+            output = model(rows, time.to(like.dtype).to(like.device))
     output = output[0] if isinstance(output, tuple) else getattr(output, "sample", output)
     return output.detach().cpu().double().numpy()
 

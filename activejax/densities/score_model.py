@@ -48,6 +48,7 @@ class ScoreModel(MeasuredTarget):
     value_range: Values = None
     _shift: Values = None  # of its mean, since it was measured
     _has_new_weights: bool = static(default=False)
+    _work: int = static(default=0)  # the floats in its widest layer, if that is known
 
     has_log_density, is_network = False, True
 
@@ -86,6 +87,9 @@ class ScoreModel(MeasuredTarget):
         return shifted(self.known_extent, self._shift)
 
     stored_extent = compute_extent
+
+    def floats_per_particle(self) -> int:
+        return max(super().floats_per_particle(), self._work)
 
     def _raw_score(self, x: Columns, var: Number) -> Columns:
         if isinstance(self.model, Model):

@@ -30,11 +30,17 @@ _PROGRAMS: dict[Hashable, "Program"] = {}  # looking one up through JAX takes lo
 
 
 def device_mesh() -> DeviceMesh:
-    """The user's mesh if one is set, else one over all devices; None when there is only one."""
+    """The user's mesh if one is set, else one over all devices. None if there is only one, or one is the default."""
     mesh = jax.sharding.get_abstract_mesh()
     if not mesh.empty:
         return None if mesh.manual_axes else mesh
-    return Mesh(np.array(jax.devices()), ("particles",)) if jax.device_count() > 1 else None
+    is_chosen = jax.config.jax_default_device is not None and jax.process_count() == 1  # type: ignore[attr-defined]
+    return Mesh(np.array(jax.devices()), ("particles",)) if jax.device_count() > 1 and not is_chosen else None
+
+
+def _mesh_for(job: Job) -> DeviceMesh:
+    """A model on the host serves one device at a time, so more would only repeat its work."""
+    return None if getattr(job.dynamics.law.target, "host_batch", None) else device_mesh()
 
 
 def on_each_device(fn: Callable[..., Tree], mesh: DeviceMesh) -> Callable[..., Tree]:
@@ -64,7 +70,7 @@ def default_chunk(job: Job, n: int) -> int:
     else:
         size = np.clip(_CACHED_FLOATS / width, 16 if width > _WIDE else _LEAST_ON_CPU, _MOST_ON_CPU)
     size = min(size, _MOST_ON_CPU // 2) if on_cpu and n < 8 * _MOST_ON_CPU else size  # so that cores finish together
-    share = n / (2 if on_cpu and jax.device_count() == 1 else jax.device_count())
+    share = n / (1 + on_cpu if (mesh := device_mesh()) is None else mesh.size)
     return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, 1 if width > _WIDE else 64))))
 
 
@@ -81,7 +87,7 @@ def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
     device = working_device()
     while True:
         at_once = min(cores(), math.ceil(n / chunk)) if device.platform == "cpu" else 1
-        size = at_once * compile_chunk(job, chunk, device_mesh()).size
+        size = at_once * compile_chunk(job, chunk, _mesh_for(job)).size
         room = np.inf if size < ALWAYS_FITS else _SHARE_OF_MEMORY * free_memory(device)
         if asked is not None or chunk == in_whole_systems(1, job.dynamics.interaction) or size < room:
             cure = "Free some memory, or ask for fewer snapshots." if asked is None else "Lower chunk_size."
@@ -114,7 +120,7 @@ def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: DeviceMesh) -> O
 
 def run_traced(job: Job, n: int, chunk: int) -> Outcome:
     """As one piece of the user's own compiled program."""
-    mesh = device_mesh()
+    mesh = _mesh_for(job)
     chunks = math.ceil(n / (chunk * (1 if mesh is None else mesh.size)))
     outcome = _run(job, np.uint32(0), chunk, chunks, mesh)
     particles = jax.tree.map(lambda array: array[:n], _of_particles(outcome))
@@ -146,7 +152,7 @@ def _places(leaves: list[Array]) -> frozenset[jax.sharding.Sharding]:
 
 def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> Outcome:
     """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
-    mesh = device_mesh()
+    mesh = _mesh_for(job)
     batch = chunk * (1 if mesh is None else mesh.size)
     compiled = compile_chunk(job, chunk, mesh).call
     if mesh is not None:

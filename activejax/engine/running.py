@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
+from activejax.base.compiling import working_device
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type, is_traced, replace
@@ -70,6 +71,7 @@ def check_room(n: int, dim: int, snapshots: int) -> None:
     size = 2.0 * n * dim * float_type().itemsize * (1 + 2 * snapshots)
     way_out = "Ask for fewer particles or snapshots, or write to disk in chunks with sample_to_file."
     fits_in_memory(f"A run of {n:,} particles", size, way_out)
+    fits_in_memory(f"The result of {n:,} particles on the device", size / 2, way_out, working_device())
 
 
 def constrained(outcome: Outcome, surrogate: Target | None) -> Outcome:

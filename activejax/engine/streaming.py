@@ -27,6 +27,7 @@ from activejax.storage.files import PathLike, check_version, put_in_place, repla
 FORMAT_VERSION = 4
 BLOCK_FLOATS = 2**19
 _COMPARED = 4096  # particles
+_ROUNDING = 1e-5  # relative, between machines
 _HEADER_BYTES = 128  # of an NPY file with two axes
 
 
@@ -86,7 +87,7 @@ def run_to_file(planned: Simulation, key: Array, path: Path, n: int, chunk_size:
     part, note = Path(f"{path}.part"), Path(f"{path}.part.json")
     settings, is_begun = _settings(job, n), note.exists() and part.exists()
     done, lost, is_mixed = _resumed(job, part, note, settings, chunk) if is_begun else (0, 0, False)
-    state = {"format_version": FORMAT_VERSION, "settings": settings, "is_mixed": is_mixed}
+    state = {"format_version": FORMAT_VERSION, "settings": settings, "target": _marks(job), "is_mixed": is_mixed}
     size = (n - done) * dim * dtype.itemsize + (n * dim * 3 * dtype.itemsize if path.suffix == ".csv" else 0)
     fits_on_disk(f"A run of {n:,} particles", path, size, "Ask for fewer, or write to another disk.")
 
@@ -135,6 +136,16 @@ def _settings(job: Job, n: int) -> list[object]:
     return [n, law.dim, job.seed.tolist(), law.name, swimmer.name, numbers, job.dynamics.steps + 1]
 
 
+def _marks(job: Job) -> list[float]:
+    """A few numbers that change with the target's, but hardly with another machine's rounding."""
+    law, marks = job.dynamics.law, [float(job.dynamics.plan.time_left[0])]
+    for leaf in jax.tree.leaves(law if law.target is None else law.target):
+        values = np.nan_to_num(np.ravel(leaf).astype(np.float64), posinf=0, neginf=0)
+        scatter, size = np.sin(np.arange(1, len(values) + 1)), np.linalg.norm(values)
+        marks += [float(size), float(2 * size + values @ scatter / (np.linalg.norm(scatter) or 1))]
+    return marks
+
+
 def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: int) -> tuple[int, int, bool]:
     """How many particles are done, how many of them were lost, and whether an earlier release made any."""
     try:
@@ -144,21 +155,30 @@ def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: in
     check_version(note, state.get("format_version"), FORMAT_VERSION)
     # An earlier release took other steps and drew other numbers. Its particles stay, and today's sampler adds the rest.
     is_earlier, begun = state["format_version"] < FORMAT_VERSION, state.get("settings") or []
-    if begun == settings or (is_earlier and begun[:3] + begun[4:6] == settings[:3] + settings[4:6]):
+    ours, theirs = _marks(job), state.get("target") or _marks(job)
+    is_same = begun == settings and len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=_ROUNDING, atol=1e-7)
+    if is_same or (is_earlier and begun[:3] + begun[4:6] == settings[:3] + settings[4:6]):
         if part.stat().st_size < _HEADER_BYTES + state["done"] * job.dynamics.law.dim * float_type().itemsize:
             raise ValueError(f"{part} has lost some of its particles. Delete it to start again.")
-        # A target may be a function, so it is recognised by its first particles.
+        # A target may be a function, so it is also recognised by its first particles.
         is_mixed = is_earlier or state.get("is_mixed", False)
         stored = next(_blocks(part))[: min(_COMPARED if is_mixed else chunk, state["done"])]
         again = chunks.run_eagerly(job, 0, len(stored), chunk, lambda _: None)
         if _alike(again.positions, stored) if is_mixed else _same(again, stored):
             return state["done"], state["lost"], is_mixed
-    raise ValueError(f"{note} is from a run with other settings. Repeat those, or delete it to start again.")
+    raise ValueError(
+        f"{note} is from a run with other settings or another target. Repeat those, or delete it to start again."
+    )
 
 
 def _same(again: Outcome, stored: np.ndarray) -> bool:
-    agree = (np.abs(again.positions - stored) <= 1e-3 * np.nanstd(stored, axis=0)).all(axis=1)
-    return bool(np.mean(agree | (again.lost & np.isnan(stored[:, 0]))) > 0.9)
+    """Rounding may send a few particles to other modes, but leaves most where they were."""
+    gaps = np.where(
+        again.lost & np.isnan(stored[:, 0]),
+        0,
+        np.max(abs(again.positions - stored) / (np.nanstd(stored, 0) + 1e-30), 1),
+    )
+    return bool(np.mean(gaps <= 1e-3) > 0.99 and np.mean(gaps <= 10 * _ROUNDING) > 0.5)
 
 
 def _alike(again: np.ndarray, stored: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
-from activejax.particles.base import BuiltInSwimmer, IncrementWeights
+from activejax.particles.base import BuiltInSwimmer, IncrementWeights, Particle
 from activejax.particles.integrals import bridge, safe_sqrt
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
@@ -40,3 +40,6 @@ class AOUP(BuiltInSwimmer):
         turn, rest = noise.normal_pair(len(state))
         increment = weights.mean * state + weights.along * turn + weights.across * rest
         return weights.fade * state + weights.fresh * turn, increment
+
+
+Particle.gaussian_kind = AOUP

@@ -80,6 +80,7 @@ class Particle(Saveable):
     name: ClassVar[str]
     tau_tolerance: ClassVar[float] = 1.0  # the share of an AOUP's τ up to which closed forms hold for this swimmer
     allowed_dims: ClassVar[tuple[int, ...] | None] = None
+    gaussian_kind: ClassVar[type["Particle"]]  # AOUP, whose module builds on this one
     _measured: ClassVar[Measured | None] = None  # a run's own copy of a user's swimmer has this
 
     def __init_subclass__(cls) -> None:
@@ -223,9 +224,7 @@ class Particle(Saveable):
 
 
 def _aoup(tau: Values, D: Values, D_thermal: Values) -> Particle:
-    from activejax.particles.aoup import AOUP  # which builds on this module
-
-    return assemble(AOUP, tau=tau, D=D, D_thermal=D_thermal, inertia=0.0)
+    return assemble(Particle.gaussian_kind, tau=tau, D=D, D_thermal=D_thermal, inertia=0.0)
 
 
 @pytree

@@ -22,6 +22,7 @@ _EXPONENTIAL_WITHIN = 0.06  # by which the first decay and the whole integral ma
 _LEAST_DECAY = 0.2  # below which the memory outlasts the horizon
 _MOST_ANISOTROPY = 1.25  # of the diffusivities on two axes
 _LONGEST_PIECE, _MOST_PIECES = 0.25, 24  # of a step, in decay times, where the correlation is no exponential
+_FORGOTTEN = 16.0  # decay times. Over a longer step only the correlation's integral matters, and one piece has that
 
 
 class Measured(NamedTuple):
@@ -38,6 +39,7 @@ class Measured(NamedTuple):
     def free_step(self, particle: Tree, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         """Exact in every second moment for an exponential. Any other form is followed in short pieces."""
         wanted = self.misfit * u * jnp.hypot(self.decay, self.turning) / _LONGEST_PIECE
+        wanted = jnp.where(wanted > _FORGOTTEN / _LONGEST_PIECE, 1, wanted)
         pieces = lax.stop_gradient(jnp.clip(jnp.ceil(wanted), 1, self.most_pieces))
 
         def piece(index: Array, carry: tuple[Columns, Columns]) -> tuple[Columns, Columns]:

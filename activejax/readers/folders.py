@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import statistics
 import tempfile
 from pathlib import Path
@@ -12,7 +13,8 @@ from PIL import Image, ImageOps
 from activejax.readers.pictures import read_pixels
 
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")  # that operating systems leave in folders
-_TRAINING, _OTHER_SPLITS = {"train", "training"}, {"test", "testing", "val", "valid", "validation", "dev", "eval"}
+_TRAINING = {"train", "training"}
+_OTHER_SPLITS = {"test", "testing", "val", "valid", "validation", "dev", "eval", "evaluation", "holdout"}
 _MOST_NUMBERS, _MOST_SIDE = 64 * 64 * 4, 64  # that a network is trained on
 
 
@@ -26,17 +28,34 @@ def read_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None, tuple[str,
         raise ValueError(f"The folder {folder} holds no pictures. Check the path.")
     others = sorted(set(files) - set(paths))
     notes = [f"Skipped {len(others):,} other files, such as {others[0]}"] if others else []
-    tops = {path.parts[0].casefold() for path in paths}
-    is_split = tops <= _TRAINING | _OTHER_SPLITS
-    if is_split and tops & _TRAINING and tops & _OTHER_SPLITS:
-        paths = [path for path in paths if path.parts[0].casefold() in _TRAINING]
-        notes.append(f"Left out {', '.join(sorted(tops & _OTHER_SPLITS))}, so that those pictures stay unseen")
+    paths, classes, held_out = _of_training_split(paths)
+    notes += [f"Left out {', '.join(held_out)}, so that those pictures stay unseen"] if held_out else []
     listed = _listed_labels(folder, others)
-    labels = [listed.get(path) or (path.parts[is_split] if len(path.parts) > 1 + is_split else None) for path in paths]
+    labels = [listed.get(path) or name for path, name in zip(paths, classes, strict=True)]
     if any(labels) and not all(labels):
         notes.append(f"No labels are used, since {paths[labels.index(None)]} is in no subfolder")
     images, changes = _stacked([folder / path for path in paths])
     return images, np.array(labels) if all(labels) else None, (*notes, *changes)
+
+
+def _of_training_split(paths: list[Path]) -> tuple[list[Path], list[str | None], list[str]]:
+    """Its pictures; the folder that tells each one's class, if any; and the names of the other splits."""
+    folders, held_out = {path: list(path.parts[:-1]) for path in paths}, list[str]()
+    for depth in range(min(map(len, folders.values()))):
+        names = {parts[depth] for parts in folders.values()}
+        words = {name: set(re.split(r"[\W_]+", name.casefold())) for name in names}
+        if all(one & (_TRAINING | _OTHER_SPLITS) for one in words.values()):
+            kept = {name for name in names if words[name] & _TRAINING} or names
+            folders = {
+                path: parts[:depth] + parts[depth + 1 :] for path, parts in folders.items() if parts[depth] in kept
+            }
+            held_out = sorted(name.casefold() for name in names - kept)
+            break
+    # A folder that holds all of them, such as "data", tells nothing.
+    while len({tuple(parts[:1]) for parts in folders.values()}) == 1 and any(parts[1:] for parts in folders.values()):
+        folders = {path: parts[1:] for path, parts in folders.items()}
+    classes = [parts[0] if parts else None for parts in folders.values()]
+    return list(folders), [None] * len(classes) if held_out and len(set(classes)) == 1 else classes, held_out
 
 
 def _listed_labels(folder: Path, others: list[Path]) -> dict[Path, str]:

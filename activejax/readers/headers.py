@@ -3,26 +3,69 @@
 import collections
 import re
 
-from activejax.readers.numbers import is_missing
-from activejax.readers.text_rows import Row, Sheet, is_number_like
+import numpy as np
+
+from activejax.base import checks
+from activejax.readers.comments import Row
+from activejax.readers.numbers import holds_numbers, is_missing, is_number_like
+from activejax.readers.text_rows import Sheet
+
+_PREFIXED = "[pnuµμmcdkMG]?(m|s|g|l|L|N|J|V|W|Pa|Hz|eV|mol|cal|rad|bar)"
+_UNIT = f"({_PREFIXED}|°?[CFK]|[hÅ°%1-]|min|sec|deg|px|pixels?|microns?|days?|years?)"
+_UNITS = re.compile(rf"([\[(].*[\])]|{_UNIT}(\^?-?\d|[²³])?([/*· ]{_UNIT}(\^?-?\d|[²³])?)*)?")
+_YEARS = range(1700, 2201)
 
 
-def find_table(head: list[Row], sheet: Sheet) -> tuple[list[str] | None, int, int]:
+def find_table(head: list[Row], sheet: Sheet, may_be_labels: bool = False) -> tuple[list[str] | None, int, int]:
     """The columns' names if there are any, the index in `head` of the first row of data, and the width."""
     numeric = [cells for _, cells in head if any(map(is_number_like, cells))]
+    if not numeric and may_be_labels and len(head) > 1:
+        start = [len(cells) for _, cells in head].index(len(head[-1][1]))
+        return head[start][1], start + 1, len(head[start][1])
     if not numeric:
         raise ValueError("It holds no numbers: it is empty, or all its values are missing or text. Check the file.")
     width = collections.Counter(map(len, reversed(numeric))).most_common(1)[0][0]
     typical = [cells for cells in numeric if len(cells) == width]
     start = _first_data_row([cells for _, cells in head], typical)
+    has_names_above = start > 0 and sum(map(bool, head[start - 1][1])) >= max(width - 1, 2)
+    if not has_names_above and _is_header_of_numbers(head[start], typical):
+        return head[start][1], start + 1, width
     return _header(head[max(start - 2, 0) : start], typical, sheet) or _names_in_comments(sheet, width), start, width
 
 
-def holds_numbers(column: list[str]) -> bool:
-    present = [cell for cell in column if not is_missing(cell)]
-    if not present:
-        return any("inf" in cell.lower() for cell in column)  # an energy can be infinite for many rows
-    return 2 * sum(is_number_like(cell.replace(" ", "")) for cell in present) > len(present)
+def _is_header_of_numbers(row: Row, typical: list[list[str]]) -> bool:
+    """Years or wavelengths: whole numbers in order, which are unlike the columns below them."""
+    (number, cells), below = row, [cells for cells in typical if cells is not row[1]]
+    places = [i for i, cell in enumerate(cells) if is_number_like(cell)]
+    if (
+        len(cells) != len(typical[0])
+        or not below
+        or not all(cells[i].isdecimal() and len(cells[i]) < 9 for i in places)
+    ):
+        return False
+    values = [int(cells[i]) for i in places]
+    if not values or set(np.sign(np.diff(values))) not in (set(), {1}, {-1}):
+        return False
+
+    def is_foreign(value: int, column: list[str]) -> bool:
+        known = [float(cell) for cell in column if re.fullmatch(r"-?\d+", cell)]
+        return (
+            not known
+            or 2 * len(known) < len(column)
+            or not 2 * min(known) - max(known) <= value <= 2 * max(known) - min(known)
+        )
+
+    columns, has_words = [[cells[i] for cells in below] for i in places], len(places) < len(cells)
+    are_years = all(value in _YEARS for value in values)
+    if are_years and len(values) > 1:
+        is_header = max(abs(np.diff(values))) <= 10 or all(map(is_foreign, values, columns))
+        is_header &= not all(cell.isdecimal() and int(cell) in _YEARS for column in columns for cell in column)
+    else:
+        is_even = len(values) > 2 and len(set(np.diff(values))) == 1 and min(values) > 0
+        is_header = has_words and len(below) > 2 and (are_years or is_even) and all(map(is_foreign, values, columns))
+    if is_header and not (has_words and are_years and len(values) > 1):
+        checks.warn(f"Line {number} holds numbers, and was taken for the header. If it is data, put names above it.")
+    return bool(is_header)
 
 
 def _first_data_row(rows: list[list[str]], typical: list[list[str]]) -> int:
@@ -50,9 +93,8 @@ def _header(above: list[Row], typical: list[list[str]], sheet: Sheet) -> list[st
     if not above:
         return None
     is_units = all(re.fullmatch(r"([\[(].*[\])])?", cell) for cell in above[-1][1])
-    # Without brackets, units show by being blank or repeated, under names that are neither.
-    has_row_names = above[-1][1][0] == "" and len({cells[0] for cells in typical}) == len(typical)  # as pandas writes
-    is_units |= len(set(above[-1][1]) - {""}) + has_row_names < width == len(set(above[0][1]) - {""})
+    # Without brackets, a row of units has only symbols of units, under names that are all there.
+    is_units |= all(map(_UNITS.fullmatch, above[-1][1])) and len(set(above[0][1]) - {""}) == width
     number, names = above[0] if is_units and len(above[0][1]) == width else above[-1]
     if len(names) >= width and not any(names[width:]):
         return names[:width]

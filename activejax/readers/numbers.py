@@ -10,11 +10,24 @@ import numpy as np
 _MISSING_WORDS = {"na", "n/a", "n.a.", "nan", "-nan", "null", "none", "<na>", "#n/a", "missing"}
 _MISSING_MARKS = {"", "?", "-", "--", "–", "—", "."}
 _INFINITE = {"inf", "+inf", "-inf", "infinity", "-infinity"}
+_NUMBER_LIKE = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*(?<!,)|[.,]\d+)([eEdD][-+−]?\d+)?")
 _FORTRAN_EXPONENT = re.compile(r"(?<=\d)[dD](?=[-+]?\d)")
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
+def is_number_like(cell: str) -> bool:
+    return _NUMBER_LIKE.fullmatch(cell) is not None
+
+
+def holds_numbers(column: list[str]) -> bool:
+    present = [cell for cell in column if not is_missing(cell)]
+    if not present:
+        return any("inf" in cell.lower() for cell in column)  # an energy can be infinite for many rows
+    return 2 * sum(is_number_like(cell.replace(" ", "")) for cell in present) > len(present)
+
+
 def is_missing(cell: str) -> bool:
+    """Among numbers. Among labels only a blank is, since "None" and "NA" may be labels too."""
     return cell in _MISSING_MARKS or cell.lower() in _MISSING_WORDS or cell.lower() in _INFINITE
 
 

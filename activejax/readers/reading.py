@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 
@@ -26,15 +25,23 @@ class Samples:
     values: np.ndarray
     columns: tuple[str, ...]
     dropped: int
-    _text: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)  # for `train` to take or leave
-    _order: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    text: Text = dataclasses.field(default_factory=Text.empty, repr=False)  # for `train` to take or leave
 
-    @classmethod
-    def _of(cls, values: np.ndarray, names: Sequence[str], text: Text, complete: np.ndarray, path: PathLike) -> Self:
-        if dropped := int(len(values) - complete.sum()):
-            checks.warn(f"Dropped {dropped:,} of {len(values):,} rows of {path}, which miss a chosen value.")
-        words = {name: cells[complete] for name, cells in text.columns.items()}
-        return cls(values[complete] if dropped else values, tuple(names), dropped, words, tuple(text.order))
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """All else of the file that is not in `values`, in words: titles, comments and columns of text."""
+        return tuple(self.text.left_out)
+
+
+def complete_rows(
+    values: np.ndarray, names: Sequence[str], text: Text, complete: np.ndarray, path: PathLike
+) -> Samples:
+    if dropped := int(len(values) - complete.sum()):
+        checks.warn(f"Dropped {dropped:,} of {len(values):,} rows of {path}, which miss a chosen value.")
+    words, codes = ({name: cells[complete] for name, cells in part.items()} for part in (text.columns, text.codes))
+    return Samples(
+        values[complete] if dropped else values, tuple(names), dropped, text._replace(columns=words, codes=codes)
+    )
 
 
 def read_samples(
@@ -59,19 +66,20 @@ def read_samples(
         missing: "keep" keeps rows with a blank, as NaN, for `train` to learn.
 
     Returns:
-        An object with `.values` (rows, columns), `.columns` and `.dropped`.
+        An object with `.values` (rows, columns), `.columns`, `.dropped` (a count of rows) and `.left_out`, which
+        names all else that was passed over.
 
     Examples:
         >>> _ = Path("rows.csv").write_text("length;mass\\n1,5;20\\n2,5;30\\n")
         >>> aj.read_samples("rows.csv").values.tolist()
         [[1.5, 20.0], [2.5, 30.0]]
     """
-    values, names, _ = read_table(path, columns, where, separator, decimal, encoding, text=(text := Text({}, [])))
+    values, names, _ = read_table(path, columns, where, separator, decimal, encoding, text=(text := Text.empty()))
     complete = are_complete(values, checks.choice("value of missing", missing, ("drop", "keep")) == "keep")
     if not complete.any():
         cause = "Every row misses a value in the chosen columns" if len(values) else f"No row has {dict(where or {})}"
         raise ValueError(f"{path}: {cause}. Choose other columns or rows.")
-    return Samples._of(values, names, text, complete, path)
+    return complete_rows(values, names, text, complete, path)
 
 
 def are_complete(values: np.ndarray, keeps_blanks: bool) -> np.ndarray:

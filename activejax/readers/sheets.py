@@ -1,7 +1,6 @@
 """From rows of cells to the chosen columns, as numbers."""
 
 import itertools
-import sys
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,9 +8,12 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.readers import numbers, text_rows
-from activejax.readers.columns import Column, Where, equals, position
-from activejax.readers.headers import find_table, holds_numbers
-from activejax.readers.text_rows import Row, Sheet, is_number_like
+from activejax.readers.cells import Cells
+from activejax.readers.columns import Column, Where, distinct, equals, position
+from activejax.readers.comments import Row
+from activejax.readers.headers import find_table
+from activejax.readers.numbers import holds_numbers, is_number_like
+from activejax.readers.text_rows import Sheet
 
 _CHUNK_CELLS = 500_000
 _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -19,11 +21,17 @@ _INDEX_NAMES = {"", "index", "idx", "id", "row", "rownames", "rowid", "unnamed: 
 
 
 class Text(NamedTuple):
-    """Filled in with the columns that hold no numbers, and the names of all that were asked for."""
+    """Filled in with what is no number, by names that `distinct` has made so."""
 
-    columns: dict[str, np.ndarray]
-    order: list[str]
+    columns: dict[str, np.ndarray]  # of labels
+    order: list[str]  # of these and the numeric columns
+    codes: dict[str, np.ndarray]  # numeric columns that have leading zeros, as they are written
+    left_out: list[str]
     may_be_chosen: bool = False
+
+    @classmethod
+    def empty(cls, may_be_chosen: bool = False) -> "Text":
+        return cls({}, [], {}, [], may_be_chosen)
 
 
 def _unescaped(cell: str) -> str:
@@ -44,41 +52,55 @@ def from_sheet(
     keeps_index: bool = False,
     text: Text | None = None,
 ) -> tuple[np.ndarray, list[str]]:
-    head = list(itertools.islice(sheet.rows, text_rows.HEAD))
-    header, start, width = find_table(head, sheet)
+    text, head = text or Text.empty(), list(itertools.islice(sheet.rows, text_rows.HEAD))
+    header, start, width = find_table(head, sheet, text.may_be_chosen)
     names, sample = _filled(header, width), [cells + [""] * (width - len(cells)) for _, cells in head[start:]]
+    text.left_out.extend(
+        f"line {number} (above the table)" for number, cells in head[:start] if cells[:width] != header
+    )
     filters = {position(column, names): value for column, value in where.items()}
     numeric = [i for i in range(width) if holds_numbers([cells[i] for cells in sample])]
-    if wanted is not None:
-        chosen = asked = [position(column, names) for column in wanted]
-        chosen = [i for i in chosen if i in numeric] if text and text.may_be_chosen else chosen
-    else:
-        chosen, asked = [i for i in numeric if i not in filters], [i for i in range(width) if i not in filters]
-        for i, name in enumerate(header or ()):
-            if name and all(numbers.is_missing(cells[i]) for cells in sample):
-                checks.warn(f"Column {name!r} has no values in the first rows, and was left out.")
+    asked = (
+        [i for i in range(width) if i not in filters] if wanted is None else [position(one, names) for one in wanted]
+    )
+    may_be_labels = wanted is None or text.may_be_chosen
+    chosen = [i for i in asked if i in numeric] if may_be_labels else list(asked)
+    if wanted is None:
         may_count = not keeps_index and len(chosen) > 1
         if may_count and _is_index([cells[chosen[0]] for cells in sample], header[chosen[0]] if header else ""):
-            checks.warn(f"Column {chosen.pop(0)} only counts the rows, and was left out. Choose columns to keep it.")
-    if not chosen:
+            checks.warn(f"Column {chosen[0]} only counts the rows, and was left out. Choose columns to keep it.")
+            text.left_out.append(f"column {names[chosen.pop(0)]!r} (it counts the rows)")
+    if not chosen and not text.may_be_chosen:
         raise ValueError("No column holds numbers. Check the separator and the decimal mark.")
     decimal = decimal or numbers.decimal_mark(cells[i] for cells in sample for i in numeric if is_number_like(cells[i]))
 
-    rows = _even_rows(_without_totals(itertools.chain(head[start:], sheet.rows)), width, header, sheet.separator)
-    blocks = [np.empty((0, len(chosen)), str if as_text else float)]
-    others = (i for i in range(width) if text and i not in numeric and i not in chosen)
-    words = {i: list[str]() for i in others if not all(numbers.is_missing(row[i]) for row in sample)}
+    rows = _even_rows(_without_totals(itertools.chain(head[start:], sheet.rows)), width, header, sheet)
+    others = [i for i in range(width) if i not in numeric and i not in chosen]
+    read = {i: Cells(names[i], decimal, is_text=as_text or i in others) for i in [*chosen, *others]}
     while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
         for column, value in filters.items():
             chunk = list(itertools.compress(chunk, equals([cells[column] for _, cells in chunk], value, decimal)))
-        read = [[row[i] for _, row in chunk] if as_text else _column(chunk, i, names[i], decimal) for i in chosen]
-        blocks.append(np.array(read, str if as_text else float).T)
-        for i, cells in words.items():
-            cells += [sys.intern(_unescaped(row[i])) for _, row in chunk]
-    if text:
-        text.columns.update({names[i]: np.array(cells, object) for i, cells in words.items()})
-        text.order.extend(names[i] for i in asked)
-    return np.concatenate(blocks), [names[i] for i in chosen]
+        for i, column_cells in read.items():
+            column_cells.extend([row[i] for _, row in chunk], [number for number, _ in chunk], may_be_labels)
+    text.left_out.extend(sheet.left_out)
+    if as_text:
+        return np.array([read[i].labels() for i in chosen], str).T, [names[i] for i in chosen]
+    for i in (i for i in others if i in asked and header and header[i] and read[i].is_empty()):
+        checks.warn(f"Column {names[i]!r} has no values, and was left out.")
+    return gathered(read, names, asked, text)
+
+
+def gathered(read: dict[int, Cells], names: list[str], asked: list[int], text: Text) -> tuple[np.ndarray, list[str]]:
+    """The columns that have turned out to hold numbers. The others go into `text`."""
+    unique, count = distinct(names), next(iter(read.values())).count
+    values = {i: column.numbers() for i, column in read.items()}
+    labelled = [i for i, column in read.items() if values[i] is None and not column.is_empty()]
+    chosen = [i for i in asked if values.get(i) is not None]
+    text.columns.update({unique[i]: np.array(list(map(_unescaped, read[i].labels())), object) for i in labelled})
+    text.codes.update({unique[i]: np.array(read[i].labels(), object) for i in chosen if read[i].has_leading_zeros()})
+    text.order.extend(unique[i] for i in asked if i in chosen or i in labelled)
+    text.left_out.extend(f"column {names[i]!r} (text)" for i in asked if i in labelled)
+    return np.array([values[i] for i in chosen]).reshape(len(chosen), count).T.copy(), [names[i] for i in chosen]
 
 
 def _is_index(cells: list[str], name: str) -> bool:
@@ -103,23 +125,14 @@ def _without_totals(rows: Iterator[Row]) -> Iterator[Row]:
         yield last
 
 
-def _even_rows(rows: Iterator[Row], width: int, header: list[str] | None, separator: str | None) -> Iterator[Row]:
+def _even_rows(rows: Iterator[Row], width: int, header: list[str] | None, sheet: Sheet) -> Iterator[Row]:
     for number, cells in rows:
         if len(cells) != width and (len(cells) < width or any(cells[width:])):
             raise ValueError(
                 f"Line {number} has {len(cells)} cells where the others have {width}: "
-                f"{(separator or ' ').join(cells)[:60]!r}. Mend it, or start it with # to skip it."
+                f"{(sheet.separator or ' ').join(cells)[:60]!r}. Mend it, or start it with # to skip it."
             )
-        if cells != header or all(map(is_number_like, cells)):  # files that were joined repeat their header
+        if cells == header and not all(map(is_number_like, cells)):  # as in files that were joined
+            sheet.left_out.append(f"line {number} (the header again)")
+        else:
             yield number, cells
-
-
-def _column(rows: list[Row], index: int, name: str, decimal: str) -> np.ndarray:
-    values, unreadable = numbers.parse([cells[index] for _, cells in rows], decimal)
-    if unreadable.any():
-        number, cells = rows[int(np.argmax(unreadable))]
-        raise ValueError(
-            f"Line {number}, column {name!r}: {cells[index][:40]!r} is not a number with {decimal!r} as the decimal "
-            "mark. Mend it, write NA for a missing value, or choose other columns."
-        )
-    return values

@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from activejax.base import checks
+from activejax.readers.comments import MARK, CommentRule, Record, Row
+from activejax.readers.numbers import is_number_like
 
-Row = tuple[int, list[str]]  # the line's number, and its cells
 HEAD = 2000  # lines from which the layout is worked out
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|DIV/0!|NUM!|VALUE!)|@|%|//|&\s*$)')
-_NUMBER_LIKE = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*(?<!,)|[.,]\d+)([eEdD][-+−]?\d+)?")
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 
@@ -24,23 +23,25 @@ class Sheet(NamedTuple):
     rows: Iterator[Row]  # without blank lines and comments
     comments: list[str]  # those of the head
     separator: str | None  # None for a workbook
-
-
-def is_number_like(cell: str) -> bool:
-    return _NUMBER_LIKE.fullmatch(cell) is not None
+    left_out: list[str]  # what readers of the rows have passed over, in words
 
 
 def open_text(path: Path, encoding: str | None, separator: str | None) -> Sheet:
     encoding = encoding or _encoding(path)
     head = [line for _, line in itertools.islice(_lines(path, encoding), HEAD)]
     declared = re.fullmatch(r'"?sep=(.)"?', head[0].strip("\n")) if head else None
-    content = [line for line in head[bool(declared) :] if not _COMMENT.match(line)]
-    separator = separator or (declared[1] if declared else _separator(content))
+    separator = separator or (declared[1] if declared else _separator(head))
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}.")
-    comments = [line for line in head[: head.index(content[-1]) if content else 0] if _COMMENT.match(line)]
-    lines = ((number, line) for number, line in _lines(path, encoding) if not _COMMENT.match(line))
-    return Sheet(_split(itertools.islice(lines, int(bool(declared)), None), separator), comments, separator)
+    return _sheet(_split(itertools.islice(_lines(path, encoding), int(bool(declared)), None), separator), separator)
+
+
+def _sheet(records: Iterator[Record], separator: str | None) -> Sheet:
+    head, left_out = list(itertools.islice(records, HEAD)), list[str]()
+    rule = CommentRule.of(head, separator)
+    last = max((record.number for record in head if not rule.is_comment(record)), default=0)
+    comments = [record.marked or "" for record in head if rule.is_comment(record) and record.number < last]
+    return Sheet(rule.rows(itertools.chain(head, records), left_out), comments, separator, left_out)
 
 
 def open_workbook(path: Path) -> Sheet:
@@ -59,9 +60,9 @@ def open_workbook(path: Path) -> Sheet:
         raise ValueError(f"{path} has numbers on several sheets ({', '.join(with_numbers)}). Save one alone.")
     rows = sheets[with_numbers[0]] if with_numbers else []
     width = max(map(len, rows), default=0)
-    padded = ((number, row + [""] * (width - len(row))) for number, row in enumerate(rows, 1))
-    comments = [" ".join(row).strip() + "\n" for row in rows[:HEAD] if row and _COMMENT.match(row[0])]
-    return Sheet(((number, row) for number, row in padded if any(row) and not _COMMENT.match(row[0])), comments, None)
+    texts = (" ".join(row).strip() + "\n" if row and MARK.match(row[0]) else None for row in rows)
+    padded = (row + [""] * (width - len(row)) for row in rows)
+    return _sheet(map(Record, itertools.count(1), padded, texts), None)
 
 
 def _encoding(path: Path) -> str:
@@ -101,31 +102,47 @@ def _lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
         raise ValueError(f"{path} cannot be read as {encoding} ({error}). Give its encoding.") from None
 
 
-def _split(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
-    number = 0
+def _split(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Record]:
+    """A quoted cell may go on over several lines. A quote inside a comment opens nothing."""
+    texts = ((number, line, line.replace("\t", " ").strip() if separator == " " else line) for number, line in lines)
+    for number, line, text in texts:
+        marked = line if MARK.match(line) else None
+        if '"' not in text:
+            cells = text.split(separator) if separator != " " else list(filter(None, text.split(" ")))
+        else:
+            more = () if marked and not line.lstrip().startswith('"') else (text for *_, text in texts)
+            cells = _quoted(number, itertools.chain([text], more), separator)
+        yield Record(number, [cell.strip() for cell in cells], marked)
 
-    def texts() -> Iterator[str]:
-        nonlocal number
-        for number, line in lines:  # noqa: B007
-            yield line.replace("\t", " ").strip() if separator == " " else line
 
+def _quoted(number: int, texts: Iterable[str], separator: str) -> list[str]:
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
     try:
-        for cells in csv.reader(texts(), delimiter=separator, skipinitialspace=True):
-            cells = [cell.strip() for cell in cells]
-            if any(cells):
-                yield number, cells
+        cells = next(reader)
     except csv.Error as error:
         raise ValueError(f"Line {number} cannot be split into cells ({error}). Look for an unclosed quote.") from None
+    inner = (line for cell in cells for line in cell.split("\n")[1:])
+    if reader.line_num > 1 and any(
+        separator in line and any(map(is_number_like, line.split(separator))) for line in inner
+    ):
+        raise ValueError(f"Line {number} opens a quote that takes in the rows below it. Close it, or remove it.")
+    return cells
 
 
 def _separator(lines: list[str]) -> str:
     """The one that splits the lines evenly and leaves the cleanest numbers."""
+    unmarked = [line for line in lines if not MARK.match(line)]
+    has_rows = any(is_number_like(word) for line in unmarked for word in re.split(r'[\s;|,"]', line))
+    lines = (unmarked if has_rows else lines)[:300]
 
     def merit(separator: str) -> tuple[bool, float]:
-        rows = [cells for _, cells in _split(enumerate(lines[:300]), separator)]
-        numeric = [cells for cells in rows if any(map(is_number_like, cells))]
-        if not numeric:
+        try:
+            rows = [record.cells for record in _split(enumerate(lines), separator) if any(record.cells)]
+        except ValueError:
             return False, 0.0
+        numeric = [cells for cells in rows if any(map(is_number_like, cells))]
+        if not numeric:  # a table of labels
+            return len(set(map(len, rows))) == 1 and len(rows[0]) > 1 and separator != " ", 0.0
         width, count = collections.Counter(map(len, numeric)).most_common(1)[0]
         clean = sum(len(cell) + 1 for cells in numeric for cell in cells if is_number_like(cell))
         # Decimal commas also split evenly, but then the header has too few cells.

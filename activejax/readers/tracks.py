@@ -9,9 +9,11 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.readers import numbers
+from activejax.readers.comments import Row
+from activejax.readers.numbers import is_number_like
 from activejax.readers.reading import naming, open_sheet, read_table
 from activejax.readers.sheets import is_summary
-from activejax.readers.text_rows import Row, Sheet, is_number_like
+from activejax.readers.text_rows import Sheet
 from activejax.storage.files import PathLike
 
 _NAMES = {  # in the order of preference

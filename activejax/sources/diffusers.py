@@ -1,6 +1,8 @@
 """`from_diffusers`: a target from an unconditional pipeline that works on pixels."""
 
 import json
+import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
@@ -11,6 +13,7 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.pytree import replace
 from activejax.densities.target import Target
+from activejax.sources.keeping import copied_module
 from activejax.sources.score import from_score
 from activejax.storage.files import PathLike, is_path
 
@@ -33,6 +36,7 @@ def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
     if is_path(path_or_pipeline):
         unet, config = _opened(Path(path_or_pipeline), diffusers)
     elif (parts := getattr(path_or_pipeline, "components", None)) is not None:
+        parts = {name: getattr(part, "_orig_mod", part) for name, part in parts.items()}  # from under torch.compile
         _check_parts({name: type(part).__name__ for name, part in parts.items() if part is not None})
         unet, config = parts["unet"], {**parts["scheduler"].config, "_class_name": type(parts["scheduler"]).__name__}
     else:
@@ -42,6 +46,9 @@ def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
     predicts = _PREDICTS.get(config.get("prediction_type", "epsilon"))
     if "beta_schedule" not in config or predicts is None or config.get("use_flow_sigmas"):
         raise ValueError(f"Its {config.get('_class_name', 'scheduler')} is of another kind. {_WANTED}")
+    if config.get("timestep_type") == "continuous" or unet.config.get("time_embedding_type") == "fourier":
+        raise ValueError("This pipeline's time is continuous, not in whole steps. Give its U-Net to from_score.")
+    unet = _on_accelerator(unet)
     channels, size = unet.config.in_channels, unet.config.sample_size
     if size is None or unet.config.out_channels not in (channels, 2 * channels):
         raise ValueError(f"This U-Net has no sample_size, or gives other channels than it takes. {_WANTED}")
@@ -53,6 +60,16 @@ def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
     shape, alpha_bar = (channels, *np.broadcast_to(size, 2).tolist()), np.cumprod(1 - scheduler.betas.double().numpy())
     target = from_score(model, shape=shape, predicts=predicts, alpha_bar=alpha_bar)
     return replace(target, value_range=np.array([-1.0, 1.0]))
+
+
+def _on_accelerator(unet: Any) -> Any:
+    """A copy on torch's GPU, if it has one and the U-Net is not on it yet."""
+    import torch
+
+    device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
+    if device == "cuda":  # JAX otherwise takes three quarters of the GPU's memory, when it is first used
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return unet if device is None or unet.device.type != "cpu" else copied_module(unet).to(device)
 
 
 def _without_variance(unet: Any, channels: int) -> Any:
@@ -91,7 +108,9 @@ def _opened(folder: Path, diffusers: ModuleType) -> tuple[Any, dict[str, Any]]:
     home = found("unet", "config.json").parent
     if not any(home.glob("*.safetensors")):
         raise ValueError(f"{home} has no safetensors, and pickled weights are never read. Use safe_serialization=True.")
-    options = {"use_safetensors": True, "local_files_only": True, "low_cpu_mem_usage": False}
+    options: dict[str, object] = {"use_safetensors": True, "local_files_only": True, "low_cpu_mem_usage": False}
+    variants = {re.sub(r"-\d+-of-\d+", "", path.stem).partition(".")[2] for path in home.glob("*.safetensors")}
+    options |= {} if "" in variants else {"variant": min(variants)}
     try:
         return diffusers.UNet2DModel.from_pretrained(home, **options), config("scheduler", "scheduler_config.json")
     except (OSError, RuntimeError) as error:

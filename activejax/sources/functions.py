@@ -186,7 +186,7 @@ def _on_host(of_one: Callable[[Array], Array], example: np.ndarray, work: float)
 
     def evaluate(parts: np.ndarray) -> list[np.ndarray]:
         with jax.enable_x64(is_wide):
-            return [np.asarray(program(part)) for part in parts]
+            return jax.device_get([program(part) for part in parts])  # all are sent off before any is waited for
 
     def on_host(points: np.ndarray) -> np.ndarray:
         parts = np.resize(points, (max(math.ceil(len(points) / batch), 1), batch, dim)).astype(example.dtype)

@@ -88,7 +88,8 @@ def from_score(
     is_image = shape is not None and (len(shape) == 2 or (len(shape) == 3 and {shape[0], shape[2]} & {1, 3, 4}))
     fields = {"model": wrapped, "_clock": clock, "_predicts": predicts, "image_shape": shape if is_image else None}
     is_smooth = isinstance(wrapped, HostModel) or held_fixed(wrapped).is_smooth(dim)
-    return ScoreModel.of(extent, dim, least, widest, **fields, is_smooth=is_smooth)
+    work = 0 if isinstance(wrapped, HostModel) else held_fixed(wrapped).widest_layer(dim)
+    return ScoreModel.of(extent, dim, least, widest, **fields, is_smooth=is_smooth, _work=work)
 
 
 def _check_untraced(model: Tree = None) -> None:

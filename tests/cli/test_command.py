@@ -64,7 +64,7 @@ def test_calibrate_export_replay(command):
     assert "Greatest force" in command("export --method a/protocol.aj --format tif --out b")[1]
     assert command("replay b/potential.tif -n 2000 --out c")[0] == 0
     assert aj.read_samples("c/samples.csv").values.std() == pytest.approx(1, abs=0.08)
-    assert "calibrated for" in command("sample --method a/protocol.aj --tau 1")[1]
+    assert "AOUP(tau=1.0" in command("sample --method a/protocol.aj --tau 1")[1]  # the same force on another swimmer
 
 
 def raising(error):

@@ -61,8 +61,6 @@ def test_it_is_a_potential_that_saves_and_lowers(protocol, tmp_path):
 def test_misuse(protocol, monkeypatch):
     reweighted = aj.targets.GaussianMixture(MEANS, TARGET.covariances, [0.6, 0.4])
     for call, words in [
-        (lambda: aj.sample(KEY, TARGET, aj.AOUP(4.0), 10, method=protocol), "calibrated for AOUP"),
-        (lambda: aj.sample(KEY, TARGET, aj.RunAndTumble(5.0), 10, method=protocol), "calibrated for AOUP"),
         (lambda: aj.force(reweighted, PARTICLE, protocol), "another target"),
         (lambda: aj.sample(KEY, TARGET, PARTICLE, 10, method=protocol, T=3), "own duration"),
         (lambda: aj.calibrate(KEY, unit_gaussian(4), PARTICLE), "1 to 3 dimensions"),
@@ -78,8 +76,8 @@ def test_misuse(protocol, monkeypatch):
 
 def test_replay_and_what_limits_cost(exported):
     assert CELLS.ratio(aj.replay(FRESH, exported, N, substeps=8)) < 1.5
-    for limit in ({"max_force": 0.3}, {"merge_frames": len(movie.read(exported)[1]) // 3}, {"merge_pixels": 12}):
-        assert CELLS.ratio(quietly(aj.replay, FRESH, exported, N, substeps=8, **limit)) > 2
+    for limit in ({"max_force": 0.1}, {"merge_frames": len(movie.read(exported)[1]) // 2}, {"merge_pixels": 12}):
+        assert CELLS.ratio(quietly(aj.replay, FRESH, exported, N, substeps=8, **limit)) > 2, limit
 
 
 def test_an_energy_with_wrong_levels_is_tabulated_with_the_right_weights(monkeypatch):

@@ -59,13 +59,15 @@ def test_force_matches_formula_and_potential(method, x64, strict):
     particle = aj.AOUP(0.3, 0.7, 0.0 if method == "ucn" else 0.2)
     force, potential = aj.force(MIXTURE, particle, method), aj.potential(MIXTURE, particle, method)
     for s in (0.05, 0.8):
-        wanted = reference_force(method, POINTS, s, *vars(particle).values())
+        wanted = reference_force(method, POINTS, s, particle.tau, particle.D, particle.D_thermal)
         np.testing.assert_allclose(force(POINTS, s), wanted, atol=2e-5, rtol=2e-5)
         np.testing.assert_allclose(
             -gradient(lambda x, s=s: np.asarray(potential(x, s)), POINTS), wanted, atol=2e-5, rtol=2e-5
         )
     other = "fox" if method == "uncorrected" else "uncorrected"
-    assert not np.allclose(force(POINTS, 0.8), reference_force(other, POINTS, 0.8, *vars(particle).values()), atol=0.01)
+    assert not np.allclose(
+        force(POINTS, 0.8), reference_force(other, POINTS, 0.8, particle.tau, particle.D, particle.D_thermal), atol=0.01
+    )
 
 
 def test_pieces_on_their_own_add_up_to_fox():

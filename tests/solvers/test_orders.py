@@ -49,7 +49,7 @@ def fitted_order(counts, schedule="auto", solver=None, spoil=lambda table: table
         job = quietly(prepared, KEY, unit_gaussian(), particle, "fox", steps=steps, T=2.0, schedule=schedule)
         plan, width = job.dynamics.plan, np.sqrt([[1 + oracles.blur_variance(2.0, 0.5, 1.0, thermal)]])
         plan = replace(plan, start=replace(plan.start, factor=width), solver=solver or plan.solver)
-        dynamics = on_grid(job.dynamics, plan)
+        dynamics = on_grid(replace(job.dynamics, plan=plan), plan.time_left)
         responses = IMPULSE_RESPONSES(replace(job, dynamics=replace(dynamics, table=spoil(dynamics.table))))
         errors.append(abs(np.sum(np.square(responses)) - wanted))
     return -np.polyfit(np.log(counts), np.log(errors), 1)[0]

@@ -8,6 +8,7 @@ import pytest
 from flax import nnx
 
 import activejax as aj
+from activejax.sources.learning.data import prepare
 from tests.conftest import KEY, quietly
 
 
@@ -22,8 +23,8 @@ def test_a_rare_label_has_its_own_distribution_and_a_blank_is_learned():
     has_loan = generator.uniform(size=n) < 0.4
     loan = np.where(has_loan, generator.normal(50, 10, n), np.nan)
     rows = pd.DataFrame({"status": status, "income": income, "has loan": np.where(has_loan, "yes", "no"), "loan": loan})
-    with pytest.raises(ValueError, match='missing="learn"'):
-        aj.train(KEY, rows, kinds="all")
+    with pytest.warns(aj.ActivejaxWarning, match='Dropped .* missing="learn"'):
+        prepare(rows, False, kinds="all")
     model = quietly(aj.train, KEY, rows, kinds="all", missing="learn")
     made = table_from(model)
     for label, real in rows.groupby("status").income:

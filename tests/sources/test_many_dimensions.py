@@ -14,6 +14,7 @@ import activejax as aj
 from activejax.sources.domain import Domain
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting import mixtures, surrogate, verdict
+from activejax.sources.fitting.by_chains import Chains
 from activejax.sources.fitting.charted_density import Space
 from activejax.sources.functions import understood
 from tests.conftest import KEY, quietly
@@ -139,17 +140,18 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
     def log_density(x):
         return -(((jnp.linalg.norm(x) - 3) / 0.1) ** 2) / 2
 
-    def exact(space, cloud, generator):
+    def exact(space, cloud, generator, is_one_lump):
         z = generator.normal(size=(8192, 4))
         x = z / np.linalg.norm(z, axis=1, keepdims=True) * generator.normal(3.01, 0.1, (len(z), 1))
-        return Cloud.even(x, space.density(x))
+        return Chains(Cloud.even(x, space.density(x)), 0.0)
 
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
-    monkeypatch.setattr(surrogate, "_chained", exact)
+    monkeypatch.setattr(surrogate, "run_chains", exact)
+    monkeypatch.setattr(surrogate, "FEW_AXES", 0)
     monkeypatch.setattr("activejax.sources.fitting.network._STEPS", 600)
     with pytest.warns(aj.ActivejaxWarning, match="no mixture fits, and a network is"):
         target = aj.from_log_density(log_density, 4)
-    radii = np.linalg.norm(aj.sample(KEY, target, aj.AOUP(0.001), 8192).positions, axis=1)
+    radii = np.linalg.norm(aj.sample(KEY, target, aj.AOUP(0.001), 8192, method="driven").positions, axis=1)
     assert radii.mean() == pytest.approx(3.01, abs=0.05) and radii.std() < 0.2  # that Gaussian has 1.0
 
 
@@ -158,7 +160,8 @@ def test_a_fit_that_cannot_pass_says_so(monkeypatch):
     monkeypatch.setattr(mixtures, "gaussianising", lambda cloud: None)
     monkeypatch.setattr(mixtures, "straightening", lambda cloud: None)
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
-    monkeypatch.setattr(surrogate, "_chained", lambda space, cloud, generator: cloud)
+    monkeypatch.setattr(surrogate, "run_chains", lambda space, cloud, *_: Chains(cloud, 0.0))
+    monkeypatch.setattr(surrogate, "FEW_AXES", 0)
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor: its marginal on axis .*log_weights"):
         aj.from_log_density(lambda x: jnp.sum(3 * x - jnp.exp(x)), 4)
 
@@ -168,7 +171,7 @@ def test_the_verdict_sees_each_kind_of_fault():
     own = stats.norm.logpdf(x).sum(axis=1)
 
     def faults(values, missed=0.0):
-        return "; ".join(verdict.judged(Cloud.of(x, values, own), own, x.T, missed).faults())
+        return "; ".join(verdict.judged(Cloud.of(x, values, own), own, None, missed).faults())
 
     assert faults(own + 0.01 * x[:, 0]) == ""
     assert "marginal on axis 2" in faults(own + 0.1 * x[:, 2]) and "spread on axis 1" in faults(
@@ -179,7 +182,7 @@ def test_the_verdict_sees_each_kind_of_fault():
     far = np.vstack(
         [x[1:], [60, 0, 0, 0]]
     )  # one draw that only the surrogate would make, and that widens it by a tenth
-    too_heavy = verdict.judged(Cloud.of(far, np.append(own[1:], -np.inf), np.roll(own, -1)), np.roll(own, -1), far.T, 0)
+    too_heavy = verdict.judged(Cloud.of(far, np.append(own[1:], -np.inf), np.roll(own, -1)), np.roll(own, -1), None, 0)
     assert "spread on axis 0" in too_heavy.faults()[0]
     assert verdict.pareto_k(stats.genpareto(0.6).rvs(10**6, random_state=0)) == pytest.approx(0.6, abs=0.1)
 
@@ -190,7 +193,6 @@ def test_the_verdict_sees_each_kind_of_fault():
         (lambda x: -((x[0] - x[1]) ** 2) - x[2:] @ x[2:], r"direction \(\+1 on axis 0, \+1 on axis 1\)"),
         (lambda x: -x[1:] @ x[1:], "direction .*axis 0"),
         (lambda x: x @ x, "cannot be normalised"),
-        (lambda x: -np.exp(x).sum(), "Above three dimensions.*cannot trace"),
     ],
 )
 def test_bad_densities(log_density, words):

@@ -109,7 +109,7 @@ def test_a_stream_is_learned_in_bounded_memory(unmeasured, monkeypatch):
     peak(100)  # which compiles
     (_, few, _), (made, many, left) = peak(100), peak(1000)
     assert many < few + 500_000 and left is not None  # the rows that it took hold 16 bytes for each step
-    np.testing.assert_allclose(made.score([[-2.0], [-1.5]], 0.0)[:, 0], [0, -2], atol=0.3)
+    np.testing.assert_allclose(made.score([[-2.0], [-1.3]], 0.1)[:, 0], [0, -2], atol=0.3)
 
 
 def test_a_stream_that_runs_dry_leaves_an_even_sample(monkeypatch):

@@ -41,7 +41,7 @@ def test_point_masses_keep_their_shares_and_a_likelihood():
     generator, n = np.random.default_rng(0), 4000
     capped, levels = generator.lognormal(1, 2, n).clip(max=50.1), generator.choice([-0.045, 0.051], n, p=[0.3, 0.7])
     rows = np.column_stack([capped, levels, np.where(generator.uniform(size=n) < 0.25, 7.7, generator.normal(7, 1, n))])
-    kinds = kinds_map(rows, ["auto"] * 3, None)
+    kinds = kinds_map(rows, ["auto"] * 3, None, may_part=True)
     mean, width = kinds.gaussian[..., None]
     x = np.float32(as_arrays(kinds).outward(as_arrays(generator.normal(mean, width, (3, 10 * n))))[0]).T
     assert stats.ks_2samp(x, np.float32(rows)).statistic.max() < 0.02 and x[:, 0].min() > 0

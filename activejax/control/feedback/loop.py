@@ -26,6 +26,10 @@ _GAIN = 0.7  # of the correction that the model says would do. A rig may answer 
 _BANDS = 20  # of wavelengths, each with a gain of its own
 _MEMORY = 0.9  # of an error that was too faint to act on, from one update to the next
 _GROUND = 0.1  # of the pattern's typical density, added to it so that errors where it is empty stay bounded
+_MOST_UNCONFIRMED = (
+    0.1  # the change in the log of the speed, or in the potential over D, that one picture alone can make
+)
+_MOST_NOISE_RISE = 4.0  # that one picture can report, so that a bad one does not deafen the loop
 _MOST_ERROR = 0.7  # in the log of the density, that one update acts on
 
 
@@ -88,27 +92,48 @@ class Feedback(Saveable):
         """Correct the frame from what was seen since the last update, and return it.
 
         Args:
-            positions: shape (n, 2) or (frames, n, 2), in the box's units. Rows of NaN are skipped.
-            image: in their place, a density on any grid over the box, indexed as the frame is. If it is empty,
-                saturated or not finite, the frame stays as it was, with a warning.
+            positions: shape (n, 2) or (frames, n, 2), in the box's units, or a table with the columns x and y. Rows
+                that are NaN or masked are skipped.
+            image: in their place, a density on any grid over the box, indexed as the frame is. Hot and masked pixels
+                are ignored. If it is empty, saturated, not finite or the same as the last, the frame stays as it
+                was, with a warning.
         """
         if (positions is None) == (image is None):
             raise ValueError("Give either positions or image.")
-        pattern = self._pattern
+        pattern, last = self._pattern, self._last
         sight = camera.of_image(pattern, image) if positions is None else camera.of_positions(pattern, positions)
-        if sight is not None and (error := self._clear_of_noise(sight)).any():
-            change = raster.filtered(self._pattern.chamber, error.clip(-_MOST_ERROR, _MOST_ERROR), self._gain)
-            self._coarse, self._tension = self.limited(self._apparatus.moved(self._coarse, change))
+        if sight is not None and last is not None and np.array_equal(sight.excess / self._usual(), last):
+            sight = camera.unusable("The picture is the same as the last")
+        if sight is None:
+            return self.frame
+        error, borne_out = self._clear_of_noise(sight)
+        if error.any():
+            self._coarse, self._tension = self.limited(
+                self._apparatus.moved(self._coarse, self._change(error, borne_out))
+            )
         return self.frame
+
+    def _change(self, error: np.ndarray, borne_out: np.ndarray) -> np.ndarray:
+        """What the last picture did not show too may be a fault of this one, so it gets only a small step."""
+        confirmed = error.clip(np.minimum(borne_out, 0), np.maximum(borne_out, 0)).clip(-_MOST_ERROR, _MOST_ERROR)
+        doubtful = error.clip(-_MOST_ERROR, _MOST_ERROR) - confirmed
+        sure, unsure = (raster.filtered(self._pattern.chamber, part, self._gain) for part in (confirmed, doubtful))
+        most = _MOST_UNCONFIRMED * (
+            1 if isinstance(self._apparatus, Projector) else self._particle.D + self._particle.D_thermal
+        )
+        return sure + unsure * min(most / (np.abs(unsure).max() + 1e-300), 1)
+
+    def _usual(self) -> np.ndarray:
+        """By which counting noise varies from place to place."""
+        return np.sqrt(self._pattern.masses + _GROUND * np.sum(self._pattern.masses**2))
 
     def _gain(self, squares: np.ndarray) -> np.ndarray:
         smoothing = np.exp(-squares * (self._apparatus.finest_mended * self._pattern.width) ** 2 / 2)
         return _GAIN * smoothing * self._apparatus.sluggishness(self._pattern, self._particle, self._coarse, squares)
 
-    def _clear_of_noise(self, sight: camera.Sight) -> np.ndarray:
-        """The relative excess of density, in each band as far as it can be believed."""
-        chamber, masses = self._pattern.chamber, self._pattern.masses
-        usual = np.sqrt(masses + _GROUND * np.sum(masses**2))  # by which counting noise varies from place to place
+    def _clear_of_noise(self, sight: camera.Sight) -> tuple[np.ndarray, np.ndarray]:
+        """The relative excess of density, in each band as far as it can be believed. And that of earlier pictures."""
+        chamber, masses, usual, earlier = self._pattern.chamber, self._pattern.masses, self._usual(), self._mean
         error, shape = sight.excess / usual, raster.mirrored(chamber, masses).shape
         squares = raster.wave_squares(shape, chamber.spacing())
         borders = np.geomspace(2.5 * (2 * np.pi / np.max(chamber.high - chamber.low)) ** 2, squares.max(), _BANDS)[:-1]
@@ -124,13 +149,15 @@ class Feedback(Saveable):
             noise[:] = sight.frames * power(error)[np.searchsorted(borders, 3 / sight.cell**2)]
         else:
             told += 1
-            noise += (power(error - self._last) / 2 - noise) / np.minimum(told + 1, 5)
+            reported = np.minimum(power(error - self._last) / 2, np.where(told > 2, _MOST_NOISE_RISE * noise, np.inf))
+            noise += (reported - noise) / np.minimum(told + 1, 5)
         count += 1
         self._mean = self._mean + raster.filtered(chamber, error - self._mean, lambda _: 1 / count[band])
         self._last = error
         belief = np.clip(1 - (1.5 + 5 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
         count *= _MEMORY * (1 - belief) ** 2
-        return raster.filtered(chamber, self._mean, lambda _: belief[band]) / usual
+        now, before = (raster.filtered(chamber, one, lambda _: belief[band]) / usual for one in (self._mean, earlier))
+        return now, before
 
     def limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The state itself is kept within the limits, so nothing winds up against them."""

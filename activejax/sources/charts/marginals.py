@@ -7,6 +7,7 @@ from activejax.densities.coordinates import Angles, Limits, Map, Stretch, Then
 from activejax.sources.exploring.importance import Cloud
 
 _REACH, _KNOTS = 7.0, 2048  # of the Gaussian that a map covers
+_MATCHED = 3.0  # the normal score up to which 16,000 draws know their quantiles
 
 
 def gaussianising(cloud: Cloud, is_chosen: np.ndarray | bool = True) -> Stretch | None:
@@ -33,6 +34,20 @@ def gaussianising(cloud: Cloud, is_chosen: np.ndarray | bool = True) -> Stretch 
         fields[axis] = even[0], even[1] - even[0], values, np.log(np.gradient(values, even) + 1e-300)
     stretch = Stretch(*map(np.array, zip(*fields, strict=True)))
     return stretch if stretch.step.any() else None
+
+
+def matching(made: np.ndarray, wanted: np.ndarray) -> Stretch:
+    """A slight, smooth correction of each axis, which carries the quantiles of some draws to those of others."""
+    scores, even = np.linspace(-_MATCHED, _MATCHED, 61), np.linspace(-_REACH, _REACH, _KNOTS)
+    ours, theirs = (np.quantile(points, special.ndtr(scores), axis=0).T for points in (made, wanted))
+    fields = []
+    for marks, goals in zip(ours, theirs, strict=True):
+        y = marks.mean() + even * np.ptp(marks) / (2 * _MATCHED)
+        curve = np.polynomial.Polynomial.fit(marks, goals - marks, 4, w=np.exp(-(scores**2) / 4))
+        values = y + curve(y.clip(marks[0], marks[-1]))
+        values = values if (np.diff(values) > 0.3 * np.diff(y)).all() else y
+        fields.append((y[0], y[1] - y[0], values, np.log(np.gradient(values, y))))
+    return Stretch(*map(np.array, zip(*fields, strict=True)))
 
 
 def opened_angles(points: np.ndarray, bounds: np.ndarray, periodic: np.ndarray) -> Map:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from activejax.densities.coordinates import Map, inward, outward
+from activejax.base.pytree import replace
+from activejax.densities.coordinates import Map, chained, inward, outward
 from activejax.sources.charts.bends import straightening
 from activejax.sources.charts.hierarchies import conditioning
+from activejax.sources.charts.marginals import matching
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.exploring.walkers import finite_part
 from activejax.sources.fitting.charted_density import Space
@@ -22,7 +24,6 @@ _JUDGED_DRAWS = 32_768
 
 class Chains(NamedTuple):
     cloud: Cloud
-    last: np.ndarray  # (chains, dim)
     error: float  # the worst standard error of a mean, in standard deviations
 
 
@@ -36,12 +37,14 @@ def run_chains(space: Space, cloud: Cloud, generator: Generator, is_one_lump: bo
         points = outward(chart, y.reshape(-1, space.dim).T)[0].T
         cloud, last = Cloud.even(points, space.density(points)).within(None), points[-WALKERS:]
     by_chain = points.reshape(y.shape).mean(axis=0)
-    return Chains(cloud, last, float(np.max(by_chain.std(axis=0) / points.std(axis=0))) / WALKERS**0.5)
+    return Chains(cloud, float(np.max(by_chain.std(axis=0) / points.std(axis=0))) / WALKERS**0.5)
 
 
 def held_to_chains(space: Space, chains: Chains, generator: Generator) -> Attempt:
     """One Gaussian in a chart. It is weighed too, for the evidence."""
     mixture = fitted(chains.cloud, None, True, False)
+    correction = matching(mixture.draws(_JUDGED_DRAWS, generator), chains.cloud.points)
+    mixture = replace(mixture, chart=chained(correction, mixture.chart))
     made = mixture.draws(_JUDGED_DRAWS, generator)
     evenly = np.full(len(made), 1 / len(made))
     verdict = judged_by_chains(

@@ -25,6 +25,7 @@ from activejax.sources.fitting.verdict import Attempt, judged
 
 _COMPONENTS = (256, 512, 1024, 2048, 2048)
 _DRAWS_EACH, _LEAST_DRAWS = 192, 2**17
+_LEAST_WORTH = 20  # effective draws for each component, without which the earlier draws are kept
 _EM_STEPS, _FIRST_EM_STEPS = 7, 20
 _BATCH = 128  # points whose exponents fit the cache
 _WIDE_SHARE, _WIDER = 0.2, 2.5  # of the draws that come from wider twins, and the ratio of the variances
@@ -97,7 +98,7 @@ def _em(last: _Gaussians, cloud: Cloud, steps: int) -> _Gaussians:
     for _ in range(steps):
         sums = sum(on_all_cores(_moments, [_padded(last.exponents())] * 2, batches, masses))
         sums = np.asarray(sums, np.float64).T[: len(last.shares)]
-        is_kept = sums[:, 0] > 2
+        is_kept = sums[:, 0] >= min(2, sums[:, 0].max())
         counts, moments, prior = sums[is_kept, 0], sums[is_kept] / sums[is_kept, :1], prior[is_kept]
         means, covariances = moments[:, 1 : dim + 1], np.empty_like(prior)
         covariances[:, first, second] = covariances[:, second, first] = moments[:, dim + 1 :]
@@ -138,12 +139,11 @@ def finer_and_finer(space: Space, draws: Cloud, generator: Generator) -> Iterato
     narrow = np.tile(np.eye(space.dim) * count ** (-2 / space.dim), (count, 1, 1))
     fit = _Gaussians(np.full(count, 1 / count), inward(frame, typical[:count].T).T, narrow)
     fit = _em(fit, cloud, _FIRST_EM_STEPS)
-    cloud = _weighed(fit, framed, _LEAST_DRAWS, generator)
     for count in _COMPONENTS:
         fit = _em(_split(fit, count), cloud, _EM_STEPS)
-        cloud = _weighed(fit, framed, max(_LEAST_DRAWS, _DRAWS_EACH * count), generator)
-        judge = Cloud.of(*(field[:_LEAST_DRAWS] for field in cloud[:3]))
-        yield _narrowed(fit, judge, space, frame)
+        fresh = _weighed(fit, framed, max(_LEAST_DRAWS, _DRAWS_EACH * count), generator)
+        cloud = fresh if fresh.effective_size() > min(cloud.effective_size(), _LEAST_WORTH * count) else cloud
+        yield _narrowed(fit, Cloud.of(*(field[:_LEAST_DRAWS] for field in fresh[:3])), space, frame)
 
 
 def _narrowed(fit: _Gaussians, cloud: Cloud, space: Space, frame: Affine) -> Attempt:

@@ -38,7 +38,7 @@ class Reference(NamedTuple):
         return cls(centre, np.where(is_boxed, np.ptp(box, axis=0) / 4, widths) + 1e-100)
 
 
-def tempered_draws(space: Space, reference: Reference, generator: Generator) -> Witnesses:
+def tempered_draws(space: Space, reference: Reference, generator: Generator, walkers: int = 512) -> Witnesses:
     """Their masses add up to its estimate of the evidence. There are none if it cannot be made."""
     centre, widths = reference
     constant = np.log(widths).sum() + space.dim / 2 * math.log(2 * math.pi)
@@ -50,7 +50,7 @@ def tempered_draws(space: Space, reference: Reference, generator: Generator) -> 
     nothing = Witnesses(np.empty((0, space.dim)), np.empty(0))
     if space.dim > _MOST_AXES:
         return nothing
-    walkers = 128 if space.function.is_costly else 512
+    walkers //= 4 if space.function.is_costly else 1
     try:
         z, log_evidence = tempered(
             Tilt(np.negative, log_weight), generator.standard_normal((space.dim, walkers)), generator, lambda _: None

@@ -18,6 +18,7 @@ from activejax.densities.target import Target
 from activejax.sources.charts.marginals import opened_angles
 from activejax.sources.charts.walls import beyond_walls, find_walls
 from activejax.sources.domain import Domain
+from activejax.sources.exploring import tempering
 from activejax.sources.exploring.faults import check_function
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting.by_chains import held_to_chains, run_chains
@@ -25,7 +26,7 @@ from activejax.sources.fitting.charted_density import Space
 from activejax.sources.fitting.fine_mixture import finer_and_finer
 from activejax.sources.fitting.mixtures import FEW_AXES, Mixture, fitted, fitted_to_draws
 from activejax.sources.fitting.search import WALKERS, Found, searched
-from activejax.sources.fitting.second_estimate import Witnesses
+from activejax.sources.fitting.second_estimate import Reference, Witnesses, tempered_draws
 from activejax.sources.fitting.verdict import Attempt, diagnostics, judged
 from activejax.sources.functions import Problem
 from activejax.sources.keeping import original_density
@@ -38,6 +39,7 @@ _UNEQUAL = 100.0  # the ratio of principal widths that one noise variance can se
 _WORTH_ADDING = 0.002  # the share of the mass
 _HOPELESS = 0.6  # the total variation from which a network does better than a mixture
 _MANY = 128  # components
+_MANY_WALKERS = 16_384  # several for each component of the finest mixture
 _ADVICE = (
     "Weigh the samples by result.log_weights, give starts near its modes and the limits of its support, or change "
     "variables to make the density simpler."
@@ -69,7 +71,7 @@ class _Fitting:
             yield held_to_chains(space, chains, self.generator)
         yield self.adapted(self.draws, None, True)
         if space.dim <= FEW_AXES:
-            for attempt in finer_and_finer(space, self.draws, self.generator):
+            for attempt in finer_and_finer(space, self._many_draws(), self.generator):
                 yield replace(attempt, verdict=replace(attempt.verdict, missed_mass=self._missed(*attempt[:2])))
 
     def adapted(self, cloud: Cloud, mixture: Mixture | None, may_chart: bool) -> Attempt:
@@ -111,6 +113,18 @@ class _Fitting:
         start += 1e-3 * np.maximum(start.std(axis=0), 1e-3) * self.generator.standard_normal(start.shape)
         lacking = self.space.chains(start, 16, self.generator)[8:].reshape(-1, self.space.dim)
         points = self.generator.permutation(np.concatenate([attempt.cloud.typical(len(lacking)), lacking]))
+        return Cloud.even(points, self.space.density(points)).within(None)
+
+    def _many_draws(self) -> Cloud:
+        """Where a mixture's own draws carry little weight, tempering weighs the modes, and chains spread over them."""
+        if (cloud := self.best().cloud).effective_size() > len(cloud.points) / 10:
+            return cloud
+        plain = replace(self.space, chart=self.space.domain.unconstraining())
+        known = inward(plain.chart, self.space.to_user(self.draws.typical(_MANY_WALKERS // 16)).T).T
+        found = tempered_draws(plain, Reference.around(plain, known), self.generator, _MANY_WALKERS).places
+        start = np.concatenate([inward(plain.chart, found[-_MANY_WALKERS:].T).T, known])
+        points = plain.to_user(tempering.chains(plain.with_gradient, start, 8, self.generator).reshape(-1, plain.dim))
+        points = inward(self.space.chart, points.T).T
         return Cloud.even(points, self.space.density(points)).within(None)
 
     def without_charts(self) -> None:

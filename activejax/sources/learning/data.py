@@ -11,6 +11,7 @@ from activejax.base.pytree import float_type, replace
 from activejax.base.shapes import Points, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.kinds import Kinds
+from activejax.readers.frames import is_frame
 from activejax.sources.learning.quantile_maps import kinds_map, pixel_map
 from activejax.sources.learning.text_columns import LEARN_BLANKS, AskedKinds, coded_columns, split_text
 from activejax.storage.container import FORMAT_VERSION
@@ -95,20 +96,20 @@ def prepare(
     keeps_blanks = checks.choice("value of missing", missing, ("refuse", "learn")) == "learn"
     if not isinstance(kinds, Mapping):
         checks.choice("value of kinds", kinds, ("auto", "real", "all"))
-    rows, names, text, order = split_text(data)
+    rows, names, text = split_text(data)
     try:
         rows = np.asarray(rows)
         rows = rows if rows.size > _MOST_HELD and rows.dtype.kind in "biuf" else rows.astype(np.float64)
     except (TypeError, ValueError):
         raise ValueError("data must be an array of numbers, or a table from read_samples(path).") from None
-    if not 1 <= rows.ndim <= 4 or rows.size == 0:
+    if not 1 <= rows.ndim <= 4 or (rows.size == 0 and not (len(rows) and text.columns)):
         raise ValueError(f"data must have shape (n, dim) or (n, height, width[, channels]), not {rows.shape}.")
     image_shape = rows.shape[1:] if rows.ndim > 2 else None
-    rows = rows.reshape(len(rows), -1)
-    checks.count("The number of columns", rows.shape[1], most=_MOST_COLUMNS if image_shape is None else _MOST_PIXELS)
+    rows, most = rows.reshape(len(rows), rows[0].size), _MOST_COLUMNS if image_shape is None else _MOST_PIXELS
+    checks.count("The number of columns", rows.shape[1], least=0, most=most)
     is_table = image_shape is None or (version >= 4 and _is_sequence(rows, image_shape))
-    check_finite(rows, keeps_blanks and is_table and rows.size <= _MOST_HELD)
-    table = coded_columns(rows, names, text, order, kinds, keeps_blanks)
+    check_finite(rows, (keeps_blanks or is_frame(data)) and is_table and rows.size <= _MOST_HELD)
+    table = coded_columns(rows, names, text, kinds, keeps_blanks, is_early=version < 4)
     if len(table.values) < 10:
         raise ValueError(f"Training needs at least 10 rows, one for each point, and the data have {len(table.values)}.")
     columns, weights = table.names, checked_weights(weights, len(rows))

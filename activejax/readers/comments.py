@@ -1,0 +1,80 @@
+"""What is a comment. A line that starts as one does is a row, if it fits a table whose first column has labels."""
+
+import collections
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from activejax.base import checks
+from activejax.readers.numbers import holds_numbers, is_missing, is_number_like
+
+Row = tuple[int, list[str]]  # the line's number, and its cells
+MARK = re.compile(r'\s*"?(#(?!N/A|DIV/0!|NUM!|VALUE!)|@|%|//|&\s*$)')
+_MARKS = "#@%/ "
+
+
+class Record(NamedTuple):
+    number: int
+    cells: list[str]
+    marked: str | None  # the whole line, if it starts as a comment does
+
+
+class CommentRule(NamedTuple):
+    width: int
+    numeric: list[int]  # the columns
+    has_labels: bool  # in the first column
+    begins: int  # the line of the header, above which a mark always means a comment
+    is_spaced: bool  # whether spaces separate the cells
+
+    @classmethod
+    def of(cls, head: list[Record], separator: str | None) -> "CommentRule":
+        numbered = [record for record in head if any(map(is_number_like, record.cells))]
+        unmarked = [record for record in numbered if not record.marked]
+        rows = [record.cells for record in unmarked or numbered]
+        width = collections.Counter(map(len, reversed(rows))).most_common(1)[0][0] if rows else 0
+        rows = [cells for cells in rows if len(cells) == width]
+        numeric = [i for i in range(width) if holds_numbers([cells[i].lstrip(_MARKS) for cells in rows])]
+        first_row = unmarked[0].number if unmarked else float("inf")
+        names = (one.number for one in head if not one.marked and one.number < first_row and len(one.cells) == width)
+        return cls(width, numeric, 0 not in numeric, next(names, 0), separator == " ")
+
+    def _fits(self, record: Record) -> bool:
+        cells = [record.cells[0].lstrip(_MARKS), *record.cells[1:]]
+        cells = cells[1:] if self.is_spaced and not cells[0] and not self.has_labels else cells
+        values = [cells[i] for i in self.numeric] if len(cells) == self.width else []
+        is_numbers = any(map(is_number_like, values)) and all(is_number_like(one) or is_missing(one) for one in values)
+        return is_numbers and record.number > self.begins
+
+    def is_comment(self, record: Record) -> bool:
+        return record.marked is not None and not (self.has_labels and self._fits(record))
+
+    def rows(self, records: Iterable[Record], left_out: list[str]) -> Iterator[Row]:
+        """Lines that could be meant the other way get a warning, once all are read."""
+        kinds: dict[str, list[int]] = {"comments": [], "blank": [], "dropped": [], "kept": []}
+        for record in records:
+            if not any(record.cells):
+                kinds["blank"].append(record.number)
+            elif self.is_comment(record):
+                could_be_row = self._fits(record) or (self.has_labels and self._has_the_width(record))
+                kinds["dropped" if could_be_row else "comments"].append(record.number)
+            else:
+                if record.marked and re.match(r"\W+\s", record.marked):
+                    kinds["kept"].append(record.number)
+                yield record.number, record.cells
+        if kinds["dropped"]:
+            checks.warn(f"Left out as comments, though they look like rows: {_lines(kinds['dropped'])}.")
+        if kinds["kept"]:
+            checks.warn(
+                f"Kept as rows, though they start as comments do: {_lines(kinds['kept'])}. Delete any that are."
+            )
+        named = {"comments": sorted(kinds["comments"] + kinds["dropped"]), "blank": kinds["blank"]}
+        left_out.extend(f"{_lines(numbers)} ({kind})" for kind, numbers in named.items() if numbers)
+
+    def _has_the_width(self, record: Record) -> bool:
+        """Such as a labelled row whose numbers are all missing, or mistyped."""
+        is_below_header = record.number > self.begins > 0
+        return is_below_header and not self.is_spaced and len(record.cells) == self.width and any(record.cells[1:])
+
+
+def _lines(numbers: list[int]) -> str:
+    return f"line {numbers[0]}" if len(numbers) == 1 else f"{len(numbers):,} lines from line {numbers[0]}"
