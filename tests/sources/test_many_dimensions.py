@@ -83,7 +83,8 @@ def test_a_flat_constraint_across_axes_is_kept():
     assert "moving by" in repr(target) and target.log_evidence == pytest.approx(np.log(0.5), abs=0.01)
 
 
-def test_a_curved_constraint_marks_and_weights_correct(tmp_path):
+def test_a_curved_constraint_marks_and_weights_correct(tmp_path, monkeypatch):
+    monkeypatch.setattr(verdict, "_LEVEL_SHIFT", 0.03)  # so that a coarse mixture passes, and spills
     target = aj.from_log_density(lambda x: jnp.where(x @ x < 6, normal(x, 0, 1), -jnp.inf), 5)
     with pytest.warns(aj.ActivejaxWarning, match="where your density is zero"):
         result = sampled(target)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from activejax.densities.conditional_map import Conditional
-from activejax.densities.coordinates import Affine, Map, chained
+from activejax.densities.coordinates import Affine, Map, Then, chained
 from activejax.sources.charts.marginals import gaussianising
 from activejax.sources.exploring.importance import Cloud
 
@@ -14,10 +14,10 @@ _LEAST_DRAWS = 20  # for each axis
 _NEWTON_STEPS = 6
 
 
-def conditioning(cloud: Cloud, most_pivots: int = _MOST_PIVOTS) -> Map | None:
+def conditioning(cloud: Cloud) -> Map | None:
     """None if no axis governs the others' scale."""
     chart, dim = None, cloud.points.shape[1]
-    for _ in range(most_pivots if cloud.effective_size() > _LEAST_DRAWS * dim else 0):
+    for _ in range(_MOST_PIVOTS if cloud.effective_size() > _LEAST_DRAWS * dim else 0):
         if (pivot := _pivot(cloud.typical(len(cloud.points)))) is None:
             break
         is_pivot = np.arange(dim) == pivot
@@ -27,6 +27,16 @@ def conditioning(cloud: Cloud, most_pivots: int = _MOST_PIVOTS) -> Map | None:
         inner = chained(stretch, standard, _given(standard.inward(points.T), is_pivot))
         chart, cloud = chained(chart, inner), cloud.within(inner)
     return chart
+
+
+def rough_conditioning(cloud: Cloud) -> Map:
+    """On one pivot, or on none. The map always has the same form, so that chains in it compile once."""
+    (n, dim), points = cloud.points.shape, cloud.points
+    standard = Affine.of(points.mean(axis=0), np.diag(points.std(axis=0)))
+    if n > _LEAST_DRAWS * dim and (pivot := _pivot(points)) is not None:
+        return Then(standard, _given(standard.inward(points.T), np.arange(dim) == pivot))
+    level = np.zeros((dim, len(Conditional.terms(np.zeros(1)))))
+    return Then(standard, Conditional(np.zeros(dim), level, level, np.eye(dim), np.eye(dim), np.float64(0)))
 
 
 def _pivot(points: np.ndarray) -> int | None:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from activejax.base.pytree import replace
 from activejax.densities.coordinates import Map, chained, inward, outward
 from activejax.sources.charts.bends import straightening
-from activejax.sources.charts.hierarchies import conditioning
+from activejax.sources.charts.hierarchies import rough_conditioning
 from activejax.sources.charts.marginals import matching
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.exploring.walkers import finite_part
@@ -18,7 +18,7 @@ from activejax.sources.fitting.mixtures import fitted
 from activejax.sources.fitting.search import WALKERS
 from activejax.sources.fitting.verdict import Attempt, judged_by_chains
 
-_ROUNDS = (12, 12, 48)  # in each chart. The first third of each is left out
+_ROUNDS = (12, 12, 30)  # in each chart. The first third of each is left out
 _JUDGED_DRAWS = 32_768
 
 
@@ -29,7 +29,7 @@ class Chains(NamedTuple):
 
 def run_chains(space: Space, cloud: Cloud, generator: Generator, is_one_lump: bool) -> Chains:
     """Chains reach further down a funnel's neck once it is straight, which then fixes the chart better."""
-    chart_for: Callable[[Cloud], Map | None] = conditioning if is_one_lump else straightening
+    chart_for: Callable[[Cloud], Map | None] = rough_conditioning if is_one_lump else straightening
     last = generator.permutation(cloud.typical(WALKERS))
     for rounds in _ROUNDS:
         chart = chart_for(cloud)

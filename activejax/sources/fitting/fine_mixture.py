@@ -16,17 +16,17 @@ from numpy.random import Generator
 from activejax.base.linalg import product
 from activejax.base.pytree import replace
 from activejax.base.threads import on_all_cores
-from activejax.densities.coordinates import Affine, inward, outward
+from activejax.densities.coordinates import Affine, Map, Then, outward
 from activejax.densities.many_gaussians import exponents, monomials
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting.charted_density import Space
 from activejax.sources.fitting.mixtures import Mixture
-from activejax.sources.fitting.verdict import Attempt, judged
+from activejax.sources.fitting.verdict import Attempt, judged, level_bias
 
-_COMPONENTS = (256, 512, 1024, 2048, 2048)
-_DRAWS_EACH, _LEAST_DRAWS = 192, 2**17
-_LEAST_WORTH = 20  # effective draws for each component, without which the earlier draws are kept
-_EM_STEPS, _FIRST_EM_STEPS = 7, 20
+_COMPONENTS = (128, 256, 512, 1024, 2048)
+_PROBES, _MOST_EXCESS = 32, 30.0  # draws by which a component is judged, and the most nats that one of them counts for
+_DRAWS_EACH, _LEAST_DRAWS = 384, 2**17
+_EM_STEPS, _FIRST_EM_STEPS = 5, 20
 _BATCH = 128  # points whose exponents fit the cache
 _WIDE_SHARE, _WIDER = 0.2, 2.5  # of the draws that come from wider twins, and the ratio of the variances
 # The likeliest mixture spills over every edge and bend. Narrower components keep the mass where the density is.
@@ -108,16 +108,18 @@ def _em(last: _Gaussians, cloud: Cloud, steps: int) -> _Gaussians:
     return last
 
 
-def _split(last: _Gaussians, count: int) -> _Gaussians:
-    """The heaviest are cut across their longest axes, until there are this many."""
-    while len(last.shares) < count:
-        is_cut = last.shares >= max(np.sort(last.shares)[::-1][: count - len(last.shares)][-1], last.shares.max() / 2)
-        variances, axes = np.linalg.eigh(last.covariances[is_cut])
-        shares, step = last.shares[is_cut] / 2, 0.7 * axes[:, :, -1] * variances[:, -1:] ** 0.5
-        narrower = last.covariances[is_cut] - step[:, None] * step[:, :, None]
-        halves = (_Gaussians(shares, last.means[is_cut] + side, narrower) for side in (step, -step))
-        last = _Gaussians(*map(np.concatenate, zip([field[~is_cut] for field in last], *halves, strict=True)))
-    return _Gaussians(*(field[:count] for field in last))
+def _split(last: _Gaussians, space: Space, log_evidence: float, count: int, generator: Generator) -> _Gaussians:
+    """Those that put most mass where the density has less are cut across their longest axes, to make up this count."""
+    z = generator.standard_normal((len(last.shares), _PROBES, space.dim))
+    y = (last.means[:, None] + z @ np.linalg.cholesky(last.covariances).mT).reshape(-1, space.dim)
+    excess = np.nan_to_num(last.log_density(y) + log_evidence - space.density(y), nan=np.inf).clip(0, _MOST_EXCESS)
+    faults = last.shares * excess.reshape(-1, _PROBES).mean(axis=1)
+    is_cut = np.isin(np.arange(len(faults)), np.argsort(-faults)[: max(count - len(faults), 0)])
+    variances, axes = np.linalg.eigh(last.covariances[is_cut])
+    shares, step = last.shares[is_cut] / 2, 0.7 * axes[:, :, -1] * variances[:, -1:] ** 0.5
+    narrower = last.covariances[is_cut] - step[:, None] * step[:, :, None]
+    halves = (_Gaussians(shares, last.means[is_cut] + side, narrower) for side in (step, -step))
+    return _Gaussians(*map(np.concatenate, zip([field[~is_cut] for field in last], *halves, strict=True)))
 
 
 def _weighed(fit: _Gaussians, space: Space, count: int, generator: Generator) -> Cloud:
@@ -131,26 +133,41 @@ def _weighed(fit: _Gaussians, space: Space, count: int, generator: Generator) ->
     return Cloud.of(y, np.nan_to_num(space.density(y), nan=-np.inf, posinf=-np.inf, neginf=-np.inf), log_proposal)
 
 
-def finer_and_finer(space: Space, draws: Cloud, generator: Generator) -> Iterator[Attempt]:
-    """From draws that reach all modes. The caller stops when one is good enough."""
-    typical = generator.permutation(draws.typical(len(draws.points)))
-    frame = Affine.of(typical.mean(axis=0), np.linalg.cholesky(np.cov(typical.T)))
-    cloud, count, framed = draws.within(frame), _COMPONENTS[0], space.within(frame)
+def _pooled(old: Cloud, new: Cloud, most: int) -> Cloud:
+    """Each counts as much as it is worth. Draws of next to no weight are thinned out, which EM does not notice."""
+    sizes = np.array([old.effective_size(), new.effective_size()])
+    weights = np.append(sizes[0] * old.weights, sizes[1] * new.weights) / sizes.sum()
+    both = Cloud._make([*map(np.concatenate, zip(old[:3], new[:3], strict=True)), weights])
+    rows, counts = np.unique(both.resampled(2 * most), return_counts=True)
+    return Cloud._make([*(field[rows] for field in both[:3]), counts / counts.sum()])
+
+
+def finer_and_finer(space: Space, draws: Cloud, chart: Map | None, generator: Generator) -> Iterator[Attempt]:
+    """From draws that reach all modes, in a chart of the space. The caller stops when one is good enough."""
+    from sklearn.cluster import kmeans_plusplus  # which is slow to import
+
+    typical = draws.within(chart).typical(_LEAST_DRAWS // 4)
+    whitening = Affine.of(typical.mean(axis=0), np.linalg.cholesky(np.cov(typical.T)))
+    frame, count = whitening if chart is None else Then(chart, whitening), _COMPONENTS[0]
+    cloud, framed = draws.within(frame), space.within(frame)
+    centres = kmeans_plusplus(whitening.inward(typical.T).T, count, random_state=int(generator.integers(2**31)))[0]
     narrow = np.tile(np.eye(space.dim) * count ** (-2 / space.dim), (count, 1, 1))
-    fit = _Gaussians(np.full(count, 1 / count), inward(frame, typical[:count].T).T, narrow)
-    fit = _em(fit, cloud, _FIRST_EM_STEPS)
-    for count in _COMPONENTS:
-        fit = _em(_split(fit, count), cloud, _EM_STEPS)
-        fresh = _weighed(fit, framed, max(_LEAST_DRAWS, _DRAWS_EACH * count), generator)
-        cloud = fresh if fresh.effective_size() > min(cloud.effective_size(), _LEAST_WORTH * count) else cloud
+    fit = _em(_Gaussians(np.full(count, 1 / count), centres, narrow), cloud, _FIRST_EM_STEPS)
+    fresh = _weighed(fit, framed, _LEAST_DRAWS, generator)
+    for count in _COMPONENTS[1:]:
+        cloud = _pooled(cloud, fresh, _DRAWS_EACH * count)
+        for part in (0.6, 0.8, 1):  # the worst are cut again
+            fit = _em(_split(fit, framed, fresh.log_evidence(), round(part * count), generator), cloud, _EM_STEPS)
+        fresh = _weighed(fit, framed, _LEAST_DRAWS + _DRAWS_EACH * count * (count < _COMPONENTS[-1]), generator)
         yield _narrowed(fit, Cloud.of(*(field[:_LEAST_DRAWS] for field in fresh[:3])), space, frame)
 
 
-def _narrowed(fit: _Gaussians, cloud: Cloud, space: Space, frame: Affine) -> Attempt:
+def _narrowed(fit: _Gaussians, cloud: Cloud, space: Space, frame: Map) -> Attempt:
     points, log_stretch = outward(frame, cloud.points.T)
     unframed, best = Cloud.of(points.T, cloud.values - log_stretch, cloud.log_proposal - log_stretch), None
     for narrower in map(fit.scaled, _NARROWINGS):
-        verdict = judged(unframed, narrower.log_density(cloud.points) - log_stretch, space.chart)
+        own = narrower.log_density(cloud.points) - log_stretch
+        verdict = replace(judged(unframed, own, space.chart), level_bias=level_bias(unframed, own, space.chart))
         if best is not None and verdict.badness() >= best.badness():
             break
         best = Attempt(

@@ -16,6 +16,7 @@ from activejax.densities.many_gaussians import ManyGaussians
 from activejax.densities.mixture import GaussianMixture
 from activejax.densities.target import Target
 from activejax.sources.charts.marginals import opened_angles
+from activejax.sources.charts.rotations import unturning
 from activejax.sources.charts.walls import beyond_walls, find_walls
 from activejax.sources.domain import Domain
 from activejax.sources.exploring import tempering
@@ -32,7 +33,7 @@ from activejax.sources.functions import Problem
 from activejax.sources.keeping import original_density
 from activejax.sources.patience import OutOfTimeError
 
-_GOOD = 0.5  # of the badness that passes
+_GOOD, _FAIR = 0.5, 0.7  # of the badness that passes
 _MOST_ROUNDS = 12
 _WAYS = 8  # about, for the progress bar
 _UNEQUAL = 100.0  # the ratio of principal widths that one noise variance can serve
@@ -49,7 +50,8 @@ _ADVICE = (
 class _Fitting:
     """The attempts so far, and the best draws that are known."""
 
-    def __init__(self, space: Space, found: Found, generator: Generator) -> None:
+    def __init__(self, space: Space, found: Found, is_free: bool, generator: Generator) -> None:
+        self.is_free = is_free  # whether particles may move in other coordinates
         self.space, self.found, self.generator, self.draws = space, found, generator, found.cloud
         self.attempts: list[Attempt] = []
 
@@ -57,22 +59,38 @@ class _Fitting:
         return min(self.attempts, key=Attempt.badness)
 
     def ways(self) -> Iterator[Attempt]:
-        found, space = self.found, self.space
+        found, space, unturned = self.found, self.space, None
         if not found.is_rough:
             yield self.adapted(self.draws, found.mixture, True)
             if self.best().cloud.effective_size() > 20 * space.dim:
                 self.draws = self.best().cloud
-            if self.best().verdict.missed_mass > _WORTH_ADDING:
-                self.draws = self._with_what_is_lacking(self.best())
-                yield self.adapted(self.draws, None, True)
-        chains = run_chains(space, self.draws, self.generator, found.is_rough)
-        self.draws = chains.cloud
-        if found.is_rough:
-            yield held_to_chains(space, chains, self.generator)
-        yield self.adapted(self.draws, None, True)
+            unturned = self._unturning()
+        if unturned is None:
+            yield from self._by_chains()
         if space.dim <= FEW_AXES:
-            for attempt in finer_and_finer(space, self._many_draws(), self.generator):
+            self.draws = self._many_draws()
+            for attempt in finer_and_finer(space, self.draws, unturned, self.generator):
                 yield replace(attempt, verdict=replace(attempt.verdict, missed_mass=self._missed(*attempt[:2])))
+
+    def _by_chains(self) -> Iterator[Attempt]:
+        if self.attempts and self.best().verdict.missed_mass > _WORTH_ADDING:
+            self.draws = self._with_what_is_lacking(self.best())
+            yield self.adapted(self.draws, None, True)
+        chains = run_chains(self.space, self.draws, self.generator, self.found.is_rough)
+        self.draws = chains.cloud
+        if self.found.is_rough:
+            yield held_to_chains(self.space, chains, self.generator)
+        yield self.adapted(self.draws, None, True)
+
+    def _unturning(self) -> Map | None:
+        """For a density whose modes are whole orbits of a rotation."""
+        places = self.found.second.places
+        is_hopeless = self.best().verdict.misplaced > _HOPELESS
+        if not (
+            self.is_free and is_hopeless and len(places) and self.space.chart is None and self.space.dim <= FEW_AXES
+        ):
+            return None
+        return unturning(places, self.space.with_gradient(places)[1], self.generator)
 
     def adapted(self, cloud: Cloud, mixture: Mixture | None, may_chart: bool) -> Attempt:
         """Fit, draw and weigh in turn, for as long as that helps."""
@@ -85,7 +103,7 @@ class _Fitting:
             badness, sizes = attempts[-1].badness(), [attempt.cloud.effective_size() for attempt in attempts]
             is_better = badness < 0.8 * least or sizes[-1] > 2 * max(sizes[:-1], default=0)
             stalls, least = 0 if is_better else stalls + 1, min(badness, least)
-            if least < _GOOD or stalls >= (1 if least < 0.7 else 2 if least < 1 else 3) or sizes[-1] < 5 * dim:
+            if least < _GOOD or stalls >= (1 if least < _FAIR else 2 if least < 1 else 3) or sizes[-1] < 5 * dim:
                 break
             mixture = fitted(cloud, mixture, may_chart, may_grow=len(attempts) > 1)
         return min(attempts, key=Attempt.badness)
@@ -142,13 +160,13 @@ def fit_log_density(problem: Problem, generator: Generator, progress: bool) -> T
         found = searched(space, starts, generator)
         if (outer := _opening(space, found.cloud, generator)) is not None:
             space, found = space.within(outer), replace(found, cloud=found.cloud.within(outer), mixture=None)
-        fitting = _Fitting(space, found, generator)
+        fitting = _Fitting(space, found, is_free, generator)
         advance(1)
         try:
             for attempt in fitting.ways():
                 fitting.attempts.append(attempt)
                 advance(1)
-                if attempt.badness() < (_GOOD if len(attempt.mixture.shares) > _MANY else 1):
+                if attempt.badness() < (_FAIR if len(attempt.mixture.shares) > _MANY else 1):
                     break
         except OutOfTimeError as error:
             if not fitting.attempts:

@@ -18,7 +18,7 @@ _FOR_LINES = 8192  # draws to which regressions are fitted
 _MISPLACED, _SHIFT, _SPREAD, _MISSED = 0.4, 0.012, 0.03, 0.02
 _LEVEL_SHIFT = 0.011  # times √dim, since the same small error on each axis adds up so
 _PARETO_K, _LARGEST_WEIGHT = 0.7, 0.005  # the first is Vehtari's limit, and matters only if some weight is large
-_CHAIN_ERROR = 0.03  # of a mean, in standard deviations
+_CHAIN_ERROR, _LEVEL_BIAS = 0.03, 0.1  # in standard deviations
 
 
 class Verdict(NamedTuple):
@@ -31,6 +31,7 @@ class Verdict(NamedTuple):
     largest_weight: float = 0.0
     missed_mass: float = 0.0  # of the peaks and tempered draws that the surrogate lacks
     chain_error: float = 0.0  # the worst standard error of a mean of Markov chains, if those are the judge
+    level_bias: float = 0.0  # of the mean log-density, in its standard deviations
 
     def badness(self) -> float:
         """1 is the most that passes."""
@@ -54,6 +55,10 @@ class Verdict(NamedTuple):
                 f"it lacks modes that the search found, with {self.missed_mass:.0%} of the mass",
             ),
             (self.chain_error / _CHAIN_ERROR, "the Markov chains that it was fitted to disagree with each other"),
+            (
+                self.level_bias / _LEVEL_BIAS,
+                f"its mean log-density is off by {self.level_bias:.2f} of a standard deviation",
+            ),
         ]
 
 
@@ -71,6 +76,15 @@ def judged(cloud: Cloud, own: np.ndarray, chart: Map | None, missed_mass: float 
     gaps = special.softmax(np.nan_to_num(own - cloud.log_proposal, nan=-np.inf)) - cloud.weights
     by_weights = np.abs(gaps).sum() / 2, pareto_k(cloud.weights), cloud.weights.max()
     return Verdict(*_differences(cloud, gaps, chart), *by_weights, missed_mass)
+
+
+def level_bias(cloud: Cloud, own: np.ndarray, chart: Map | None) -> float:
+    """It sees a few samples far up a steep wall, which would spoil a mean energy."""
+    rows = cloud.values > -np.inf
+    levels, weights = (cloud.values - outward(chart, cloud.points.T)[1])[rows], cloud.weights[rows]
+    levels -= weights @ levels
+    spread = (weights @ levels**2) ** 0.5
+    return float(abs(special.softmax((own - cloud.log_proposal)[rows]) @ levels) / max(spread, 1.0))
 
 
 def judged_by_chains(draws: Cloud, made: Cloud, chart: Map | None, chain_error: float) -> Verdict:
