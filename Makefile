@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test examples check lint docs benchmark test-jax
+.PHONY: demo test examples check lint docs benchmark test-oldest test-newest test-jax
 
 demo: .venv/.installed
 	$(BIN)/activejax sample --config diamond --tau 1 --against fox --out runs/demo --overwrite
@@ -28,15 +28,21 @@ benchmark: .venv/.installed-benchmark
 docs: .venv/.installed-docs
 	$(BIN)/mkdocs build --strict
 
-# The oldest and the newest JAX that are supported. The newest needs a newer Python.
-NEWEST_PYTHON ?= python3.13
-test-jax:
+# Every dependency at its lower bound.
+test-oldest:
 	$(PYTHON) -m venv .venv/oldest
-	.venv/oldest/bin/pip install --quiet --editable '.[test]' jax==0.10.1 jaxlib==0.10.1
-	$(subst $(BIN),.venv/oldest/bin,$(PYTEST))
+	$(PYTHON) tests/lower_bounds.py > .venv/oldest/pins.txt
+	.venv/oldest/bin/pip install --quiet --editable '.[test]' --constraint .venv/oldest/pins.txt
+	$(subst $(BIN),.venv/oldest/bin,$(PYTEST)) -m "not examples"
+
+# The newest JAX needs a newer Python.
+NEWEST_PYTHON ?= python3.13
+test-newest:
 	$(NEWEST_PYTHON) -m venv .venv/newest
 	.venv/newest/bin/pip install --quiet --upgrade --editable '.[test]' jax jaxlib
-	$(subst $(BIN),.venv/newest/bin,$(PYTEST))
+	$(subst $(BIN),.venv/newest/bin,$(PYTEST)) -m "not examples"
+
+test-jax: test-oldest test-newest
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -88,3 +88,11 @@ def command(tmp_path, monkeypatch, capsys):
         return status, "".join(capsys.readouterr())
 
     return run_line
+
+
+@pytest.fixture
+def hasty():
+    """For tests whose programs take far longer to optimise than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

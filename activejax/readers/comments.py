@@ -29,10 +29,11 @@ class CommentRule(NamedTuple):
     @classmethod
     def of(cls, head: list[Record], separator: str | None) -> "CommentRule":
         numbered = [record for record in head if any(map(is_number_like, record.cells))]
-        unmarked = [record for record in numbered if not record.marked]
-        rows = [record.cells for record in unmarked or numbered]
-        width = collections.Counter(map(len, reversed(rows))).most_common(1)[0][0] if rows else 0
-        rows = [cells for cells in rows if len(cells) == width]
+        top = next((record.number for record in head if not record.marked and any(record.cells)), 0)
+        widths = [len(one.cells) for one in numbered[::-1] for _ in range(1 if one.marked else 2) if one.number >= top]
+        width = collections.Counter(widths).most_common(1)[0][0] if widths else 0
+        unmarked = [record for record in numbered if not record.marked and len(record.cells) == width]
+        rows = [record.cells for record in unmarked or numbered if len(record.cells) == width]
         numeric = [i for i in range(width) if holds_numbers([cells[i].lstrip(_MARKS) for cells in rows])]
         first_row = unmarked[0].number if unmarked else float("inf")
         names = (one.number for one in head if not one.marked and one.number < first_row and len(one.cells) == width)
@@ -55,7 +56,7 @@ class CommentRule(NamedTuple):
             if not any(record.cells):
                 kinds["blank"].append(record.number)
             elif self.is_comment(record):
-                could_be_row = self._fits(record) or (self.has_labels and self._has_the_width(record))
+                could_be_row = self._fits(record) or self._has_the_width(record)
                 kinds["dropped" if could_be_row else "comments"].append(record.number)
             else:
                 if record.marked and re.match(r"\W+\s", record.marked):
@@ -71,9 +72,11 @@ class CommentRule(NamedTuple):
         left_out.extend(f"{_lines(numbers)} ({kind})" for kind, numbers in named.items() if numbers)
 
     def _has_the_width(self, record: Record) -> bool:
-        """Such as a labelled row whose numbers are all missing, or mistyped."""
-        is_below_header = record.number > self.begins > 0
-        return is_below_header and not self.is_spaced and len(record.cells) == self.width and any(record.cells[1:])
+        """Such as a row whose label is among numbers, or whose numbers are all missing or mistyped."""
+        if len(record.cells) != self.width or record.number < self.begins:
+            return False
+        rest = record.cells[1:]
+        return any(rest) and ((self.begins > 0 and not self.is_spaced) or all(map(is_number_like, rest)))
 
 
 def _lines(numbers: list[int]) -> str:

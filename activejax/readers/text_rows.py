@@ -2,6 +2,7 @@
 
 import codecs
 import collections
+import contextlib
 import csv
 import io
 import itertools
@@ -131,15 +132,15 @@ def _quoted(number: int, texts: Iterable[str], separator: str) -> list[str]:
 
 def _separator(lines: list[str]) -> str:
     """The one that splits the lines evenly and leaves the cleanest numbers."""
-    unmarked = [line for line in lines if not MARK.match(line)]
-    has_rows = any(is_number_like(word) for line in unmarked for word in re.split(r'[\s;|,"]', line))
-    lines = (unmarked if has_rows else lines)[:300]
+    lines = (list(itertools.dropwhile(MARK.match, lines)) or lines)[:300]
 
     def merit(separator: str) -> tuple[bool, float]:
-        try:
-            rows = [record.cells for record in _split(enumerate(lines), separator) if any(record.cells)]
-        except ValueError:
-            return False, 0.0
+        records = []
+        with contextlib.suppress(ValueError):  # which is raised again when the rows are read
+            for record in _split(enumerate(lines), separator):
+                records += [record] * any(record.cells)
+        are_comments = 3 * sum(record.marked is not None for record in records) < len(records)  # more would be rows
+        rows = [record.cells for record in records if not (record.marked and are_comments)]
         numeric = [cells for cells in rows if any(map(is_number_like, cells))]
         if not numeric:  # a table of labels
             return len(set(map(len, rows))) == 1 and len(rows[0]) > 1 and separator != " ", 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from flax import nnx
 
 import activejax as aj
-from activejax.engine.chunks import on_every_device
+from activejax.engine.chunks import device_mesh, on_every_device
 from activejax.sources.learning import fitting, loop
 
 
@@ -27,6 +27,17 @@ def work():
     return model, {"positions": positions(), "scores": model.score(np.ones((3, 4)), 0.1)}
 
 
+def check_a_host_model_and_a_default_device():
+    rows = []
+    target = aj.from_score(lambda x, var: rows.append(len(x)) or -np.array(x) / (1 + var[:, None]), 4)
+    rows.clear()
+    result = aj.sample(jax.random.key(0), target, aj.AOUP(1.0), 28, method="ode")
+    assert set(rows) == {28} and len(rows) <= result.score_calls, rows
+    with jax.default_device(second := jax.devices()[1]):
+        result = aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(0.01), 64)
+        assert device_mesh() is None and result.positions.devices() == result.lost.devices() == {second}
+
+
 if __name__ == "__main__":
     if len(sys.argv) > 2:
         address = f"127.0.0.1:{sys.argv[2]}"
@@ -41,7 +52,7 @@ if __name__ == "__main__":
         model, found = work()
     if len(sys.argv) == 2:  # the data are on both devices before the first block, so no block uploads them
         assert len(placed[0][1].rows.sharding.device_set) == 2
-    if len(sys.argv) == 2:
+        check_a_host_model_and_a_default_device()
         aj.save(sys.argv[1] + ".aj", jax.device_put(model, jax.devices()[1]))
         with jax.set_mesh(jax.make_mesh((2,), ("mine",), (jax.sharding.AxisType.Explicit,))):
             found["positions on a mesh"] = positions()

@@ -1,12 +1,15 @@
 import socket
 import subprocess
 import sys
+from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import activejax as aj
-from tests.conftest import ROOT
+from activejax.engine import chunks, running
+from tests.conftest import KEY, ROOT, prepared
 from tests.engine import devices_worker
 
 
@@ -49,3 +52,21 @@ def test_two_processes(alone, tmp_path):
     run_workers(*([tmp_path / f"{rank}.npz", port, rank] for rank in range(2)))
     for rank in range(2):
         assert_same(tmp_path / f"{rank}.npz", alone)
+
+
+def test_results_must_fit_the_device_too(monkeypatch):
+    small = mock.Mock(memory_stats=lambda: {"bytes_limit": 2 * 10**8, "bytes_in_use": 10**8})
+    monkeypatch.setattr(running, "working_device", lambda: small)
+    with pytest.raises(ValueError, match=r"on the device needs 160.*sample_to_file"):
+        aj.sample(KEY, aj.targets.diamond(), aj.AOUP(0.01), 20_000_000)
+
+
+def test_the_first_chunk_on_a_gpu_allows_for_a_network_s_width(monkeypatch):
+    def first_chunk(width):
+        target = aj.from_score(lambda x, var: -jnp.tile(x, (width, 1)).mean(axis=0) / (1 + var), 4)
+        job = prepared(KEY, target, aj.AOUP(1.0), "ode")
+        with monkeypatch.context() as patch:
+            patch.setattr(chunks, "working_device", lambda: mock.Mock(platform="gpu"))
+            return chunks.default_chunk(job, 10**7)
+
+    assert first_chunk(64) == 16 * first_chunk(1024)

@@ -25,6 +25,10 @@ def test_a_large_run_resumes(name, tmp_path, monkeypatch):
         aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.01), 20_001)
     with pytest.raises(ValueError, match="other settings"):
         aj.sample_to_file(tmp_path / name, KEY, DIAMOND, aj.AOUP(0.02), 20_001)
+    weights = DIAMOND.weights * (1 + 0.002 * np.arange(len(DIAMOND.weights)))
+    slightly_other = aj.targets.GaussianMixture(DIAMOND.means, DIAMOND.covariances, weights)
+    with pytest.raises(ValueError, match="another target"):
+        aj.sample_to_file(tmp_path / name, KEY, slightly_other, aj.AOUP(0.01), 20_001)
     part = tmp_path / f"{name}.part"
     whole = part.read_bytes()
     part.write_bytes(whole[:-8])

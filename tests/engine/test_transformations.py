@@ -15,6 +15,7 @@ from tests.conftest import KEY, ROOT, prepared, quietly, unit_gaussian
 from tests.engine.test_gpu_path import never_waits
 
 DIAMOND = aj.targets.diamond()
+pytestmark = pytest.mark.usefixtures("hasty")
 
 
 def test_jit_and_vmap_over_tau(x64):

@@ -59,6 +59,7 @@ def test_tempering_finds_mass_that_has_no_peak(monkeypatch):
 
     monkeypatch.setattr(surrogate, "run_chains", lambda space, cloud, *_: Chains(cloud, 0.0))
     monkeypatch.setattr(surrogate, "FEW_AXES", 0)
+    monkeypatch.setattr(surrogate, "_MOST_ROUNDS", 2)
     assert evidence() == pytest.approx(np.log(2), abs=0.03)
     monkeypatch.setattr(search, "tempered_draws", lambda *_: search.Witnesses(np.empty((0, 4)), np.empty(0)))
     assert evidence() < 0.4

@@ -1,6 +1,7 @@
 """Models that run outside JAX, and the check of a model's settings."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -12,6 +13,8 @@ import torch
 from scipy import special
 
 import activejax as aj
+from activejax.densities.host_model import called_in_torch
+from activejax.sources.diffusers import _on_accelerator
 from tests.conftest import KEY, quietly
 
 MEANS, WEIGHTS, WIDTH, N = np.array([[-2.0, 0], [2, 1]]), np.array([0.7, 0.3]), 0.3, 8192
@@ -163,6 +166,7 @@ def test_other_pipelines_are_refused_by_name(tmp_path):
         (tmp_path, "vqvae"),
         (made.unet, "UNet2DModel"),
         (other, "ScoreSdeVe"),
+        (diffusers.DDPMPipeline(made.unet, diffusers.EulerDiscreteScheduler(timestep_type="continuous")), "continuous"),
     ):
         with pytest.raises(ValueError, match=words):
             aj.from_diffusers(given)
@@ -171,3 +175,30 @@ def test_other_pipelines_are_refused_by_name(tmp_path):
 def test_torch_is_not_imported_for_a_numpy_model():
     script = "import sys, numpy, activejax as aj; aj.from_score(lambda x, v: -numpy.array(x) / (1 + v[:, None]), 2)"
     subprocess.run([sys.executable, "-c", f"{script}; assert 'torch' not in sys.modules"], check=True)
+
+
+def test_half_precision_files_and_compiled_networks(tmp_path):
+    made, x = pipeline(), np.random.default_rng(0).normal(size=(2, 24))
+    made.save_pretrained(tmp_path, variant="fp16")
+    wanted = quietly(aj.from_diffusers, tmp_path).score(x, 1.0)
+    made.unet = torch.compile(made.unet, backend="eager")
+    np.testing.assert_allclose(quietly(aj.from_diffusers, made).score(x, 1.0), wanted, atol=1e-5)
+
+
+def test_a_half_precision_model_gets_its_time_whole_and_never_float64():
+    class Clock(torch.nn.Linear):
+        def forward(self, x, time):
+            seen.append((x.dtype, time.dtype, time.item()))
+            return x
+
+    seen = []
+    called_in_torch(Clock(1, 1).bfloat16(), np.ones((1, 1)), np.array([997.0]))
+    assert seen == [(torch.bfloat16, torch.float32, 997)]
+
+
+def test_a_pipeline_goes_to_the_gpu_and_jax_leaves_it_room(monkeypatch):
+    unet = pipeline().unet
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(diffusers.UNet2DModel, "to", lambda self, device: device)
+    assert _on_accelerator(unet) == "cuda" and os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"

@@ -152,7 +152,7 @@ class Pull(nnx.Module):
         return (self.mean[...] - x) / (1 + var)
 
 
-def test_the_gradient_of_the_samples_in_a_model_s_own_mean():
+def test_the_gradient_of_the_samples_in_a_model_s_own_mean(hasty):
     target = aj.from_score(Pull(0.0), 4)
     makers = [
         lambda mean: target.with_params(jax.tree.map(lambda old: old + mean, target.params)),

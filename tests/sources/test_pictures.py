@@ -41,7 +41,7 @@ def test_every_kind_gives_the_same_ink(kind, tmp_path):
 
 
 def test_samples_are_upright_and_in_proportion():
-    result = aj.sample(KEY, aj.from_image(DARK, width=8), aj.AOUP(0.002), 8192)
+    result = aj.sample(KEY, aj.from_image(DARK, width=8), aj.AOUP(0.002), 8192, method="driven")
     edges = [np.linspace(-4, 4, 17), np.linspace(-3, 3, 13)]
     assert oracles.Cells(edges, INK[::-1].T).ratio(result) < 1.5 < oracles.Cells(edges, INK.T).ratio(result)
     assert not result.lost.any()

@@ -99,9 +99,9 @@ def test_text_is_named_and_learned_on_request(command):
         assert data.prepare(aj.read_samples(pets("pets.csv")), True, kinds="auto").columns == ("mass",)
     status, text = command("train pets.csv --kinds kind=category --steps 600 --out model")
     assert status == 0 and "kind: category" in text
-    assert command("sample --target model/model.aj -n 500 --out out")[0] == 0
+    assert command("sample --target model/model.aj -n 500 --method driven --out out")[0] == 0
     assert set(pd.read_csv("out/samples.csv")["kind"]) == {"'=1+1", "chat, tigré", "dog"}
-    assert set(aj.read_samples("out/samples.csv")._text["kind"]) == {"=1+1", "chat, tigré", "dog"}
+    assert set(aj.read_samples("out/samples.csv").text.columns["kind"]) == {"=1+1", "chat, tigré", "dog"}
     result = sampled(aj.load("model/model.aj"))
     aj.save("result.aj", result)
     table = aj.load("result.aj").table

@@ -17,7 +17,7 @@ def test_a_mode_across_the_seam_of_a_cylinder():
         return -4 * jnp.cos(x[0]) - (x[1] - jnp.sin(x[0])) ** 2 / 2
 
     target = aj.from_log_density(log_density, bounds=[CIRCLE, None], periodic=[True, False])
-    result = aj.sample(KEY, target, aj.AOUP(0.02), 20_000, snapshots=2)
+    result = aj.sample(KEY, target, aj.AOUP(0.02), 20_000, method="driven", snapshots=2)
     assert oracles.quadrature_cells(jax.vmap(log_density), [CIRCLE, (-6, 6)], 16).ratio(result) < 1.3
     assert oracles.Cells([np.linspace(*CIRCLE, 41)], np.ones(40)).ratio(result.snapshots[0, :, :1]) < 1.4
     np.testing.assert_allclose(*target.score([[np.pi - 1e-4, 1], [1e-4 - np.pi, 1]], 0.1), atol=5e-3)

@@ -1,6 +1,5 @@
 """The projected law at the least drive that passes its check."""
 
-import sys
 from typing import NamedTuple, cast
 
 import jax
@@ -40,15 +39,11 @@ class _Search(NamedTuple):
 
 def projected(setup: Setup, request: Request, may_raise_drive: bool, progress: bool) -> Dynamics:
     """Fitted, checked and ready to run."""
-    law, effort = (
-        cast(Projected, setup.law),
-        default_effort(cast(Projected, setup.law), setup.particle, request.interaction),
-    )
+    effort = default_effort(cast(Projected, setup.law), setup.particle, request.interaction)
     advised_plan(setup, request)
     fixed = held_fixed(setup)
     is_plain = not (is_traced((fixed, request)) or inside_transformation())
-    is_slow = (law.target.is_network or law.target.is_costly) and sys.stderr.isatty()
-    with progress_bar("Fitting the force", STAGES + 1, is_plain and (progress or is_slow)) as advance:
+    with progress_bar("Fitting the force", STAGES + 1, is_plain and progress) as advance:
         if not effort.checked or (request.steps or _FEWEST_STEPS) < _FEWEST_STEPS or not (is_plain or may_raise_drive):
             return _for_request(_fit(setup, request, effort, advance), setup, request)
         trials = _Trials(fixed, held_fixed(request), effort, advance)

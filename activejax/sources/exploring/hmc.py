@@ -15,7 +15,7 @@ from activejax.base.threads import on_all_cores
 from activejax.sources.exploring.importance import robust_frame
 from activejax.sources.patience import Deadline
 
-_MOVES, _LEAPFROGS = 4, 8
+_MOVES, _LEAPFROGS = 4, 8  # in a round. Within one lump, half as many moves give a new draw
 _SIZE_SCATTER = 0.9  # of the log step size, so that no region's scale is left out
 _BINS = 64  # of the proposal for a jump along one axis
 
@@ -58,7 +58,9 @@ def _round(
 
     def chain(key: Array, start: Array) -> tuple[HMCState, Array]:
         move = functools.partial(_move, log_density, step_size, shape)
-        return lax.scan(move, blackjax.hmc.init(start, log_density), jax.random.split(key, _MOVES))
+        return lax.scan(
+            move, blackjax.hmc.init(start, log_density), jax.random.split(key, _MOVES if jumps else _MOVES // 2)
+        )
 
     def jump(carry: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         """Independence Metropolis on one axis crosses barriers that HMC cannot."""

@@ -79,7 +79,7 @@ class Data(NamedTuple):
 
 
 def in_blocks(rows: np.ndarray) -> Iterator[np.ndarray]:
-    size = max(2**22 // rows.shape[1], 1)
+    size = max(2**22 // max(rows.shape[1], 1), 1)
     return (rows[first : first + size] for first in range(0, len(rows), size))
 
 
