@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test examples check lint docs benchmark test-oldest test-newest test-jax
+.PHONY: demo test examples check lint docs notebooks benchmark test-oldest test-newest test-jax
 
 demo: .venv/.installed
 	$(BIN)/activejax sample --config diamond --tau 1 --against fox --out runs/demo --overwrite
@@ -27,6 +27,12 @@ benchmark: .venv/.installed-benchmark
 
 docs: .venv/.installed-docs
 	$(BIN)/mkdocs build --strict
+
+# The site shows the outputs that are stored in the notebooks. They run in a scratch folder, since some write files.
+notebooks: .venv/.installed-docs
+	mkdir -p runs/notebooks && cp notebooks/*.ipynb runs/notebooks
+	PATH=$(CURDIR)/$(BIN):$$PATH $(BIN)/jupyter nbconvert --to notebook --execute --output-dir notebooks \
+		--ExecutePreprocessor.record_timing=False runs/notebooks/*.ipynb
 
 # Every dependency at its lower bound.
 test-oldest:

@@ -14,6 +14,7 @@ validation:
   anchors: warn
 plugins:
   - search
+  - mkdocs-jupyter: {include: ["*.ipynb"], cache: false}
   - mkdocstrings:
       handlers:
         python:
@@ -30,8 +31,18 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Guides: [method.md, stepping.md, swimmers.md, targets.md, training.md, own-loop.md, models.md, laboratory.md, extending.md]
+  - Tutorials:
+      - The paper: tutorials/1-the-paper.ipynb
+      - Large τ: tutorials/2-large-tau.ipynb
+      - Your own density: tutorials/3-your-own-density.ipynb
+      - Learning from data: tutorials/4-training.ipynb
+      - Real swimmers: tutorials/5-real-swimmers.ipynb
+      - From tracks to frames: tutorials/6-the-laboratory.ipynb
+      - Closing the loop: tutorials/7-closing-the-loop.ipynb
+  - How to: [targets.md, training.md, own-loop.md, models.md, stepping.md, swimmers.md, laboratory.md, performance.md, extending.md]
   - Reference:
+      - method.md
+      - surrogates.md
       - api.md
       - reference/targets.md
       - reference/running.md
@@ -39,4 +50,5 @@ nav:
       - reference/results.md
       - command.md
       - formats.md
-  - Project: [performance.md, architecture.md]
+      - benchmarks.md
+      - architecture.md

@@ -77,7 +77,7 @@ def caps() -> None:
         panel.plot(shares, [accuracy[name] for accuracy in found], style, label=label)
     panel.set(xlabel="greatest force over the swimmer's thrust", ylabel="total variation", ylim=0)
     panel.legend()
-    figure.savefig("docs/images/error-and-cap.png", dpi=90)
+    figure.savefig("runs/error-and-cap.png", dpi=90)
 
 
 def crowding() -> None:

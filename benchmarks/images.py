@@ -106,7 +106,7 @@ def laws(each: int = 16) -> None:
             print(title, flush=True)
     others = ", ".join(f"{name} {judge(x)[0]:.1f}" for name, x in judge.baselines(each).items())
     figure.suptitle(f"Fréchet distances of {10 * each} samples. For comparison: {others}")
-    figure.savefig("docs/images/fashion.png", dpi=90)
+    figure.savefig("runs/fashion.png", dpi=90)
 
 
 if __name__ == "__main__":

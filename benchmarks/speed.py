@@ -108,25 +108,24 @@ def race(title: str, contenders: list[Contender]) -> list[float]:
 def peers() -> None:
     n = 8192 if ON_CPU else 2**18  # smaller batches slow the peers down
     contenders = [
-        peer("diffrax, Hessian force", others.diffrax_on_paper_grid, n),
-        ours("activejax, default", 4 * N),
-        ours("activejax, fox, the same grid", n, method="fox", schedule="paper"),
-        peer("plain lax.scan, Hessian force", others.plain_scan, n),
+        peer("diffrax, Fox, 6,000 steps", others.diffrax_on_paper_grid, n),
+        ours("activejax, fox, the same steps", n, method="fox", schedule="paper"),
+        peer("plain lax.scan, the same", others.plain_scan, n),
         in_numpy(2048),
+        ours("activejax, fox", 4 * N, method="fox"),
+        ours("activejax, the default", 4 * N, method="auto"),
+        ours("activejax, driven", 4 * N),
     ]
-    race("The diamond at τ = 0.1, in the paper's 6,000 steps unless said.", contenders)
+    race("The diamond at τ = 0.1.", contenders)
     accuracy()
 
 
 def accuracy() -> None:
     """At one n, large enough to tell them apart. Our copy of the peers' law and grid stands in for them."""
-    cases = {
-        "the default": {},
-        "the peers' law and grid": {"method": "fox", "schedule": "paper"},
-    }
+    cases = {"the peers' law and grid": ("fox", "paper")} | {name: (name, "auto") for name in ("fox", "auto", "driven")}
     ratios = {
-        name: CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, N, **{"method": "driven", **options}))
-        for name, options in cases.items()
+        name: CELLS.ratio(aj.sample(KEY, DIAMOND, PARTICLE, N, method=method, schedule=schedule))
+        for name, (method, schedule) in cases.items()
     }
     print(f"TV/floor at n = {N:,}:", ", ".join(f"{ratio:.2f} for {name}" for name, ratio in ratios.items()))
 

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import warnings
 
 import pytest
 
@@ -22,7 +23,6 @@ def python_in(path):
     if path.suffix == ".md":
         return blocks(path, "python")
     cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
-    assert not any(cell["outputs"] for cell in cells)
     return ["".join(line for line in cell["source"] if not line.startswith("%")) for cell in cells]
 
 
@@ -56,6 +56,7 @@ def test_python_runs(path, tmp_path, monkeypatch):
     monkeypatch.setattr("activejax.control.design.approach._PILOTS", 512)
     monkeypatch.setattr("activejax.control.design.accuracy._CHECKED", 256)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)  # which the notebooks replace
     namespace = {}
     for code in python_in(path):
         quietly(exec, compile(code, path.name, "exec"), namespace)
@@ -70,3 +71,18 @@ def test_commands_parse_and_links_resolve(page):
             group.get_command(None, words[1]).make_context(words[1], words[2:])
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_teaches_and_has_its_pictures(path):
+    cells = json.loads(path.read_text())["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", ())]
+    assert sum(len("".join(cell["source"]).split()) for cell in cells if cell["cell_type"] == "markdown") >= 300
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert not any(output["output_type"] == "error" or output.get("name") == "stderr" for output in outputs)
+
+
+def test_the_architecture_names_only_files_that_exist():
+    names = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs" / "architecture.md").read_text())
+    folders = [ROOT, *(path.parent for path in (ROOT / "activejax").rglob("__init__.py"))]
+    assert len(names) > 30 and {name for name in names if not any((one / name).exists() for one in folders)} <= {"site/"}

@@ -115,7 +115,7 @@ def descent(score: HostScore, dim: int, var: float, least: float) -> list[Level]
         scores = var**0.5 * score(x, var)
         if not np.isfinite(scores).all():
             raise ValueError(
-                f"The score is NaN or infinite at a blur variance of {var:.3g}, where the target has mass. "
+                f"The score is NaN or infinite at a noise variance of {var:.3g}, where the target has mass. "
                 "Check the function there; a sum of densities should go through logsumexp."
             )
         clean, before, noise = x + var**0.5 * scores, noise, paired_normals(dim, generator)

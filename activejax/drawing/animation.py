@@ -1,50 +1,87 @@
-"""A GIF of a 2-D cloud in its potential."""
+"""A GIF of a 2-D cloud in its potential, with the tracks of a few swimmers."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from PIL import Image
 
 from activejax.base.grid import Grid
 from activejax.base.shapes import Values
-from activejax.drawing.snapshots import lost_note, marker_size, time_label, view
+from activejax.drawing.snapshots import axis_labels, common_view, lost_note, marker_size, time_label
 from activejax.engine.result import Result
 from activejax.storage.files import PathLike, replacing
-from activejax.storage.points import axis_names
 
-Backdrop = Callable[[np.ndarray, float], Values]  # from points (n, 2) and the time left to values (n,)
+_SHOWN, _TRACKED, _TRACK_FRAMES = 2000, 6, 16
+_HIGHEST = 100.0  # above the floor of a potential. No swimmer climbs so far
+_COLOURS = 64
+
+
+class Backdrop(NamedTuple):
+    values: Callable[[np.ndarray, float], Values]  # from points (n, 2) and the time left to (n,)
+    label: str
+    is_potential: bool = True  # and so is drawn from its floor, on a logarithmic scale
 
 
 def write_gif(path: PathLike, result: Result, backdrop: Backdrop) -> None:
-    first, *rest = _frames(result, backdrop)
+    frames = list(_frames(result, backdrop))
+    palette = frames[-1].quantize(_COLOURS, Image.Quantize.MAXCOVERAGE)  # one for all, or the colours would flicker
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     durations = [*[110] * len(rest), 1500] if rest else 0  # in milliseconds
     with replacing(path) as temporary:
         first.save(temporary, save_all=True, append_images=rest, loop=0, duration=durations)
 
 
+def _fields(result: Result, backdrop: Backdrop, grid: Grid) -> Iterator[np.ndarray]:
+    for cloud, time in zip(np.asarray(result.snapshots), np.asarray(result.times), strict=True):
+        values = np.asarray(backdrop.values(grid.points(), float(result.T) - time))
+        if backdrop.is_potential:
+            # Measured from where the particles are, since a repulsive law falls without end outside the target.
+            counts = np.histogramdd(cloud[~np.asarray(result.lost)], grid.shape, list(zip(*grid.box(), strict=True)))[0]
+            values = np.maximum(
+                values - np.nanquantile(values[counts.ravel() > 0] if counts.any() else values, 0.01), 0
+            )
+        yield values.reshape(grid.shape).T
+
+
 def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:
     clouds, times, lost = np.asarray(result.snapshots), np.asarray(result.times), np.asarray(result.lost)
-    T = float(result.T)
-    figure, names = Figure(figsize=(4.4, 4.4), dpi=90), axis_names(result.columns, 2)
-    canvas, panel = FigureCanvasAgg(figure), figure.add_axes((0.15, 0.12, 0.8, 0.8))
+    grid = Grid.of_cells(*common_view(clouds[:, ~lost], result), (160, 160))
+    fields, ((left, bottom), (right, top)) = list(_fields(result, backdrop, grid)), grid.box()
+    highest = float(np.nan_to_num(np.nanmax(fields), nan=1)) or 1.0
+    scale = (
+        SymLogNorm(1, vmin=0, vmax=min(max(highest, 1), _HIGHEST)) if backdrop.is_potential else Normalize(0, highest)
+    )
+
+    figure, names = Figure(figsize=(7.2, 6.2), dpi=120), axis_labels(result)
+    canvas, panel = FigureCanvasAgg(figure), figure.add_axes((0.11, 0.1, 0.715, 0.83))
+    picture = panel.imshow(
+        fields[0], "Blues_r", scale, "auto", "bilinear", origin="lower", extent=(left, right, bottom, top)
+    )
+    figure.colorbar(picture, figure.add_axes((0.85, 0.1, 0.03, 0.83)), label=backdrop.label, format="%g")
+    size = 1 + marker_size(min(len(lost), _SHOWN))
+    (dots,) = panel.plot([], [], ".", color="#ff9d2e", markersize=size, markeredgewidth=0)
+    tracks = [panel.plot([], [], "o-", color="#c2185b", linewidth=1.4, markevery=[-1])[0] for _ in lost[:_TRACKED]]
+    panel.set(xlim=(left, right), ylim=(bottom, top))
+    panel.locator_params(nbins=5)
+    panel.set_xlabel(names[0], parse_math=False)
+    panel.set_ylabel(names[1], parse_math=False)
     for index, (cloud, time) in enumerate(zip(clouds, times, strict=True)):
-        grid = Grid.of_cells(*view(cloud[~lost], result.periodic_axes), (120, 120))
-        values = np.asarray(backdrop(grid.points(), T - time))
-        # Measured from where the particles are, since a repulsive law falls without end outside the target.
-        occupied = np.histogramdd(cloud[~lost], grid.shape, list(zip(*grid.box(), strict=True)))[0].ravel() > 0
-        lowest = np.nanquantile(values[occupied] if occupied.any() else values, 0.01)
-        values = np.log1p(np.maximum(values - lowest, 0)).reshape(grid.shape)
-        (left, bottom), (right, top) = grid.box()
-        extent, lightest = (left, right, bottom, top), min(np.nanmax(values), 5)
+        picture.set_data(fields[index])
+        dots.set_data(*cloud[:_SHOWN].T)
+        for row, track in enumerate(tracks):
+            track.set_data(*_unbroken(clouds[max(index - _TRACK_FRAMES, 0) : index + 1, row], result.periodic_axes).T)
         note = lost_note(lost.mean()) if index == len(times) - 1 else ""
-        panel.clear()
-        panel.imshow(values.T, "Blues_r", origin="lower", extent=extent, aspect="auto", vmax=lightest)
-        panel.plot(*cloud[:2000].T, ".", color="#ff9d2e", markersize=0.5 + marker_size(len(cloud)), markeredgewidth=0)
-        panel.set(xlim=(left, right), ylim=(bottom, top), title=f"{result.method}, {time_label(time, T)}{note}")
-        panel.locator_params(nbins=4)
-        panel.set_xlabel(names[0], parse_math=False)
-        panel.set_ylabel(names[1], parse_math=False)
+        panel.set_title(f"{result.method}, {time_label(time, float(result.T))}{note}")
         canvas.draw()
         yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def _unbroken(track: np.ndarray, periodic_axes: Values) -> np.ndarray:
+    """The part since it last crossed a periodic edge."""
+    periods = np.zeros(2) if periodic_axes is None else np.asarray(periodic_axes)[1]
+    crossings = np.flatnonzero(((np.abs(np.diff(track, axis=0)) > periods / 2) & (periods > 0)).any(axis=1))
+    return track[crossings[-1] + 1 :] if len(crossings) else track

@@ -66,7 +66,8 @@ def animate(
 ) -> None:
     """Write a GIF of a 2-D run's snapshots, over the potential or a projector's light (darker is lower).
 
-    The potential is the one that ran. Pass `method` if that was a protocol, a simulation or your own.
+    The axes and the colour scale stay fixed, and six particles leave tracks. The potential is the one that ran.
+    Pass `method` if that was a protocol, a simulation or your own.
     A baseline is drawn over −ℓ, and a target that has only a score over the size of that score.
 
     Args:
@@ -91,7 +92,7 @@ def animate(
     field: Field | None = None
     if isinstance(ran, Light):
         light = as_arrays(ran)
-        field = jax.jit(lambda points, time_left: 5 * light.value(points.T, time_left) / light.frames.max())
+        field = jax.jit(lambda points, time_left: light.value(points.T, time_left))
     elif not isinstance(ran, ScoreLaw) or ran.target.has_log_density:
         field = potential(
             target, particle, method if isinstance(ran, ForceLaw) else "uncorrected", drive=request.drive, T=request.T
@@ -105,7 +106,12 @@ def animate(
         law = cast(ScoreLaw, ran)
         return np.linalg.norm(law.target.score(points, law.noise_variance(particle, time_left)), axis=1)
 
-    animation.write_gif(path, result, backdrop)
+    label = "size of the score (1/length)" if field is None else "potential above its floor"
+    is_light = isinstance(ran, Light)
+    with checks.unwarned():  # of mapped coordinates, which a picture does not mind
+        animation.write_gif(
+            path, result, animation.Backdrop(backdrop, "speed (length/time)" if is_light else label, not is_light)
+        )
 
 
 def _check_run(result: Result, target: Target | None) -> None:

@@ -15,6 +15,7 @@ from activejax.storage.points import axis_names
 
 BLUE, ORANGE = "#1f5fa8", "#d9640f"
 _MOST_PANELS, _MOST_IMAGES = 6, 96
+_MOST_ZOOM_OUT = 1.7  # of the view, over the last cloud's
 _MOST_POINTS = {1: 200_000, 2: 5000}  # by the number of axes shown
 
 
@@ -24,26 +25,20 @@ def clouds_figure(result: Result, target: Target | None) -> Figure:
     if result.snapshots is not None:
         shown = np.unique(np.linspace(len(result.times) - 1, 0, _MOST_PANELS).round().astype(int))
         clouds, times = np.asarray(result.snapshots)[shown], np.asarray(result.times)[shown]
-    clouds, names = clouds[:, ~lost, :2][:, : _MOST_POINTS[min(dim, 2)]], axis_names(result.columns, dim)
+    clouds, names = clouds[:, ~lost, :2][:, : _MOST_POINTS[min(dim, 2)]], axis_labels(result)
     grid = density = None
     if target is not None and dim <= 2 and target.has_log_density:
         grid, density = _density(target, clouds[-1], result.periodic_axes)
-    figure = Figure(figsize=(width := 3.1 * len(clouds) + 0.4, 3.3))
+    figure = Figure(figsize=(width := 3.0 * len(clouds) + 0.9, 3.6))
     # Fixed margins: a layout engine would take longer than the simulation.
-    spacing = {"left": 0.75 / width, "right": 1 - 0.1 / width, "bottom": 0.15, "top": 0.9, "wspace": 0.24}
-    panels = figure.subplots(1, len(clouds), squeeze=False, gridspec_kw=spacing)[0]
+    spacing = {"left": 0.8 / width, "right": 1 - 0.1 / width, "bottom": 0.14, "top": 0.91, "wspace": 0.08}
+    panels = figure.subplots(1, len(clouds), squeeze=False, sharey=True, gridspec_kw=spacing)[0]
+    limits = common_view(clouds, result)
     for panel, cloud, time in zip(panels, clouds, times, strict=True):
-        _draw_cloud(
-            panel,
-            cloud,
-            view(cloud, result.periodic_axes),
-            names[0],
-            grid,
-            density if dim > 1 or panel is panels[-1] else None,
-        )
+        _draw_cloud(panel, cloud, limits, names[0], grid, density)
         note = lost_note(lost.mean()) if panel is panels[-1] else ""
         panel.set_title(time_label(time, float(result.T)) + note, fontsize=10, y=1)
-    panels[0].set_ylabel(names[1] if dim > 1 else "density", parse_math=False)
+    panels[0].set_ylabel(names[1], parse_math=False)
     return figure
 
 
@@ -54,12 +49,12 @@ def comparison_figure(results: list[tuple[str, Result]], target: Target) -> Figu
     grid, density = (
         _density(target, clouds[-1], last.periodic_axes) if dim <= 2 and target.has_log_density else (None, None)
     )
-    figure, names = Figure(figsize=(4.6 * len(clouds), 5.6), layout="constrained"), axis_names(last.columns, dim)
+    figure, names = Figure(figsize=(4.6 * len(clouds), 5.6), layout="constrained"), axis_labels(last)
     panels = figure.subplots(1, len(clouds), sharey=True)
     for panel, cloud, (title, run) in zip(panels, clouds, results, strict=True):
         _draw_cloud(panel, cloud, view(clouds[-1], last.periodic_axes), names[0], grid, density)
         panel.set_title(title + lost_note(float(np.mean(run.lost))), fontsize=11, parse_math=False)
-    panels[0].set_ylabel(names[1] if dim > 1 else "density", parse_math=False)
+    panels[0].set_ylabel(names[1], parse_math=False)
     return figure
 
 
@@ -73,7 +68,8 @@ def _draw_cloud(
 ) -> None:
     low, high = limits
     if cloud.shape[1] == 1:
-        panel.hist(cloud[:, 0], 80, range=(low[0], high[0]), density=True, color=BLUE, histtype="stepfilled", alpha=0.7)
+        counts, edges = np.histogram(cloud[:, 0], 100, (low[0], high[0]))
+        panel.stairs(counts / max(len(cloud), 1) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.7)
         if grid is not None and density is not None:
             panel.plot(*grid.axes(), density, color=ORANGE)
     else:
@@ -89,8 +85,8 @@ def _density(target: Target, cloud: np.ndarray, periodic_axes: Values) -> tuple[
     low, high = view(cloud, periodic_axes)
     grid = Grid.of_cells(low, high, (160 if len(low) == 2 else 400,) * len(low))
     ends = inward(target.coordinate_map(), np.quantile(cloud, [0.002, 0.998], axis=0).T) if len(cloud) else [(0, 1)]
-    blur = np.nan_to_num(np.ptp(ends, axis=1).min() / (2 * grid.shape[0])) ** 2  # hides steps at the grid's scale
-    values = np.asarray(target.log_density(grid.points(), blur), np.float64).reshape(grid.shape)
+    variance = np.nan_to_num(np.ptp(ends, axis=1).min() / (2 * grid.shape[0])) ** 2  # hides steps at the grid's scale
+    values = np.asarray(target.log_density(grid.points(), variance), np.float64).reshape(grid.shape)
     density = np.exp(values - values.max())
     return grid, density / (density.sum() * grid.spacing.prod())
 
@@ -106,9 +102,28 @@ def view(points: np.ndarray, periodic_axes: Values) -> tuple[np.ndarray, np.ndar
     return np.where(period > 0, start, low), np.where(period > 0, start + period, high)
 
 
+def common_view(clouds: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """For all snapshots. A run may start far wider than its target, which must stay large enough to see."""
+    if result.chamber_box is not None:
+        return tuple(np.asarray(result.chamber_box)[:, :2])  # type: ignore[return-value]
+    (low, high), whole = view(clouds[-1], result.periodic_axes), view(np.concatenate(clouds), result.periodic_axes)
+    room = (_MOST_ZOOM_OUT - 1) / 2 * (high - low)
+    return np.clip(whole[0], low - room, low), np.clip(whole[1], high, high + room)
+
+
+def axis_labels(result: Result) -> list[str]:
+    """Of the first two axes; or in 1-D, of the one and of the density. Named columns bring their own units."""
+    dim = result.positions.shape[1]
+    labels = (
+        list(result.columns[:2]) if result.columns else [f"{name} (length units)" for name in axis_names(None, dim)[:2]]
+    )
+    return labels if dim > 1 else [*labels, "density (1/length)"]
+
+
 def time_label(time: float, T: float) -> str:
-    """Most of a run's steps are so near its end that t alone would not tell them apart."""
-    return f"t = T − {T - time:.2g}" if 0 < T - time < 0.01 * T else f"t = {time:.4g}"
+    """Most of a run's steps are so near its end that the time since its start would not tell them apart."""
+    left = T - time if T - time > 1e-7 * T else 0
+    return f"time left {left:.0f}" if left >= 100 else f"time left {left:.2g}"
 
 
 def marker_size(points: int) -> float:

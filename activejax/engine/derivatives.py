@@ -26,13 +26,15 @@ def differentiated_forwards(fn: Callable[..., Tree], *arguments: Tree) -> Tree:
             unit = {index: direction[place].astype(values[index].dtype) for place, index in enumerate(moving)}
             return jax.jvp(lambda numbers: of_traced(values | numbers), (numbers,), (unit,))
 
-        def total(slopes: jax.Array) -> jax.Array | int:
-            if slopes.dtype == jax.dtypes.float0:
-                return slopes[0]
-            return sum(slope * changes[index].astype(slope.dtype) for slope, index in zip(slopes, moving, strict=True))
+        def total(tangents: jax.Array) -> jax.Array | int:
+            if tangents.dtype == jax.dtypes.float0:
+                return tangents[0]
+            return sum(
+                tangent * changes[index].astype(tangent.dtype) for tangent, index in zip(tangents, moving, strict=True)
+            )
 
-        result, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
-        return result, jax.tree.map(total, slopes)
+        result, tangents = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
+        return result, jax.tree.map(total, tangents)
 
     wrapped = jax.custom_jvp(of_traced)
     wrapped.defjvp(with_changes, symbolic_zeros=True)

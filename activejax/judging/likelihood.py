@@ -26,7 +26,7 @@ _STAGES = np.array([[0, 0.5, 0.5, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])  # Runge an
 def log_likelihood(key: Array, target: Target, x: Points) -> Array:
     """The normalised log-density of points, in nats and in the data's units. Shape (n,).
 
-    Each point is carried up the blur by the probability flow, until the target is a Gaussian. Above 16 dimensions the
+    Each point is carried by the probability flow to where the noised target is Gaussian. Above 16 dimensions the
     flow's divergence is Hutchinson's estimate, which is unbiased, with noise that depends on `key`.
     For whole numbers and categories it is a lower bound on the log of a probability, on average over keys.
 
@@ -78,8 +78,8 @@ def _carried(target: Target, finest: Array, h: Array, steps: Array, x: Columns, 
 
     def rates(state: Array, u: Array, probes: Array) -> Array:
         var = finest * jnp.expm1(u)
-        score, slope = jax.linearize(lambda y: target.column_score(y, var), state[:-1])
-        divergence = jnp.sum(probes * jax.vmap(slope)(probes), axis=(0, 1))
+        score, derivative_along = jax.linearize(lambda y: target.column_score(y, var), state[:-1])
+        divergence = jnp.sum(probes * jax.vmap(derivative_along)(probes), axis=(0, 1))
         return -(var + finest) / 2 * jnp.concatenate([score, divergence[None]])
 
     def step(index: Array, state: Array) -> Array:
@@ -98,7 +98,7 @@ def _carried(target: Target, finest: Array, h: Array, steps: Array, x: Columns, 
     return state[:-1], jnp.where(is_inside, state[-1], -jnp.inf)
 
 
-def _wide_log_density(y: np.ndarray, extent: Extent, blur: float) -> np.ndarray:
+def _wide_log_density(y: np.ndarray, extent: Extent, noise_variance: float) -> np.ndarray:
     is_open = ~extent.is_periodic()
     offsets, covariance = (y - extent.mean[:, None])[is_open], np.asarray(extent.covariance, np.float64)
     if extent.is_dense():
@@ -106,6 +106,9 @@ def _wide_log_density(y: np.ndarray, extent: Extent, blur: float) -> np.ndarray:
     else:
         axes, widths, _ = np.linalg.svd(covariance.T, full_matrices=False)
         variances = widths**2
-    squares = np.sum(offsets**2, axis=0) / blur - (variances / (blur * (blur + variances))) @ (axes.T @ offsets) ** 2
-    log_volume = len(offsets) * np.log(2 * np.pi * blur) + np.log1p(variances / blur).sum()
+    squares = (
+        np.sum(offsets**2, axis=0) / noise_variance
+        - (variances / (noise_variance * (noise_variance + variances))) @ (axes.T @ offsets) ** 2
+    )
+    log_volume = len(offsets) * np.log(2 * np.pi * noise_variance) + np.log1p(variances / noise_variance).sum()
     return -(squares + log_volume) / 2 - np.log((extent.high - extent.low)[~is_open]).sum()

@@ -25,9 +25,9 @@ def movie_of(protocol: Designed, drag: float | None, temperature: float | None) 
     else:
         frames = frames * np.float32(about["potential_scale"] / particle.D)
         axes = range(1, frames.ndim)
-        slopes = [np.gradient(frames, apparatus.pixel_size, axis=axis) for axis in axes]
+        gradients = [np.gradient(frames, apparatus.pixel_size, axis=axis) for axis in axes]
         bends = [np.abs(np.diff(frames, 2, axis)).max() / apparatus.pixel_size**2 for axis in axes]
-        about |= {"greatest_force": about["force_scale"] * float(np.linalg.norm(slopes, axis=0).max())}
+        about |= {"greatest_force": about["force_scale"] * float(np.linalg.norm(gradients, axis=0).max())}
         about |= {"greatest_stiffness": about["force_scale"] * float(max(bends)), "greatest_depth": float(frames.max())}
     repeats = np.round(-np.diff(protocol.time_left) * apparatus.frame_rate).astype(int)
     draws = into(chamber, judging_draws(protocol.target), protocol.target.periodic_axes(), None).astype(np.float32)

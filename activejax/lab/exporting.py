@@ -141,13 +141,13 @@ def export(
 
     arguments = path_bounds.law, as_arrays(setup.particle)
     borders = np.linspace(duration, 0, count + 1)
-    blurs = np.asarray(path_bounds.blur(borders), np.float64)
+    variances = np.asarray(path_bounds.noise_variance(borders), np.float64)
 
     scale = attributes["potential_scale"] * float(setup.particle.D / particle.D)  # a run may be for another swimmer
 
     def frame_at(points: np.ndarray, index: int) -> np.ndarray:
         # Late frames span much change, and need more instants for their average.
-        efolds = math.log((blurs[index] + 0.1 * fine) / (blurs[index + 1] + 0.1 * fine))
+        efolds = math.log((variances[index] + 0.1 * fine) / (variances[index + 1] + 0.1 * fine))
         instants = min(max(math.ceil(40 * efolds), 1), 16)
         times = np.interp((np.arange(instants) + 0.5) / instants, [0, 1], borders[index : index + 2]).astype(dtype)
         values = [in_batches(functools.partial(_potential, *arguments, s), points.astype(dtype), 8192) for s in times]

@@ -32,7 +32,7 @@ class TrajectoryBounds(NamedTuple):
     low: np.ndarray  # (dim,) corners of a box that the particles stay in
     high: np.ndarray
     feature: float  # the variance of the finest feature at the end
-    blur: Callable[[np.ndarray], Values]  # the variance that hides features, from the time left
+    noise_variance: Callable[[np.ndarray], Values]  # the variance that hides features, from the time left
     cloud: Callable[[np.ndarray], np.ndarray]  # typical places (n, dim) between two times left
     start_mean: np.ndarray
     start_covariance: np.ndarray
@@ -60,16 +60,16 @@ def _known(setup: Setup, request: Request) -> TrajectoryBounds:
     reference = functools.cache(lambda: judging_draws(law.target))  # not before the export is known to fit
     normal = np.random.default_rng(0).standard_normal((_CLOUD, law.dim))
 
-    def blur(time_left: np.ndarray) -> np.ndarray:
+    def noise_variance(time_left: np.ndarray) -> np.ndarray:
         return np.asarray(law.noise_variance(particle, time_left), np.float64)
 
     def cloud(span: np.ndarray) -> np.ndarray:
-        return reference()[:_CLOUD] + blur(span).mean() ** 0.5 * normal
+        return reference()[:_CLOUD] + noise_variance(span).mean() ** 0.5 * normal
 
     low, high = np.minimum(mean - reach, extent.low), np.maximum(mean + reach, extent.high)
     start_figures = mean, start.covariance(), None
     return TrajectoryBounds(
-        as_force(resolved), plan, low, high, float(extent.feature), blur, cloud, *start_figures, reference
+        as_force(resolved), plan, low, high, float(extent.feature), noise_variance, cloud, *start_figures, reference
     )
 
 
@@ -109,9 +109,9 @@ def force_requirements(
     for index in count - np.unique(np.geomspace(1, count, 40).round().astype(int)):
         points = bounds.cloud(borders[index : index + 2])
         values = frame_at((offsets[:, None] + points).reshape(-1, dim), index).reshape(*(3,) * dim, -1)
-        slopes = [np.gradient(values, pixel, axis=axis, edge_order=2) for axis in range(dim)]
-        curvature = np.array([[np.gradient(one, pixel, axis=axis)[centre] for axis in range(dim)] for one in slopes])
-        force = force_scale * np.linalg.norm([slope[centre] for slope in slopes], axis=0)
+        gradients = [np.gradient(values, pixel, axis=axis, edge_order=2) for axis in range(dim)]
+        curvature = np.array([[np.gradient(one, pixel, axis=axis)[centre] for axis in range(dim)] for one in gradients])
+        force = force_scale * np.linalg.norm([gradient[centre] for gradient in gradients], axis=0)
         stiffness = force_scale * np.abs(np.linalg.eigvalsh(np.nan_to_num(curvature.T))).max(axis=1)
         figures.append(np.quantile([force, stiffness, values[centre] - values[centre].min()], 0.999, axis=1))
     force, stiffness, depth = np.max(figures, axis=0).tolist()

@@ -34,7 +34,7 @@ class CommentRule(NamedTuple):
         width = collections.Counter(widths).most_common(1)[0][0] if widths else 0
         unmarked = [record for record in numbered if not record.marked and len(record.cells) == width]
         rows = [record.cells for record in unmarked or numbered if len(record.cells) == width]
-        numeric = [i for i in range(width) if holds_numbers([cells[i].lstrip(_MARKS) for cells in rows])]
+        numeric = [i for i in range(width) if holds_numbers([cells[i] for cells in rows])]
         first_row = unmarked[0].number if unmarked else float("inf")
         names = (one.number for one in head if not one.marked and one.number < first_row and len(one.cells) == width)
         return cls(width, numeric, 0 not in numeric, next(names, 0), separator == " ")

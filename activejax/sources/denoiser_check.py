@@ -43,23 +43,23 @@ def _tried(reading: Reading) -> _Trial:
     if widest is None:
         return _Trial(None, reading.most, np.inf)
     levels = scales.descent(reading.score, reading.dim, widest, reading.least)
-    (finest, feature), (blur, draws, _) = scales.fine_scales(levels, reading.least), levels[-1]
+    (finest, feature), (least_var, draws, _) = scales.fine_scales(levels, reading.least), levels[-1]
     extent = replace(scales.extent_of_draws(draws), finest=finest, feature=feature)
     typical, misfits = draws.var(axis=1).mean() + 1e-300, [0.0]
     if typical > widest * (1 if widest > 1e3 else 100):  # its samples ran off
         return _Trial(extent, widest, np.inf)
     noise = scales.paired_normals(reading.dim, np.random.default_rng(1))
     draws = np.tile(draws[:, np.arange(noise.shape[1] // 2) * 2], 2)
-    for var in np.unique(np.clip([*typical * np.geomspace(1e-3, 100, 6), widest], 30 * blur, widest)):
-        if var > 2 * blur:
-            guess = -(var**0.5) * reading.score(draws + (var - blur) ** 0.5 * noise, var)
-            power, overlap = np.mean(guess**2), np.mean(guess * noise) * (var / (var - blur)) ** 0.5
+    for var in np.unique(np.clip([*typical * np.geomspace(1e-3, 100, 6), widest], 30 * least_var, widest)):
+        if var > 2 * least_var:
+            guess = -(var**0.5) * reading.score(draws + (var - least_var) ** 0.5 * noise, var)
+            power, overlap = np.mean(guess**2), np.mean(guess * noise) * (var / (var - least_var)) ** 0.5
             allowed = 0.06 + 0.35 * typical / (typical + var)  # rough samples and a network err more at low noise
             misfits.append(abs(power - overlap) / (0.01 + allowed * max(power, overlap)))
     if reading.predicts in ("v", "clean"):  # at the greatest noise, these hardly depend on the point
-        var, x, slopes = levels[0]
-        slope = np.mean((x + var**0.5 * slopes) * (x - x.mean(axis=1, keepdims=True))) / np.mean(x**2) ** 0.5
-        misfits.append(abs(slope) / (0.3 + 3 * typical / var**0.5) * (var < 1e9))
+        var, x, scores = levels[0]
+        overshoot = np.mean((x + var**0.5 * scores) * (x - x.mean(axis=1, keepdims=True))) / np.mean(x**2) ** 0.5
+        misfits.append(abs(overshoot) / (0.3 + 3 * typical / var**0.5) * (var < 1e9))
     return _Trial(extent, widest, max(misfits))
 
 
@@ -83,7 +83,7 @@ def _slips(reading: Reading) -> Iterator[tuple[str, Reading]]:
 
 
 def check_reading(reading: Reading) -> tuple[Extent | None, float]:
-    """The target's extent, if it can be measured, and the widest blur at which the model is a score."""
+    """The target's extent, if it can be measured, and the widest noise at which the model is a score."""
     try:
         trial, failure = _tried(reading), None
     except ValueError as error:

@@ -137,13 +137,13 @@ def _filtered(score: HostScore, extent: Extent, is_known: np.ndarray, ends: np.n
                 least_share = min(least_share, share)
         x += (drop * (1 - drop / var / 2)) ** 0.5 * generator.standard_normal(x.shape)
     x = np.where(is_known[:, None], ends.repeat(_FOLLOWERS, axis=1), x.reshape(len(x), -1))
-    # Langevin steps, whitened by the slopes' own covariance, so that axes of any scale move alike.
+    # Langevin steps, whitened by the scores' own covariance, so that axes of any scale move alike.
     noise = generator.standard_normal(x[~is_known].shape)
     for _ in range(_CORRECTIONS):
-        slopes, before, noise = score(x, least)[~is_known], noise, generator.standard_normal(noise.shape)
-        sizes, axes = np.linalg.eigh(slopes @ slopes.T / slopes.shape[1])
+        scores, before, noise = score(x, least)[~is_known], noise, generator.standard_normal(noise.shape)
+        sizes, axes = np.linalg.eigh(scores @ scores.T / scores.shape[1])
         root = axes * (0.2 / np.maximum(sizes, 1 / most)) ** 0.5
-        x[~is_known] += root @ (root.T @ slopes) + (root @ axes.T) @ (before + noise) / 2**0.5
+        x[~is_known] += root @ (root.T @ scores) + (root @ axes.T) @ (before + noise) / 2**0.5
     if not np.isfinite(x).all():
         raise ValueError("The score is NaN or infinite at these known values. Check them, and the model.")
     if least_share < 0.02:

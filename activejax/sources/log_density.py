@@ -35,8 +35,8 @@ def from_log_density(
     fitted and checked against `fn` by importance sampling: see the target's `diagnostics` and `log_evidence`.
 
     Args:
-        fn: `fn(x)` for one point of shape (dim,). Outside its support it may be -inf or NaN. In up to three
-            dimensions it may use NumPy, SciPy and `if`; above, JAX must be able to differentiate it.
+        fn: `fn(x)` for one point of shape (dim,). Outside its support it may be -inf or NaN. In up to 20
+            dimensions it may use NumPy, SciPy and `if`; above, JAX must be able to trace it.
             The `log_prob` of a NumPyro or Distrax distribution works as it is.
         dim: the number of dimensions.
         like: in place of `dim`, an example of the tree that `fn` takes, such as a dict. Results then have a `tree`.

@@ -136,9 +136,9 @@ def _all_sites(
 def _sparse_sites(problem: Problem, sites: dict[str, _Site]) -> list[str]:
     """Simplexes whose last share piles up at zero, where one minus the sum of the others cannot resolve it."""
     domain, sparse = problem.domain, []
-    owners = [name for name, site in sites.items() if site.is_shares() for _ in range(math.prod(site.shape[:-1]))]
+    names = [name for name, site in sites.items() if site.is_shares() for _ in range(math.prod(site.shape[:-1]))]
     density = in_chart(problem.function.on_host, domain.unconstraining())
-    for stick, name in enumerate(owners):
+    for stick, name in enumerate(names):
         near, nearer = np.tile(np.random.default_rng(0).standard_normal((16, len(domain.low))), (2, 1, 1))
         last = np.flatnonzero(domain.sticks == stick)[-1:]
         near[:, last], nearer[:, last] = 10.0, 11.0  # logits, which leave about e⁻¹⁰ and e⁻¹¹ of the stick

@@ -1,4 +1,4 @@
-"""Targets from a function of a point and a blur: a score, a diffusion model trained elsewhere, or a log-density."""
+"""Targets from a function of a point and a noise variance: a score, a diffusion model, or a log-density."""
 
 import functools
 import math

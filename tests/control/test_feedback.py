@@ -136,9 +136,10 @@ def test_one_picture_cannot_move_the_frame_far(lit):
     image[5, 7] = 65_535
     with pytest.warns(aj.ActivejaxWarning, match=r"hot pixel.*\[5, 7\]"):
         assert np.abs(np.log(loop.update(image=image) / first)).max() < 0.02
+    image[5, 7] = 140
+    frame = loop.update(image=image)
     with pytest.warns(aj.ActivejaxWarning, match="same as the last"):
-        np.testing.assert_array_equal(loop.frame, quietly(loop.update, image=image))
-        loop.update(image=image)
+        np.testing.assert_array_equal(loop.update(image=image), frame)
     image[:, :16] = 0
     assert np.abs(np.log(loop.update(image=np.ma.masked_equal(image, 0)) / first)).max() < 0.02
     assert 0.03 < np.abs(np.log(loop.update(image=image) / first)).max() < 0.15

@@ -17,7 +17,12 @@ def result_of(dim, times):
 
 def test_titles_tell_late_times_apart_and_show_the_loss():
     figure = aj.plots.snapshots(result_of(2, [0.0, 99.999, 100.0]))
-    assert [panel.get_title() for panel in figure.axes] == ["t = 0", "t = T − 0.001", "t = 100, 0.25% lost"]
+    assert [panel.get_title() for panel in figure.axes] == [
+        "time left 100",
+        "time left 0.001",
+        "time left 0, 0.25% lost",
+    ]
+    assert len({(panel.get_xlim(), panel.get_ylim()) for panel in figure.axes}) == 1
 
 
 def test_one_dimension_shows_the_target_s_density():

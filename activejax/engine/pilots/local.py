@@ -71,7 +71,7 @@ def fitted_local(given: tuple[Dynamics, Extent], seed: Array, effort: Effort) ->
         need = moment.need(lambda: rate * (gradient + kept.gradient(moment.x)))
         pull, velocity = need.along / rate, need.velocity / rate + gradient
         if need.excess is None and dynamics.interaction is None:  # then the weights are right where V is noise
-            pull, velocity = pull - (1 - need.trust), velocity - (1 - need.trust) * gradient
+            pull, velocity = pull - (1 - need.velocity_weight), velocity - (1 - need.velocity_weight) * gradient
         carried = velocity if need.excess is None else jnp.concatenate([velocity, need.excess / rate])
         counts, flows = _deposited(local, moment.x, carried)
         flows = flows.at[: law.dim].add(counts[None] * kept.gradient(_places(chamber)).reshape(-1, *counts.shape))

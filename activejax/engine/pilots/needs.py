@@ -29,7 +29,7 @@ _USUAL_STEP = 0.15  # over the time in which the narrowest feature relaxes
 
 
 class Need(NamedTuple):
-    trust: Number  # the weight of the estimates that look at velocities
+    velocity_weight: Number  # the weight of the estimates that look at velocities
     along: Number
     velocity: Columns
     excess: Values  # (1, n) each pilot's white diffusivity less the mean, or None if all have the same
@@ -52,7 +52,7 @@ class Moment(NamedTuple):
         dynamics, rate, swimmer = self.dynamics, self.drift.rate, self.dynamics.swimmer
         path_rate = cast(Projected, dynamics.law).path_rate(dynamics.particle, self.step.interval.s1)
         own = dynamics.law.propulsion().velocity(swimmer, self.state)
-        trust = 1 / (1 + (self.h / (_TRUSTED_STEP * swimmer.memory_time())) ** 2)
+        velocity_weight = 1 / (1 + (self.h / (_TRUSTED_STEP * swimmer.memory_time())) ** 2)
         stiffness = rate / self.step.coefficients[0].narrowest
         thermal = self._of_each(lambda kind: kind.D_thermal)
         if (inertia := self.drift.inertia) is None:
@@ -73,9 +73,14 @@ class Moment(NamedTuple):
         excess = None
         if self.state.kinds is not None:
             settled = self._of_each(lambda kind: kind.velocity_correlation().diffusivity(stiffness))
-            white = trust * white + (1 - trust) * (thermal + settled)
+            white = velocity_weight * white + (1 - velocity_weight) * (thermal + settled)
             excess = white - white.mean()
-        return Need(trust, trust * along + (1 - trust) * rate, trust * velocity + (1 - trust) * self.pushed, excess)
+        return Need(
+            velocity_weight,
+            velocity_weight * along + (1 - velocity_weight) * rate,
+            velocity_weight * velocity + (1 - velocity_weight) * self.pushed,
+            excess,
+        )
 
     def _of_each(self, fn: Callable[[Particle], Values]) -> Values:
         return self.dynamics.swimmer.for_each(self.state.kinds, lambda kind, _: jnp.asarray(fn(kind), self.x.dtype))

@@ -66,7 +66,7 @@ def _variances(target: Learned, levels: Array, noise_levels: NoiseLevels | None)
     if is_unet(target):  # most examples where the noise is about as strong as the pixels, as in EDM
         logistic = jnp.log(levels + 1e-4) - jnp.log(1 + 1e-4 - levels)
         return jnp.clip(1.5 * target.variances.mean() * jnp.exp(1.8 * logistic), least, target.most_var)
-    # Fewer examples at wide blurs, where the Gaussian part is nearly right already.
+    # Fewer examples under wide noise, where the Gaussian part is nearly right already.
     return least * (target.most_var / least) ** (levels * (0.7 + 0.3 * levels**2))
 
 
@@ -90,7 +90,7 @@ def _noisy(
     given = jax.vmap(one)(drawn[0], _variances(target, drawn[1], noise_levels), drawn[2])
     if is_unet(target):
         return given
-    # Opposite noises cancel most of the gradient's variance at small blur.
+    # Opposite noises cancel most of the gradient's variance under slight noise.
     return jax.tree.map(lambda *sides: jnp.concatenate(sides), given, (given[0], -given[1], *given[2:]))
 
 
@@ -105,7 +105,7 @@ def _pooled(examples: Examples, pool: Array, row: Array, noise: Array, var: Arra
 
 
 def _losses(target: Learned, examples: Examples, noisy: Tree, pool: Array | None = None) -> Array:
-    """Of order 1 at every blur. A pool of rows makes their gradient less noisy, and leaves their mean as it is."""
+    """Of order 1 at any noise. A pool of rows makes their gradient less noisy, and leaves their mean as it is."""
 
     def loss(row: Array, noise: Array, var: Array, condition: Array | None, key: Array | None) -> Array:
         expected = noise if pool is None else _pooled(examples, pool, row, noise, var, condition)

@@ -84,7 +84,7 @@ def table_of_target(target: Target) -> Table:
     def level(band: Grid, var: float) -> np.ndarray:
         values = in_batches(lambda x: log_density(source, x, dtype.type(var)), band.points().astype(dtype), 4096)
         if not np.isfinite(values).all():
-            raise ValueError(f"The log-density is not finite at a blur variance of {var:.3g}. Use logsumexp for sums.")
+            raise ValueError(f"The log-density is not finite at a noise variance of {var:.3g}. Use logsumexp for sums.")
         values = values.astype(np.float64).reshape(band.shape)
         return values - special.logsumexp(values) - np.log(band.spacing).sum()
 

@@ -16,7 +16,7 @@ def log_blur(log_masses: np.ndarray, source: Grid, destination: Grid, variances:
     periods = source.wraps() * source.spacing * source.shape
     for before, after, variance, period in zip(source.axes(), destination.axes(), variances, periods, strict=True):
         rows, width = np.moveaxis(values, 0, -1), variance**0.5
-        blur = functools.partial(_blur_circles, period=period / width) if period else _blur_rows
+        blur = functools.partial(_blur_periodic, period=period / width) if period else _blur_rows
         blurred = blur(rows.reshape(-1, len(before)), before / width, after / width)
         values = blurred.reshape(*rows.shape[:-1], len(after)) - np.log(2 * np.pi * variance) / 2
     return values
@@ -26,7 +26,7 @@ def _exp(values: np.ndarray) -> np.ndarray:
     return np.exp(np.maximum(values, _FLUSH)) * (values > _FLUSH)
 
 
-def _blur_circles(rows: np.ndarray, before: np.ndarray, after: np.ndarray, period: float) -> np.ndarray:
+def _blur_periodic(rows: np.ndarray, before: np.ndarray, after: np.ndarray, period: float) -> np.ndarray:
     after = before[0] + (after - before[0]) % period
     if period > 12:  # the nearest image of each node is all that counts
         images = np.concatenate([before - period, before, before + period])

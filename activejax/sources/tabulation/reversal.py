@@ -1,7 +1,7 @@
 """The density that a learned energy really leads to.
 
-Score matching fixes an energy's slopes, but hardly the difference in level between modes that are far apart. Their
-weights are settled at wider blurs. So exp ℓ at zero blur is not the target: the end of reverse diffusion is.
+Score matching fixes an energy's gradients, but hardly the difference in level between modes that are far apart. Their
+weights are settled under wider noise. So exp ℓ with no noise is not the target: the end of reverse diffusion is.
 """
 
 import itertools
@@ -14,12 +14,12 @@ from scipy import special
 from activejax.base.grid import Grid
 from activejax.sources.tabulation.blur import log_blur
 
-LogDensity = Callable[[Grid, float], np.ndarray]  # on the nodes of a grid, at a blur
+LogDensity = Callable[[Grid, float], np.ndarray]  # on the nodes of a grid, at a noise variance
 _LEVELS_PER_EFOLD = 3
 
 
 def reverse_diffused(log_density: LogDensity, grid: Grid, widest: float) -> np.ndarray:
-    """Masses on the grid, by Bayes' rule from each blur to the next, starting from the variance `widest`."""
+    """Masses on the grid, by Bayes' rule from each noise level to the next, starting from the variance `widest`."""
     least = 3 * float(grid.spacing.max()) ** 2  # the grid could not resolve a smaller step than the one to here
     count = max(math.ceil(_LEVELS_PER_EFOLD * math.log(widest / least)), 1)
     variances = [*np.geomspace(max(widest, least), least, count), 0.0]
