@@ -85,4 +85,6 @@ def test_a_notebook_teaches_and_has_its_pictures(path):
 def test_the_architecture_names_only_files_that_exist():
     names = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs" / "architecture.md").read_text())
     folders = [ROOT, *(path.parent for path in (ROOT / "activejax").rglob("__init__.py"))]
-    assert len(names) > 30 and {name for name in names if not any((one / name).exists() for one in folders)} <= {"site/"}
+    assert len(names) > 30 and {name for name in names if not any((one / name).exists() for one in folders)} <= {
+        "site/"
+    }

@@ -59,7 +59,13 @@ def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:
     figure, names = Figure(figsize=(7.2, 6.2), dpi=120), axis_labels(result)
     canvas, panel = FigureCanvasAgg(figure), figure.add_axes((0.11, 0.1, 0.715, 0.83))
     picture = panel.imshow(
-        fields[0], "Blues_r", scale, "auto", "bilinear", origin="lower", extent=(left, right, bottom, top)
+        fields[0],
+        "Blues_r",
+        scale,
+        aspect="auto",
+        interpolation="bilinear",
+        origin="lower",
+        extent=(left, right, bottom, top),
     )
     figure.colorbar(picture, figure.add_axes((0.85, 0.1, 0.03, 0.83)), label=backdrop.label, format="%g")
     size = 1 + marker_size(min(len(lost), _SHOWN))

@@ -16,7 +16,13 @@ import numpy as np
 from flax import nnx
 
 import activejax as aj
+from activejax.base.parameter_trees import unflattened
 from activejax.cli.main import group
+from activejax.densities.conditional_map import Conditional
+from activejax.densities.coordinates import Then
+from activejax.densities.fitted import Fitted
+from activejax.densities.many_gaussians import ManyGaussians
+from activejax.densities.rotation_map import Rotation
 from activejax.engine import chunks, streaming
 from activejax.storage import checkpoints
 
@@ -60,6 +66,8 @@ def figures(path):
         return np.ravel(thing.frames).tolist()
     if isinstance(thing, aj.Protocol):
         return np.ravel(aj.force(thing.target, thing.particle, thing)(ROWS[:4, :1], 0.2)).tolist()
+    if path.name == "turning.aj":
+        return np.ravel([thing.score(ROWS[:4], 0.1), unflattened(thing.tree_layout, ROWS[:4])["p"][:, 1:]]).tolist()
     if path.name == "blanks.aj":
         return np.nan_to_num(thing.to_user(3 * ROWS[:, :2].T), nan=-1).ravel().tolist()
     x = ROWS[:4, : thing.dim] if thing.own_map is None else np.abs(ROWS[:4, : thing.dim]) / 8
@@ -79,6 +87,16 @@ def interrupted(work, module, name, calls):
         work()
 
 
+def fitted_in_new_maps():
+    """Made by hand, since a real fit of this kind takes a minute and is large."""
+    many = ManyGaussians(ROWS[:3], np.tile(np.eye(4), (3, 1, 1)))
+    curves = np.arange(4)[:, None] * ROWS[:4] / 20
+    chart = Then(
+        Rotation(np.ones(2)), Conditional(np.eye(4)[0], curves, curves / 2, np.eye(4), np.eye(4), np.zeros(()))
+    )
+    return Fitted(many, {}, 4, True, tree_layout='{"dict": {"p": {"sticks": [5]}}}', own_map=chart)
+
+
 def main():
     """What version 4 added or changed. Git has the scripts that made the earlier ones."""
     things = {"protocol": aj.calibrate(KEY, MIXTURE, aj.AOUP(2.0), pilots=4000)}
@@ -89,6 +107,7 @@ def main():
     table = np.column_stack([np.arange(2000) % 50 == 0, np.where(np.arange(2000) % 3, np.arange(2000) / 999, np.nan)])
     network = aj.networks.MLP(2, width=4, depth=2, rngs=nnx.Rngs(0))
     things["blanks"] = aj.train(KEY, table, network=network, missing="learn", steps=20, batch_size=4)
+    things["turning"] = fitted_in_new_maps()
     for name, thing in things.items():
         aj.save(f"{name}.aj", thing)
     for name in ("population.h5", "population.tif"):

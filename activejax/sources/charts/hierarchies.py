@@ -59,7 +59,9 @@ def _given(x: np.ndarray, is_pivot: np.ndarray) -> Conditional:
         weights = np.minimum(weights, np.quantile(weights, 0.95))
     curves, inverse = np.zeros((2, len(x), len(terms))), np.eye(len(x))
     curves[:, ~is_pivot], inverse[np.ix_(~is_pivot, ~is_pivot)] = (shifts, log_scales), directions
-    return Conditional(1.0 * is_pivot, *curves, np.linalg.inv(inverse), inverse, -np.linalg.slogdet(inverse)[1])
+    return Conditional(
+        1.0 * is_pivot, curves[0], curves[1], np.linalg.inv(inverse), inverse, -np.linalg.slogdet(inverse)[1]
+    )
 
 
 def _log_scales(squares: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -40,7 +40,9 @@ class _Gaussians(NamedTuple):
 
     def exponents(self) -> np.ndarray:
         log_volumes = np.linalg.slogdet(2 * math.pi * self.covariances)[1] / 2
-        return np.float32(exponents(self.means, np.log(self.shares) - log_volumes, np.linalg.inv(self.covariances)))
+        return exponents(self.means, np.log(self.shares) - log_volumes, np.linalg.inv(self.covariances)).astype(
+            np.float32
+        )
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
         weights = _padded(self.exponents())
