@@ -146,6 +146,12 @@ class Projected(ScoreForce):
             shapes = [gradient * centrality**power for power in _SHAPE_POWERS]
         return [score, *(outer - inner for inner, outer in itertools.pairwise([score, *wider])), *shapes]
 
+    def far_stiffnesses(self, particle: Particle, s: Number) -> jax.Array:
+        """How steeply each G grows far outside an edge, over the score. The shape terms level off."""
+        variances, narrowest, *_ = self.coefficients(particle, s)
+        each = narrowest / (jnp.stack(variances) + self.finest)
+        return jnp.pad(jnp.diff(each, prepend=0 * each[:1]), (0, len(_SHAPE_POWERS) * self.has_shapes))
+
     def _centrality(self, score: Columns, narrowest: Number) -> Values:
         """2/(q + 2), with q the mean of narrowest·S² over the axes. The shape terms are ∇q times its powers."""
         return 2 / (2 + sum(narrowest * row * row for row in score) / self.dim)

@@ -62,7 +62,9 @@ def test_a_swimmer_of_fixed_speed_on_a_sharp_target():
     target, particle = aj.targets.letter_t(), aj.RunAndTumble(1.0)
     result, cells = aj.sample(KEY, target, particle, 32_768), oracles.letter_cells()
     assert cells.ratio(result) < 1.3 and result.force_over_thrust < 2.5 and not result.lost.any()
-    assert cells.ratio(without_swimming(aj.simulation(target, particle), particle, 32_768)) > 5
+    run = aj.simulation(target, particle)
+    assert cells.ratio(without_swimming(run, particle, 32_768)) > 5
+    assert all((run.force([[2.0, 0], [5.0, -3]], left)[:, 0] < 0).all() for left in (0.1, 1e-3, 1e-4, 0.0))  # inwards
 
 
 def moments_of_modes(x):

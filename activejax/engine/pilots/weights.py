@@ -26,6 +26,7 @@ from activejax.particles.noise import Noise
 _FEEDBACK = 0.015  # ρ, in narrowest variances a step. With more, it fights errors that the G cannot mend
 _RIDGE = 1e-4  # keeps the weights of functions that are nearly alike from growing large
 _SLIGHT = 0.01  # of the score's mean square: a function with less is held to be that large
+_LEAST_STIFFNESS = 0.01  # far outside an edge, over that of the score alone
 _PROBE = 0.03  # the step of the difference that gives ∇·G, in narrowest widths
 
 
@@ -59,13 +60,23 @@ def fitted_weights(dynamics: Dynamics, seed: Array, effort: Effort) -> Array:
             moved = jnp.where(jnp.isfinite(there[0]), there[0] - here, 0).reshape(flat.shape)
             pulls = feedback if need.excess is None else feedback - need.excess / rate
             right += feedback * gram[0] + product(moved, (pulls * probe).ravel()) / (flat.shape[1] * _PROBE)
-        weights = _solved(gram, right).at[0].add(1)
+        inverse = _inverted(gram)
+        weights = product(inverse, right).at[0].add(1)
+        if law.target.has_edges:
+            weights = _confining(weights, inverse, law.far_stiffnesses(dynamics.particle, moment.step.interval.s1))
         return gradient(weights), weights
 
     count = len(jax.eval_shape(lambda: law.basis(probe, law.precompute(law.coefficients(dynamics.particle, law.T)))))
     return steered(dynamics, seed, n, steer, jnp.eye(count, dtype=probe.dtype)[0])
 
 
-def _solved(gram: Array, right: Array) -> Array:
+def _inverted(gram: Array) -> Array:
     ridge = _RIDGE * (jnp.diagonal(gram) + _SLIGHT * gram[0, 0]) + 1e-12
-    return product(invert((gram + jnp.diag(ridge))[None])[0][0], right)
+    return invert((gram + jnp.diag(ridge))[None])[0][0]
+
+
+def _confining(weights: Array, inverse: Array, stiffnesses: Array) -> Array:
+    """No pilot is far outside an edge, so the fit may repel there. This is the best fit that does not."""
+    cheapest = product(inverse, stiffnesses)
+    shortfall = jnp.maximum(_LEAST_STIFFNESS - jnp.sum(stiffnesses * weights), 0)
+    return weights + shortfall * cheapest / jnp.sum(stiffnesses * cheapest)
