@@ -76,6 +76,13 @@ def _amount_line(column: np.ndarray, masses: np.ndarray, is_positive: bool) -> L
     return at, np.where(grows, low * factors, low + part * (high - low))
 
 
+def _log_line(column: np.ndarray) -> tuple[Line, tuple[float, float]]:
+    """Beside a rare label. Quantiles would press its amounts against the others', where a network mixes them."""
+    logs = np.log(column)
+    scores = (np.linspace(logs.min() - 2 * logs.std(), logs.max() + 2 * logs.std(), 128) - logs.mean()) / logs.std()
+    return (scores, np.exp(logs.mean() + logs.std() * scores)), (0, np.inf)
+
+
 def _line(column: np.ndarray, kind: str, masses: np.ndarray) -> tuple[Line, tuple[float, float]]:
     """The column's own quantiles make it Gaussian. And its limits."""
     if is_whole := kind in ("integer", "category"):
@@ -138,6 +145,8 @@ def kinds_map(rows: np.ndarray, asked: Sequence[str], names: Sequence[str] | Non
         (scores, values), ends = (np.arange(2), means[axis] + widths[axis] * np.arange(2)), (-np.inf, np.inf)
         if is_apart[axis]:
             (scores, values), ends = _even_line(column)
+        elif is_apart.any() and kind == "positive" and column.min() > 0 and not (len(masses) or has_blanks[axis]):
+            (scores, values), ends = _log_line(column)
         # Once particles are out of real space anyway, a skewed or lumpy column is as well made Gaussian.
         elif kind != "real" or len(masses) or ((is_free[axis] or has_blanks[axis]) and not _is_gaussian(column)):
             (scores, values), ends = _line(column, kind, masses)
