@@ -1,5 +1,6 @@
 """Gaussian mixtures, which stay Gaussian mixtures under blurring."""
 
+import functools
 import math
 
 import jax
@@ -28,6 +29,33 @@ def log_shares(weights: Array) -> Array:
     """The logs of normalised weights, with a finite gradient at a weight of zero."""
     present = weights > 0
     return jnp.where(present, jnp.log(jnp.where(present, weights, 1) / weights.sum()), -jnp.inf)
+
+
+def _spectrum(covariances: Values) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and axes. The last are kept, since planning asks again and again, and large ones take seconds."""
+    return _spectrum_of(np.asarray(covariances, np.float64).tobytes(), covariances.shape)
+
+
+@functools.lru_cache(2)
+def _spectrum_of(content: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    return np.linalg.eigh(np.frombuffer(content).reshape(shape))
+
+
+def _precision_powers(covariances: Values) -> tuple[Values, Values, Values]:
+    """Each precision's trace; and over that, the traces of its eighth and ninth powers.
+
+    They serve for its top eigenvalue, whose gradient jumps where two tie.
+    """
+    if numpy_for(covariances) is np and covariances.shape[-1] > _MOST_INVERTED:
+        traces = np.sum(precisions := 1 / _spectrum(covariances)[0], axis=1)
+        return traces, *(np.sum((precisions / traces[:, None]) ** power, axis=1) for power in (8, 9))  # type: ignore[return-value]
+    xp = numpy_for(covariances)
+    precisions = np.linalg.inv(covariances) if xp is np else invert(covariances)[0]
+    traces = xp.trace(precisions, axis1=1, axis2=2)
+    power = unit = precisions / traces[:, None, None]
+    for _ in range(2):
+        power = product(power, power)
+    return traces, xp.sum(power**2, axis=(1, 2)), xp.sum(power * product(power, unit), axis=(1, 2))
 
 
 @stored("mixture")
@@ -118,7 +146,7 @@ class GaussianMixture(Target):
     def softened(self, finest: Scalar) -> Target:
         if self.dim <= _MOST_INVERTED or is_traced(self.covariances):
             return self
-        variances, axes = as_arrays(tuple(np.linalg.eigh(np.asarray(self.covariances, np.float64))))
+        variances, axes = as_arrays(tuple(_spectrum(self.covariances)))
         return assemble(_Diagonalised, **vars(self) | {"variances": variances, "axes": axes})
 
     def _is_small(self) -> bool:
@@ -130,14 +158,7 @@ class GaussianMixture(Target):
         offsets = self.means - mean[None]
         covariance = product(shares[None] * offsets.T, offsets) + xp.sum(shares[:, None, None] * self.covariances, 0)
         reach = 5 * xp.sqrt(xp.diagonal(self.covariances, axis1=1, axis2=2))
-        # Powers of the precisions stand in for their top eigenvalues, whose gradients jump when they tie.
-        precisions = np.linalg.inv(self.covariances) if xp is np else invert(self.covariances)[0]
-        traces = xp.trace(precisions, axis1=1, axis2=2)
-        power = unit = precisions / traces[:, None, None]
-        for _ in range(2):
-            power = product(power, power)
-        eighth = xp.sum(power**2, axis=(1, 2))
-        ninth = xp.sum(power * product(power, unit), axis=(1, 2))
+        traces, eighth, ninth = _precision_powers(self.covariances)
         finest = xp.sum(eighth * (traces / traces.max()) ** 8) ** -0.125 / traces.max()
         feature = xp.where(shares > 0, eighth / (ninth * traces), np.inf).min()
         return Extent(mean, covariance, (self.means - reach).min(0), (self.means + reach).max(0), finest, feature)

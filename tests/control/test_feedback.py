@@ -115,7 +115,7 @@ def test_a_faulty_camera_does_as_well_as_a_sound_one(lit):
         loop, rig = aj.Feedback(lit), apparatus.Rig(SWIMMER, 16, N, 0.1, lag=0.2, corner=0.6, shift=1)
         rig.run(loop.frame, 30, 1)
         errors, image = [], None
-        for update in range(16):
+        for update in range(22):
             seen = rig.run(loop.frame, 16, 16)
             errors.append(cells_of(0.7 + BUMP).tv(seen.reshape(-1, 2)))
             image = image if is_faulty and update in (5, 6) else pictured(seen)

@@ -136,7 +136,7 @@ class Stretched(aj.Particle):
         return jnp.exp(-u) * velocity + jnp.sqrt(-jnp.expm1(-2 * u) + 1e-30) * self.start(key, len(velocity))
 
 
-def test_the_gradient_in_a_swimmer_s_array(hasty):
+def test_the_gradient_in_a_swimmer_s_array():
     target = unit_gaussian(2)
 
     @jax.jit

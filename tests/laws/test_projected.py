@@ -88,7 +88,7 @@ def test_a_short_run_from_given_points():
     assert late.positions.var() < 0.95
 
 
-def test_under_jit_vmap_and_grad(hasty):
+def test_under_jit_vmap_and_grad(hasty, few_pilots):
     def spread(mean, tau):
         target = aj.targets.GaussianMixture(jnp.full((1, 16), mean), np.eye(16)[None])
         x = aj.sample(KEY, target, aj.AOUP(tau), 2048, method="projected", steps=23).positions

@@ -79,4 +79,4 @@ def test_variance_does_not_cancel():
 
 def test_from_what_labs_measure():
     assert list(vars(aj.RunAndTumble.from_speed(20, 2, 2)).values()) == [0.5, 100, 0, 0]
-    assert list(vars(aj.ActiveBrownian.from_speed(3, 0.25, 3, 0.2)).values()) == [2, 6, 0.2]
+    assert list(vars(aj.ActiveBrownian.from_speed(3, 0.25, 3, 0.2)).values()) == [2, 6, 0.2, 0, 0]

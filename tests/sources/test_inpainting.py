@@ -12,7 +12,7 @@ TWINS = aj.targets.GaussianMixture([[-2, -2], [2, 2]], [[[1, 0.6], [0.6, 1]]] * 
 
 
 def filled(target, known):
-    x = np.asarray(aj.sample(KEY, aj.inpaint(target, known), aj.AOUP(0.01), N).positions)
+    x = np.asarray(aj.sample(KEY, aj.inpaint(target, known), aj.AOUP(0.01), N, method="driven").positions)
     assert (np.isnan(known) | (x == np.float32(known))).all()
     return x[:, np.isnan(known)]
 
@@ -37,7 +37,7 @@ def test_many_known_values_of_a_gaussian(tmp_path):
     covariance = (0.3 * np.eye(8) + 0.7) * np.outer(scales, scales)
     given = aj.inpaint(aj.targets.GaussianMixture(np.zeros((1, 8)), [covariance]), [*(draw * scales)[:7], NAN])
     aj.save(tmp_path / "given.aj", given)
-    x = aj.sample(KEY, aj.load(tmp_path / "given.aj"), aj.AOUP(1.0), N).positions[:, 7] / 1000
+    x = aj.sample(KEY, aj.load(tmp_path / "given.aj"), aj.AOUP(1.0), N, method="driven").positions[:, 7] / 1000
     gain = 0.7 / (0.3 + 7 * 0.7)
     np.testing.assert_allclose([x.mean(), x.std()], [gain * draw[:7].sum(), (1 - 4.9 * gain) ** 0.5], atol=0.025)
 

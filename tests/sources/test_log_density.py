@@ -83,7 +83,7 @@ def test_distributions_work_as_they_are():
 def test_blurred_log_density():
     target = aj.from_blurred_log_density(blurred, 2)
     cells = oracles.quadrature_cells(lambda x: MIXTURE.log_density(x, 0.0), [(-6, 6)] * 2, 16)
-    assert cells.ratio(aj.sample(KEY, target, aj.AOUP(0.01), 20_000)) < 1.5
+    assert cells.ratio(aj.sample(KEY, target, aj.AOUP(0.01), 20_000, method="driven")) < 1.5
     with pytest.raises(ValueError, match="files hold no code"):
         aj.save("never-written.aj", target)
 
@@ -135,7 +135,7 @@ def test_bad_log_density(log_density, options, words):
 def test_a_table_gives_its_evidence_and_weights():
     target = aj.from_log_density(lambda x: blurred(x, 0.0), 2)
     assert target.log_evidence == pytest.approx(3, abs=0.03)
-    result = aj.sample(KEY, target, aj.AOUP(0.01), 4096)
+    result = aj.sample(KEY, target, aj.AOUP(0.01), 4096, method="driven")
     assert 0 < result.log_weights.std() < 0.03
     assert not aj.sample(KEY, MIXTURE, aj.AOUP(0.01), 4096).log_weights.any()
 
@@ -151,6 +151,6 @@ def test_starts_lead_a_table_to_a_needle():
 def test_a_step_between_two_levels_stays_sharp():
     """It is never steep, so the slopes alone would pass it as smooth."""
     target = aj.from_log_density(lambda x: -(x[0] ** 2) / 2 + jnp.log(2) * (x[0] > 0), 1)
-    x = np.asarray(aj.sample(KEY, target, aj.AOUP(1e-4), 65_536).positions)[:, 0]
+    x = np.asarray(aj.sample(KEY, target, aj.AOUP(1e-4), 65_536, method="driven").positions)[:, 0]
     below, above = (np.sum((sign * x > 0) & (sign * x < 0.06)) for sign in (-1, 1))
     assert below / (below + above) == pytest.approx(1 / 3, abs=4 * (2 / 9 / (below + above)) ** 0.5)

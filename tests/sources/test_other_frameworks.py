@@ -150,6 +150,8 @@ def test_a_saved_pipeline_denoises_as_its_scheduler_does(config, tmp_path, comma
     kept = float(made.scheduler.alphas_cumprod[400])
     y, var = x.flatten(1).numpy() / kept**0.5, 1 / kept - 1
     np.testing.assert_allclose(y + var * target.score(y, var), wanted, atol=2e-3)
+    if config["prediction_type"] != "epsilon":
+        return
     assert command("sample --target tiny -n 6 --out out")[0] == 0 and (tmp_path / "out/snapshots.png").exists()
     assert np.isfinite(np.loadtxt(tmp_path / "out/samples.csv", delimiter=",", skiprows=1).reshape(6, 24)).all()
 

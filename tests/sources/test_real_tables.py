@@ -51,7 +51,9 @@ def test_point_masses_keep_their_shares_and_a_likelihood():
     densities += np.where(rows[:, 2] == 7.7, np.log(0.25), np.log(0.75) + stats.norm.logpdf(rows[:, 2], 7))
     found = np.mean(gains + stats.norm.logpdf(places, mean, width).sum(axis=0))
     assert found == pytest.approx(densities.mean() - stats.entropy([0.3, 0.7]), abs=0.03)
-    assert kinds_map(generator.normal(9, 1, (4, 3)).repeat(9, 0), ["auto"] * 3, None) is None  # copies are no masses
+    assert (
+        kinds_map(generator.normal(9, 1, (4, 3)).repeat(9, 0), ["auto"] * 3, None, True) is None
+    )  # copies are no masses
 
 
 def test_the_likelihood_of_counts_is_that_of_a_probability():

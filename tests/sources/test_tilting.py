@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import activejax as aj
-from activejax.sources.tilting import tilt
+from activejax.sources import tilting
 from tests.conftest import KEY
 from tests.oracles import TiltedMixture
 
@@ -29,7 +29,7 @@ def test_a_reward_that_has_no_gradient_and_a_saved_result(tmp_path):
 
 
 def test_modes_that_the_prior_hardly_reaches_are_told(monkeypatch):
-    monkeypatch.setattr(tilt, "_WALKERS", 2048)
+    monkeypatch.setattr(tilting, "_WALKERS", 2048)
     means = 12 * np.eye(4)[:3]
     prior = aj.targets.GaussianMixture(means, np.tile(np.eye(4), (3, 1, 1)), [1, 1e-3, 1e-3])
     with pytest.warns(aj.ActivejaxWarning, match="Two independent runs differ"):
@@ -37,7 +37,7 @@ def test_modes_that_the_prior_hardly_reaches_are_told(monkeypatch):
 
 
 def test_a_large_model_is_guided_and_says_so(monkeypatch):
-    monkeypatch.setattr(tilt, "_MOST_TEMPERED", 3)
+    monkeypatch.setattr(tilting, "_MOST_TEMPERED", 3)
     prior = aj.targets.GaussianMixture(np.zeros((1, 4)), np.eye(4)[None])
     with pytest.warns(aj.ActivejaxWarning, match="too large to tilt exactly"):
         guided = aj.tilt(prior, lambda x: -jnp.sum((x - 4) ** 2) / 2)

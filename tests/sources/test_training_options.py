@@ -37,9 +37,9 @@ def test_weights_labels_and_a_wild_row(tmp_path):
         model = aj.train(KEY, rows, weights=weights, conditions=labels, network=small(1, 2), steps=3000)
     aj.save(tmp_path / "model.aj", model)
     model = aj.load(tmp_path / "model.aj")
-    x = np.asarray(aj.sample(KEY, model, aj.AOUP(0.005), n).positions)
+    x = np.asarray(aj.sample(KEY, model, aj.AOUP(0.005), n, method="driven").positions)
     assert np.mean(x > 0) == pytest.approx(0.8, abs=0.02) and np.mean(np.abs(x) < 1) < 0.003
-    left = aj.sample(KEY, model.given("left"), aj.AOUP(0.005), n).positions
+    left = aj.sample(KEY, model.given("left"), aj.AOUP(0.005), n, method="driven").positions
     np.testing.assert_allclose([left.mean(), left.std()], [-2, 0.3], atol=0.04)
     plain, given, guided = (model.given("left", guidance).score([[0.5]], 1.0).item() for guidance in (0, 0.999999, 3))
     assert guided == pytest.approx(plain + 3 * (given - plain), rel=1e-3) and abs(given - plain) > 0.5

@@ -45,7 +45,9 @@ def test_an_earlier_release_s_run_refuses_another_target(tmp_path):
     for name in ("stream.npy.part", "stream.npy.part.json"):
         shutil.copy(VERSION_1.parent / "v2" / name, tmp_path)
     with pytest.raises(ValueError, match="other settings"):
-        aj.sample_to_file(tmp_path / "stream.npy", stored.KEY, aj.targets.Boxes([[3]], [[4]]), aj.AOUP(2.0), 200)
+        aj.sample_to_file(
+            tmp_path / "stream.npy", stored.KEY, aj.targets.Boxes([[3]], [[4]]), aj.AOUP(2.0), 200, method="driven"
+        )
 
 
 @settings(max_examples=15, deadline=None, derandomize=True, database=None)

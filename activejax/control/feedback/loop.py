@@ -59,6 +59,8 @@ class Feedback(Saveable):
     _mean: np.ndarray  # of recent errors
     _bands: np.ndarray  # (3, bands): the power of the noise, how many updates told that, and how many are in the mean
 
+    _last_seen = np.empty(0)  # by which a frozen camera shows. It is no field, so a file drops it
+
     def __init__(self, protocol: Protocol, *, drag: float | None = None, temperature: float | None = None) -> None:
         if not isinstance(protocol, Designed):
             raise ValueError("Feedback needs a protocol from design, which knows its apparatus.")
@@ -100,12 +102,13 @@ class Feedback(Saveable):
         """
         if (positions is None) == (image is None):
             raise ValueError("Give either positions or image.")
-        pattern, last = self._pattern, self._last
+        pattern = self._pattern
         sight = camera.of_image(pattern, image) if positions is None else camera.of_positions(pattern, positions)
-        if sight is not None and last is not None and np.array_equal(sight.excess / self._usual(), last):
+        if sight is not None and np.array_equal(sight.excess, self._last_seen):
             sight = camera.unusable("The picture is the same as the last")
         if sight is None:
             return self.frame
+        self._last_seen = sight.excess
         error, borne_out = self._clear_of_noise(sight)
         if error.any():
             self._coarse, self._tension = self.limited(
@@ -123,17 +126,14 @@ class Feedback(Saveable):
         )
         return sure + unsure * min(most / (np.abs(unsure).max() + 1e-300), 1)
 
-    def _usual(self) -> np.ndarray:
-        """By which counting noise varies from place to place."""
-        return np.sqrt(self._pattern.masses + _GROUND * np.sum(self._pattern.masses**2))
-
     def _gain(self, squares: np.ndarray) -> np.ndarray:
         smoothing = np.exp(-squares * (self._apparatus.finest_mended * self._pattern.width) ** 2 / 2)
         return _GAIN * smoothing * self._apparatus.sluggishness(self._pattern, self._particle, self._coarse, squares)
 
     def _clear_of_noise(self, sight: camera.Sight) -> tuple[np.ndarray, np.ndarray]:
         """The relative excess of density, in each band as far as it can be believed. And that of earlier pictures."""
-        chamber, masses, usual, earlier = self._pattern.chamber, self._pattern.masses, self._usual(), self._mean
+        chamber, masses, earlier = self._pattern.chamber, self._pattern.masses, self._mean
+        usual = np.sqrt(masses + _GROUND * np.sum(masses**2))  # by which counting noise varies from place to place
         error, shape = sight.excess / usual, raster.mirrored(chamber, masses).shape
         squares = raster.wave_squares(shape, chamber.spacing())
         borders = np.geomspace(2.5 * (2 * np.pi / np.max(chamber.high - chamber.low)) ** 2, squares.max(), _BANDS)[:-1]

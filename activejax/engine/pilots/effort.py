@@ -11,6 +11,7 @@ from activejax.particles.pairs import in_whole_systems
 
 _CLOUDS = 2  # fitted apart and averaged, one on each of two cores
 _HUGE_NETWORK = 4096  # floats in a score call, beyond which a check would cost more than most runs
+_MANY_COMPONENTS = 40  # of a mixture, which then costs as much as a network
 _LEAST_PILOTS = 8
 _MOST_WITH_PAIRS = {"pilots": 2**12, "local_pilots": 2**15, "checked": 2**15}  # each of which takes far more steps
 
@@ -72,6 +73,7 @@ def _in_many_dimensions(law: Projected) -> Effort:
     target = law.target
     if target.image_shape is not None or (target.is_network and target.floats_per_particle() > _HUGE_NETWORK):
         return Effort(max(2**12 // law.dim, _LEAST_PILOTS), checked=0, has_feedback=False)
-    coordinates, most = (2**15, 2**11) if target.is_network else (2**18, 2**14)
+    is_costly = target.is_network or target.floats_per_particle() > _MANY_COMPONENTS * law.dim
+    coordinates, most = (2**15, 2**11) if is_costly else (2**18, 2**14)
     pilots = int(np.clip(coordinates // law.dim, _LEAST_PILOTS, most))
     return Effort(pilots, checked=2 * pilots)
