@@ -6,6 +6,7 @@ theme:
   features: [navigation.sections, content.code.copy]
 extra_css: [wide.css]
 markdown_extensions:
+  - attr_list
   - tables
   - pymdownx.highlight
   - pymdownx.superfences
