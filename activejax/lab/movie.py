@@ -119,7 +119,7 @@ def read(path: PathLike) -> tuple[Movie, np.ndarray]:
         found = _content(path)
         if found["format"] != FORMAT:
             raise KeyError("format")
-    except (OSError, KeyError, TypeError, ValueError, IndexError):
+    except (OSError, KeyError, TypeError, ValueError, IndexError, tifffile.TiffFileError):
         raise ValueError(f"{path} is truncated, or is not a potential of activejax's. Export it again.") from None
     check_version(path, found.get("format_version"), FORMAT_VERSION)
     quantity = found.get("quantity", "potential")
