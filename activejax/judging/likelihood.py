@@ -45,7 +45,7 @@ def log_likelihood(key: Array, target: Target, x: Points) -> Array:
         raise ValueError(f"x must be finite, with shape (n, {dim}), one row a point. Its shape is {points.shape}.")
     gains = np.zeros(len(points))
     if isinstance(target.own_map, Kinds):
-        kinds = jax.tree.map(np.float64, target.own_map)
+        kinds = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), target.own_map)
         places, gains = kinds.dequantised(points.T.astype(np.float64), checks.host_generator(key))
         points, target = places.T.astype(points.dtype), replace(target, own_map=None)
     extent = concrete_extent(target)

@@ -158,10 +158,7 @@ def kinds_map(rows: np.ndarray, asked: Sequence[str], names: Sequence[str] | Non
         words += [f"{names[axis]}: {text}"] * (text != "real")
     told = f"Kinds of columns: {'; '.join(words[:40])}. The others are real. To change this, pass kinds (--kinds)."
     print(told, file=sys.stderr)
-    count, is_whole = (
-        max(len(line[0]) for line in lines),
-        np.array([kind in ("integer", "category") for kind in kinds], float),
-    )
+    count, is_whole = max(len(line[0]) for line in lines), 1.0 * np.isin(kinds, ("integer", "category"))
     places, values = (np.array([_padded(line[side], count) for line in lines]) for side in (0, 1))
     made = Kinds(places, values, is_whole, np.transpose(limits) + 0.0, np.stack([means, widths]))
     if is_apart.any():
