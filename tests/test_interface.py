@@ -1,4 +1,4 @@
-"""What is in interface.txt is released: lines may be added to it, but none may change or go."""
+"""What is in interface.txt is released: it may gain lines and keywords, but may lose none."""
 
 import doctest
 import inspect
