@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import importlib
 from collections.abc import Hashable, Iterable
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
@@ -83,6 +84,11 @@ def is_traced(tree: Tree) -> bool:
 def held_fixed(tree: T) -> T:
     """With no gradient. Under `grad` alone that gives plain values, and those that were plain stay so under `jit`."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def special_for(*trees: Tree) -> ModuleType:
+    """The special functions that go with `numpy_for`. They are slow to import, so only the one that is needed is."""
+    return importlib.import_module("scipy.special" if numpy_for(*trees) is np else "jax.scipy.special")
 
 
 def numpy_for(*trees: Tree) -> ModuleType:

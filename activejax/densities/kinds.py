@@ -1,14 +1,13 @@
 """The map of a table's columns, from smooth values to whole numbers, categories and amounts with point masses."""
 
 import functools
-import importlib
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from activejax.base.pytree import numpy_for, pytree
+from activejax.base.pytree import numpy_for, pytree, special_for
 from activejax.base.shapes import Values
 from activejax.densities.coordinates import Map
 from activejax.storage.registry import stored
@@ -89,7 +88,7 @@ class Kinds(Map):
     def places_of(self, x: Values, uniform: Values) -> tuple[Values, Values]:
         """A random place for each value, from uniform draws. And minus the log of its density there, or 0."""
         xp = numpy_for(self, x, uniform)
-        special = importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
+        special = special_for(self, x, uniform)
         least, is_blank = 5 * float(np.finfo(uniform.dtype).eps), xp.isnan(x)
         (mean, width), (first, last) = self.gaussian[..., None], self._stretches(xp.where(is_blank, 0, x))
         low, high = (special.ndtr((end - mean) / width) for end in (first, last))

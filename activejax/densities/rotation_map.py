@@ -1,19 +1,13 @@
 """A map for a density that a rotation leaves as it is. One axis is the angle, so each orbit becomes a single mode."""
 
-import importlib
 import math
-from types import ModuleType
 
 import numpy as np
 
-from activejax.base.pytree import numpy_for, pytree
+from activejax.base.pytree import numpy_for, pytree, special_for
 from activejax.base.shapes import Values
 from activejax.densities.coordinates import Map
 from activejax.storage.registry import stored
-
-
-def _special(values: Values) -> ModuleType:
-    return importlib.import_module("scipy.special" if numpy_for(values) is np else "jax.scipy.special")
 
 
 @stored("rotation")
@@ -36,12 +30,12 @@ class Rotation(Map):
         return xp.concatenate([planes.reshape(count, rows.shape[1]), rows[count:]])
 
     def outward(self, y: Values) -> tuple[Values, Values]:
-        xp, angle = numpy_for(y), 2 * math.pi * (_special(y).ndtr(y[1]) - 0.5)
+        xp, angle = numpy_for(y), 2 * math.pi * (special_for(y).ndtr(y[1]) - 0.5)
         unturned = xp.concatenate([xp.exp(y[:1]), 0 * y[:1], y[2:]])
         return self._turned(unturned, angle), 2 * y[0] - y[1] ** 2 / 2 + math.log(2 * math.pi) / 2
 
     def inward(self, x: Values) -> Values:
         xp = numpy_for(x)
         angle, least = xp.arctan2(x[1], x[0]), float(np.finfo(x.dtype).eps)
-        score = _special(x).ndtri(xp.clip(angle / (2 * math.pi) + 0.5, least, 1 - least))
+        score = special_for(x).ndtri(xp.clip(angle / (2 * math.pi) + 0.5, least, 1 - least))
         return xp.concatenate([xp.log(xp.hypot(x[:1], x[1:2])), score[None], self._turned(x, -angle)[2:]])

@@ -155,7 +155,8 @@ def _resumed(job: Job, part: Path, note: Path, settings: list[object], chunk: in
     check_version(note, state.get("format_version"), FORMAT_VERSION)
     # An earlier release took other steps and drew other numbers. Its particles stay, and today's sampler adds the rest.
     is_earlier, begun = state["format_version"] < FORMAT_VERSION, state.get("settings") or []
-    ours, theirs = _marks(job), state.get("target") or _marks(job)
+    ours = _marks(job)
+    theirs = state.get("target", ours)
     is_same = begun == settings and len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=_ROUNDING, atol=1e-7)
     if is_same or (is_earlier and begun[:3] + begun[4:6] == settings[:3] + settings[4:6]):
         if part.stat().st_size < _HEADER_BYTES + state["done"] * job.dynamics.law.dim * float_type().itemsize:

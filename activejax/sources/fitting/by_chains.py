@@ -35,7 +35,7 @@ def run_chains(space: Space, cloud: Cloud, generator: Generator, is_one_lump: bo
         chart = chart_for(cloud)
         y = space.within(chart).chains(inward(chart, last.T).T, rounds, generator, not is_one_lump)[rounds // 3 :]
         points = outward(chart, y.reshape(-1, space.dim).T)[0].T
-        cloud, last = Cloud.even(points, space.density(points)).within(None), points[-WALKERS:]
+        cloud, last = space.as_draws(points), points[-WALKERS:]
     by_chain = points.reshape(y.shape).mean(axis=0)
     return Chains(cloud, float(np.max(by_chain.std(axis=0) / points.std(axis=0))) / WALKERS**0.5)
 

@@ -12,6 +12,8 @@ from activejax.base.pytree import replace
 from activejax.densities.coordinates import Limits, Map, chained, outward
 from activejax.sources.domain import Domain
 from activejax.sources.exploring import tempering
+from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.walkers import finite_part
 from activejax.sources.functions import Function, in_chart
 from activejax.sources.patience import Deadline
 
@@ -61,6 +63,10 @@ class Space(NamedTuple):
     def density(self, points: np.ndarray) -> np.ndarray:
         self.deadline.check()
         return in_chart(self.function.within(self.domain), self.chart)(points)
+
+    def as_draws(self, points: np.ndarray) -> Cloud:
+        """Evenly weighted, without those that have no density."""
+        return Cloud.even(points, finite_part(self.density)(points)).within(None)
 
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With −inf and no gradient where either is not finite."""

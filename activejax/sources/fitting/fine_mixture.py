@@ -19,6 +19,7 @@ from activejax.base.threads import on_all_cores
 from activejax.densities.coordinates import Affine, Map, Then, outward
 from activejax.densities.many_gaussians import exponents, monomials
 from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.walkers import finite_part
 from activejax.sources.fitting.charted_density import Space
 from activejax.sources.fitting.mixtures import Mixture
 from activejax.sources.fitting.verdict import Attempt, judged, level_bias
@@ -132,7 +133,7 @@ def _weighed(fit: _Gaussians, space: Space, count: int, generator: Generator) ->
     log_proposal = np.logaddexp(
         fit.log_density(y) + math.log1p(-_WIDE_SHARE), wide.log_density(y) + math.log(_WIDE_SHARE)
     )
-    return Cloud.of(y, np.nan_to_num(space.density(y), nan=-np.inf, posinf=-np.inf, neginf=-np.inf), log_proposal)
+    return Cloud.of(y, finite_part(space.density)(y), log_proposal)
 
 
 def _pooled(old: Cloud, new: Cloud, most: int) -> Cloud:

@@ -145,4 +145,4 @@ def _variational(space: Space, starts: np.ndarray, generator: Generator) -> Clou
         return None
     refuse_level_ridges(space.with_gradient, fit[0])
     points = fit[0] + fit[1] * generator.standard_normal((WALKERS, space.dim))
-    return Cloud.even(points, walkers.finite_part(space.density)(points)).within(None)
+    return space.as_draws(points)

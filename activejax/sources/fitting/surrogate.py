@@ -131,7 +131,7 @@ class _Fitting:
         start += 1e-3 * np.maximum(start.std(axis=0), 1e-3) * self.generator.standard_normal(start.shape)
         lacking = self.space.chains(start, 16, self.generator)[8:].reshape(-1, self.space.dim)
         points = self.generator.permutation(np.concatenate([attempt.cloud.typical(len(lacking)), lacking]))
-        return Cloud.even(points, self.space.density(points)).within(None)
+        return self.space.as_draws(points)
 
     def _many_draws(self) -> Cloud:
         """Where a mixture's own draws carry little weight, tempering weighs the modes, and chains spread over them."""
@@ -143,7 +143,7 @@ class _Fitting:
         start = np.concatenate([inward(plain.chart, found[-_MANY_WALKERS:].T).T, known])
         points = plain.to_user(tempering.chains(plain.with_gradient, start, 8, self.generator).reshape(-1, plain.dim))
         points = inward(self.space.chart, points.T).T
-        return Cloud.even(points, self.space.density(points)).within(None)
+        return self.space.as_draws(points)
 
     def without_charts(self) -> None:
         """Begin again from the best draws, in the user's own coordinates."""
