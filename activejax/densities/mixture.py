@@ -136,12 +136,8 @@ class GaussianMixture(Target):
         pull, *stiffness = (sums[1 + j * dim : 1 + (j + 1) * dim] for j in range(dim + 1))
         return (pull - sum(stiffness[j] * (x[j] - centre[j])[None] for j in range(dim))) / sums[:1]
 
-    def score_and_correction(
-        self, x: Columns, var: Number, precomputed: Tree, alpha: Number
-    ) -> tuple[Columns, Columns]:
-        if self._is_small():
-            return small_mixture.score_and_correction(Components(self.means, *precomputed), x, alpha)
-        return super().score_and_correction(x, var, precomputed, alpha)
+    def fox_terms(self, x: Columns, precomputed: Tree, alpha: Number) -> tuple[Columns, Columns] | None:
+        return small_mixture.fox_terms(Components(self.means, *precomputed), x, alpha) if self._is_small() else None
 
     def softened(self, finest: Scalar) -> Target:
         if self.dim <= _MOST_INVERTED or is_traced(self.covariances):

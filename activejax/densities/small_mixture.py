@@ -95,7 +95,7 @@ def _hessian(components: Components, x: Columns, responsibilities: Array, value:
     return [[entry(*sorted((i, j))) for j in range(len(x))] for i in range(len(x))]
 
 
-def score_and_correction(components: Components, x: Columns, alpha: Number) -> tuple[Columns, Columns]:
+def fox_terms(components: Components, x: Columns, alpha: Number) -> tuple[Columns, Columns]:
     """∇²S + ½∇|S|² is the mean of (g·(g − S) − tr P)(g − S) − P(2g − S)."""
     (means, _, precisions), axes = components, range(len(x))
     responsibilities, own = _responsibilities(components, x), _own_scores_by_axis(components, x)

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.compiling import LIKELY_CALLS, jit_for, on_host
-from activejax.base.fusion import in_memory
 from activejax.base.pytree import (
     Scalar,
     Tree,
@@ -174,12 +173,9 @@ class Target(Saveable):
         """The score, given what `precompute` made."""
         return self.column_score(x, precomputed)
 
-    def score_and_correction(
-        self, x: Columns, var: Number, precomputed: Tree, alpha: Number
-    ) -> tuple[Columns, Columns]:
-        """S, and α ∇²S + (α/2) ∇|S|². By the heat equation the second is the derivative of S(x, v) along (−αS, 2α)."""
-        score, derivative_along = jax.linearize(self.column_score, x, var)
-        return score, derivative_along(in_memory(-alpha * score), 2 * alpha)
+    def fox_terms(self, x: Columns, precomputed: Tree, alpha: Number) -> tuple[Columns, Columns] | None:
+        """S, and α ∇²S + (α/2) ∇|S|², if a closed form is quicker than autodiff."""
+        return None
 
     def exact_draws(self, key: Array, n: int) -> Rows | None:
         """In the user's coordinates."""

@@ -126,7 +126,7 @@ def gradient_grids(
         _resolved(law, extent),
     )
     grids = _laid_out(*held_fixed(bare))
-    borders = grids.borders + is_too_costly * blocks  # which leaves no room for any
+    borders = (grids.borders + is_too_costly * blocks).astype(np.int32)  # which leaves no room for any
     grids = as_arrays(replace(grids, borders=borders, periodic_axes=extent.periodic_axes, is_partial=is_partial))
     job = law, particle, table.coefficients[0], grids
     if is_traced(job) or working_device().platform != "cpu":

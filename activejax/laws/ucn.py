@@ -1,4 +1,4 @@
-"""The paper's unified coloured noise law, Λ_U (Baule 2025, arXiv:2508.08146, Eq. 34), with α = Dτ and A = 1 + γ.
+"""The paper's unified coloured noise law, Λ_U (Baule 2025, arXiv:2508.08146, Eq. 33), with α = Dτ and A = 1 + γ.
 
     Λ_U = Λ_F − A γ (α/2) ∇|S|² − τ ∂ₜ(A S)
 

@@ -1,4 +1,4 @@
-"""The exact active reversal, which steers the velocity (Baule 2025, Eqs. 6 and 7, with one sign corrected).
+"""The exact active reversal, which steers the velocity (Baule 2025, Eqs. 5 and 6, with one sign corrected).
 
     dX = U dt        τ dU = (−U + 2Dγ S(X + τγU, w)) dt + √(2D) dW        w = σ² − Dτγ²
 
