@@ -7,12 +7,7 @@ from .control.design.apparatus import Projector as Projector, Tweezers as Tweeze
 from .control.design.designing import design as design
 from .control.feedback.loop import Feedback as Feedback
 from .densities.target import Target as Target
-from .engine.forces import force as force, potential as potential
-from .engine.forward import forward as forward
 from .engine.result import Result as Result
-from .engine.sampling import sample as sample
-from .engine.simulation import simulation as simulation
-from .engine.streaming import sample_to_file as sample_to_file
 from .judging.likelihood import log_likelihood as log_likelihood
 from .lab.exporting import export as export
 from .lab.replaying import replay as replay
@@ -30,6 +25,11 @@ from .particles import (
 )
 from .readers.reading import read_samples as read_samples
 from .readers.tracks import read_tracks as read_tracks
+from .sampling.forces import force as force, potential as potential
+from .sampling.forward import forward as forward
+from .sampling.sampling import sample as sample
+from .sampling.simulation import simulation as simulation
+from .sampling.streaming import sample_to_file as sample_to_file
 from .sources.diffusers import from_diffusers as from_diffusers
 from .sources.grids import from_grid as from_grid
 from .sources.ink import from_image as from_image

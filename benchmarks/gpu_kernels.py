@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 import activejax as aj
+from activejax.engine.jobs import Job, integrate
 from activejax.engine.running import job_for
-from activejax.engine.scan import Job, integrate
 from benchmarks.cases import picture, ring
 
 N = 3 * 2**18  # no other array's size is a multiple of this

@@ -79,8 +79,7 @@ def many_dimensions() -> None:
 
 
 def images(path: str = "runs/benchmarks/fashion.aj", each: int = 64) -> None:
-    """With the model that `benchmarks.images` trains. Each class is a target, with a fit of its own."""
-    from activejax.engine.pilots.effort import default_effort
+    """With the model that `benchmarks.images` trains."""
     from benchmarks.images import Judge
 
     model, judge, particle = aj.load(path), Judge(), aj.AOUP(1.0)
@@ -89,9 +88,7 @@ def images(path: str = "runs/benchmarks/fashion.aj", each: int = 64) -> None:
         distance, share = judge(np.concatenate([result.positions for result in results]))
         force = max(result.force_over_thrust for result in results)
         print(f"{method}: Fréchet distance {distance:.2f}, {share:.1%} in their class, force {force:.2f}", flush=True)
-    effort = default_effort(aj.simulation(model.given(0), particle).candidates[0].law, particle)
-    calls = results[0].score_calls * (1 + effort.clouds * effort.pilots / each)
-    print(f"{results[0].score_calls} calls a sample, or {calls:.0f} with the fit shared among {each}")
+    print(f"{results[0].score_calls} calls a picture")
 
 
 def plain() -> None:

@@ -21,7 +21,7 @@ if __name__ == "__main__":
         with warnings.catch_warnings(record=True, action="always", category=aj.ActivejaxWarning) as caught:
             fits = [fitted(kind, seed + int(1000 * exposure), exposure) for seed, kind in enumerate(kinds)]
         right = sum(
-            fit.particle.name == kind and fit.particle.is_plain() for fit, kind in zip(fits, kinds, strict=True)
+            fit.particle.name == kind and fit.particle.has_plain_form() for fit, kind in zip(fits, kinds, strict=True)
         )
         print(f"exposure {exposure}: the kind is right {right} times, {len(caught)} warnings")
         for name, truth in TRUTH.items():

@@ -11,7 +11,6 @@ import pytest
 import activejax as aj
 from activejax.base.pytree import replace
 from activejax.cli.main import run
-from activejax.engine.pilots import effort
 from activejax.engine.running import job_for
 
 ROOT = Path(__file__).parents[1]
@@ -97,9 +96,3 @@ def hasty():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
-
-
-@pytest.fixture
-def few_pilots(monkeypatch):
-    """For tests that compare two ways to the same fit, or need it only roughly."""
-    monkeypatch.setattr(effort, "_in_many_dimensions", lambda law: effort.Effort(2048, checked=4096))

@@ -14,13 +14,13 @@ from activejax.cli.main import group
 from activejax.control.design.designed import Designed
 from activejax.densities.fitted import Fitted
 from activejax.densities.learned import Learned
-from activejax.engine.simulation import Simulation
 from activejax.engine.stepping import State
 from activejax.judging.comparison import Measurement
 from activejax.lab.swimmer_fit import ParticleFit
 from activejax.methods.base import Steering
 from activejax.readers.reading import Samples
 from activejax.readers.tracks import Tracks
+from activejax.sampling.simulation import Simulation
 from activejax.storage.registry import Saveable
 from tests.conftest import ROOT
 

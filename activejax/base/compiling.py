@@ -1,50 +1,32 @@
-"""How work is compiled, or spared that. XLA does not promise to keep its options, so each is tried first."""
+"""How work is compiled, or spared that."""
 
+import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
-from activejax.base.pytree import T, Tree, as_arrays, inside_transformation, is_traced
+from activejax.base.hardware import HASTY, Option, accepted, programs_at_once
+from activejax.base.pytree import T, Tree, as_arrays, is_staged, is_traced
+from activejax.base.threads import in_background, on_all_cores, settings
 
 F = TypeVar("F", bound=Callable[..., Any])
-Option = tuple[str, Any]
 
-# For a chunk. XLA keeps to 256-bit vectors unless told, and a processor that has wider ones is a fifth faster with
-# them. Each core has a chunk of its own, so splitting a kernel over threads only makes them wait.
-CHUNK = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
-BRISK = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third sooner, and runs somewhat slower
-_HASTY = (*BRISK, ("xla_backend_optimization_level", 0))  # compiles in a quarter of the time, and runs 3 times slower
 LIKELY_CALLS = 1000  # of a function that a user may put in a loop
-_LITTLE_WORK = 4e7  # values in a network's widest layer, over all calls: about where those two effects cancel
-
-
-def working_device() -> jax.Device:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
-
-
-def accepted(options: tuple[Option, ...]) -> dict[str, Any] | None:
-    return dict(filter(_is_known, options)) or None if working_device().platform == "cpu" else None
-
-
-@functools.cache
-def _is_known(option: Option) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+_LITTLE_WORK = 4e7  # values in a network's widest layer, over all calls: about where optimising repays its time
+_MOST_PROGRAMS = 48
+_PROGRAMS: collections.OrderedDict[Hashable, Future[jax.stages.Compiled]] = collections.OrderedDict()
 
 
 def jit_for(work: float, fn: Callable[..., T], *static: int) -> Callable[..., T]:
     """`fn` under `jit`, optimised only if this much work would repay that, or if it is inside another."""
 
     def call(*arguments: Tree) -> T:
-        is_hasty = work < _LITTLE_WORK and not (is_traced(arguments) or inside_transformation())
-        return _jitted(fn, _HASTY if is_hasty else (), static)(*arguments)
+        is_hasty = work < _LITTLE_WORK and not is_staged(arguments)
+        return _jitted(fn, HASTY if is_hasty else (), static)(*arguments)
 
     return call
 
@@ -52,6 +34,43 @@ def jit_for(work: float, fn: Callable[..., T], *static: int) -> Callable[..., T]
 @functools.cache
 def _jitted(fn: F, options: tuple[Option, ...], static: tuple[int, ...]) -> Callable[..., Tree]:
     return jax.jit(fn, static_argnums=static, compiler_options=accepted(options))
+
+
+def program(
+    fn: jax.stages.Wrapped, options: tuple[Option, ...], *arguments: Tree, **fixed: Hashable
+) -> Future[jax.stages.Compiled]:
+    """It compiles on another thread. Programs are kept, since finding one through JAX takes longer than a small run."""
+    leaves, structure = jax.tree.flatten(arguments)
+    places = frozenset(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    key = cast(Hashable, (fn, structure, shapes, places, tuple(fixed.items()), settings()))
+    found = _PROGRAMS.pop(key, None)
+    if found is None or (found.done() and found.exception()):
+        found = in_background(fn.lower(*arguments, **fixed).compile, accepted(options))
+    _PROGRAMS[key] = found
+    while len(_PROGRAMS) > _MOST_PROGRAMS:
+        _PROGRAMS.popitem(last=False)
+    return found
+
+
+def rehearsed(fn: jax.stages.Wrapped, options: tuple[Option, ...], *arguments: Tree) -> None:
+    """Begins to compile what will be needed for arguments of these shapes."""
+    if not is_staged(arguments):
+        program(fn, options, *arguments)
+
+
+def mapped(fn: jax.stages.Wrapped, options: tuple[Option, ...], shared: Tree, items: np.ndarray) -> Callable[[], Tree]:
+    """Begins to compile `fn(shared, item)`. Calling the result gives that for each item, stacked, from all cores."""
+    if is_staged(shared):
+        return lambda: jax.lax.map(functools.partial(fn, shared), items)
+    compiling = program(fn, options, shared, items[0])
+
+    def results() -> Tree:
+        work = functools.partial(compiling.result(), shared)
+        parts = on_all_cores(work, items) if programs_at_once() > 1 else map(work, items)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+    return results
 
 
 def on_host(*static: int) -> Callable[[F], F]:
@@ -62,7 +81,7 @@ def on_host(*static: int) -> Callable[[F], F]:
 
         @functools.wraps(fn)
         def call(*arguments: Tree) -> Tree:
-            convert, run = (as_arrays, compiled) if is_traced(arguments) else (_as_numpy, fn)
+            convert, run = (as_arrays, compiled) if is_traced(arguments) else (as_numpy, fn)
             return run(*(value if place in static else convert(value) for place, value in enumerate(arguments)))
 
         return cast(F, call)
@@ -70,5 +89,5 @@ def on_host(*static: int) -> Callable[[F], F]:
     return decorate
 
 
-def _as_numpy(tree: T) -> T:
+def as_numpy(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[()], tree)

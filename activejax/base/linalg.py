@@ -37,3 +37,11 @@ def invert(matrices: Array) -> tuple[Array, Array]:
 
     swept, log_pivots = lax.scan(sweep, (matrices + matrices.mT) / 2, jnp.arange(dim), unroll=dim <= 3)
     return -swept, log_pivots.sum(axis=0)
+
+
+def solve_positive(matrices: Values, vectors: Values) -> Values:
+    """For small positive definite matrices (..., k, k) and vectors (..., k), in NumPy or JAX."""
+    if numpy_for(matrices, vectors) is np:
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    inverses = invert(matrices.reshape(-1, *matrices.shape[-2:]))[0].reshape(matrices.shape)
+    return jnp.sum(inverses * vectors[..., None, :], axis=-1)

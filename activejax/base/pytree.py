@@ -86,6 +86,12 @@ def held_fixed(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+def known(tree: T) -> T | None:
+    """Its plain values, to warn by or to count by. None if `jit` or `vmap` hides them."""
+    tree = held_fixed(tree)
+    return None if is_traced(tree) else tree
+
+
 def special_for(*trees: Tree) -> ModuleType:
     """The special functions that go with `numpy_for`. They are slow to import, so only the one that is needed is."""
     return importlib.import_module("scipy.special" if numpy_for(*trees) is np else "jax.scipy.special")
@@ -99,6 +105,11 @@ def numpy_for(*trees: Tree) -> ModuleType:
 def inside_transformation() -> bool:
     """Whether even work on plain values is being traced, as under a user's jit."""
     return is_traced(jax.device_put(np.float32(0)))
+
+
+def is_staged(tree: Tree) -> bool:
+    """Whether work on these values would be traced."""
+    return is_traced(tree) or inside_transformation()
 
 
 def outside_transformation() -> contextlib.AbstractContextManager[None]:

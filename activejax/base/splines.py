@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.shapes import Values
 
 

@@ -1,12 +1,12 @@
 """Compiled work on all cores, with the caller's JAX settings."""
 
 import contextlib
-import os
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 
+from activejax.base.hardware import cores
 from activejax.base.pytree import T
 
 # Those that a `with` block sets for its own thread only.
@@ -17,10 +17,6 @@ _SETTINGS = ("enable_x64", *_DEFAULTS, *_CHECKS)
 
 def settings() -> tuple[Hashable, ...]:
     return tuple(getattr(jax.config, f"jax_{name}") for name in _SETTINGS)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _as_here(work: Callable[..., T]) -> Callable[..., T]:
@@ -44,9 +40,9 @@ def on_all_cores(work: Callable[..., T], *items: Iterable[object]) -> list[T]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def alongside(work: Callable[[], T], meanwhile: Callable[[], object]) -> T:
-    """What `work` gives. It runs on another thread, while this one does something else."""
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(_as_here(work))
-        meanwhile()
-        return future.result()
+def in_background(work: Callable[..., T], *arguments: object) -> Future[T]:
+    """On a thread of its own, which knows nothing of a `jit` that this one is inside."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_as_here(work), *arguments)
+    pool.shutdown(wait=False)
+    return future

@@ -13,9 +13,9 @@ from activejax.cli.config import write_settings
 from activejax.cli.inputs import saved_particle
 from activejax.cli.output import shows_progress, staged
 from activejax.engine.snapshots import even_times
-from activejax.engine.streaming import write_positions
 from activejax.lab import movie
 from activejax.lab.replaying import playback, played
+from activejax.sampling.streaming import write_positions
 
 
 @options.command("replay")

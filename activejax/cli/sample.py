@@ -13,12 +13,12 @@ from activejax.cli.config import Given, write_settings
 from activejax.cli.output import shows_progress, staged
 from activejax.densities.fitted import Fitted
 from activejax.drawing.snapshots import comparison_figure
-from activejax.engine.sampling import run_to_end
-from activejax.engine.simulation import Simulation
 from activejax.engine.snapshots import Snapshots, even_times
-from activejax.engine.streaming import run_to_file, write_positions
 from activejax.methods.choice import AUTO, METHODS
 from activejax.planners.base import MAX_STEPS, SCHEDULES
+from activejax.sampling.sampling import run_to_end
+from activejax.sampling.simulation import Simulation
+from activejax.sampling.streaming import run_to_file, write_positions
 
 _PANELS = 5
 _PICTURED, _ANIMATED = 4096, 2000  # particles

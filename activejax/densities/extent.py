@@ -20,7 +20,7 @@ def wrapped(x: Values, periodic_axes: Values) -> Values:
     if periodic_axes is None:
         return x
     start, period = periodic_axes[0][:, None], periodic_axes[1][:, None]
-    return x - period * ((x - start) // (period + (period == 0).astype(period.dtype)))
+    return x - period * numpy_for(x, period).floor((x - start) / (period + (period == 0).astype(period.dtype)))
 
 
 @stored("extent")

@@ -57,7 +57,7 @@ class Learned(Target):
     _shift: Values = None  # of its mean from the data's
     _has_new_weights: bool = static(default=False)  # since its fine scales were measured
 
-    needs_table = is_network = True
+    needs_table = is_network = has_weights = True
     levels_are_exact = False
     small_tau_limit = 0.125  # a network errs more than the law does there, and the natural path's noise washes that out
 

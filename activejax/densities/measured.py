@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from activejax.base.branching import either
 from activejax.base.pytree import Scalar, Tree, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle
 from activejax.densities.extent import Extent, WideGaussian
@@ -45,7 +44,7 @@ class MeasuredTarget(Target):
 
     def column_score(self, x: Columns, var: Number) -> Columns:
         is_wide = var > self.most_var
-        return either(is_wide, lambda: self._wide.score(x, var), lambda: self._raw_score(x, self._clamped(var)))
+        return lax.cond(is_wide, lambda: self._wide.score(x, var), lambda: self._raw_score(x, self._clamped(var)))
 
     def softened(self, finest: Scalar) -> Target:
         return replace(self, _least_var=jnp.maximum(self._least_var, _LEAST_NOISE * finest))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from activejax.base.checks import parameter_array
 from activejax.base.compiling import LIKELY_CALLS, jit_for
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.linalg import invert, product
 from activejax.base.pytree import Scalar, Tree, as_arrays, assemble, assign, is_traced, numpy_for, pytree, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values

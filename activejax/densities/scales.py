@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from activejax.base.pytree import replace
 from activejax.densities.extent import Extent
 
 HostScore = Callable[[np.ndarray, float], np.ndarray]  # of points (dim, n) and a variance
@@ -22,6 +23,7 @@ _KEPT_AT_A_STEP = 0.65  # of the change in the score, from level to level: a ste
 # var·S² down to which a feature is followed. In few dimensions it is lower, since a ring shares its score between them.
 _FEATURE_IN_FEW, _FEATURE_IN_MANY = 0.05, 0.2
 _VALID, _USABLE = 0.03, 0.5  # errors of √var·S from that of pure noise
+_POWER_STEPS, _SAFETY = 5, 1.5  # the steps find an eigenvalue within that factor, among thousands
 _MOST_CALLS, _MOST_SETTLING = 200, 15  # of one descent, and of its Langevin steps at the top
 
 
@@ -133,3 +135,30 @@ def descent(score: HostScore, dim: int, var: float, least: float) -> list[Level]
         x = denoised + kept * (x - denoised) + (var * kept * (1 - kept)) ** 0.5 * noise
         var, last = max(var * kept, least), (clean, kept)
     return levels
+
+
+def probed(extent: Extent, score: HostScore, levels: list[Level]) -> Extent:
+    """With scales no farther apart than the target's curvature allows.
+
+    A few pilots in many dimensions overstate the widest variance and the stiffest score, by up to the dimensions for
+    each of them. Power iteration at those same pilots has no such bias.
+    """
+    if len(extent.mean) <= levels[-1].points.shape[1] / 2:
+        return extent
+    wide = min(levels, key=lambda level: abs(np.log(level.var / (2 * extent.spread()))))
+    narrowest = levels[-1].var * (1 / _greatest_response(score, levels[-1], 0) - 1)
+    kept = _greatest_response(score, wide, 1)
+    widest = _SAFETY * wide.var * kept / (1 - kept) if kept < 1 else np.inf
+    values, vectors = np.linalg.eigh(extent.gram())
+    shrinking = vectors * np.minimum(1, widest / np.maximum(values, 1e-300)) ** (1 if extent.is_dense() else 0.5)
+    finest, feature = max(extent.finest, narrowest / _SAFETY**2), max(extent.feature, narrowest / _SAFETY)
+    return replace(extent, covariance=shrinking @ (vectors.T @ extent.covariance), finest=finest, feature=feature)
+
+
+def _greatest_response(score: HostScore, level: Level, own: float) -> float:
+    """The top eigenvalue of own + var·∇S at any pilot, in size. In a Gaussian that is var/(λ + var), or 1 less it."""
+    (var, points, scores), moves = level, np.random.default_rng(0).standard_normal(level.points.shape)
+    for _ in range(_POWER_STEPS):
+        moves /= np.linalg.norm(moves, axis=0) + 1e-300
+        moves = own * moves + var**0.5 * score(points + var**0.5 * moves, var) - scores
+    return max(float(np.nan_to_num(np.linalg.norm(moves, axis=0).max(), nan=1)), 1e-12)

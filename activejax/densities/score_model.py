@@ -57,6 +57,10 @@ class ScoreModel(MeasuredTarget):
         return self.model.batch if isinstance(self.model, HostModel) else None
 
     @property
+    def has_weights(self) -> bool:  # type: ignore[override]
+        return isinstance(self.model, Model) and bool(self.model.weights)
+
+    @property
     def params(self) -> Named:
         """The weights of a Flax module, as a pytree."""
         return self._trainable().params()
@@ -75,7 +79,7 @@ class ScoreModel(MeasuredTarget):
         return self.model
 
     def remeasured(self) -> "ScoreModel":
-        if self._shift is not None or not (isinstance(self.model, Model) and self.model.weights):
+        if self._shift is not None or not self.has_weights:
             return self
         if self._has_new_weights and self.image_shape is None and not (is_traced(self) or inside_transformation()):
             extent = refreshed(self.known_extent, self, float(self.most_var), float(self._least_var))

@@ -14,7 +14,7 @@ from jax import Array
 
 from activejax.base import splines
 from activejax.base.checks import host_generator
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.pytree import Scalar, as_arrays, float_type, numpy_for, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
 from activejax.densities.coordinates import Map

@@ -51,7 +51,8 @@ class Target(Saveable):
     levels_are_exact = True  # ℓ gives the weights of separate modes, and not only their shapes
     has_edges = False
     differs_by_particle = False  # whether each has a condition of its own
-    is_network = False
+    is_network = False  # known only through a function that need not be exact
+    has_weights = False  # that training can change
     small_tau_limit = 0.02  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     image_shape: tuple[int, ...] | None = None
     is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it

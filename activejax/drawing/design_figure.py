@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from activejax.control.design.designed import Designed
 from activejax.drawing.snapshots import BLUE, time_label
-from activejax.engine.sampling import sample
 from activejax.judging.comparison import reference_draws
+from activejax.sampling.sampling import sample
 
 _INSTANTS = 24  # that are pooled, since one cloud is too noisy to show a grey picture
 

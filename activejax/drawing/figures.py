@@ -13,9 +13,7 @@ from activejax.base.shapes import Values
 from activejax.densities.target import Target, check_target
 from activejax.drawing import animation
 from activejax.drawing.snapshots import BLUE, ORANGE, clouds_figure, image_sheet
-from activejax.engine.forces import Field, potential
 from activejax.engine.result import Result
-from activejax.engine.simulation import simulation_if_fitted
 from activejax.laws.base import ForceLaw
 from activejax.laws.driven import Driven
 from activejax.laws.frames import Light
@@ -25,6 +23,8 @@ from activejax.methods.base import Steering
 from activejax.methods.choice import NAMES, resolve
 from activejax.particles import Particle
 from activejax.planners.base import Request, checked_request
+from activejax.sampling.forces import Field, potential
+from activejax.sampling.simulation import simulation_if_fitted
 from activejax.storage.files import PathLike
 
 

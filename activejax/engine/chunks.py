@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from collections.abc import Callable
+from concurrent.futures import Future
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,20 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from activejax.base import checks
-from activejax.base.compiling import CHUNK, accepted, working_device
+from activejax.base.compiling import program
+from activejax.base.hardware import CHUNK, WIDE, programs_at_once, quickest_batch, working_device
 from activejax.base.limits import ALWAYS_FITS, fits_in_memory, free_memory
 from activejax.base.progress import Advance
-from activejax.base.pytree import Tree, is_traced, replace
-from activejax.base.threads import cores, on_all_cores, settings
-from activejax.engine.scan import MOST_MEASURED, Job, Outcome, integrate
+from activejax.base.pytree import Tree, is_staged, is_traced, replace
+from activejax.base.threads import on_all_cores
+from activejax.engine.jobs import MOST_MEASURED, Job, Outcome, integrate
+from activejax.laws.base import floats_per_particle
 from activejax.particles.pairs import in_whole_systems
 
 DeviceMesh = Mesh | AbstractMesh | None
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
-_CACHED_FLOATS, _GPU_FLOATS = 2**18, 2**26  # in a step's widest array: a core's L2 cache, and what keeps a GPU busy
-_LEAST_ON_CPU, _MOST_ON_CPU, _MOST_ON_GPU = 2**10, 2**13, 2**20  # particles. With fewer, a step's set-up shows
-_WIDE = 4096  # floats for each particle, as in a U-Net, beyond which that set-up never shows
-_MOST_PROGRAMS = 32
-_PROGRAMS: dict[Hashable, "Program"] = {}  # looking one up through JAX takes longer than a small run
+_FEW_CHUNKS = 16  # with more, the padding of the last one is under a twentieth of the work
+_LEAST_CHUNK = 64  # particles of any usual width, so that small runs share a program
 
 
 def device_mesh() -> DeviceMesh:
@@ -62,22 +61,28 @@ def default_chunk(job: Job, n: int) -> int:
     """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
     if batch := getattr(job.dynamics.law.target, "host_batch", None):  # whose calls cost far more than compiling does
         return math.ceil(n / math.ceil(n / batch))
-    on_cpu, width = working_device().platform == "cpu", job.dynamics.law.floats_per_particle()
-    if not on_cpu:
-        size = np.clip(_GPU_FLOATS / width, 16, _MOST_ON_GPU)
-    elif job.dynamics.grids is not None and not job.dynamics.grids.is_partial:  # a look-up is narrow
-        size = _MOST_ON_CPU
-    else:
-        size = np.clip(_CACHED_FLOATS / width, 16 if width > _WIDE else _LEAST_ON_CPU, _MOST_ON_CPU)
-    size = min(size, _MOST_ON_CPU // 2) if on_cpu and n < 8 * _MOST_ON_CPU else size  # so that cores finish together
-    share = n / (1 + on_cpu if (mesh := device_mesh()) is None else mesh.size)
-    return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, 1 if width > _WIDE else 64))))
+    grids, width = job.dynamics.grids, floats_per_particle(job.dynamics.law)
+    size = quickest_batch(width if grids is None or grids.is_partial else job.dynamics.law.dim)
+    share = n / (min(programs_at_once(), 2) if (mesh := device_mesh()) is None else mesh.size)
+    if getattr(job.dynamics.law.target, "image_shape", None) and share < _FEW_CHUNKS * size:
+        return math.ceil(n / math.ceil(n / min(size, share if n % 2 == 0 or mesh else n)))  # no call on padding
+    least = 1 if width > WIDE else _LEAST_CHUNK
+    return min(2 ** math.floor(math.log2(size)), 2 ** math.ceil(math.log2(max(share, least))))
+
+
+def _first_choice(job: Job, n: int, asked: int | None) -> int:
+    chunk = default_chunk(job, n) if asked is None else min(n, checks.count("chunk_size", asked))
+    return in_whole_systems(chunk, job.dynamics.interaction)
+
+
+def begin_compiling(job: Job, n: int, asked: int | None) -> None:
+    if not is_staged(job):
+        program_for(job, _first_choice(job, n, asked))
 
 
 def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
     """The chunk to run, judged by the memory that its compiled program needs."""
-    chunk = default_chunk(job, n) if asked is None else min(n, checks.count("chunk_size", asked))
-    chunk = in_whole_systems(chunk, job.dynamics.interaction)
+    chunk = _first_choice(job, n, asked)
     if job.dynamics.law.couples_rows:
         if chunk < n and asked is not None and not is_traced(job):
             raise ValueError("This force couples the particles, so all must run together. Leave out chunk_size.")
@@ -86,8 +91,7 @@ def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
         return chunk
     device = working_device()
     while True:
-        at_once = min(cores(), math.ceil(n / chunk)) if device.platform == "cpu" else 1
-        size = at_once * compile_chunk(job, chunk, _mesh_for(job)).size
+        size = min(programs_at_once(), math.ceil(n / chunk)) * bytes_for(job, chunk)
         room = np.inf if size < ALWAYS_FITS else _SHARE_OF_MEMORY * free_memory(device)
         if asked is not None or chunk == in_whole_systems(1, job.dynamics.interaction) or size < room:
             cure = "Free some memory, or ask for fewer snapshots." if asked is None else "Lower chunk_size."
@@ -127,34 +131,23 @@ def run_traced(job: Job, n: int, chunk: int) -> Outcome:
     return replace(particles, drift_squares=outcome.drift_squares)
 
 
-class Program(NamedTuple):
-    call: jax.stages.Compiled
-    size: int  # bytes of scratch and output
+def program_for(job: Job, chunk: int) -> Future[jax.stages.Compiled]:
+    mesh = _mesh_for(job)
+    job = job if mesh is None else jax.device_get(job)
+    return program(_run, CHUNK, job, np.uint32(0), chunk=chunk, chunks=1, mesh=mesh)
 
 
-def compile_chunk(job: Job, chunk: int, mesh: DeviceMesh) -> Program:
-    leaves, structure = jax.tree.flatten(job)
-    key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), chunk, mesh, settings(), _places(leaves)
-    if (program := _PROGRAMS.pop(key, None)) is None:
-        lowered = _run.lower(job if mesh is None else jax.device_get(job), np.uint32(0), chunk, 1, mesh)
-        compiled = lowered.compile(accepted(CHUNK))
-        memory = compiled.memory_analysis()
-        program = Program(compiled, 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes)
-    _PROGRAMS[key] = program
-    for oldest in list(_PROGRAMS)[:-_MOST_PROGRAMS]:
-        _PROGRAMS.pop(oldest, None)
-    return program
-
-
-def _places(leaves: list[Array]) -> frozenset[jax.sharding.Sharding]:
-    return frozenset(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+def bytes_for(job: Job, chunk: int) -> int:
+    """Of scratch and output."""
+    memory = program_for(job, chunk).result().memory_analysis()
+    return 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 
 def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> Outcome:
     """One compiled call a chunk, whatever n is, collected in NumPy arrays."""
     mesh = _mesh_for(job)
     batch = chunk * (1 if mesh is None else mesh.size)
-    compiled = compile_chunk(job, chunk, mesh).call
+    compiled = program_for(job, chunk).result()
     if mesh is not None:
         job = jax.device_get(job)  # free the inputs from whichever device they were made on
         job = on_every_device(job, mesh) if n > batch else job
@@ -169,7 +162,7 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> O
         return np.asarray(part.drift_squares) if offset < MOST_MEASURED else None
 
     offsets = range(0, n, batch)
-    one_at_a_time = mesh is not None or n <= batch or working_device().platform != "cpu"
+    one_at_a_time = mesh is not None or n <= batch or programs_at_once() == 1
     squares = jax.tree.leaves(list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
     return replace(particles, drift_squares=np.concatenate(squares))
 

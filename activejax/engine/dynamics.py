@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.pytree import Tree, pytree, replace
 from activejax.base.shapes import Columns, Ids, Number
 from activejax.engine.gradient_grids import GradientGrids
@@ -19,7 +19,7 @@ from activejax.planners.starts import GaussianStart, LowRankStart
 from activejax.solvers.base import Drift
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """Particles are on the last axis of each leaf."""
 
     x: Columns
@@ -38,6 +38,7 @@ class Dynamics:
     table: Step
     grids: GradientGrids | None = None  # to look a costly gradient up in
     interaction: Pairs | None = None
+    correction: GradientGrids | None = None  # that pilots feel besides, in units of the law's rate
 
     @property
     def steps(self) -> int:
@@ -49,7 +50,7 @@ class Dynamics:
             return self
         return replace(self, law=replace(self.law, target=self.law.target.for_particles(ids)))
 
-    def placed(self, start_noise: Noise, noise: Noise) -> Cloud:
+    def placed(self, start_noise: Noise, noise: Noise) -> Particles:
         """The particles before row 0, which fills the solver's memory."""
         start, propulsion, T = self.plan.start, self.law.propulsion(), self.plan.time_left[0]
         x = start.place(start_noise.stream(0))
@@ -60,16 +61,16 @@ class Dynamics:
         state = propulsion.init(self.swimmer, x, T, noise.stream(1))
         x = propulsion.integrated(self.swimmer, state, x, T) if start.is_given else x
         first = row_of(self.table, 0)
-        return Cloud(x, self.plan.solver.memory(x, jnp.zeros_like(x), first.rates[-1], first.weights), state)
+        return Particles(x, self.plan.solver.memory(x, jnp.zeros_like(x), first.rates[-1], first.weights), state)
 
-    def advanced(self, cloud: Cloud, index: Array, step: Step, noise: Noise) -> tuple[Cloud, Columns]:
+    def advanced(self, cloud: Particles, index: Array, step: Step, noise: Noise) -> tuple[Particles, Columns]:
         """The particles after this row of the table, and the drift that they felt."""
         propulsion, noise = self.law.propulsion(), noise.at_step(index + self.plan.skipped)
         state, increment = propulsion.step(self.swimmer, cloud.propulsion, cloud.x, step.interval, noise)
         drifts = self.drifts(index, step, state)
         x, memory, gradient = self.plan.solver.step(cloud.x, cloud.memory, increment, drifts, step.weights)
         state = propulsion.steered(self.swimmer, state, gradient, step.interval)
-        return Cloud(self.law.space().confined(x), memory, state), step.rates[-1] * gradient
+        return Particles(self.law.space().confined(x), memory, state), step.rates[-1] * gradient
 
     def drifts(self, index: Array, step: Step, state: Tree) -> list[Drift]:
         """At each of the solver's times, for a row that is `precomputed` and this state of the propulsion."""
@@ -77,7 +78,8 @@ class Dynamics:
         def gradient(coefficients: Tree, x: Columns, forecast: Columns) -> Columns:
             x = self.law.evaluation_point(x, coefficients, forecast)
             exact = functools.partial(self.law.gradient, self.particle, coefficients=coefficients)
-            return in_memory(exact(x) if self.grids is None else self.grids.gradient(index, exact, x))
+            found = in_memory(exact(x) if self.grids is None else self.grids.gradient(index, exact, x))
+            return found if self.correction is None else in_memory(found + self.correction.gradient(0, exact, x))
 
         pair_drift = None if self.interaction is None else self.pair_drift
         others = pair_drift, self.law.propulsion().inertia(self.swimmer, state)
@@ -91,7 +93,7 @@ class Dynamics:
     def precomputed(self, step: Step) -> Step:
         return replace(step, coefficients=tuple(map(self.law.precompute, step.coefficients)))
 
-    def observed(self, cloud: Cloud, s: Number) -> tuple[Columns, Columns]:
+    def observed(self, cloud: Particles, s: Number) -> tuple[Columns, Columns]:
         """Positions and self-propulsion velocities, in the space where particles move."""
         propulsion = self.law.propulsion()
         position = propulsion.position(self.swimmer, cloud.propulsion, cloud.x, s)

@@ -12,12 +12,13 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.pytree import as_arrays, held_fixed, is_traced
 from activejax.base.shapes import Columns, Number, PerParticle, Values
-from activejax.engine.dynamics import Cloud, Dynamics
+from activejax.base.time_grids import subdivided
+from activejax.engine.dynamics import Dynamics, Particles
 from activejax.engine.planning import on_grid
+from activejax.engine.scan import Moment, Observer
 from activejax.laws.base import ForceLaw
-from activejax.laws.propulsion import Interval
 from activejax.particles.integrals import free_spread, safe_ratio
-from activejax.planners.base import cut, subdivided
+from activejax.planners.base import cut
 
 _LONGEST_STEP = 0.2  # of the time in which a velocity changes. The active work then errs by under 0.5%
 _FEWEST_STEPS = 384  # with which the work of the built-in laws is within 0.5%
@@ -30,7 +31,7 @@ class Energies(NamedTuple):
     heat: PerParticle
 
 
-class Ledger(NamedTuple):
+class _Sums(NamedTuple):
     work: PerParticle
     active_work: PerParticle
     first_energy: PerParticle
@@ -46,7 +47,7 @@ def fine_enough(dynamics: Dynamics, may_add_steps: bool) -> Dynamics:
     times, swimmer = held_fixed((time_left, dynamics.swimmer))
     if is_traced((times, swimmer)):
         return on_grid(dynamics, subdivided(time_left, parts)) if may_add_steps and parts > 1 else dynamics
-    fastest = max(float(abs(kind.velocity_correlation().rate())) for kind in swimmer.kinds_in())
+    fastest = max(float(abs(kind.velocity_correlation().rate())) for _, kind in swimmer.shares_and_kinds())
     needed = -np.diff(np.asarray(times, float)) * fastest / _LONGEST_STEP
     allowed = np.minimum(needed, _MOST_STEPS / len(needed) if needed.sum() > _MOST_STEPS else np.inf)
     if (needed / (np.maximum(allowed, 1) if may_add_steps else 1)).max() > 1 / _LONGEST_STEP:
@@ -58,29 +59,30 @@ def fine_enough(dynamics: Dynamics, may_add_steps: bool) -> Dynamics:
     return dynamics if finer is time_left else on_grid(dynamics, as_arrays(finer))
 
 
-def opened(dynamics: Dynamics, cloud: Cloud) -> Ledger:
-    T = dynamics.plan.time_left[0]
-    energy = _energy(dynamics, cloud, T)
-    return Ledger(jnp.zeros_like(energy), jnp.zeros_like(energy), energy, T)
+class Ledger(Observer):
+    def begun(self, dynamics: Dynamics, particles: Particles) -> _Sums:
+        T = dynamics.plan.time_left[0]
+        energy = _energy(dynamics, particles, T)
+        return _Sums(jnp.zeros_like(energy), jnp.zeros_like(energy), energy, T)
+
+    def seen(self, dynamics: Dynamics, state: _Sums, moment: Moment) -> tuple[_Sums, None]:
+        """The potential is taken to switch at the start of a step to that of its middle, which is exact for frames."""
+        before, after, interval = moment.before, moment.after, moment.step.interval
+        middle, h = (interval.s0 + interval.s1) / 2, interval.s0 - interval.s1
+        work = _potential(dynamics, before.x, middle) - _potential(dynamics, before.x, state.shown)
+        first, last = (dynamics.observed(particles, middle)[1] for particles in (before, after))
+        active = (first + last) / 2 * (after.x - before.x) + _roughness(dynamics, before, h) * (last - first) ** 2
+        return _Sums(state.work + work, state.active_work + active.sum(axis=0), state.first_energy, middle), None
+
+    @staticmethod
+    def closed(dynamics: Dynamics, sums: _Sums, particles: Particles) -> Energies:
+        end = dynamics.plan.time_left[-1]
+        work = sums.work + _potential(dynamics, particles.x, end) - _potential(dynamics, particles.x, sums.shown)
+        stored = _energy(dynamics, particles, end) - sums.first_energy
+        return Energies(work, sums.active_work, work + sums.active_work - stored)
 
 
-def entered(dynamics: Dynamics, ledger: Ledger, before: Cloud, after: Cloud, interval: Interval) -> Ledger:
-    """The potential is taken to switch at the start of a step to that of its middle, which is exact for frames."""
-    middle, h = (interval.s0 + interval.s1) / 2, interval.s0 - interval.s1
-    work = _potential(dynamics, before.x, middle) - _potential(dynamics, before.x, ledger.shown)
-    first, last = (dynamics.observed(cloud, middle)[1] for cloud in (before, after))
-    active = (first + last) / 2 * (after.x - before.x) + _roughness(dynamics, before, h) * (last - first) ** 2
-    return Ledger(ledger.work + work, ledger.active_work + active.sum(axis=0), ledger.first_energy, middle)
-
-
-def closed(dynamics: Dynamics, ledger: Ledger, cloud: Cloud) -> Energies:
-    end = dynamics.plan.time_left[-1]
-    work = ledger.work + _potential(dynamics, cloud.x, end) - _potential(dynamics, cloud.x, ledger.shown)
-    stored = _energy(dynamics, cloud, end) - ledger.first_energy
-    return Energies(work, ledger.active_work, work + ledger.active_work - stored)
-
-
-def _roughness(dynamics: Dynamics, cloud: Cloud, h: Number) -> Values:
+def _roughness(dynamics: Dynamics, cloud: Particles, h: Number) -> Values:
     """The weight of |ΔV|² that makes up for what the mean of a step's two velocities misses. It tends to h/4."""
     swimmer, inertia = dynamics.swimmer, dynamics.law.propulsion().inertia(dynamics.swimmer, cloud.propulsion)
 
@@ -99,7 +101,7 @@ def _potential(dynamics: Dynamics, x: Columns, s: Number) -> PerParticle:
     return dynamics.particle.D * dynamics.law.potential(dynamics.particle, x, s)
 
 
-def _energy(dynamics: Dynamics, cloud: Cloud, s: Number) -> PerParticle:
+def _energy(dynamics: Dynamics, cloud: Particles, s: Number) -> PerParticle:
     energy = _potential(dynamics, cloud.x, s)
     if dynamics.interaction is not None:
         energy += dynamics.interaction.energies(cloud.x, dynamics.law.space().periodic_axes)

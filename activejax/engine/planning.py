@@ -1,78 +1,79 @@
 """From a law and its planner to the dynamics that run."""
 
-import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 from activejax.base.pytree import as_arrays, is_traced, replace
 from activejax.base.shapes import Values
 from activejax.engine.dynamics import Dynamics
-from activejax.engine.gradient_grids import gradient_grids
+from activejax.engine.gradient_grids import empty_grids, filling
 from activejax.engine.step_table import step_table
 from activejax.engine.step_trials import refined
 from activejax.laws.base import Law
-from activejax.methods.base import Setup
+from activejax.laws.score_law import ScoreLaw
 from activejax.particles import Pairs, Particle
-from activejax.planners.base import Plan, Request, last_part
+from activejax.planners.base import Plan, Planner, Request, last_part
 from activejax.planners.real_swimmers import adapted
-from activejax.planners.starts import Start
 
 Rehearsal = Callable[[Dynamics], object]  # gets dynamics of the right shapes, to compile while planning has to wait
 
 
-def planned(
-    setup: Setup, swimmer: Particle, request: Request, start: Start | None = None, rehearse: Rehearsal = id
-) -> Dynamics:
+def planned(setup: "Setup", swimmer: Particle, request: Request, rehearse: Rehearsal = id) -> Dynamics:
     """It warns of what will go badly."""
-    swimmer = swimmer.made_ready(setup.law.dim)
-    law, plan = advised_plan(setup, request)
-    plan = plan if start is None else replace(plan, start=as_arrays(start))
-    plan = fit_for(plan, law, setup.particle, swimmer, request)
-    return assembled(law, setup.particle, swimmer, plan, rehearse, request.interaction)
+    return filled(outlined(*advised_plan(setup, request), setup.particle, swimmer, request), rehearse)
 
 
-def fit_for(plan: Plan, law: Law, particle: Particle, swimmer: Particle, request: Request) -> Plan:
-    """The plan with a solver and steps that suit the swimmer, its neighbours and the force."""
-    plan = as_arrays(adapted(plan, law, swimmer, request))
-    if not plan.needs_trial:
-        return plan
-    particle, swimmer, interaction = as_arrays((particle, swimmer, request.interaction))
-    untabled = Dynamics(law, particle, swimmer, plan, None, None, interaction)  # type: ignore[arg-type]
-    return refined(untabled, may_add_steps=request.steps is None)
+class Setup(NamedTuple):
+    """What a `method` comes to."""
+
+    law: Law
+    planner: Planner
+    particle: Particle  # the one that the law is worked out for
+    prepare: Callable[["Setup", Particle, Request, Rehearsal], Dynamics] = planned
 
 
 def advised_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
     law, plan = resolved_plan(setup, request)
     if not is_traced((setup.law, setup.particle)):
-        setup.law.advise(setup.particle)
         setup.planner.advise(setup.law, setup.particle, plan, request)
     return law, plan
 
 
 def resolved_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
     """The plan, and the law as that plan resolves it."""
-    law, planner, particle = setup
+    law, planner, particle, _ = setup
     if request.has_start and planner.has_own_duration and request.T is not None:
         plan = last_part(planner.plan(law, particle, replace(request, T=None)), request.T)
     else:
         plan = planner.plan(law, particle, request)
-    law, plan = as_arrays((law, plan))
+    law, plan = as_arrays((law, plan if request.start is None else replace(plan, start=request.start)))
     if law.target is not None and law.target.original_density is not None:  # a function of the user's, which
         law = replace(law, target=replace(law.target, original_density=None))  # would make each target compile anew
-    return law if plan.finest is None else law.softened(plan.finest), plan
+    return law.prepared(particle, plan.time_left, plan.finest), plan
 
 
-def assembled(
-    law: Law,
-    particle: Particle,
-    swimmer: Particle,
-    plan: Plan,
-    rehearse: Rehearsal = id,
-    interaction: Pairs | None = None,
-) -> Dynamics:
-    law, particle, swimmer, plan, interaction = as_arrays((law, particle, swimmer, plan, interaction))
-    table = step_table(law, particle, swimmer, plan)
-    with_grids = functools.partial(Dynamics, law, particle, swimmer, plan, table, interaction=interaction)
-    return with_grids(gradient_grids(law, particle, plan, table, lambda empty: rehearse(with_grids(empty))))
+def outlined(law: Law, plan: Plan, particle: Particle, swimmer: Particle, request: Request) -> Dynamics:
+    """With a solver and steps that suit the swimmer, its neighbours and the force. Any grids are still empty."""
+    swimmer = swimmer.made_ready(law.dim)
+    plan = as_arrays(adapted(plan, law, swimmer, request))
+    untabled = as_arrays(Dynamics(law, particle, swimmer, plan, None, None, request.interaction))  # type: ignore[arg-type]
+    if plan.needs_trial:
+        untabled = replace(untabled, plan=refined(untabled, may_add_steps=request.steps is None))
+    return _tabled(untabled)
+
+
+def _tabled(dynamics: Dynamics) -> Dynamics:
+    law, particle, plan = dynamics.law, dynamics.particle, dynamics.plan
+    grids = empty_grids(law, particle, plan) if isinstance(law, ScoreLaw) else None
+    return replace(dynamics, table=step_table(law, particle, dynamics.swimmer, plan), grids=grids)
+
+
+def filled(dynamics: Dynamics, rehearse: Rehearsal = id) -> Dynamics:
+    if dynamics.grids is None:
+        return dynamics
+    grids = filling(dynamics.grids, dynamics.law, dynamics.particle, dynamics.table.coefficients[0])
+    rehearse(dynamics)
+    return replace(dynamics, grids=grids())
 
 
 def on_plan(law: Law, swimmer: Particle, plan: Plan, interaction: Pairs | None = None) -> Dynamics:
@@ -80,10 +81,9 @@ def on_plan(law: Law, swimmer: Particle, plan: Plan, interaction: Pairs | None =
     swimmer, request = swimmer.made_ready(law.dim), Request(steps=len(plan.time_left) - 1, interaction=interaction)
     law.check(swimmer)
     plan = replace(adapted(plan, law, swimmer, request), needs_trial=False)
-    return assembled(law, swimmer, swimmer, plan, interaction=interaction)
+    return filled(_tabled(as_arrays(Dynamics(law, swimmer, swimmer, plan, None, None, interaction))))  # type: ignore[arg-type]
 
 
 def on_grid(dynamics: Dynamics, time_left: Values) -> Dynamics:
     """The same run on another time grid."""
-    plan = replace(dynamics.plan, time_left=time_left)
-    return assembled(dynamics.law, dynamics.particle, dynamics.swimmer, plan, interaction=dynamics.interaction)
+    return filled(_tabled(replace(dynamics, plan=replace(dynamics.plan, time_left=as_arrays(time_left)))))

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.compiling import working_device
+from activejax.base.hardware import working_device
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type, is_traced, replace
@@ -13,8 +13,8 @@ from activejax.base.shapes import Values
 from activejax.densities.target import Target
 from activejax.engine import chunks
 from activejax.engine.dynamics import Dynamics
+from activejax.engine.jobs import MOST_MEASURED, Job, Outcome
 from activejax.engine.result import Result
-from activejax.engine.scan import MOST_MEASURED, Job, Outcome
 from activejax.engine.snapshots import Snapshots, recording
 from activejax.laws.base import ForceLaw, Law
 from activejax.particles.noise import seed_of
@@ -24,7 +24,7 @@ _MOST_KEPT, _MOST_KEPT_STEPS = 2**25, 1024  # coordinates × steps, and steps, t
 
 def job_for(dynamics: Dynamics, key: Array, snapshots: Snapshots = None, n: int = MOST_MEASURED) -> Job:
     seed, (dynamics, recorded) = seed_of(checks.random_key(key)), recording(dynamics, snapshots)
-    return Job(dynamics, seed, seed, recorded, np.uint32(min(n, MOST_MEASURED)))
+    return Job(dynamics, seed, seed, recorded, np.uint32(min(n, MOST_MEASURED)), np.True_)
 
 
 def run(
@@ -84,7 +84,7 @@ def constrained(outcome: Outcome, surrogate: Target | None) -> Outcome:
 
 def score_calls(dynamics: Dynamics) -> Values:
     each = dynamics.law.score_calls
-    return None if each is None else each * len(dynamics.table.rates) * (dynamics.steps + 1)
+    return None if each is None else round(each * len(dynamics.table.rates) * (dynamics.steps + 1))
 
 
 def described(result: Result, law: Law) -> Result:

@@ -9,9 +9,10 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.pytree import as_arrays, float_type, is_traced
 from activejax.base.shapes import Values
+from activejax.base.time_grids import subdivided
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.planning import on_grid
-from activejax.planners.base import MAX_STEPS, ROUNDING, Plan, subdivided
+from activejax.planners.base import MAX_STEPS, ROUNDING, Plan
 
 Snapshots = int | str | Sequence[float] | np.ndarray | None
 # A multistep rule starts afresh after each short step that a snapshot cuts off. Finer steps make up for that.

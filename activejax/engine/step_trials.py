@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from activejax.base import checks
 from activejax.base.pytree import as_arrays, held_fixed, inside_transformation, is_traced, replace
 from activejax.base.shapes import Columns, Number
-from activejax.engine.dynamics import Cloud, Dynamics
-from activejax.engine.step_table import Step, step_table
+from activejax.engine.dynamics import Dynamics, Particles
+from activejax.engine.scan import Moment, Observer, scanned
+from activejax.engine.step_table import step_table
 from activejax.particles.noise import Noise
 from activejax.particles.pairs import in_whole_systems
 from activejax.planners.base import Plan, cut
@@ -45,19 +46,23 @@ def refined(untabled: Dynamics, may_add_steps: bool) -> Plan:
     return plan
 
 
+class _StrainGauge(Observer):
+    """Its state is the last drift."""
+
+    def begun(self, dynamics: Dynamics, particles: Particles) -> Columns:
+        return particles.x
+
+    def seen(self, dynamics: Dynamics, state: Columns, moment: Moment) -> tuple[Columns, Number]:
+        drift = moment.drift + (0 if dynamics.interaction is None else dynamics.pair_drift(moment.after.x))
+        h = moment.step.interval.s0 - moment.step.interval.s1
+        return drift, _strain(moment.after.x - moment.before.x, drift, state, h)
+
+
 @jax.jit
 def _strains(dynamics: Dynamics) -> Array:
     """Stiffness × step, for each step."""
     noise = Noise(jnp.zeros(2, np.uint32), jnp.arange(in_whole_systems(_PILOTS, dynamics.interaction), dtype=np.uint32))
-
-    def advance(carry: tuple[Cloud, Columns], row: tuple[Array, Step]) -> tuple[tuple[Cloud, Columns], Number]:
-        (before, last_drift), (index, step) = carry, row
-        after, drift = dynamics.advanced(before, index, dynamics.precomputed(step), noise)
-        drift += 0 if dynamics.interaction is None else dynamics.pair_drift(after.x)
-        return (after, drift), _strain(after.x - before.x, drift, last_drift, step.interval.s0 - step.interval.s1)
-
-    cloud = dynamics.placed(noise, noise)
-    return lax.scan(advance, (cloud, cloud.x), (jnp.arange(dynamics.steps + 1), dynamics.table))[1][1:]
+    return scanned(dynamics, dynamics.placed(noise, noise), noise, {"strain": _StrainGauge()}).records["strain"][1:]
 
 
 def _strain(displacement: Columns, drift: Columns, last_drift: Columns, h: Number) -> Number:

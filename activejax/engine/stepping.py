@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from activejax.base.branching import either
 from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Columns, Mask, Number, Rows
 from activejax.densities.target import Target
-from activejax.engine.dynamics import Cloud, Dynamics
+from activejax.engine.dynamics import Dynamics, Particles
 from activejax.engine.step_table import row_of
+from activejax.laws.losses import lost_at_end
 from activejax.particles.noise import Noise
 
 
 class Internal(NamedTuple):
-    cloud: Cloud
+    cloud: Particles
     row: Array  # the last that was taken
     seed: Array
     positions: Rows  # as they were handed out, so that an edit can be seen
@@ -57,13 +57,13 @@ def next_state(dynamics: Dynamics, surrogate: Target | None, state: State) -> St
     cloud, index, seed, *shown = state.internal
     is_edited = _differs(state.positions, shown[0]).any() | _differs(state.velocities, shown[1]).any()
     is_mended = is_edited | (_is_differentiated(state.positions, state.velocities) > 0)
-    cloud = either(is_mended, lambda: _with_edits(dynamics, state), lambda: cloud)
+    cloud = jax.lax.cond(is_mended, lambda: _with_edits(dynamics, state), lambda: cloud)
 
     following = jnp.minimum(index + 1, dynamics.steps)
     step = dynamics.precomputed(row_of(dynamics.table, following))
     cloud = dynamics.advanced(cloud, following, step, _noise(seed, len(state.positions)))[0]
     moved = _state(dynamics, cloud, following, seed)
-    moved = either(following == dynamics.steps, lambda: _finished(dynamics, surrogate, moved), lambda: moved)
+    moved = jax.lax.cond(following == dynamics.steps, lambda: _finished(dynamics, surrogate, moved), lambda: moved)
     return jax.tree.map(lambda new, old: jnp.where(index < dynamics.steps, new, old), moved, state)
 
 
@@ -71,7 +71,7 @@ def _noise(seed: Array, n: int) -> Noise:
     return Noise(seed, jnp.arange(n, dtype=np.uint32))
 
 
-def _state(dynamics: Dynamics, cloud: Cloud, index: Array, seed: Array) -> State:
+def _state(dynamics: Dynamics, cloud: Particles, index: Array, seed: Array) -> State:
     times = dynamics.plan.time_left
     x, velocity = dynamics.law.space().motion_to_user(*dynamics.observed(cloud, times[index]))
     internal = Internal(cloud, index, seed, x.T, velocity.T)
@@ -80,26 +80,26 @@ def _state(dynamics: Dynamics, cloud: Cloud, index: Array, seed: Array) -> State
 
 def _finished(dynamics: Dynamics, surrogate: Target | None, state: State) -> State:
     x = dynamics.observed(state.internal.cloud, state.time_left)[0]
-    positions, lost = state.positions, dynamics.law.lost(dynamics.swimmer, x)
+    positions, lost = state.positions, lost_at_end(dynamics.law, dynamics.swimmer, x)
     if surrogate is not None and surrogate.original_density is not None:
         positions, lost = surrogate.original_density.constrained(surrogate, positions, lost)
     return replace(state, positions=positions, lost=lost, internal=replace(state.internal, positions=positions))
 
 
-def _with_edits(dynamics: Dynamics, state: State) -> Cloud:
+def _with_edits(dynamics: Dynamics, state: State) -> Particles:
     """The solver forgets the past of each particle that was edited, and takes its drift afresh."""
     cloud, index, _, positions, velocities = state.internal
     propulsion, space, swimmer = dynamics.law.propulsion(), dynamics.law.space(), dynamics.swimmer
     step, solver = dynamics.precomputed(row_of(dynamics.table, index)), dynamics.plan.solver
     drift = dynamics.drifts(index, step, cloud.propulsion)[-1]
 
-    def afresh(positions: Rows, velocities: Rows) -> Cloud:
+    def afresh(positions: Rows, velocities: Rows) -> Particles:
         position, velocity = space.motion_from_user(positions.T, velocities.T)
         swimming = propulsion.with_velocity(swimmer, cloud.propulsion, velocity)
         x = propulsion.integrated(swimmer, swimming, position, state.time_left)
         pushed = 0 if drift.pair_drift is None else drift.pair_drift(x) / drift.rate
         memory = solver.memory(x, drift.gradient(x, 0 * x) + pushed, drift.rate, step.weights)
-        return Cloud(x, solver.restarted(cloud.memory, memory), swimming)
+        return Particles(x, solver.restarted(cloud.memory, memory), swimming)
 
     is_edited = _differs(state.positions, positions) | _differs(state.velocities, velocities)
 

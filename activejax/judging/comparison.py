@@ -12,12 +12,12 @@ from activejax.base.checks import ActivejaxWarning
 from activejax.base.pytree import replace
 from activejax.base.shapes import Points
 from activejax.densities.target import Target
-from activejax.engine.sampling import sample
 from activejax.judging import distances
 from activejax.judging.point_sets import PointSet, at_most, checked_pair, point_set
 from activejax.judging.precision_recall import max_f1
 from activejax.particles import AOUP
 from activejax.planners.noise_path import suitable_tau
+from activejax.sampling.sampling import sample
 
 _MOST_COMPARED = 200_000
 

@@ -19,7 +19,6 @@ from activejax.base.version import __version__
 from activejax.control.design.apparatus import Projector
 from activejax.control.design.designed import Designed
 from activejax.densities.target import Target, check_fits_grid, check_physical, check_target, concrete_extent
-from activejax.engine.simulation import simulation_if_fitted
 from activejax.lab import movie as movie_file
 from activejax.lab.design_movie import movie_of
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
@@ -33,8 +32,10 @@ from activejax.laws.score_law import PathLaw
 from activejax.methods.base import Steering
 from activejax.methods.choice import DEFAULT_LAW, as_force, resolve, resolve_force
 from activejax.particles import Particle, check_particle
+from activejax.particles.equivalents import time_to_spread
 from activejax.particles.units import About, unit_attributes
 from activejax.planners.base import checked_request
+from activejax.sampling.simulation import simulation_if_fitted
 from activejax.storage.files import PathLike
 
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
@@ -113,7 +114,7 @@ def export(
         if T is None and drive is None and method != Driven.name:
             check_particle(particle, target.dim)
             request = replace(
-                request, T=float(particle.time_to_spread(_START_SPREADS * concrete_extent(target).spread()))
+                request, T=float(time_to_spread(particle, _START_SPREADS * concrete_extent(target).spread()))
             )
     method, request = simulation_if_fitted(target, particle, method, request, progress)
     setup = resolve_force(target, particle, method, request)
@@ -130,7 +131,7 @@ def export(
     if frame_rate is None:
         frame_rate = 10 * float(particle.D + particle.D_thermal) / fine
         if isinstance(law, Driven | Projected):  # held frames err at first order, and nothing mends that later
-            frame_rate = 80 * float(law.drive / particle.time_to_spread(fine))
+            frame_rate = 80 * float(law.drive / time_to_spread(particle, fine))
         frame_rate = min(frame_rate, _MOST_DEFAULT_FRAMES / duration)
     count = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
     grid = _field_of_view(path_bounds.low, path_bounds.high, pixel_size, fine, law.space().periodic_axes)

@@ -9,11 +9,11 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.base.pytree import replace
-from activejax.engine.forward import forward
 from activejax.lab import individuals, msd
 from activejax.lab.displacements import Pieces
 from activejax.particles import PARTICLES, ActiveBrownian, Particle, Population
 from activejax.readers.tracks import Tracks, read_tracks
+from activejax.sampling.forward import forward
 from activejax.storage.files import PathLike, is_path
 
 if TYPE_CHECKING:
@@ -59,9 +59,9 @@ class ParticleFit:
         length, time, particle = self.length_unit, self.time_unit, self.particle
         units = {"tau": time, "D": f"{length}²/{time}", "D_thermal": f"{length}²/{time}", "position_error": length}
         units |= {"angular_velocity": f"rad/{time}", "speed_spread": "of the mean"}
-        values, kind = {**vars(particle), **vars(self)}, particle.kinds_in()[0].name
+        values, kind = {**vars(particle), **vars(self)}, particle.shares_and_kinds()[0][1].name
         lines = (f"  {name} = {values[name]:.4g} ± {error:.2g} {units[name]}" for name, error in self.errors.items())
-        kind = f"{len(particle.kinds_in())} kinds of {kind}" if isinstance(particle, Population) else kind
+        kind = f"{len(particle.particles)} kinds of {kind}" if isinstance(particle, Population) else kind
         return "\n".join([f"Best fit: {kind}, at a speed of {self.speed:.3g} {length}/{time}", *lines])
 
     def plot(self) -> "Figure":

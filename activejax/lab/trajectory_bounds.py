@@ -10,12 +10,11 @@ import numpy as np
 from activejax.base.pytree import as_arrays
 from activejax.base.shapes import Values
 from activejax.densities.target import Target, concrete_extent
-from activejax.engine.planning import advised_plan, planned
+from activejax.engine.planning import Setup, advised_plan, planned
 from activejax.engine.running import job_for, run
 from activejax.judging.comparison import reference_draws
 from activejax.laws.base import ForceLaw
 from activejax.laws.score_law import PathLaw
-from activejax.methods.base import Setup
 from activejax.methods.choice import as_force
 from activejax.planners.base import Plan, Request
 from activejax.planners.starts import GaussianStart, GivenStart, first_places

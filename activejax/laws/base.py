@@ -4,18 +4,14 @@ from collections.abc import Callable
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from activejax.base.pytree import Scalar, Tree, numpy_for, pytree
-from activejax.base.shapes import Columns, Mask, Number, PerParticle, Values
-from activejax.densities.extent import wrapped
+from activejax.base.pytree import Tree, numpy_for, pytree
+from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.target import Target, check_target
 from activejax.laws.propulsion import Propulsion
 from activejax.laws.space import Space
 from activejax.particles import Particle
-
-_STRAY_RUNS = 3  # persistence lengths by which a sound particle may overshoot the margin around its target
 
 
 class Law:
@@ -23,7 +19,7 @@ class Law:
 
     name: str
     target: Target | None  # what the particles should end up as, if that is known
-    score_calls: int | None = 0  # in one drift, or None if only the user knows. A JVP counts as two
+    score_calls: float | None = 0  # in one drift on average, or None if only the user knows. A JVP counts as two
     has_frames = False  # whether its drift jumps from one step to the next
     couples_rows = False  # whether one particle's drift may depend on the others
     why_lost = "they diverged or left the target's region, most likely as the steps are too long. Raise steps"
@@ -41,28 +37,12 @@ class Law:
     def space(self) -> Space:
         return Space()
 
-    def lost(self, particle: Particle, x: Columns) -> Mask:
-        """Not finite, or farther from the target's box than its own width and a few persistence lengths."""
-        if self.target is None:
-            return ~jnp.isfinite(x).all(axis=0)
-        extent = self.target.compute_extent()
-        x = wrapped(x, extent.periodic_axes)
-        margin = jnp.max(extent.high - extent.low) + _STRAY_RUNS * jnp.sqrt(particle.D * particle.tau)
-        return ~jnp.all((x > extent.low[:, None] - margin) & (x < extent.high[:, None] + margin), axis=0)
-
     def check(self, particle: Particle) -> None:
         """Refuse what this law cannot do."""
 
-    def advise(self, particle: Particle) -> None:
-        """Warn of what it would do badly. Nothing is traced here."""
-
-    def softened(self, finest: Scalar) -> Self:
-        """The same law with no detail finer than this variance, so that its drift stays bounded to the end."""
+    def prepared(self, particle: Particle, time_left: Values, finest: Values) -> Self:
+        """With all that it works out before a run on this time grid, which resolves this variance."""
         return self
-
-    def floats_per_particle(self) -> int:
-        """The width of the largest array in a drift."""
-        return self.dim
 
     # The same drift as rate(s) × gradient(x, coefficients(s)), so that what depends on time alone is done once.
 
@@ -112,3 +92,8 @@ class ForceLaw(Law):
 def at_each_point(fn: Callable[[Array], Array], x: Columns) -> Array:
     """Apply a function of one point (dim,) to the columns of x, keeping particles on the last axis."""
     return jax.vmap(fn, in_axes=1, out_axes=-1)(x)
+
+
+def floats_per_particle(law: Law) -> int:
+    """The width of the largest array in a drift."""
+    return law.dim if law.target is None else law.target.floats_per_particle()

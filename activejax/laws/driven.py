@@ -24,6 +24,7 @@ from activejax.densities.target import Target, extent_of
 from activejax.laws.notation import spreading_rate
 from activejax.laws.score_law import ScoreForce
 from activejax.particles import Particle
+from activejax.particles.equivalents import time_to_spread
 from activejax.particles.integrals import free_spread, safe_ratio, safe_sqrt
 
 _MEMORY = 14.0  # in units of τ: beyond this a velocity's correlation is below 10⁻⁶
@@ -128,4 +129,4 @@ def _settled(
     """The drive, the accurate drive and the duration."""
     accurate = accurate_drive(extent, particle)
     drive = accurate if drive is None else drive
-    return drive, accurate, particle.time_to_spread(extent.hiding_variance()) / drive if T is None else T
+    return drive, accurate, time_to_spread(particle, extent.hiding_variance()) / drive if T is None else T

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.pytree import Scalar, Tree, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.target import Target

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base import splines
 from activejax.base.pytree import Scalar, Tree, pytree, replace, static
-from activejax.base.shapes import Columns, Mask, Number, PerParticle, Values
+from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.target import Target
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.chamber import Chamber
@@ -60,9 +60,6 @@ class Frames(Law):
     def value(self, x: Columns, s: Number) -> PerParticle:
         return splines.value(*self._around(x, s)[:2], 2)
 
-    def lost(self, particle: Particle, x: Columns) -> Mask:
-        return (self.chamber.locate(x)[2] != 0).any(axis=0)
-
 
 @pytree
 class Landscape(Frames, ForceLaw):
@@ -108,7 +105,11 @@ def _free_step(particle: Particle, state: Swimming, h: Number, noise: Noise) -> 
 
     def of(kind: Particle, _: None) -> tuple[Columns, Columns, Columns]:
         velocity, distance = kind.free_step(state.velocity, h / kind.tau, noise.stream(0))
-        thermal = kind.thermal_increment(h, noise.stream(1), len(velocity))
+        thermal = lax.cond(  # a branch, so that athermal runs skip these draws and still share one compilation
+            jnp.any(kind.D_thermal > 0),
+            lambda: safe_sqrt(2 * kind.D_thermal * h) * noise.stream(1).normal(len(velocity)),
+            lambda: jnp.zeros_like(velocity),
+        )
         return velocity, jnp.sqrt(kind.D * kind.tau) * distance, thermal
 
     velocity, swum, thermal = particle.for_each(state.kinds, of)

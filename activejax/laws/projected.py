@@ -4,196 +4,247 @@ For any self-propulsion, the cloud follows the path exp ℓ(x, v(s)) exactly und
 
     DΛ = (r + D_t) S(x, v) − E[V | X = x]        v(s) = σ²(κs)        r = −½ dv/dt
 
-This is known as a Markovian projection, and the drive κ is 1 unless the fit needs more. The closed forms approximate
-the conditional mean. Here it is measured on a cloud of pilots (`engine/pilots`), and written as a sum of gradients:
+This is known as a Markovian projection, and κ is the drive. The closed forms approximate the conditional mean. Here it
+is a sum of scores at larger noise variances, whose weights make it right in every Gaussian (`ladder.py`):
 
-    DΛ = rate(s) · (Σⱼ wⱼ(s) Gⱼ(x, s) + ∇φ(x, s))
+    DΛ = rate(s) · (Σⱼ wⱼ(s) S(x, v + bⱼ(s)) + ∇φ(x, s))
 
-The G are the score, its changes towards a few larger noise variances, and three terms that change a mode's shape. In up
-to three dimensions, the local potential φ takes up what they leave.
+In up to three dimensions, pilots find a local potential φ for what is not Gaussian. Where there is none, each wider
+score is shifted as in `shifted.py`. That changes nothing in a Gaussian, and gives Fox's correction in any other shape.
 """
 
 import functools
-import itertools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from activejax.base.compiling import on_host
-from activejax.base.fusion import in_memory
-from activejax.base.pytree import Scalar, Tree, numpy_for, pytree, replace, static
+from activejax.base.hardware import in_memory
+from activejax.base.linalg import gauss_legendre
+from activejax.base.pytree import Scalar, as_arrays, known, numpy_for, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Values
+from activejax.base.time_grids import between, place_among, resampled
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, extent_of
+from activejax.laws.ladder import MOST_WIDER, Path, exact_pulls, fitted_scores, ladder_of
 from activejax.laws.local_potential import LocalPotential
 from activejax.laws.notation import spreading_rate
 from activejax.laws.score_law import ScoreForce
+from activejax.laws.shifted import shifted_log_density, shifted_score
 from activejax.particles import Particle
+from activejax.particles.equivalents import averaged, memory_time, plain_equivalent, time_to_spread
 from activejax.storage.registry import stored
-
-# The form of the G is part of the file format, since protocols store their weights.
-_WIDER, _WIDER_FOR_LARGE_NETWORKS = 3, 2  # scores at larger noise variances
-_LEAST_EXTRA_RUNS, _LEAST_EXTRA_WIDTHS = 0.3, 3.0  # the least extra variance: below both √(Dτ·u) and u times these
-_MOST_EXTRA_ALPHAS, _MOST_EXTRA_RUNS = 6.0, 2.0  # and the greatest: the sum of Dτ and √(Dτ·u) times these
-_SHAPE_POWERS = (0.5, 1, 2)  # the first levels a force off, as a swimmer of fixed speed needs
 
 _RUNS_TO_FORGET = 4.0  # Dτ added to the first noise variance, so that velocities change several times in a run
 # The noise variance that is left on an edge, over the feature variance. With the first, under 0.1% of the mass spills,
 # and with the second about 0.6%.
 _SHARPEST_EDGE, _SOFTEST_EDGE = 1e-5, 6e-4
 _THERMAL_EDGE = 0.09  # times (D_t/thrust)⁴/feature: an edge that about two thrusts hold against the thermal noise
+_MOMENT_STEPS = 384  # of the moment equations, which then give a variance to about 0.2% over six decades
+_MOST_TIMES = 128  # at which weights are fitted. A run with more steps interpolates
+_LEAST_HOLD = 0.05  # of the hold that a plain swimmer needs. Inertia can bring it below zero, and a rate is positive
+_CALLS_FOR_PICTURES = 4.6  # in a step on average, at most. A large network's calls are all of a run's time
+_MOST_COASTING = {False: 0.4, True: 3.0}  # in widths of a feature, at a drive of 1: without pilots, and with them
+_LEAST_DRIVE = 0.2  # below it, the steps would be too long for a heavy swimmer's swings
+_NEGLIGIBLE = 1e-4  # a weight whose score is not worked out
 
 
-class Coefficients(NamedTuple):
-    variances: tuple[Tree, ...]  # v, and the larger ones; once precomputed, what the target made of each
-    narrowest: Values  # u, which is v plus the finest variance
-    place: Values  # the fractional index among the fitted times
-    weights: Values = None  # these two are looked up when it is precomputed
-    local: LocalPotential | None = None
-
-
-@stored("projected")
 @pytree
-class Projected(ScoreForce):
+class SpedUpPath(ScoreForce):
     drive: Values = None
     T: Values = None
     finest: Values = None
-    wider: int = static(default=_WIDER)
-    has_shapes: bool = static(default=False)
-    # What the pilots found.
-    times: Values = None  # (times,) falling times left
-    weights: Values = None  # (times, functions)
-    local: LocalPotential | None = None  # at each time
 
-    name = "projected"
     is_fitted = True
-    steps_factor = 1.7  # with fewer, the fit would absorb the solver's error, and be wrong for any other
-
-    @classmethod
-    def for_run(cls, target: Target, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Self:
-        settled = _settled(extent_of(target), particle, 1.0 if drive is None else drive, T, target.has_edges)
-        wider = _WIDER_FOR_LARGE_NETWORKS if target.is_network and target.dim > 3 else _WIDER
-        return cls(target, *settled, wider, target.dim <= 3 and target.has_log_density and target.is_smooth)
-
-    @staticmethod
-    def edge_variance(particle: Particle, feature: Values) -> Values:
-        """Swimmers make an edge of any sharpness with a bounded force. Thermal noise takes more, the sharper it is."""
-        xp, thermal = (
-            numpy_for(particle, feature),
-            _THERMAL_EDGE * (particle.D_thermal / particle.rms_thrust() / feature**0.5) ** 4,
-        )
-        return feature * xp.clip(thermal, _SHARPEST_EDGE, _SOFTEST_EDGE)
 
     def duration(self) -> Scalar:
         return self.T
 
     def noise_variance(self, particle: Particle, s: Values) -> Values:
         """A swimmer's own σ² need not rise with s, so the path is that of a plain one."""
-        return particle.plain_equivalent().free_variance(self.drive * s)
+        return plain_equivalent(particle).free_variance(self.drive * s)
 
-    def path_rate(self, particle: Particle, s: Values) -> Values:
-        """r + D_t."""
-        return self.drive * spreading_rate(particle.plain_equivalent(), self.drive * s) + particle.D_thermal
-
-    def rate(self, particle: Particle, s: Values) -> Values:
-        """That of the narrowest Gaussian, in which −E[V | x] = c·S, with c = D/(1 + τ·stiffness) if it has settled."""
-        plain, narrowest = particle.plain_equivalent(), self.narrowest_variance(particle, s, self.finest)
-        rate, memory = self.path_rate(particle, s), plain.tau / narrowest
-        linear = 1 + memory * rate
-        settled = 2 * plain.D / (linear * (1 + (1 + 4 * plain.D * memory / linear / linear) ** 0.5))
-        if particle.has_plain_form():
-            return rate + settled
-        stiffness = (rate + settled) / narrowest  # of the plain swimmer, which is close enough
-        return rate + particle.averaged(lambda kind: kind.velocity_correlation().diffusivity(stiffness))
-
-    def coefficients(self, particle: Particle, s: Values) -> Coefficients:
-        """For a Gaussian of any width, the exact drift is close to a sum of scores at these variances."""
-        xp, plain = numpy_for(self, particle, s), particle.plain_equivalent()
-        alpha, variance = plain.D * plain.tau, self.noise_variance(particle, s)
-        narrowest = variance + self.finest
-        run = xp.sqrt(alpha) * xp.sqrt(narrowest)
-        least = 1 / (1 / (_LEAST_EXTRA_RUNS * run) + 1 / (_LEAST_EXTRA_WIDTHS * narrowest))
-        most = _MOST_EXTRA_ALPHAS * alpha + _MOST_EXTRA_RUNS * run
-        wider = (variance + least * (most / least) ** share for share in np.linspace(0, 1, self.wider).tolist())
-        place = xp.interp(-s, -self.times, xp.arange(len(self.times), dtype=self.times.dtype))
-        return Coefficients((variance, *wider), narrowest, place)
-
-    def precompute(self, coefficients: Coefficients) -> Coefficients:
-        weights, local = self._fitted_at(coefficients.place)
-        variances = tuple(map(self.target.precompute, coefficients.variances))
-        return replace(coefficients, variances=variances, weights=weights, local=local)
-
-    def _fitted_at(self, place: Number) -> tuple[Values, LocalPotential | None]:
-        def between(rows: jax.Array) -> jax.Array:
-            before = jnp.minimum(place.astype(np.int32), len(rows) - 2)
-            return rows[before] + (place - before.astype(place.dtype)) * (rows[before + 1] - rows[before])
-
-        return jax.tree.map(between, (self.weights, self.local))
-
-    def basis(self, x: Columns, coefficients: Coefficients) -> list[Columns]:
-        """The G. Differences of neighbouring scores span the same, and are less alike."""
-        first, *others = coefficients.variances
-        wider = [in_memory(self.target.precomputed_score(x, variance)) for variance in others]
-        if not self.has_shapes:
-            score, shapes = in_memory(self.target.precomputed_score(x, first)), []
-        else:
-            score, hessian_times = jax.linearize(lambda x: self.target.precomputed_score(x, first), x)
-            score = in_memory(score)
-            gradient = in_memory(hessian_times(in_memory(2 * coefficients.narrowest / self.dim * score)))
-            centrality = self._centrality(score, coefficients.narrowest)[None]
-            shapes = [gradient * centrality**power for power in _SHAPE_POWERS]
-        return [score, *(outer - inner for inner, outer in itertools.pairwise([score, *wider])), *shapes]
-
-    def far_stiffnesses(self, particle: Particle, s: Number) -> jax.Array:
-        """How steeply each G grows far outside an edge, over the score. The shape terms level off."""
-        variances, narrowest, *_ = self.coefficients(particle, s)
-        each = narrowest / (jnp.stack(variances) + self.finest)
-        return jnp.pad(jnp.diff(each, prepend=0 * each[:1]), (0, len(_SHAPE_POWERS) * self.has_shapes))
-
-    def _centrality(self, score: Columns, narrowest: Number) -> Values:
-        """2/(q + 2), with q the mean of narrowest·S² over the axes. The shape terms are ∇q times its powers."""
-        return 2 / (2 + sum(narrowest * row * row for row in score) / self.dim)
-
-    def gradient(self, particle: Particle, x: Columns, coefficients: Coefficients) -> Columns:
-        weights, local = coefficients.weights, coefficients.local
-        if weights is None and local is None:  # before the fit
-            return self.target.precomputed_score(x, coefficients.variances[0])
-        terms = [] if weights is None else list(map(jnp.multiply, weights, self.basis(x, coefficients)))
-        return functools.reduce(jnp.add, terms if local is None else [*terms, in_memory(local.gradient(x))])
-
-    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        coefficients = self.coefficients(particle, s)
-        weights, local = self._fitted_at(coefficients.place)
-        levels = [self.target.column_log_density(x, variance) for variance in coefficients.variances]
-        terms = [levels[0], *(outer - inner for inner, outer in itertools.pairwise(levels))]
-        if self.has_shapes:
-            y = self._centrality(self.target.column_score(x, coefficients.variances[0]), coefficients.narrowest)
-            terms += [-2 * jnp.log(y) if power == 1 else 2 * y ** (power - 1) / (1 - power) for power in _SHAPE_POWERS]
-        total = sum(map(jnp.multiply, weights, terms)) + (0 if local is None else local.value(x))
-        return -self.rate(particle, s) / particle.D * total
-
-    def schedule(self) -> Self:
-        return replace(self, target=None, weights=None, local=None)
+    def shrinking_rate(self, particle: Particle, s: Values) -> Values:
+        """r."""
+        return self.drive * spreading_rate(plain_equivalent(particle), self.drive * s)
 
     def is_worth_tabulating(self) -> bool:
         """Its many terms make any target costly. In three dimensions, grids would cost more than most runs."""
         return self.dim <= 2 and (self.target.is_costly or self.target.has_exact_extent)
 
     def advise(self, particle: Particle) -> None:
-        """It holds at any τ, and its fit is checked."""
+        """It holds at any τ, and it is checked."""
+
+
+class Terms(NamedTuple):
+    variance: Values  # v
+    extras: Values  # (..., scores) the b, of which the first is 0
+    weights: Values
+    shifted_weights: Values
+    place: Values  # the fractional index among the times of the local potential
+
+
+@stored("ladder")
+@pytree
+class Projected(SpedUpPath):
+    widest: Values = None
+    moment_times: Values = None  # falling times left
+    holds: Values = None  # at those, the rate less r: what keeps swimmers in the narrowest Gaussian
+    pulls: Values = None  # at those, k·u on each rung of the ladder, until the weights are fitted
+    times: Values = None  # (times,) falling times left
+    log_extras: Values = None  # (times, wider)
+    weights: Values = None  # (times, 1 + wider)
+    shifted_weights: Values = None  # (times, wider) of scores that are shifted, if any may be
+    local_times: Values = None
+    local: LocalPotential | None = None  # at each of those
+
+    name = "projected"
+    steps_factor = 1.7  # with fewer, pilots would absorb the solver's error, and be wrong for any other
+
+    @classmethod
+    def for_run(cls, target: Target, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Self:
+        extent = extent_of(target)
+        drive = _usual_drive(particle, extent.feature, takes_pilots(target)) if drive is None else drive
+        return cls(target, *_settled(extent, particle, drive, T, target.has_edges))
+
+    @staticmethod
+    def edge_variance(particle: Particle, feature: Values) -> Values:
+        """Swimmers make an edge of any sharpness with a bounded force. Thermal noise takes more, the sharper it is."""
+        thermal = _THERMAL_EDGE * (particle.D_thermal / particle.rms_thrust() / feature**0.5) ** 4
+        return feature * numpy_for(particle, feature).clip(thermal, _SHARPEST_EDGE, _SOFTEST_EDGE)
+
+    def prepared(self, particle: Particle, time_left: Values, finest: Values) -> Self:
+        law = super().prepared(particle, time_left, finest)
+        if self.pulls is None:
+            return law
+        budget = _CALLS_FOR_PICTURES if is_picture(self.target) else np.inf
+        cost = 0 if takes_pilots(self.target) else 1 + self.target.has_log_density
+        fields = as_arrays(_fitted(self.schedule(), particle, time_left, budget, cost))
+        return replace(law, pulls=None, local_times=fields["times"], **fields)
+
+    def schedule(self) -> Self:
+        return replace(self, target=None, local=None)
+
+    def rate(self, particle: Particle, s: Values) -> Values:
+        return self.shrinking_rate(particle, s) + between(self.holds, place_among(self.moment_times, s))
+
+    def coefficients(self, particle: Particle, s: Values) -> Terms:
+        xp, place = numpy_for(self, s), place_among(self.times, s)
+        extras = xp.exp(between(self.log_extras, place))
+        extras = xp.concatenate([0 * extras[..., :1], extras], axis=-1)
+        weights = between((self.weights, self.shifted_weights), place)
+        return Terms(self.noise_variance(particle, s), extras, *weights, place_among(self.local_times, s))
+
+    def precompute(self, coefficients: Terms) -> Terms:
+        return coefficients
+
+    def gradient(self, particle: Particle, x: Columns, coefficients: Terms) -> Columns:
+        target, x, variance = self.target, in_memory(x), coefficients.variance
+
+        def shifted(b: Number) -> Columns:
+            return shifted_score(target, x, b, target.precompute(variance + b), target.precompute(variance + 2 * b))
+
+        local = 0 * x if self.local is None else between(self.local, coefficients.place).gradient(x)
+        return self._summed(lambda b: target.column_score(x, variance + b), shifted, coefficients, local)
+
+    def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
+        target, terms = self.target, self.coefficients(particle, s)
+        total = self._summed(
+            lambda b: target.column_log_density(x, terms.variance + b),
+            lambda b: shifted_log_density(target, x, b, terms.variance + b, terms.variance + 2 * b),
+            terms,
+            0 * x[0] if self.local is None else between(self.local, terms.place).value(x),
+        )
+        return -self.rate(particle, s) / particle.D * total
+
+    def _summed(self, plain: Callable, shifted: Callable, terms: Terms, total: Values) -> Values:
+        """In a loop, so that the target is not compiled for each term."""
+
+        def added(term: Callable, total: Values, given: tuple[Number, Number]) -> tuple[Values, None]:
+            b, weight = given
+            return lax.cond(jnp.abs(weight) > _NEGLIGIBLE, lambda: total + weight * term(b), lambda: total), None
+
+        total = lax.scan(functools.partial(added, plain), total, (terms.extras, terms.weights))[0]
+        if terms.shifted_weights is None:
+            return total
+        return lax.scan(functools.partial(added, shifted), total, (terms.extras[1:], terms.shifted_weights))[0]
 
     @property
-    def score_calls(self) -> int:  # type: ignore[override]
-        return 1 + self.wider + self.has_shapes
+    def score_calls(self) -> float:  # type: ignore[override]
+        each, weights = (1, 2 + self.target.has_log_density), known((self.weights, self.shifted_weights))
+        if weights is None:
+            return 1 + MOST_WIDER * each[self.shifted_weights is not None]
+        used = (0 if part is None else np.sum(np.abs(np.asarray(part)) > _NEGLIGIBLE) for part in weights)
+        return sum(map(np.multiply, each, used)) / len(self.times)
+
+
+def takes_pilots(target: Target) -> bool:
+    """One potential of the position cannot suit particles that each have a condition of their own."""
+    return target.dim <= 3 and not target.differs_by_particle
+
+
+def is_picture(target: Target) -> bool:
+    return target.image_shape is not None
+
+
+def _usual_drive(particle: Particle, feature: Values, has_pilots: bool) -> Values:
+    """It is 1, unless swimmers coast farther than a feature is wide. Squeezing heats those, and they need time to cool."""
+    if not particle.is_heavy():
+        return 1.0
+
+    def coasting_squared(kind: Particle) -> Values:
+        correlation = kind.velocity_correlation()
+        return correlation.inertia * (correlation.inertia * correlation.mean_square_velocity() + kind.D_thermal)
+
+    coasting = (averaged(particle, coasting_squared) / feature) ** 0.5
+    return numpy_for(coasting).clip(_MOST_COASTING[has_pilots] / coasting, _LEAST_DRIVE, 1)
 
 
 @on_host(4)
-def _settled(
-    extent: Extent, particle: Particle, drive: Scalar, T: Scalar | None, has_edges: bool
-) -> tuple[Values, Values, Values]:
-    """The drive, the duration and the finest variance."""
-    first_variance = extent.hiding_variance() + _RUNS_TO_FORGET * particle.plain_equivalent().D * particle.memory_time()
-    T = particle.time_to_spread(first_variance) / drive if T is None else T
-    return drive, T, Projected.resolved_variance(particle, extent, has_edges)
+def _settled(extent: Extent, particle: Particle, drive: Scalar, T: Scalar | None, has_edges: bool) -> Values:
+    """The law's fields from its drive to its pulls."""
+    xp, plain = numpy_for(extent, particle), plain_equivalent(particle)
+    first_variance = extent.hiding_variance() + _RUNS_TO_FORGET * plain.D * memory_time(particle)
+    T = time_to_spread(particle, first_variance) / drive if T is None else T
+    law = SpedUpPath(None, drive, T, Projected.resolved_variance(particle, extent, has_edges))  # type: ignore[arg-type]
+    # The stiffness falls about as one over the time left plus this.
+    soonest = 1 / (1 / time_to_spread(particle, law.finest) + 2 * plain.D_thermal / law.finest) / drive
+    times = soonest * xp.expm1(xp.log1p(T / soonest) * np.linspace(1, 0, _MOMENT_STEPS + 1))
+    path = Path(times, law.noise_variance(particle, times), law.shrinking_rate(particle, times))
+    pulls, runs = exact_pulls(particle, path, ladder_of(law.finest, extent.spread())), plain.D * plain.tau
+    least = _LEAST_HOLD * plain.D / (1 + (runs / (path.variances + law.finest)) ** 0.5)
+    return drive, T, law.finest, extent.spread(), times, xp.maximum(pulls[:, 0] - path.rates, least), pulls
+
+
+@on_host(3, 4)
+def _fitted(law: Projected, particle: Particle, times: Values, budget: float, cost: int) -> dict[str, Values]:
+    """For a budget of calls in a step, on average. A shift costs so many more, and with 0 there are none."""
+    xp = numpy_for(law, times)
+    if len(times) > _MOST_TIMES:
+        times = resampled(times, np.linspace(0, len(times) - 1, _MOST_TIMES))
+
+    def pulls_and_rates(s: Values) -> tuple[Values, Values]:
+        return between(law.pulls, place_among(law.moment_times, s)), law.rate(particle, s)[:, None]
+
+    # As r vanishes, the pulls' shares of the rate may change in an instant. The last are those that suit their step.
+    (pulls, rates), (passed, spans) = pulls_and_rates(times), (part[:, None] for part in gauss_legendre(4))
+    within, late_rates = pulls_and_rates(times[-2] + (times[-1] - times[-2]) * passed[:, 0])
+    lacking = within - (1 - passed) * late_rates * (pulls / rates)[-2:-1]
+    last = rates[-1:] * xp.sum(spans * lacking, axis=0, keepdims=True) / xp.sum(spans * passed * late_rates)
+    path = Path(times, law.noise_variance(particle, times), law.shrinking_rate(particle, times))
+    extras, weights = fitted_scores(
+        particle, path, ladder_of(law.finest, law.widest), xp.concatenate([pulls[:-1], last]), budget
+    )
+    fields = {"times": times, "log_extras": xp.log(extras), "weights": weights / rates}
+    if not cost:
+        return fields
+    # The narrowest scores see most of what is not Gaussian, so they are shifted first.
+    is_used = xp.abs(fields["weights"]) > _NEGLIGIBLE
+    widths = xp.where(is_used[:, 1:], path.variances[:, None] + extras, np.inf)
+    ranks = xp.argsort(xp.argsort(widths.ravel())).reshape(widths.shape).astype(widths.dtype)
+    is_shifted = cost * (ranks + 1) <= budget * len(times) - xp.sum(is_used, dtype=widths.dtype)
+    shifted = xp.where(is_shifted, fields["weights"][:, 1:], 0)
+    return fields | {"weights": fields["weights"] - xp.pad(shifted, [(0, 0), (1, 0)]), "shifted_weights": shifted}

@@ -34,11 +34,12 @@ class PathLaw(Law):
     def space(self) -> Space:
         return Space(self.target.coordinate_map(), self.target.periodic_axes())
 
-    def softened(self, finest: Scalar) -> Self:
-        return replace(self, target=self.target.softened(finest))
+    def prepared(self, particle: Particle, time_left: Values, finest: Values) -> Self:
+        """With no finer detail, so that its drift stays bounded to the end."""
+        return self if finest is None else replace(self, target=self.target.softened(finest))
 
-    def floats_per_particle(self) -> int:
-        return self.target.floats_per_particle()
+    def advise(self, particle: Particle) -> None:
+        """Warn of what it would do badly. Nothing is traced here."""
 
 
 @pytree

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.pytree import Scalar, Tree, pytree
 from activejax.base.shapes import Columns, Number, PerParticle, Values
+from activejax.densities.target import Target
 from activejax.laws.notation import amplitude, gamma
 from activejax.laws.score_law import ScoreForce
 from activejax.particles import Particle
@@ -22,6 +23,22 @@ class Shift(NamedTuple):
     b: Values
     inner: Tree  # the noise variance of S₁; once precomputed, what the target made of it
     outer: Tree
+
+
+def shifted_score(target: Target, x: Columns, b: Number, inner: Tree, outer: Tree) -> Columns:
+    """From what the target made of the two noise variances."""
+    score = target.precomputed_score
+    if not target.has_log_density:
+        return score(in_memory(x - b * score(x, inner)), outer)
+    # The potential's gradient by the chain rule: the Hessian is symmetric, so one JVP gives it.
+    first, hessian_times = jax.linearize(lambda x: score(x, inner), x)
+    second = score(in_memory(x - b * first), outer)
+    return second + hessian_times(in_memory(b * (first - second)))
+
+
+def shifted_log_density(target: Target, x: Columns, b: Number, inner: Number, outer: Number) -> PerParticle:
+    first = target.column_score(x, inner)
+    return target.column_log_density(x - b * first, outer) + jnp.sum(b / 2 * first**2, axis=0)
 
 
 @pytree
@@ -37,19 +54,10 @@ class Shifted(ScoreForce):
         return Shift(coefficients.b, *map(self.target.precompute, coefficients[1:]))
 
     def gradient(self, particle: Particle, x: Columns, coefficients: Shift) -> Columns:
-        (b, inner, outer), score = coefficients, self.target.precomputed_score
-        if not self.target.has_log_density:
-            return score(in_memory(x - b * score(x, inner)), outer)
-        # The potential's gradient by the chain rule: the Hessian is symmetric, so one JVP gives it.
-        first, hessian_times = jax.linearize(lambda x: score(x, inner), x)
-        second = score(in_memory(x - b * first), outer)
-        return second + hessian_times(in_memory(b * (first - second)))
+        return shifted_score(self.target, x, *coefficients)
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        b, inner, outer = self.coefficients(particle, s)
-        first = self.target.column_score(x, inner)
-        moved = self.target.column_log_density(x - b * first, outer)
-        return -amplitude(particle, s) * (moved + jnp.sum(b / 2 * first**2, axis=0))
+        return -amplitude(particle, s) * shifted_log_density(self.target, x, *self.coefficients(particle, s))
 
     def narrowest_variance(self, particle: Particle, s: Values, finest: Scalar) -> Values:
         return self.coefficients(particle, s).inner + finest

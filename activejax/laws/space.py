@@ -16,8 +16,11 @@ class Space(NamedTuple):
     periodic_axes: Values = None  # as in an `Extent`
     chamber: Chamber | None = None
 
+    def wrapped(self, x: Columns) -> Columns:
+        return wrapped(x, self.periodic_axes)
+
     def to_user(self, x: Columns) -> Columns:
-        return outward(self.coordinates, wrapped(x, self.periodic_axes))[0]
+        return outward(self.coordinates, self.wrapped(x))[0]
 
     def from_user(self, x: Columns) -> Columns:
         return inward(self.coordinates, x)

@@ -1,17 +1,9 @@
-"""What a `method` comes to."""
-
-from typing import NamedTuple
+"""The base class of all that can be passed as `method`."""
 
 from activejax.densities.target import Target
-from activejax.laws.base import Law
+from activejax.engine.planning import Setup
 from activejax.particles import Particle
-from activejax.planners.base import Planner, Request
-
-
-class Setup(NamedTuple):
-    law: Law
-    planner: Planner
-    particle: Particle  # the one that the law is worked out for
+from activejax.planners.base import Request
 
 
 class Steering:

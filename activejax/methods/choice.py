@@ -1,16 +1,21 @@
 """From what a user passes as `method` to the law that runs."""
 
+import functools
+
 from jax import Array
 
 from activejax.base import checks
 from activejax.base.discovery import classes_by_name
-from activejax.base.pytree import held_fixed, is_traced
+from activejax.base.pytree import held_fixed, is_traced, known
 from activejax.densities.target import Target, check_target, extent_of
+from activejax.engine.planning import Setup, planned
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.score_law import ScoreLaw, refuse_drive
 from activejax.laws.shifted import SlightlyShifted
-from activejax.methods.base import Setup, Steering
+from activejax.methods.base import Steering
 from activejax.particles import Particle, check_particle
+from activejax.particles.equivalents import as_if_plain, is_plain
+from activejax.pilots.preparing import piloted
 from activejax.planners.base import Request
 from activejax.planners.noise_path import NoisePathPlanner
 from activejax.planners.paper import PaperPlanner
@@ -34,8 +39,8 @@ def is_small_tau(target: Target | None, particle: Particle, method: str | Steeri
     check_particle(particle, (target := check_target(target)).dim)
     target, particle = held_fixed((target, particle))
     limit = target.small_tau_limit * particle.tau_tolerance * extent_of(target).feature
-    is_plain = particle.made_ready(target.dim).is_plain()
-    is_small = is_plain is not False and (particle.D * particle.tau <= limit) & is_plain
+    plain = is_plain(particle.made_ready(target.dim))
+    is_small = plain is not False and (particle.D * particle.tau <= limit) & plain
     return is_small if is_traced(is_small) else bool(is_small)
 
 
@@ -55,11 +60,12 @@ def resolve(
             name = "driven" if request.drive is not None else "shifted" if request.paper else "projected"
         check_particle(particle, target.dim)
         kind = SlightlyShifted if is_small else METHODS[name]
-        worked_for = particle.made_ready(target.dim) if kind.is_fitted else particle.as_if_plain()
+        worked_for = particle.made_ready(target.dim) if kind.is_fitted else as_if_plain(particle)
         law = kind.for_run(target, worked_for, request.drive, request.T)
         if request.paper and law.duration() is not None:
             raise ValueError("The paper's schedule is for the paper's path. Leave it out, or use another method.")
-        setup = Setup(law, PaperPlanner() if request.paper else NoisePathPlanner(), worked_for)
+        prepare = functools.partial(piloted, is_auto=method == AUTO) if kind.is_fitted else planned
+        setup = Setup(law, PaperPlanner() if request.paper else NoisePathPlanner(), worked_for, prepare)
         if isinstance(law, ForceLaw) and not kind.is_fitted and not is_small:
             _advise_on_swimmer(law, particle.made_ready(target.dim), request)
     check_particle(particle, setup.law.dim)
@@ -71,13 +77,12 @@ def resolve(
 
 def _advise_on_swimmer(law: Law, particle: Particle, request: Request) -> None:
     """A closed form knows of one exponential correlation, and of nothing else."""
-    is_plain = particle.is_plain()
     if request.interaction is not None:
         unknown = "pair forces"
-    elif is_traced(is_plain) or is_plain:
+    elif known(is_plain(particle)) in (None, True):
         return
     else:
-        is_mixed = len(particle.kinds_in()) > 1
+        is_mixed = len(particle.shares_and_kinds()) > 1
         unknown = "unequal swimmers" if is_mixed else "inertia" if particle.is_heavy() else "this swimmer's correlation"
     checks.warn(
         f"The {law.name} law does not allow for {unknown}, so the samples will be biased. The default law does."

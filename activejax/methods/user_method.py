@@ -19,10 +19,12 @@ from activejax.base.pytree import (
 from activejax.base.shapes import Columns, Number, PerParticle, Rows
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, check_target, concrete_extent
+from activejax.engine.planning import Setup
 from activejax.laws.base import ForceLaw
 from activejax.laws.score_law import PathLaw
-from activejax.methods.base import Setup, Steering
+from activejax.methods.base import Steering
 from activejax.particles import Particle
+from activejax.particles.equivalents import time_to_spread
 from activejax.planners.base import Request
 from activejax.planners.noise_path import UnknownStiffnessPlanner
 from activejax.planners.paper import PaperPlanner
@@ -120,7 +122,7 @@ def _couples_rows(law: CustomLaw, particle: Particle) -> bool:
     kept = extent.mean[:, None] + width * first
     # Close neighbours show a force of short range, and distant ones a force that depends on the whole cloud.
     clouds = np.stack([np.hstack([kept, kept + width * others]) for others in (1e-3 * second, 3 + 2 * second)])
-    times = np.array([particle.time_to_spread(share * width**2) for share in _PROBED_TIMES])
+    times = np.array([time_to_spread(particle, share * width**2) for share in _PROBED_TIMES])
     forces = np.asarray(_probed(*as_arrays((law, particle, clouds, times))))[..., :_PROBED_ROWS]
     return not np.array_equal(forces[0], forces[1], equal_nan=True)
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.pytree import Scalar, float_type, pytree, replace, static
-from activejax.base.shapes import Columns, Mask, Number, PerParticle, Points
-from activejax.densities.coordinates import inward
+from activejax.base.shapes import Columns, Number, PerParticle, Points
 from activejax.densities.target import Target
+from activejax.engine.planning import Setup
 from activejax.laws.base import ForceLaw, at_each_point
-from activejax.methods.base import Setup, Steering
+from activejax.methods.base import Steering
 from activejax.particles import Particle
 from activejax.planners.base import Request
 from activejax.planners.own_duration import OwnDurationPlanner
@@ -41,10 +41,6 @@ class PotentialLaw(ForceLaw):
 
     def force(self, particle: Particle, x: Columns, s: Number) -> Columns:
         return -jax.grad(lambda x: self.potential(particle, x, s).sum())(x)
-
-    def lost(self, particle: Particle, x: Columns) -> Mask:
-        coordinates = None if self.target is None else self.target.coordinate_map()
-        return super().lost(particle, inward(coordinates, x))
 
 
 @pytree

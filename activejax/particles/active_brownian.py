@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from activejax.base import checks
-from activejax.base.branching import repeat
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
+from activejax.base.loops import repeat
 from activejax.base.pytree import Scalar, assign, is_omitted, omitted_at_zero, pytree, replace
 from activejax.base.shapes import Columns, Number
 from activejax.particles.base import GAUSSIAN_STEP, BuiltInSwimmer

@@ -1,10 +1,8 @@
 """The active Ornstein-Uhlenbeck particle."""
 
-import jax.numpy as jnp
-
-from activejax.base.pytree import pytree
+from activejax.base.pytree import numpy_for, pytree
 from activejax.base.shapes import Columns, Number
-from activejax.particles.base import BuiltInSwimmer, IncrementWeights, Particle
+from activejax.particles.base import BuiltInSwimmer, IncrementWeights
 from activejax.particles.integrals import bridge, safe_sqrt
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
@@ -32,14 +30,12 @@ class AOUP(BuiltInSwimmer):
         return noise.normal(dim)
 
     def free_step(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
-        turn, rest = jnp.split(noise.normal(2 * len(state)), 2)
-        after = jnp.exp(-u) * state + safe_sqrt(-jnp.expm1(-2 * u)) * turn
+        xp = numpy_for(state)
+        turn, rest = xp.split(noise.normal(2 * len(state)), 2)
+        after = xp.exp(-u) * state + safe_sqrt(-xp.expm1(-2 * u)) * turn
         return after, bridge(state, after, u, rest)
 
     def damped_step(self, state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
         turn, rest = noise.normal_pair(len(state))
         increment = weights.mean * state + weights.along * turn + weights.across * rest
         return weights.fade * state + weights.fresh * turn, increment
-
-
-Particle.gaussian_kind = AOUP

@@ -1,7 +1,6 @@
 """What all particles share: a self-propulsion with a memory, and thermal noise."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
@@ -12,16 +11,13 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base import checks
-from activejax.base.branching import either
 from activejax.base.pytree import (
     Scalar,
     T,
     Tree,
-    assemble,
     assign,
     float_type,
     is_omitted,
-    numpy_for,
     omitted_at_zero,
     pytree,
     register_by_attributes,
@@ -29,8 +25,8 @@ from activejax.base.pytree import (
 )
 from activejax.base.shapes import Columns, Number, Point, Values
 from activejax.particles.correlation import Correlation
-from activejax.particles.integrals import free_spread, safe_sqrt
-from activejax.particles.measuring import Measured, measured_correlation
+from activejax.particles.integrals import free_spread
+from activejax.particles.measuring import Measured, measured
 from activejax.particles.noise import KEPT_NOISE, Noise, seed_of
 from activejax.storage.registry import Saveable
 
@@ -80,8 +76,7 @@ class Particle(Saveable):
     name: ClassVar[str]
     tau_tolerance: ClassVar[float] = 1.0  # the share of an AOUP's τ up to which closed forms hold for this swimmer
     allowed_dims: ClassVar[tuple[int, ...] | None] = None
-    gaussian_kind: ClassVar[type["Particle"]]  # AOUP, whose module builds on this one
-    _measured: ClassVar[Measured | None] = None  # a run's own copy of a user's swimmer has this
+    measured_correlation: ClassVar[Measured | None] = None  # a run's own copy of a user's swimmer has this
 
     def __init_subclass__(cls) -> None:
         if cls.turn is not Particle.turn:
@@ -103,7 +98,7 @@ class Particle(Saveable):
     def free_variance(self, time: Values) -> Values:
         if self.has_plain_form():
             return 2 * (self.D * self.tau) * free_spread(time / self.tau) + 2 * self.D_thermal * time
-        return self.averaged(lambda kind: kind.velocity_correlation().variance(time))
+        return sum(share * kind.velocity_correlation().variance(time) for share, kind in self.shares_and_kinds())
 
     def start(self, key: Array, dim: int) -> Point:
         """A stationary velocity, shape (dim,), with a mean of 0 and a variance of 1 on each axis.
@@ -134,8 +129,8 @@ class Particle(Saveable):
 
     def free_step(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         """The state after u = h/τ, and the distance covered in units of √(Dτ)."""
-        assert self._measured is not None
-        return self._measured.free_step(self, state, u, noise)
+        assert self.measured_correlation is not None
+        return self.measured_correlation.free_step(self, state, u, noise)
 
     def damped_step(self, state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
         """The state after a step, and the noise increment of the position. It is exact in every second moment."""
@@ -144,20 +139,9 @@ class Particle(Saveable):
         increment = weights.before * state + weights.after * after + weights.free * distance + rest
         return checkpoint_name((after, increment), KEPT_NOISE)
 
-    def thermal_increment(self, h: Number, noise: Noise, dim: int) -> Columns:
-        # A branch, not a factor of zero: athermal runs skip these draws and still share one compilation.
-        still = functools.partial(jnp.zeros, (dim, len(noise.ids)), float_type())
-        return either(jnp.any(self.D_thermal > 0), lambda: safe_sqrt(2 * self.D_thermal * h) * noise.normal(dim), still)
-
     def rms_thrust(self) -> Values:
         """The r.m.s. self-propulsion on one axis, which is the unit of a state's velocity."""
         return self.D**0.5 / self.tau**0.5
-
-    def time_to_spread(self, variance: Values) -> Values:
-        """A time by which σ² has reached `variance`, and not by much."""
-        plain = self.plain_equivalent()
-        lag = plain.tau * numpy_for(self, variance).minimum(1, (variance / (plain.D * plain.tau)) ** 0.5)
-        return variance / (2 * (plain.D + plain.D_thermal)) + lag
 
     def check_dimension(self, dim: int) -> None:
         if self.allowed_dims is not None and dim not in self.allowed_dims:
@@ -171,45 +155,22 @@ class Particle(Saveable):
 
     def has_plain_form(self) -> bool:
         """Whether that is known from its fields alone, with no look at a value."""
-        return self._measured is None
-
-    def is_plain(self) -> bool | Array:
-        return self.has_plain_form() if self._measured is None else self._measured.is_plain()
+        return self.measured_correlation is None
 
     def velocity_correlation(self) -> Correlation:
-        decay, turning = (1.0, 0.0) if self._measured is None else self._measured[:2]
+        decay, turning = (1.0, 0.0) if self.measured_correlation is None else self.measured_correlation[:2]
         return Correlation(self.tau, self.D, self.D_thermal, decay, turning, 0.0)
 
     def made_ready(self, dim: int) -> Self:
         """For a run in this dimension. A user's swimmer gets its correlation measured."""
-        if type(self).free_step is not Particle.free_step or self._measured is not None:
+        if type(self).free_step is not Particle.free_step or self.measured_correlation is not None:
             return self
-        return replace(self, _measured=measured_correlation(self, dim))
-
-    def as_if_plain(self) -> "Particle":
-        """With the same τ and D, which is all that a closed form knows of a swimmer."""
-        return self if self.has_plain_form() else _aoup(self.tau, self.D, self.D_thermal)
-
-    def plain_equivalent(self) -> "Particle":
-        """The plain swimmer that spreads alike at the shortest and at the longest times."""
-        if self.has_plain_form():
-            return self
-        D = self.averaged(lambda kind: kind.velocity_correlation().diffusivity())
-        tau = D / self.averaged(lambda kind: kind.velocity_correlation().mean_square_velocity())
-        return _aoup(tau, D, self.D_thermal)
-
-    def memory_time(self) -> Values:
-        """For which a velocity is remembered."""
-        correlation = self.velocity_correlation()
-        return self.tau / correlation.decay + correlation.inertia
+        return replace(self, measured_correlation=measured(self, dim))
 
     # A population has several kinds, and overrides these.
 
-    def kinds_in(self) -> tuple["Particle", ...]:
-        return (self,)
-
-    def averaged(self, fn: Callable[["Particle"], Values]) -> Values:
-        return fn(self)
+    def shares_and_kinds(self) -> tuple[tuple[Values, "Particle"], ...]:
+        return ((1.0, self),)
 
     def drawn_kinds(self, noise: Noise) -> Array | None:
         return None
@@ -221,10 +182,6 @@ class Particle(Saveable):
     def for_each(self, kinds: Array | None, fn: Callable[["Particle", Tree], T], row: Tree = None) -> T:
         """For each particle, what `fn` makes of its kind, and of that kind's part of a row of such a table."""
         return fn(self, row)
-
-
-def _aoup(tau: Values, D: Values, D_thermal: Values) -> Particle:
-    return assemble(Particle.gaussian_kind, tau=tau, D=D, D_thermal=D_thermal, inertia=0.0)
 
 
 @pytree
@@ -257,5 +214,5 @@ def check_particle(particle: object, dim: int | None) -> None:
     if jax.tree_util.all_leaves([particle]) or (has_own_turn and type(particle).free_step is not Particle.free_step):
         raise ValueError(f"{type(particle).__name__} must subclass Particle itself, and define start and turn.")
     if dim is not None:
-        for kind in particle.kinds_in():
+        for _, kind in particle.shares_and_kinds():
             kind.check_dimension(dim)

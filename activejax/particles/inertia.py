@@ -65,4 +65,4 @@ def heavy_step(
     gained, thermal = weights.gained, weights.thermal * shared
     active = gained.before * velocity + gained.after * after + gained.free * distance
     change = (weights.kept - 1) * momentum + active + weights.thermal_share * thermal + gained.rest * rest
-    return after, momentum + change, jnp.sqrt(particle.D * particle.tau) * distance + thermal - change
+    return after, momentum + change, (particle.D * particle.tau) ** 0.5 * distance + thermal - change

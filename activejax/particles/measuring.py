@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from activejax.base import checks
-from activejax.base.branching import repeat
+from activejax.base.loops import repeat
 from activejax.base.pytree import Tree, is_traced, replace
 from activejax.base.shapes import Columns, Number, Values
 from activejax.particles.integrals import bridge, quarter_turn, turning_bridge
@@ -62,7 +62,7 @@ class _Moments(NamedTuple):
     anisotropy: Array
 
 
-def measured_correlation(particle: Tree, dim: int) -> Measured:
+def measured(particle: Tree, dim: int) -> Measured:
     """It refuses a swimmer that breaks the contract, unless that is traced."""
     found = _moments(particle, dim)
     if is_traced(found):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from activejax.base.branching import repeat
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
+from activejax.base.loops import repeat
 from activejax.base.pytree import Scalar
 from activejax.base.shapes import Columns, Values
 

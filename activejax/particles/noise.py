@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.pytree import Scalar, T, float_type, pytree
 from activejax.base.shapes import Columns, Ids, Values
 
 KEPT_NOISE = "noise"  # costs more to draw again in a backward pass than to keep
+_GOLDEN_RATIOS = (1.6180339887498949, 1.324717957244746, 1.2207440846057596)  # the roots of x^(dim + 1) = x + 1
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _CENTRAL_AND_OUTER = (  # coefficients of Giles's two polynomials, from the highest power down
     (2.81022636e-08, -0.000200214257),
@@ -58,6 +59,10 @@ def inverse_erf(x: Array) -> Array:
     return total * x
 
 
+def normal_quantile(shares: Array) -> Array:
+    return 2**0.5 * inverse_erf(2 * shares - 1)
+
+
 @pytree
 class Noise:
     """The noise of the particles numbered `ids`. Draws have shape (rows, particles).
@@ -84,6 +89,11 @@ class Noise:
         """On the open interval (0, 1). float64 refines the float32 draws, so both follow one path."""
         return checkpoint_name(in_memory(self._uniform(rows)), KEPT_NOISE)
 
+    def even(self, rows: int) -> Array:
+        """Like `uniform`, in up to three rows, but a Kronecker sequence, any run of which fills the cube evenly."""
+        steps = (2**32 / _GOLDEN_RATIOS[rows - 1] ** np.arange(1, rows + 1)).astype(np.uint32)
+        return (((self.ids[None] * steps[:, None] + np.uint32(2**31)) >> 9).astype(float_type()) + 0.5) * 2.0**-23
+
     def _bits(self, rows: int) -> tuple[Array, Array]:
         shape = (rows, len(self.ids))
         counters = jnp.broadcast_to(self.ids, shape), lax.broadcasted_iota(np.uint32, shape, 0)
@@ -96,7 +106,7 @@ class Noise:
 
     @jax.jit(static_argnums=1)  # traced once, however many draws a step makes
     def normal(self, rows: int) -> Array:
-        return checkpoint_name(in_memory(2**0.5 * inverse_erf(2 * self._uniform(rows) - 1)), KEPT_NOISE)
+        return checkpoint_name(in_memory(normal_quantile(self._uniform(rows))), KEPT_NOISE)
 
     def normal_pair(self, rows: int) -> tuple[Array, Array]:
         """Two independent draws for the price of one, by Box and Muller's method.

@@ -15,6 +15,7 @@ from activejax.base import checks
 from activejax.base.pytree import T, Tree, as_arrays, assemble, assign, is_traced, numpy_for, pytree
 from activejax.base.shapes import Values
 from activejax.particles.base import BuiltInSwimmer, Particle, check_particle
+from activejax.particles.equivalents import averaged
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
 
@@ -46,9 +47,9 @@ class Population(Particle):
         shares = _checked_shares(weights, len(particles))
         own = [one.weights if isinstance(one, Population) else np.ones(1) for one in particles]
         shares = numpy_for(shares, own).concatenate([share * each for share, each in zip(shares, own, strict=True)])
-        assign(self, particles=tuple(kind for one in particles for kind in one.kinds_in()), weights=shares)
-        D, thermal = self.averaged(lambda kind: kind.D), self.averaged(lambda kind: kind.D_thermal)
-        assign(self, tau=D / self.averaged(lambda kind: kind.D / kind.tau), D=D, D_thermal=thermal)
+        assign(self, particles=tuple(kind for one in particles for _, kind in one.shares_and_kinds()), weights=shares)
+        D, thermal = averaged(self, lambda kind: kind.D), averaged(self, lambda kind: kind.D_thermal)
+        assign(self, tau=D / averaged(self, lambda kind: kind.D / kind.tau), D=D, D_thermal=thermal)
         self.__post_init__()
 
     def __repr__(self) -> str:
@@ -71,14 +72,8 @@ class Population(Particle):
     def made_ready(self, dim: int) -> Self:
         return assemble(type(self), **{**vars(self), "particles": tuple(one.made_ready(dim) for one in self.particles)})
 
-    def memory_time(self) -> Values:
-        return numpy_for(self).asarray([kind.memory_time() for kind in self.particles]).max()
-
-    def kinds_in(self) -> tuple[Particle, ...]:
-        return self.particles
-
-    def averaged(self, fn: Callable[[Particle], Values]) -> Values:
-        return sum(self.weights[number] * fn(kind) for number, kind in enumerate(self.particles))
+    def shares_and_kinds(self) -> tuple[tuple[Values, Particle], ...]:
+        return tuple((self.weights[number], kind) for number, kind in enumerate(self.particles))
 
     def drawn_kinds(self, noise: Noise) -> Array:
         return jnp.sum(noise.uniform(1) > jnp.cumsum(self.weights)[:-1, None], axis=0, dtype=np.int32)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from activejax.base import checks
-from activejax.base.branching import repeat
+from activejax.base.loops import repeat
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
 from activejax.particles.base import GAUSSIAN_STEP, BuiltInSwimmer

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.compiling import on_host
-from activejax.base.pytree import Scalar, is_traced, numpy_for, pytree, replace, static
+from activejax.base.pytree import Scalar, is_traced, pytree, replace, static
 from activejax.base.shapes import Values
+from activejax.base.time_grids import resampled
 from activejax.laws.base import Law
 from activejax.particles import Pairs, Particle
 from activejax.particles.pairs import checked_interaction
@@ -31,6 +31,8 @@ class Request(NamedTuple):
     has_start: bool = False  # whether the user says where particles begin, so that T is the time left from there
     interaction: Pairs | None = None
     guidance: Scalar | None = None  # if each sample has a condition of its own
+    start: Start | None = None  # that place, if the steps may depend on it
+    progress: bool = False
 
 
 def checked_request(
@@ -77,21 +79,6 @@ def last_part(plan: Plan, T: Scalar) -> Plan:
         raise ValueError(f"This method lasts {times[0]:.6g}, so particles cannot start with {T:.6g} left. Lower T.")
     kept = np.append(times.dtype.type(min(T, times[0])), times[1:][times[1:] < T])
     return replace(plan, time_left=kept, skipped=plan.skipped + len(times) - len(kept))
-
-
-@on_host(1)
-def subdivided(time_left: Values, parts: int) -> Values:
-    """The grid with each step cut into equal parts."""
-    xp = numpy_for(time_left)
-    within = time_left[:-1, None] + xp.diff(time_left)[:, None] * (np.arange(parts) / parts)[None]
-    return xp.concatenate([within.ravel(), time_left[-1:]])
-
-
-def resampled(time_left: Values, places: np.ndarray) -> Values:
-    """The grid at these fractional indices."""
-    before = np.minimum(places.astype(int), len(time_left) - 2)
-    part = (places - before).astype(time_left.dtype)
-    return time_left[before] * (1 - part) + time_left[before + 1] * part
 
 
 def cut(time_left: Values, needed: np.ndarray) -> Values:

@@ -16,6 +16,7 @@ from activejax.laws.base import Law
 from activejax.laws.score_law import PathLaw, ScoreLaw
 from activejax.laws.uncorrected import Uncorrected
 from activejax.particles import Particle
+from activejax.particles.equivalents import time_to_spread
 from activejax.planners.base import Plan, Planner, Request
 from activejax.planners.starts import GaussianStart, LowRankStart, Start
 from activejax.solvers.adams import ExponentialAdams
@@ -28,7 +29,8 @@ _FOR_OUTPOSTS = 2  # times as many: a rare mode's particles part from the rest w
 _LEAST_CALLS = 28  # that put a million samples of a smooth target within sampling error
 _MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
 _FOR_LEARNED_EDGES, _MOST_GRIDDED_CALLS = 2.2, 80  # in few dimensions that error is smaller, and the steps' own shows
-_FITTED_IMAGE_STEPS = 40  # each of which takes three calls
+# Above three dimensions, the first keeps every variance within 1.5% over four decades. A mixture needs the second.
+_PROJECTED_PICTURE_ROWS, _PROJECTED_ROWS = 26, 32
 _MOST_MORE_CALLS = 20  # for a fitted law. A target that takes many has them in its edges, which need no more
 _LEAST_SHARE_OF_STEPS = 0.4  # of the default, below which a warning is due
 _FIRST_TRIAL_STEPS = 256
@@ -50,6 +52,7 @@ class NoisePathPlanner(Planner):
 
     def advise(self, law: Law, particle: Particle, plan: Plan, request: Request) -> None:
         law = cast(PathLaw, law)
+        law.advise(particle)
         extent = concrete_extent(law.target)
         check_declared(law.target, extent)
         needed = default_steps(law.target, getattr(law, "steps_factor", 1.0))
@@ -72,7 +75,7 @@ class NoisePathPlanner(Planner):
     def _advise_on_duration(self, law: PathLaw, particle: Particle, T: float, extent: Extent) -> None:
         least = self.least_start_variance(law, extent)
         if float(law.noise_variance(particle, T)) < least:
-            longer = particle.time_to_spread(4 * least) / float(getattr(law, "drive", 1))
+            longer = time_to_spread(particle, 4 * least) / float(getattr(law, "drive", 1))
             checks.warn(
                 f"T = {T:.3g} is too short for particles to cross this target, so the samples may be biased. Use the "
                 f"default {self.cure_for_short_run}, or a T of {longer:.2g}."
@@ -93,9 +96,10 @@ def default_steps(target: Target, factor: float = 1.0) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
     if (extent := steady_extent(target)) is None:
         raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=32.")
+    if factor != 1 and target.dim > 3 and (target.is_network or target.image_shape is not None):
+        return _PROJECTED_ROWS - 1 if target.image_shape is None else _PROJECTED_PICTURE_ROWS - 1
     if target.image_shape is not None and not target.levels_are_exact:
-        # A model that we trained on images has finer detail than its extent tells.
-        return (_MOST_NETWORK_CALLS if factor == 1 else _FITTED_IMAGE_STEPS) - 1
+        return _MOST_NETWORK_CALLS - 1  # a model that we trained on images has finer detail than its extent tells
     half_side = float(np.max(extent.high - extent.low)) / 2
     spread, finest = (half_side / 2) ** 2, float(extent.finest)
     logs = np.linspace(math.log(finest), math.log(finest + (2 * half_side) ** 2), 64)
@@ -105,6 +109,8 @@ def default_steps(target: Target, factor: float = 1.0) -> int:
         return min(max(4 * math.ceil(_FOR_LEARNED_EDGES * needed / 4), _MOST_NETWORK_CALLS), _MOST_GRIDDED_CALLS) - 1
     needed *= _FOR_OUTPOSTS if _spread(extent) > extent.spread() else 1
     calls = max(4 * math.ceil(needed / 4), _LEAST_CALLS)
+    if factor != 1 and target.dim > 3:  # no pilots absorb the solver's error there
+        return max(calls, _PROJECTED_ROWS) - 1
     calls = max(calls, min(4 * math.ceil(factor * calls / 4), calls + _MOST_MORE_CALLS))
     return (min(calls, _MOST_NETWORK_CALLS) if target.is_network else calls) - 1
 

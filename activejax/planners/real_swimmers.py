@@ -3,14 +3,16 @@
 import math
 
 from activejax.base.pytree import replace
+from activejax.base.time_grids import subdivided
 from activejax.laws.base import Law
 from activejax.particles import Particle
-from activejax.planners.base import Plan, Request, subdivided
+from activejax.planners.base import Plan, Request
 from activejax.solvers.adams import ExponentialAdams
 from activejax.solvers.heun import Heun, HeunWithinFrames
 from activejax.solvers.inertial import InertialHeun
 
 _FINER = 2  # steps of Heun's rule for one of the exponential rule, which keeps a variance within about 1%
+_FINER_IN_MANY = 4  # dimensions, where that rule takes longer steps
 _FEWEST_WITH_PAIRS = 256  # steps to begin the trials with. A run that cannot be tried takes these
 
 
@@ -20,7 +22,7 @@ def adapted(plan: Plan, law: Law, swimmer: Particle, request: Request) -> Plan:
     rule = plan.solver.rule if isinstance(plan.solver, InertialHeun) else plan.solver
     if not is_heavy and request.interaction is None:
         return replace(plan, solver=rule)
-    parts = _FINER if isinstance(rule, ExponentialAdams) else 1
+    parts = (_FINER if law.dim <= 3 else _FINER_IN_MANY) if isinstance(rule, ExponentialAdams) else 1
     if request.interaction is not None:
         parts = max(parts, math.ceil(_FEWEST_WITH_PAIRS / (len(plan.time_left) - 1)))
     if request.steps is None and not request.paper and parts > 1:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from activejax.base.pytree import pytree, replace
+from activejax.base.time_grids import resampled
 from activejax.laws.base import Law
 from activejax.particles import Particle
-from activejax.planners.base import Plan, Planner, Request, resampled
+from activejax.planners.base import Plan, Planner, Request
 
 
 @pytree

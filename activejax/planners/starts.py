@@ -10,7 +10,7 @@ from activejax.base.linalg import product
 from activejax.base.pytree import as_arrays, float_type, pytree
 from activejax.base.shapes import Columns, Points, Rows, Values
 from activejax.densities.target import Target
-from activejax.particles.noise import Noise
+from activejax.particles.noise import Noise, normal_quantile
 
 
 class Start:
@@ -25,13 +25,17 @@ class GaussianStart(Start):
     mean: Values  # (dim,)
     factor: Values  # (dim, dim), a square root of the covariance
     periodic_axes: Values = None  # as in an `Extent`: on those axes the start is uniform
+    is_even: Values = 0.0  # 1 for places that fill space far more evenly than chance, and so are not independent
 
     def place(self, noise: Noise) -> Columns:
-        x = self.mean[:, None] + product(self.factor, noise.normal(len(self.mean)))
+        shares = noise.uniform(dim := len(self.mean))
+        if dim <= 3:
+            shares = jnp.where(self.is_even > 0, noise.even(dim), shares)
+        x = self.mean[:, None] + product(self.factor, normal_quantile(shares))
         if self.periodic_axes is None:
             return x
         start, period = self.periodic_axes[:, :, None]
-        return jnp.where(period > 0, start + period * noise.uniform(len(self.mean)), x)
+        return jnp.where(period > 0, start + period * shares, x)
 
     def covariance(self) -> np.ndarray:
         return np.asarray(self.factor) @ np.asarray(self.factor).T

@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.linalg import gauss_legendre
 from activejax.base.pytree import Scalar, numpy_for, pytree
 from activejax.base.shapes import Columns, Number, Values

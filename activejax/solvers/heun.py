@@ -7,7 +7,7 @@ The drift at the predicted point serves as `last` in the next step, which gives 
 
 from collections.abc import Sequence
 
-from activejax.base.fusion import in_memory
+from activejax.base.hardware import in_memory
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number, Values
 from activejax.solvers.base import Drift, Solver, Stepped

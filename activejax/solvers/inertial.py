@@ -9,10 +9,8 @@ at any m, and is Heun's own at m = 0. The momentum that the noise gives is the p
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from activejax.base.fusion import in_memory
-from activejax.base.pytree import pytree, replace
+from activejax.base.hardware import in_memory
+from activejax.base.pytree import numpy_for, pytree, replace
 from activejax.base.shapes import Columns, Number, Values
 from activejax.particles.integrals import free_spread, safe_ratio
 from activejax.solvers.base import Drift, Solver, Stepped
@@ -26,7 +24,7 @@ class Forced(NamedTuple):
 
 def responses(h: Number, inertia: Values) -> tuple[Values, Values]:
     """The share of a drift that the velocity takes up in a step: if it is constant, and if it rises from zero."""
-    return -jnp.expm1(-h / inertia), safe_ratio(free_spread(h / inertia), h / inertia)
+    return -numpy_for(h, inertia).expm1(-h / inertia), safe_ratio(free_spread(h / inertia), h / inertia)
 
 
 def momentum_after(memory: Forced, total: Columns, h: Number, inertia: Values) -> Columns:

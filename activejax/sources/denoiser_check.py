@@ -45,6 +45,7 @@ def _tried(reading: Reading) -> _Trial:
     levels = scales.descent(reading.score, reading.dim, widest, reading.least)
     (finest, feature), (least_var, draws, _) = scales.fine_scales(levels, reading.least), levels[-1]
     extent = replace(scales.extent_of_draws(draws), finest=finest, feature=feature)
+    extent = scales.probed(extent, reading.score, levels)
     typical, misfits = draws.var(axis=1).mean() + 1e-300, [0.0]
     if typical > widest * (1 if widest > 1e3 else 100):  # its samples ran off
         return _Trial(extent, widest, np.inf)

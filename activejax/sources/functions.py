@@ -16,8 +16,8 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from activejax.base import checks
-from activejax.base.compiling import BRISK, accepted
 from activejax.base.grid import HostDensity
+from activejax.base.hardware import BRISK, accepted
 from activejax.base.parameter_trees import Layout, unflattened
 from activejax.base.pytree import float_type
 from activejax.base.shapes import Values

@@ -10,7 +10,6 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from activejax.base.branching import open_jaxpr
 from activejax.base.shapes import Values
 
 _INLINED = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
@@ -36,7 +35,7 @@ def _with_wide_types(param: Any) -> Any:
     avals = [var.aval for var in param.invars]
     shapes = [jax.ShapeDtypeStruct(aval.shape, _with_wide_types(aval.dtype)) for aval in avals]
     closed = jax.make_jaxpr(lambda *arguments: widened(param, *arguments))(*shapes)
-    return closed if isinstance(param, type(closed)) else open_jaxpr(closed)
+    return closed if isinstance(param, type(closed)) else closed.jaxpr
 
 
 def widened(program: Any, *arguments: Values) -> list[Values]:

@@ -17,10 +17,8 @@ from activejax.densities.fitted import Fitted
 from activejax.densities.guided import LinearlyGuided
 from activejax.densities.mixture import GaussianMixture
 from activejax.densities.target import Target, check_target, concrete_extent
-from activejax.engine.pilots.checking import misfit, reference_points
-from activejax.particles import AOUP
-from activejax.planners.base import Request
-from activejax.planners.noise_path import suitable_tau
+from activejax.pilots.checking import misfits
+from activejax.pilots.reference import reference_points
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.exploring.tempering import Tilt, tempered
 from activejax.sources.fitting.mixtures import fitted_to_draws
@@ -116,14 +114,14 @@ def _samples_of(target: Target, seed: np.ndarray, n: int) -> np.ndarray:
     """Rows, where particles move."""
     if target.coordinate_map() is None and (exact := target.exact_draws(jax.random.key(seed[0]), n)) is not None:
         return np.asarray(exact)
-    return np.asarray(reference_points(target, AOUP(suitable_tau(target, 1) / 10), Request(), seed, n))
+    return np.asarray(reference_points(target, seed, n))
 
 
 def _draws(
     target: Target, log_weight: Callable[[Array], Array], generator: np.random.Generator, progress: bool
 ) -> list[np.ndarray]:
     """Two independent clouds, as rows."""
-    is_costly = target.is_network and (target.host_batch or getattr(getattr(target, "model", None), "weights", None))
+    is_costly = target.is_network and (target.host_batch or target.has_weights)
     n, finest = _WALKERS_FOR_NETWORKS if is_costly else _WALKERS, float(concrete_extent(target).finest)
     working = as_arrays((target, (10 if is_costly else 1) * _LEAST_NOISE * finest))
     score = jax.jit(lambda target, variance, x: target.column_score(x, variance))
@@ -144,8 +142,7 @@ def _excess(points: np.ndarray, reference: np.ndarray) -> float:
     """The χ² between two clouds, beyond what chance gives. The last third of each is one cloud of walkers."""
     count = min(len(points), len(reference)) // 3
     shuffled = (np.random.default_rng(0).permutation(one[-count:]) for one in (points, reference))
-    found = misfit(*as_arrays(tuple(shuffled)))
-    return max(float(found.size - found.allowance), 0.0)
+    return max(one.beyond_chance() for one in misfits(*shuffled))
 
 
 def _surrogate(draws: np.ndarray, key: Array, progress: bool) -> tuple[Target, float]:

@@ -12,7 +12,7 @@ from activejax.base.shapes import Values
 from activejax.base.version import __version__
 from activejax.storage.files import PathLike, check_version, existing_file, replacing
 
-FORMAT_VERSION = 4  # each version adds types, and fields that have defaults
+FORMAT_VERSION = 5  # each version adds types, and fields that have defaults
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> int:

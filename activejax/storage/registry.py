@@ -11,7 +11,7 @@ from typing import Any
 from activejax.base.discovery import modules_of
 from activejax.base.pytree import T
 
-_HOMES = ("particles", "densities", "engine", "control")  # the quickest to import come first
+_HOMES = ("particles", "densities", "engine", "laws", "control")  # the quickest to import come first
 _KINDS: dict[str, Any] = {}
 _NAMES: dict[type, str] = {}
 _NAMES_IN_FILES = {

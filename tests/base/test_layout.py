@@ -14,6 +14,7 @@ import activejax as aj
 from activejax.base.pytree import as_arrays
 from activejax.base.shapes import Columns, Mask, PerParticle
 from activejax.laws.base import ForceLaw
+from activejax.laws.losses import lost_at_end
 from activejax.methods.choice import METHODS, resolve
 from activejax.planners.base import Request
 from tests.conftest import ROOT
@@ -42,7 +43,9 @@ def test_methods_keep_to_the_shapes_of_their_contract(name):
     def check(x, s):
         with jaxtyped("context"):  # binds dim and n
             assert isinstance(x, Columns) and not isinstance(x.T, Columns)
-            assert isinstance(method.drift(particle, x, s), Columns) and isinstance(method.lost(particle, x), Mask)
+            assert isinstance(method.drift(particle, x, s), Columns) and isinstance(
+                lost_at_end(method, particle, x), Mask
+            )
             assert not isinstance(method, ForceLaw) or isinstance(method.potential(particle, x, s), PerParticle)
 
     jax.eval_shape(check, jnp.zeros((2, 5)), jnp.ones(()))

@@ -8,7 +8,6 @@ import activejax as aj
 from activejax.control.calibration import calibrating
 from activejax.densities.learned import Learned
 from activejax.engine import chunks
-from activejax.engine.pilots import fitting
 from activejax.lab import movie
 from activejax.sources.tabulation.bands import table_of_target
 from tests import oracles
@@ -69,7 +68,8 @@ def test_misuse(protocol, monkeypatch):
     ]:
         with pytest.raises(ValueError, match=words):
             call()
-    monkeypatch.setattr(calibrating, "fitted", lambda law, particle, *rest: fitting.fitted(law, aj.AOUP(0.5), *rest))
+    outlined, other = calibrating.outlined, aj.AOUP(0.05)  # whose pilots need another potential
+    monkeypatch.setattr(calibrating, "outlined", lambda law, plan, own, _, rest: outlined(law, plan, own, other, rest))
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor"):
         aj.calibrate(KEY, TARGET, PARTICLE, pilots=49_152)
 

@@ -7,11 +7,10 @@ from PIL import Image
 
 import activejax as aj
 from activejax.control.design import accuracy, held_frame, raster
-from activejax.engine.planning import planned
+from activejax.engine.planning import Setup, planned
 from activejax.engine.running import job_for, run
 from activejax.laws.chamber import Chamber
 from activejax.laws.frames import Landscape
-from activejax.methods.base import Setup
 from activejax.planners.base import Request
 from activejax.planners.frames import FramesPlanner
 from activejax.planners.starts import GivenStart

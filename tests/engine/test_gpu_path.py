@@ -15,13 +15,13 @@ from tests.conftest import KEY, ROOT, prepared, quietly
 DIAMOND, STORED = aj.targets.diamond(), ROOT / "tests" / "stored" / "v1"
 
 
-def never_waits(fn, *arguments, platform="cuda"):
-    """Whether every loop of the lowered program has a known length, with no conditional or callback in it."""
+def never_waits(fn, *arguments, may_branch=False):
+    """Whether every loop of the GPU's program has a known length, with no callback in it, and no conditional."""
     leaves, structure = jax.tree.flatten(arguments)
     traced = jax.jit(lambda *leaves: jax.tree.leaves(fn(*structure.unflatten(leaves)))).trace(*leaves)
-    text = traced.lower(lowering_platforms=(platform,)).as_text()
-    has_conditional = any(word in text for word in ("callback", "stablehlo.if", "stablehlo.case"))
-    return "stablehlo.while" in text and not has_conditional and "while[" not in str(traced.jaxpr)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    waits = any(word in text for word in ("callback", *(() if may_branch else ("stablehlo.if", "stablehlo.case"))))
+    return "stablehlo.while" in text and not waits and "while[" not in str(traced.jaxpr)
 
 
 def chunk_of(job):
@@ -29,29 +29,30 @@ def chunk_of(job):
 
 
 @pytest.mark.parametrize(
-    ("target", "kind", "method"),
+    ("target", "method"),
     [
-        *((None, aj.AOUP, method) for method in METHODS),
-        (None, aj.RunAndTumble, "shifted"),
-        (None, aj.ActiveBrownian, "driven"),
-        ("table.aj", aj.AOUP, "shifted"),
-        ("score-model.aj", aj.AOUP, "shifted"),
+        *((None, method) for method in METHODS),
+        ("table.aj", "shifted"),
     ],
 )
-def test_the_loop_never_waits_for_the_host(target, kind, method):
-    job = quietly(prepared, KEY, aj.load(STORED / target) if target else DIAMOND, kind(0.01), method)
+def test_the_loop_never_waits_for_the_host(target, method):
+    job = quietly(prepared, KEY, aj.load(STORED / target) if target else DIAMOND, aj.AOUP(0.01), method)
     assert never_waits(chunk_of, job)
 
 
-def test_that_check_sees_the_conditionals_that_a_cpu_keeps():
-    assert not never_waits(chunk_of, prepared(KEY, DIAMOND, aj.RunAndTumble(0.1), "shifted"), platform="cpu")
+@pytest.mark.parametrize(
+    ("target", "kind"), [(None, aj.RunAndTumble), (None, aj.ActiveBrownian), ("score-model.aj", aj.AOUP)]
+)
+def test_a_costly_branch_stays_a_branch(target, kind):
+    """So a GPU skips the tumbles that do not happen, and a network's calls under noise that is too wide for it."""
+    job = quietly(prepared, KEY, aj.load(STORED / target) if target else DIAMOND, kind(0.1), "shifted")
+    assert never_waits(chunk_of, job, may_branch=True) and not never_waits(chunk_of, job)
 
 
 def test_chunks_shrink_to_the_memory_that_is_free(monkeypatch):
     job = prepared(KEY, DIAMOND, aj.AOUP(0.1), "shifted")
-    real = chunks.compile_chunk(job, 4096, None).size
-    assert 4096 * 4 * 10 < real < 4096 * 4 * 1000
-    monkeypatch.setattr(chunks, "compile_chunk", lambda job, chunk, mesh: chunks.Program(None, chunk * 2_000_000))
+    assert 4096 * 4 * 10 < chunks.bytes_for(job, 4096) < 4096 * 4 * 1000
+    monkeypatch.setattr(chunks, "bytes_for", lambda job, chunk: chunk * 2_000_000)
     for module in (chunks, limits):
         monkeypatch.setattr(module, "free_memory", lambda device=None: 2e9)
     assert 32 <= chunks.fitting_chunk(job, 10**6, None) <= 256

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import activejax as aj
+from activejax.particles.equivalents import averaged
 from activejax.readers.tracks import Tracks
 from tests.conftest import KEY, ROOT, quietly
 from tests.swimmers import KINDS, TRUTH, tracked
@@ -31,7 +32,7 @@ def in_memory(table):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_swimmer_is_measured_and_named(kind):
     fit = aj.fit_particle(in_memory(tracked(kind, 0)))
-    assert fit.particle.name == kind and fit.particle.is_plain() and fit.angular_velocity == fit.speed_spread == 0
+    assert fit.particle.name == kind and fit.particle.has_plain_form() and fit.angular_velocity == fit.speed_spread == 0
     for name, truth in TRUTH.items():
         assert abs(getattr(fit.particle, name, fit.position_error) - truth) < 4 * fit.errors[name]
     np.testing.assert_allclose([fit.particle.tau, fit.particle.D], [TRUTH["tau"], TRUTH["D"]], rtol=0.05)
@@ -60,7 +61,7 @@ def test_circling_and_a_spread_of_speeds_are_found(turning, speeds):
     assert fit.angular_velocity == pytest.approx(np.ravel(turning)[0], abs=4 * fit.errors["angular_velocity"])
     assert fit.errors["angular_velocity"] < 0.1 and fit.particle.tau == pytest.approx(1, abs=0.08)
     assert fit.speed_spread == pytest.approx(np.std(speeds), abs=0.03)
-    assert fit.particle.averaged(lambda kind: kind.angular_velocity) == pytest.approx(np.mean(turning), abs=0.3)
+    assert averaged(fit.particle, lambda kind: kind.angular_velocity) == pytest.approx(np.mean(turning), abs=0.3)
 
 
 @pytest.mark.quick

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import activejax as aj
-from activejax.engine.pilots import checking, drive
+from activejax.pilots import preparing
 from tests import oracles
 from tests.conftest import KEY, quietly, unit_gaussian, without_swimming
 from tests.plain_integrator import plainly_integrated
@@ -50,7 +50,7 @@ def test_the_force_is_a_gradient_and_holds_in_another_integrator():
 
 def test_the_fit_is_kept_and_particles_stay_independent(monkeypatch):
     whole = aj.sample(KEY, DIAMOND, aj.AOUP(5.0), N).positions
-    monkeypatch.setattr(drive, "fitted", None)
+    monkeypatch.setattr(preparing, "fitting", None)
     np.testing.assert_allclose(
         aj.sample(KEY, DIAMOND, aj.AOUP(5.0), 1000, chunk_size=77).positions, whole[:1000], atol=2e-3
     )
@@ -79,16 +79,33 @@ def test_modes_of_unequal_width_in_more_dimensions():
     assert np.abs(moments_of_modes(without_swimming(run, aj.AOUP(2.0), N).positions)[1] / widths - 1).max() > 0.3
 
 
-def test_a_short_run_from_given_points():
-    """The velocities start afresh there, and the fit knows it."""
-    target, particle, T = unit_gaussian(4), aj.AOUP(2.0), 1.0
-    start = (1 + particle.variance(T)) ** 0.5 * jax.random.normal(jax.random.key(1), (N, 4))
-    assert aj.sample(KEY, target, particle, N, start=start, T=T).positions.var() == pytest.approx(1, abs=0.02)
-    late = aj.sample(KEY, None, particle, N, start=start, T=T, method=aj.simulation(target, particle))
-    assert late.positions.var() < 0.95
+@pytest.mark.parametrize("dim", [1, 4])
+def test_a_short_run_from_given_points(dim):
+    """The velocities start afresh there. A planned run that is restarted is prepared again for that."""
+    target, particle, T = unit_gaussian(dim), aj.AOUP(1.0), 0.5
+    start, run = (1 + particle.variance(T)) ** 0.5 * jax.random.normal(KEY, (N, dim)), aj.simulation(target, particle)
+    for method in ("auto", run):
+        result = aj.sample(jax.random.key(1), target, particle, N, start=start, T=T, method=method)
+        assert result.positions.var() == pytest.approx(1, abs=0.02)
+    same_force = aj.from_potential(lambda x, left: run.potential(x, left), T=T, start=start)
+    assert aj.sample(jax.random.key(1), None, particle, 4096, method=same_force, steps=20).positions.var() < 0.85
 
 
-def test_under_jit_vmap_and_grad(hasty, few_pilots):
+def test_a_planned_run_with_another_target():
+    run = aj.simulation(DIAMOND, aj.AOUP(5.0))
+    aj.sample(KEY, aj.targets.diamond(), aj.AOUP(5.0), N, method=run)
+    with pytest.warns(aj.ActivejaxWarning, match="planned for another target"):
+        aj.sample(KEY, unit_gaussian(2), aj.AOUP(5.0), N, method=run)
+
+
+def test_modes_of_width_one_and_a_hundredth():
+    target = aj.targets.GaussianMixture([[-2, 0], [2, 1]], [np.eye(2), 1e-4 * np.eye(2)])
+    z = (np.asarray(aj.sample(KEY, target, aj.AOUP(1.0), N).positions) - [2, 1]) / 0.01
+    z = z[np.abs(z).max(axis=1) < 8]
+    assert len(z) / N == pytest.approx(0.5, abs=0.015) and np.abs([z.mean(axis=0), z.std(axis=0) - 1]).max() < 0.06
+
+
+def test_under_jit_vmap_and_grad(hasty):
     def spread(mean, tau):
         target = aj.targets.GaussianMixture(jnp.full((1, 16), mean), np.eye(16)[None])
         x = aj.sample(KEY, target, aj.AOUP(tau), 2048, method="projected", steps=23).positions
@@ -99,20 +116,6 @@ def test_under_jit_vmap_and_grad(hasty, few_pilots):
     np.testing.assert_allclose(values, [spread(0.5, tau) for tau in taus], rtol=1e-3)
     np.testing.assert_allclose(values, 1.5, atol=0.05)
     np.testing.assert_allclose(slopes, [[1, 1], [0, 0]], atol=0.02)  # an unfitted law's variance would change with τ
-
-
-def test_the_check_measures_a_known_error():
-    generator, n = np.random.default_rng(0), 2**16
-    for dim, wrong, size in (
-        (2, lambda x: x + 0.1, 0.02),
-        (8, lambda x: x * np.append(1.1, np.ones(7)), 2 * np.log(1.1) ** 2),
-    ):
-        points, reference = generator.normal(size=(2, n, dim))
-        same = checking.misfit(points, reference)
-        assert same.size < same.allowance and checking.misfit(wrong(points), reference).size == pytest.approx(
-            size, rel=0.2
-        )
-    assert checking.misfit(np.where(np.arange(n)[:, None] % 50, points, np.nan), reference).size > 0.02
 
 
 def test_the_drive_rises_only_as_far_as_it_must():

@@ -23,7 +23,8 @@ from activejax.densities.coordinates import Then
 from activejax.densities.fitted import Fitted
 from activejax.densities.many_gaussians import ManyGaussians
 from activejax.densities.rotation_map import Rotation
-from activejax.engine import chunks, streaming
+from activejax.engine import chunks
+from activejax.sampling import streaming
 from activejax.storage import checkpoints
 
 KEY, MIXTURE = jax.random.key(0), aj.targets.GaussianMixture([[-1.0], [2.0]], [[[1.0]], [[0.5]]], [0.4, 0.6])

@@ -10,25 +10,29 @@ from activejax.base import checks
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import replace
-from activejax.control.calibration.protocol import ProjectedProtocol, Protocol, fingerprint
+from activejax.control.calibration.protocol import ProjectedProtocol, Protocol
+from activejax.densities.likeness import fingerprint
 from activejax.densities.target import Target, check_physical, check_target, concrete_extent
-from activejax.engine.pilots.effort import default_effort, with_local_grid
-from activejax.engine.pilots.fitting import STAGES, fitted
-from activejax.engine.planning import resolved_plan
-from activejax.engine.sampling import sample
+from activejax.engine.planning import Setup, outlined, resolved_plan
 from activejax.judging.comparison import reference_draws
 from activejax.judging.distances import total_variation
 from activejax.laws.projected import Projected
-from activejax.methods.base import Setup
 from activejax.particles import Particle, check_particle
+from activejax.particles.equivalents import time_to_spread
 from activejax.particles.noise import seed_of
+from activejax.pilots.effort import Effort
+from activejax.pilots.local import fitting
+from activejax.pilots.reference import reference_points
 from activejax.planners.base import Request
 from activejax.planners.noise_path import NoisePathPlanner
 from activejax.planners.starts import GaussianStart
+from activejax.sampling.sampling import sample
 from activejax.sources.tabulation.bands import table_of_target
 
 DEFAULT_PILOTS = 160_000
 _CLOUDS = 4
+_CELLS = {1: 512, 2: 128, 3: 32}  # of the local potential, on each axis
+_MOST_REFERENCES = 2**21  # samples of the target, which are more even than the pilots
 _START_SPREADS = 2  # the first noise variance, over the target's spread. The local potential mends so rough a start
 _BYTES_PER_COORDINATE = 256  # of a pilot, in two clouds at once
 _CHECKED = 30_000  # fresh particles on which the result is measured
@@ -67,14 +71,16 @@ def calibrate(
 
     steered = table_of_target(target) if target.needs_table else target
     extent = concrete_extent(steered)
-    T = float(particle.time_to_spread(_START_SPREADS * extent.spread())) if T is None else T
+    T = float(time_to_spread(particle, _START_SPREADS * extent.spread())) if T is None else T
     setup = Setup(Projected.for_run(steered, particle, None, T), NoisePathPlanner(), particle)
     law, plan = resolved_plan(setup, Request())
-    effort = default_effort(cast(Projected, law), particle)
-    effort = replace(effort, clouds=_CLOUDS, pilots=min(effort.pilots, pilots), local_pilots=pilots)
-    with progress_bar("Calibrating", STAGES, progress) as advance:
-        effort = with_local_grid(effort, law.dim, is_fine=True)
-        law = fitted(cast(Projected, law), particle, plan, Request(), effort, seed_of(fit_key), advance).law
+    effort, seed = Effort(0, _CLOUDS * pilots, pilots, _CELLS[law.dim], _CLOUDS), np.asarray(seed_of(fit_key))
+    with progress_bar("Calibrating", 2, progress) as advance:
+        finish = fitting(outlined(law, plan, particle, particle, Request()), effort, seed)
+        reference = reference_points(steered, ~seed, min(effort.references, _MOST_REFERENCES))
+        advance(1)
+        law = finish(reference).law
+        advance(1)
     start, fit = cast(GaussianStart, plan.start), jax.device_get(replace(law, target=None))
     moments, mark = (np.asarray(start.mean), start.covariance()), fingerprint(target, extent)
     protocol = ProjectedProtocol(

@@ -6,27 +6,22 @@ from typing import Self
 import jax
 import numpy as np
 
-from activejax.base.pytree import (
-    Scalar,
-    as_arrays,
-    assemble,
-    is_traced,
-    numpy_for,
-    outside_transformation,
-    pytree,
-    replace,
-)
+from activejax.base import checks
+from activejax.base.pytree import Scalar, as_arrays, assemble, is_traced, known, numpy_for, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Values
+from activejax.base.time_grids import subdivided
 from activejax.control.calibration.frame import Frame
-from activejax.densities.extent import Extent
-from activejax.densities.target import Target, concrete_extent
+from activejax.control.calibration.shaped_scores import ShapedScores
+from activejax.densities.likeness import is_alike
+from activejax.densities.target import Target
+from activejax.engine.planning import Setup
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.frames import frame_number
 from activejax.laws.projected import Projected
 from activejax.laws.score_law import PathLaw
-from activejax.methods.base import Setup, Steering
+from activejax.methods.base import Steering
 from activejax.particles import Particle, check_particle
-from activejax.planners.base import Plan, Planner, Request, subdivided
+from activejax.planners.base import Plan, Planner, Request
 from activejax.planners.reused import ReusedPlanner
 from activejax.planners.starts import GaussianStart
 from activejax.solvers.adams import ExponentialAdams
@@ -82,7 +77,7 @@ class Protocol(Steering, Saveable):
         check_particle(particle, self.target.dim if target is None else target.dim)
         if is_traced((self, target)):
             return
-        if target is not None and target is not self.target and not _matches(self, target):
+        if target is not None and target is not self.target and not is_alike(target, self.target, self._fingerprint):
             raise ValueError(f"This was {self.name} for another target. Use protocol.target, or make it again.")
 
 
@@ -95,13 +90,24 @@ class ProjectedProtocol(Protocol):
 
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         self._check_use(target, particle)
-        law = assemble(_Calibrated, **{**vars(self.frames), "target": self.target})
+        if request.has_start and (left := known((request.T, self.time_left))) and (left[0] or np.inf) < self.T / 2:
+            checks.warn(
+                "Velocities start afresh, and this late the protocol counts on those that it has sorted, so the "
+                'samples may be biased. Give the start and T to method="projected".'
+            )
+        kind = _Calibrated if isinstance(self.frames, Projected) else _CalibratedInVersion4
+        law = assemble(kind, **{**vars(self.frames), "target": self.target})
         start = _gaussian_start(self.start_mean, self.start_covariance, law)
         return Setup(law, ReusedPlanner(Plan(self.time_left, start, ExponentialAdams(), self.finest)), self.particle)
 
 
 @pytree
 class _Calibrated(Projected):
+    name = Protocol.name
+
+
+@pytree
+class _CalibratedInVersion4(ShapedScores):
     name = Protocol.name
 
 
@@ -152,21 +158,3 @@ class _SplinePlanner(Planner):
 
 def _gaussian_start(mean: Values, covariance: Values, law: Law) -> GaussianStart:
     return GaussianStart(mean, numpy_for(covariance).linalg.cholesky(covariance), law.space().periodic_axes)
-
-
-def fingerprint(target: Target, extent: Extent) -> np.ndarray:
-    """Scores at fixed places and blurs, in units of each blur: equal for equal targets, however they were made."""
-    fractions = np.random.RandomState(0).uniform(0.2, 0.8, (64, target.dim))
-    x = np.asarray(extent.low) + fractions * np.asarray(extent.high - extent.low)
-    widest = float(np.trace(extent.covariance))
-    with outside_transformation():
-        return np.stack([var**0.5 * np.asarray(target.score(x, var)) for var in (widest / 30, widest)])
-
-
-def _matches(protocol: Protocol, target: Target) -> bool:
-    if target.dim != protocol.target.dim:
-        return False
-    extent = concrete_extent(protocol.target)
-    given = fingerprint(target, extent)
-    known = (protocol._fingerprint, fingerprint(protocol.target, extent))
-    return any(np.allclose(given, one, rtol=3e-3, atol=3e-3) for one in known)

@@ -7,9 +7,9 @@ from jax import Array
 from activejax.base.pytree import as_arrays, replace
 from activejax.control.design.designed import Designed
 from activejax.control.design.pattern import Pattern
+from activejax.engine.jobs import Job
 from activejax.engine.planning import planned
 from activejax.engine.running import job_for, run
-from activejax.engine.scan import Job
 from activejax.judging.distances import total_variation
 from activejax.judging.point_sets import PointSet
 from activejax.laws.frames import Landscape

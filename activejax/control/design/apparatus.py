@@ -14,6 +14,7 @@ from activejax.control.design import raster
 from activejax.control.design.pattern import Pattern
 from activejax.laws.chamber import WALLS, Chamber
 from activejax.particles import AOUP, Particle
+from activejax.particles.equivalents import time_to_spread
 from activejax.storage.registry import stored
 
 # The share of a projector's spare range of log speed that is left above the brightest pixel. Without a lag, that is
@@ -123,7 +124,7 @@ class Tweezers(Apparatus):
         usual = max(usual, _AMPLE * width**2 / total, _AMPLE / self.frame_rate)
         if T is not None and (least := pattern.distance / self.max_drift) > T:
             raise _too_short(T, least, pattern.distance, usual)
-        step = min(0.25 * width / drift, float(particle.time_to_spread((0.2 * width) ** 2)))
+        step = min(0.25 * width / drift, float(time_to_spread(particle, (0.2 * width) ** 2)))
         return replace(self, max_drift=drift), step, T or usual
 
     def _check_hold(self, pattern: Pattern, particle: Particle) -> None:

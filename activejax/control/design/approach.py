@@ -13,7 +13,7 @@ from jax import Array, lax
 from activejax.base.threads import on_all_cores
 from activejax.control.design import raster
 from activejax.control.design.held_frame import Setting, advanced
-from activejax.engine.dynamics import Cloud
+from activejax.engine.dynamics import Particles
 from activejax.particles.noise import Noise
 from activejax.planners.starts import Start
 
@@ -40,14 +40,14 @@ def _steered(
     cloud = setting.still(held, lengths[0], start).placed(noise, noise)
     progress = (jnp.cumsum(lengths) - lengths / 2) / lengths.sum()
 
-    def show(cloud: Cloud, given: tuple[Array, Array, Array]) -> tuple[Cloud, Array]:
+    def show(cloud: Particles, given: tuple[Array, Array, Array]) -> tuple[Particles, Array]:
         index, length, progress = given
         frame = apparatus.steered(pattern, held, raster.histogram(chamber, cloud.x), progress, gain)
         frame = apparatus.limited(chamber, frame, None, 40)[0]
         frame = jnp.where((gain > 0) & (index < len(lengths) - 1), frame, held)
         still = setting.still(frame, length / steps.astype(length.dtype), start)
 
-        def step(number: Array, cloud: Cloud) -> Cloud:
+        def step(number: Array, cloud: Particles) -> Particles:
             return advanced(still, cloud, noise.at_step(1 + index * steps + number))
 
         return lax.fori_loop(0, steps, step, cloud), frame

@@ -7,9 +7,9 @@ from activejax.base.shapes import Values
 from activejax.control.calibration.protocol import Protocol
 from activejax.control.design.apparatus import Apparatus
 from activejax.densities.target import Target
+from activejax.engine.planning import Setup
 from activejax.laws.chamber import Chamber
 from activejax.laws.frames import frames_law
-from activejax.methods.base import Setup
 from activejax.particles import Particle
 from activejax.planners.base import Request
 from activejax.planners.frames import FramesPlanner

@@ -14,7 +14,7 @@ from activejax.base.limits import fits_in_memory
 from activejax.base.progress import Advance, progress_bar
 from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.shapes import Points, Ranges
-from activejax.control.calibration.protocol import Protocol, fingerprint
+from activejax.control.calibration.protocol import Protocol
 from activejax.control.design import held_frame, raster
 from activejax.control.design.accuracy import accuracy_of
 from activejax.control.design.apparatus import Apparatus
@@ -22,6 +22,7 @@ from activejax.control.design.approach import best_approach
 from activejax.control.design.designed import Designed
 from activejax.control.design.held_frame import Search, Setting
 from activejax.control.design.pattern import Pattern, chamber_of, into, pattern_of
+from activejax.densities.likeness import fingerprint
 from activejax.densities.target import Target, check_physical, check_target, concrete_extent
 from activejax.judging.comparison import reference_draws
 from activejax.laws.chamber import Chamber

@@ -20,7 +20,7 @@ from activejax.base.threads import on_all_cores
 from activejax.control.design import raster
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.pattern import Pattern
-from activejax.engine.dynamics import Cloud, Dynamics
+from activejax.engine.dynamics import Dynamics, Particles
 from activejax.engine.planning import on_plan
 from activejax.engine.step_table import row_of
 from activejax.laws.frames import frames_law
@@ -37,7 +37,7 @@ _RATE = 0.04  # the change in a round, as a share of the limits
 _MOMENTUM = 0.7
 _EMPTY = 0.7  # the cost of a particle where the target has none, over that of doubling the density
 
-Signal = tuple[Array, Array, Cloud]  # from one group: that gradient, where it was seen, and where it ended
+Signal = tuple[Array, Array, Particles]  # from one group: that gradient, where it was seen, and where it ended
 
 
 class Setting(NamedTuple):
@@ -59,10 +59,10 @@ class Search(NamedTuple):
     size: Array  # of recent steps
     shares: Array  # of the cloud in each cell, over recent rounds
     tension: Array
-    clouds: tuple[Cloud, ...]
+    clouds: tuple[Particles, ...]
 
 
-def advanced(still: Dynamics, cloud: Cloud, noise: Noise) -> Cloud:
+def advanced(still: Dynamics, cloud: Particles, noise: Noise) -> Particles:
     return still.advanced(cloud, jnp.ones((), np.int32), row_of(still.table, 1), noise)[0]
 
 
@@ -85,18 +85,18 @@ def begun(setting: Setting, frame: Array, draws: Array, seed: Array) -> Search:
 
 
 @jax.jit
-def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: Cloud, noise: Noise) -> Signal:
+def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: Particles, noise: Noise) -> Signal:
     """The gradient of Σ |gap(k)|²/√(k² + k₀²), and of the mass that is where the target has none.
 
     The gap is the cloud's density less the target's.
     """
     apparatus, pattern, _ = setting
 
-    def loss(frame: Array) -> tuple[Array, tuple[Array, Cloud]]:
+    def loss(frame: Array) -> tuple[Array, tuple[Array, Particles]]:
         still = setting.still(frame, h, GivenStart(cloud.x.T))
 
         @keeping_noise
-        def step(state: Cloud, index: Array) -> tuple[Cloud, Array]:
+        def step(state: Particles, index: Array) -> tuple[Particles, Array]:
             state = advanced(still, state, noise.at_step(index))
             return state, state.x
 

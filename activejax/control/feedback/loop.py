@@ -16,10 +16,10 @@ from activejax.control.design.apparatus import Apparatus, Projector, Tweezers
 from activejax.control.design.designed import Designed
 from activejax.control.design.pattern import Pattern, counts_in, pattern_of
 from activejax.control.feedback import camera
-from activejax.engine.sampling import sample
 from activejax.laws.chamber import Chamber
 from activejax.particles import Particle
 from activejax.particles.units import unit_attributes
+from activejax.sampling.sampling import sample
 from activejax.storage.registry import Saveable, stored
 
 _GAIN = 0.7  # of the correction that the model says would do. A rig may answer twice as strongly, and stay stable

@@ -7,9 +7,9 @@ from scipy import stats
 from activejax.base import checks
 from activejax.densities.coordinates import Map, inward
 from activejax.densities.target import Target
-from activejax.engine.sampling import sample
 from activejax.particles import AOUP
 from activejax.planners.noise_path import suitable_tau
+from activejax.sampling.sampling import sample
 from activejax.sources.charts.walls import whitening
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting.charted_density import Space

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.compiling import jit_for, working_device
+from activejax.base.compiling import jit_for
+from activejax.base.hardware import working_device
 from activejax.base.limits import fits_in_memory
 from activejax.base.pytree import as_arrays, float_type, replace
 from activejax.base.shapes import Values

@@ -87,9 +87,10 @@ def trained(run: Run, schedule: Schedule, watching: Watching) -> Learned:
 
     # Inside a loop, XLA's CPU gradients of convolutions are over ten times slower.
     length = 1 if is_unet(target) else run.block
-    how = Stepping(run.optimiser, run.batch_size, length, mesh, schedule.noise_levels, schedule.average)
-    take_steps = jit_for(run.steps * run.batch_size * target.floats_per_particle(), train_block, 0)
     done, saved_at, is_stopped = int(history[-1, 0]) if len(history) else 0, 0.0, False
+    is_whole = (run.steps - done) % length == 0
+    how = Stepping(run.optimiser, run.batch_size, length, mesh, schedule.noise_levels, schedule.average, is_whole)
+    take_steps = jit_for(run.steps * run.batch_size * target.floats_per_particle(), train_block, 0)
     with progress_bar("Training", run.steps, watching.progress) as advance:
         advance(done)
         while done < run.steps and not (is_stopped or (target.dim > 3 and is_memorising(history[:, 2]))):

@@ -11,7 +11,6 @@ import optax
 from jax import Array, lax
 
 from activejax.base import checks
-from activejax.base.branching import either
 from activejax.base.pytree import T, Tree, replace
 from activejax.base.shapes import Values
 from activejax.densities.learned import Learned
@@ -49,6 +48,7 @@ class Stepping(NamedTuple):
     mesh: DeviceMesh
     noise_levels: NoiseLevels | None = None
     average: float = USUAL_AVERAGE
+    is_whole: bool = True  # whether every block has that many. If not, each step asks, which a GPU must wait for
 
 
 def with_weights(target: Learned, weights: Tree, statistics: Tree = None) -> Learned:
@@ -200,9 +200,9 @@ def train_block(how: Stepping, *arguments: Tree) -> tuple[TrainingState, Array]:
             return step(state, span[0])
 
         def step_if_due(state: TrainingState, index: Array) -> tuple[TrainingState, Array]:
-            return either(index < span[1], lambda: step(state, index), lambda: (state, nothing))
+            return lax.cond(index < span[1], lambda: step(state, index), lambda: (state, nothing))
 
-        state, values = lax.scan(step_if_due, state, span[0] + jnp.arange(how.length))
+        state, values = lax.scan(step if how.is_whole else step_if_due, state, span[0] + jnp.arange(how.length))
         return state, values.sum()
 
     return on_each_device(block, how.mesh)(*arguments)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import activejax as aj
-from activejax.engine import chunks, streaming
+from activejax.engine import chunks
+from activejax.sampling import streaming
 from tests.conftest import KEY
 
 DIAMOND = aj.targets.diamond()

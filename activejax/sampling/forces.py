@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from activejax.base.pytree import Scalar, as_arrays
 from activejax.densities.target import Target, extent_of
-from activejax.engine.fields import force_at, potential_at
-from activejax.engine.simulation import Simulation, simulation_if_fitted
 from activejax.laws.base import Law
 from activejax.methods.base import Steering
 from activejax.methods.choice import DEFAULT_LAW, as_force, resolve_force
 from activejax.particles import Particle
+from activejax.particles.equivalents import time_to_spread
 from activejax.planners.base import checked_request
+from activejax.sampling.fields import force_at, potential_at
+from activejax.sampling.simulation import Simulation, simulation_if_fitted
 
 Field = Callable[[ArrayLike, Scalar], Array]
 
@@ -47,7 +48,7 @@ def force(
     method, request = simulation_if_fitted(target, particle, method, checked_request(T=T, drive=drive))
     if isinstance(method, Simulation) and method.is_first is not None:
         return method.force
-    law, _, particle = resolve_force(target, particle, method, request)
+    law, _, particle, _ = resolve_force(target, particle, method, request)
     return functools.partial(force_at, *as_arrays((law, particle)), duration=_time_scale(law, particle))
 
 
@@ -70,10 +71,10 @@ def potential(
     method, request = simulation_if_fitted(target, particle, method, checked_request(T=T, drive=drive))
     if isinstance(method, Simulation) and method.is_first is not None:
         return method.potential
-    law, _, particle = resolve_force(target, particle, method, request)
+    law, _, particle, _ = resolve_force(target, particle, method, request)
     as_force(law).require_potential()
     return functools.partial(potential_at, *as_arrays((law, particle)), duration=_time_scale(law, particle))
 
 
 def _time_scale(law: Law, particle: Particle) -> Scalar:
-    return particle.tau if law.target is None else particle.time_to_spread(extent_of(law.target).hiding_variance())
+    return particle.tau if law.target is None else time_to_spread(particle, extent_of(law.target).hiding_variance())

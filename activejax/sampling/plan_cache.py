@@ -10,7 +10,7 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.base.pytree import T, Tree, inside_transformation, is_traced
-from activejax.base.threads import alongside, settings
+from activejax.base.threads import in_background, settings
 
 _MOST_KEPT = 4  # plans for each target. One with grids can hold 64 MB
 _Kept = tuple[Hashable, Tree, list[str], list[jax.Array]]  # the key, the plan, its warnings, and the arrays named by id
@@ -25,7 +25,7 @@ def cached(owner: object, choices: Tree, make: Callable[[], T]) -> T:
     if inside_transformation():
         # Another thread knows nothing of the user's jit. A function of theirs may still close over what that traces.
         with contextlib.suppress(jax.errors.UnexpectedTracerError):
-            made = alongside(lambda: cached(owner, choices, make), lambda: None)
+            made = in_background(cached, owner, choices, make).result()
             if not is_traced(made):
                 return made
         return make()

@@ -11,25 +11,28 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, pytree, replace, static
+from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, known, pytree, replace, static
 from activejax.base.shapes import Points, Values
 from activejax.densities.learned import Learned
+from activejax.densities.likeness import is_alike
 from activejax.densities.target import Target, check_target, steady_extent
-from activejax.engine import fields, stepping
-from activejax.engine.activity import activity
+from activejax.engine import stepping
 from activejax.engine.dynamics import Dynamics
-from activejax.engine.pilots.drive import projected
-from activejax.engine.plan_cache import cached
-from activejax.engine.planning import Rehearsal, planned
+from activejax.engine.planning import Rehearsal, Setup
 from activejax.engine.stepping import State
 from activejax.laws.projected import Projected
-from activejax.methods.base import Setup, Steering
+from activejax.methods.base import Steering
 from activejax.methods.choice import AUTO, is_small_tau, resolve
 from activejax.particles import Pairs, Particle
 from activejax.particles.noise import seed_of
-from activejax.planners.base import Request, checked_request
+from activejax.pilots.preparing import piloted
+from activejax.planners.base import Request, checked_request, last_part
+from activejax.planners.noise_path import NoisePathPlanner
 from activejax.planners.reused import ReusedPlanner
 from activejax.planners.starts import Start, checked_start
+from activejax.sampling import fields
+from activejax.sampling.activity import activity
+from activejax.sampling.plan_cache import cached
 
 Made = TypeVar("Made")
 _STEPS_IF_TRACED = 47  # of a fit whose caller has no steps to give: the default for a smooth target
@@ -153,9 +156,21 @@ class Simulation(Steering):
         if self.is_first is not None:
             raise ValueError("This run's law is chosen by a traced τ, so it cannot be a method. Name its law.")
         dynamics = self.candidates[0]
-        if target is not None and target.dim != dynamics.law.dim:
-            raise ValueError(f"The run has dimension {dynamics.law.dim} and the target {target.dim}. Pass None for it.")
-        return Setup(dynamics.law, ReusedPlanner(dynamics.plan), dynamics.particle)
+        law, particle = dynamics.law, dynamics.particle
+        if target is not None and target.dim != law.dim:
+            raise ValueError(f"The run has dimension {law.dim} and the target {target.dim}. Pass None for it.")
+        pair = known((target, law.target))
+        if pair is not None and None not in pair and not law.target.differs_by_particle and not is_alike(*pair):  # type: ignore[union-attr, arg-type]
+            checks.warn("This run was planned for another target, whose samples it gives. Pass None, or plan again.")
+        if isinstance(law, Projected) and request.has_start and request.T is not None:
+            # Its force counts on the velocities that it has sorted by then, and they now start afresh.
+            last_part(dynamics.plan, request.T)  # which refuses too long a time
+            again = Projected.for_run(law.target, particle, law.drive, request.T)
+            steps = request.steps or (dynamics.steps if steady_extent(law.target) is None else None)
+            dynamics = piloted(
+                Setup(again, NoisePathPlanner(), particle), particle, replace(request, steps=steps, start=None)
+            )
+        return Setup(dynamics.law, ReusedPlanner(dynamics.plan), particle)
 
     def _steps(self) -> int:
         return max(dynamics.steps for dynamics in self.candidates)
@@ -222,10 +237,9 @@ def simulation_for(
 
     def candidate(target: Target | None, is_small: bool) -> Dynamics:
         setup = resolve(target, particle, method, request, is_small)
-        if isinstance(method, str) and isinstance(setup.law, Projected):
-            return projected(setup, request, may_raise_drive=method == AUTO, progress=progress)
         first = None if start is None or isinstance(method, str) else checked_start(start, setup.law.dim)
-        return planned(setup, particle, request, first, rehearse if start is None else id)
+        options = replace(request, start=first, progress=progress)
+        return setup.prepare(setup, particle, options, rehearse if start is None else id)
 
     def make() -> Simulation:
         steered = target

@@ -18,7 +18,7 @@ DIAMOND = aj.targets.diamond()
 pytestmark = pytest.mark.usefixtures("hasty")
 
 
-def test_jit_and_vmap_over_tau(x64, few_pilots):
+def test_jit_and_vmap_over_tau(x64):
     def run(tau):
         return aj.sample(KEY, target, aj.AOUP(tau), 2000).positions
 

@@ -15,16 +15,16 @@ from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type
 from activejax.densities.target import Target
 from activejax.engine import chunks
+from activejax.engine.jobs import Job, Outcome
 from activejax.engine.result import Result
 from activejax.engine.running import constrained, job_for, warn_of_lost
-from activejax.engine.scan import Job, Outcome
-from activejax.engine.simulation import Simulation, simulation
 from activejax.methods.base import Steering
 from activejax.particles import Pairs, Particle
+from activejax.sampling.simulation import Simulation, simulation
 from activejax.storage import points
 from activejax.storage.files import PathLike, check_version, put_in_place, replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 BLOCK_FLOATS = 2**19
 _COMPARED = 4096  # particles
 _ROUNDING = 1e-5  # relative, between machines

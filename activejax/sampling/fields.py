@@ -12,7 +12,7 @@ from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.pytree import Scalar, as_arrays, is_traced
 from activejax.base.shapes import Number, PerParticle, Rows
 from activejax.densities.coordinates import Map, Scale, pulled_back
-from activejax.laws.base import ForceLaw, Law
+from activejax.laws.base import ForceLaw, Law, floats_per_particle
 from activejax.methods.choice import as_force
 from activejax.particles import Particle
 
@@ -52,7 +52,7 @@ def _evaluated(field: Callable[..., Array], law: ForceLaw, particle: Particle, x
     _say_which_space(law.space().coordinates)
     is_point = np.shape(x) == (law.dim,)
     rows = checks.points(jnp.asarray(x)[None] if is_point else x, law.dim)
-    values = jit_for(LIKELY_CALLS * len(rows) * law.floats_per_particle(), field)(law, particle, rows, as_arrays(s))
+    values = jit_for(LIKELY_CALLS * len(rows) * floats_per_particle(law), field)(law, particle, rows, as_arrays(s))
     return values[0] if is_point else values
 
 

@@ -10,17 +10,17 @@ from activejax.base.pytree import Scalar, is_traced, replace
 from activejax.base.shapes import Points, Values
 from activejax.densities.target import Target, check_target
 from activejax.engine import chunks
-from activejax.engine.derivatives import differentiated_forwards
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.energetics import fine_enough
+from activejax.engine.jobs import Job
 from activejax.engine.result import Result
 from activejax.engine.running import check_room, job_for, run, score_calls
-from activejax.engine.scan import Job
-from activejax.engine.simulation import Simulation, simulation_for
 from activejax.engine.snapshots import Snapshots, checked_count
 from activejax.methods.base import Steering
 from activejax.particles import Pairs, Particle
 from activejax.planners.base import checked_request
+from activejax.sampling.derivatives import differentiated_forwards
+from activejax.sampling.simulation import Simulation, simulation_for
 
 
 def sample(
@@ -94,8 +94,8 @@ def sample(
         check_room(n, check_target(target).dim, least_snapshots)
 
     def rehearse(dynamics: Dynamics) -> None:
-        if snapshots is None and not (is_traced(key) or energetics or vectors is not None):
-            chunks.fitting_chunk(job_for(dynamics, key), n, chunk_size)
+        if snapshots is None and not (energetics or vectors is not None):
+            chunks.begin_compiling(job_for(dynamics, key), n, chunk_size)
 
     def result_for(key: Array, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Result:
         planned = simulation_for(
