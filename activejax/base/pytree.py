@@ -83,6 +83,8 @@ def is_traced(tree: Tree) -> bool:
 
 def held_fixed(tree: T) -> T:
     """With no gradient. Under `grad` alone that gives plain values, and those that were plain stay so under `jit`."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 

@@ -191,7 +191,7 @@ def is_picture(target: Target) -> bool:
 
 
 def _usual_drive(particle: Particle, feature: Values, has_pilots: bool) -> Values:
-    """It is 1, unless swimmers coast farther than a feature is wide. Squeezing heats those, and they need time to cool."""
+    """It is 1, unless swimmers coast farther than a feature is wide. Squeezing heats those, and they must cool."""
     if not particle.is_heavy():
         return 1.0
 

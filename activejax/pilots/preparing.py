@@ -1,5 +1,6 @@
 """The projected law, fitted, at the least drive that passes its check."""
 
+import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -10,6 +11,7 @@ from activejax.base.progress import Advance, progress_bar
 from activejax.base.pytree import as_arrays, float_type, held_fixed, is_staged, numpy_for, replace
 from activejax.base.shapes import Rows, Values
 from activejax.engine.dynamics import Dynamics
+from activejax.engine.plan_cache import cached
 from activejax.engine.planning import Rehearsal, Setup, advised_plan, filled, on_grid, outlined, resolved_plan
 from activejax.laws.projected import Projected
 from activejax.particles import Particle
@@ -75,8 +77,10 @@ class _Trials:
     def reference(self) -> Rows:
         if self._reference is None:
             steps = self.request.steps and int(np.clip(self.request.steps, _FEWEST_REFERENCE_STEPS, ROWS - 1))
-            shared = self.setup.particle, lambda dynamics: with_level_local(dynamics, self.effort)
-            self._reference = reference_points(self.target, _REFERENCE_SEED, self.effort.references, steps, *shared)
+            particle, n = self.setup.particle, self.effort.references
+            shaped = functools.partial(with_level_local, effort=self.effort)
+            make = functools.partial(reference_points, self.target, _REFERENCE_SEED, n, steps, particle, shaped)
+            self._reference = cached(self.target, (n, steps, str(jax.tree.structure(particle))), make)
             self.advance(1)
         return self._reference
 

@@ -56,15 +56,17 @@ def reference_points(
     if isinstance(plan.start, GaussianStart):
         plan = replace(plan, start=replace(plan.start, is_even=1.0))
     empty = outlined(law, plan, particle, particle, request)
-    dynamics = filled(empty, lambda dynamics: chunks.begin_compiling(_job(shaped(dynamics), seed), n, None))
+    dynamics = filled(empty, lambda dynamics: chunks.begin_compiling(*_work(shaped(dynamics), seed, n)))
     return ending(shaped(dynamics), seed, n).points
 
 
 def ending(dynamics: Dynamics, seed: Values, n: int) -> Ending:
-    outcome = outcome_of(_job(dynamics, seed), n, None, False)
+    outcome = outcome_of(*_work(dynamics, seed, n), False)
     points = numpy_for(outcome).where(outcome.lost[:, None], np.nan, outcome.positions)
     return Ending(points, (outcome.drift_squares.sum(axis=0).max() / (min(n, MOST_MEASURED) * dynamics.law.dim)) ** 0.5)
 
 
-def _job(dynamics: Dynamics, seed: Values) -> Job:
-    return Job(dynamics, seed, seed, None, np.uint32(MOST_MEASURED), np.False_)
+def _work(dynamics: Dynamics, seed: Values, n: int) -> tuple[Job, int, int]:
+    """In the chunks of a larger run, as a user's is likely to be."""
+    job = Job(dynamics, seed, seed, None, np.uint32(MOST_MEASURED), np.False_)
+    return job, n, chunks.default_chunk(job, 2 * n)

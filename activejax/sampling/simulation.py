@@ -18,6 +18,7 @@ from activejax.densities.likeness import is_alike
 from activejax.densities.target import Target, check_target, steady_extent
 from activejax.engine import stepping
 from activejax.engine.dynamics import Dynamics
+from activejax.engine.plan_cache import cached
 from activejax.engine.planning import Rehearsal, Setup
 from activejax.engine.stepping import State
 from activejax.laws.projected import Projected
@@ -32,7 +33,6 @@ from activejax.planners.reused import ReusedPlanner
 from activejax.planners.starts import Start, checked_start
 from activejax.sampling import fields
 from activejax.sampling.activity import activity
-from activejax.sampling.plan_cache import cached
 
 Made = TypeVar("Made")
 _STEPS_IF_TRACED = 47  # of a fit whose caller has no steps to give: the default for a smooth target

@@ -1,14 +1,13 @@
 """The default law in many dimensions, where each direction must be right."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 
 import activejax as aj
-from activejax.base.pytree import replace
 from activejax.densities.target import concrete_extent
-from tests.conftest import KEY, ROOT, without_swimming
+from tests.conftest import KEY, quietly, without_swimming
 
 N = 2**14
 CHANCE = 4 * (2 / N) ** 0.5  # in a variance
@@ -47,17 +46,17 @@ def test_every_direction_of_a_turned_gaussian():
 
 
 def test_heavy_swimmers_are_right_or_warned():
-    for thinnest, inertia in ((0.1, 1.0), (1e-4, 0.01)):
+    for thinnest, inertia in ((0.1, 1.0), (1e-4, 0.003)):
         variances = np.array([thinnest, 1, 1, 1, 1, 1])
         target, turn = turned_gaussian(variances)
         result = aj.sample(KEY, target, aj.AOUP(1.0, inertia=inertia), 4 * N)
         assert np.abs(np.var(result.positions @ turn, axis=0) / variances - 1).max() < 0.01 + CHANCE / 2
     with pytest.warns(aj.ActivejaxWarning, match="Heavy swimmers need time"):
-        aj.simulation(target, aj.AOUP(1.0, inertia=1.0))
+        aj.simulation(target, aj.AOUP(1.0, inertia=1.0), "projected")
 
 
 def test_kinds_that_part_into_shells_are_told():
-    particle, target = aj.Population([aj.AOUP(1.0, 0.2), aj.AOUP(2.0)]), turned_gaussian(np.geomspace(0.1, 1, 16))[0]
+    particle, target = aj.Population([aj.AOUP(1.0, 0.2), aj.AOUP(2.0)]), aj.from_score(lambda x, v: -x / (1 + v), 256)
     with pytest.warns(aj.ActivejaxWarning, match="each kind of swimmer"):
         aj.simulation(target, particle, "projected")
 
@@ -77,12 +76,13 @@ def test_one_picture_takes_few_calls():
 
 def test_weights_and_guidance_as_arguments_need_no_pilots():
     """One loop over the steps is all that is left in the compiled program."""
-    model = aj.load(ROOT / "tests" / "stored" / "v3" / "conditioned.aj")
-    conditions = jnp.asarray(model.conditions.typical())[:1].repeat(8, axis=0)
+    rows, conditions = np.random.default_rng(0).normal(size=(64, 4)), np.arange(8) % 2
+    network = aj.networks.MLP(4, width=8, depth=2, conditions=2, rngs=nnx.Rngs(0))
+    model = quietly(aj.train, KEY, rows, conditions=np.arange(64) % 2, network=network, steps=0)
 
     def draw(model, guidance):
         return aj.sample(KEY, model, aj.AOUP(5.0), 8, conditions=conditions, guidance=guidance).positions
 
-    traced = jax.jit(draw).trace(replace(model), 2.0)
+    traced = jax.jit(draw).trace(model, 2.0)
     assert str(traced.jaxpr).count("name=_run") == 1 and "callback" not in str(traced.jaxpr)
     np.testing.assert_allclose(traced.lower().compile()(model, 2.0), draw(model, 2.0), atol=0.02)

@@ -5,6 +5,7 @@ from scipy import special, stats
 
 import activejax as aj
 from tests import oracles
+from tests.conftest import KEY, ROOT, quietly
 
 LAWS = ["uncorrected", "fox", "fox-hessian", "ucn", "shifted"]
 MEANS = np.array([[0.0, 0.5], [2.0, -1.0], [-1.5, 1.0]])
@@ -111,3 +112,16 @@ def test_order_in_tau(method, order, x64):
             )
         )
     assert np.polyfit(np.log(taus), np.log(errors), 1)[0] == pytest.approx(order, abs=0.15)
+
+
+def test_the_paper_s_laws_on_a_trained_network(monkeypatch):
+    """Release 0.4.0 trained it, on 100,000 rows of five unit Gaussians on a circle of radius 6."""
+    angles, model = np.arange(5) * 2 * np.pi / 5, aj.load(ROOT / "tests" / "laws" / "five_modes.aj")
+    cells = oracles.mixture_cells(6 * np.stack([np.cos(angles), np.sin(angles)], axis=1))
+
+    def error(method, n=16_384):
+        return cells.ratio(aj.sample(KEY, model, aj.AOUP(0.05), n, method=method))
+
+    assert max(error("fox"), error("ucn")) < error("driven") + 0.4
+    monkeypatch.setattr(type(model), "is_network", False)  # which trusts the network to obey the heat equation
+    assert quietly(lambda: cells.ratio(aj.sample(KEY, model, aj.AOUP(0.1), 4096, method="fox", steps=40))) > 3

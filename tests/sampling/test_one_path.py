@@ -11,7 +11,7 @@ from scipy import stats
 import activejax as aj
 from activejax.base.pytree import replace
 from tests.conftest import KEY, quietly, unit_gaussian
-from tests.engine.test_stepping import TWO_MODES, to_the_end
+from tests.sampling.test_stepping import TWO_MODES, to_the_end
 
 
 class Shifted(aj.Target):

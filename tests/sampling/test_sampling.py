@@ -3,6 +3,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from flax import nnx
 from scipy import stats
 
 import activejax as aj
@@ -171,6 +172,42 @@ def test_chunks_and_snapshots_change_nothing(strict):
     np.testing.assert_allclose(result.positions, whole, atol=1e-3)
     assert result.snapshots.shape == result.velocities.shape == (result.steps + 1, 1000, 2)
     assert len(np.unique(result.positions, axis=0)) == 1000
+
+
+class OwnTarget(aj.Target):
+    dim = 4
+
+    def score(self, x, var):
+        return -x / (1 + var)
+
+    def extent(self):
+        return np.zeros(4), np.eye(4), 1.0
+
+
+KINDS_OF_TARGET = {
+    "mixture": lambda: unit_gaussian(),
+    "boxes": lambda: aj.targets.Boxes([[-(3**0.5)]], [[3**0.5]]),
+    "log-density": lambda: aj.from_log_density(lambda x: -x @ x / 2, 2),
+    "grid": lambda: aj.from_grid(np.exp(-(np.linspace(-5.9, 5.9, 60) ** 2) / 2), [(-6, 6)]),
+    "blurred": lambda: aj.from_blurred_log_density(lambda x, var: -x @ x / (2 + 2 * var), 4),
+    "score": lambda: aj.from_score(lambda x, var: -x / (1 + var), 1),
+    "surrogate": lambda: aj.from_log_density(lambda x: -x @ x / 2, 4),
+    "learned": lambda: aj.train(
+        KEY, np.random.default_rng(0).normal(size=(20_000, 4)), network=small_network(), steps=0
+    ),
+    "own": OwnTarget,
+}
+
+
+def small_network():
+    return aj.networks.MLP(4, width=8, depth=2, rngs=nnx.Rngs(0))
+
+
+@pytest.mark.parametrize("kind", KINDS_OF_TARGET)
+def test_each_kind_of_target_in_float64(kind, x64):
+    """Each has a variance of 1 on every axis."""
+    x = aj.sample(KEY, KINDS_OF_TARGET[kind](), aj.AOUP(1.0), 2**14).positions
+    assert x.dtype == np.float64 and np.abs(x.var(axis=0) - 1).max() < 0.05
 
 
 def test_float64_follows_the_same_paths():

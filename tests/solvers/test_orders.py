@@ -6,14 +6,14 @@ import pytest
 
 import activejax as aj
 from activejax.base.pytree import pytree, replace
-from activejax.engine import scan
+from activejax.engine import jobs
 from activejax.engine.planning import on_grid
 from activejax.solvers.base import Solver, Stepped
 from activejax.solvers.heun import Heun
 from tests import oracles
 from tests.conftest import KEY, prepared, quietly, unit_gaussian
 
-IMPULSE_RESPONSES = jax.jit(lambda job: scan.integrate(job, jax.numpy.arange(400)).positions)
+IMPULSE_RESPONSES = jax.jit(lambda job: jobs.integrate(job, jax.numpy.arange(400)).positions)
 
 
 class Impulses:
@@ -37,7 +37,7 @@ class Impulses:
 
 @pytest.fixture(autouse=True)
 def impulses(x64, monkeypatch):
-    monkeypatch.setattr(scan, "Noise", lambda seed, ids: Impulses(ids))
+    monkeypatch.setattr(jobs, "Noise", lambda seed, ids: Impulses(ids))
 
 
 def fitted_order(counts, schedule="auto", solver=None, spoil=lambda table: table, thermal=0.0):

@@ -18,11 +18,6 @@ from flax import nnx
 import activejax as aj
 from activejax.base.parameter_trees import unflattened
 from activejax.cli.main import group
-from activejax.densities.conditional_map import Conditional
-from activejax.densities.coordinates import Then
-from activejax.densities.fitted import Fitted
-from activejax.densities.many_gaussians import ManyGaussians
-from activejax.densities.rotation_map import Rotation
 from activejax.engine import chunks
 from activejax.sampling import streaming
 from activejax.storage import checkpoints
@@ -88,31 +83,9 @@ def interrupted(work, module, name, calls):
         work()
 
 
-def fitted_in_new_maps():
-    """Made by hand, since a real fit of this kind takes a minute and is large."""
-    many = ManyGaussians(ROWS[:3], np.tile(np.eye(4), (3, 1, 1)))
-    curves = np.arange(4)[:, None] * ROWS[:4] / 20
-    chart = Then(
-        Rotation(np.ones(2)), Conditional(np.eye(4)[0], curves, curves / 2, np.eye(4), np.eye(4), np.zeros(()))
-    )
-    return Fitted(many, {}, 4, True, tree_layout='{"dict": {"p": {"sticks": [5]}}}', own_map=chart)
-
-
 def main():
-    """What version 4 added or changed. Git has the scripts that made the earlier ones."""
-    things = {"protocol": aj.calibrate(KEY, MIXTURE, aj.AOUP(2.0), pilots=4000)}
-    things["population"] = aj.Population([aj.AOUP(1.0, inertia=0.5), aj.RunAndTumble(2.0)], [1, 3])
-    things["chiral"] = aj.ActiveBrownian(1.0, angular_velocity=2.0)
-    trap = aj.from_potential(lambda x, time_left: x @ x / 2, T=1.0, start=[[0.0], [1.0]])
-    things["energies"] = aj.sample(KEY, None, aj.AOUP(1.0), 3, method=trap, energetics=True)
-    table = np.column_stack([np.arange(2000) % 50 == 0, np.where(np.arange(2000) % 3, np.arange(2000) / 999, np.nan)])
-    network = aj.networks.MLP(2, width=4, depth=2, rngs=nnx.Rngs(0))
-    things["blanks"] = aj.train(KEY, table, network=network, missing="learn", steps=20, batch_size=4)
-    things["turning"] = fitted_in_new_maps()
-    for name, thing in things.items():
-        aj.save(f"{name}.aj", thing)
-    for name in ("population.h5", "population.tif"):
-        aj.export(name, None, things["population"], trap, frame_rate=2, pixel_size=0.5)
+    """What version 5 added or changed. Git has the scripts that made the earlier ones."""
+    aj.save("protocol.aj", aj.calibrate(KEY, MIXTURE, aj.AOUP(2.0), pilots=4000))
     Path("expected.json").write_text(json.dumps({path.name: figures(path) for path in sorted(Path().iterdir())}))
     interrupted(lambda: train("checkpoint.aj"), checkpoints, "write", 1)
     aj.simulation(MIXTURE, aj.AOUP(2.0))  # whose check runs chunks too

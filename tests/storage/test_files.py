@@ -28,7 +28,7 @@ def test_stored_samples_still_open(name):
     np.testing.assert_allclose(stored.figures(VERSION_1.parent / name), EXPECTED[name], rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize(("version", "tau"), [("v1", 0.1), ("v2", 2.0), ("v3", 2.0), ("v4", 2.0)])
+@pytest.mark.parametrize(("version", "tau"), [("v1", 0.1), ("v2", 2.0), ("v3", 2.0), ("v4", 2.0), ("v5", 2.0)])
 def test_stored_unfinished_work_still_resumes(version, tau, tmp_path, command):
     shutil.copytree(VERSION_1.parent / version, tmp_path, dirs_exist_ok=True)
     history = container.read("checkpoint.aj")[1]["history"]

@@ -12,7 +12,7 @@ from activejax.base import checks
 from activejax.base.pytree import T, Tree, inside_transformation, is_traced
 from activejax.base.threads import in_background, settings
 
-_MOST_KEPT = 4  # plans for each target. One with grids can hold 64 MB
+_MOST_KEPT = 5  # things for each target, of which the longest unused goes first. A plan with grids can hold 64 MB
 _Kept = tuple[Hashable, Tree, list[str], list[jax.Array]]  # the key, the plan, its warnings, and the arrays named by id
 _KEPT: "weakref.WeakKeyDictionary[object, list[_Kept]]" = weakref.WeakKeyDictionary()
 
@@ -33,8 +33,9 @@ def cached(owner: object, choices: Tree, make: Callable[[], T]) -> T:
         return make()
     key = structure, [_identity(leaf) for leaf in leaves], settings()
     kept = _KEPT.setdefault(owner, [])
-    for other, made, messages, _ in kept:
+    for place, (other, made, messages, _) in enumerate(kept):
         if other == key:
+            kept.insert(0, kept.pop(place))
             for message in messages:
                 checks.warn(message)
             return made
