@@ -60,25 +60,35 @@ def bytes_a_particle(types: str) -> float:
     return total
 
 
+def launched_by(text: str, name: str) -> tuple[float, int]:
+    """The bytes that a computation moves for each particle, and its kernels and copies, on its busiest branch."""
+    body = text.split(f"\n{name} (")[1].split("\n}")[0]
+    lines = re.findall(r"(%[\w.-]+) = (.*?) ([a-z-]+)\((.*?)\)(.*)", body)
+    sizes = {value: bytes_a_particle(types) for value, types, *_ in lines}
+    launched = [line for line in lines if line[2] in ("fusion", "custom-call", "copy")]
+    touched = (value for line in launched for value in (line[0], *re.findall(r"%[\w.-]+", line[3])))
+    moved, kernels = sum(sizes.get(value, 0) for value in touched), len(launched)
+    for *_, rest in (line for line in lines if line[2] == "conditional"):
+        names = re.findall(r"%[\w.-]+", rest.split("metadata")[0])
+        branches = [
+            launched_by(text, one) for one in names if "body=" not in text.split(f"\n{one} (")[1].split("\n}")[0]
+        ]
+        more = max(branches, default=(0, 0))
+        moved, kernels = moved + more[0], kernels + more[1]
+    return moved, kernels
+
+
 def busiest_loop(text: str) -> tuple[float, int]:
-    """The bytes that one turn reads and writes for each particle, and its kernels and copies."""
-    loops = []
-    for name in re.findall(r"body=(%[\w.-]+)", text):
-        body = text.split(f"\n{name} (")[1].split("\n}")[0]
-        lines = re.findall(r"(%[\w.-]+) = (.*?) ([a-z-]+)\((.*?)\)", body)
-        sizes = {value: bytes_a_particle(types) for value, types, _, _ in lines}
-        launched = [line for line in lines if line[2] in ("fusion", "custom-call", "copy")]
-        touched = (value for line in launched for value in (line[0], *re.findall(r"%[\w.-]+", line[3])))
-        loops.append((sum(sizes.get(value, 0) for value in touched), len(launched)))
-    return max(loops)
+    """The outermost one, which takes the steps. A branch with a loop of its own is for steps that have no grid."""
+    return launched_by(text, re.findall(r"body=(%[\w.-]+)", text.split("\nENTRY ")[1])[0])
 
 
 if __name__ == "__main__":
     diamond, table = aj.targets.diamond(), aj.from_log_density(ring, 2)
     cases = [("diamond", diamond, 0.01), ("diamond", diamond, 5), ("ring", table, 0.001), ("ring", table, 1)]
     for name, target, tau in [*cases, ("letter", aj.targets.letter_t(), 1), ("picture", picture()[0], 1)]:
-        job = job_for(
-            aj.simulation(target, aj.AOUP(tau), "driven" if tau >= 1 else "shifted").candidates[0], jax.random.key(0)
-        )
-        (moved, kernels), turns = busiest_loop(compiled_for_a100(job)), len(job.dynamics.plan.time_left)
-        print(f"{name}, τ = {tau}: {kernels} kernels and {moved:.0f} B a step, {moved * turns / 1000:.1f} kB a sample")
+        dynamics = aj.simulation(target, aj.AOUP(tau)).candidates[0]
+        moved, kernels = busiest_loop(compiled_for_a100(job_for(dynamics, jax.random.key(0))))
+        rows, grids = dynamics.steps + 1, dynamics.grids
+        gridded = 0 if grids is None else min(int(grids.last_row) + 1, rows)
+        print(f"{name}, τ = {tau}: {kernels} kernels and {moved:.0f} B a step. {gridded} of {rows} steps have a grid")

@@ -1,4 +1,4 @@
-"""The default law: python -m benchmarks.projected [mixtures|shapes|many_dimensions|images|plain|speed|figure]
+"""The default law: python -m benchmarks.projected [PART], where a part is one of the functions at the end
 
 Errors are total variations over that of exact draws, each the mean of a few runs of the stated size.
 """
@@ -91,6 +91,22 @@ def images(path: str = "runs/benchmarks/fashion.aj", each: int = 64) -> None:
     print(f"{results[0].score_calls} calls a picture")
 
 
+def paper_s_laws(*paths: str) -> None:
+    """On networks trained on mixtures of unit Gaussians. Paths are of models that were trained on these rows before."""
+    for seed, rows in enumerate((2000, 20_000, 100_000)):
+        generator = np.random.default_rng(seed)
+        means, weights = generator.uniform(-6, 6, (5, 2)), generator.dirichlet(np.full(5, 5.0))
+        data = means[generator.choice(5, rows, p=weights)] + generator.normal(size=(rows, 2))
+        model = aj.load(paths[seed]) if paths else aj.train(jax.random.key(seed), data)
+        cells, laws = oracles.mixture_cells(means, weights), ("driven", "fox", "ucn")
+        errors = (cells.ratio(aj.sample(KEY, model, aj.AOUP(0.05), 50_000, method=law)) for law in laws)
+        print(
+            f"{rows:,} rows:",
+            ", ".join(f"{law} {error:.2f}" for law, error in zip(laws, errors, strict=True)),
+            flush=True,
+        )
+
+
 def plain() -> None:
     cases = [(f"mixture, τ = {tau}", *random_mixture(200, 0.5, 1.5), tau, 200_000) for tau in (0.1, 3, 20)]
     cases += [("letter, τ = 1.5", aj.targets.letter_t(), oracles.letter_cells(), 1.5, 50_000)]
@@ -149,6 +165,8 @@ def figure() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (mixtures, shapes, many_dimensions, images, plain, speed, figure)}
+    parts = {
+        part.__name__: part for part in (mixtures, shapes, many_dimensions, images, paper_s_laws, plain, speed, figure)
+    }
     for name, *arguments in [sys.argv[1:]] if sys.argv[1:] else [[name] for name in parts]:
         parts[name](*arguments)

@@ -83,15 +83,20 @@ def is_traced(tree: Tree) -> bool:
 
 def held_fixed(tree: T) -> T:
     """With no gradient. Under `grad` alone that gives plain values, and those that were plain stay so under `jit`."""
-    if not is_traced(tree):
-        return tree
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    fixed = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+    return fixed if is_traced(tree) else tree
 
 
 def known(tree: T) -> T | None:
     """Its plain values, to warn by or to count by. None if `jit` or `vmap` hides them."""
     tree = held_fixed(tree)
     return None if is_traced(tree) else tree
+
+
+def surely(condition: object) -> bool:
+    """Whether it is known to hold everywhere. Errors and warnings ask this, since what `jit` hides is neither."""
+    condition = known(condition)
+    return condition is not None and bool(np.all(condition))  # type: ignore[call-overload]
 
 
 def special_for(*trees: Tree) -> ModuleType:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from activejax.base.compiling import on_host
-from activejax.base.pytree import T, known, numpy_for
+from activejax.base.pytree import T, numpy_for
 from activejax.base.shapes import Values
 
 
@@ -45,6 +45,6 @@ def padded_rows(tree: T, rows: int) -> T:
     """Each leaf with its last row repeated, up to this many."""
 
     def of(leaf: Values) -> Values:
-        return (leaf if known(leaf) is None else np.asarray(leaf))[np.minimum(np.arange(rows), len(leaf) - 1)]
+        return jax.device_get(leaf)[np.minimum(np.arange(rows), len(leaf) - 1)]
 
     return jax.tree.map(of, tree)

@@ -1,5 +1,6 @@
 """How a model's conditions, labels or real vectors, become the vector that its network takes."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,14 +59,15 @@ class Conditions:
         return np.column_stack([seen, np.ones(len(seen))]).astype(np.float32)
 
     def vector(self, condition: str | ArrayLike) -> Values:
-        condition = condition if is_traced(condition) else np.asarray(condition)
+        condition = numpy_for(jax.device_get(condition)).asarray(condition)
         if self.labels is not None and np.size(condition) != 1:
             raise ValueError("given takes one label. For one for each sample, pass conditions to sample.")
         return self.vectors(condition.reshape(1, -1), 1)[0]  # type: ignore[union-attr]
 
     def vectors(self, given: Values, rows: int) -> Values:
         """One for each row. A traced label that training did not have gives NaN, so its particle is lost."""
-        values = jnp.asarray(given) if is_traced(given) else np.asarray(getattr(given, "values", given))
+        given = jax.device_get(getattr(given, "values", given))
+        values = numpy_for(given).asarray(given)
         if values.ndim not in (1, 2) or len(values) != rows or (self.labels is not None and values.size != rows):
             raise ValueError(f"conditions must have one entry for each of the {rows:,} rows, not shape {values.shape}.")
         if self.labels is not None:
@@ -79,7 +81,7 @@ class Conditions:
 
     def _one_hot(self, labels: Values) -> Values:
         assert self.labels is not None
-        if not is_traced(labels):
+        if isinstance(labels, np.ndarray):
             distinct, which = np.unique(
                 labels.astype(str) if labels.dtype.kind in "OS" else labels, return_inverse=True
             )

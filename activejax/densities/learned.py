@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, inside_transformation, is_traced, pytree, replace, static
+from activejax.base.pytree import Scalar, is_staged, pytree, replace, static
 from activejax.base.shapes import Columns, Ids, Number, PerParticle, Point, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.coordinates import Map, Scale, chained
@@ -91,10 +91,11 @@ class Learned(Target):
 
     def _under(self, vectors: Values, guidance: Scalar) -> "Learned":
         guidance = checks.positive("guidance", guidance, or_zero=True)
-        is_plain = not is_traced(guidance) and guidance == 1
+        is_plain = isinstance(guidance, float) and guidance == 1
         return replace(self, _given=vectors, _guidance=None if is_plain else guidance, _shift=None)
 
-    def for_any_condition(self, guidance: Scalar) -> Target:
+    def for_any_condition(self, guidance: Scalar) -> "Learned":
+        """Its particles each have a condition of their own: at first, typical ones."""
         return self._under(self._trained_conditions().typical(), guidance)
 
     def with_condition_vectors(self, vectors: Values) -> "Learned":
@@ -109,12 +110,12 @@ class Learned(Target):
         return not self.differs_by_particle
 
     def for_particles(self, ids: Ids) -> Target:
-        return (
-            replace(self, _given=self._given[ids % np.uint32(len(self._given))]) if self.differs_by_particle else self
-        )
+        """As the particles with these numbers see it, if they differ."""
+        return replace(self, _given=self._given[ids % np.uint32(len(self._given))])
 
-    def start_offsets(self) -> Columns | None:
-        return self._conditional_shift().T if self.differs_by_particle else None
+    def start_offsets(self) -> Columns:
+        """Of each of those particles' mean from the extent's."""
+        return self._conditional_shift().T
 
     def _conditional_shift(self) -> Values:
         return (1 if self._guidance is None else self._guidance) * (self._given @ self._trained_conditions().shifts)
@@ -125,7 +126,7 @@ class Learned(Target):
     def remeasured(self) -> "Learned":
         if self._shift is not None:
             return self
-        if self._has_new_weights and self.image_shape is None and not (is_traced(self) or inside_transformation()):
+        if self._has_new_weights and self.image_shape is None and not is_staged(self):
             extent = refreshed(self.known_extent, self.without_condition(), self.most_var, LEAST_NOISE * self.knee)
             self = replace(self, known_extent=extent, centre=self.network_centre(), _has_new_weights=False)
         return replace(
@@ -204,3 +205,9 @@ class Learned(Target):
 
     def floats_per_particle(self) -> int:
         return max(256, self.dim, self._work)
+
+
+def with_conditions(target: object, guidance: Scalar) -> Learned:
+    if not isinstance(target, Learned):
+        raise ValueError("conditions is for a model that was trained with conditions. Leave it out.")
+    return target.for_any_condition(guidance)

@@ -24,7 +24,7 @@ def is_alike(given: Target, own: Target, stored: np.ndarray | None = None) -> bo
     if given.dim != own.dim:
         return False
     (leaves, structure), (own_leaves, own_structure) = jax.tree.flatten(given), jax.tree.flatten(own)
-    if structure == own_structure and all(map(_is_equal, leaves, own_leaves)):
+    if structure == own_structure and all(map(_is_equal, leaves, own_leaves)):  # type: ignore[operator]
         return True
     extent = concrete_extent(own)
     found, known = fingerprint(given, extent), [stored, fingerprint(own, extent)]

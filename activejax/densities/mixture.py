@@ -13,7 +13,18 @@ from activejax.base.checks import parameter_array
 from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.hardware import in_memory
 from activejax.base.linalg import invert, product
-from activejax.base.pytree import Scalar, Tree, as_arrays, assemble, assign, is_traced, numpy_for, pytree, static
+from activejax.base.pytree import (
+    Scalar,
+    Tree,
+    as_arrays,
+    assemble,
+    assign,
+    is_traced,
+    numpy_for,
+    pytree,
+    static,
+    surely,
+)
 from activejax.base.shapes import Columns, Number, PerParticle, Rows, Values
 from activejax.densities import small_mixture
 from activejax.densities.extent import Extent
@@ -96,7 +107,7 @@ class GaussianMixture(Target):
         weights = parameter_array("weights", np.ones(k) / k if weights is None else weights)
         if weights.shape != (k,):
             raise ValueError(f"weights must have shape ({k},), one a component, not {weights.shape}.")
-        if not is_traced(weights) and (weights.min() < 0 or weights.sum() == 0):
+        if surely((weights.min() < 0) | (weights.sum() == 0)):
             raise ValueError("weights must be zero or more, and not all zero.")
         assign(self, means=means, covariances=covariances, weights=weights, dim=dim)
 

@@ -2,12 +2,13 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from activejax.base.compiling import jit_for
 from activejax.base.linalg import product
-from activejax.base.pytree import Scalar, as_arrays, is_traced, outside_transformation, replace
+from activejax.base.pytree import Scalar, as_arrays, outside_transformation, replace
 from activejax.base.shapes import Values
 from activejax.densities import scales
 from activejax.densities.extent import Extent
@@ -28,7 +29,7 @@ def shift_of_mean(target: Target, most_var: Scalar) -> Values:
     """Under wide noise the score points to the mean, so one call finds it, also for traced weights."""
     with outside_transformation():
         shift = jit_for(0, _shift_of_mean)(*as_arrays((target, most_var)))
-    return shift if is_traced(shift) else np.asarray(shift)
+    return jax.device_get(shift)
 
 
 def _shift_of_mean(target: Target, most_var: Values) -> Values:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 
-from activejax.base.pytree import inside_transformation, is_traced, numpy_for, pytree, replace, static
+from activejax.base.pytree import is_staged, numpy_for, pytree, replace, static
 from activejax.base.shapes import Columns, Number, Values
 from activejax.densities.extent import Extent, WideGaussian
 from activejax.densities.host_model import HostModel
@@ -81,7 +81,7 @@ class ScoreModel(MeasuredTarget):
     def remeasured(self) -> "ScoreModel":
         if self._shift is not None or not self.has_weights:
             return self
-        if self._has_new_weights and self.image_shape is None and not (is_traced(self) or inside_transformation()):
+        if self._has_new_weights and self.image_shape is None and not is_staged(self):
             extent = refreshed(self.known_extent, self, float(self.most_var), float(self._least_var))
             self = replace(self, known_extent=extent, _wide=WideGaussian.of(extent))
         shift = shift_of_mean(self, self.most_var)

@@ -21,7 +21,7 @@ from activejax.base.pytree import (
     outside_transformation,
     register_by_attributes,
 )
-from activejax.base.shapes import Columns, Ids, Number, PerParticle, Point, Rows, Values
+from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
 from activejax.densities.coordinates import Map, Scale, inward, outward, pulled_back
 from activejax.densities.extent import Extent, wrapped
 from activejax.densities.original import OriginalDensity
@@ -143,12 +143,12 @@ class Target(Saveable):
     def compute_extent(self) -> Extent:
         if (known := self.stored_extent()) is not None:
             return known
-        given = self.extent()
+        given = jax.device_get(self.extent())
         xp = numpy_for(given)
         mean, covariance, finest = (1.0 * xp.asarray(part) for part in given)
         if (mean.shape, covariance.shape, finest.shape) != ((self.dim,), (self.dim, self.dim), ()):
             raise ValueError(f"extent() must give a mean of shape ({self.dim},), its covariance matrix and a number.")
-        if not is_traced(given) and not (finest > 0 and np.linalg.eigvalsh(covariance)[0] > -1e-5 * covariance.max()):
+        if xp is np and not (finest > 0 and np.linalg.eigvalsh(covariance)[0] > -1e-5 * covariance.max()):
             raise ValueError("extent() must give a positive definite covariance, and a finest variance above zero.")
         reach = 6 * xp.sqrt(xp.diagonal(covariance))
         return Extent(mean, covariance, mean - reach, mean + reach, finest, finest)
@@ -190,18 +190,6 @@ class Target(Saveable):
     def remeasured(self) -> "Target":
         """With an extent that fits its parameters, if those can have changed since it was measured."""
         return self
-
-    def for_any_condition(self, guidance: Scalar) -> "Target":
-        """A target whose particles each have a condition of their own: at first, typical ones."""
-        raise ValueError("conditions is for a model that was trained with conditions. Leave it out.")
-
-    def for_particles(self, ids: Ids) -> "Target":
-        """As the particles with these numbers see it."""
-        return self
-
-    def start_offsets(self) -> Columns | None:
-        """Of each of those particles' mean from the extent's."""
-        return None
 
     def softened(self, finest: Scalar) -> "Target":
         """The target to integrate on a grid that resolves `finest`: its force must stay bounded at zero noise."""

@@ -83,12 +83,12 @@ def begin_compiling(job: Job, n: int, asked: int | None) -> None:
 def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
     """The chunk to run, judged by the memory that its compiled program needs."""
     chunk = _first_choice(job, n, asked)
+    if is_traced(job):
+        return n if job.dynamics.law.couples_rows else chunk
     if job.dynamics.law.couples_rows:
-        if chunk < n and asked is not None and not is_traced(job):
+        if chunk < n and asked is not None:
             raise ValueError("This force couples the particles, so all must run together. Leave out chunk_size.")
         chunk = asked = n
-    if is_traced(job):
-        return chunk
     device = working_device()
     while True:
         size = min(programs_at_once(), math.ceil(n / chunk)) * bytes_for(job, chunk)

@@ -1,7 +1,7 @@
 """A law, a plan and a solver joined into one step. `sample` and a user's own loop both take it."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jax import Array
 from activejax.base.hardware import in_memory
 from activejax.base.pytree import Tree, pytree, replace
 from activejax.base.shapes import Columns, Ids, Number
+from activejax.densities.learned import Learned
 from activejax.engine.gradient_grids import GradientGrids
 from activejax.engine.step_table import Step, row_of
 from activejax.laws.base import Law
@@ -46,9 +47,12 @@ class Dynamics:
 
     def for_particles(self, ids: Ids) -> "Dynamics":
         """As the particles with these numbers see it."""
-        if self.law.target is None or not self.law.target.differs_by_particle:
-            return self
-        return replace(self, law=replace(self.law, target=self.law.target.for_particles(ids)))
+        model = self._conditional_model()
+        return self if model is None else replace(self, law=replace(self.law, target=model.for_particles(ids)))
+
+    def _conditional_model(self) -> Learned | None:
+        """The target, if each particle has a condition of its own."""
+        return cast(Learned, self.law.target) if getattr(self.law.target, "differs_by_particle", False) else None
 
     def placed(self, start_noise: Noise, noise: Noise) -> Particles:
         """The particles before row 0, which fills the solver's memory."""
@@ -56,8 +60,8 @@ class Dynamics:
         x = start.place(start_noise.stream(0))
         if start.is_given:
             x = self.law.space().from_user(x)
-        elif isinstance(start, GaussianStart | LowRankStart) and self.law.target is not None:
-            x = x if (offsets := self.law.target.start_offsets()) is None else x + offsets
+        elif isinstance(start, GaussianStart | LowRankStart) and (model := self._conditional_model()) is not None:
+            x += model.start_offsets()
         state = propulsion.init(self.swimmer, x, T, noise.stream(1))
         x = propulsion.integrated(self.swimmer, state, x, T) if start.is_given else x
         first = row_of(self.table, 0)

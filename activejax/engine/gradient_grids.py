@@ -178,7 +178,7 @@ def single_grid(local: LocalPotential) -> GradientGrids:
 
 def at_full_size(grids: GradientGrids, rows: int) -> GradientGrids:
     """With shapes that are the same for every target. Only the rows that have found room may be used."""
-    xp, dim = numpy_for(known(grids) is None and grids), grids.origins.shape[1]
+    xp, dim = numpy_for(jax.device_get(grids.values)), grids.origins.shape[1]
     by_row = {
         name: padded_rows(getattr(grids, name), rows) for name in ("origins", "fineness", "tops", "shapes", "pulls")
     }

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import as_arrays, float_type, is_traced
+from activejax.base.pytree import as_arrays, float_type, is_traced, numpy_for
 from activejax.base.shapes import Values
 from activejax.base.time_grids import subdivided
 from activejax.engine.dynamics import Dynamics
@@ -68,7 +68,7 @@ def _merged(plan: Plan, snapshots: Snapshots) -> tuple[Values, Values]:
     times = _checked_times(snapshots, np.inf if is_traced(plan.time_left) else float(plan.duration()))
     is_coarse = len(plan.time_left) <= _FEW_STEPS and plan.solver.is_multistep
     grid = subdivided(plan.time_left, _FINER) if is_coarse else plan.time_left
-    xp, grid = (jnp, grid) if is_traced(grid) else (np, np.asarray(grid, float_type()))
+    xp = numpy_for(grid := jax.device_get(grid).astype(float_type()))
     merged = xp.concatenate([grid, xp.maximum(grid[0] - times.astype(float_type()), xp.minimum(grid[-1], 0))])
     order = xp.argsort(-merged, stable=True)
     return merged[order], xp.argsort(order)[len(grid) :]

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import as_arrays, held_fixed, inside_transformation, is_traced, replace
+from activejax.base.pytree import as_arrays, held_fixed, is_staged, replace
 from activejax.base.shapes import Columns, Number
 from activejax.engine.dynamics import Dynamics, Particles
 from activejax.engine.scan import Moment, Observer, scanned
@@ -27,7 +27,7 @@ def refined(untabled: Dynamics, may_add_steps: bool) -> Plan:
     """Its plan, with strained steps cut finer. What `jit` or `vmap` traces cannot be tried, and stays as it is."""
     plan = replace(untabled.plan, needs_trial=False)
     trial = held_fixed(replace(untabled, plan=plan))
-    if inside_transformation() or is_traced(trial):
+    if is_staged(trial):
         return plan
     while True:
         table = step_table(trial.law, trial.particle, trial.swimmer, trial.plan)

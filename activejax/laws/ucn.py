@@ -9,7 +9,7 @@ The time derivative is −τ ∂ₜ(A S) = (1 − γ) S + 2αAγ ∂S/∂v, and 
 which is Fox's correction with another weight.
 """
 
-from activejax.base.pytree import is_traced, pytree
+from activejax.base.pytree import pytree, surely
 from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.laws.fox import Expansion, Fox, correction_potential
 from activejax.laws.notation import amplitude
@@ -32,6 +32,6 @@ class UCN(Fox):
         return -2 * self.target.column_log_density(x, variance) - amplitude(particle, s) ** 2 * correction
 
     def check(self, particle: Particle) -> None:
-        if not is_traced(particle.D_thermal) and particle.D_thermal > 0:
+        if surely(particle.D_thermal > 0):
             raise ValueError("The ucn law is derived without thermal noise. Set D_thermal = 0, or use shifted.")
         super().check(particle)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from activejax.base.pytree import Tree, is_traced, numpy_for, pytree
+from activejax.base.pytree import Tree, numpy_for, pytree, surely
 from activejax.base.shapes import Columns, Number, Values
 from activejax.laws.notation import gamma
 from activejax.laws.propulsion import Interval, Propulsion
@@ -45,8 +45,7 @@ class VelocityReversal(ScoreLaw):
         return _SteeredVelocity()
 
     def check(self, particle: Particle) -> None:
-        is_thermal = not is_traced(particle.D_thermal) and particle.D_thermal > 0
-        if particle.name != AOUP.name or particle.is_heavy() or is_thermal:
+        if particle.name != AOUP.name or particle.is_heavy() or surely(particle.D_thermal > 0):
             raise ValueError(
                 'The velocity method reverses an AOUP without thermal noise or inertia. Use one, or "reverse-sde".'
             )

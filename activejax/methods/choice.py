@@ -6,7 +6,7 @@ from jax import Array
 
 from activejax.base import checks
 from activejax.base.discovery import classes_by_name
-from activejax.base.pytree import held_fixed, is_traced, known
+from activejax.base.pytree import held_fixed, is_traced, surely
 from activejax.densities.target import Target, check_target, extent_of
 from activejax.engine.planning import Setup, planned
 from activejax.laws.base import ForceLaw, Law
@@ -79,7 +79,7 @@ def _advise_on_swimmer(law: Law, particle: Particle, request: Request) -> None:
     """A closed form knows of one exponential correlation, and of nothing else."""
     if request.interaction is not None:
         unknown = "pair forces"
-    elif known(is_plain(particle)) in (None, True):
+    elif not surely(is_plain(particle) == 0):
         return
     else:
         is_mixed = len(particle.shares_and_kinds()) > 1

@@ -7,15 +7,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
-from activejax.base.pytree import (
-    as_arrays,
-    inside_transformation,
-    is_traced,
-    pytree,
-    register_by_attributes,
-    replace,
-    static,
-)
+from activejax.base.pytree import as_arrays, is_staged, pytree, register_by_attributes, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Rows
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target, check_target, concrete_extent
@@ -114,7 +106,7 @@ class CustomLaw(PathLaw, ForceLaw):
 
 def _couples_rows(law: CustomLaw, particle: Particle) -> bool:
     """Whether the force on some rows changes with the others. If that cannot be tried, it is taken to."""
-    if is_traced((law, particle)) or inside_transformation():
+    if is_staged((law, particle)):
         return True
     extent = concrete_extent(law.target)
     width = float(extent.spread()) ** 0.5

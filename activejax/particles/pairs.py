@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, assign, float_type, is_traced, pytree, static
+from activejax.base.pytree import Scalar, assign, float_type, pytree, static, surely
 from activejax.base.shapes import Columns, PerParticle, Values
 from activejax.particles.neighbours import Axes, summed_over_pairs
 
@@ -51,11 +51,7 @@ class Pairs:
                 f"energy must give one number for one distance, and be written with jax.numpy ({checks.cause(error)})."
             ) from None
         assign(self, _constants=constants, _fn=fn, size=size, cutoff=cutoff)
-        if (
-            cutoff is not None
-            and not is_traced(near := self._energy(0.99 * cutoff * distance))
-            and not np.isfinite(near)
-        ):
+        if cutoff is not None and surely(~jnp.isfinite(near := self._energy(0.99 * cutoff * distance))):
             raise ValueError(f"energy is {near} just inside the cutoff. It must be finite there.")
 
     def __repr__(self) -> str:

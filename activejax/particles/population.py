@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import T, Tree, as_arrays, assemble, assign, is_traced, numpy_for, pytree
+from activejax.base.pytree import T, Tree, as_arrays, assemble, assign, numpy_for, pytree, surely
 from activejax.base.shapes import Values
 from activejax.particles.base import BuiltInSwimmer, Particle, check_particle
 from activejax.particles.equivalents import averaged
@@ -117,6 +117,6 @@ def _checked_shares(weights: ArrayLike | None, count: int) -> Values:
     shares = np.ones(count) if weights is None else checks.parameter_array("weights", weights)
     if shares.shape != (count,):
         raise ValueError(f"weights must have one number for each of the {count} particles, not shape {shares.shape}.")
-    if not is_traced(shares) and ((shares := np.asarray(shares, float)).min() < 0 or shares.sum() == 0):
+    if surely((shares.min() < 0) | (shares.sum() == 0)):
         raise ValueError("weights must be zero or more, and not all zero.")
     return shares / shares.sum()

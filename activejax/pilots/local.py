@@ -71,7 +71,7 @@ def fitting(empty: Dynamics, effort: Effort, seed: Values, is_on_path: bool = Fa
     last_row = grids.last_row if grids and is_looked_up else np.int32(empty.steps)
     course = course_for(empty, effort.cells, effort.pilots, rows, last_row)
 
-    def for_pilots(dynamics: Dynamics, reference: Rows) -> Dynamics:
+    def for_pilots(dynamics: Dynamics, reference: Values) -> Dynamics:
         start, table = dynamics.plan.start, dynamics.table
         if is_on_path:
             start = NoisedStart(GivenStart(reference), course.stages.variance[0])

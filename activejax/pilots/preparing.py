@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from activejax.base.progress import Advance, progress_bar
-from activejax.base.pytree import as_arrays, float_type, held_fixed, is_staged, numpy_for, replace
+from activejax.base.pytree import Tree, as_arrays, float_type, held_fixed, is_staged, numpy_for, replace
 from activejax.base.shapes import Rows, Values
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.plan_cache import cached
@@ -60,7 +60,7 @@ def piloted(
         if not is_hidden:
             power, dynamics = trials.search(may_rise, rehearse)
         if is_staged((setup[:3], request)):
-            dynamics = _Trials(setup[:3], request, id).fitted(power)
+            dynamics = _Trials(setup[:3], request, lambda _: None).fitted(power)
     return dynamics if trials.request.steps == request.steps else _on_all_steps(dynamics, setup, request)
 
 
@@ -127,18 +127,17 @@ class _Trials:
         return int(search.power), dynamics
 
     def traced_search(self) -> Values:
-        reference, is_network, number = self.reference(), self.target.is_network, np.zeros((), float_type())
+        reference, is_network, infinity = self.reference(), self.target.is_network, np.array(np.inf, np.float32)
 
-        def excess_of(found: Ending, reference: Rows) -> np.ndarray:
-            return np.asarray(
-                verdict_on(*jax.tree.map(np.asarray, (found, reference)), is_network).excess(), number.dtype
-            )
+        def excess_of(*clouds: Tree) -> np.float32:
+            found, reference = jax.device_get(clouds)
+            return np.float32(verdict_on(found, reference, is_network).excess())
 
         def tried(search: _Search) -> _Search:
             found = self._ending(self.fitted(search.next_power))
-            return search.after(jax.pure_callback(excess_of, number, found, reference, vmap_method="sequential"))
+            return search.after(jax.pure_callback(excess_of, infinity, found, reference, vmap_method="sequential"))
 
-        first = _Search(np.int32(0), number + np.inf, np.int32(0))
+        first = _Search(np.int32(0), infinity, np.int32(0))
         return lax.while_loop(lambda search: search.next_power >= 0, tried, first).power
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.compiling import LIKELY_CALLS, jit_for
-from activejax.base.pytree import Scalar, as_arrays, is_traced
+from activejax.base.pytree import Scalar, as_arrays, is_traced, surely
 from activejax.base.shapes import Number, PerParticle, Rows
 from activejax.densities.coordinates import Map, Scale, pulled_back
 from activejax.laws.base import ForceLaw, Law, floats_per_particle
@@ -31,7 +31,7 @@ def potential_at(law: Law, particle: Particle, x: ArrayLike, time_left: Scalar, 
 def _checked_time(time_left: Scalar, duration: Scalar) -> Scalar:
     """Just past the end, the last force holds."""
     is_number = not is_traced(time_left) and np.ndim(time_left) == 0 and np.asarray(time_left).dtype.kind == "f"
-    if is_number and time_left < 0 and (is_traced(duration) or -time_left < _OVERSHOOT * duration):
+    if is_number and time_left < 0 and not surely(-time_left >= _OVERSHOOT * duration):
         return 0.0
     return 1.0 * checks.positive("time_left", time_left, or_zero=True)
 
@@ -39,7 +39,7 @@ def _checked_time(time_left: Scalar, duration: Scalar) -> Scalar:
 def _say_which_space(coordinates: Map | None) -> None:
     if coordinates is None or coordinates.is_physical:
         return
-    if isinstance(coordinates, Scale) and (is_traced(coordinates) or np.allclose(coordinates.factors, 1)):
+    if isinstance(coordinates, Scale) and not surely(abs(coordinates.factors - 1).max() > 1e-5):
         return
     checks.warn(
         f"This target's particles move in other coordinates ({', '.join(coordinates.describe()) or 'equalised axes'}). "

@@ -6,8 +6,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, is_traced, replace
+from activejax.base.pytree import Scalar, is_traced, replace, surely
 from activejax.base.shapes import Points, Values
+from activejax.densities.learned import with_conditions
 from activejax.densities.target import Target, check_target
 from activejax.engine import chunks
 from activejax.engine.dynamics import Dynamics
@@ -118,13 +119,12 @@ def _condition_vectors(
     target: Target | None, method: str | Steering, conditions: ArrayLike | None, guidance: Scalar, n: int
 ) -> Values:
     if conditions is None:
-        if is_traced(guidance) or guidance != 1:
+        if not surely(guidance == 1):
             raise ValueError("guidance goes with conditions. For one condition, pass it to the model's given.")
         return None
     if not isinstance(method, str):
         raise ValueError("conditions need a method by name, since this one was made without them.")
-    known = check_target(target).for_any_condition(guidance)
-    return known.conditions.vectors(conditions, n)  # type: ignore[attr-defined]
+    return with_conditions(check_target(target), guidance).conditions.vectors(conditions, n)  # type: ignore[union-attr]
 
 
 def run_to_end(

@@ -11,9 +11,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, known, pytree, replace, static
+from activejax.base.pytree import Scalar, as_arrays, float_type, known, numpy_for, pytree, replace, static
 from activejax.base.shapes import Points, Values
-from activejax.densities.learned import Learned
+from activejax.densities.learned import Learned, with_conditions
 from activejax.densities.likeness import is_alike
 from activejax.densities.target import Target, check_target, steady_extent
 from activejax.engine import stepping
@@ -65,8 +65,8 @@ class Simulation(Steering):
         """The time since the start, before the first step and after each. It rises from 0 to T."""
 
         def of(dynamics: Dynamics) -> Values:
-            left = dynamics.plan.time_left
-            xp, left = (jnp, left) if is_traced(self) else (np, np.asarray(left, np.float64))
+            xp = numpy_for(left := jax.device_get(dynamics.plan.time_left))
+            left = left.astype(float)
             times = xp.append(left[0] - left[:-1], left[0] - xp.minimum(left[-1], 0))
             return xp.pad(times, (0, self._steps() - dynamics.steps), mode="edge")
 
@@ -177,7 +177,8 @@ class Simulation(Steering):
 
 
 def _plain(value: Values) -> Values:
-    return value if value is None or is_traced(value) else float(value)
+    value = jax.device_get(value)
+    return float(value) if isinstance(value, np.ndarray | np.generic) else value
 
 
 def simulation(
@@ -244,10 +245,10 @@ def simulation_for(
     def make() -> Simulation:
         steered = target
         if request.guidance is not None:
-            steered = check_target(target).for_any_condition(request.guidance)
+            steered = with_conditions(check_target(target), request.guidance)
         steered = check_target(steered).remeasured() if isinstance(method, str) else steered
         is_small = is_small_tau(steered, particle, method, request)
-        if is_traced(is_small):
+        if isinstance(is_small, jax.Array):
             return Simulation((candidate(steered, True), candidate(steered, False)), is_small, None, str(method))  # type: ignore[arg-type]
         dynamics = candidate(steered, bool(is_small))
         return Simulation((dynamics,), None, None, dynamics.law.name)

@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Tree, as_arrays, held_fixed, inside_transformation, is_traced, replace
+from activejax.base.pytree import Tree, as_arrays, held_fixed, is_staged, replace
 from activejax.base.shapes import Values
 from activejax.densities.host_model import HostModel, called_in_torch, is_torch_module
 from activejax.densities.measured import BlurredLogDensity
@@ -93,7 +93,7 @@ def from_score(
 
 
 def _check_untraced(model: Tree = None) -> None:
-    if inside_transformation() or is_traced(model):
+    if is_staged(model):
         raise ValueError(
             "A target is measured when it is made, so make it outside jit and vmap. Inside them, give a Flax "
             "module's target other weights by with_params."

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from activejax.base import checks
 from activejax.base.progress import progress_bar
-from activejax.base.pytree import as_arrays, float_type, inside_transformation, is_traced, replace
+from activejax.base.pytree import as_arrays, float_type, is_staged, replace
 from activejax.densities.coordinates import outward
 from activejax.densities.fitted import Fitted
 from activejax.densities.guided import LinearlyGuided
@@ -51,7 +51,7 @@ def tilt(
         2.0
     """
     checks.scalar_function("log_weight", lambda x, _: log_weight(x), check_target(target).dim)
-    if inside_transformation() or is_traced((target, log_weight(jnp.zeros(target.dim, float_type())))):
+    if is_staged((target, log_weight(jnp.zeros(target.dim, float_type())))):
         raise ValueError("A tilted target is fitted when it is made, so make it outside jit, vmap and grad.")
     key, target = jax.random.key(0) if key is None else checks.random_key(key), target.remeasured()
     if target.dim <= 3 and target.has_log_density and target.levels_are_exact and target.coordinate_map() is None:

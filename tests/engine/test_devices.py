@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import activejax as aj
+from activejax.base import hardware
 from activejax.engine import chunks, running
 from tests.conftest import KEY, ROOT, prepared
 from tests.engine import devices_worker
@@ -66,7 +67,7 @@ def test_the_first_chunk_on_a_gpu_allows_for_a_network_s_width(monkeypatch):
         target = aj.from_score(lambda x, var: -jnp.tile(x, (width, 1)).mean(axis=0) / (1 + var), 4)
         job = prepared(KEY, target, aj.AOUP(1.0), "ode")
         with monkeypatch.context() as patch:
-            patch.setattr(chunks, "working_device", lambda: mock.Mock(platform="gpu"))
+            patch.setattr(hardware, "working_device", lambda: mock.Mock(platform="gpu"))
             return chunks.default_chunk(job, 10**7)
 
     assert first_chunk(64) == 16 * first_chunk(1024)

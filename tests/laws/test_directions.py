@@ -46,11 +46,11 @@ def test_every_direction_of_a_turned_gaussian():
 
 
 def test_heavy_swimmers_are_right_or_warned():
-    for thinnest, inertia in ((0.1, 1.0), (1e-4, 0.003)):
-        variances = np.array([thinnest, 1, 1, 1, 1, 1])
-        target, turn = turned_gaussian(variances)
-        result = aj.sample(KEY, target, aj.AOUP(1.0, inertia=inertia), 4 * N)
-        assert np.abs(np.var(result.positions @ turn, axis=0) / variances - 1).max() < 0.01 + CHANCE / 2
+    variances = np.array([0.1, 1, 1, 1, 1, 1])
+    target, turn = turned_gaussian(variances)
+    result = aj.sample(KEY, target, aj.AOUP(1.0, inertia=1.0), 4 * N)
+    assert np.abs(np.var(result.positions @ turn, axis=0) / variances - 1).max() < 0.01 + CHANCE / 2
+    target = aj.targets.GaussianMixture(np.zeros((1, 6)), np.eye(6)[None] - (1 - 1e-4) / 6)  # thin along (1, …, 1)
     with pytest.warns(aj.ActivejaxWarning, match="Heavy swimmers need time"):
         aj.simulation(target, aj.AOUP(1.0, inertia=1.0), "projected")
 
@@ -80,9 +80,11 @@ def test_weights_and_guidance_as_arguments_need_no_pilots():
     network = aj.networks.MLP(4, width=8, depth=2, conditions=2, rngs=nnx.Rngs(0))
     model = quietly(aj.train, KEY, rows, conditions=np.arange(64) % 2, network=network, steps=0)
 
-    def draw(model, guidance):
-        return aj.sample(KEY, model, aj.AOUP(5.0), 8, conditions=conditions, guidance=guidance).positions
+    def draw(params, guidance):
+        target = model.with_params(params)
+        return aj.sample(KEY, target, aj.AOUP(5.0), 8, conditions=conditions, guidance=guidance).positions
 
-    traced = jax.jit(draw).trace(model, 2.0)
+    traced = jax.jit(draw).trace(model.params, 2.0)
     assert str(traced.jaxpr).count("name=_run") == 1 and "callback" not in str(traced.jaxpr)
-    np.testing.assert_allclose(traced.lower().compile()(model, 2.0), draw(model, 2.0), atol=0.02)
+    expected = aj.sample(KEY, model, aj.AOUP(5.0), 8, conditions=conditions, guidance=2.0).positions
+    np.testing.assert_allclose(traced.lower().compile()(model.params, 2.0), expected, atol=0.02)

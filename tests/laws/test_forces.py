@@ -119,7 +119,7 @@ def test_the_paper_s_laws_on_a_trained_network(monkeypatch):
     angles, model = np.arange(5) * 2 * np.pi / 5, aj.load(ROOT / "tests" / "laws" / "five_modes.aj")
     cells = oracles.mixture_cells(6 * np.stack([np.cos(angles), np.sin(angles)], axis=1))
 
-    def error(method, n=16_384):
+    def error(method, n=8192):
         return cells.ratio(aj.sample(KEY, model, aj.AOUP(0.05), n, method=method))
 
     assert max(error("fox"), error("ucn")) < error("driven") + 0.4

@@ -31,6 +31,12 @@ class Impulses:
     def normal(self, rows):
         return 1.0 * (self.ids[None].astype(int) == (3 * self.step + 2 * self.number + np.arange(rows))[:, None])
 
+    def uniform(self, rows):
+        return jax.scipy.special.ndtr(self.normal(rows))
+
+    def even(self, rows):
+        return self.uniform(rows)
+
     def normal_pair(self, rows):
         return jax.numpy.split(self.at_step(self.step + 1).normal(2 * rows), 2)
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, as_arrays, assemble, is_traced, known, numpy_for, pytree, replace
+from activejax.base.pytree import Scalar, as_arrays, assemble, is_traced, numpy_for, pytree, replace, surely
 from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.base.time_grids import subdivided
 from activejax.control.calibration.frame import Frame
@@ -90,7 +90,7 @@ class ProjectedProtocol(Protocol):
 
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         self._check_use(target, particle)
-        if request.has_start and (left := known((request.T, self.time_left))) and (left[0] or np.inf) < self.T / 2:
+        if request.has_start and request.T is not None and surely(self.time_left[0] / 2 > request.T):
             checks.warn(
                 "Velocities start afresh, and this late the protocol counts on those that it has sorted, so the "
                 'samples may be biased. Give the start and T to method="projected".'
