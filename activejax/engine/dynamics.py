@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -79,10 +80,17 @@ class Dynamics:
     def drifts(self, index: Array, step: Step, state: Tree) -> list[Drift]:
         """At each of the solver's times, for a row that is `precomputed` and this state of the propulsion."""
 
+        @jax.jit  # which keeps its constants inside the branch that needs them
+        def off_grid(dynamics: Dynamics, index: Array, x: Columns) -> Columns:
+            coefficients = dynamics.law.precompute(row_of(dynamics.table.coefficients[0], index))
+            return dynamics.law.gradient(dynamics.particle, x, coefficients)
+
         def gradient(coefficients: Tree, x: Columns, forecast: Columns) -> Columns:
-            x = self.law.evaluation_point(x, coefficients, forecast)
-            exact = functools.partial(self.law.gradient, self.particle, coefficients=coefficients)
-            found = in_memory(exact(x) if self.grids is None else self.grids.gradient(index, exact, x))
+            x, exact = self.law.evaluation_point(x, coefficients, forecast), functools.partial(off_grid, self, index)
+            if self.grids is None:
+                found = in_memory(self.law.gradient(self.particle, x, coefficients))
+            else:
+                found = in_memory(self.grids.gradient(index, exact, x))
             return found if self.correction is None else in_memory(found + self.correction.gradient(0, exact, x))
 
         pair_drift = None if self.interaction is None else self.pair_drift

@@ -53,7 +53,9 @@ class GradientGrids:
     def gradient(self, index: Values, exact: Callable[[Columns], Columns], x: Columns) -> Columns:
         if not self.is_partial:
             return self._interpolated(index, x)
-        return lax.cond(index <= self.last_row, lambda: self._interpolated(index, x), lambda: exact(x))
+        # The look-up is cheap, and stays outside the branches so that it shares its neighbours' kernels.
+        found = self._interpolated(jnp.clip(index, 0, jnp.maximum(self.last_row, 0)), x)
+        return lax.cond(index <= self.last_row, lambda: found, lambda: exact(x))
 
     def _interpolated(self, index: Array, x: Columns) -> Columns:
         dim, shape = len(x), self.shapes[index]

@@ -10,7 +10,7 @@ from activejax.particles import Pairs
 from activejax.particles.pairs import in_whole_systems
 
 _CELLS = {1: 256, 2: 96, 3: 32}  # of the local potential, on each axis
-_ON_GRIDS = 3 * 2**16  # pilots that only look their drift up. Their noise adds about a twentieth to 200,000 samples'
+_ON_GRIDS = 3 * 2**16  # pilots that only look their drift up. Their noise adds about 7% to that of 200,000 samples
 _IN_3D, _IN_3D_IF_COSTLY, _MOST_WITH_PAIRS = 2**16, 2**14, 2**15  # each about a second's work, or a few with pairs
 _MOST_CHECKED, _MOST_CHECKED_IN_MANY = 2**17, 2**15
 _CHECKED_COORDINATES, _CHECKED_COORDINATES_IF_COSTLY = 2**20, 2**16
@@ -35,8 +35,8 @@ def effort_for(target: Target, interaction: Pairs | None = None) -> Effort:
 
 
 def _with_pilots(target: Target) -> Effort:
-    if target.dim < 3:  # a network's reference is noisier
-        return Effort(_MOST_CHECKED, _MOST_CHECKED * (1 + target.is_network), _ON_GRIDS, _CELLS[target.dim])
+    if target.dim < 3:
+        return Effort(_MOST_CHECKED, 2 * _MOST_CHECKED, _ON_GRIDS, _CELLS[target.dim])
     pilots = _IN_3D_IF_COSTLY if target.is_network or target.is_costly else _IN_3D
     return Effort(pilots, 2 * pilots, pilots, _CELLS[3])
 
