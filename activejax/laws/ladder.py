@@ -26,7 +26,7 @@ _BELOW, _ABOVE = 1.25, 1.5  # factors by which the ladder reaches past the targe
 _TOLERANCES = np.geomspace(0.003, 1, 64)  # in the r.m.s. relative error of k. The first leaves a variance within 0.5%
 _NEARLY_BEST = 1.3  # if no count of scores meets that, the least is taken whose error is within this of the best
 _RIDGE = 2e-5  # keeps the weights of scores that are nearly alike from growing large
-_LEAST_PULL = 0.1  # of r + D. Inertia can bring k through zero, where a relative error means nothing
+_LEAST_PULL = 0.1  # of the widest rung's. Inertia can bring k through zero, where a relative error means nothing
 # A settled AOUP has k = ∫ ρ(b) db/(u + b) with ρ > 0 for b up to 4Dτ. These place the b so that the w are positive too.
 _TOP_IN_ALPHAS, _TOP_IN_RUNS, _TOP_IN_WIDEST = 2.0, 1.5, 3.0
 _LOWEST_GAP = 0.7  # from u to the least u + b, over the others' gaps, in the logarithm
@@ -99,7 +99,7 @@ def fitted_scores(
     gaps = np.maximum(counts[:, None] - 1, counts[None, :-1]) + _LOWEST_GAP
     extras = narrowest[:, None] * xp.expm1(span[:, None] * (1 - counts[None, :-1] / gaps)[None])
     every = xp.concatenate([0 * extras[..., :1], extras], axis=2)  # (times, counts, scores)
-    stiffness, scale = pulls / u, xp.maximum(xp.abs(pulls), _LEAST_PULL * pulls.max(axis=1, keepdims=True)) / u
+    stiffness, scale = pulls / u, xp.maximum(xp.abs(pulls), _LEAST_PULL * xp.abs(pulls[:, -1:])) / u
     columns = 1 / ((u[:, None, None] + every[..., None]) * scale[:, None, None])
     sizes = xp.sqrt(xp.sum(columns**2, axis=3, keepdims=True))
     columns, wanted = columns / sizes * (counts[None] <= counts[:, None])[None, ..., None], (stiffness / scale)[:, None]

@@ -1,5 +1,6 @@
 """What any swimmer, or a population of them, has in common with a plain one: exp(−t/τ), no inertia and one kind."""
 
+import functools
 from collections.abc import Callable
 
 from activejax.base.pytree import assemble, numpy_for
@@ -40,7 +41,7 @@ def plain_equivalent(particle: Particle) -> Particle:
 def memory_time(particle: Particle) -> Values:
     """The longest for which a velocity is remembered."""
     each = (kind.velocity_correlation() for _, kind in particle.shares_and_kinds())
-    return numpy_for(particle).asarray([one.tau / one.decay + one.inertia for one in each]).max()
+    return functools.reduce(numpy_for(particle).maximum, (one.tau / one.decay + one.inertia for one in each))
 
 
 def time_to_spread(particle: Particle, variance: Values) -> Values:

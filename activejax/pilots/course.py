@@ -22,7 +22,7 @@ from activejax.particles.equivalents import averaged
 from activejax.pilots.fields import deposited, hat
 
 GHOSTS = 4  # cells beyond those of a local potential, on each axis
-_FINE_CELLS = {1: 1024, 2: 256, 3: 64}  # of the target's histogram, on each axis
+_FINE_CELLS = {1: 1024, 2: 256, 3: 80}  # of the target's histogram, on each axis
 _REACH = 4  # standard deviations of the noise, around the target's box
 _SOONEST = 0.01  # of the time in which a feature relaxes. Steps that are shorter do not hasten the feedback
 _NARROW = 0.6  # in cells. A Gaussian that is narrower cannot be sampled on them

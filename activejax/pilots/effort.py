@@ -9,7 +9,7 @@ from activejax.laws.projected import is_picture, takes_pilots
 from activejax.particles import Pairs
 from activejax.particles.pairs import in_whole_systems
 
-_CELLS = {1: 256, 2: 96, 3: 32}  # of the local potential, on each axis
+_CELLS = {1: 256, 2: 96, 3: 40}  # of the local potential, on each axis
 _ON_GRIDS = 3 * 2**16  # pilots that only look their drift up. Their noise adds about 7% to that of 200,000 samples
 _IN_3D, _IN_3D_IF_COSTLY, _MOST_WITH_PAIRS = 2**16, 2**14, 2**15  # each about a second's work, or a few with pairs
 _MOST_CHECKED, _MOST_CHECKED_IN_MANY = 2**17, 2**15

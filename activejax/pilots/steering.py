@@ -4,6 +4,7 @@ After each step the pilots' density is compared with the wanted one. ψ is the p
 there. The next step's potential has a part in proportion to ψ, and a part that sums it up over the steps.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -72,11 +73,12 @@ class Steerer(Observer):
 def _carrying(frame: LocalPotential, wanted: Array, found: Array, detail: Number) -> Array:
     """ψ for the part of the error that stands out from chance, as a Wiener filter judges that in each place."""
     spacing = frame.chamber().spacing()
-    least = _LEAST_WIDTH * spacing.max()
+    cell = functools.reduce(jnp.maximum, spacing)  # the derivative of `max` is NaN if XLA rounds its input two ways
+    least = _LEAST_WIDTH * cell
     widths = [jnp.maximum(share * jnp.sqrt(detail), least) for share in _WIDTHS]
     kernels, deposit = (
         [gaussian_kernel(frame, width) for width in widths],
-        gaussian_kernel(frame, _DEPOSIT_WIDTH * spacing.max()),
+        gaussian_kernel(frame, _DEPOSIT_WIDTH * cell),
     )
     errors = [along_axes(kernel, wanted - found) for kernel in kernels]
     marks = [

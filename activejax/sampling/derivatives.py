@@ -23,14 +23,17 @@ def differentiated_forwards(fn: Callable[..., Tree], *arguments: Tree) -> Tree:
         numbers = {index: values[index] for index in moving}
 
         def along(direction: jax.Array) -> tuple[Tree, Tree]:
-            unit = {index: direction[place].astype(values[index].dtype) for place, index in enumerate(moving)}
+            unit = {
+                index: direction[place].astype(jnp.result_type(values[index])) for place, index in enumerate(moving)
+            }
             return jax.jvp(lambda numbers: of_traced(values | numbers), (numbers,), (unit,))
 
         def total(tangents: jax.Array) -> jax.Array | int:
             if tangents.dtype == jax.dtypes.float0:
                 return tangents[0]
             return sum(
-                tangent * changes[index].astype(tangent.dtype) for tangent, index in zip(tangents, moving, strict=True)
+                tangent * jnp.asarray(changes[index], tangent.dtype)
+                for tangent, index in zip(tangents, moving, strict=True)
             )
 
         result, tangents = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import activejax as aj
+from activejax.engine.planning import resolved_plan
+from activejax.methods.choice import resolve
 from activejax.pilots import preparing
+from activejax.planners.base import Request
 from tests import oracles
 from tests.conftest import KEY, quietly, unit_gaussian, without_swimming
 from tests.plain_integrator import plainly_integrated
@@ -116,6 +119,14 @@ def test_under_jit_vmap_and_grad(hasty):
     np.testing.assert_allclose(values, [spread(0.5, tau) for tau in taus], rtol=1e-3)
     np.testing.assert_allclose(values, 1.5, atol=0.05)
     np.testing.assert_allclose(slopes, [[1, 1], [0, 0]], atol=0.02)  # an unfitted law's variance would change with τ
+
+
+def test_the_derivative_of_the_weights_matches_a_difference():
+    def weights(tau):
+        return resolved_plan(resolve(DIAMOND, aj.AOUP(tau), "projected", Request()), Request())[0].weights
+
+    differences = (weights(2.002) - weights(1.998)) / 0.004
+    assert np.quantile(np.abs(jax.jvp(weights, (2.0,), (1.0,))[1] - differences), 0.95) < 0.003 < differences.max()
 
 
 def test_the_drive_rises_only_as_far_as_it_must():

@@ -31,7 +31,7 @@ from activejax.sources.tabulation.bands import table_of_target
 
 DEFAULT_PILOTS = 160_000
 _CLOUDS = 4
-_CELLS = {1: 512, 2: 128, 3: 32}  # of the local potential, on each axis
+_CELLS = {1: 512, 2: 128, 3: 48}  # of the local potential, on each axis
 _MOST_REFERENCES = 2**21  # samples of the target, which are more even than the pilots
 _START_SPREADS = 2  # the first noise variance, over the target's spread. The local potential mends so rough a start
 _BYTES_PER_COORDINATE = 256  # of a pilot, in two clouds at once
