@@ -29,8 +29,8 @@ _FOR_OUTPOSTS = 2  # times as many: a rare mode's particles part from the rest w
 _LEAST_CALLS = 28  # that put a million samples of a smooth target within sampling error
 _MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
 _FOR_LEARNED_EDGES, _MOST_GRIDDED_CALLS = 2.2, 80  # in few dimensions that error is smaller, and the steps' own shows
-# Above three dimensions, the first keeps every variance within 1.5% over four decades. A mixture needs the second.
-_PROJECTED_PICTURE_ROWS, _PROJECTED_ROWS = 26, 32
+# Above three dimensions, the first keeps every variance within 2% over four decades. A mixture needs the second.
+_PROJECTED_PICTURE_ROWS, _PROJECTED_ROWS = 28, 32
 _MOST_MORE_CALLS = 20  # for a fitted law. A target that takes many has them in its edges, which need no more
 _LEAST_SHARE_OF_STEPS = 0.4  # of the default, below which a warning is due
 _FIRST_TRIAL_STEPS = 256

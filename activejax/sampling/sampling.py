@@ -55,7 +55,7 @@ def sample(
         n: the number of particles.
         method: a force law ("projected", "driven", "shifted", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
             ("reverse-sde", "velocity", "ode"), a protocol, a `simulation`, or your own `Method` or `from_potential`.
-            "auto" is "shifted" where τ is small enough for it. Elsewhere it is "projected", which is fitted once and
+            "auto" is "shifted" where τ is small enough for it. Elsewhere it is "projected", which is prepared once and
             kept, and whose drive is raised above 1 only if its check fails. Under `jit` or `vmap` of τ, both are
             compiled, each value takes its own, and the result's `method` stays "auto".
         drive: how many times faster than free particles spread the cloud shrinks. With "auto" it selects "driven",
