@@ -21,7 +21,7 @@ BRISK = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third sooner, an
 HASTY = (*BRISK, ("xla_backend_optimization_level", 0))  # compiles in a quarter of the time, and runs 3 times slower
 
 _CACHED_FLOATS, _GPU_FLOATS = 2**18, 2**26  # in a step's widest array: a core's L2 cache, and what keeps a GPU busy
-_LEAST_ON_CPU, _MOST_ON_CPU, _MOST_ON_GPU = 2**10, 2**12, 2**20  # particles. With fewer, a step's set-up shows
+_LEAST_ON_CPU, _MOST_ON_CPU, _MOST_ON_GPU = 2**10, 2**13, 2**20  # particles. With fewer, a step's set-up shows
 WIDE = 4096  # floats for each particle, as in a U-Net, beyond which that set-up never shows
 _LEAST_WIDE = 16  # particles of that width, which still fill a matrix product
 
@@ -44,10 +44,14 @@ def programs_at_once() -> int:
     return cores() if _is_cpu() else 1
 
 
-def quickest_batch(width: int) -> float:
-    """How many particles to move at once, if the widest array has this many floats for each."""
+def quickest_batch(width: int, is_long: bool) -> float:
+    """How many particles to move at once, if the widest array has this many floats for each.
+
+    A short run takes smaller chunks on a CPU, so that its cores finish together.
+    """
     if _is_cpu():
-        return np.clip(_CACHED_FLOATS / width, _LEAST_WIDE if width > WIDE else _LEAST_ON_CPU, _MOST_ON_CPU)
+        least = _LEAST_WIDE if width > WIDE else _LEAST_ON_CPU
+        return np.clip(_CACHED_FLOATS / width, least, _MOST_ON_CPU if is_long else _MOST_ON_CPU // 2)
     return np.clip(_GPU_FLOATS / width, _LEAST_WIDE, _MOST_ON_GPU)
 
 

@@ -25,6 +25,7 @@ from activejax.particles.pairs import in_whole_systems
 DeviceMesh = Mesh | AbstractMesh | None
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
 _FEW_CHUNKS = 16  # with more, the padding of the last one is under a twentieth of the work
+_LONG_RUN = 2**16  # particles
 _LEAST_CHUNK = 64  # particles of any usual width, so that small runs share a program
 
 
@@ -57,12 +58,13 @@ def on_every_device(tree: Tree, mesh: DeviceMesh) -> Tree:
     return jax.device_put(tree, NamedSharding(concrete, PartitionSpec()))
 
 
-def default_chunk(job: Job, n: int) -> int:
+def default_chunk(job: Job, n: int, may_be_long: bool = True) -> int:
     """A power of two, so that few sizes are ever compiled. It is as large as is quick, if memory allows."""
     if batch := getattr(job.dynamics.law.target, "host_batch", None):  # whose calls cost far more than compiling does
         return math.ceil(n / math.ceil(n / batch))
     grids, width = job.dynamics.grids, floats_per_particle(job.dynamics.law)
-    size = quickest_batch(width if grids is None or grids.is_partial else job.dynamics.law.dim)
+    is_looked_up = grids is not None and not grids.is_partial
+    size = quickest_batch(job.dynamics.law.dim if is_looked_up else width, may_be_long and n >= _LONG_RUN)
     share = n / (min(programs_at_once(), 2) if (mesh := device_mesh()) is None else mesh.size)
     if getattr(job.dynamics.law.target, "image_shape", None) and share < _FEW_CHUNKS * size:
         return math.ceil(n / math.ceil(n / min(size, share if n % 2 == 0 or mesh else n)))  # no call on padding
@@ -139,7 +141,12 @@ def program_for(job: Job, chunk: int) -> Future[jax.stages.Compiled]:
 
 def bytes_for(job: Job, chunk: int) -> int:
     """Of scratch and output."""
-    memory = program_for(job, chunk).result().memory_analysis()
+    return _bytes(program_for(job, chunk))
+
+
+@functools.lru_cache(maxsize=8)  # asking XLA takes as long as a small run
+def _bytes(compiling: Future[jax.stages.Compiled]) -> int:
+    memory = compiling.result().memory_analysis()
     return 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 

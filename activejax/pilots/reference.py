@@ -67,6 +67,6 @@ def ending(dynamics: Dynamics, seed: Values, n: int) -> Ending:
 
 
 def _work(dynamics: Dynamics, seed: Values, n: int) -> tuple[Job, int, int]:
-    """In the chunks of a larger run, as a user's is likely to be."""
+    """In the chunks of a user's likely run, of some ten thousand particles."""
     job = Job(dynamics, seed, seed, None, np.uint32(MOST_MEASURED), np.False_)
-    return job, n, chunks.default_chunk(job, 2 * n)
+    return job, n, chunks.default_chunk(job, 2 * n, False)
