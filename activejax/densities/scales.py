@@ -152,7 +152,10 @@ def probed(extent: Extent, score: HostScore, levels: list[Level]) -> Extent:
     values, vectors = np.linalg.eigh(extent.gram())
     shrinking = vectors * np.minimum(1, widest / np.maximum(values, 1e-300)) ** (1 if extent.is_dense() else 0.5)
     finest, feature = max(extent.finest, narrowest / _SAFETY**2), max(extent.feature, narrowest / _SAFETY)
-    return replace(extent, covariance=shrinking @ (vectors.T @ extent.covariance), finest=finest, feature=feature)
+    covariance = shrinking @ (vectors.T @ extent.covariance)
+    if extent.is_dense():  # each axis keeps its variance, or its box would seem to hold a distant mode
+        covariance += np.diag(np.diagonal(extent.covariance - covariance))
+    return replace(extent, covariance=covariance, finest=finest, feature=feature)
 
 
 def _greatest_response(score: HostScore, level: Level, own: float) -> float:

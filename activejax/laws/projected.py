@@ -46,7 +46,9 @@ _THERMAL_EDGE = 0.09  # times (D_t/thrust)⁴/feature: an edge that about two th
 _MOMENT_STEPS = 384  # of the moment equations, which then give a variance to about 0.2% over six decades
 _MOST_TIMES = 128  # at which weights are fitted. A run with more steps interpolates
 _LEAST_HOLD = 0.05  # of the hold that a plain swimmer needs. Inertia can bring it below zero, and a rate is positive
-_CALLS_FOR_PICTURES = 4.35  # in a step on average, at most. A large network's calls are all of a run's time
+# A large network's calls are all of a run's time. A run with more rows than this gets more calls in proportion.
+_CALLS_FOR_PICTURES, _PICTURE_ROWS = 121.5, 28
+_CALLS_AT_EDGES = 2.9  # in a step, on average. The finest rungs are then no Gaussian directions, and pilots mend them
 _MOST_COASTING = {False: 0.4, True: 3.0}  # in widths of a feature, at a drive of 1: without pilots, and with them
 _LEAST_DRIVE = 0.2  # below it, the steps would be too long for a heavy swimmer's swings
 _NEGLIGIBLE = 1e-4  # a weight whose score is not worked out
@@ -120,7 +122,8 @@ class Projected(SpedUpPath):
         law = super().prepared(particle, time_left, finest)
         if self.pulls is None:
             return law
-        budget = _CALLS_FOR_PICTURES if is_picture(self.target) else np.inf
+        budget = _CALLS_FOR_PICTURES / min(len(time_left), _PICTURE_ROWS) if is_picture(self.target) else np.inf
+        budget = _CALLS_AT_EDGES if self.target.has_edges and takes_pilots(self.target) else budget
         cost = 0 if takes_pilots(self.target) else 1 + self.target.has_log_density
         fields = as_arrays(_fitted(self.schedule(), particle, time_left, budget, cost))
         return replace(law, pulls=None, local_times=fields["times"], **fields)

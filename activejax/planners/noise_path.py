@@ -29,8 +29,8 @@ _FOR_OUTPOSTS = 2  # times as many: a rare mode's particles part from the rest w
 _LEAST_CALLS = 28  # that put a million samples of a smooth target within sampling error
 _MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
 _FOR_LEARNED_EDGES, _MOST_GRIDDED_CALLS = 2.2, 80  # in few dimensions that error is smaller, and the steps' own shows
-# Above three dimensions, the first keeps every variance within 2% over four decades. A mixture needs the second.
-_PROJECTED_PICTURE_ROWS, _PROJECTED_ROWS = 28, 32
+_PROJECTED_ROWS = 32  # above three dimensions. With fewer, the modes of a mixture get wrong weights
+_PICTURE_ROWS_PER_DECADE, _PICTURE_ROWS = 4.9, (20, 28)  # keep variances within 2%. Fewer leave more calls for shifts
 _MOST_MORE_CALLS = 20  # for a fitted law. A target that takes many has them in its edges, which need no more
 _LEAST_SHARE_OF_STEPS = 0.4  # of the default, below which a warning is due
 _FIRST_TRIAL_STEPS = 256
@@ -96,8 +96,11 @@ def default_steps(target: Target, factor: float = 1.0) -> int:
     """Independent of τ and of a mixture's weights, so that changing those compiles nothing."""
     if (extent := steady_extent(target)) is None:
         raise ValueError("The number of steps is chosen from the target, which is traced here. Pass steps=32.")
-    if factor != 1 and target.dim > 3 and (target.is_network or target.image_shape is not None):
-        return _PROJECTED_ROWS - 1 if target.image_shape is None else _PROJECTED_PICTURE_ROWS - 1
+    if factor != 1 and target.dim > 3 and target.image_shape is not None:
+        rows = _PICTURE_ROWS_PER_DECADE * math.log10(extent.hiding_variance() / extent.finest)
+        return int(np.clip(2 * math.ceil(rows / 2), *_PICTURE_ROWS)) - 1
+    if factor != 1 and target.dim > 3 and target.is_network:
+        return _PROJECTED_ROWS - 1
     if target.image_shape is not None and not target.levels_are_exact:
         return _MOST_NETWORK_CALLS - 1  # a model that we trained on images has finer detail than its extent tells
     half_side = float(np.max(extent.high - extent.low)) / 2
