@@ -75,7 +75,7 @@ def test_one_picture_takes_few_calls():
 
 
 def test_weights_and_guidance_as_arguments_need_no_pilots():
-    """One loop over the steps is all that is left in the compiled program."""
+    """All that is left in the compiled program is a loop over the steps for each law that the weights may call for."""
     rows, conditions = np.random.default_rng(0).normal(size=(64, 4)), np.arange(8) % 2
     network = aj.networks.MLP(4, width=8, depth=2, conditions=2, rngs=nnx.Rngs(0))
     model = quietly(aj.train, KEY, rows, conditions=np.arange(64) % 2, network=network, steps=0)
@@ -85,6 +85,6 @@ def test_weights_and_guidance_as_arguments_need_no_pilots():
         return aj.sample(KEY, target, aj.AOUP(5.0), 8, conditions=conditions, guidance=guidance).positions
 
     traced = jax.jit(draw).trace(model.params, 2.0)
-    assert str(traced.jaxpr).count("name=_run") == 1 and "callback" not in str(traced.jaxpr)
+    assert str(traced.jaxpr).count("name=_run") == 2 and "callback" not in str(traced.jaxpr)
     expected = aj.sample(KEY, model, aj.AOUP(5.0), 8, conditions=conditions, guidance=2.0).positions
     np.testing.assert_allclose(traced.lower().compile()(model.params, 2.0), expected, atol=0.02)
