@@ -6,6 +6,7 @@ from .control.calibration.protocol import Protocol as Protocol
 from .control.design.apparatus import Projector as Projector, Tweezers as Tweezers
 from .control.design.designing import design as design
 from .control.feedback.loop import Feedback as Feedback
+from .control.transport import transport as transport
 from .densities.target import Target as Target
 from .engine.result import Result as Result
 from .judging.likelihood import log_likelihood as log_likelihood
@@ -13,6 +14,7 @@ from .lab.exporting import export as export
 from .lab.replaying import replay as replay
 from .lab.swimmer_fit import fit_particle as fit_particle
 from .lab.track_files import write_tracks as write_tracks
+from .laws.chamber import Chamber as Chamber
 from .methods.user_method import Method as Method
 from .methods.user_potential import from_potential as from_potential
 from .particles import (

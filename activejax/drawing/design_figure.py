@@ -14,8 +14,8 @@ _INSTANTS = 24  # that are pooled, since one cloud is too noisy to show a grey p
 
 
 def design_figure(key: Array, protocol: Designed) -> Figure:
-    chamber, frames, n = protocol.chamber, np.asarray(protocol.frames), 20_000
-    limits = list(zip(chamber.low, chamber.high, strict=True))
+    pixels, frames, n = protocol.pixels, np.asarray(protocol.frames), 20_000
+    limits = list(zip(pixels.low, pixels.high, strict=True))
     figure = Figure(figsize=(14, 3.2), layout="constrained")
     first, *middle, last = panels = figure.subplots(1, 5, sharex=True, sharey=len(limits) > 1)
     is_potential = protocol.apparatus.quantity == "potential"
@@ -35,12 +35,12 @@ def design_figure(key: Array, protocol: Designed) -> Figure:
         panel.set_title(title)
     for panel, frame, index in zip(middle, shown - lowest, (0, len(frames) // 2, len(frames) - 1), strict=True):
         if len(limits) == 1:
-            panel.plot(chamber.grid().axes()[0], frame, color="black")
+            panel.plot(pixels.grid().axes()[0], frame, color="black")
             panel.set(ylim=(scale.vmin, scale.vmax), ylabel=label)
         else:
             picture = panel.imshow(frame.T, "gray", scale, origin="lower", extent=np.ravel(limits))
             if is_potential:
-                panel.contour(*chamber.grid().axes(), frame.T, 12, colors="white", linewidths=0.3)
+                panel.contour(*pixels.grid().axes(), frame.T, 12, colors="white", linewidths=0.3)
         is_held = index == len(frames) - 1
         panel.set_title(
             "held frame" if is_held else f"frame, {time_label(protocol.T - protocol.time_left[index], protocol.T)}"

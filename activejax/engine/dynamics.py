@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from activejax.base.hardware import in_memory
@@ -14,11 +15,17 @@ from activejax.densities.learned import Learned
 from activejax.engine.gradient_grids import GradientGrids
 from activejax.engine.step_table import Step, row_of
 from activejax.laws.base import Law
+from activejax.laws.chamber import Chamber
+from activejax.laws.space import Space
 from activejax.particles import Pairs, Particle
+from activejax.particles.integrals import safe_ratio
 from activejax.particles.noise import Noise
 from activejax.planners.base import Plan
 from activejax.planners.starts import GaussianStart, LowRankStart
 from activejax.solvers.base import Drift
+
+_WALL_STREAM = 102  # apart from any that the propulsion draws from
+_UNTOUCHED = 1e-3  # of a move. A smaller push is rounding
 
 
 class Particles(NamedTuple):
@@ -41,10 +48,14 @@ class Dynamics:
     grids: GradientGrids | None = None  # to look a costly gradient up in
     interaction: Pairs | None = None
     correction: GradientGrids | None = None  # that pilots feel besides, in units of the law's rate
+    chamber: Chamber | None = None  # in place of the law's own, if it has one
 
     @property
     def steps(self) -> int:
         return len(self.plan.time_left) - 1
+
+    def space(self) -> Space:
+        return self.law.space().within(self.chamber)
 
     def for_particles(self, ids: Ids) -> "Dynamics":
         """As the particles with these numbers see it."""
@@ -63,6 +74,8 @@ class Dynamics:
             x = self.law.space().from_user(x)
         elif isinstance(start, GaussianStart | LowRankStart) and (model := self._conditional_model()) is not None:
             x += model.start_offsets()
+        if (chamber := self.space().chamber) is not None:
+            x = chamber.admitted(x)
         state = propulsion.init(self.swimmer, x, T, noise.stream(1))
         x = propulsion.integrated(self.swimmer, state, x, T) if start.is_given else x
         first = row_of(self.table, 0)
@@ -75,7 +88,25 @@ class Dynamics:
         drifts = self.drifts(index, step, state)
         x, memory, gradient = self.plan.solver.step(cloud.x, cloud.memory, increment, drifts, step.weights)
         state = propulsion.steered(self.swimmer, state, gradient, step.interval)
-        return Particles(self.law.space().confined(x), memory, state), step.rates[-1] * gradient
+        return self._stopped(cloud.x, Particles(x, memory, state), step, noise), step.rates[-1] * gradient
+
+    def _stopped(self, before: Columns, free: Particles, step: Step, noise: Noise) -> Particles:
+        """By the walls and the obstacles."""
+        space, propulsion = self.space(), self.law.propulsion()
+        if space.chamber is None:
+            return free if space.pixels is None else replace(free, x=space.pixels.confined(free.x))
+        if all(space.chamber.periodic) and space.chamber.solids is None:
+            return free
+        roughness = propulsion.roughness(self.swimmer, free.propulsion, step.interval.s0 - step.interval.s1)
+        chance = noise.stream(_WALL_STREAM).uniform(1)
+        x = space.chamber.slid(before, free.x, jnp.reshape(roughness, (1, -1)), chance)
+        if not self.swimmer.is_heavy():
+            return replace(free, x=x)
+        # A heavy particle loses the momentum that it had into the surface.
+        push, momentum = x - free.x, free.propulsion.momentum + free.memory.momentum
+        push = jnp.where(abs(push) > _UNTOUCHED * abs(free.x - before) + 4 * np.finfo(x.dtype).eps * abs(x), push, 0)
+        into = safe_ratio(jnp.minimum(jnp.sum(momentum * push, axis=0), 0), jnp.sum(push**2, axis=0))
+        return Particles(x, replace(free.memory, momentum=free.memory.momentum - into[None] * push), free.propulsion)
 
     def drifts(self, index: Array, step: Step, state: Tree) -> list[Drift]:
         """At each of the solver's times, for a row that is `precomputed` and this state of the propulsion."""
@@ -86,6 +117,8 @@ class Dynamics:
             return dynamics.law.gradient(dynamics.particle, x, coefficients)
 
         def gradient(coefficients: Tree, x: Columns, forecast: Columns) -> Columns:
+            if self.chamber is not None:
+                x = self.chamber.wrapped(self.chamber.kept_clear(x))
             x, exact = self.law.evaluation_point(x, coefficients, forecast), functools.partial(off_grid, self, index)
             if self.grids is None:
                 found = in_memory(self.law.gradient(self.particle, x, coefficients))
@@ -93,14 +126,17 @@ class Dynamics:
                 found = in_memory(self.grids.gradient(index, exact, x))
             return found if self.correction is None else in_memory(found + self.correction.gradient(0, exact, x))
 
-        pair_drift = None if self.interaction is None else self.pair_drift
-        others = pair_drift, self.law.propulsion().inertia(self.swimmer, state)
+        chamber = self.space().chamber
+        is_alone = self.interaction is None and (chamber is None or chamber.velocities is None)
+        others = None if is_alone else self.other_drift, self.law.propulsion().inertia(self.swimmer, state)
         times = zip(step.rates, step.coefficients, strict=True)
         return [Drift(rate, functools.partial(gradient, coefficients), *others) for rate, coefficients in times]
 
-    def pair_drift(self, x: Columns) -> Columns:
-        assert self.interaction is not None
-        return self.interaction.drift(x, self.law.space().periodic_axes)
+    def other_drift(self, x: Columns) -> Columns:
+        """Of pair forces and the flow."""
+        space = self.space()
+        drift = 0 * x if self.interaction is None else self.interaction.drift(x, space.periodic_axes)
+        return drift if space.chamber is None or space.chamber.velocities is None else drift + space.chamber.flow_at(x)
 
     def precomputed(self, step: Step) -> Step:
         return replace(step, coefficients=tuple(map(self.law.precompute, step.coefficients)))

@@ -166,8 +166,8 @@ def _rows_and_nodes(grids: GradientGrids, blocks: Array) -> tuple[Array, Array]:
 
 def single_grid(local: LocalPotential) -> GradientGrids:
     """Its gradient as a grid of one row, which is several times quicker to look up than a spline."""
-    chamber = local.chamber()
-    shape, spacing = np.array(chamber.shape, np.int32) + 1, chamber.spacing()
+    cells = local.cells()
+    shape, spacing = np.array(cells.shape, np.int32) + 1, cells.spacing()
     blocks, origin = math.ceil(shape.prod() / _BLOCK), local.low + spacing / 2
     nodes = np.array(np.unravel_index(np.arange(blocks * _BLOCK) % shape.prod(), tuple(shape)), spacing.dtype)
     layout = origin, 1 / spacing, ((shape - 1) * (1 - 1e-6)).astype(spacing.dtype), shape

@@ -71,12 +71,11 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     first = dynamics.placed(Noise(job.start_seed, ids), noise)
     last, states, records = scanned(dynamics, first, noise, observers, job.keeps)
 
-    x, space, history = dynamics.observed(last, dynamics.plan.time_left[-1])[0], dynamics.law.space(), None
+    x, space, history = dynamics.observed(last, dynamics.plan.time_left[-1])[0], dynamics.space(), None
     if job.recorded is not None:
         history = jax.vmap(lambda seen: jnp.stack(space.motion_to_user(*seen)))(states["history"][:-1])
         history = jnp.moveaxis(history, -1, 0)
     positions = jnp.where(job.is_mapped, space.to_user(x), space.wrapped(x))
     energies = Ledger.closed(dynamics, states["ledger"], last) if job.has_ledger else None
-    return Outcome(
-        positions.T, lost_at_end(dynamics.law, dynamics.swimmer, x), history, records["force"][None], energies
-    )
+    lost = lost_at_end(dynamics.law, dynamics.swimmer, x, dynamics.chamber)
+    return Outcome(positions.T, lost, history, records["force"][None], energies)

@@ -56,7 +56,7 @@ def outlined(law: Law, plan: Plan, particle: Particle, swimmer: Particle, reques
     """With a solver and steps that suit the swimmer, its neighbours and the force. Any grids are still empty."""
     swimmer = swimmer.made_ready(law.dim)
     plan = as_arrays(adapted(plan, law, swimmer, request))
-    untabled = as_arrays(Dynamics(law, particle, swimmer, plan, None, None, request.interaction))  # type: ignore[arg-type]
+    untabled = as_arrays(Dynamics(law, particle, swimmer, plan, None, None, request.interaction, None, request.chamber))  # type: ignore[arg-type]
     if plan.needs_trial:
         untabled = replace(untabled, plan=refined(untabled, may_add_steps=request.steps is None))
     return _tabled(untabled)

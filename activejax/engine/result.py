@@ -46,6 +46,9 @@ class Result(Saveable):
             `uncrowded` particles, and the `cost`, their difference.
         work, active_work, heat: shape (n,), with `energetics=True`, in energy over the drag: what the changing
             potential and the self-propulsion put into each particle, and what it gave off to the fluid.
+            `work` depends on the constant in the potential, which differs between laws and between units.
+        control_cost, force_work: shape (n,), with `energetics=True`: ∫ |drift|² dt and ∫ drift∘dX. Neither depends on
+            that constant, so compare protocols by these.
     """
 
     positions: Array
@@ -69,6 +72,9 @@ class Result(Saveable):
     work: Array | None = None
     active_work: Array | None = None
     heat: Array | None = None
+    control_cost: Array | None = None
+    force_work: Array | None = None
+    solid: Array | None = None  # the chamber's obstacles, on cells that tile it
 
     surrogate = None  # the target to weigh them by. It is no field, so files and transformations drop it
 

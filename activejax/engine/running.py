@@ -52,7 +52,7 @@ def run(
         result = replace(result, **jax.device_put(outcome.energies)._asdict())
     log_weights = None if surrogate is None else np.full((), np.nan, float_type())
     return replace(
-        described(result, law), score_calls=score_calls(dynamics), _log_weights=log_weights, surrogate=surrogate
+        described(result, dynamics), score_calls=score_calls(dynamics), _log_weights=log_weights, surrogate=surrogate
     )
 
 
@@ -87,11 +87,13 @@ def score_calls(dynamics: Dynamics) -> Values:
     return None if each is None else round(each * len(dynamics.table.rates) * (dynamics.steps + 1))
 
 
-def described(result: Result, law: Law) -> Result:
-    """With what the law knows of its axes."""
+def described(result: Result, dynamics: Dynamics) -> Result:
+    """With what the run knows of its axes and its chamber."""
+    law, space = dynamics.law, dynamics.space()
     names = {name: getattr(law.target, name, None) for name in ("columns", "tree_layout", "category_labels")}
     names["columns"] = names["columns"] and tuple(names["columns"])  # a user's class may keep a list
-    return replace(result, **names, chamber_box=law.space().box(), periodic_axes=law.space().users_periodic_axes())
+    solid = None if space.chamber is None or space.chamber.solids is None else space.chamber.solids.is_solid
+    return replace(result, **names, chamber_box=space.box(), periodic_axes=space.users_periodic_axes(), solid=solid)
 
 
 def warn_of_lost(lost: int, n: int, law: Law, surrogate: Target | None = None) -> None:

@@ -53,7 +53,7 @@ class _StrainGauge(Observer):
         return particles.x
 
     def seen(self, dynamics: Dynamics, state: Columns, moment: Moment) -> tuple[Columns, Number]:
-        drift = moment.drift + (0 if dynamics.interaction is None else dynamics.pair_drift(moment.after.x))
+        drift = moment.drift + dynamics.other_drift(moment.after.x)
         h = moment.step.interval.s0 - moment.step.interval.s1
         return drift, _strain(moment.after.x - moment.before.x, drift, state, h)
 

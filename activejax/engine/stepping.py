@@ -73,14 +73,14 @@ def _noise(seed: Array, n: int) -> Noise:
 
 def _state(dynamics: Dynamics, cloud: Particles, index: Array, seed: Array) -> State:
     times = dynamics.plan.time_left
-    x, velocity = dynamics.law.space().motion_to_user(*dynamics.observed(cloud, times[index]))
+    x, velocity = dynamics.space().motion_to_user(*dynamics.observed(cloud, times[index]))
     internal = Internal(cloud, index, seed, x.T, velocity.T)
     return State(x.T, velocity.T, times[0] - times[index], times[index], ~jnp.isfinite(x).all(axis=0), internal)
 
 
 def _finished(dynamics: Dynamics, surrogate: Target | None, state: State) -> State:
     x = dynamics.observed(state.internal.cloud, state.time_left)[0]
-    positions, lost = state.positions, lost_at_end(dynamics.law, dynamics.swimmer, x)
+    positions, lost = state.positions, lost_at_end(dynamics.law, dynamics.swimmer, x, dynamics.chamber)
     if surrogate is not None and surrogate.original_density is not None:
         positions, lost = surrogate.original_density.constrained(surrogate, positions, lost)
     return replace(state, positions=positions, lost=lost, internal=replace(state.internal, positions=positions))
@@ -89,15 +89,16 @@ def _finished(dynamics: Dynamics, surrogate: Target | None, state: State) -> Sta
 def _with_edits(dynamics: Dynamics, state: State) -> Particles:
     """The solver forgets the past of each particle that was edited, and takes its drift afresh."""
     cloud, index, _, positions, velocities = state.internal
-    propulsion, space, swimmer = dynamics.law.propulsion(), dynamics.law.space(), dynamics.swimmer
+    propulsion, space, swimmer = dynamics.law.propulsion(), dynamics.space(), dynamics.swimmer
     step, solver = dynamics.precomputed(row_of(dynamics.table, index)), dynamics.plan.solver
     drift = dynamics.drifts(index, step, cloud.propulsion)[-1]
 
     def afresh(positions: Rows, velocities: Rows) -> Particles:
         position, velocity = space.motion_from_user(positions.T, velocities.T)
+        position = position if space.chamber is None else space.chamber.admitted(position)
         swimming = propulsion.with_velocity(swimmer, cloud.propulsion, velocity)
         x = propulsion.integrated(swimmer, swimming, position, state.time_left)
-        pushed = 0 if drift.pair_drift is None else drift.pair_drift(x) / drift.rate
+        pushed = 0 if drift.other_drift is None else drift.other_drift(x) / drift.rate
         memory = solver.memory(x, drift.gradient(x, 0 * x) + pushed, drift.rate, step.weights)
         return Particles(x, solver.restarted(cloud.memory, memory), swimming)
 

@@ -89,7 +89,7 @@ def with_contacts(dynamics: Dynamics, n: int, diameter: float, fraction: float) 
         push = float(frames.max())
     else:  # the last frame's force adds to that of two swimmers
         push = 2 * law.dim**0.5 * float(particle.rms_thrust())
-        gradients = np.linalg.norm(np.gradient(frames[-1], *law.chamber.grid().spacing), axis=0)
+        gradients = np.linalg.norm(np.gradient(frames[-1], *law.pixels.grid().spacing), axis=0)
         push += min(float(np.quantile(gradients, 0.9)), 10 * push)
     stiffness = max(push / (_OVERLAP * diameter), float(particle.D_thermal) / (_OVERLAP * diameter) ** 2)
     step = float(np.clip(_STRAIN / stiffness, longest / (1 + _COMMON_CONTACTS * fraction), longest))

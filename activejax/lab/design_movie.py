@@ -13,15 +13,15 @@ from activejax.particles.units import unit_attributes
 
 
 def movie_of(protocol: Designed, drag: float | None, temperature: float | None) -> tuple[Movie, Iterator[np.ndarray]]:
-    apparatus, chamber, particle = protocol.apparatus, protocol.chamber, protocol.particle
+    apparatus, pixels, particle = protocol.apparatus, protocol.pixels, protocol.particle
     about = unit_attributes(particle, drag, temperature)
     about |= {name: float(value) for name, value in vars(apparatus).items()}
-    about |= {"quantity": apparatus.quantity, "edges": ",".join(chamber.edges), "duration": protocol.T}
+    about |= {"quantity": apparatus.quantity, "edges": ",".join(pixels.edges), "duration": protocol.T}
     about |= {"start": "uniform" if protocol.start_positions is None else "positions", "step": float(protocol.finest)}
     frames = np.asarray(protocol.frames)
     if isinstance(apparatus, Projector):
         about |= {"speed_unit": f"{about['length_unit']}/{about['time_unit']}"}
-        about |= {"D": apparatus.max_speed**2 * particle.tau / len(chamber.shape)}
+        about |= {"D": apparatus.max_speed**2 * particle.tau / len(pixels.shape)}
     else:
         frames = frames * np.float32(about["potential_scale"] / particle.D)
         axes = range(1, frames.ndim)
@@ -30,7 +30,7 @@ def movie_of(protocol: Designed, drag: float | None, temperature: float | None) 
         about |= {"greatest_force": about["force_scale"] * float(np.linalg.norm(gradients, axis=0).max())}
         about |= {"greatest_stiffness": about["force_scale"] * float(max(bends)), "greatest_depth": float(frames.max())}
     repeats = np.round(-np.diff(protocol.time_left) * apparatus.frame_rate).astype(int)
-    draws = into(chamber, judging_draws(protocol.target), protocol.target.periodic_axes(), None).astype(np.float32)
+    draws = into(pixels, judging_draws(protocol.target), protocol.target.periodic_axes(), None).astype(np.float32)
     start = protocol.start_mean, protocol.start_covariance, protocol.start_positions
-    movie = Movie(about, chamber.grid().axes(), np.arange(repeats.sum()) / apparatus.frame_rate, *start, draws)
+    movie = Movie(about, pixels.grid().axes(), np.arange(repeats.sum()) / apparatus.frame_rate, *start, draws)
     return movie, (frames[index].T for index in np.repeat(np.arange(len(frames)), repeats))

@@ -25,8 +25,8 @@ from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.lab.movie import Movie
 from activejax.lab.swimmer_attributes import described
 from activejax.lab.trajectory_bounds import bounds_of, force_requirements
-from activejax.laws.chamber import OPEN, PERIODIC
 from activejax.laws.driven import Driven
+from activejax.laws.pixels import OPEN, PERIODIC
 from activejax.laws.projected import Projected
 from activejax.laws.score_law import PathLaw
 from activejax.methods.base import Steering

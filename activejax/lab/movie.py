@@ -13,7 +13,7 @@ import tifffile
 
 from activejax.base.limits import fits_in_memory
 from activejax.lab.grey_frames import read_folder
-from activejax.laws.chamber import OPEN, Chamber
+from activejax.laws.pixels import OPEN, Pixels
 from activejax.particles.units import About
 from activejax.storage.files import PathLike, check_version, existing_file, replacing
 
@@ -42,11 +42,11 @@ class Movie(NamedTuple):
     def quantity(self) -> str:
         return self.attributes.get("quantity", "potential")
 
-    def chamber(self) -> Chamber:
+    def pixels(self) -> Pixels:
         spacing = np.array([np.ptp(axis) / (len(axis) - 1) for axis in self.axes])
         low, high = (np.array([axis[end] for axis in self.axes]) for end in (0, -1))
         edges = self.attributes.get("edges", ",".join([OPEN] * len(low))).split(",")
-        return Chamber(low - spacing / 2, high + spacing / 2, self.shape()[:0:-1], tuple(edges))
+        return Pixels(low - spacing / 2, high + spacing / 2, self.shape()[:0:-1], tuple(edges))
 
     def arrays(self) -> dict[str, np.ndarray]:
         named = dict(zip("xyz", self.axes, strict=False))
@@ -86,7 +86,7 @@ def _write_hdf5(path: Path, movie: Movie, frames: Iterator[np.ndarray]) -> None:
 
 
 def _write_tiff(path: Path, movie: Movie, frames: Iterator[np.ndarray]) -> None:
-    shape, about, spacing = movie.shape(), movie.attributes, np.resize(movie.chamber().spacing(), 3)
+    shape, about, spacing = movie.shape(), movie.attributes, np.resize(movie.pixels().spacing(), 3)
     shape = shape if len(shape) > 2 else (shape[0], 1, shape[1])
     metadata = {"axes": "TZYX" if len(shape) > 3 else "TYX", "finterval": 1 / about["frame_rate"]}
     metadata |= {"unit": about["length_unit"], "tunit": {"s": "sec"}.get(about["time_unit"], about["time_unit"])}

@@ -13,8 +13,8 @@ from activejax.engine.snapshots import Snapshots
 from activejax.lab import movie as movie_file
 from activejax.lab.movie import Movie
 from activejax.lab.swimmer_attributes import from_description
-from activejax.laws.chamber import Chamber
 from activejax.laws.frames import frames_law
+from activejax.laws.pixels import Pixels
 from activejax.particles import Particle, check_particle
 from activejax.planners.base import MAX_STEPS, Plan
 from activejax.planners.frames import stepped
@@ -99,35 +99,35 @@ def playback(
     if "step" in about:  # a design shows most of its frames many times over
         is_new = np.array([True, *map(np.any, frames[1:] != frames[:-1])])
         frames, starts, borders = frames[is_new], np.arange(is_new.sum()), np.append(borders[starts[is_new]], 0)
-    chamber, frames = _binned(movie.chamber(), frames, binning)
+    pixels, frames = _binned(movie.pixels(), frames, binning)
     cap = {}
     if movie.quantity() == "speed" and max_force is not None:
         raise ValueError("This file sets speeds, and has no force to cap. Leave out max_force.")
     mobility = 1.0 if movie.quantity() == "speed" else about["D"] / about["potential_scale"]
     if max_force is not None:
         cap["top_speed"] = checks.positive("max_force", max_force) * mobility / about["force_scale"]
-    felt = chamber.blurred(frames, about.get("blur", 0)) * np.float32(mobility)
-    law = frames_law(chamber, felt, borders[starts[1:]], about, **cap)
-    plan = Plan(stepped(np.append(borders, [-hold] * (hold > 0)), step), _start(movie), Euler())
+    felt = pixels.blurred(frames, about.get("blur", 0)) * np.float32(mobility)
+    law = frames_law(pixels, felt, borders[starts[1:]], about, **cap)
+    plan = Plan(stepped(borders, step, hold), _start(movie), Euler())
     return on_plan(law, particle, plan)
 
 
-def _binned(chamber: Chamber, frames: np.ndarray, binning: int) -> tuple[Chamber, np.ndarray]:
+def _binned(pixels: Pixels, frames: np.ndarray, binning: int) -> tuple[Pixels, np.ndarray]:
     if binning == 1:
-        return chamber, frames
-    sizes, left_over = np.divmod(chamber.shape, binning)
-    if left_over[~chamber.has("open")].any():
-        raise ValueError(f"merge_pixels must divide the chamber's {chamber.shape} pixels. Choose another.")
+        return pixels, frames
+    sizes, left_over = np.divmod(pixels.shape, binning)
+    if left_over[~pixels.has("open")].any():
+        raise ValueError(f"merge_pixels must divide the chamber's {pixels.shape} pixels. Choose another.")
     frames = frames[:, *(slice(size * binning) for size in sizes)]
     frames = frames.reshape(-1, *(part for size in sizes for part in (size, binning)))
-    chamber = replace(chamber, high=chamber.high - left_over * chamber.spacing(), shape=tuple(sizes.tolist()))
-    return chamber, frames.mean(tuple(range(2, frames.ndim, 2)))
+    pixels = replace(pixels, high=pixels.high - left_over * pixels.spacing(), shape=tuple(sizes.tolist()))
+    return pixels, frames.mean(tuple(range(2, frames.ndim, 2)))
 
 
 def _start(movie: Movie) -> Start:
-    chamber = movie.chamber()
+    pixels = movie.pixels()
     if movie.start_positions is not None:
         return GivenStart(movie.start_positions)
     if movie.attributes.get("start") == "uniform":
-        return UniformStart(chamber.low, chamber.high)
-    return GaussianStart(movie.start_mean, np.linalg.cholesky(movie.start_covariance), chamber.periodic_axes())
+        return UniformStart(pixels.low, pixels.high)
+    return GaussianStart(movie.start_mean, np.linalg.cholesky(movie.start_covariance), pixels.periodic_axes())

@@ -14,12 +14,14 @@ from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.target import Target
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.chamber import Chamber
+from activejax.laws.pixels import Pixels
 from activejax.laws.propulsion import Interval, Propulsion, Swimming
 from activejax.laws.space import Space
 from activejax.particles import Particle
 from activejax.particles.integrals import free_spread, safe_ratio, safe_sqrt
 from activejax.particles.noise import KEPT_NOISE, Noise
 
+REACH = 1.8  # in pixels, of the spline about a point, on average over the directions
 _LONGEST_LAGS = 1e6  # in a step, beyond which the speed follows the light at once
 
 
@@ -28,14 +30,22 @@ def frame_number(switches: Values, s: Number) -> Array:
     return jnp.sum(switches >= s, dtype=np.int32)
 
 
+def on_own_side(chamber: Chamber, pixels: Pixels, x: Columns) -> Columns:
+    """Where particles look the frames up: a little away from a thin wall, so as not to feel its other side."""
+    if chamber.solids is None:
+        return chamber.within_walls(x)
+    return chamber.kept_clear(x, (REACH * pixels.spacing().max() - chamber.solids.stride).clip(min=0))
+
+
 @pytree
 class Frames(Law):
     """Between pixels a frame is a quadratic B-spline, whose gradient is the interpolated difference of neighbours."""
 
-    frames: Values  # (frames, x, y, z), padded by the chamber, as the particles feel them
+    frames: Values  # (frames, x, y, z), with their ghost pixels, as the particles feel them
     switches: Values
-    chamber: Chamber
+    pixels: Pixels
     target: Target | None = None
+    chamber: Chamber | None = None
     label: str = static(default="replay")
 
     has_frames = True
@@ -47,13 +57,16 @@ class Frames(Law):
 
     @property
     def dim(self) -> int:
-        return len(self.chamber.shape)
+        return len(self.pixels.shape)
 
     def space(self) -> Space:
-        return Space(None, self.chamber.periodic_axes(), self.chamber)
+        return Space(None, self.pixels.periodic_axes(), self.pixels).within(self.chamber)
+
+    def seen_from(self, x: Columns) -> Columns:
+        return self.pixels.confined(x) if self.chamber is None else on_own_side(self.chamber, self.pixels, x)
 
     def _around(self, x: Columns, s: Number) -> tuple[Array, Array, Array]:
-        nodes, t, outside = self.chamber.locate(x)
+        nodes, t, outside = self.pixels.locate(x)
         first = frame_number(self.switches, s) * (self.frames.size // len(self.frames))
         return splines.fetched(self.frames, first + nodes), t, outside
 
@@ -67,10 +80,13 @@ class Landscape(Frames, ForceLaw):
 
     top_speed: Scalar | None = None
 
+    def _downhill(self, x: Columns, s: Number) -> Columns:
+        values, t, outside = self._around(x, s)
+        gradient = splines.gradient(values, t, 2) / self.pixels.spacing()[:, None]
+        return jnp.where((outside == 0).all(axis=0, keepdims=True), -gradient, 0)
+
     def drift(self, particle: Particle, x: Columns, s: Number) -> Columns:
-        pixels, t, outside = self._around(x, s)
-        gradient = splines.gradient(pixels, t, 2) / self.chamber.spacing()[:, None]
-        drift = jnp.where((outside == 0).all(axis=0, keepdims=True), -gradient, 0)
+        drift = self._downhill(x if self.chamber is None else self.seen_from(x), s)
         if self.top_speed is None:
             return drift
         return drift * jnp.minimum(1, self.top_speed / jnp.sqrt(sum(row**2 for row in drift)))[None]
@@ -79,10 +95,13 @@ class Landscape(Frames, ForceLaw):
         return self.drift(particle, x, s) / particle.D
 
     def potential(self, particle: Particle, x: Columns, s: Number) -> PerParticle:
-        return self.value(x, s) / particle.D
+        if self.chamber is None or self.chamber.solids is None:
+            return self.value(x, s) / particle.D
+        seen = self.seen_from(x)
+        return (self.value(seen, s) + jnp.sum(self._downhill(seen, s) * (seen - x), axis=0)) / particle.D
 
     def evaluation_point(self, x: Columns, coefficients: Tree, forecast: Columns) -> Columns:
-        return self.chamber.confined(x)
+        return self.pixels.confined(x) if self.chamber is None else x
 
     def propulsion(self) -> Propulsion:
         return _FreeSteps()
@@ -152,11 +171,14 @@ class _LightDriven(Propulsion):
         h = interval.s0 - interval.s1
         swimming, swum, thermal = _free_step(particle, state.swimming, h, noise)
         path = swum / (particle.rms_thrust() * len(x) ** 0.5)
-        midpoint = self.light.chamber.confined(x + (state.speed[None] * path + thermal) / 2)
+        midpoint = self.light.seen_from(x + (state.speed[None] * path + thermal) / 2)
         wanted = self.light.value(midpoint, (interval.s0 + interval.s1) / 2)
         lags = jnp.minimum(h / jnp.maximum(self.light.lag, 1e-30), _LONGEST_LAGS)
         mean = state.speed + (wanted - state.speed) * (free_spread(lags) / jnp.maximum(lags, 1e-30))
         return _Lit(swimming, wanted + (state.speed - wanted) * jnp.exp(-lags)), mean[None] * path + thermal
+
+    def roughness(self, particle: Particle, state: _Lit, h: Number) -> Values:
+        return particle.for_each(state.swimming.kinds, lambda kind, _: 2 * kind.D_thermal * h)
 
     def velocity(self, particle: Particle, state: _Lit) -> Columns:
         own = super().velocity(particle, state.swimming)
@@ -169,9 +191,9 @@ class _LightDriven(Propulsion):
         return _Lit(replace(state.swimming, velocity=jnp.where(squares > 0, stretch * velocity, heading)), state.speed)
 
 
-def frames_law(chamber: Chamber, felt: Values, switches: Values, about: Mapping[str, Scalar], **fields: Tree) -> Frames:
+def frames_law(pixels: Pixels, felt: Values, switches: Values, about: Mapping[str, Scalar], **fields: Tree) -> Frames:
     """For frames that the optics have blurred already. `about` holds a projector's speeds and lag, if it is one."""
     if "lag" not in about:
-        return Landscape(chamber.padded(felt), switches, chamber, **fields)
-    speeds = chamber.padded(felt).clip(about["min_speed"], about["max_speed"])
-    return Light(speeds, switches, chamber, lag=about["lag"], **fields)
+        return Landscape(pixels.padded(felt), switches, pixels, **fields)
+    speeds = pixels.padded(felt).clip(about["min_speed"], about["max_speed"])
+    return Light(speeds, switches, pixels, lag=about["lag"], **fields)

@@ -7,7 +7,7 @@ from jax import Array
 
 from activejax.base import splines
 from activejax.base.shapes import Columns, PerParticle, Values
-from activejax.laws.chamber import PERIODIC, Chamber
+from activejax.laws.pixels import PERIODIC, Pixels
 from activejax.storage.registry import stored
 
 
@@ -20,22 +20,22 @@ class LocalPotential(NamedTuple):
     high: Values
     is_open: Values  # (dim,) 1, or 0 on a periodic axis
 
-    def chamber(self) -> Chamber:
+    def cells(self) -> Pixels:
         """An open axis wraps too, which does no harm, since the cloud stays clear of its ends."""
-        return Chamber.around(self.values.shape, self.low, self.high, PERIODIC)
+        return Pixels.around(self.values.shape, self.low, self.high, PERIODIC)
 
     def clamped(self, x: Columns) -> Columns:
-        margin = self.chamber().spacing()
+        margin = self.cells().spacing()
         inside = jnp.clip(x, (self.low + margin)[:, None], (self.high - margin)[:, None])
         return jnp.where(self.is_open[:, None] > 0, inside, x)
 
     def _around(self, x: Columns) -> tuple[Array, Array]:
-        nodes, t, _ = self.chamber().locate(self.clamped(x))
+        nodes, t, _ = self.cells().locate(self.clamped(x))
         return splines.fetched(self.values, nodes), t
 
     def value(self, x: Columns) -> PerParticle:
         return splines.value(*self._around(x), 2)
 
     def gradient(self, x: Columns) -> Columns:
-        gradient = splines.gradient(*self._around(x), 2) / self.chamber().spacing()[:, None]
+        gradient = splines.gradient(*self._around(x), 2) / self.cells().spacing()[:, None]
         return jnp.where(self.clamped(x) == x, gradient, 0)

@@ -72,6 +72,12 @@ class Propulsion:
         """Of each particle, or None if none has any."""
         return particle.for_each(state.kinds, lambda kind, _: inertia_of(kind)) if particle.is_heavy() else None
 
+    def roughness(self, particle: Particle, state: Tree, h: Number) -> Values:
+        """The variance of a Brownian step whose middle strays as far from the straight line as this step's does."""
+        return particle.for_each(
+            state.kinds, lambda kind, _: (4 * kind.free_variance(h / 2) - kind.free_variance(h)).clip(0)
+        )
+
     def steered(self, particle: Particle, state: Tree, gradient: Columns, interval: Interval) -> Tree:
         """The state once the law has acted on it. A force on the position leaves it alone."""
         return state

@@ -8,13 +8,18 @@ import jax.numpy as jnp
 from activejax.base.shapes import Columns, Values
 from activejax.densities.coordinates import Map, inward, outward
 from activejax.densities.extent import wrapped
-from activejax.laws.chamber import OPEN, Chamber
+from activejax.laws.chamber import Chamber
+from activejax.laws.pixels import OPEN, Pixels
 
 
 class Space(NamedTuple):
     coordinates: Map | None = None
     periodic_axes: Values = None  # as in an `Extent`
+    pixels: Pixels | None = None  # that frames are shown on
     chamber: Chamber | None = None
+
+    def within(self, chamber: Chamber | None) -> "Space":
+        return self if chamber is None else self._replace(periodic_axes=chamber.periodic_axes(), chamber=chamber)
 
     def wrapped(self, x: Columns) -> Columns:
         return wrapped(x, self.periodic_axes)
@@ -31,14 +36,10 @@ class Space(NamedTuple):
     def motion_from_user(self, x: Columns, velocity: Columns) -> tuple[Columns, Columns]:
         return jax.jvp(self.from_user, (x,), (velocity,))
 
-    def confined(self, x: Columns) -> Columns:
-        return x if self.chamber is None else self.chamber.confined(x)
-
     def box(self) -> Values:
         """The corners (2, dim) of a closed chamber, or None."""
-        if self.chamber is None or OPEN in self.chamber.edges:
-            return None
-        return jnp.stack([self.chamber.low, self.chamber.high])
+        closed = self.chamber or (None if self.pixels is None or OPEN in self.pixels.edges else self.pixels)
+        return None if closed is None else jnp.stack([closed.low, closed.high])
 
     def users_periodic_axes(self) -> Values:
         if self.periodic_axes is None and self.coordinates is not None:

@@ -11,3 +11,7 @@ class Steering:
 
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         raise NotImplementedError
+
+    def completed(self, request: Request) -> Request:
+        """With the pair forces and the chamber that it brings, unless the request has its own."""
+        return request

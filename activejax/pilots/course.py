@@ -60,7 +60,7 @@ class Course:
         """The mean of what `deposited` would give, for pilots that are on the path."""
 
         def spreading(axis: int) -> Array:
-            fine, cell = (self.high - self.low)[axis] / len(self.masses), frame.chamber().spacing()[axis]
+            fine, cell = (self.high - self.low)[axis] / len(self.masses), frame.cells().spacing()[axis]
             centres = self.low[axis] + fine * (jnp.arange(len(self.masses), dtype=cell.dtype) + 0.5)
             gaps = jnp.arange(self.cells, dtype=cell.dtype)[:, None] + 0.5 - (centres[None] - frame.low[axis]) / cell
             gaps -= self.cells * jnp.round(gaps / self.cells)
@@ -82,7 +82,7 @@ class Course:
 
 @jax.jit
 def _histogram(box: LocalPotential, points: Rows) -> Array:
-    return deposited(box, points.T) / len(points)
+    return deposited(box.cells(), box.clamped(points.T)) / len(points)
 
 
 def course_for(dynamics: Dynamics, cells: int, pilots: int, rows: int, last_row: Values) -> Course:

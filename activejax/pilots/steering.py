@@ -14,14 +14,15 @@ from jax import Array
 
 from activejax.base.grid import along_axes
 from activejax.base.pytree import replace
-from activejax.base.shapes import Number
+from activejax.base.shapes import Number, Values
 from activejax.engine.dynamics import Dynamics, Particles
 from activejax.engine.gradient_grids import single_grid
 from activejax.engine.scan import Moment, Observer
 from activejax.engine.step_table import row_of
 from activejax.laws.local_potential import LocalPotential
+from activejax.laws.pixels import Pixels
 from activejax.pilots.course import Course
-from activejax.pilots.fields import Kernel, carrying_potential, deposited, gaussian_kernel, moved
+from activejax.pilots.fields import Kernel, carrying_potential, deposited, diffused, gaussian_kernel, moved
 
 # These were tuned together on random mixtures and on sharp shapes, and the error changes little near them.
 _PROPORTIONAL, _INTEGRAL = 0.7, 0.25  # gains, for each response time. Near 1, the steps would overshoot
@@ -31,6 +32,8 @@ _WIDTHS = (1.5, 0.5, 0.2)  # of the kernels that split an error into three bands
 _DOUBTS = (1.0, 1.2)  # times the power of chance, by which the two finer bands are lessened
 _POOLED = 2  # kernel widths, over which that power is measured
 _LEAST_WIDTH, _DEPOSIT_WIDTH = 0.7, 0.42  # in cells: of any kernel, and of a pilot's own deposit
+_WIDEST_ROUND_OBSTACLES = 6  # in cells, of a kernel. Its work there grows as its square
+_SWEPT_WIDTH = float(__import__("os").environ.get("SW", 2.5))
 _FEWEST = 100  # pilots within a kernel. Where there are fewer, the feedback fades
 _REACH_SQUARED = 50  # in variances of a feature: how far mass is carried
 
@@ -57,38 +60,55 @@ class Steerer(Observer):
     def seen(self, dynamics: Dynamics, state: _Feedback, moment: Moment) -> tuple[_Feedback, LocalPotential]:
         course, used, stage = self.course, state.local, row_of(self.course.stages, moment.row)
         frame = course.frame(stage.variance)
-        psi = _carrying(frame, course.wanted(stage.variance, frame), deposited(frame, moment.after.x), stage.detail)
+        old, cells = used.cells(), frame.cells()
+        found = deposited(cells, frame.clamped(moment.after.x))
+        psi = carrying(cells, course.wanted(stage.variance, frame), found, stage.detail)
 
         # Heavy pilots answer late, so they are steered by where the error is heading.
         length = jnp.where(stage.length > 0, stage.length, stage.response)
-        heading = psi + course.inertia / length * (psi - moved(state.psi, used, frame))
-        share, unit, padded = stage.length / stage.response, stage.response * stage.rate, frame.chamber().padded
-        integral = _KEPT**share * moved(state.integral, used, frame) + _INTEGRAL * share * heading / unit
+        heading = psi + course.inertia / length * (psi - moved(state.psi, old, cells))
+        share, unit, padded = stage.length / stage.response, stage.response * stage.rate, cells.padded
+        integral = _KEPT**share * moved(state.integral, old, cells) + _INTEGRAL * share * heading / unit
         local = replace(frame, values=padded(integral + _PROPORTIONAL * heading / unit))
 
-        closing = jnp.where(moment.row == course.last_row, _LAST / unit, 0) * padded(moved(psi, frame, used))
+        closing = jnp.where(moment.row == course.last_row, _LAST / unit, 0) * padded(moved(psi, cells, old))
         return _Feedback(local, integral, psi), replace(used, values=used.values + closing)
 
 
-def _carrying(frame: LocalPotential, wanted: Array, found: Array, detail: Number) -> Array:
-    """ψ for the part of the error that stands out from chance, as a Wiener filter judges that in each place."""
-    spacing = frame.chamber().spacing()
+def carrying(
+    cells: Pixels, wanted: Array, found: Array, detail: Number, volumes: Values = None, swept: Values = 0.0
+) -> Array:
+    """ψ for the part of the error that stands out from chance, as a Wiener filter judges that in each place.
+
+    If the cloud is `swept` some way in a step, feedback on anything finer would come too late, and make ripples.
+    """
+
+    spacing = cells.spacing()
     cell = functools.reduce(jnp.maximum, spacing)  # the derivative of `max` is NaN if XLA rounds its input two ways
-    least = _LEAST_WIDTH * cell
+    least = jnp.maximum(_LEAST_WIDTH * cell, _SWEPT_WIDTH * swept)
     widths = [jnp.maximum(share * jnp.sqrt(detail), least) for share in _WIDTHS]
+    if volumes is not None:
+        widths = [jnp.minimum(width, _WIDEST_ROUND_OBSTACLES * cell) for width in widths]
     kernels, deposit = (
-        [gaussian_kernel(frame, width) for width in widths],
-        gaussian_kernel(frame, _DEPOSIT_WIDTH * cell),
+        [gaussian_kernel(cells, width) for width in widths],
+        gaussian_kernel(cells, _DEPOSIT_WIDTH * cell),
     )
-    errors = [along_axes(kernel, wanted - found) for kernel in kernels]
+    if volumes is None:
+        errors, spread = [along_axes(kernel, wanted - found) for kernel in kernels], along_axes(kernels[-1], wanted)
+    else:
+        errors, spread = (
+            diffused(cells, volumes, wanted - found, widths[::-1])[::-1],
+            wanted + jnp.maximum(found - wanted, 0) / 2,
+        )
     marks = [
-        [jnp.sum(matrix * own[:1], axis=1) for matrix, own in zip(kernel, deposit, strict=True)] for kernel in kernels
+        [jnp.sum(matrix * own[None, len(own) // 2], axis=1) for matrix, own in zip(kernel, deposit, strict=True)]
+        for kernel in kernels
     ]
     density, sparse = along_axes(kernels[1], wanted), _FEWEST * _overlap(marks[1], marks[1])
 
     source = errors[0]
     for doubt, (wide, fine) in zip(_DOUBTS, itertools.pairwise(range(len(widths))), strict=True):
-        band, pool = errors[fine] - errors[wide], gaussian_kernel(frame, _POOLED * widths[wide])
+        band, pool = errors[fine] - errors[wide], gaussian_kernel(cells, _POOLED * widths[wide])
         noise = (
             _overlap(marks[fine], marks[fine])
             + _overlap(marks[wide], marks[wide])
@@ -96,8 +116,8 @@ def _carrying(frame: LocalPotential, wanted: Array, found: Array, detail: Number
         )
         power, by_chance = (along_axes(pool, part / (density + sparse)) for part in (band**2, noise * density))
         source += band * jnp.maximum(1 - doubt * by_chance / (power + 1e-15), 0)
-    carried = along_axes(kernels[-1], wanted) + sparse
-    return carrying_potential(source, carried, spacing, _REACH_SQUARED * (detail + least**2))
+    carried = spread + sparse * (1 if volumes is None else jnp.where(volumes > 0, volumes, 1))
+    return carrying_potential(cells, source, carried, _REACH_SQUARED * (detail + least**2), volumes)
 
 
 def _overlap(first: Kernel, second: Kernel) -> Number:

@@ -10,6 +10,7 @@ from activejax.base.pytree import Scalar, is_traced, pytree, replace, static
 from activejax.base.shapes import Values
 from activejax.base.time_grids import resampled
 from activejax.laws.base import Law
+from activejax.laws.chamber import Chamber, checked_chamber
 from activejax.particles import Pairs, Particle
 from activejax.particles.pairs import checked_interaction
 from activejax.planners.starts import Start
@@ -33,10 +34,16 @@ class Request(NamedTuple):
     guidance: Scalar | None = None  # if each sample has a condition of its own
     start: Start | None = None  # that place, if the steps may depend on it
     progress: bool = False
+    chamber: Chamber | None = None
 
 
 def checked_request(
-    steps: object = None, T: object = None, schedule: object = "auto", drive: object = None, interaction: object = None
+    steps: object = None,
+    T: object = None,
+    schedule: object = "auto",
+    drive: object = None,
+    interaction: object = None,
+    chamber: object = None,
 ) -> Request:
     return Request(
         steps=None if steps is None else checks.count("steps", steps, most=MAX_STEPS),
@@ -44,6 +51,7 @@ def checked_request(
         paper=checks.choice("schedule", schedule, SCHEDULES) == "paper",
         drive=None if drive is None else 1.0 * checks.positive("drive", drive),
         interaction=checked_interaction(interaction),
+        chamber=checked_chamber(chamber),
     )
 
 

@@ -1,32 +1,39 @@
-"""Change a plan for particles that have inertia, or that push each other."""
+"""Change a plan for particles that have inertia, that push each other, or that are in a chamber."""
 
 import math
 
-from activejax.base.pytree import replace
+import numpy as np
+
+from activejax.base.pytree import known, replace
 from activejax.base.time_grids import subdivided
 from activejax.laws.base import Law
 from activejax.particles import Particle
-from activejax.planners.base import Plan, Request
+from activejax.planners.base import Plan, Request, cut
 from activejax.solvers.adams import ExponentialAdams
 from activejax.solvers.heun import Heun, HeunWithinFrames
 from activejax.solvers.inertial import InertialHeun
 
 _FINER = 2  # steps of Heun's rule for one of the exponential rule, which keeps a variance within about 1%
 _FINER_IN_MANY = 4  # dimensions, where that rule takes longer steps
+_MOST_IN_CHAMBER = 2**16  # steps. Longer ones blur what happens at a wall, but let nothing through
 _FEWEST_WITH_PAIRS = 256  # steps to begin the trials with. A run that cannot be tried takes these
 
 
 def adapted(plan: Plan, law: Law, swimmer: Particle, request: Request) -> Plan:
-    """The exponential rule knows of neither, so Heun's takes over, on shorter steps unless the user gave them."""
+    """The exponential rule knows of none of those, so Heun's takes over, on shorter steps unless the user gave them."""
     is_heavy = swimmer.is_heavy() and law.propulsion().is_swimming
     rule = plan.solver.rule if isinstance(plan.solver, InertialHeun) else plan.solver
-    if not is_heavy and request.interaction is None:
+    if not is_heavy and request.interaction is None and request.chamber is None:
         return replace(plan, solver=rule)
     parts = (_FINER if law.dim <= 3 else _FINER_IN_MANY) if isinstance(rule, ExponentialAdams) else 1
-    if request.interaction is not None:
+    times = known((plan.time_left, swimmer, request.chamber))
+    if request.interaction is not None or (request.chamber is not None and times is None):
         parts = max(parts, math.ceil(_FEWEST_WITH_PAIRS / (len(plan.time_left) - 1)))
     if request.steps is None and not request.paper and parts > 1:
         plan = replace(plan, time_left=subdivided(plan.time_left, parts))
+    if request.chamber is not None and times is not None and request.steps is None:
+        needed = -np.diff(known(plan.time_left)) / times[2].longest_step(times[1])  # type: ignore[arg-type, union-attr]
+        plan = replace(plan, time_left=cut(plan.time_left, needed * min(_MOST_IN_CHAMBER / needed.sum(), 1)))
     rule = rule if isinstance(rule, Heun) else HeunWithinFrames() if law.has_frames else Heun()
     needs_trial = plan.needs_trial or request.interaction is not None
     return replace(plan, solver=InertialHeun(rule) if is_heavy else rule, needs_trial=needs_trial)

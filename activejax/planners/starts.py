@@ -11,6 +11,7 @@ from activejax.base.pytree import as_arrays, float_type, pytree
 from activejax.base.shapes import Columns, Points, Rows, Values
 from activejax.densities.target import Target
 from activejax.particles.noise import Noise, normal_quantile
+from activejax.storage.registry import stored
 
 
 class Start:
@@ -41,6 +42,7 @@ class GaussianStart(Start):
         return np.asarray(self.factor) @ np.asarray(self.factor).T
 
 
+@stored("uniform-start")
 @pytree
 class UniformStart(Start):
     low: Values
@@ -63,6 +65,7 @@ class LowRankStart(Start):
         return self.mean[:, None] + product(self.axes, along) + jnp.sqrt(self.variance) * rest
 
 
+@stored("given-start")
 @pytree
 class GivenStart(Start):
     """Particle i starts at row i. When the rows run out, they are used again."""
@@ -73,6 +76,19 @@ class GivenStart(Start):
 
     def place(self, noise: Noise) -> Columns:
         return self.positions[noise.ids % np.uint32(len(self.positions))].T
+
+
+@stored("pooled-start")
+@pytree
+class PooledStart(Start):
+    """Each particle starts at a row that is drawn at random. So a file can hold a start that has no formula."""
+
+    positions: Values
+
+    is_given = True
+
+    def place(self, noise: Noise) -> Columns:
+        return self.positions[(noise.uniform(1)[0] * len(self.positions)).astype(np.int32)].T
 
 
 @pytree

@@ -17,6 +17,7 @@ from activejax.engine.jobs import Job
 from activejax.engine.result import Result
 from activejax.engine.running import check_room, job_for, run, score_calls
 from activejax.engine.snapshots import Snapshots, checked_count
+from activejax.laws.chamber import Chamber
 from activejax.methods.base import Steering
 from activejax.particles import Pairs, Particle
 from activejax.planners.base import checked_request
@@ -43,6 +44,7 @@ def sample(
     energetics: bool = False,
     conditions: ArrayLike | None = None,
     guidance: Scalar = 1.0,
+    chamber: Chamber | None = None,
 ) -> Result:
     """Simulate `n` particles that end up distributed as `target`.
 
@@ -84,7 +86,7 @@ def sample(
         ((2048, 2), 'shifted', 28)
     """
     key, n = checks.random_key(key), checks.count("n", n)
-    request = checked_request(steps, T, schedule, drive, interaction)
+    request = checked_request(steps, T, schedule, drive, interaction, chamber)
     if request.interaction is not None:
         request.interaction.check_count(n)
     vectors = _condition_vectors(target, method, conditions, guidance, n)

@@ -172,6 +172,12 @@ class Simulation(Steering):
             )
         return Setup(dynamics.law, ReusedPlanner(dynamics.plan), particle)
 
+    def completed(self, request: Request) -> Request:
+        own = self.candidates[0]
+        return replace(
+            request, interaction=request.interaction or own.interaction, chamber=request.chamber or own.chamber
+        )
+
     def _steps(self) -> int:
         return max(dynamics.steps for dynamics in self.candidates)
 
@@ -233,8 +239,7 @@ def simulation_for(
     rehearse: Rehearsal = id,
 ) -> Simulation:
     request = replace(request, has_start=start is not None)
-    if isinstance(method, Simulation) and request.interaction is None:
-        request = replace(request, interaction=method.candidates[0].interaction)
+    request = method.completed(request) if isinstance(method, Steering) else request
 
     def candidate(target: Target | None, is_small: bool) -> Dynamics:
         setup = resolve(target, particle, method, request, is_small)

@@ -15,7 +15,7 @@ class Drift(NamedTuple):
 
     rate: Number
     gradient: Callable[[Columns, Columns], Columns]  # of the positions, and a forecast of the gradient there
-    pair_drift: Callable[[Columns], Columns] | None = None  # only Heun's rule takes these two
+    other_drift: Callable[[Columns], Columns] | None = None  # of pairs and a flow. The exponential rule takes neither
     inertia: Values = None
 
     def __call__(self, x: Columns) -> Columns:

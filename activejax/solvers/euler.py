@@ -18,4 +18,5 @@ class Euler(Solver):
     def step(self, x: Columns, memory: Tree, increment: Columns, drifts: Sequence[Drift], weights: Number) -> Stepped:
         (drift,), h = drifts, weights
         gradient = drift.gradient(x, 0 * x)
-        return Stepped(x + (h * drift.rate * gradient + increment), memory, gradient)
+        moved = x + (h * drift.rate * gradient + increment)
+        return Stepped(moved if drift.other_drift is None else moved + h * drift.other_drift(x), memory, gradient)

@@ -35,7 +35,7 @@ class Heun(Solver):
 def felt(drift: Drift, x: Columns, last: Columns) -> tuple[Columns, Columns]:
     """The law's gradient, and the whole drift."""
     gradient = drift.gradient(x, last / drift.rate)
-    return gradient, drift.rate * gradient + (0 if drift.pair_drift is None else drift.pair_drift(x))
+    return gradient, drift.rate * gradient + (0 if drift.other_drift is None else drift.other_drift(x))
 
 
 @pytree

@@ -11,11 +11,20 @@ from typing import Any
 from activejax.base.discovery import modules_of
 from activejax.base.pytree import T
 
-_HOMES = ("particles", "densities", "engine", "laws", "control")  # the quickest to import come first
+_HOMES = (
+    "particles",
+    "densities",
+    "engine",
+    "laws",
+    "planners",
+    "pilots",
+    "control",
+)  # the quickest to import come first
 _KINDS: dict[str, Any] = {}
 _NAMES: dict[type, str] = {}
 _NAMES_IN_FILES = {
     "category_labels": "labels",
+    "cells": "chamber",
     "chamber_box": "box",
     "correction_share": "trust",
     "edge_variance": "blur",

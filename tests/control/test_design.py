@@ -9,8 +9,8 @@ import activejax as aj
 from activejax.control.design import accuracy, held_frame, raster
 from activejax.engine.planning import Setup, planned
 from activejax.engine.running import job_for, run
-from activejax.laws.chamber import Chamber
 from activejax.laws.frames import Landscape
+from activejax.laws.pixels import Pixels
 from activejax.planners.base import Request
 from activejax.planners.frames import FramesPlanner
 from activejax.planners.starts import GivenStart
@@ -80,24 +80,24 @@ def test_a_projector_without_lag_makes_density_times_speed_constant(tmp_path):
 
 @pytest.mark.parametrize("edge", ["periodic", "walls"])
 def test_the_limit_holds_for_every_way_of_taking_a_slope(edge):
-    chamber, frame = (
-        Chamber(jnp.zeros(2), jnp.full(2, 4.0), (16, 16), (edge,) * 2),
+    pixels, frame = (
+        Pixels(jnp.zeros(2), jnp.full(2, 4.0), (16, 16), (edge,) * 2),
         np.random.default_rng(0).normal(size=(16, 16)),
     )
-    limited = np.asarray(TWEEZERS.exactly_limited(chamber, jnp.asarray(frame)))
+    limited = np.asarray(TWEEZERS.exactly_limited(pixels, jnp.asarray(frame)))
     across, along = np.diff(limited, axis=0), np.diff(limited, axis=1)
     for slopes in (np.gradient(limited), (across[:, 1:], along[:-1]), (across[:, :-1], along[:-1])):
         assert 2 < np.hypot(*slopes).max() / 0.25 <= 3
-    assert raster.greatest_slope(chamber, jnp.asarray(frame)) > 10
+    assert raster.greatest_slope(pixels, jnp.asarray(frame)) > 10
 
 
 def test_the_work_of_a_moving_trap():
     """At a speed u and stiffness k it is u²(t − (1 − exp(−kt))/k), over the drag, after k/2 to switch it on."""
     k, u, T, n, particle = 2.0, 1.5, 2.0, 16_384, aj.AOUP(0.5, 0.1)
-    chamber, borders = Chamber(np.array([-6.0]), np.array([10.0]), (320,), ("open",)), np.linspace(T, 0, 101)
+    pixels, borders = Pixels(np.array([-6.0]), np.array([10.0]), (320,), ("open",)), np.linspace(T, 0, 101)
     centres = np.append(0, u * (T - (borders[1:-1] + borders[2:]) / 2))
-    frames = k / 2 * (chamber.grid().axes()[0] - centres[:, None]) ** 2
-    trap, start = Landscape(frames, borders[1:-1], chamber), GivenStart(np.array([[-1.0], [1.0]]))
+    frames = k / 2 * (pixels.grid().axes()[0] - centres[:, None]) ** 2
+    trap, start = Landscape(frames, borders[1:-1], pixels), GivenStart(np.array([[-1.0], [1.0]]))
     dynamics = planned(Setup(trap, FramesPlanner(borders, 0.005, start), particle), particle, Request())
     work = accuracy.mean_work(trap, np.asarray(run(job_for(dynamics, KEY, T - borders[:-1]), n).snapshots))
     assert work == pytest.approx(k / 2 + u**2 * (T + np.expm1(-k * T) / k), rel=0.02)

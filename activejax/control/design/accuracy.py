@@ -44,13 +44,13 @@ def _at_borders(job: Job, protocol: Designed) -> np.ndarray:
 
 
 def accuracy_of(key: Array, protocol: Designed, naive: np.ndarray, draws: np.ndarray, pattern: Pattern) -> Figures:
-    particle, low = protocol.particle, protocol.chamber.low
+    particle, low = protocol.particle, protocol.pixels.low
     # Cells resolve the pattern, and hold a hundred particles or more.
-    side, covered = protocol.chamber.high[0] - low[0], pattern.chamber.spacing().prod() / np.sum(pattern.masses**2)
+    side, covered = protocol.pixels.high[0] - low[0], pattern.cells.spacing().prod() / np.sum(pattern.masses**2)
     cell = side / np.ceil(side / max(pattern.width / 1.2, (100 * covered / _CHECKED) ** (1 / pattern.dim)))
 
     def error(points: np.ndarray) -> float:
-        inside = np.minimum(points, protocol.chamber.high - 1e-4 * cell)  # those on a wall belong to its last cell
+        inside = np.minimum(points, protocol.pixels.high - 1e-4 * cell)  # those on a wall belong to its last cell
         found = PointSet(inside - low, ~np.isfinite(points).all(axis=1))
         return total_variation(found, draws[_CHECKED:] - low, cell=cell)
 

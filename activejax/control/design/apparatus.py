@@ -12,7 +12,7 @@ from activejax.base.pytree import assign, numpy_for, pytree, replace
 from activejax.base.shapes import Values
 from activejax.control.design import raster
 from activejax.control.design.pattern import Pattern
-from activejax.laws.chamber import WALLS, Chamber
+from activejax.laws.pixels import WALLS, Pixels
 from activejax.particles import AOUP, Particle
 from activejax.particles.equivalents import time_to_spread
 from activejax.storage.registry import stored
@@ -51,16 +51,16 @@ class Apparatus:
     def first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
         raise NotImplementedError
 
-    def limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
+    def limited(self, pixels: Pixels, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
         """Nearly within the limits. `tension` is what the last such call left, or None."""
         raise NotImplementedError
 
-    def scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
+    def scaled_to_limits(self, pixels: Pixels, frame: Values) -> Values:
         """Exactly within them, also after rounding, for a frame that nearly is. In NumPy or JAX."""
         raise NotImplementedError
 
-    def exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
-        return self.scaled_to_limits(chamber, frame)
+    def exactly_limited(self, pixels: Pixels, frame: Array) -> Array:
+        return self.scaled_to_limits(pixels, frame)
 
     def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
         """The direction of worse frames, from the loss's gradient or else from the cloud's excess over the target.
@@ -161,24 +161,24 @@ class Tweezers(Apparatus):
         level = -np.log(np.maximum(pattern.masses / pattern.masses.max(), 0.05))
         passive = particle.D_thermal + particle.D * depth**2 / (run**2 + depth**2)
         guess = self.max_drift * outside - rim * bowl + passive * level
-        return raster.blurred(pattern.chamber, guess, 0.3 * pattern.width)
+        return raster.blurred(pattern.cells, guess, 0.3 * pattern.width)
 
-    def limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
-        tension = raster.no_tension(chamber, frame) if tension is None else tension
-        return raster.within_slope(chamber, frame, self.max_drift, tension, rounds)
+    def limited(self, pixels: Pixels, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
+        tension = raster.no_tension(pixels, frame) if tension is None else tension
+        return raster.within_slope(pixels, frame, self.max_drift, tension, rounds)
 
-    def exactly_limited(self, chamber: Chamber, frame: Array) -> Array:
-        return self.scaled_to_limits(chamber, self.limited(chamber, frame, None, 150)[0])
+    def exactly_limited(self, pixels: Pixels, frame: Array) -> Array:
+        return self.scaled_to_limits(pixels, self.limited(pixels, frame, None, 150)[0])
 
-    def scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
+    def scaled_to_limits(self, pixels: Pixels, frame: Values) -> Values:
         frame = frame - frame.min()
-        rounding = 8 * jnp.finfo(np.float32).eps * frame.max() / chamber.spacing().min()  # in the exported file
-        return frame * (self.max_drift / (raster.greatest_slope(chamber, frame) + rounding + 1e-30)).clip(max=1)
+        rounding = 8 * jnp.finfo(np.float32).eps * frame.max() / pixels.spacing().min()  # in the exported file
+        return frame * (self.max_drift / (raster.greatest_slope(pixels, frame) + rounding + 1e-30)).clip(max=1)
 
     def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
-        direction = raster.filtered(pattern.chamber, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
-        direction = raster.blurred(pattern.chamber, direction, 0.1 * pattern.width)
-        steps = enumerate(pattern.chamber.spacing())
+        direction = raster.filtered(pattern.cells, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
+        direction = raster.blurred(pattern.cells, direction, 0.1 * pattern.width)
+        steps = enumerate(pattern.cells.spacing())
         slopes = sum((jnp.asarray(jnp.gradient(direction, axis=axis)) / step) ** 2 for axis, step in steps)
         return direction, jnp.sum(pattern.masses * slopes) / self.max_drift**2
 
@@ -191,8 +191,8 @@ class Tweezers(Apparatus):
 
     def steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """Misplaced particles repel like charges, and empty places attract. The walls rise meanwhile."""
-        excess = raster.blurred(pattern.chamber, shares - pattern.masses, pattern.width) / jnp.sum(pattern.masses**2)
-        charge = raster.filtered(pattern.chamber, excess, lambda squares: jnp.where(squares > 0, 1 / squares, 0))
+        excess = raster.blurred(pattern.cells, shares - pattern.masses, pattern.width) / jnp.sum(pattern.masses**2)
+        charge = raster.filtered(pattern.cells, excess, lambda squares: jnp.where(squares > 0, 1 / squares, 0))
         return jnp.clip(progress / 0.6, 0, 1) ** 2 * held + gain * self.max_drift / pattern.width * charge
 
 
@@ -238,7 +238,7 @@ class Projector(Apparatus):
             checks.warn(message)
         speeds = self.first_guess(pattern, particle)
         diffusivity = particle.tau / pattern.dim / np.sum(masses / speeds) ** 2 + particle.D_thermal
-        wave = np.max(pattern.chamber.high - pattern.chamber.low) / np.pi / (1 if WALLS in pattern.chamber.edges else 2)
+        wave = np.max(pattern.cells.high - pattern.cells.low) / np.pi / (1 if WALLS in pattern.cells.edges else 2)
         usual = max(float(3 * wave**2 / diffusivity + 4 * (particle.tau + self.lag)), 4 / self.frame_rate)
         if T is not None and (least := 4 * pattern.distance / self.max_speed) > T:
             raise _too_short(T, least, pattern.distance, usual)
@@ -259,14 +259,14 @@ class Projector(Apparatus):
         naive = self.naive(pattern)
         return naive * (self.min_speed / naive.min()) ** (_SPARE_WITH_LAG if self.lag else _SPARE)
 
-    def limited(self, chamber: Chamber, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
+    def limited(self, pixels: Pixels, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
         """The general brightness is kept, as the tension. Left free it creeps up, where the lag smears most."""
         level = jnp.log(frame).mean() if tension is None else tension
         for _ in range(4):
             frame *= jnp.exp(level - jnp.log(jnp.clip(frame, self.min_speed, self.max_speed)).mean())
         return jnp.clip(frame, self.min_speed, self.max_speed), level
 
-    def scaled_to_limits(self, chamber: Chamber, frame: Values) -> Values:
+    def scaled_to_limits(self, pixels: Pixels, frame: Values) -> Values:
         return frame.clip(self.min_speed * (1 + 2e-7), self.max_speed * (1 - 2e-7))
 
     def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
@@ -279,10 +279,10 @@ class Projector(Apparatus):
 
         excess = jnp.clip(signal / pattern.masses.mean(), -0.2, 0.2)
         excess -= jnp.sum(pattern.masses * excess)
-        slope = -raster.filtered(pattern.chamber, excess, lambda squares: 1 / weakening(squares))
+        slope = -raster.filtered(pattern.cells, excess, lambda squares: 1 / weakening(squares))
         # What a pixel at its limit cannot mend must not be sharpened into its neighbours.
         is_free = jnp.where(slope > 0, frame > 1.02 * self.min_speed, frame < self.max_speed / 1.02)
-        return 10 * jnp.where(is_free, raster.filtered(pattern.chamber, slope * is_free, gain) / weights, slope), None
+        return 10 * jnp.where(is_free, raster.filtered(pattern.cells, slope * is_free, gain) / weights, slope), None
 
     def moved(self, frame: Values, change: Values) -> Values:
         return frame * numpy_for(frame, change).exp(change)
@@ -294,5 +294,5 @@ class Projector(Apparatus):
 
     def steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
         """Brighter where there are too many, which drives them out."""
-        got, wanted = (raster.blurred(pattern.chamber, one, 2 * pattern.width) for one in (shares, pattern.masses))
+        got, wanted = (raster.blurred(pattern.cells, one, 2 * pattern.width) for one in (shares, pattern.masses))
         return held * ((got + 0.1 * got.mean()) / (wanted + 0.1 * got.mean())) ** (gain * (1 - progress))

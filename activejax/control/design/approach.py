@@ -36,14 +36,14 @@ def _steered(
 ) -> tuple[Array, Array]:
     """A gain of 0 shows the held frame throughout."""
     apparatus, pattern, _ = setting
-    chamber, noise = pattern.chamber, Noise(seed, jnp.arange(_PILOTS, dtype=np.uint32)).stream(7)
+    cells, noise = pattern.cells, Noise(seed, jnp.arange(_PILOTS, dtype=np.uint32)).stream(7)
     cloud = setting.still(held, lengths[0], start).placed(noise, noise)
     progress = (jnp.cumsum(lengths) - lengths / 2) / lengths.sum()
 
     def show(cloud: Particles, given: tuple[Array, Array, Array]) -> tuple[Particles, Array]:
         index, length, progress = given
-        frame = apparatus.steered(pattern, held, raster.histogram(chamber, cloud.x), progress, gain)
-        frame = apparatus.limited(chamber, frame, None, 40)[0]
+        frame = apparatus.steered(pattern, held, raster.histogram(cells, cloud.x), progress, gain)
+        frame = apparatus.limited(cells, frame, None, 40)[0]
         frame = jnp.where((gain > 0) & (index < len(lengths) - 1), frame, held)
         still = setting.still(frame, length / steps.astype(length.dtype), start)
 
@@ -54,5 +54,5 @@ def _steered(
 
     cloud, frames = lax.scan(show, cloud, (jnp.arange(len(lengths), dtype=np.int32), lengths, progress))
     # The held frame soon mends what is fine, so what is coarse counts most.
-    gap = raster.blurred(chamber, raster.histogram(chamber, cloud.x) - pattern.masses, pattern.width)
+    gap = raster.blurred(cells, raster.histogram(cells, cloud.x) - pattern.masses, pattern.width)
     return frames, jnp.abs(gap).sum()

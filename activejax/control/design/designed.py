@@ -8,8 +8,8 @@ from activejax.control.calibration.protocol import Protocol
 from activejax.control.design.apparatus import Apparatus
 from activejax.densities.target import Target
 from activejax.engine.planning import Setup
-from activejax.laws.chamber import Chamber
 from activejax.laws.frames import frames_law
+from activejax.laws.pixels import Pixels
 from activejax.particles import Particle
 from activejax.planners.base import Request
 from activejax.planners.frames import FramesPlanner
@@ -24,21 +24,21 @@ class Designed(Protocol):
 
     frames: Values
     apparatus: Apparatus
-    chamber: Chamber
+    pixels: Pixels
     start_positions: Values  # None for a uniform start
 
     name = "designed"
 
     def first_places(self) -> Start:
         if self.start_positions is None:
-            return UniformStart(self.chamber.low, self.chamber.high)
+            return UniformStart(self.pixels.low, self.pixels.high)
         return GivenStart(self.start_positions)
 
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         if is_traced(self):
             raise ValueError("A designed protocol sets its own steps, so it cannot be traced. Close over it.")
         self._check_use(target, particle)
-        frames = self.chamber.blurred(np.asarray(self.frames), float(self.apparatus.blur))
+        frames = self.pixels.blurred(np.asarray(self.frames), float(self.apparatus.blur))
         fields = {"target": self.target, "label": self.name}
-        law = frames_law(self.chamber, frames, self.time_left[1:-1], vars(self.apparatus), **fields)
+        law = frames_law(self.pixels, frames, self.time_left[1:-1], vars(self.apparatus), **fields)
         return Setup(law, FramesPlanner(self.time_left, self.finest, self.first_places()), self.particle)

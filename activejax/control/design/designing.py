@@ -21,11 +21,11 @@ from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.approach import best_approach
 from activejax.control.design.designed import Designed
 from activejax.control.design.held_frame import Search, Setting
-from activejax.control.design.pattern import Pattern, chamber_of, into, pattern_of
+from activejax.control.design.pattern import Pattern, into, pattern_of, pixels_of
 from activejax.densities.likeness import fingerprint
 from activejax.densities.target import Target, check_physical, check_target, concrete_extent
 from activejax.judging.comparison import reference_draws
-from activejax.laws.chamber import Chamber
+from activejax.laws.pixels import Pixels
 from activejax.particles import Particle, check_particle
 from activejax.particles.noise import seed_of
 from activejax.particles.units import BOLTZMANN, unit_attributes
@@ -77,7 +77,7 @@ def design(
         raise ValueError(f"apparatus must be Tweezers(...) or a Projector(...), not {type(apparatus).__name__}.")
     unit_attributes(particle, drag, temperature)
     T = None if T is None else checks.positive("T", T)
-    pixels = chamber_of(box, dim, apparatus.pixel_size, bool(walls))
+    pixels = pixels_of(box, dim, apparatus.pixel_size, bool(walls))
     positions = _start_positions(start_key, start, pixels)
     steered = table_of_target(target) if target.needs_table else target
     pattern, draws = pattern_of(steered, pixels, apparatus.blur, positions)
@@ -111,7 +111,7 @@ def check_designable(dim: int) -> None:
         raise ValueError(f"Design works in 1 and 2 dimensions, and this target has {dim}. In 3, use calibrate.")
 
 
-def _start_positions(key: Array, start: str | Points | Target, pixels: Chamber) -> np.ndarray | None:
+def _start_positions(key: Array, start: str | Points | Target, pixels: Pixels) -> np.ndarray | None:
     dim = len(pixels.shape)
     if isinstance(start, str):
         checks.choice("start", start, ["uniform"])
@@ -161,10 +161,10 @@ def _held_frame(
 
 
 @jax.jit
-def _on_pixels(apparatus: Apparatus, pattern: Pattern, pixels: Chamber, frame: Array) -> Array:
-    if pixels.shape != pattern.chamber.shape:
+def _on_pixels(apparatus: Apparatus, pattern: Pattern, pixels: Pixels, frame: Array) -> Array:
+    if pixels.shape != pattern.cells.shape:
         places = jax.numpy.indices(pixels.shape, frame.dtype).reshape(len(pixels.shape), -1) + 0.5
-        frame = raster.at(pattern.chamber, frame, pixels.low[:, None] + pixels.spacing()[:, None] * places)
+        frame = raster.at(pattern.cells, frame, pixels.low[:, None] + pixels.spacing()[:, None] * places)
     return apparatus.exactly_limited(pixels, frame.reshape(pixels.shape))
 
 

@@ -47,8 +47,8 @@ class Setting(NamedTuple):
 
     def still(self, frame: Array, h: Array, start: Start) -> Dynamics:
         """One step of length h under a frame that stays."""
-        felt = raster.blurred(self.pattern.chamber, frame, self.apparatus.blur)
-        law = frames_law(self.pattern.chamber, felt[None], jnp.zeros(0, frame.dtype), vars(self.apparatus))
+        felt = raster.blurred(self.pattern.cells, frame, self.apparatus.blur)
+        law = frames_law(self.pattern.cells, felt[None], jnp.zeros(0, frame.dtype), vars(self.apparatus))
         return on_plan(law, self.particle, Plan(jnp.stack([h, 0 * h]), start, Heun()))
 
 
@@ -77,7 +77,7 @@ def _ids(apparatus: Apparatus) -> np.ndarray:
 @jax.jit
 def begun(setting: Setting, frame: Array, draws: Array, seed: Array) -> Search:
     apparatus, pattern, _ = setting
-    frame, tension = apparatus.limited(pattern.chamber, frame, None, 60)
+    frame, tension = apparatus.limited(pattern.cells, frame, None, 60)
     still = setting.still(frame, jnp.zeros((), frame.dtype), GivenStart(draws))
     clouds = jax.vmap(lambda ids: still.placed(Noise(seed, ids), Noise(seed, ids)))(_ids(apparatus))
     apart = tuple(jax.tree.map(operator.itemgetter(group), clouds) for group in range(_GROUPS))
@@ -101,13 +101,13 @@ def _signal(setting: Setting, h: Array, frame: Array, shares: Array, cloud: Part
             return state, state.x
 
         last, path = lax.scan(step, cloud, jnp.arange(_STRETCHES * _STEPS))
-        seen = raster.histogram(pattern.chamber, jnp.concatenate(lax.stop_gradient(path)[::2], axis=1))
+        seen = raster.histogram(pattern.cells, jnp.concatenate(lax.stop_gradient(path)[::2], axis=1))
         gap = (shares + seen) / 2 - pattern.masses
-        cost = raster.filtered(pattern.chamber, gap, lambda squares: lax.rsqrt(squares * pattern.width**2 + 0.1))
+        cost = raster.filtered(pattern.cells, gap, lambda squares: lax.rsqrt(squares * pattern.width**2 + 0.1))
         # That alone would trade a halo outside an edge for a rim inside it, and count neither.
         cost += _EMPTY * jnp.sum(pattern.masses**2) * jnp.exp(-10 * pattern.masses / jnp.sum(pattern.masses**2))
         judged = jnp.concatenate(path[2 * _STEPS - 1 :: _STEPS], axis=1)
-        return raster.at(pattern.chamber, cost * cost.size, judged).mean(), (seen, last)
+        return raster.at(pattern.cells, cost * cost.size, judged).mean(), (seen, last)
 
     if not apparatus.needs_gradients:
         seen, last = loss(frame)[1]
@@ -127,7 +127,7 @@ def _improved(setting: Setting, search: Search, parts: list[Signal], index: Arra
     velocity = _MOMENTUM * search.velocity + (1 - _MOMENTUM) * direction
     rate = _RATE * jnp.minimum(25 * index / rounds, 1) * (1.05 - index / rounds)
     moved = apparatus.moved(search.frame, -rate * velocity)
-    frame, tension = apparatus.limited(pattern.chamber, moved, search.tension, 4)
+    frame, tension = apparatus.limited(pattern.cells, moved, search.tension, 4)
     mean = search.mean + (frame - search.mean) / jnp.maximum(index - (1 - averaged) * rounds, 1)
     return Search(frame, mean, velocity, typical, 0.6 * search.shares + 0.4 * sum(seen) / len(seen), tension, clouds)
 

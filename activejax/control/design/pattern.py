@@ -12,7 +12,7 @@ from activejax.control.design import raster
 from activejax.densities.extent import wrapped
 from activejax.densities.target import Target, concrete_extent
 from activejax.judging.comparison import reference_draws
-from activejax.laws.chamber import PERIODIC, WALLS, Chamber
+from activejax.laws.pixels import PERIODIC, WALLS, Pixels
 from activejax.storage.registry import stored
 
 _FINE, _MOST_CELLS = {1: 4096, 2: 320}, {1: 512, 2: 128}  # a side: for the checks, and for the design
@@ -23,20 +23,20 @@ _TELLING_LOSS = 0.29  # the share of a pattern's contrast that a blur of its own
 @stored("pattern")
 @pytree
 class Pattern:
-    chamber: Chamber  # the design's own grid, which may be coarser than the pixels
+    cells: Pixels  # the design's own grid, which may be coarser than the pixels
     masses: Values
     width: Values  # the blur that takes away a good part of the pattern
     distance: Values  # about how far particles must travel, on average
 
     @property
     def dim(self) -> int:
-        return len(self.chamber.shape)
+        return len(self.cells.shape)
 
     def distances(self) -> tuple[np.ndarray, np.ndarray]:
         """To the edge of the region that holds nearly all the mass: from outside it, and from inside."""
         falling = np.sort(self.masses.ravel())[::-1]
         is_in = self.masses >= falling[np.searchsorted(np.cumsum(falling), 0.98)]
-        spacing, mode = self.chamber.spacing(), "wrap" if PERIODIC in self.chamber.edges else "symmetric"
+        spacing, mode = self.cells.spacing(), "wrap" if PERIODIC in self.cells.edges else "symmetric"
         own = tuple(slice(size, 2 * size) for size in is_in.shape)
         is_in = np.pad(is_in, [(size, size) for size in is_in.shape], mode)  # type: ignore[call-overload]
         if is_in.all():
@@ -45,7 +45,7 @@ class Pattern:
         return np.maximum(outside - spacing.min() / 2, 0), np.maximum(inside - spacing.min() / 2, 0)
 
 
-def chamber_of(box: Ranges, dim: int, pixel: float, walls: bool) -> Chamber:
+def pixels_of(box: Ranges, dim: int, pixel: float, walls: bool) -> Pixels:
     low, high = checks.ranges("box", box, dim)
     shape = np.round((high - low) / pixel)
     if shape.min() < 4 or shape.prod() > 2**24:
@@ -56,10 +56,10 @@ def chamber_of(box: Ranges, dim: int, pixel: float, walls: bool) -> Chamber:
     spare = shape * pixel - (high - low)
     if np.abs(spare).max() > 0.01 * pixel:
         checks.warn(f"The box is not a whole number of pixels, and was made {(shape * pixel).tolist()} wide.")
-    return Chamber(low - spare / 2, high + spare / 2, tuple(map(int, shape)), (WALLS if walls else PERIODIC,) * dim)
+    return Pixels(low - spare / 2, high + spare / 2, tuple(map(int, shape)), (WALLS if walls else PERIODIC,) * dim)
 
 
-def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray | None) -> tuple[Pattern, np.ndarray]:
+def pattern_of(target: Target, pixels: Pixels, blur: float, start: np.ndarray | None) -> tuple[Pattern, np.ndarray]:
     """And draws of the target, in the chamber."""
     dim, pixel = target.dim, pixels.spacing()[0]
     draws = into(pixels, reference_draws(jax.random.key(0), target, _DRAWS), target.periodic_axes(), "target")
@@ -80,33 +80,33 @@ def pattern_of(target: Target, pixels: Chamber, blur: float, start: np.ndarray |
         )
     cell = max(width / 3, side / _MOST_CELLS[dim])
     is_coarse_enough = cell < 1.4 * pixel and side / pixel <= 1.25 * _MOST_CELLS[dim]
-    chamber = pixels if is_coarse_enough else _cut(pixels, max(cell, pixel))
-    masses = _masses(target, replace(chamber, shape=tuple(3 * size for size in chamber.shape)))
-    masses = masses.reshape([part for size in chamber.shape for part in (size, 3)]).sum(tuple(range(1, 2 * dim, 2)))
-    begun = masses.mean() if start is None else counts_in(chamber, start) / len(start)
-    potential = raster.filtered(chamber, masses - begun, lambda squares: 1 / np.where(squares > 0, squares, np.inf))
-    flux = np.reshape(np.gradient(potential, *chamber.spacing()), (dim, -1))
-    return Pattern(chamber, masses, float(width), float(np.linalg.norm(flux, axis=0).sum())), draws
+    cells = pixels if is_coarse_enough else _cut(pixels, max(cell, pixel))
+    masses = _masses(target, replace(cells, shape=tuple(3 * size for size in cells.shape)))
+    masses = masses.reshape([part for size in cells.shape for part in (size, 3)]).sum(tuple(range(1, 2 * dim, 2)))
+    begun = masses.mean() if start is None else counts_in(cells, start) / len(start)
+    potential = raster.filtered(cells, masses - begun, lambda squares: 1 / np.where(squares > 0, squares, np.inf))
+    flux = np.reshape(np.gradient(potential, *cells.spacing()), (dim, -1))
+    return Pattern(cells, masses, float(width), float(np.linalg.norm(flux, axis=0).sum())), draws
 
 
-def _cut(chamber: Chamber, cell: float) -> Chamber:
+def _cut(cells: Pixels, cell: float) -> Pixels:
     """Into cells of about this size."""
-    return replace(chamber, shape=tuple(max(8 * round(side / cell / 8), 8) for side in chamber.high - chamber.low))
+    return replace(cells, shape=tuple(max(8 * round(side / cell / 8), 8) for side in cells.high - cells.low))
 
 
-def counts_in(chamber: Chamber, points: np.ndarray) -> np.ndarray:
-    return np.histogramdd(points, chamber.shape, list(zip(chamber.low, chamber.high, strict=True)))[0]
+def counts_in(cells: Pixels, points: np.ndarray) -> np.ndarray:
+    return np.histogramdd(points, cells.shape, list(zip(cells.low, cells.high, strict=True)))[0]
 
 
-def _masses(target: Target, chamber: Chamber) -> np.ndarray:
+def _masses(target: Target, cells: Pixels) -> np.ndarray:
     """What a table's own blur spills over the chamber's edge is folded back, so that an even ground stays even."""
     extent, spare = concrete_extent(target), 0 if target.periodic_axes() is not None else 6
-    grid, folds = Grid(*chamber.grid()[:3]).padded(spare), []
+    grid, folds = Grid(*cells.grid()[:3]).padded(spare), []
     blur = min(grid.spacing.min() ** 2 / 12, 0.1 * float(extent.feature)) + grid.spacing.min() ** 2 / 50
     values = in_batches(lambda x: np.asarray(target.log_density(x, blur)), grid.points(), 8192).astype(np.float64)
-    reaches_on = np.maximum(chamber.low - extent.low, extent.high - chamber.high) > 12 * grid.spacing
-    for size, is_cut in zip(chamber.shape, reaches_on, strict=True):
-        fold = np.eye(size)[np.pad(np.arange(size), spare, "wrap" if PERIODIC in chamber.edges else "symmetric")]
+    reaches_on = np.maximum(cells.low - extent.low, extent.high - cells.high) > 12 * grid.spacing
+    for size, is_cut in zip(cells.shape, reaches_on, strict=True):
+        fold = np.eye(size)[np.pad(np.arange(size), spare, "wrap" if PERIODIC in cells.edges else "symmetric")]
         if is_cut and spare:  # the target itself goes on past the box, which is no spill
             fold[:spare] = fold[-spare:] = 0
         folds.append(fold.T)
@@ -114,11 +114,11 @@ def _masses(target: Target, chamber: Chamber) -> np.ndarray:
     return masses / masses.sum()
 
 
-def into(chamber: Chamber, points: np.ndarray, periodic_axes: Values, what: str | None) -> np.ndarray:
+def into(cells: Pixels, points: np.ndarray, periodic_axes: Values, what: str | None) -> np.ndarray:
     """Those of the points that are in the chamber. If they are named, cutting many off is told."""
     if periodic_axes is not None:
-        points = wrapped(points.T, np.stack([chamber.low, np.asarray(periodic_axes, np.float64)[1]])).T
-    inside = ((points >= chamber.low) & (points <= chamber.high)).all(axis=1)
+        points = wrapped(points.T, np.stack([cells.low, np.asarray(periodic_axes, np.float64)[1]])).T
+    inside = ((points >= cells.low) & (points <= cells.high)).all(axis=1)
     low, high = np.quantile(points, [0.001, 0.999], axis=0).round(3)
     message = (
         f"The box cuts off {1 - inside.mean():.0%} of the {what}, which lies from {low.tolist()} to {high.tolist()}. "

@@ -65,7 +65,7 @@ def _by_name(given: Any, dim: int) -> tuple[ArrayLike, int]:
 
 
 def of_positions(pattern: Pattern, given: ArrayLike) -> Sight | None:
-    chamber, dim = pattern.chamber, pattern.dim
+    cells, dim = pattern.cells, pattern.dim
     table, frames = _by_name(given, dim)
     positions = np.asarray(_numbers("positions", table).filled(np.nan))
     positions = positions.reshape(-1, dim) if not positions.size or positions.ndim == dim == 1 else positions
@@ -75,19 +75,19 @@ def of_positions(pattern: Pattern, given: ArrayLike) -> Sight | None:
     if len(points) < 2:
         return unusable("No particles were seen")
     _check_units(pattern, points)
-    counts = counts_in(chamber, np.clip(wrapped(points.T, chamber.periodic_axes()).T, chamber.low, chamber.high))
+    counts = counts_in(cells, np.clip(wrapped(points.T, cells.periodic_axes()).T, cells.low, cells.high))
     frames *= math.prod(positions.shape[:-2])
-    return Sight(counts / len(points) - pattern.masses, chamber.spacing().max(), frames)
+    return Sight(counts / len(points) - pattern.masses, cells.spacing().max(), frames)
 
 
 def _check_units(pattern: Pattern, points: np.ndarray) -> None:
-    chamber = pattern.chamber
-    slack, box = _SLACK * (chamber.high - chamber.low), f"the box, {chamber.low} to {chamber.high}"
-    outside = np.mean((points < chamber.low - slack) | (points > chamber.high + slack), axis=0).max()
-    if outside > (_MOST_OUTSIDE if chamber.periodic_axes() is None else _MOST_UNWRAPPED):
+    cells = pattern.cells
+    slack, box = _SLACK * (cells.high - cells.low), f"the box, {cells.low} to {cells.high}"
+    outside = np.mean((points < cells.low - slack) | (points > cells.high + slack), axis=0).max()
+    if outside > (_MOST_OUTSIDE if cells.periodic_axes() is None else _MOST_UNWRAPPED):
         raise ValueError(f"Many positions lie outside {box}. Use its units, and wrap them on a periodic axis.")
     wanted = []
-    for axis, step in enumerate(chamber.spacing()):
+    for axis, step in enumerate(cells.spacing()):
         shares = np.cumsum(marginal(pattern.masses, axis))
         wanted.append(step * np.ptp(np.searchsorted(shares, [0.05, 0.95])))
     if (np.ptp(np.quantile(points, [0.05, 0.95], axis=0), axis=0) < _LEAST_SPREAD * np.array(wanted)).any():
@@ -111,11 +111,11 @@ def of_image(pattern: Pattern, given: ArrayLike | None) -> Sight | None:
         return unusable("The image is empty")
     if _is_saturated(image[is_seen]):
         return unusable("The image is saturated")
-    chamber, shape = pattern.chamber, tuple(np.minimum(image.shape, pattern.chamber.shape))
+    cells, shape = pattern.cells, tuple(np.minimum(image.shape, pattern.cells.shape))
     seen = 1.0 if is_seen.all() else _rebinned(1.0 * is_seen, shape) * np.prod(shape) / image.size
     wanted = seen * _rebinned(pattern.masses, shape)  # what cannot be seen is taken to be as it should
     excess = _rebinned(image * (wanted.sum() / image.sum()), shape) - wanted
-    return Sight(_rebinned(excess, chamber.shape), np.max((chamber.high - chamber.low) / shape), 1)
+    return Sight(_rebinned(excess, cells.shape), np.max((cells.high - cells.low) / shape), 1)
 
 
 def _hot_pixels(image: np.ndarray, pattern: Pattern) -> np.ndarray:

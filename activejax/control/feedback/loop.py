@@ -16,7 +16,7 @@ from activejax.control.design.apparatus import Apparatus, Projector, Tweezers
 from activejax.control.design.designed import Designed
 from activejax.control.design.pattern import Pattern, counts_in, pattern_of
 from activejax.control.feedback import camera
-from activejax.laws.chamber import Chamber
+from activejax.laws.pixels import Pixels
 from activejax.particles import Particle
 from activejax.particles.units import unit_attributes
 from activejax.sampling.sampling import sample
@@ -48,7 +48,7 @@ class Feedback(Saveable):
 
     _apparatus: Apparatus
     _particle: Particle
-    _pixels: Chamber
+    _pixels: Pixels
     _pattern: Pattern  # what the camera should see, on the design's own grid
     _unit: float  # of an exported frame
     _held: np.ndarray  # on the pixels
@@ -64,13 +64,13 @@ class Feedback(Saveable):
     def __init__(self, protocol: Protocol, *, drag: float | None = None, temperature: float | None = None) -> None:
         if not isinstance(protocol, Designed):
             raise ValueError("Feedback needs a protocol from design, which knows its apparatus.")
-        self._apparatus, self._particle, self._pixels = protocol.apparatus, protocol.particle, protocol.chamber
+        self._apparatus, self._particle, self._pixels = protocol.apparatus, protocol.particle, protocol.pixels
         is_light, units = isinstance(self._apparatus, Projector), unit_attributes(self._particle, drag, temperature)
         self._unit = 1.0 if is_light else units["potential_scale"] / self._particle.D
         with checks.unwarned():  # design gave them
             self._pattern = pattern_of(protocol.target, self._pixels, self._apparatus.blur, None)[0]
         if not is_light:  # a capped force leaves a halo, and to fight that only spoils the rest
-            self._pattern = replace(self._pattern, masses=_as_designed(protocol, self._pattern.chamber))
+            self._pattern = replace(self._pattern, masses=_as_designed(protocol, self._pattern.cells))
         self._held = np.asarray(protocol.frames[-1], np.float64)
         first = along_axes([np.linalg.pinv(one) for one in self._interpolation()], self._held)
         self._first = first.clip(self._held.min(), self._held.max()) if is_light else first - first.mean()
@@ -120,7 +120,7 @@ class Feedback(Saveable):
         """What the last picture did not show too may be a fault of this one, so it gets only a small step."""
         confirmed = error.clip(np.minimum(borne_out, 0), np.maximum(borne_out, 0)).clip(-_MOST_ERROR, _MOST_ERROR)
         doubtful = error.clip(-_MOST_ERROR, _MOST_ERROR) - confirmed
-        sure, unsure = (raster.filtered(self._pattern.chamber, part, self._gain) for part in (confirmed, doubtful))
+        sure, unsure = (raster.filtered(self._pattern.cells, part, self._gain) for part in (confirmed, doubtful))
         most = _MOST_UNCONFIRMED * (
             1 if isinstance(self._apparatus, Projector) else self._particle.D + self._particle.D_thermal
         )
@@ -132,16 +132,16 @@ class Feedback(Saveable):
 
     def _clear_of_noise(self, sight: camera.Sight) -> tuple[np.ndarray, np.ndarray]:
         """The relative excess of density, in each band as far as it can be believed. And that of earlier pictures."""
-        chamber, masses, earlier = self._pattern.chamber, self._pattern.masses, self._mean
+        cells, masses, earlier = self._pattern.cells, self._pattern.masses, self._mean
         usual = np.sqrt(masses + _GROUND * np.sum(masses**2))  # by which counting noise varies from place to place
-        error, shape = sight.excess / usual, raster.mirrored(chamber, masses).shape
-        squares = raster.wave_squares(shape, chamber.spacing())
-        borders = np.geomspace(2.5 * (2 * np.pi / np.max(chamber.high - chamber.low)) ** 2, squares.max(), _BANDS)[:-1]
+        error, shape = sight.excess / usual, raster.mirrored(cells, masses).shape
+        squares = raster.wave_squares(shape, cells.spacing())
+        borders = np.geomspace(2.5 * (2 * np.pi / np.max(cells.high - cells.low)) ** 2, squares.max(), _BANDS)[:-1]
         band = np.searchsorted(borders, squares)
         waves = np.bincount(band.ravel(), minlength=_BANDS) * masses.size / np.prod(shape) + 1e-9
 
         def power(field: np.ndarray) -> np.ndarray:
-            amplitudes = np.abs(np.fft.rfftn(raster.mirrored(chamber, field)))
+            amplitudes = np.abs(np.fft.rfftn(raster.mirrored(cells, field)))
             return np.bincount(band.ravel(), amplitudes.ravel() ** 2, _BANDS) / waves
 
         noise, told, count = self._bands
@@ -152,41 +152,41 @@ class Feedback(Saveable):
             reported = np.minimum(power(error - self._last) / 2, np.where(told > 2, _MOST_NOISE_RISE * noise, np.inf))
             noise += (reported - noise) / np.minimum(told + 1, 5)
         count += 1
-        self._mean = self._mean + raster.filtered(chamber, error - self._mean, lambda _: 1 / count[band])
+        self._mean = self._mean + raster.filtered(cells, error - self._mean, lambda _: 1 / count[band])
         self._last = error
         belief = np.clip(1 - (1.5 + 5 / waves**0.5) * noise / count / (power(self._mean) + 1e-300), 0, 1)
         count *= _MEMORY * (1 - belief) ** 2
-        now, before = (raster.filtered(chamber, one, lambda _: belief[band]) / usual for one in (self._mean, earlier))
+        now, before = (raster.filtered(cells, one, lambda _: belief[band]) / usual for one in (self._mean, earlier))
         return now, before
 
     def limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The state itself is kept within the limits, so nothing winds up against them."""
         if not isinstance(self._apparatus, Tweezers):
             return self._apparatus.scaled_to_limits(self._pixels, frame), None
-        chamber, frame = self._pattern.chamber, as_arrays(frame)
-        tension = raster.no_tension(chamber, frame) if self._tension is None else self._tension
-        frame, tension = _within_slope(*as_arrays((chamber, frame, self._apparatus.max_drift, tension)))
+        cells, frame = self._pattern.cells, as_arrays(frame)
+        tension = raster.no_tension(cells, frame) if self._tension is None else self._tension
+        frame, tension = _within_slope(*as_arrays((cells, frame, self._apparatus.max_drift, tension)))
         return np.asarray(frame, np.float64), np.asarray(tension)
 
     def _interpolation(self) -> list[np.ndarray]:
         """From the grid to the pixels along each axis, by the quadratic B-spline that the design used."""
-        shape, matrices = self._pattern.chamber.shape, []
+        shape, matrices = self._pattern.cells.shape, []
         for cells, pixels, edge in zip(shape, self._pixels.shape, self._pixels.edges, strict=True):
-            ghosts = Chamber(np.zeros(1), np.ones(1), (cells,), (edge,)).padded(np.eye(cells)).T
+            ghosts = Pixels(np.zeros(1), np.ones(1), (cells,), (edge,)).padded(np.eye(cells)).T
             gaps = np.abs(((np.arange(pixels) + 0.5) * cells / pixels + 1.5)[:, None] - np.arange(cells + 4))
             matrices.append(np.where(gaps < 0.5, 0.75 - gaps**2, np.maximum(1.5 - gaps, 0) ** 2 / 2) @ ghosts)
         return list(map(np.eye, shape)) if shape == self._pixels.shape else matrices
 
 
 @jax.jit
-def _within_slope(chamber: Chamber, frame: Array, limit: Array, tension: Array) -> tuple[Array, Array]:
-    return raster.within_slope(chamber, frame, limit, tension, int(np.clip(2**19 // tension[0, 0].size, 8, 60)))
+def _within_slope(cells: Pixels, frame: Array, limit: Array, tension: Array) -> tuple[Array, Array]:
+    return raster.within_slope(cells, frame, limit, tension, int(np.clip(2**19 // tension[0, 0].size, 8, 60)))
 
 
-def _as_designed(protocol: Designed, chamber: Chamber) -> np.ndarray:
+def _as_designed(protocol: Designed, cells: Pixels) -> np.ndarray:
     """The share of the particles in each cell while the last frame is held, by the design's own model."""
     times = protocol.T * np.linspace(2, 6, 64)
     options = {"T": times[-1], "snapshots": times, "steps": round(times[-1] / protocol.finest / 2)}
     run = sample(jax.random.key(0), None, protocol.particle, 16_384, method=protocol, **options)
-    points = np.asarray(run.snapshots, np.float64).reshape(-1, len(chamber.shape))
-    return counts_in(chamber, points.clip(chamber.low, chamber.high)) / len(points)
+    points = np.asarray(run.snapshots, np.float64).reshape(-1, len(cells.shape))
+    return counts_in(cells, points.clip(cells.low, cells.high)) / len(points)

@@ -1,0 +1,86 @@
+"""Frames that take a cloud from shape to shape, let it settle, and then hold it."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from activejax.base.progress import Advance
+from activejax.base.shapes import Values
+from activejax.densities.target import Target
+from activejax.laws.chamber import Chamber
+from activejax.laws.frames import Landscape
+from activejax.laws.pixels import Pixels
+from activejax.particles.equivalents import memory_time
+from activejax.pilots.convoy import Convoy
+from activejax.pilots.route import Leg
+from activejax.planners.frames import FramesPlanner
+from activejax.planners.starts import Start
+from activejax.storage.registry import stored
+
+FRAMES = 96  # of a leg
+_LATE_SHARE, _LATE = 0.35, 0.02  # of those, that are even in the log of the time left plus this share of the leg
+SETTLING, _SETTLING_MEMORIES = 16, 3  # frames, and the time in which velocities come to suit a shape that stays
+AVERAGED, _SKIPPED = 48, 8  # further frames, whose mean is the still one, but for the first few
+_HOLDING_FRAME = 0.3  # of the time in which swimmers cross a feature: the length of those
+
+
+@stored("journey")
+class Journey(NamedTuple):
+    pixels: Pixels
+    borders: Values  # the time left at which each frame comes on. It is below 0 for those that settle the shape
+    frames: Values  # D·𝒱. The last is the still one
+    steps: Values  # that resolve each frame
+
+    def law(self, chamber: Chamber, target: Target | None, label: str) -> Landscape:
+        return Landscape(self.pixels.padded(self.frames), self.borders[1:], self.pixels, target, chamber, label)
+
+    def planner(self, start: Start) -> FramesPlanner:
+        return FramesPlanner(self.borders, self.steps, start)
+
+
+Shown = list[tuple[np.ndarray, float]]  # frames, each with its step
+
+
+def frame_times(leg: Leg, frames: int = FRAMES) -> np.ndarray:
+    """They come quicker towards the end, where errors are no longer forgotten."""
+    left = np.linspace(0, 1, 4096)
+    clock = (1 - _LATE_SHARE) * left + _LATE_SHARE * np.log1p(left / _LATE) / math.log1p(1 / _LATE)
+    return leg.began + leg.duration * (1 - np.interp(np.linspace(1, 0, frames + 1), clock, left))
+
+
+def along(convoy: Convoy, leg: Leg, times: np.ndarray, advance: Advance) -> Shown:
+    return [convoy.shown(leg, *span) for span in itertools.pairwise(times) if not advance(1)]
+
+
+def settling_time(convoy: Convoy) -> float:
+    return _SETTLING_MEMORIES * float(memory_time(convoy.cloud.still.swimmer))
+
+
+def settling_times(convoy: Convoy, leg: Leg, since: float, first: float) -> np.ndarray:
+    """Of frames that grow from the `first` length to that of the holding ones."""
+    last = _HOLDING_FRAME * leg.crossing_time()
+    lengths = np.geomspace(min(first, last), last, SETTLING)
+    more = math.ceil(np.clip((settling_time(convoy) - lengths.sum()) / last, 0, 4 * SETTLING))
+    return since + np.cumulative_sum(np.append(lengths, [last] * more), include_initial=True)
+
+
+def still_frame(convoy: Convoy, leg: Leg, since: float, advance: Advance) -> Shown:
+    times = since + _HOLDING_FRAME * leg.crossing_time() * np.arange(AVERAGED + 1)
+    frames, steps = zip(*along(convoy, leg, times, advance)[_SKIPPED:], strict=True)
+    return [(np.mean(frames, axis=0), float(np.median(steps)))]
+
+
+def journey_of(convoy: Convoy, legs: list[Leg], advance: Advance) -> Journey:
+    """From where the pilots are. A leg without a bridge only holds its shape."""
+    times, shown, last = np.array([legs[0].began]), Shown(), legs[-1]
+    for leg in legs:
+        if leg.bridge is not None:
+            shown += along(convoy, leg, own := frame_times(leg), advance)
+            times = np.append(times, own[1:])
+    T, first = times[-1], times[-1] - times[-2] if shown else _LATE * last.crossing_time()
+    settling = settling_times(convoy, last, T, first)
+    shown += along(convoy, last, settling, lambda count: advance(count * SETTLING / (len(settling) - 1)))
+    frames, steps = map(np.array, zip(*shown, *still_frame(convoy, last, settling[-1], advance), strict=True))
+    return Journey(convoy.cells, T - np.append(times, settling[1:]), frames, steps)

@@ -1,0 +1,121 @@
+"""Where a cloud should be at each time, from one shape to the next, and a first guess at the potential for that."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from activejax.base.shapes import Values
+from activejax.particles import Particle
+from activejax.particles.equivalents import plain_equivalent, time_to_spread
+from activejax.pilots.bridge import BACKGROUND, STEPS, Bridge, bridge_between
+from activejax.pilots.fields import openings
+from activejax.pilots.ground import Ground
+
+# Swimmers take a while to answer, so the cloud slows down as it arrives. Between Gaussians this lowers the greatest
+# force by a fifth, and the cost stays within 2% of the least.
+_EASING, _EASING_MEMORIES = 0.1, 3
+_LEAST_SPREAD = 1.0  # times the distance, times a cell or a step. With less, the grid would misjudge the bridge's speed
+_EMPTY = 30 * BACKGROUND  # of the peak, below which the guess only draws strays back
+import os
+
+_COARSEST = float(os.environ.get("CO", 9))
+_WIDEST = 1 / 8  # of the chamber, as the width of a cloud that has no features
+
+
+class Shape(NamedTuple):
+    masses: np.ndarray
+    feature: float  # the variance of its finest feature
+
+
+class Guess(NamedTuple):
+    """For the middle of a frame."""
+
+    masses: Values
+    potential: Values  # whose downhill is the drift. It is infinite where the cloud is not
+    slope: Values  # the greatest that is of any use
+    speed: Values  # r.m.s., of the cloud
+
+
+class Leg(NamedTuple):
+    ground: Ground
+    particle: Particle  # a plain one
+    shape: Shape  # that it ends on
+    began: float = 0.0  # since the swimmers' velocities were fresh
+    duration: float = 0.0
+    bridge: Bridge | None = None  # or None if the cloud is there already
+
+    def _progress(self, time: float) -> tuple[float, float]:
+        """θ and its rate."""
+        tau, D, D_thermal = map(float, (self.particle.tau, self.particle.D, self.particle.D_thermal))
+        ease = _EASING * min(self.duration, _EASING_MEMORIES * tau) * D / (D + D_thermal)
+        left, whole = (s + ease * np.expm1(-s / ease) for s in (self.began + self.duration - time, self.duration))
+        return 1 - left / whole, -np.expm1((time - self.began - self.duration) / ease) / whole
+
+    def _at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The masses, and the potential whose gradient is their velocity."""
+        if self.bridge is None or time >= (self.began + self.duration) * (1 - 1e-9):
+            return self.shape.masses, 0 * self.shape.masses
+        theta, rate = self._progress(time)
+        masses, potential = self.bridge.at(max(theta, 0))
+        return masses, rate * potential
+
+    def masses(self, time: float) -> np.ndarray:
+        return self._at(time)[0]
+
+    def detail(self, masses: np.ndarray) -> float:
+        """The variance of the Gaussian that has as much Fisher information."""
+        widest = _WIDEST * float(np.max(self.ground.cells.high - self.ground.cells.low))
+        roots = np.sqrt(self._density(masses))
+        information = sum(4 * np.sum(squares) for squares in self._slopes_squared(roots))
+        return float(np.clip(masses.ndim / (information + 1e-30), min(self.shape.feature, widest**2), widest**2))
+
+    def steered_detail(self, masses: np.ndarray, time: float) -> float:
+        """The same for the feedback. What swimmers will have blurred by the end is left alone."""
+        left = np.float64(max(self.began + self.duration - time, 0))
+        return min(self.shape.feature + float(self.particle.free_variance(left)), _COARSEST * self.detail(masses))
+
+    def crossing_time(self) -> float:
+        """In which swimmers cross the shape's finest feature."""
+        return float(time_to_spread(self.particle, self.detail(self.shape.masses)))
+
+    def guess(self, time: float) -> Guess:
+        """The bridge's own velocity, and what holds swimmers in a Gaussian as wide."""
+        (masses, carrying), particle = self._at(time), self.particle
+        density, cell = self._density(masses), float(self.ground.cells.spacing().max())
+        holding = particle.D_thermal + holding_share(particle, self.detail(masses)) * particle.D * -np.expm1(
+            -time / particle.tau
+        )
+        potential = -carrying - holding * np.log(density + 1e-300)
+        potential = np.where(density > _EMPTY * density.max(), potential - np.sum(masses * potential), np.inf)
+        speed = sum(np.sum(density * squares) for squares in self._slopes_squared(carrying)) ** 0.5
+        return Guess(masses, potential, 2 * speed + firm_hold(particle, cell), speed)
+
+    def _density(self, masses: np.ndarray) -> np.ndarray:
+        return masses / np.maximum(self.ground.free_shares(), 1e-30)
+
+    def _slopes_squared(self, field: np.ndarray) -> list[np.ndarray]:
+        faces = zip(openings(self.ground.cells, self.ground.free_shares()), self.ground.cells.spacing(), strict=True)
+        return [share * ((np.roll(field, -1, axis) - field) / step) ** 2 for axis, (share, step) in enumerate(faces)]
+
+
+def holding_share(particle: Particle, variance: float) -> float:
+    """Of D, that spreads swimmers in a trap of this variance. The rest of a run takes them against its walls."""
+    return float(2 / (1 + (1 + 4 * particle.D * particle.tau / variance) ** 0.5))
+
+
+def firm_hold(particle: Particle, cell: float) -> float:
+    """A drift that stops nearly all swimmers within a cell."""
+    return float(min(3 * particle.rms_thrust(), 2 * particle.D / cell) + 2 * particle.D_thermal / cell)
+
+
+def leg_to(ground: Ground, particle: Particle, first: np.ndarray, shape: Shape, span: Values, distance: float) -> Leg:
+    """Between these two times. The bridge is that of passive particles which spread as the swimmers do in the shape."""
+    plain, duration = plain_equivalent(particle), float(span[1] - span[0])
+    thermal = 2 * float(plain.D_thermal) * duration
+    leg = Leg(ground, plain, shape, float(span[0]), duration)
+    variance = thermal + holding_share(plain, leg.detail(shape.masses)) * (
+        float(plain.free_variance(np.float64(duration))) - thermal
+    )
+    cell = float(ground.cells.spacing().max())
+    variance = max(variance, _LEAST_SPREAD * max(distance, cell) * max(cell, distance / STEPS))
+    return leg._replace(bridge=bridge_between(ground, first, shape.masses, variance))
