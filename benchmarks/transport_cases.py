@@ -21,7 +21,11 @@ def uniform(rng: np.random.Generator, dim: int = 2) -> Shape:
 
 def mixture(rng: np.random.Generator, dim: int = 2, low: object = -5.0, high: object = 5.0) -> Shape:
     count = rng.integers(2, 6)
-    means, widths, weights = rng.uniform(low, high, (count, dim)), rng.uniform(0.7, 1.2, count), rng.dirichlet([5] * count)
+    means, widths, weights = (
+        rng.uniform(low, high, (count, dim)),
+        rng.uniform(0.7, 1.2, count),
+        rng.dirichlet([5] * count),
+    )
 
     def draw(n: int) -> np.ndarray:
         which = rng.choice(count, n, p=weights)
@@ -36,7 +40,10 @@ def picture(rng: np.random.Generator) -> Shape:
     x, y = np.meshgrid(centres, centres[::-1])
     for _ in range(3):
         (a, b), angle = rng.uniform(-3, 3, 2), rng.uniform(0, np.pi)
-        along, across = (x - a) * np.cos(angle) + (y - b) * np.sin(angle), (y - b) * np.cos(angle) - (x - a) * np.sin(angle)
+        along, across = (
+            (x - a) * np.cos(angle) + (y - b) * np.sin(angle),
+            (y - b) * np.cos(angle) - (x - a) * np.sin(angle),
+        )
         ink |= (abs(along) < rng.uniform(2, 4)) & (abs(across) < rng.uniform(0.8, 1.2))
     ink |= np.hypot(x - rng.uniform(-5, 5), y - rng.uniform(-5, 5)) < 1.6
     places = np.stack([x[ink], y[ink]], axis=1)

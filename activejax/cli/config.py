@@ -17,7 +17,7 @@ from activejax.storage.files import check_version
 
 FORMAT_VERSION = 4
 Given = dict[str, Any]  # the values of flags, or of a file's keys, by name
-_FILE_KEYS = {"data", "generated", "reference", "file", "light_table"}
+_FILE_KEYS = {"data", "generated", "reference", "file", "light_table", "obstacles"}
 _PATH_KEYS = {*_FILE_KEYS, "target", "method", "weights", "condition", "start", "particle"}  # these may be names too
 _NOT_SETTINGS = ("config", "out", "overwrite")
 

@@ -7,14 +7,12 @@ import click
 import jax
 
 import activejax as aj
-from activejax.base.shapes import Points
 from activejax.cli import inputs, options
 from activejax.cli.config import Given, write_settings
-from activejax.cli.named_targets import is_table_file, pairs, target_from
+from activejax.cli.named_targets import pairs, start_from
 from activejax.cli.output import shows_progress, staged
 from activejax.control.design.apparatus import Apparatus
 from activejax.control.design.designing import check_designable
-from activejax.densities.target import Target
 from activejax.drawing.design_figure import design_figure
 
 _CHECKPOINT = "checkpoint.aj"
@@ -53,8 +51,13 @@ def command(out: Path, overwrite: bool, **flags: Any) -> None:
         write_settings(stage, particle)
         if (stage / _CHECKPOINT).exists():
             click.echo(f"Resuming from {stage / _CHECKPOINT}")
+        start = start_from(flags, check_designable)
         keywords = {name: flags[name] for name in ("walls", "T", "drag", "temperature")}
-        keywords |= {"box": pairs("box", flags["box"]), "start": _start(flags), "checkpoint": stage / _CHECKPOINT}
+        keywords |= {
+            "box": pairs("box", flags["box"]),
+            "start": "uniform" if start is None else start,
+            "checkpoint": stage / _CHECKPOINT,
+        }
         key = jax.random.key(flags["seed"])
         protocol = aj.design(key, target, particle, apparatus, **keywords, progress=shows_progress())
         aj.save(stage / "protocol.aj", protocol)
@@ -75,15 +78,3 @@ def _apparatus_from(flags: Given) -> Apparatus:
     if flags["max_drift"] is None and None not in speeds:
         return aj.Projector(*speeds, *shared, flags["lag"] or 0.0, flags["blur"])
     raise ValueError("Give either --max-drift for tweezers, or --min-speed and --max-speed for a projector.")
-
-
-def _start(flags: Given) -> str | Points | Target:
-    start = flags["start"]
-    if start == "uniform":
-        return start
-    if is_table_file(start):
-        return aj.read_samples(start).values
-    # A picture to start from has the scale and the ink of the one to end on.
-    is_picture = Path(start).suffix not in ("", ".aj") and ".py:" not in start
-    shared = {name: flags[name] for name in ("width", "ink", "background") if is_picture}
-    return target_from({**dict.fromkeys(flags), **shared, "target": start}, check_designable)

@@ -111,7 +111,7 @@ def setting_from(flags: Given, check_dim: DimCheck) -> tuple[Target, Particle, s
     if method not in NAMES and (Path(method).suffix or os.path.isfile(method)):
         protocol = saved(method, "--method takes a name, or a protocol's .aj file. An export goes to activejax replay.")
         if not isinstance(protocol, aj.Protocol):
-            raise ValueError(f"{method} holds no protocol. Make one with activejax calibrate or design.")
+            raise ValueError(f"{method} holds no protocol. Make one with activejax transport, calibrate or design.")
         target = protocol.target if flags["target"] is None else target_from(flags, check_dim)
         return target, _particle_from(flags, target, protocol.particle), protocol
     checks.choice("method", method, NAMES)

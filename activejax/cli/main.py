@@ -19,6 +19,7 @@ _COMMANDS = {
     "sample": "Simulate active particles that end up distributed as a target.",
     "train": "Learn a target from a data file.",
     "calibrate": "Fit a potential that is right at any τ, for any swimmer.",
+    "transport": "Take a cloud to any shape in a chamber, and hold it there.",
     "design": "Find frames that an apparatus can show, and that hold a pattern.",
     "fit": "Measure a swimmer from its tracks.",
     "export": "Write a potential as pixel frames for a laboratory.",
@@ -30,6 +31,7 @@ _EXAMPLES = {
     "sample": "--target diamond --tau 0.1 --animate",
     "train": "penguins.csv --kinds all",
     "calibrate": "--target diamond --particle run-and-tumble --tau 5",
+    "transport": "--start ring.png --target letter.png --obstacles maze.png --width 18 --tau 1",
     "design": "--target letter.png --width 50 --speed 2 --rotational-diffusivity 0.16 \\\n"
     "  --box=-32:32,-32:32 --max-drift 2.2 --pixel-size 0.5 --frame-rate 10",
     "fit": "tracks.csv --pixel-size 1.3 --frame-rate 14.2 --exposure 0.05",

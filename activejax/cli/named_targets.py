@@ -13,7 +13,7 @@ import click
 import activejax as aj
 from activejax.base import checks
 from activejax.base.parameter_trees import Layout, column_names
-from activejax.base.shapes import Flags
+from activejax.base.shapes import Flags, Points
 from activejax.cli.config import Given, split_function
 from activejax.cli.output import shows_progress
 from activejax.densities.target import Target
@@ -45,7 +45,7 @@ def _whole_target(flags: Given, check_dim: DimCheck) -> Target:
     if spec is None:
         raise ValueError("No target was given. Pass one, as in --target diamond.")
     file, function = split_function(spec)
-    is_picture = Path(spec).suffix.lower() in _PICTURES
+    is_picture = is_picture_file(spec)
     is_table = not (function or is_picture) and (is_table_file(spec) or _is_surface(spec, flags))
     applicable = dict.fromkeys(("dim", "support", "like", "batched", "coordinates"), bool(function))
     applicable |= dict.fromkeys(("width", "ink", "background"), is_picture)
@@ -53,7 +53,7 @@ def _whole_target(flags: Given, check_dim: DimCheck) -> Target:
     for name, applies in (applicable | {"periodic": bool(function) or is_picture or is_table}).items():
         if flags.get(name) is not None and not applies:
             raise ValueError(f"--{name} does not apply to the target {spec!r}. Leave it out.")
-    periodic = _answers(flags.get("periodic"))
+    periodic = periodic_axes(flags.get("periodic"))
     if function:
         return _function_target(file, function[1:], flags, periodic or False, check_dim)
     if is_picture:
@@ -91,6 +91,22 @@ def pairs(name: str, text: str | None) -> list[list[float]] | None:
         raise ValueError(f"--{name} takes low:high for each axis, as in -2:2,0:5, not {text!r}.") from None
 
 
+def start_from(flags: Given, check_dim: DimCheck) -> Points | Target | None:
+    """None for a uniform one."""
+    start = flags["start"]
+    if start == "uniform":
+        return None
+    if is_table_file(start):
+        return aj.read_samples(start).values
+    # A picture to start from has the scale and the ink of the one to end on.
+    shared = {name: flags[name] for name in ("width", "ink", "background") if is_picture_file(start)}
+    return target_from({**dict.fromkeys(flags), **shared, "target": start}, check_dim)
+
+
+def is_picture_file(spec: str) -> bool:
+    return Path(spec).suffix.lower() in _PICTURES
+
+
 def is_table_file(spec: str) -> bool:
     return Path(spec).suffix.lower() in _TABLES
 
@@ -99,7 +115,7 @@ def _is_surface(spec: str, flags: Given) -> bool:
     return flags.get("kT") is not None and os.path.isfile(spec) and not spec.endswith(".aj")
 
 
-def _answers(text: str | None) -> bool | list[bool] | None:
+def periodic_axes(text: str | None) -> bool | list[bool] | None:
     if text is None:
         return None
     words = (word.strip().lower() for word in text.split(","))

@@ -11,7 +11,7 @@ from PIL import Image
 
 from activejax.base.grid import Grid
 from activejax.base.shapes import Values
-from activejax.drawing.snapshots import axis_labels, common_view, lost_note, marker_size, time_label
+from activejax.drawing.snapshots import axis_labels, common_view, draw_obstacles, label_at, lost_note, marker_size
 from activejax.engine.result import Result
 from activejax.storage.files import PathLike, replacing
 
@@ -72,6 +72,9 @@ def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:
     (dots,) = panel.plot([], [], ".", color="#ff9d2e", markersize=size, markeredgewidth=0)
     tracks = [panel.plot([], [], "o-", color="#c2185b", linewidth=1.4, markevery=[-1])[0] for _ in lost[:_TRACKED]]
     panel.set(xlim=(left, right), ylim=(bottom, top))
+    draw_obstacles(panel, result)
+    if result.chamber_box is not None:
+        panel.set_aspect("equal")
     panel.locator_params(nbins=5)
     panel.set_xlabel(names[0], parse_math=False)
     panel.set_ylabel(names[1], parse_math=False)
@@ -81,7 +84,7 @@ def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:
         for row, track in enumerate(tracks):
             track.set_data(*_unbroken(clouds[max(index - _TRACK_FRAMES, 0) : index + 1, row], result.periodic_axes).T)
         note = lost_note(lost.mean()) if index == len(times) - 1 else ""
-        panel.set_title(f"{result.method}, {time_label(time, float(result.T))}{note}")
+        panel.set_title(f"{result.method}, {label_at(time, result)}{note}")
         canvas.draw()
         yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 

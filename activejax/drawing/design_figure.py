@@ -6,7 +6,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from activejax.control.design.designed import Designed
-from activejax.drawing.snapshots import BLUE, time_label
+from activejax.drawing.snapshots import BLUE, draw_obstacles, time_label
 from activejax.judging.comparison import reference_draws
 from activejax.sampling.sampling import sample
 
@@ -24,8 +24,8 @@ def design_figure(key: Array, protocol: Designed) -> Figure:
     scale = Normalize((shown - lowest).min(), (shown - lowest).max())
     label = "potential above its floor" if is_potential else "speed (length/time)"
     times = protocol.T * np.linspace(1, 1.5, _INSTANTS)
-    held = sample(key, None, protocol.particle, n, method=protocol, T=times[-1], snapshots=times).snapshots
-    clouds = reference_draws(key, protocol.target, n * _INSTANTS), np.reshape(held, (-1, len(limits)))
+    result = sample(key, None, protocol.particle, n, method=protocol, T=times[-1], snapshots=times)
+    clouds = reference_draws(key, protocol.target, n * _INSTANTS), np.reshape(result.snapshots, (-1, len(limits)))
     for panel, points, title in zip((first, last), clouds, ("target", "result, while held"), strict=True):
         if len(limits) == 1:
             panel.hist(points[:, 0], 80, limits[0], density=True, color=BLUE)
@@ -46,6 +46,7 @@ def design_figure(key: Array, protocol: Designed) -> Figure:
             "held frame" if is_held else f"frame, {time_label(protocol.T - protocol.time_left[index], protocol.T)}"
         )
     for panel in panels:
+        draw_obstacles(panel, result)
         panel.set_xlabel("x (length units)")
     first.set_ylabel("y (length units)" if len(limits) > 1 else "density (1/length)")
     if len(limits) > 1:

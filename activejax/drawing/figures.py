@@ -79,7 +79,7 @@ def animate(
     if result.positions.shape[-1] != 2 or result.snapshots is None:
         raise ValueError("An animation needs a 2-D run with snapshots. Sample with snapshots=40.")
     checks.choice("file suffix", Path(path).suffix.lower(), [".gif"])
-    if isinstance(method, str) and result.method in ("calibrated", "designed", "potential"):
+    if isinstance(method, str) and result.method in ("calibrated", "designed", "potential", "transport"):
         checks.warn(f"This run was not made with {method}, whose potential is drawn. Pass the method that ran.")
     request = Request()
     if isinstance(method, str) and result.method in NAMES:
@@ -100,7 +100,8 @@ def animate(
 
     def backdrop(points: np.ndarray, time_left: float) -> Values:
         time_left -= float(result.T - getattr(method, "T", result.T))  # a last frame may have been held on
-        time_left = max(time_left, 1e-4 * float(particle.tau))  # a sharp edge is infinitely steep at the very end
+        if time_left > -1e-4 * float(result.T) or not getattr(method, "plans_hold", False):
+            time_left = max(time_left, 1e-4 * float(particle.tau))  # a sharp edge is infinitely steep at the very end
         if field is not None:
             return field(points, time_left)
         law = cast(ScoreLaw, ran)

@@ -15,6 +15,8 @@ from activejax.storage.points import axis_names
 
 BLUE, ORANGE = "#1f5fa8", "#d9640f"
 _MOST_PANELS, _MOST_IMAGES = 6, 96
+_SOLID_GREY = 0.45
+_MOST_OBLONG = 4  # a chamber that is more so is drawn stretched
 _MOST_ZOOM_OUT = 1.7  # of the view, over the last cloud's
 _MOST_POINTS = {1: 200_000, 2: 5000}  # by the number of axes shown
 
@@ -36,8 +38,11 @@ def clouds_figure(result: Result, target: Target | None) -> Figure:
     limits = common_view(clouds, result)
     for panel, cloud, time in zip(panels, clouds, times, strict=True):
         _draw_cloud(panel, cloud, limits, names[0], grid, density)
+        draw_obstacles(panel, result)
+        if dim > 1 and result.chamber_box is not None:
+            panel.set_box_aspect(np.clip(np.divide(*(limits[1] - limits[0])[::-1]), 1 / _MOST_OBLONG, _MOST_OBLONG))
         note = lost_note(lost.mean()) if panel is panels[-1] else ""
-        panel.set_title(time_label(time, float(result.T)) + note, fontsize=10, y=1)
+        panel.set_title(label_at(time, result) + note, fontsize=10, y=1)
     panels[0].set_ylabel(names[1], parse_math=False)
     return figure
 
@@ -81,6 +86,18 @@ def _draw_cloud(
     panel.set_xlabel(label, parse_math=False)
 
 
+def draw_obstacles(panel: Axes, result: Result) -> None:
+    """In 3-D, the darker the more of the depth they fill."""
+    if result.solid is None or result.chamber_box is None:
+        return
+    solid, box = np.asarray(result.solid, float), np.asarray(result.chamber_box)
+    solid = solid.mean(axis=2) if solid.ndim == 3 else solid.reshape(len(solid), -1)
+    limits, heights = (panel.get_xlim(), panel.get_ylim()), box[:, 1] if box.shape[1] > 1 else panel.get_ylim()
+    picture = np.stack([*[np.full(solid.T.shape, _SOLID_GREY)] * 3, solid.T], axis=-1)
+    panel.imshow(picture, origin="lower", extent=(*box[:, 0], *heights), aspect="auto", zorder=1.5)
+    panel.set(xlim=limits[0], ylim=limits[1])
+
+
 def _density(target: Target, cloud: np.ndarray, periodic_axes: Values) -> tuple[Grid, np.ndarray]:
     low, high = view(cloud, periodic_axes)
     grid = Grid.of_cells(low, high, (160 if len(low) == 2 else 400,) * len(low))
@@ -118,6 +135,11 @@ def axis_labels(result: Result) -> list[str]:
         list(result.columns[:2]) if result.columns else [f"{name} (length units)" for name in axis_names(None, dim)[:2]]
     )
     return labels if dim > 1 else [*labels, "density (1/length)"]
+
+
+def label_at(time: float, result: Result) -> str:
+    end = float(result.T) - (0.0 if result.held_for is None else float(result.held_for))
+    return time_label(time, end) if time <= end * (1 + 1e-5) else f"held for {time - end:.3g}"
 
 
 def time_label(time: float, T: float) -> str:

@@ -81,14 +81,15 @@ class Dynamics:
         first = row_of(self.table, 0)
         return Particles(x, self.plan.solver.memory(x, jnp.zeros_like(x), first.rates[-1], first.weights), state)
 
-    def advanced(self, cloud: Particles, index: Array, step: Step, noise: Noise) -> tuple[Particles, Columns]:
-        """The particles after this row of the table, and the drift that they felt."""
+    def advanced(self, cloud: Particles, index: Array, step: Step, noise: Noise) -> tuple[Particles, Columns, Columns]:
+        """The particles after this row of the table, the drift that they felt, and how far walls pushed them."""
         propulsion, noise = self.law.propulsion(), noise.at_step(index + self.plan.skipped)
         state, increment = propulsion.step(self.swimmer, cloud.propulsion, cloud.x, step.interval, noise)
         drifts = self.drifts(index, step, state)
         x, memory, gradient = self.plan.solver.step(cloud.x, cloud.memory, increment, drifts, step.weights)
         state = propulsion.steered(self.swimmer, state, gradient, step.interval)
-        return self._stopped(cloud.x, Particles(x, memory, state), step, noise), step.rates[-1] * gradient
+        after = self._stopped(cloud.x, Particles(x, memory, state), step, noise)
+        return after, step.rates[-1] * gradient, after.x - x
 
     def _stopped(self, before: Columns, free: Particles, step: Step, noise: Noise) -> Particles:
         """By the walls and the obstacles."""

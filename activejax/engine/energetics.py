@@ -1,40 +1,43 @@
 """The energy that a run costs, summed along each path. All are in energy over the drag, with U = D·𝒱.
 
-work = ∫ ∂U/∂t dt        active work = ∫ V∘dX        heat = work + active work − Δ(U + kinetic + pair energy)
+work = ∫ ∂U/∂t dt        force work = ∫ drift∘dX = work − ΔU        control cost = ∫ |drift|² dt
+active work = ∫ V∘dX        heat = force work + active work + ∫ flow∘dX − Δ(kinetic + pair energy)
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from activejax.base import checks
 from activejax.base.pytree import as_arrays, held_fixed, is_traced
-from activejax.base.shapes import Columns, Number, PerParticle, Values
+from activejax.base.shapes import Columns, Number, PerParticle
 from activejax.base.time_grids import subdivided
+from activejax.engine.active_work import active_work
 from activejax.engine.dynamics import Dynamics, Particles
 from activejax.engine.planning import on_grid
 from activejax.engine.scan import Moment, Observer
 from activejax.laws.base import ForceLaw
-from activejax.particles.integrals import free_spread, safe_ratio
 from activejax.planners.base import cut
 
 _LONGEST_STEP = 0.2  # of the time in which a velocity changes. The active work then errs by under 0.5%
 _FEWEST_STEPS = 384  # with which the work of the built-in laws is within 0.5%
-_MOST_STEPS = 2**15
+_MOST_STEPS, _MOST_IF_HEAVY = 2**9, 2**15  # that are added for that. Only with inertia does it take short steps
 
 
 class Energies(NamedTuple):
     work: PerParticle
     active_work: PerParticle
     heat: PerParticle
+    control_cost: PerParticle
+    force_work: PerParticle
 
 
 class _Sums(NamedTuple):
-    work: PerParticle
-    active_work: PerParticle
-    first_energy: PerParticle
+    energies: Energies
     shown: Number  # the time left whose potential was on in the last step
 
 
@@ -49,8 +52,9 @@ def fine_enough(dynamics: Dynamics, may_add_steps: bool) -> Dynamics:
         return on_grid(dynamics, subdivided(time_left, parts)) if may_add_steps and parts > 1 else dynamics
     fastest = max(float(abs(kind.velocity_correlation().rate())) for _, kind in swimmer.shares_and_kinds())
     needed = -np.diff(np.asarray(times, float)) * fastest / _LONGEST_STEP
-    allowed = np.minimum(needed, _MOST_STEPS / len(needed) if needed.sum() > _MOST_STEPS else np.inf)
-    if (needed / (np.maximum(allowed, 1) if may_add_steps else 1)).max() > 1 / _LONGEST_STEP:
+    most = _MOST_IF_HEAVY if swimmer.is_heavy() else _MOST_STEPS
+    allowed = np.minimum(needed, most / len(needed) if needed.sum() > most else np.inf)
+    if swimmer.is_heavy() and (needed / (np.maximum(allowed, 1) if may_add_steps else 1)).max() > 1 / _LONGEST_STEP:
         checks.warn(
             "Some steps are longer than a velocity lasts. The means of active_work and heat hold, but each "
             "particle's own is too noisy. For those, give more steps, or a shorter T."
@@ -61,39 +65,36 @@ def fine_enough(dynamics: Dynamics, may_add_steps: bool) -> Dynamics:
 
 class Ledger(Observer):
     def begun(self, dynamics: Dynamics, particles: Particles) -> _Sums:
-        T = dynamics.plan.time_left[0]
-        energy = _energy(dynamics, particles, T)
-        return _Sums(jnp.zeros_like(energy), jnp.zeros_like(energy), energy, T)
+        stored = _stored(dynamics, particles)
+        return _Sums(Energies(0 * stored, 0 * stored, stored, 0 * stored, 0 * stored), dynamics.plan.time_left[0])
 
     def seen(self, dynamics: Dynamics, state: _Sums, moment: Moment) -> tuple[_Sums, None]:
         """The potential is taken to switch at the start of a step to that of its middle, which is exact for frames."""
-        before, after, interval = moment.before, moment.after, moment.step.interval
+        interval, chamber = moment.step.interval, dynamics.space().chamber
         middle, h = (interval.s0 + interval.s1) / 2, interval.s0 - interval.s1
-        work = _potential(dynamics, before.x, middle) - _potential(dynamics, before.x, state.shown)
-        first, last = (dynamics.observed(particles, middle)[1] for particles in (before, after))
-        active = (first + last) / 2 * (after.x - before.x) + _roughness(dynamics, before, h) * (last - first) ** 2
-        return _Sums(state.work + work, state.active_work + active.sum(axis=0), state.first_energy, middle), None
+        before, move = _seen_by_law(dynamics, moment.before.x), moment.after.x - moment.before.x
+        ends = jnp.stack([before, before + move])
+        first, last, earlier = (
+            _potential(dynamics, x, s) for x, s in ((ends[0], middle), (ends[1], middle), (ends[0], state.shown))
+        )
+        drifts = lax.map(lambda x: dynamics.law.drift(dynamics.particle, x, middle), ends)
+        others = (dynamics.other_drift(moment.before.x) + dynamics.other_drift(moment.after.x)) / 2
+        active = active_work(dynamics, moment, h * (drifts.mean(axis=0) + others) + moment.stopped)
+        heat = first - last + active
+        if chamber is not None and chamber.velocities is not None:
+            heat += jnp.sum(chamber.flow_at(before + move / 2) * move, axis=0)
+        added = Energies(first - earlier, active, heat, h * jnp.sum(drifts**2, axis=(0, 1)) / 2, first - last)
+        return _Sums(jax.tree.map(jnp.add, state.energies, added), middle), None
 
     @staticmethod
     def closed(dynamics: Dynamics, sums: _Sums, particles: Particles) -> Energies:
-        end = dynamics.plan.time_left[-1]
-        work = sums.work + _potential(dynamics, particles.x, end) - _potential(dynamics, particles.x, sums.shown)
-        stored = _energy(dynamics, particles, end) - sums.first_energy
-        return Energies(work, sums.active_work, work + sums.active_work - stored)
+        x, (work, _, heat, *_) = _seen_by_law(dynamics, particles.x), sums.energies
+        work += _potential(dynamics, x, dynamics.plan.time_left[-1]) - _potential(dynamics, x, sums.shown)
+        return sums.energies._replace(work=work, heat=heat - _stored(dynamics, particles))
 
 
-def _roughness(dynamics: Dynamics, cloud: Particles, h: Number) -> Values:
-    """The weight of |ΔV|² that makes up for what the mean of a step's two velocities misses. It tends to h/4."""
-    swimmer, inertia = dynamics.swimmer, dynamics.law.propulsion().inertia(dynamics.swimmer, cloud.propulsion)
-
-    def of(kind: Values, _: None) -> Values:
-        memory = kind.velocity_correlation()._replace(inertia=0.0).diffusivity() / kind.rms_thrust() ** 2
-        return memory * safe_ratio(free_spread(h / memory), -2 * jnp.expm1(-h / memory))
-
-    weight = swimmer.for_each(cloud.propulsion.kinds, of)
-    if inertia is None:
-        return weight
-    return weight * (1 - 2 * safe_ratio(free_spread(h / inertia), (h / inertia) ** 2))  # a heavy body follows less
+def _seen_by_law(dynamics: Dynamics, x: Columns) -> Columns:
+    return x if dynamics.chamber is None else dynamics.chamber.wrapped(x)
 
 
 def _potential(dynamics: Dynamics, x: Columns, s: Number) -> PerParticle:
@@ -101,10 +102,11 @@ def _potential(dynamics: Dynamics, x: Columns, s: Number) -> PerParticle:
     return dynamics.particle.D * dynamics.law.potential(dynamics.particle, x, s)
 
 
-def _energy(dynamics: Dynamics, cloud: Particles, s: Number) -> PerParticle:
-    energy = _potential(dynamics, cloud.x, s)
+def _stored(dynamics: Dynamics, cloud: Particles) -> PerParticle:
+    """In pair forces and in motion."""
+    energy = jnp.zeros_like(cloud.x[0])
     if dynamics.interaction is not None:
-        energy += dynamics.interaction.energies(cloud.x, dynamics.law.space().periodic_axes)
+        energy += dynamics.interaction.energies(cloud.x, dynamics.space().periodic_axes)
     if (inertia := dynamics.law.propulsion().inertia(dynamics.swimmer, cloud.propulsion)) is not None:
         energy += jnp.sum((cloud.propulsion.momentum + cloud.memory.momentum) ** 2 / (2 * inertia), axis=0)
     return energy

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from activejax.base.pytree import as_arrays, is_traced, replace
+from activejax.base.pytree import as_arrays, is_traced, replace, surely
 from activejax.base.shapes import Values
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.gradient_grids import empty_grids, filling
 from activejax.engine.step_table import step_table
 from activejax.engine.step_trials import refined
 from activejax.laws.base import Law
+from activejax.laws.chamber import Chamber
 from activejax.laws.score_law import ScoreLaw
 from activejax.particles import Pairs, Particle
 from activejax.planners.base import Plan, Planner, Request, last_part
@@ -43,7 +44,9 @@ def resolved_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
     """The plan, and the law as that plan resolves it."""
     law, planner, particle, _ = setup
     if request.has_start and planner.has_own_duration and request.T is not None:
-        plan = last_part(planner.plan(law, particle, replace(request, T=None)), request.T)
+        plan = planner.plan(law, particle, replace(request, T=None))
+        is_held = planner.can_hold and surely(plan.time_left[0] < request.T)
+        plan = planner.plan(law, particle, request) if is_held else last_part(plan, request.T)
     else:
         plan = planner.plan(law, particle, request)
     law, plan = as_arrays((law, plan if request.start is None else replace(plan, start=request.start)))
@@ -76,12 +79,14 @@ def filled(dynamics: Dynamics, rehearse: Rehearsal = id) -> Dynamics:
     return replace(dynamics, grids=grids())
 
 
-def on_plan(law: Law, swimmer: Particle, plan: Plan, interaction: Pairs | None = None) -> Dynamics:
+def on_plan(
+    law: Law, swimmer: Particle, plan: Plan, interaction: Pairs | None = None, chamber: Chamber | None = None
+) -> Dynamics:
     """For a law that knows nothing of the swimmer, on a time grid that is given."""
     swimmer, request = swimmer.made_ready(law.dim), Request(steps=len(plan.time_left) - 1, interaction=interaction)
     law.check(swimmer)
     plan = replace(adapted(plan, law, swimmer, request), needs_trial=False)
-    return filled(_tabled(as_arrays(Dynamics(law, swimmer, swimmer, plan, None, None, interaction))))  # type: ignore[arg-type]
+    return filled(_tabled(as_arrays(Dynamics(law, swimmer, swimmer, plan, None, None, interaction, None, chamber))))  # type: ignore[arg-type]
 
 
 def on_grid(dynamics: Dynamics, time_left: Values) -> Dynamics:

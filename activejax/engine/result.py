@@ -74,6 +74,7 @@ class Result(Saveable):
     heat: Array | None = None
     control_cost: Array | None = None
     force_work: Array | None = None
+    held_for: Scalar | None = None  # the part of T after a protocol's own end
     solid: Array | None = None  # the chamber's obstacles, on cells that tile it
 
     surrogate = None  # the target to weigh them by. It is no field, so files and transformations drop it

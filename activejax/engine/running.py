@@ -48,6 +48,8 @@ def run(
         force_over_thrust = mean_square**0.5 / swimmer.rms_thrust()
     arrays = jax.device_put((outcome.positions, outcome.lost, plan.duration(), times, snapshots, velocities))
     result = Result(*arrays, dynamics.steps, law.name, None, *as_arrays((drive, force_over_thrust)))  # type: ignore[call-arg]
+    if law.holds_on:
+        result = replace(result, held_for=as_arrays(-plan.time_left[-1].clip(max=0)))
     if outcome.energies is not None:
         result = replace(result, **jax.device_put(outcome.energies)._asdict())
     log_weights = None if surrogate is None else np.full((), np.nan, float_type())

@@ -25,6 +25,7 @@ class Moment(NamedTuple):
     before: Particles
     after: Particles
     drift: Columns  # the law's, at the last of the solver's times
+    stopped: Values  # what walls and obstacles added to the move
 
 
 class Observer:
@@ -72,8 +73,8 @@ def scanned(
         (before, states), (index, step), steered = carry, row, dynamics
         for name, observer in observers.items():
             steered = observer.steered(steered, states[name])
-        after, drift = steered.advanced(before, index, step if is_precomputed else dynamics.precomputed(step), noise)
-        moment = Moment(index, step, before, after, drift)
+        after, *felt = steered.advanced(before, index, step if is_precomputed else dynamics.precomputed(step), noise)
+        moment = Moment(index, step, before, after, *felt)
         seen = {name: observer.seen(dynamics, states[name], moment) for name, observer in observers.items()}
         return (after, {name: one[0] for name, one in seen.items()}), {name: one[1] for name, one in seen.items()}
 

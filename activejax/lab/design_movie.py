@@ -6,7 +6,7 @@ import numpy as np
 
 from activejax.control.design.apparatus import Projector
 from activejax.control.design.designed import Designed
-from activejax.control.design.pattern import into
+from activejax.control.design.pattern import free_cells, into
 from activejax.lab.movie import Movie
 from activejax.lab.trajectory_bounds import judging_draws
 from activejax.particles.units import unit_attributes
@@ -25,12 +25,17 @@ def movie_of(protocol: Designed, drag: float | None, temperature: float | None) 
     else:
         frames = frames * np.float32(about["potential_scale"] / particle.D)
         axes = range(1, frames.ndim)
-        gradients = [np.gradient(frames, apparatus.pixel_size, axis=axis) for axis in axes]
-        bends = [np.abs(np.diff(frames, 2, axis)).max() / apparatus.pixel_size**2 for axis in axes]
-        about |= {"greatest_force": about["force_scale"] * float(np.linalg.norm(gradients, axis=0).max())}
+        is_free = free_cells(protocol.chamber, pixels)
+        felt = frames if is_free is None else np.where(is_free, frames, np.nan)
+        gradients = [np.gradient(felt, apparatus.pixel_size, axis=axis) for axis in axes]
+        bends = [np.nanmax(np.abs(np.diff(felt, 2, axis))) / apparatus.pixel_size**2 for axis in axes]
+        about |= {"greatest_force": about["force_scale"] * float(np.nanmax(np.linalg.norm(gradients, axis=0)))}
         about |= {"greatest_stiffness": about["force_scale"] * float(max(bends)), "greatest_depth": float(frames.max())}
     repeats = np.round(-np.diff(protocol.time_left) * apparatus.frame_rate).astype(int)
     draws = into(pixels, judging_draws(protocol.target), protocol.target.periodic_axes(), None).astype(np.float32)
+    draws = draws if protocol.chamber is None else draws[protocol.chamber.is_clear(draws.T)]
     start = protocol.start_mean, protocol.start_covariance, protocol.start_positions
-    movie = Movie(about, pixels.grid().axes(), np.arange(repeats.sum()) / apparatus.frame_rate, *start, draws)
+    movie = Movie(
+        about, pixels.grid().axes(), np.arange(repeats.sum()) / apparatus.frame_rate, *start, draws, protocol.chamber
+    )
     return movie, (frames[index].T for index in np.repeat(np.arange(len(frames)), repeats))

@@ -25,8 +25,11 @@ from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.lab.movie import Movie
 from activejax.lab.swimmer_attributes import described
 from activejax.lab.trajectory_bounds import bounds_of, force_requirements
+from activejax.laws.base import ForceLaw
+from activejax.laws.chamber import Chamber
 from activejax.laws.driven import Driven
-from activejax.laws.pixels import OPEN, PERIODIC
+from activejax.laws.frames import REACH, Landscape
+from activejax.laws.pixels import OPEN, PERIODIC, WALLS, Pixels
 from activejax.laws.projected import Projected
 from activejax.laws.score_law import PathLaw
 from activejax.methods.base import Steering
@@ -34,11 +37,15 @@ from activejax.methods.choice import DEFAULT_LAW, as_force, resolve, resolve_for
 from activejax.particles import Particle, check_particle
 from activejax.particles.equivalents import time_to_spread
 from activejax.particles.units import About, unit_attributes
+from activejax.pilots.holding import Held
 from activejax.planners.base import checked_request
+from activejax.planners.frames import FramesPlanner
 from activejax.sampling.simulation import simulation_if_fitted
 from activejax.storage.files import PathLike
 
 _MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
+_MOST_PIXELS_IN_CHAMBER = {1: 4096, 2: 256, 3: 48}
+_FRAMES_FOR_ONE = 2  # of a transport's, on average. Its last ones are shorter, and little is lost by their mean
 _MOST_DEFAULT_FRAMES = 2000
 _START_SPREADS = 4  # the first noise variance, over the target's spread
 _MOST_FRAMES = 1_000_000
@@ -70,7 +77,8 @@ def export(
         target, particle, method: as for `potential`, in 1 to 3 dimensions.
         frame_rate: frames per unit of time, rounded so that whole frames fill the duration.
         pixel_size: in units of length. Both default to values that resolve the target.
-        T: the duration, for a law by name. A protocol or your own potential brings its own.
+        T: the duration, for a law by name. A protocol or your own potential brings its own. A transport is
+            followed by the frames that hold its shape, and so is a calibrated protocol if T is longer than its own.
         drive: as for `sample`.
         drag, temperature: in pN·s/µm and kelvin. With both, lengths are read as µm and times as seconds,
             and the potential is in k_BT. Otherwise it is 𝒱, without units.
@@ -117,6 +125,9 @@ def export(
                 request, T=float(time_to_spread(particle, _START_SPREADS * concrete_extent(target).spread()))
             )
     method, request = simulation_if_fitted(target, particle, method, request, progress)
+    if isinstance(method, Steering):
+        with checks.unwarned():  # pair forces that a file has dropped change no frame
+            request = replace(method.completed(request), interaction=None)
     setup = resolve_force(target, particle, method, request)
     law = as_force(setup.law)
     check_fits_grid(law.dim, "Export")
@@ -126,23 +137,29 @@ def export(
     attributes, dtype = unit_attributes(particle, drag, temperature), float_type()
     path_bounds = bounds_of(setup, request)
     duration = float(path_bounds.plan.time_left[0])
-    has_edges = law.target is not None and law.target.has_edges
+    has_edges, chamber = law.target is not None and law.target.has_edges, law.space().within(request.chamber).chamber
     fine = path_bounds.feature * (0.4 if has_edges else 1)  # the least variance worth showing
+    own = law.holding if isinstance(law, Held) else law if isinstance(law, Landscape) else None
     if frame_rate is None:
-        frame_rate = 10 * float(particle.D + particle.D_thermal) / fine
-        if isinstance(law, Driven | Projected):  # held frames err at first order, and nothing mends that later
-            frame_rate = 80 * float(law.drive / time_to_spread(particle, fine))
-        frame_rate = min(frame_rate, _MOST_DEFAULT_FRAMES / duration)
-    count = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
-    grid = _field_of_view(path_bounds.low, path_bounds.high, pixel_size, fine, law.space().periodic_axes)
+        frame_rate = min(
+            _usual_rate(law.law if isinstance(law, Held) else law, particle, fine, duration),
+            _MOST_DEFAULT_FRAMES / duration,
+        )
+    within = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
+    settling = 0 if own is None else 1 + math.ceil(-float(own.switches[-1]) * within / duration)
+    count = within + settling
+    if chamber is None:
+        grid = _field_of_view(path_bounds.low, path_bounds.high, pixel_size, fine, law.space().periodic_axes)
+    else:
+        grid = _over_chamber(chamber, pixel_size, fine, own)
     pixel_size = float(grid.spacing[0])
     _check_size(path, count, grid.shape)
     if pixel_size > path_bounds.feature**0.5:
         checks.warn(f"Pixels of {pixel_size:.3g} are coarser than the target's features. Set a smaller pixel size.")
 
     arguments = path_bounds.law, as_arrays(setup.particle)
-    borders = np.linspace(duration, 0, count + 1)
-    variances = np.asarray(path_bounds.noise_variance(borders), np.float64)
+    borders = np.append(np.linspace(duration, 0, within + 1), -np.arange(1, settling + 1) * duration / within)
+    variances = np.asarray(path_bounds.noise_variance(borders.clip(0)), np.float64)
 
     scale = attributes["potential_scale"] * float(setup.particle.D / particle.D)  # a run may be for another swimmer
 
@@ -150,16 +167,27 @@ def export(
         # Late frames span much change, and need more instants for their average.
         efolds = math.log((variances[index] + 0.1 * fine) / (variances[index + 1] + 0.1 * fine))
         instants = min(max(math.ceil(40 * efolds), 1), 16)
-        times = np.interp((np.arange(instants) + 0.5) / instants, [0, 1], borders[index : index + 2]).astype(dtype)
-        values = [in_batches(functools.partial(_potential, *arguments, s), points.astype(dtype), 8192) for s in times]
-        return np.mean(values, axis=0, dtype=np.float64) * scale
+        cuts = np.linspace(*borders[index : index + 2], instants + 1)
+        if own is not None and (own is law or index >= within):  # whose frames each count for as long as they last
+            cuts = np.unique(np.clip(np.append(own.switches, cuts[[0, -1]]), cuts[-1], cuts[0]))
+        times, potential = ((cuts[1:] + cuts[:-1]) / 2).astype(dtype), functools.partial(_potential, *arguments)
+        values = [in_batches(functools.partial(potential, s), points.astype(dtype), 8192) for s in times]
+        return np.average(np.array(values, np.float64), 0, np.diff(cuts)) * scale
 
     attributes |= force_requirements(frame_at, path_bounds, borders, pixel_size, float(attributes["force_scale"]))
     attributes |= _made_for(law.name, particle)
-    attributes |= {"edges": ",".join(PERIODIC if wraps else OPEN for wraps in grid.wraps())}
+    attributes |= {
+        "edges": ",".join(PERIODIC if wraps else OPEN if chamber is None else WALLS for wraps in grid.wraps())
+    }
+    attributes |= {"settling_frames": settling} if settling else {}
+    attributes |= (
+        {"step": float(np.quantile(setup.planner.longest_step, 0.1))}
+        if isinstance(setup.planner, FramesPlanner)
+        else {}
+    )
     attributes |= {"start": "gaussian" if path_bounds.start_positions is None else "positions"}
     attributes |= {"drive": float(law.drive)} if isinstance(law, Driven | Projected) else {}
-    attributes |= {"duration": duration, "frame_rate": count / duration, "pixel_size": pixel_size}
+    attributes |= {"duration": duration, "frame_rate": within / duration, "pixel_size": pixel_size}
 
     def frames(points: np.ndarray) -> Iterator[np.ndarray]:
         for index in range(count):
@@ -168,9 +196,34 @@ def export(
             yield (values - values.min()).reshape(grid.shape).T.astype(np.float32)
 
     reference = None if path_bounds.reference is None else path_bounds.reference().astype(np.float32)
+    if reference is not None and chamber is not None:
+        reference = chamber.wrapped(reference.T).T.astype(np.float32)
+        reference = reference[
+            chamber.is_clear(reference.T) & (chamber.within_walls(reference.T) == reference.T).all(axis=0)
+        ]
     start = path_bounds.start_mean, path_bounds.start_covariance, path_bounds.start_positions
-    movie = Movie(attributes, grid.axes(), duration - borders[:-1], *start, reference)
+    movie = Movie(attributes, grid.axes(), duration - borders[:-1], *start, reference, jax.device_get(chamber))
     return _written(path, movie, frames(grid.points()), None, progress)
+
+
+def _usual_rate(law: ForceLaw, particle: Particle, fine: float, duration: float) -> float:
+    if isinstance(law, Landscape):
+        switches = np.append(duration, law.switches)
+        return _FRAMES_FOR_ONE * np.sum(switches > 0) / duration
+    if isinstance(law, Driven | Projected):  # held frames err at first order, and nothing mends that later
+        return 80 * float(law.drive / time_to_spread(particle, fine))
+    return 10 * float(particle.D + particle.D_thermal) / fine
+
+
+def _over_chamber(chamber: Chamber, pixel: float | None, fine: float, own: Landscape | None) -> Grid:
+    sides = np.asarray(chamber.high - chamber.low, float)
+    if pixel is None:
+        pixel = 0.3 * fine**0.5 if own is None else float(own.pixels.spacing().max()) / 2
+        pixel = pixel if chamber.solids is None else min(pixel, float(chamber.solids.stride) / REACH)
+        pixel = max(pixel, sides.max() / _MOST_PIXELS_IN_CHAMBER[chamber.dim])
+    return Pixels.tiling(
+        chamber, np.maximum(np.round(sides / checks.positive("pixel_size", pixel)), 4).astype(int)
+    ).grid()
 
 
 def _made_for(method: str, particle: Particle) -> About:

@@ -13,14 +13,16 @@ import tifffile
 
 from activejax.base.limits import fits_in_memory
 from activejax.lab.grey_frames import read_folder
-from activejax.laws.pixels import OPEN, Pixels
+from activejax.laws.chamber import Chamber
+from activejax.laws.pixels import OPEN, PERIODIC, Pixels
 from activejax.particles.units import About
 from activejax.storage.files import PathLike, check_version, existing_file, replacing
 
 FORMAT = "activejax-potential"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ARRAYS = ("frame_times", "start_mean", "start_covariance")
 _NEEDED = (*_ARRAYS, "x", "duration", "pixel_size", "particle", "tau", "D", "D_thermal")
+_OF_CHAMBER = ("chamber_box", "solid", "flow")
 _SCALES = ("potential_scale", "force_scale")
 SUFFIXES = (".h5", ".hdf5", ".tif", ".tiff")
 
@@ -35,6 +37,7 @@ class Movie(NamedTuple):
     start_covariance: np.ndarray
     start_positions: np.ndarray | None  # to use in place of that Gaussian
     reference: np.ndarray | None  # draws of the target to judge a replay by; not kept in a TIFF
+    chamber: Chamber | None = None  # on the pixels' own box
 
     def shape(self) -> tuple[int, ...]:
         return (len(self.frame_times), *(len(axis) for axis in self.axes[::-1]))
@@ -51,6 +54,11 @@ class Movie(NamedTuple):
     def arrays(self) -> dict[str, np.ndarray]:
         named = dict(zip("xyz", self.axes, strict=False))
         named |= {} if self.start_positions is None else {"start_positions": self.start_positions}
+        if self.chamber is not None:
+            stored = self.chamber.to_stored()
+            named |= {"chamber_box": np.stack([stored["low"], stored["high"]])}
+            named |= {} if stored["solid"] is None else {"solid": np.asarray(stored["solid"], np.uint8).T}
+            named |= {} if stored["flow"] is None else {"flow": np.asarray(stored["flow"], np.float32).T}
         return named | {name: getattr(self, name) for name in _ARRAYS}
 
     def header(self) -> About:
@@ -129,7 +137,20 @@ def read(path: PathLike) -> tuple[Movie, np.ndarray]:
     times, mean, covariance = (np.asarray(found.pop(name)) for name in _ARRAYS)
     frames, reference = found.pop(quantity), found.pop("target_draws", None)
     positions = np.asarray(found.pop("start_positions")) if "start_positions" in found else None
-    movie = Movie(found, axes, times, mean, covariance, positions, reference)
+    movie = Movie(found, axes, times, mean, covariance, positions, reference, _chamber(found))
     if frames.size != math.prod(movie.shape()):
         raise ValueError(f"{path} is truncated: it lacks some of its frames. Export it again.")
     return movie, frames.reshape(movie.shape())
+
+
+def _chamber(found: About) -> Chamber | None:
+    """It is taken out of what was found."""
+    if "chamber_box" not in found:
+        return None
+    (low, high), solid, flow = (np.asarray(found.pop(name)) if name in found else None for name in _OF_CHAMBER)  # type: ignore[misc]
+    fields = {"low": low, "high": high, "periodic": tuple(edge == PERIODIC for edge in found["edges"].split(","))}
+    fields |= {
+        "solid": None if solid is None else solid.T > 0,
+        "flow": None if flow is None else flow.T.astype(np.float32),
+    }
+    return Chamber.from_stored(fields)

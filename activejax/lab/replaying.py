@@ -20,6 +20,7 @@ from activejax.planners.base import MAX_STEPS, Plan
 from activejax.planners.frames import stepped
 from activejax.planners.starts import GaussianStart, GivenStart, Start, UniformStart
 from activejax.solvers.euler import Euler
+from activejax.solvers.midpoint import Midpoint
 from activejax.storage.files import PathLike
 
 _SUBSTEPS = 16
@@ -40,13 +41,13 @@ def replay(
     progress: bool = False,
     particle: Particle | None = None,
 ) -> Result:
-    """Simulate `n` particles from an exported file alone, with each frame held fixed and plain Euler steps.
+    """Simulate `n` particles from an exported file alone, in its chamber if it has one, with each frame held fixed.
 
     Args:
         key: a JAX random key.
         path: a file or folder from `export`.
         n: the number of particles.
-        hold: how long the last frame stays on after the file's own duration.
+        hold: how long to go on after the file's own duration, under any frames that settle the shape and then the last.
         diameter: particles are discs or spheres of this size that repel. See `Result.crowding`.
         substeps: steps in each of the file's frames. A designed protocol's own step sets them, and this scales that.
         merge_frames: average this many frames into one, to see what a slower frame rate costs.
@@ -88,17 +89,24 @@ def playback(
     particle = from_description(about) if particle is None else particle
     check_particle(particle, dim)
 
-    borders = np.linspace(about["duration"], 0, count + 1)
-    step = about["step"] / 2 * _SUBSTEPS / substeps if "step" in about else borders[-2] / substeps
+    within = count - about.get("settling_frames", 0)
+    borders = np.append(
+        np.linspace(about["duration"], 0, within + 1), -np.arange(1, count - within + 1) * about["duration"] / within
+    )
+    step = about["step"] / 2 * _SUBSTEPS / substeps if "step" in about else borders[within - 1] / substeps
     if (about["duration"] + hold) / step > MAX_STEPS:
         raise ValueError(f"A hold of {hold:.3g} takes over {MAX_STEPS:,} steps. Shorten it, or lower substeps.")
     frames = frames.transpose(0, *range(dim, 0, -1))
-    starts = np.unique(np.maximum(np.arange(count - merged, -merged, -merged), 0))  # a short group goes first
+    starts = np.unique(np.maximum(np.arange(within % merged - merged, count, merged), 0))  # a short group goes first
     if merged > 1:
         frames = np.stack([group.mean(axis=0) for group in np.split(frames, starts[1:])])
     if "step" in about:  # a design shows most of its frames many times over
         is_new = np.array([True, *map(np.any, frames[1:] != frames[:-1])])
-        frames, starts, borders = frames[is_new], np.arange(is_new.sum()), np.append(borders[starts[is_new]], 0)
+        frames, starts, borders = (
+            frames[is_new],
+            np.arange(is_new.sum()),
+            np.append(borders[starts[is_new]], borders[-1]),
+        )
     pixels, frames = _binned(movie.pixels(), frames, binning)
     cap = {}
     if movie.quantity() == "speed" and max_force is not None:
@@ -107,8 +115,8 @@ def playback(
     if max_force is not None:
         cap["top_speed"] = checks.positive("max_force", max_force) * mobility / about["force_scale"]
     felt = pixels.blurred(frames, about.get("blur", 0)) * np.float32(mobility)
-    law = frames_law(pixels, felt, borders[starts[1:]], about, **cap)
-    plan = Plan(stepped(borders, step, hold), _start(movie), Euler())
+    law = frames_law(pixels, felt, borders[starts[1:]], about, chamber=movie.chamber, **cap)
+    plan = Plan(stepped(borders, step, hold), _start(movie), Euler() if movie.chamber is None else Midpoint())
     return on_plan(law, particle, plan)
 
 

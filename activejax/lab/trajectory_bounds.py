@@ -78,12 +78,13 @@ def _simulated(setup: Setup, request: Request) -> TrajectoryBounds:
     if result.lost.mean() > 0.5:
         raise ValueError("Most particles diverge in this potential, so it has no field of view. Make it confine.")
     clouds = np.asarray(result.snapshots, np.float64)[:, ~np.asarray(result.lost)]
-    time_left = float(result.T) - np.asarray(result.times, np.float64)
+    time_left = float(plan.time_left[0]) - np.asarray(result.times, np.float64)
     least, most = clouds.min(axis=1), clouds.max(axis=1)
     low, high = (least - 0.2 * (most - least)).min(axis=0), (most + 0.2 * (most - least)).max(axis=0)
     # In a well that the cloud has settled into, the mean square of Λ is one over the well's variance.
     forces = np.asarray(law.force(particle, *as_arrays((clouds[-1].T, plan.time_left[-1]))), np.float64)
     feature = 1 / max(np.mean(forces**2, axis=1).max(), 1 / clouds[-1].var(axis=0).min())
+    feature = feature if law.target is None or not law.holds_on else float(concrete_extent(law.target).feature)
     start, many = plan.start, _REFERENCE_DRAWS
     positions = np.asarray(start.positions if isinstance(start, GivenStart) else first_places(start, job.seed, many))
     low, high = np.minimum(low, positions.min(axis=0)), np.maximum(high, positions.max(axis=0))

@@ -48,7 +48,7 @@ class Frames(Law):
     chamber: Chamber | None = None
     label: str = static(default="replay")
 
-    has_frames = True
+    has_frames = holds_on = True
     why_lost = "they left the field of view, or diverged. Use a higher frame rate or force cap, or more substeps"
 
     @property

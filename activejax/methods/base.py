@@ -9,6 +9,8 @@ from activejax.planners.base import Request
 class Steering:
     """What a user can pass as `method` in place of a name."""
 
+    plans_hold = False  # whether it gives another law if the request `may_hold`
+
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         raise NotImplementedError
 

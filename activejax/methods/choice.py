@@ -10,11 +10,13 @@ from activejax.base.pytree import held_fixed, is_traced, surely
 from activejax.densities.target import Target, check_target, extent_of
 from activejax.engine.planning import Setup, planned
 from activejax.laws.base import ForceLaw, Law
+from activejax.laws.chamber import Chamber
 from activejax.laws.score_law import ScoreLaw, refuse_drive
 from activejax.laws.shifted import SlightlyShifted
 from activejax.methods.base import Steering
 from activejax.particles import Particle, check_particle
 from activejax.particles.equivalents import as_if_plain, is_plain
+from activejax.pilots.in_chamber import transport_setup
 from activejax.pilots.preparing import piloted
 from activejax.planners.base import Request
 from activejax.planners.noise_path import NoisePathPlanner
@@ -34,7 +36,13 @@ DEFAULT_LAW = _Unnamed("shifted")
 
 def is_small_tau(target: Target | None, particle: Particle, method: str | Steering, request: Request) -> bool | Array:
     """Whether the method comes to `shifted` with a bias below the sampling error. It is traced if τ is."""
-    if method not in (AUTO, "shifted") or request.drive is not None or request.paper or request.interaction:
+    if (
+        method not in (AUTO, "shifted")
+        or request.drive is not None
+        or request.paper
+        or request.interaction
+        or request.chamber
+    ):
         return False
     check_particle(particle, (target := check_target(target)).dim)
     target, particle = held_fixed((target, particle))
@@ -59,6 +67,10 @@ def resolve(
         if name == AUTO:
             name = "driven" if request.drive is not None else "shifted" if request.paper else "projected"
         check_particle(particle, target.dim)
+        if name == "projected" and request.chamber is not None:
+            refuse_drive("a transport, as it is in a chamber", request.drive)
+            _check_chamber((setup := transport_setup(target, particle)).law, request.chamber)
+            return setup
         kind = SlightlyShifted if is_small else METHODS[name]
         worked_for = particle.made_ready(target.dim) if kind.is_fitted else as_if_plain(particle)
         law = kind.for_run(target, worked_for, request.drive, request.T)
@@ -72,6 +84,8 @@ def resolve(
     setup.law.check(particle)
     if request.interaction is not None:
         _check_interaction(setup.law)
+    if request.chamber is not None:
+        _check_chamber(setup.law, request.chamber)
     return setup
 
 
@@ -87,6 +101,18 @@ def _advise_on_swimmer(law: Law, particle: Particle, request: Request) -> None:
     checks.warn(
         f"The {law.name} law does not allow for {unknown}, so the samples will be biased. The default law does."
     )
+
+
+def _check_chamber(law: Law, chamber: Chamber) -> None:
+    if law.dim != chamber.dim:
+        raise ValueError(f"The run has dimension {law.dim} and the chamber {chamber.dim}. They must be the same.")
+    if not law.propulsion().is_swimming or (isinstance(law, ScoreLaw) and not isinstance(law, ForceLaw)):
+        raise ValueError(f"{law.name} is a baseline, in which nothing swims. Leave out the chamber, or the method.")
+    if law.space().coordinates is not None:
+        raise ValueError(
+            "A chamber is in real space, and this target's particles move in other coordinates. Leave out the method, "
+            'or make the target with coordinates="physical".'
+        )
 
 
 def _check_interaction(law: Law) -> None:

@@ -2,13 +2,12 @@
 
 import copy
 import math
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from activejax.base.compiling import program
 from activejax.base.grid import along_axes
@@ -17,18 +16,24 @@ from activejax.base.pytree import as_arrays, float_type
 from activejax.base.shapes import Number, Values
 from activejax.particles.equivalents import averaged
 from activejax.pilots.cloud import PilotCloud
-from activejax.pilots.fields import carrying_potential, gaussian_kernel, on_faces
+from activejax.pilots.fields import carrying_potential, gaussian_kernel, on_faces, openings
 from activejax.pilots.ground import Ground
 from activejax.pilots.route import Guess, Leg
 from activejax.pilots.slopes import FAR, evened, lowered
 from activejax.pilots.steering import carrying
 
-_PROPORTIONAL, _INTEGRAL = float(os.environ.get("P", 0.9)), float(os.environ.get("I", 0.35))
-_LEAK, _LS, _SW = 0.2, 4, 0.6
-_ROUNDS = 12  # of each search for a potential within a slope. It goes on from the last frame's
-_STRAIN = 0.5  # stiffness × step, for all but the stiffest hundredth of the cloud
+_PROPORTIONAL, _INTEGRAL = 0.9, 0.35  # gains, for each frame. The rule is that of `steering.py`
+_FADING = 0.2  # of the integral, in a frame that moves the cloud a quarter of a cell. It belongs to where that was
+_SWEPT = 1.5  # times the way that the cloud moves in a frame: the finest that is steered
+_MOST_CHANGE = 0.6  # of the greatest slope, that the feedback asks for at once
+_GUIDE_ROUNDS, _LIMIT_ROUNDS = 12, 36  # each goes on from the last frame's
+_EVENING_ROUNDS = {1: 1, 2: 128, 3: 16}  # with these the limit costs under 1% of the force, and in 3-D a few
+_EVEN_SHARE = 0.997  # of the limit on the force, to leave room for what evening does not finish
+_STRAIN, _STIFFEST = 0.5, 0.01  # stiffness × step, for all but this share of the cloud
+_STRIDE = 0.3  # of the width of the cloud's features, that swimmers move in a step
 _MOST_STEPS = 512  # in a frame
 _THIN = 1e-3  # of the peak density, added to it so that the flow is cancelled a little way out too
+_UNBOUNDED = 1e4  # the reach of that, squared, in variances of a feature
 
 
 class Limits(NamedTuple):
@@ -37,10 +42,10 @@ class Limits(NamedTuple):
 
 
 class _State(NamedTuple):
-    guide: Array  # the guess, within its slope
-    upstream: Array  # the potential whose gradient does to the cloud what the flow does
-    integral: Array
-    psi: Array
+    guide: Values  # the guess, within its slope
+    upstream: Values  # the potential whose gradient does to the cloud what the flow does
+    integral: Values
+    psi: Values
 
 
 class _Stage(NamedTuple):
@@ -49,7 +54,7 @@ class _Stage(NamedTuple):
     found: Values
     detail: Values
     length: Values
-    gains: Values  # proportional and integral, and the inertia over the length
+    inertia: Values
     rounds: Values
 
 
@@ -59,16 +64,14 @@ class Convoy:
     def __init__(self, cloud: PilotCloud, limits: Limits, longest_step: float) -> None:
         self.cloud, self.limits, self.longest_step = cloud, as_arrays(limits), longest_step
         self.inertia = float(averaged(cloud.still.swimmer, lambda kind: kind.velocity_correlation().inertia))
-        self.blank = np.zeros(cloud.ground.cells.shape, float_type())
         self.cells = jax.tree.map(lambda leaf: np.asarray(leaf, float), cloud.ground.cells)
         self._restart()
-        stage = self._stage(Guess(self.blank, self.blank, 1.0, 1.0), 1.0, 1.0, 1.0)
+        stage = self._stage(Guess(self.found, self.found, 1.0, 1.0), 1.0, 1.0)
         self._framing = program(_next_frame, CHUNK, cloud.ground, self.limits, self.state, stage)
 
     def _restart(self) -> None:
-        self.state = _State(self.blank + FAR, self.blank, self.blank, self.blank)
-        self.wanted = self.found = self.blank
-        self.rounds = 2 * sum(self.blank.shape)
+        self.wanted = self.found = blank = np.zeros(self.cells.shape, float_type())
+        self.state, self.last_length = _State(blank + FAR, blank, blank, blank), 0.0
 
     def begin(self, share: float = 1.0) -> None:
         self._restart()
@@ -79,88 +82,75 @@ class Convoy:
         other.cloud = self.cloud.copied()
         return other
 
-    def _stage(self, guess: Guess, detail: float, length: float, gain: float) -> _Stage:
-        gains = np.array(
-            [
-                gain * _PROPORTIONAL,
-                gain * _INTEGRAL,
-                self.inertia / length,
-                1 - _LEAK * min(guess.speed * length / float(self.cloud.ground.cells.spacing().max()) * _LS, 1),
-            ]
-        )
-        guess = guess._replace(speed=_SW * guess.speed, potential=np.minimum(guess.potential, FAR))
-        stage = _Stage(guess, self.wanted, self.found, detail, length, gains, None)
-        return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), stage)._replace(rounds=np.int32(self.rounds))
+    def _stage(self, guess: Guess, detail: float, length: float) -> _Stage:
+        guess = guess._replace(potential=np.minimum(guess.potential, FAR))
+        stage = _Stage(guess, self.wanted, self.found, detail, length, self.inertia, None)
+        rounds = np.int32(_GUIDE_ROUNDS if self.last_length else 2 * sum(self.cells.shape))
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), stage)._replace(rounds=rounds)
 
-    def shown(self, leg: Leg, start: float, end: float, gain: float = 1.0) -> tuple[np.ndarray, float]:
+    def shown(self, leg: Leg, start: float, end: float) -> tuple[np.ndarray, float]:
         """The frame that the pilots get between these times, and a step that resolves it."""
         guess, length = leg.guess((start + end) / 2), end - start
-        stage = self._stage(guess, leg.steered_detail(guess.masses, start), length, gain)
+        stage = self._stage(guess, leg.steered_detail(guess.masses, start), length)
         self.state, frame, felt, bends = self._framing.result()(self.cloud.ground, self.limits, self.state, stage)
-        order = np.argsort(bends := np.asarray(bends).ravel())
-        stiffness = bends[order[np.searchsorted(np.cumsum(guess.masses.ravel()[order]), 0.99)]]
-        step = max(min(self.longest_step, _STRAIN / (stiffness + 1e-30)), length / _MOST_STEPS)
+        self.wanted, self.last_length = self.cloud.size * leg.masses(end), length
+        stiffness = np.quantile(np.asarray(bends), 1 - _STIFFEST, method="inverted_cdf", weights=guess.masses)
+        step = max(min(self.longest_step, leg.crossing_time(guess.masses, _STRIDE), _STRAIN / (stiffness + 1e-30)), length / _MOST_STEPS)
         self.found = self.cloud.show(felt, length, math.ceil(length / step - 1e-4))
-        self.wanted, self.rounds = self.cloud.size * leg.masses(end), _ROUNDS
         return np.asarray(frame), float(step)
 
 
 @jax.jit
 def _next_frame(ground: Ground, limits: Limits, state: _State, stage: _Stage) -> tuple[_State, Array, Array, Array]:
     """And that frame as it is felt, with its ghost pixels; and its stiffness in each cell."""
-    cells, guess, (proportional, integral, lead, kept) = ground.cells, stage.guess, stage.gains
-    slope = guess.slope + ground.chamber.fastest_flow()
-    slope = slope if limits.max_drift is None else jnp.minimum(slope, limits.max_drift)
-    guide = lowered(
-        ground, guess.potential, jnp.where(guess.potential < FAR, guess.potential, state.guide), slope, stage.rounds
-    )
-    # A part of the chamber that the cloud never enters is level.
-    frame = jnp.where(guide < FAR / 2, guide, 0)
+    cells, guess, cap = ground.cells, stage.guess, limits.max_drift
+    slope, swept = guess.slope + ground.chamber.fastest_flow(), guess.speed * stage.length
+    slope = slope if cap is None else jnp.minimum(slope, cap)
+    begun = jnp.where(guess.potential < FAR, guess.potential, state.guide)
+    guide = lowered(ground, guess.potential, begun, slope, stage.rounds)
     upstream = _upstream(ground, guess.masses, state.upstream, stage.detail)
 
-    psi = in_memory(
-        carrying(
-            cells, stage.wanted + 1e-6, stage.found + 1e-6, stage.detail, ground.volumes, guess.speed * stage.length
-        )
-    )
-    heading = (psi + lead * (psi - state.psi)) / stage.length  # heavy pilots answer late
-    summed = kept * state.integral - integral * heading
-    frame = in_memory(frame)
-    frame += upstream + summed - proportional * heading
-    if limits.max_drift is not None:
-        within, steepest = evened(
-            ground, lowered(ground, frame, frame, limits.max_drift, _ROUNDS), 0.99 * limits.max_drift, _ROUNDS
-        )
-        summed += within - frame  # so that nothing winds up against the limit
-        frame = within * jnp.minimum(limits.max_drift / steepest, 1)
+    present = jnp.maximum(stage.wanted, stage.found) + 1e-6
+    psi = in_memory(carrying(cells, stage.wanted, stage.found, present, stage.detail, ground.volumes, _SWEPT * swept))
+    heading = (psi + stage.inertia / stage.length * (psi - state.psi)) / stage.length  # heavy pilots answer late
+    heading *= jnp.minimum(1, _MOST_CHANGE * slope * lax.rsqrt(_mean_square_slope(ground, heading, present) + 1e-30))
+    integral = (1 - _FADING * jnp.minimum(4 * swept / cells.spacing().max(), 1)) * state.integral - _INTEGRAL * heading
+    # A part of the chamber that the cloud never enters is level.
+    frame = in_memory(jnp.where(guide < FAR / 2, guide, 0) + upstream + integral - _PROPORTIONAL * heading)
+    if cap is not None:
+        within = lowered(ground, frame, frame, cap, _LIMIT_ROUNDS)
+        within, steepest = evened(ground, within, _EVEN_SHARE * cap, _EVENING_ROUNDS[frame.ndim])
+        integral += within - frame  # so that nothing winds up against the limit
+        frame = within * jnp.minimum(cap / steepest, 1)
     frame = in_memory(ground.filled(in_memory(frame - jnp.sum(guess.masses * frame))))
     felt = frame if limits.blur is None else along_axes(gaussian_kernel(cells, limits.blur), frame)
-    return _State(guide, upstream, summed, psi), frame, cells.padded(felt[None]), _bends(ground, felt)
+    return _State(guide, upstream, integral, psi), frame, cells.padded(felt[None]), _bends(ground, felt)
+
+
+def _mean_square_slope(ground: Ground, field: Array, counts: Array) -> Number:
+    faces = zip(on_faces(ground.cells, counts / counts.sum(), ground.volumes), ground.cells.spacing(), strict=True)
+    squares = (face * ((jnp.roll(field, -1, axis) - field) / step) ** 2 for axis, (face, step) in enumerate(faces))
+    return jnp.sum(sum(squares))
 
 
 def _upstream(ground: Ground, masses: Array, last: Array, detail: Number) -> Array:
     cells, chamber = ground.cells, ground.chamber
     if chamber.velocities is None:
         return last
-    spacing, places = cells.spacing(), np.indices(cells.shape).reshape(chamber.dim, -1) + 0.5
+    spacing, centres = cells.spacing(), np.indices(cells.shape).reshape(chamber.dim, -1) + 0.5
     masses += _THIN * masses.max() * (1 if ground.volumes is None else jnp.where(ground.volumes > 0, ground.volumes, 1))
     source = 0 * masses
     for axis, face in enumerate(on_faces(cells, masses, ground.volumes)):
-        middles = cells.low[:, None] + spacing[:, None] * (places + np.eye(chamber.dim)[:, axis, None] / 2).astype(
-            spacing.dtype
-        )
-        flux = face * chamber.flow_at(middles)[axis].reshape(cells.shape) / spacing[axis]
+        middles = (centres + np.eye(chamber.dim)[:, axis, None] / 2).astype(spacing.dtype)
+        flow = chamber.flow_at(cells.low[:, None] + spacing[:, None] * middles)[axis]
+        flux = face * flow.reshape(cells.shape) / spacing[axis]
         source += jnp.roll(flux, 1, axis) - flux
-    return carrying_potential(cells, source, masses, 1e4 * detail, ground.volumes, last)
+    return carrying_potential(cells, source, masses, _UNBOUNDED * detail, ground.volumes, last)
 
 
 def _bends(ground: Ground, frame: Array) -> Array:
-    from activejax.pilots.fields import openings
-
-    bends = 0 * frame
-    for axis, (share, step) in enumerate(
-        zip(openings(ground.cells, ground.volumes), ground.cells.spacing(), strict=True)
-    ):
+    bends, faces = 0 * frame, zip(openings(ground.cells, ground.volumes), ground.cells.spacing(), strict=True)
+    for axis, (share, step) in enumerate(faces):
         rises, is_open = jnp.roll(frame, -1, axis) - frame, jnp.broadcast_to(share > 0, frame.shape)
         bend = jnp.where(is_open & jnp.roll(is_open, 1, axis), rises - jnp.roll(rises, 1, axis), 0)
         bends = jnp.maximum(bends, bend / step**2)

@@ -22,8 +22,8 @@ def check_way(ground: Ground, first: np.ndarray, last: np.ndarray) -> None:
         return
     share = np.abs(np.bincount(ground.parts().ravel(), (first - last).ravel())).sum() / 2
     message = (
-        f"The target is walled off: {share:.0%} of the cloud has no way past the obstacles to its place. Open a gap, or "
-        "start each part of the chamber with its own share."
+        f"The target is walled off: {share:.0%} of the cloud has no way past the obstacles to its place. "
+        "Open a gap, or start each part of the chamber with its own share."
     )
     if share > _STRANDED_REFUSED:
         raise ValueError(message)

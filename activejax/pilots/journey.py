@@ -12,6 +12,7 @@ from activejax.densities.target import Target
 from activejax.laws.chamber import Chamber
 from activejax.laws.frames import Landscape
 from activejax.laws.pixels import Pixels
+from activejax.particles import Particle
 from activejax.particles.equivalents import memory_time
 from activejax.pilots.convoy import Convoy
 from activejax.pilots.route import Leg
@@ -20,7 +21,8 @@ from activejax.planners.starts import Start
 from activejax.storage.registry import stored
 
 FRAMES = 96  # of a leg
-_LATE_SHARE, _LATE = 0.35, 0.02  # of those, that are even in the log of the time left plus this share of the leg
+_LATE_SHARE, _LATE = 0.4, 0.02  # of those, that are even in the log of the time left plus this share of the leg
+_LATEST = 0.15  # of the time in which swimmers cross a feature, if that is less
 SETTLING, _SETTLING_MEMORIES = 16, 3  # frames, and the time in which velocities come to suit a shape that stays
 AVERAGED, _SKIPPED = 48, 8  # further frames, whose mean is the still one, but for the first few
 _HOLDING_FRAME = 0.3  # of the time in which swimmers cross a feature: the length of those
@@ -43,26 +45,30 @@ class Journey(NamedTuple):
 Shown = list[tuple[np.ndarray, float]]  # frames, each with its step
 
 
+def frame_shares(frames: int, late: float = _LATE) -> np.ndarray:
+    """Of a leg, at which frames come on. They come quicker towards its end, where errors are no longer forgotten."""
+    left = np.linspace(0, 1, 4096) ** 2
+    clock = (1 - _LATE_SHARE) * left + _LATE_SHARE * np.log1p(left / late) / math.log1p(1 / late)
+    return 1 - np.interp(np.linspace(1, 0, frames + 1), clock, left)
+
+
 def frame_times(leg: Leg, frames: int = FRAMES) -> np.ndarray:
-    """They come quicker towards the end, where errors are no longer forgotten."""
-    left = np.linspace(0, 1, 4096)
-    clock = (1 - _LATE_SHARE) * left + _LATE_SHARE * np.log1p(left / _LATE) / math.log1p(1 / _LATE)
-    return leg.began + leg.duration * (1 - np.interp(np.linspace(1, 0, frames + 1), clock, left))
+    return leg.began + leg.duration * frame_shares(frames, min(_LATE, _LATEST * leg.crossing_time() / leg.duration))
 
 
 def along(convoy: Convoy, leg: Leg, times: np.ndarray, advance: Advance) -> Shown:
     return [convoy.shown(leg, *span) for span in itertools.pairwise(times) if not advance(1)]
 
 
-def settling_time(convoy: Convoy) -> float:
-    return _SETTLING_MEMORIES * float(memory_time(convoy.cloud.still.swimmer))
+def settling_time(particle: Particle) -> float:
+    return _SETTLING_MEMORIES * float(memory_time(particle))
 
 
 def settling_times(convoy: Convoy, leg: Leg, since: float, first: float) -> np.ndarray:
     """Of frames that grow from the `first` length to that of the holding ones."""
     last = _HOLDING_FRAME * leg.crossing_time()
     lengths = np.geomspace(min(first, last), last, SETTLING)
-    more = math.ceil(np.clip((settling_time(convoy) - lengths.sum()) / last, 0, 4 * SETTLING))
+    more = math.ceil(np.clip((settling_time(convoy.cloud.still.swimmer) - lengths.sum()) / last, 0, 4 * SETTLING))
     return since + np.cumulative_sum(np.append(lengths, [last] * more), include_initial=True)
 
 
@@ -79,7 +85,7 @@ def journey_of(convoy: Convoy, legs: list[Leg], advance: Advance) -> Journey:
         if leg.bridge is not None:
             shown += along(convoy, leg, own := frame_times(leg), advance)
             times = np.append(times, own[1:])
-    T, first = times[-1], times[-1] - times[-2] if shown else _LATE * last.crossing_time()
+    T, first = times[-1], convoy.last_length or _LATE * last.crossing_time()
     settling = settling_times(convoy, last, T, first)
     shown += along(convoy, last, settling, lambda count: advance(count * SETTLING / (len(settling) - 1)))
     frames, steps = map(np.array, zip(*shown, *still_frame(convoy, last, settling[-1], advance), strict=True))

@@ -16,9 +16,7 @@ from activejax.pilots.ground import Ground
 _EASING, _EASING_MEMORIES = 0.1, 3
 _LEAST_SPREAD = 1.0  # times the distance, times a cell or a step. With less, the grid would misjudge the bridge's speed
 _EMPTY = 30 * BACKGROUND  # of the peak, below which the guess only draws strays back
-import os
-
-_COARSEST = float(os.environ.get("CO", 9))
+_COARSEST = 9  # times the variance of the cloud's own features: the most that the feedback takes them to have
 _WIDEST = 1 / 8  # of the chamber, as the width of a cloud that has no features
 
 
@@ -43,6 +41,10 @@ class Leg(NamedTuple):
     began: float = 0.0  # since the swimmers' velocities were fresh
     duration: float = 0.0
     bridge: Bridge | None = None  # or None if the cloud is there already
+
+    @classmethod
+    def staying(cls, ground: Ground, particle: Particle, shape: Shape, began: float) -> "Leg":
+        return cls(ground, plain_equivalent(particle), shape, began)
 
     def _progress(self, time: float) -> tuple[float, float]:
         """θ and its rate."""
@@ -74,9 +76,9 @@ class Leg(NamedTuple):
         left = np.float64(max(self.began + self.duration - time, 0))
         return min(self.shape.feature + float(self.particle.free_variance(left)), _COARSEST * self.detail(masses))
 
-    def crossing_time(self) -> float:
-        """In which swimmers cross the shape's finest feature."""
-        return float(time_to_spread(self.particle, self.detail(self.shape.masses)))
+    def crossing_time(self, masses: np.ndarray | None = None, share: float = 1.0) -> float:
+        """In which swimmers cross this share of a feature of these masses, or of the shape."""
+        return float(time_to_spread(self.particle, share**2 * self.detail(self.shape.masses if masses is None else masses)))
 
     def guess(self, time: float) -> Guess:
         """The bridge's own velocity, and what holds swimmers in a Gaussian as wide."""

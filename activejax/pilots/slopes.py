@@ -5,7 +5,6 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from activejax.base.hardware import in_memory
@@ -15,6 +14,7 @@ from activejax.pilots.ground import Ground
 
 FAR = 1e15  # a potential that is no bound
 _NEWTON_STEPS = 2
+_STABLE, _MOMENTUM = 1.6, 0.85  # of the descent, which is stable up to one more than its momentum
 
 
 def lowered(ground: Ground, ceiling: Array, guess: Array, slope: Number, rounds: Values) -> Array:
@@ -60,6 +60,11 @@ def evened(ground: Ground, field: Array, slope: Number, rounds: Values) -> tuple
         return jnp.sqrt(sum(row**2 for row in corner_slopes(field, spacing, is_open).swapaxes(0, 1)) + 1e-30)
 
     excess = jax.grad(lambda field: jnp.sum(jnp.maximum(steepness(field) - slope, 0) ** 2))
-    rate = 1 / (2**field.ndim * 4 * jnp.max(spacing**-2) * np.sqrt(field.ndim))
-    field = lax.fori_loop(0, rounds, lambda _, field: field - rate * excess(field), field)
+    rate = _STABLE / (2**field.ndim * 4 * jnp.sum(spacing**-2))
+
+    def worn(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = _MOMENTUM * carry[1] - rate * excess(carry[0])
+        return carry[0] + change, change
+
+    field = lax.fori_loop(0, rounds, worn, (field, 0 * field))[0]
     return field, steepness(field).max()

@@ -33,7 +33,6 @@ _DOUBTS = (1.0, 1.2)  # times the power of chance, by which the two finer bands 
 _POOLED = 2  # kernel widths, over which that power is measured
 _LEAST_WIDTH, _DEPOSIT_WIDTH = 0.7, 0.42  # in cells: of any kernel, and of a pilot's own deposit
 _WIDEST_ROUND_OBSTACLES = 6  # in cells, of a kernel. Its work there grows as its square
-_SWEPT_WIDTH = float(__import__("os").environ.get("SW", 2.5))
 _FEWEST = 100  # pilots within a kernel. Where there are fewer, the feedback fades
 _REACH_SQUARED = 50  # in variances of a feature: how far mass is carried
 
@@ -61,8 +60,8 @@ class Steerer(Observer):
         course, used, stage = self.course, state.local, row_of(self.course.stages, moment.row)
         frame = course.frame(stage.variance)
         old, cells = used.cells(), frame.cells()
-        found = deposited(cells, frame.clamped(moment.after.x))
-        psi = carrying(cells, course.wanted(stage.variance, frame), found, stage.detail)
+        wanted, found = course.wanted(stage.variance, frame), deposited(cells, frame.clamped(moment.after.x))
+        psi = carrying(cells, wanted, found, wanted, stage.detail)
 
         # Heavy pilots answer late, so they are steered by where the error is heading.
         length = jnp.where(stage.length > 0, stage.length, stage.response)
@@ -76,16 +75,23 @@ class Steerer(Observer):
 
 
 def carrying(
-    cells: Pixels, wanted: Array, found: Array, detail: Number, volumes: Values = None, swept: Values = 0.0
+    cells: Pixels,
+    wanted: Array,
+    found: Array,
+    carried: Array,
+    detail: Number,
+    volumes: Values = None,
+    swept: Values = 0.0,
 ) -> Array:
     """ψ for the part of the error that stands out from chance, as a Wiener filter judges that in each place.
 
-    If the cloud is `swept` some way in a step, feedback on anything finer would come too late, and make ripples.
+    `carried` holds the counts that it is to move. Nothing finer than `swept` is steered: in a cloud that moves,
+    feedback on that would come too late, and make ripples.
     """
 
     spacing = cells.spacing()
     cell = functools.reduce(jnp.maximum, spacing)  # the derivative of `max` is NaN if XLA rounds its input two ways
-    least = jnp.maximum(_LEAST_WIDTH * cell, _SWEPT_WIDTH * swept)
+    least = jnp.maximum(_LEAST_WIDTH * cell, swept)
     widths = [jnp.maximum(share * jnp.sqrt(detail), least) for share in _WIDTHS]
     if volumes is not None:
         widths = [jnp.minimum(width, _WIDEST_ROUND_OBSTACLES * cell) for width in widths]
@@ -94,12 +100,9 @@ def carrying(
         gaussian_kernel(cells, _DEPOSIT_WIDTH * cell),
     )
     if volumes is None:
-        errors, spread = [along_axes(kernel, wanted - found) for kernel in kernels], along_axes(kernels[-1], wanted)
+        errors, carried = [along_axes(kernel, wanted - found) for kernel in kernels], along_axes(kernels[-1], carried)
     else:
-        errors, spread = (
-            diffused(cells, volumes, wanted - found, widths[::-1])[::-1],
-            wanted + jnp.maximum(found - wanted, 0) / 2,
-        )
+        errors = diffused(cells, volumes, wanted - found, widths[::-1])[::-1]
     marks = [
         [jnp.sum(matrix * own[None, len(own) // 2], axis=1) for matrix, own in zip(kernel, deposit, strict=True)]
         for kernel in kernels
@@ -116,7 +119,7 @@ def carrying(
         )
         power, by_chance = (along_axes(pool, part / (density + sparse)) for part in (band**2, noise * density))
         source += band * jnp.maximum(1 - doubt * by_chance / (power + 1e-15), 0)
-    carried = spread + sparse * (1 if volumes is None else jnp.where(volumes > 0, volumes, 1))
+    carried += sparse * (1 if volumes is None else jnp.where(volumes > 0, volumes, 1))
     return carrying_potential(cells, source, carried, _REACH_SQUARED * (detail + least**2), volumes)
 
 

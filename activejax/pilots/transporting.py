@@ -51,8 +51,7 @@ def convoy_for(task: Task, seed: Values, cells: Pixels | None = None) -> tuple[G
     ground = ground_for(task.chamber, cells or cells_for(task.chamber, feature, has_edges))
     still = one_step(ground, task.particle, task.interaction, task.start)
     cloud = PilotCloud(ground, still, PILOTS if task.interaction is None else _PILOTS_WITH_PAIRS, seed)
-    crossing = float(time_to_spread(task.particle, float(ground.cells.spacing().max()) ** 2))
-    step = min(task.chamber.longest_step(task.particle), crossing)
+    step = task.chamber.longest_step(task.particle)
     if task.interaction is not None:  # contacts are most common in the shapes
         planner = FramesPlanner(np.array([64 * step, 0]), step, GivenStart(task.ends[-1].points[: 2**14]))
         request, particle = Request(interaction=task.interaction), task.particle
@@ -72,8 +71,8 @@ def legs_for(task: Task, ground: Ground, convoy: Convoy, durations: list[float |
         limits.append(least := 0.0 if cap is None else speed_limit(ground, task.particle, cap, distance))
         if duration is not None and duration < least:
             raise ValueError(
-                f"T = {duration:.3g} is too short: particles must travel {distance:.3g} (r.m.s.), so the speed limit for "
-                f"a max_drift of {cap:.3g} is a T of {least:.3g}. Pass None for T, to get the soonest that works."
+                f"T = {duration:.3g} is too short: particles must travel {distance:.3g} (r.m.s.), so the speed "
+                f"limit at a max_drift of {cap:.3g} is T = {least:.3g}. Pass None for T, to get the soonest that works."
             )
     legs, is_searched = list[Leg](), cap is not None and None in durations
     if is_searched:

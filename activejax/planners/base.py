@@ -35,6 +35,7 @@ class Request(NamedTuple):
     start: Start | None = None  # that place, if the steps may depend on it
     progress: bool = False
     chamber: Chamber | None = None
+    may_hold: bool = False  # whether the force may be asked for at a time left below 0
 
 
 def checked_request(
@@ -70,6 +71,7 @@ class Plan:
 
 class Planner:
     has_own_duration = False  # if so, a T that comes with a start picks the end of its run
+    can_hold = False  # whether a longer T holds the shape
 
     def plan(self, law: Law, particle: Particle, request: Request) -> Plan:
         raise NotImplementedError

@@ -17,7 +17,7 @@ class FramesPlanner(Planner):
     longest_step: Values  # one for all, or one for each frame and one for the last as it is held
     start: Start
 
-    has_own_duration = True
+    has_own_duration = can_hold = True
 
     def plan(self, law: Law, particle: Particle, request: Request) -> Plan:
         duration, borders = float(self.borders[0]), np.asarray(self.borders, float)
@@ -40,9 +40,9 @@ def held_for(request: Request, duration: float) -> float:
     return 0.0 if T is None or (1 + ROUNDING) * duration >= T else float(T) - duration
 
 
-def stepped(borders: np.ndarray, longest: Values, hold: float) -> np.ndarray:
+def stepped(borders: np.ndarray, longest: Values, hold: float, slack: float = ROUNDING) -> np.ndarray:
     """Falling times down to −hold, which cut each span between borders into equal steps."""
-    borders = np.append(borders[borders > ROUNDING * borders[0] - hold], -hold)
+    borders = np.append(borders[borders > slack * borders[0] - hold], -hold)
     lengths = -np.diff(borders)
     counts = np.maximum(np.ceil(lengths / np.ravel(longest)[: len(lengths)] - 1e-4), 1)
     if counts.sum() > MAX_STEPS:

@@ -15,7 +15,7 @@ from activejax.solvers.inertial import InertialHeun
 
 _FINER = 2  # steps of Heun's rule for one of the exponential rule, which keeps a variance within about 1%
 _FINER_IN_MANY = 4  # dimensions, where that rule takes longer steps
-_MOST_IN_CHAMBER = 2**16  # steps. Longer ones blur what happens at a wall, but let nothing through
+MOST_IN_CHAMBER = 2**16  # steps. Longer ones blur what happens at a wall, but let nothing through
 _FEWEST_WITH_PAIRS = 256  # steps to begin the trials with. A run that cannot be tried takes these
 
 
@@ -33,7 +33,7 @@ def adapted(plan: Plan, law: Law, swimmer: Particle, request: Request) -> Plan:
         plan = replace(plan, time_left=subdivided(plan.time_left, parts))
     if request.chamber is not None and times is not None and request.steps is None:
         needed = -np.diff(known(plan.time_left)) / times[2].longest_step(times[1])  # type: ignore[arg-type, union-attr]
-        plan = replace(plan, time_left=cut(plan.time_left, needed * min(_MOST_IN_CHAMBER / needed.sum(), 1)))
+        plan = replace(plan, time_left=cut(plan.time_left, needed * min(MOST_IN_CHAMBER / needed.sum(), 1)))
     rule = rule if isinstance(rule, Heun) else HeunWithinFrames() if law.has_frames else Heun()
     needs_trial = plan.needs_trial or request.interaction is not None
     return replace(plan, solver=InertialHeun(rule) if is_heavy else rule, needs_trial=needs_trial)

@@ -20,16 +20,18 @@ _OVERSHOOT = 1e-3  # of the duration, by which a sum of steps may round to below
 
 
 def force_at(law: Law, particle: Particle, x: ArrayLike, time_left: Scalar, duration: Scalar) -> Array:
-    return _evaluated(_force, as_force(law), particle, x, _checked_time(time_left, duration))
+    return _evaluated(_force, as_force(law), particle, x, _checked_time(law, time_left, duration))
 
 
 def potential_at(law: Law, particle: Particle, x: ArrayLike, time_left: Scalar, duration: Scalar) -> Array:
     as_force(law).require_potential()
-    return _evaluated(_potential, as_force(law), particle, x, _checked_time(time_left, duration))
+    return _evaluated(_potential, as_force(law), particle, x, _checked_time(law, time_left, duration))
 
 
-def _checked_time(time_left: Scalar, duration: Scalar) -> Scalar:
+def _checked_time(law: Law, time_left: Scalar, duration: Scalar) -> Scalar:
     """Just past the end, the last force holds."""
+    if law.holds_on:
+        return 1.0 * checks.finite("time_left", time_left)
     is_number = not is_traced(time_left) and np.ndim(time_left) == 0 and np.asarray(time_left).dtype.kind == "f"
     if is_number and time_left < 0 and not surely(-time_left >= _OVERSHOOT * duration):
         return 0.0
@@ -57,8 +59,12 @@ def _evaluated(field: Callable[..., Array], law: ForceLaw, particle: Particle, x
 
 
 def _force(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> Rows:
-    return pulled_back(law.space().coordinates, lambda y: law.force(particle, y, jnp.maximum(s, 0)), x.T).T
+    return pulled_back(law.space().coordinates, lambda y: law.force(particle, y, _not_past_end(law, s)), x.T).T
 
 
 def _potential(law: ForceLaw, particle: Particle, x: Rows, s: Number) -> PerParticle:
-    return law.potential(particle, law.space().from_user(x.T), jnp.maximum(s, 0))
+    return law.potential(particle, law.space().from_user(x.T), _not_past_end(law, s))
+
+
+def _not_past_end(law: Law, s: Number) -> Number:
+    return s if law.holds_on else jnp.maximum(s, 0)

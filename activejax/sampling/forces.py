@@ -6,14 +6,16 @@ from collections.abc import Callable
 from jax import Array
 from numpy.typing import ArrayLike
 
-from activejax.base.pytree import Scalar, as_arrays
+from activejax.base import checks
+from activejax.base.pytree import Scalar, as_arrays, replace, surely
 from activejax.densities.target import Target, extent_of
+from activejax.engine.planning import Setup
 from activejax.laws.base import Law
 from activejax.methods.base import Steering
 from activejax.methods.choice import DEFAULT_LAW, as_force, resolve_force
 from activejax.particles import Particle
 from activejax.particles.equivalents import time_to_spread
-from activejax.planners.base import checked_request
+from activejax.planners.base import Request, checked_request
 from activejax.sampling.fields import force_at, potential_at
 from activejax.sampling.simulation import Simulation, simulation_if_fitted
 
@@ -38,7 +40,8 @@ def force(
             says so.
 
     Returns:
-        A function of points (n, dim) and the time left, giving shape (n, dim) in 1/length.
+        A function of points (n, dim) and the time left, giving shape (n, dim) in 1/length. For a protocol, a time
+        left below 0 gives the force that holds the shape.
 
     Examples:
         >>> force = aj.force(aj.targets.diamond(), aj.AOUP(0.01))
@@ -48,8 +51,7 @@ def force(
     method, request = simulation_if_fitted(target, particle, method, checked_request(T=T, drive=drive))
     if isinstance(method, Simulation) and method.is_first is not None:
         return method.force
-    law, _, particle, _ = resolve_force(target, particle, method, request)
-    return functools.partial(force_at, *as_arrays((law, particle)), duration=_time_scale(law, particle))
+    return _field(force_at, resolve_force(target, particle, method, request), method, request)
 
 
 def potential(
@@ -71,9 +73,29 @@ def potential(
     method, request = simulation_if_fitted(target, particle, method, checked_request(T=T, drive=drive))
     if isinstance(method, Simulation) and method.is_first is not None:
         return method.potential
-    law, _, particle, _ = resolve_force(target, particle, method, request)
-    as_force(law).require_potential()
-    return functools.partial(potential_at, *as_arrays((law, particle)), duration=_time_scale(law, particle))
+    setup = resolve_force(target, particle, method, request)
+    as_force(setup.law).require_potential()
+    return _field(potential_at, setup, method, request)
+
+
+def _field(at: Callable[..., Array], setup: Setup, method: str | Steering, request: Request) -> Field:
+    """A protocol's hold is planned only once a time is asked for that may lie in it."""
+
+    def of(setup: Setup) -> Field:
+        return functools.partial(
+            at, *as_arrays((setup.law, setup.particle)), duration=_time_scale(setup.law, setup.particle)
+        )
+
+    own = of(setup)
+    if setup.law.holds_on or not isinstance(method, Steering) or not method.plans_hold:
+        return own
+
+    def field(x: ArrayLike, time_left: Scalar) -> Array:
+        if surely(checks.finite("time_left", time_left) >= 0):
+            return own(x, time_left)
+        return of(method.set_up_run(None, setup.particle, replace(request, may_hold=True)))(x, time_left)
+
+    return field
 
 
 def _time_scale(law: Law, particle: Particle) -> Scalar:

@@ -64,6 +64,7 @@ def sample(
             whose own default is the least that is accurate.
         steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
         T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
+            With a protocol, a longer T holds the shape.
         schedule: "auto"; "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
             "plain" is the same as "auto".
         snapshots: a count of snapshots, spread over the steps (which are cut finer if they are too few);
@@ -74,11 +75,13 @@ def sample(
             draws. Particle i starts at row i, and the rows are used again if there are more particles.
         interaction: `Pairs`, for particles that push or pull each other. The default law allows for them.
             A `simulation` that is the method brings its own.
-        energetics: also sum each particle's work, active work and heat. Unless `steps` is given, the steps are cut
+        energetics: also sum each particle's work, heat and costs. Unless `steps` is given, the steps are cut
             finer for that, so the samples are other draws.
         conditions: one label or vector for each sample, for a model that was trained with conditions. They may be
             traced, if they are numbers. New values need no new fit, and compile nothing.
         guidance: for those, as in the model's `given`.
+        chamber: a `Chamber` for the run. There the default is a `transport` from `start`, or from a uniform cloud.
+            A protocol or a `simulation` that is the method brings its own, which this replaces.
 
     Examples:
         >>> result = aj.sample(jax.random.key(0), aj.targets.diamond(), aj.AOUP(tau=0.01), 2048)

@@ -21,12 +21,14 @@ from activejax.engine.dynamics import Dynamics
 from activejax.engine.plan_cache import cached
 from activejax.engine.planning import Rehearsal, Setup
 from activejax.engine.stepping import State
+from activejax.laws.chamber import Chamber
 from activejax.laws.projected import Projected
 from activejax.methods.base import Steering
 from activejax.methods.choice import AUTO, is_small_tau, resolve
 from activejax.particles import Pairs, Particle
 from activejax.particles.noise import seed_of
 from activejax.pilots.preparing import piloted
+from activejax.pilots.surroundings import advise_on_chamber, advise_on_start
 from activejax.planners.base import Request, checked_request, last_part
 from activejax.planners.noise_path import NoisePathPlanner
 from activejax.planners.reused import ReusedPlanner
@@ -199,11 +201,12 @@ def simulation(
     start: Points | Target | None = None,
     interaction: Pairs | None = None,
     progress: bool = False,
+    chamber: Chamber | None = None,
 ) -> Simulation:
     """The run that `sample` would make, to step through or to take the force from.
 
     Args:
-        target, particle, method, drive, steps, T, schedule, start, interaction, progress: as for `sample`.
+        target, particle, method, drive, steps, T, schedule, start, interaction, progress, chamber: as for `sample`.
 
     Examples:
         >>> run = aj.simulation(aj.targets.diamond(), aj.AOUP(tau=0.01))
@@ -214,7 +217,7 @@ def simulation(
         ((100, 2), 0.0)
     """
     return simulation_for(
-        target, particle, method, checked_request(steps, T, schedule, drive, interaction), start, progress
+        target, particle, method, checked_request(steps, T, schedule, drive, interaction, chamber), start, progress
     )
 
 
@@ -240,12 +243,15 @@ def simulation_for(
 ) -> Simulation:
     request = replace(request, has_start=start is not None)
     request = method.completed(request) if isinstance(method, Steering) else request
+    is_start_apart = isinstance(method, str) and request.chamber is None  # so that one plan serves every start
 
     def candidate(target: Target | None, is_small: bool) -> Dynamics:
         setup = resolve(target, particle, method, request, is_small)
-        first = None if start is None or isinstance(method, str) else checked_start(start, setup.law.dim)
+        first = None if start is None or is_start_apart else checked_start(start, setup.law.dim)
         options = replace(request, start=first, progress=progress)
-        return setup.prepare(setup, particle, options, rehearse if start is None else id)
+        dynamics = setup.prepare(setup, particle, options, rehearse if start is None else id)
+        advise_on_chamber(dynamics)
+        return dynamics
 
     def make() -> Simulation:
         steered = target
@@ -263,6 +269,8 @@ def simulation_for(
         return replace(run, surrogate=method.surrogate if isinstance(method, Simulation) else None)
     target = check_target(target)
     first = None if start is None else checked_start(start, target.dim)
-    run = cached(target, (particle, method, request), make)
-    run = run if first is None else run.starting_from(first)
+    run = cached(target, (particle, method, request, None if is_start_apart else first), make)
+    if first is not None and is_start_apart:
+        run = run.starting_from(first)
+        advise_on_start(run.candidates[0])
     return run if target.surrogate_log_evidence is None else replace(run, surrogate=target)

@@ -14,13 +14,14 @@ from activejax.readers.pictures import MOST_PIXELS, pixels_of, read_pixels, too_
 from activejax.sources.tabulation import bands
 from activejax.storage.files import PathLike, is_path
 
+DEFAULT_WIDTH = 10.0
 _MOST_CELLS = 1024  # along the longer side
 
 
 def from_image(
     path_or_array: PathLike | ArrayLike,
     *,
-    width: float = 10.0,
+    width: float = DEFAULT_WIDTH,
     ink: str = "auto",
     periodic: Flags = False,
     background: float = 0.0,
@@ -38,7 +39,7 @@ def from_image(
     ink = checks.choice("value of ink", ink, ("auto", "dark", "light"))
     wraps = checks.flags("periodic", periodic, 2)
     pixels = read_pixels(path_or_array) if is_path(path_or_array) else pixels_of(path_or_array)
-    density = _ink(*_grey_and_opacity(pixels), ink)
+    density = ink_in(pixels, ink)
     if not checks.positive("background", background, or_zero=True) < 1:
         raise ValueError(f"background must be a share from 0 to below 1, not {background!r}.")
     density = background * density.max() + (1 - background) * density
@@ -92,7 +93,9 @@ def _grey_and_opacity(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None
     return grey, values[..., -1] if channels in (2, 4) and values[..., -1].min() < 1 else None
 
 
-def _ink(grey: np.ndarray, opacity: np.ndarray | None, ink: str) -> np.ndarray:
+def ink_in(pixels: np.ndarray, ink: str) -> np.ndarray:
+    grey, opacity = _grey_and_opacity(pixels)
+
     def border(values: np.ndarray) -> np.ndarray:
         return np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
 

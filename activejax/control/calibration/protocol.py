@@ -14,6 +14,7 @@ from activejax.control.calibration.frame import Frame
 from activejax.control.calibration.shaped_scores import ShapedScores
 from activejax.densities.likeness import is_alike
 from activejax.densities.target import Target
+from activejax.engine.plan_cache import cached
 from activejax.engine.planning import Setup
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.frames import frame_number
@@ -21,8 +22,9 @@ from activejax.laws.projected import Projected
 from activejax.laws.score_law import PathLaw
 from activejax.methods.base import Steering
 from activejax.particles import Particle, check_particle
-from activejax.planners.base import Plan, Planner, Request
-from activejax.planners.reused import ReusedPlanner
+from activejax.pilots.holding import held
+from activejax.planners.base import ROUNDING, Plan, Planner, Request
+from activejax.planners.reused import ReusedPlanner, refuse_other_duration
 from activejax.planners.starts import GaussianStart
 from activejax.solvers.adams import ExponentialAdams
 from activejax.solvers.heun import HeunWithinFrames
@@ -34,18 +36,18 @@ _SUBSTEPS = 8
 @stored("protocol")
 @pytree
 class Protocol(Steering, Saveable):
-    """What `calibrate` and `design` return. Pass it as the `method` of `sample`, `force` or `potential`.
+    """What `transport`, `calibrate` and `design` return. Pass it as the `method` of `sample`, `force` or `potential`.
 
     It is a potential of position and time, made for one particle and one target. Any other particle feels the
-    same drift.
+    same drift. With a longer `T`, `sample` holds the shape, and `force` gives that force at a time left below 0.
 
     Attributes:
         target: the target it steers to (a tabulated copy, if the original was a function or a network).
         particle: the particle it was calibrated for.
-        start_mean, start_covariance: the Gaussian that particles start from, shapes (dim,) and (dim, dim).
+        start_mean, start_covariance: of the cloud that particles start as, shapes (dim,) and (dim, dim).
         accuracy: measured on `n` fresh particles: the `total_variation` on cells of side `cell`, the `floor`
-            that exact draws get, and the share `lost`. A designed one adds the total variation when `held` for as long
-            again, that of the `naive` protocol, and for tweezers the mean `work` on a particle.
+            that exact draws get, and the share `lost`. A transport or a design adds the total variation when `held`
+            for as long again. A design also adds that of the `naive` protocol, and for tweezers the mean `work` on a particle.
     """
 
     target: Target
@@ -59,6 +61,7 @@ class Protocol(Steering, Saveable):
     _fingerprint: np.ndarray  # of the original target
 
     name = "calibrated"
+    plans_hold = True
 
     def __repr__(self) -> str:
         return f"<Protocol that steers {self.particle} to a {self.target}>"
@@ -70,6 +73,14 @@ class Protocol(Steering, Saveable):
 
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         self._check_use(target, particle)
+        is_longer = request.T is not None and surely((1 + ROUNDING) * self.time_left[0] < request.T)
+        if not (is_longer or (request.may_hold and not is_traced(self))):
+            return self._until_its_end(request)
+        if is_traced(self):
+            raise ValueError("A traced protocol cannot plan its hold. Close over it.")
+        return cached(self, "hold", lambda: held(self._until_its_end(Request())))
+
+    def _until_its_end(self, request: Request) -> Setup:
         planner = _SplinePlanner(self.time_left, self.start_mean, self.start_covariance, self.finest)
         return Setup(SplineFrames(self.target, self.time_left[1:-1], self.frames, self.finest), planner, self.particle)
 
@@ -88,8 +99,7 @@ class ProjectedProtocol(Protocol):
 
     frames: Values  # the fitted law, without its target
 
-    def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
-        self._check_use(target, particle)
+    def _until_its_end(self, request: Request) -> Setup:
         if request.has_start and request.T is not None and surely(self.time_left[0] / 2 > request.T):
             checks.warn(
                 "Velocities start afresh, and this late the protocol counts on those that it has sorted, so the "
@@ -146,8 +156,7 @@ class _SplinePlanner(Planner):
     has_own_duration = True
 
     def plan(self, law: Law, particle: Particle, request: Request) -> Plan:
-        if request.paper or request.T is not None:
-            raise ValueError("A protocol has its own duration and start. Give T to calibrate, and no schedule.")
+        refuse_other_duration(request, self.borders[0])
         frames = len(self.borders) - 1
         if request.steps is not None and request.steps < frames:
             raise ValueError(f"This protocol has {frames} frames, and each needs a step. Raise steps or leave it out.")

@@ -33,8 +33,6 @@ class Apparatus:
     frame_rate: float
     blur: float
     quantity: ClassVar[str]
-    needs_gradients: ClassVar[bool]
-    gains: ClassVar[tuple[float, ...]]  # of the feedback, to try on the approach
     finest_mended: ClassVar[float]  # the smoothing of a camera's corrections, over the pattern's width
 
     def __post_init__(self) -> None:
@@ -48,25 +46,8 @@ class Apparatus:
     def naive(self, pattern: Pattern) -> np.ndarray:
         raise NotImplementedError
 
-    def first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
-        raise NotImplementedError
-
-    def limited(self, pixels: Pixels, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
-        """Nearly within the limits. `tension` is what the last such call left, or None."""
-        raise NotImplementedError
-
-    def scaled_to_limits(self, pixels: Pixels, frame: Values) -> Values:
-        """Exactly within them, also after rounding, for a frame that nearly is. In NumPy or JAX."""
-        raise NotImplementedError
-
-    def exactly_limited(self, pixels: Pixels, frame: Array) -> Array:
-        return self.scaled_to_limits(pixels, frame)
-
-    def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
-        """The direction of worse frames, from the loss's gradient or else from the cloud's excess over the target.
-
-        And the square of its size as a share of the limits, if it is to be scaled by that.
-        """
+    def scaled_to_limits(self, pixels: Pixels, frame: Values, is_free: Values = None) -> Values:
+        """Exactly within them, also after rounding, on the free pixels of a frame that nearly is."""
         raise NotImplementedError
 
     def moved(self, frame: Values, change: Values) -> Values:
@@ -74,10 +55,6 @@ class Apparatus:
 
     def sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
         """The change of the frame that takes away a unit wave of relative excess density, by its k²."""
-        raise NotImplementedError
-
-    def steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
-        """A frame on the way, from where the pilots are."""
         raise NotImplementedError
 
 
@@ -110,8 +87,6 @@ class Tweezers(Apparatus):
     blur: float = 0.0
 
     quantity = "potential"
-    needs_gradients = True
-    gains = (0.3, 1.0, 3.0, 0.0)
     finest_mended = 0.3
 
     def pace(self, pattern: Pattern, particle: Particle, T: float | None) -> tuple[Self, float, float]:
@@ -151,36 +126,10 @@ class Tweezers(Apparatus):
         """Level inside the pattern, with walls as steep as allowed."""
         return self.max_drift * pattern.distances()[0]
 
-    def first_guess(self, pattern: Pattern, particle: Particle) -> np.ndarray:
-        """A rounded floor, since swimmers gather wherever the force just stops them."""
-        outside, inside = pattern.distances()
-        depth = max(inside.max(), 1e-30)
-        bowl = 2 * depth / np.pi * (np.sin(np.pi / 2 * inside / depth))
-        run = (particle.D * particle.tau) ** 0.5
-        rim = min(self.max_drift, _speed(pattern, particle)) * run**2 / (run**2 + depth**2)
-        level = -np.log(np.maximum(pattern.masses / pattern.masses.max(), 0.05))
-        passive = particle.D_thermal + particle.D * depth**2 / (run**2 + depth**2)
-        guess = self.max_drift * outside - rim * bowl + passive * level
-        return raster.blurred(pattern.cells, guess, 0.3 * pattern.width)
-
-    def limited(self, pixels: Pixels, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
-        tension = raster.no_tension(pixels, frame) if tension is None else tension
-        return raster.within_slope(pixels, frame, self.max_drift, tension, rounds)
-
-    def exactly_limited(self, pixels: Pixels, frame: Array) -> Array:
-        return self.scaled_to_limits(pixels, self.limited(pixels, frame, None, 150)[0])
-
-    def scaled_to_limits(self, pixels: Pixels, frame: Values) -> Values:
+    def scaled_to_limits(self, pixels: Pixels, frame: Values, is_free: Values = None) -> Values:
         frame = frame - frame.min()
         rounding = 8 * jnp.finfo(np.float32).eps * frame.max() / pixels.spacing().min()  # in the exported file
-        return frame * (self.max_drift / (raster.greatest_slope(pixels, frame) + rounding + 1e-30)).clip(max=1)
-
-    def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
-        direction = raster.filtered(pattern.cells, signal, lambda squares: 1 / (squares + (0.1 / pattern.width) ** 2))
-        direction = raster.blurred(pattern.cells, direction, 0.1 * pattern.width)
-        steps = enumerate(pattern.cells.spacing())
-        slopes = sum((jnp.asarray(jnp.gradient(direction, axis=axis)) / step) ** 2 for axis, step in steps)
-        return direction, jnp.sum(pattern.masses * slopes) / self.max_drift**2
+        return frame * (self.max_drift / (raster.greatest_slope(pixels, frame, is_free) + rounding + 1e-30)).clip(max=1)
 
     def moved(self, frame: Values, change: Values) -> Values:
         return frame + change
@@ -188,12 +137,6 @@ class Tweezers(Apparatus):
     def sluggishness(self, pattern: Pattern, particle: Particle, frame: Values, squares: Values) -> Values:
         """The diffusivity, which is less over lengths that a swimmer crosses in one run."""
         return particle.D_thermal + 2 * particle.D / (1 + (1 + 4 * squares * particle.D * particle.tau) ** 0.5)
-
-    def steered(self, pattern: Pattern, held: Array, shares: Array, progress: Array, gain: Array) -> Array:
-        """Misplaced particles repel like charges, and empty places attract. The walls rise meanwhile."""
-        excess = raster.blurred(pattern.cells, shares - pattern.masses, pattern.width) / jnp.sum(pattern.masses**2)
-        charge = raster.filtered(pattern.cells, excess, lambda squares: jnp.where(squares > 0, 1 / squares, 0))
-        return jnp.clip(progress / 0.6, 0, 1) ** 2 * held + gain * self.max_drift / pattern.width * charge
 
 
 @stored("projector")
@@ -215,8 +158,6 @@ class Projector(Apparatus):
     blur: float = 0.0
 
     quantity = "speed"
-    needs_gradients = False
-    gains = (1.0, 0.0)
     finest_mended = 0.6  # finer errors take more contrast than they are worth
 
     def __post_init__(self) -> None:
@@ -259,18 +200,18 @@ class Projector(Apparatus):
         naive = self.naive(pattern)
         return naive * (self.min_speed / naive.min()) ** (_SPARE_WITH_LAG if self.lag else _SPARE)
 
-    def limited(self, pixels: Pixels, frame: Array, tension: Array | None, rounds: int) -> tuple[Array, Array]:
-        """The general brightness is kept, as the tension. Left free it creeps up, where the lag smears most."""
-        level = jnp.log(frame).mean() if tension is None else tension
+    def limited(self, frame: Array, level: Array | None) -> tuple[Array, Array]:
+        """The general brightness is kept at `level`. Left free it creeps up, where the lag smears most."""
+        level = jnp.log(frame).mean() if level is None else level
         for _ in range(4):
             frame *= jnp.exp(level - jnp.log(jnp.clip(frame, self.min_speed, self.max_speed)).mean())
         return jnp.clip(frame, self.min_speed, self.max_speed), level
 
-    def scaled_to_limits(self, pixels: Pixels, frame: Values) -> Values:
+    def scaled_to_limits(self, pixels: Pixels, frame: Values, is_free: Values = None) -> Values:
         return frame.clip(self.min_speed * (1 + 2e-7), self.max_speed * (1 - 2e-7))
 
-    def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> tuple[Array, Array | None]:
-        """Newton's step, as the density answers to the local speed. The lag weakens its answer to short waves."""
+    def descent(self, pattern: Pattern, particle: Particle, frame: Array, signal: Array) -> Array:
+        """Newton's step for this excess of density, which answers to the local speed. Less so to short waves."""
         weights = pattern.masses / pattern.masses.mean() + 0.05
         weakening = functools.partial(self.sluggishness, pattern, particle, frame)
 
@@ -282,7 +223,7 @@ class Projector(Apparatus):
         slope = -raster.filtered(pattern.cells, excess, lambda squares: 1 / weakening(squares))
         # What a pixel at its limit cannot mend must not be sharpened into its neighbours.
         is_free = jnp.where(slope > 0, frame > 1.02 * self.min_speed, frame < self.max_speed / 1.02)
-        return 10 * jnp.where(is_free, raster.filtered(pattern.cells, slope * is_free, gain) / weights, slope), None
+        return 10 * jnp.where(is_free, raster.filtered(pattern.cells, slope * is_free, gain) / weights, slope)
 
     def moved(self, frame: Values, change: Values) -> Values:
         return frame * numpy_for(frame, change).exp(change)

@@ -12,6 +12,7 @@ from activejax.control.design import raster
 from activejax.densities.extent import wrapped
 from activejax.densities.target import Target, concrete_extent
 from activejax.judging.comparison import reference_draws
+from activejax.laws.chamber import Chamber
 from activejax.laws.pixels import PERIODIC, WALLS, Pixels
 from activejax.storage.registry import stored
 
@@ -36,13 +37,18 @@ class Pattern:
         """To the edge of the region that holds nearly all the mass: from outside it, and from inside."""
         falling = np.sort(self.masses.ravel())[::-1]
         is_in = self.masses >= falling[np.searchsorted(np.cumsum(falling), 0.98)]
-        spacing, mode = self.cells.spacing(), "wrap" if PERIODIC in self.cells.edges else "symmetric"
+        spacing = self.cells.spacing()
         own = tuple(slice(size, 2 * size) for size in is_in.shape)
-        is_in = np.pad(is_in, [(size, size) for size in is_in.shape], mode)  # type: ignore[call-overload]
+        is_in = is_in[np.ix_(*map(_continued, self.cells.shape, self.cells.shape, self.cells.edges))]
         if is_in.all():
             return np.zeros_like(self.masses), np.zeros_like(self.masses)
         outside, inside = (ndimage.distance_transform_edt(side, spacing)[own] for side in (~is_in, is_in))
         return np.maximum(outside - spacing.min() / 2, 0), np.maximum(inside - spacing.min() / 2, 0)
+
+
+def _continued(size: int, more: int, edge: str) -> np.ndarray:
+    """The cells' numbers along an axis, and those that stand for so many more at each end."""
+    return np.pad(np.arange(size), more, "wrap" if edge == PERIODIC else "symmetric")
 
 
 def pixels_of(box: Ranges, dim: int, pixel: float, walls: bool) -> Pixels:
@@ -105,8 +111,8 @@ def _masses(target: Target, cells: Pixels) -> np.ndarray:
     blur = min(grid.spacing.min() ** 2 / 12, 0.1 * float(extent.feature)) + grid.spacing.min() ** 2 / 50
     values = in_batches(lambda x: np.asarray(target.log_density(x, blur)), grid.points(), 8192).astype(np.float64)
     reaches_on = np.maximum(cells.low - extent.low, extent.high - cells.high) > 12 * grid.spacing
-    for size, is_cut in zip(cells.shape, reaches_on, strict=True):
-        fold = np.eye(size)[np.pad(np.arange(size), spare, "wrap" if PERIODIC in cells.edges else "symmetric")]
+    for size, edge, is_cut in zip(cells.shape, cells.edges, reaches_on, strict=True):
+        fold = np.eye(size)[_continued(size, spare, edge)]
         if is_cut and spare:  # the target itself goes on past the box, which is no spill
             fold[:spare] = fold[-spare:] = 0
         folds.append(fold.T)
@@ -129,3 +135,22 @@ def into(cells: Pixels, points: np.ndarray, periodic_axes: Values, what: str | N
     if what and inside.mean() < 0.98:
         checks.warn(message)
     return points[inside]
+
+
+def pixels_over(chamber: Chamber, pixel: float) -> Pixels:
+    """A chamber keeps its size, so the pixels are stretched a little if they do not fit."""
+    with checks.unwarned():
+        shape = pixels_of(np.stack([chamber.low, chamber.high], axis=1), chamber.dim, pixel, True).shape
+    pixels = Pixels.tiling(chamber, shape)
+    if np.abs(pixels.spacing() / pixel - 1).max() * max(shape) > 0.01:
+        checks.warn(
+            f"The chamber is not a whole number of pixels, and they were made {pixels.spacing().tolist()} wide."
+        )
+    return pixels
+
+
+def free_cells(chamber: Chamber | None, cells: Pixels) -> np.ndarray | None:
+    """Those whose centres a particle can reach, or None if all."""
+    if chamber is None or chamber.solids is None:
+        return None
+    return chamber.is_clear(cells.grid().points().T).reshape(cells.shape)

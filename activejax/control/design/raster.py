@@ -1,6 +1,5 @@
 """Fields on a chamber's pixels: histograms, smoothing, and the limit on a slope."""
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -11,8 +10,9 @@ from jax import Array, lax
 
 from activejax.base import splines
 from activejax.base.pytree import Scalar
-from activejax.base.shapes import Columns, PerParticle, Values
+from activejax.base.shapes import Columns, Values
 from activejax.laws.pixels import WALLS, Pixels
+from activejax.pilots.slopes import corner_slopes
 
 _STIFFNESS = 3.0  # of the splitting in `within_slope`
 
@@ -47,35 +47,27 @@ def blurred(pixels: Pixels, field: Values, width: Values) -> Values:
     return filtered(pixels, field, lambda squares: math.e ** (-squares * width**2 / 2))
 
 
-def at(pixels: Pixels, field: Array, x: Columns) -> PerParticle:
-    nodes, t, _ = pixels.locate(x)
-    return splines.value(pixels.padded(field).ravel()[nodes], t, 2)
-
-
 def histogram(pixels: Pixels, x: Columns) -> Array:
     """The share in each pixel."""
     shape = np.array(pixels.shape, np.int32)
     places = jnp.floor((x - pixels.low[:, None]) / pixels.spacing()[:, None]).astype(np.int32)
-    places = jnp.clip(places, 0, shape[:, None] - 1) if WALLS in pixels.edges else places % shape[:, None]
+    places = jnp.where(pixels.has(WALLS)[:, None], jnp.clip(places, 0, shape[:, None] - 1), places % shape[:, None])
     counts = jnp.zeros(shape.prod(), np.int32).at[splines.flat_index(places, shape)].add(1)  # type: ignore[arg-type]
     return counts.reshape(pixels.shape).astype(x.dtype) / x.shape[1]
 
 
-def _corner_slopes(field: Array, spacing: Array) -> Array:
-    """Of the multilinear interpolant at each corner of each cell, shape (corners, dim, ...). Every other way of
-    taking a slope from neighbouring pixels averages these."""
-    axes = range(field.ndim)
-    steps = [(jnp.roll(field, -1, axis) - field) / spacing[axis] for axis in axes]
-    corners = itertools.product((0, 1), repeat=field.ndim)
-    return jnp.array([[jnp.roll(steps[axis], ups[axis], axis) for axis in axes] for ups in corners])
-
-
-def greatest_slope(pixels: Pixels, field: Values) -> Values:
-    """Of those at the corners. For NumPy or JAX arrays."""
+def greatest_slope(pixels: Pixels, field: Values, is_free: Values = None) -> Values:
+    """Of `corner_slopes`, between free pixels. For NumPy or JAX arrays."""
     xp = field.__array_namespace__()
-    field, total = xp.pad(field, (0, 1), "edge" if WALLS in pixels.edges else "wrap"), 0
+    beyond = np.ix_(
+        *(
+            np.append(np.arange(size), -1 if edge == WALLS else 0)
+            for size, edge in zip(pixels.shape, pixels.edges, strict=True)
+        )
+    )
+    field, total = (field if is_free is None else xp.where(is_free, field, np.nan))[beyond], 0
     for axis, step in enumerate(pixels.spacing()):
-        squares = (xp.diff(field, axis=axis) / step) ** 2
+        squares = xp.nan_to_num(xp.diff(field, axis=axis) / step) ** 2
         for other in set(range(field.ndim)) - {axis}:  # in 2-D, each side of a cell meets both of the other axis's
             squares = xp.maximum(*(squares[(slice(None),) * other + (part,)] for part in (slice(1, None), slice(-1))))
         total = total + squares
@@ -91,10 +83,10 @@ def within_slope(pixels: Pixels, field: Array, limit: Scalar, tension: Array, ro
     method. The tension, which holds the slopes down, starts the next such search well."""
     whole, spacing = mirrored(pixels, field), pixels.spacing()
     squares = wave_squares(whole.shape, spacing) * 2**field.ndim
-    gathered = jax.linear_transpose(lambda field: _corner_slopes(field, spacing), whole)
+    gathered = jax.linear_transpose(lambda field: corner_slopes(field, spacing), whole)
 
     def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        wanted = _corner_slopes(carry[0], spacing) + carry[1]
+        wanted = corner_slopes(carry[0], spacing) + carry[1]
         squared = sum(row**2 for row in wanted.swapaxes(0, 1))
         allowed = wanted * jnp.minimum(1, limit * lax.rsqrt(squared + 1e-30))[:, None]
         waves = jnp.fft.rfftn(gathered(2 * allowed - wanted)[0]) / jnp.where(squares > 0, squares, np.inf)
@@ -102,3 +94,13 @@ def within_slope(pixels: Pixels, field: Array, limit: Scalar, tension: Array, ro
 
     found, tension = lax.fori_loop(0, rounds, improve, (whole, tension))
     return own_part(pixels, found - found.mean()), tension
+
+
+def interpolation(cells: Pixels, pixels: Pixels) -> list[np.ndarray]:
+    """From the cells to the pixels along each axis, by the quadratic B-spline that particles feel."""
+    matrices = []
+    for count, finer, edge in zip(cells.shape, pixels.shape, pixels.edges, strict=True):
+        ghosts = Pixels(np.zeros(1), np.ones(1), (count,), (edge,)).padded(np.eye(count)).T
+        gaps = np.abs(((np.arange(finer) + 0.5) * count / finer + 1.5)[:, None] - np.arange(count + 4))
+        matrices.append(np.where(gaps < 0.5, 0.75 - gaps**2, np.maximum(1.5 - gaps, 0) ** 2 / 2) @ ghosts)
+    return list(map(np.eye, cells.shape)) if cells.shape == pixels.shape else matrices

@@ -64,6 +64,8 @@ class Feedback(Saveable):
     def __init__(self, protocol: Protocol, *, drag: float | None = None, temperature: float | None = None) -> None:
         if not isinstance(protocol, Designed):
             raise ValueError("Feedback needs a protocol from design, which knows its apparatus.")
+        if protocol.chamber is not None and protocol.chamber.solids is not None:
+            raise ValueError("Feedback spreads its corrections through obstacles, so it needs a design without any.")
         self._apparatus, self._particle, self._pixels = protocol.apparatus, protocol.particle, protocol.pixels
         is_light, units = isinstance(self._apparatus, Projector), unit_attributes(self._particle, drag, temperature)
         self._unit = 1.0 if is_light else units["potential_scale"] / self._particle.D
@@ -72,7 +74,9 @@ class Feedback(Saveable):
         if not is_light:  # a capped force leaves a halo, and to fight that only spoils the rest
             self._pattern = replace(self._pattern, masses=_as_designed(protocol, self._pattern.cells))
         self._held = np.asarray(protocol.frames[-1], np.float64)
-        first = along_axes([np.linalg.pinv(one) for one in self._interpolation()], self._held)
+        first = along_axes(
+            [np.linalg.pinv(one) for one in raster.interpolation(self._pattern.cells, self._pixels)], self._held
+        )
         self._first = first.clip(self._held.min(), self._held.max()) if is_light else first - first.mean()
         self._coarse, self._tension, self._last = self._first, None, None
         self._mean, self._bands = np.zeros_like(self._first), np.zeros((3, _BANDS))
@@ -86,7 +90,9 @@ class Feedback(Saveable):
         """The frame to show now, indexed (y, x), in the units of an exported one."""
         frame = self._held
         if not np.array_equal(self._coarse, self._first):
-            frame = frame + along_axes(self._interpolation(), self._coarse - self._first)
+            frame = frame + along_axes(
+                raster.interpolation(self._pattern.cells, self._pixels), self._coarse - self._first
+            )
             frame = self._apparatus.scaled_to_limits(self._pixels, frame)
         return np.ascontiguousarray(frame.T, np.float32) * np.float32(self._unit)
 
@@ -167,15 +173,6 @@ class Feedback(Saveable):
         tension = raster.no_tension(cells, frame) if self._tension is None else self._tension
         frame, tension = _within_slope(*as_arrays((cells, frame, self._apparatus.max_drift, tension)))
         return np.asarray(frame, np.float64), np.asarray(tension)
-
-    def _interpolation(self) -> list[np.ndarray]:
-        """From the grid to the pixels along each axis, by the quadratic B-spline that the design used."""
-        shape, matrices = self._pattern.cells.shape, []
-        for cells, pixels, edge in zip(shape, self._pixels.shape, self._pixels.edges, strict=True):
-            ghosts = Pixels(np.zeros(1), np.ones(1), (cells,), (edge,)).padded(np.eye(cells)).T
-            gaps = np.abs(((np.arange(pixels) + 0.5) * cells / pixels + 1.5)[:, None] - np.arange(cells + 4))
-            matrices.append(np.where(gaps < 0.5, 0.75 - gaps**2, np.maximum(1.5 - gaps, 0) ** 2 / 2) @ ghosts)
-        return list(map(np.eye, shape)) if shape == self._pixels.shape else matrices
 
 
 @jax.jit

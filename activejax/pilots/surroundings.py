@@ -1,0 +1,71 @@
+"""Warn where a run's chamber or its start is not what its law was worked out for."""
+
+import jax
+import numpy as np
+
+from activejax.base import checks
+from activejax.base.pytree import is_staged, replace
+from activejax.densities.target import concrete_extent
+from activejax.engine.dynamics import Dynamics
+from activejax.laws.score_law import PathLaw
+from activejax.pilots.checking import misfits
+from activejax.pilots.ends import check_start
+from activejax.pilots.reference import ending, reference_points
+from activejax.planners.starts import GivenStart, first_places
+
+_SEEDS = np.array([[0xB5470917, 9], [0x9216D5D9, 10]], np.uint32)
+_PILOTS = 4096
+_FEWEST_PLACES = 200  # in a start that stands for a cloud. Fewer are places that the user has picked
+_OFF = 0.05  # in χ², which misplaces about a tenth of the mass
+_REACH = 2.5  # standard deviations of a Gaussian start, within which a wall matters
+
+
+def advise_on_chamber(dynamics: Dynamics) -> None:
+    law, chamber, start = dynamics.law, dynamics.space().chamber, dynamics.plan.start
+    if chamber is None or is_staged(dynamics):
+        return
+    if not (dynamics.chamber is None and law.target is not None and isinstance(start, GivenStart)):
+        check_start(start, chamber)
+    if not isinstance(law, PathLaw) or law.target is None:
+        return
+    extent = concrete_extent(law.target)
+    reach = _REACH * float(law.noise_variance(dynamics.particle, dynamics.plan.time_left[0])) ** 0.5
+    is_met = ((extent.mean - reach < chamber.low) | (extent.mean + reach > chamber.high)) & ~extent.is_periodic()
+    if is_met.any() or chamber.solids is not None or chamber.velocities is not None:
+        checks.warn(
+            f"The {law.name} law does not allow for a chamber, so the samples may be biased. The default does, and so "
+            "does transport."
+        )
+
+
+def advise_on_start(dynamics: Dynamics) -> None:
+    """A law takes the noised target to the target. From another cloud it does so only if that is forgotten."""
+    law, start = dynamics.law, dynamics.plan.start
+    if not isinstance(law, PathLaw) or law.dim > 3 or law.target.differs_by_particle or is_staged(dynamics):
+        return
+    n, target = _PILOTS, law.target
+    if isinstance(start, GivenStart):
+        n = min(n, len(start.positions))
+        if len(np.unique(np.asarray(start.positions[:_PILOTS]), axis=0)) < _FEWEST_PLACES:
+            return
+        rows = np.random.default_rng(0).permutation(len(start.positions))[:_PILOTS]
+        start = GivenStart(start.positions[np.resize(rows, _PILOTS)])
+    draws = target.exact_draws(jax.random.key(0), _PILOTS) if target.coordinate_map() is None else None
+    reference = np.asarray(reference_points(target, _SEEDS[0], _PILOTS) if draws is None else draws)[:n]
+    space, variance = law.space(), float(law.noise_variance(dynamics.particle, dynamics.plan.time_left[0]))
+    on_path = reference + variance**0.5 * np.random.default_rng(0).normal(size=reference.shape)
+    begun = np.asarray(space.from_user(first_places(start, _SEEDS[1], _PILOTS).T)).T
+
+    def is_off(points: np.ndarray, wanted: np.ndarray) -> bool:
+        return (
+            misfits(*(np.asarray(space.wrapped(one[:n].T)).T for one in (points, wanted))).density.beyond_chance()
+            > _OFF
+        )
+
+    if is_off(begun, on_path):
+        dynamics = replace(dynamics, plan=replace(dynamics.plan, start=start), interaction=None)
+        if is_off(np.asarray(ending(dynamics, _SEEDS[1], _PILOTS).points), reference):
+            checks.warn(
+                f"This start is not the target under noise, which the {law.name} law counts on, so the samples will "
+                "not be distributed as the target. To get there from any cloud, use transport."
+            )
