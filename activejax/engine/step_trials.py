@@ -53,7 +53,8 @@ class _StrainGauge(Observer):
         return particles.x
 
     def seen(self, dynamics: Dynamics, state: Columns, moment: Moment) -> tuple[Columns, Number]:
-        drift = moment.drift + dynamics.other_drift(moment.after.x)
+        # Frames come with steps that resolve them, and their jumps are no stiffness.
+        drift = (0 if dynamics.law.has_frames else moment.drift) + dynamics.other_drift(moment.after.x)
         h = moment.step.interval.s0 - moment.step.interval.s1
         return drift, _strain(moment.after.x - moment.before.x, drift, state, h)
 

@@ -1,11 +1,12 @@
 """`Chamber`: where swimmers are, and how its walls and obstacles stop them."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.ndimage import map_coordinates
 from numpy.typing import ArrayLike
 
@@ -22,9 +23,15 @@ from activejax.particles import Particle
 from activejax.particles.equivalents import time_to_spread
 from activejax.storage.registry import Saveable, stored
 
-_MOST_STRIDES = 32  # in one step beside an obstacle. A particle that would need more is lost
+_MOST_STRIDES = 12  # squared, in one step beside an obstacle. A particle that would need more is lost
 _STEP_IN_STRIDES, _STEP_IN_SIDES = 1.5, 1 / 64  # how far a step should take a particle, at most
 _MOST_REBOUND = 4  # strides, too few to get through another solid and as far again from it
+
+
+class _Place(NamedTuple):
+    x: Columns
+    distance: PerParticle
+    normal: Columns
 
 
 @stored("closed-chamber")
@@ -151,16 +158,26 @@ class Chamber(Saveable):
 
     def _round_obstacles(self, x: Columns, move: Columns, roughness: Values, chance: Columns) -> Columns:
         assert self.solids is not None
-        stride, length = self.solids.stride, jnp.sqrt(_dot(move, move) + 1e-30)
-        strides = in_memory(jnp.where(self.sensed(x)[0] > length, 1, jnp.ceil(length / stride)))
-        is_sound = strides <= _MOST_STRIDES
+        stride, length, (distance, normal) = self.solids.stride, jnp.sqrt(_dot(move, move) + 1e-30), self.sensed(x)
+        strides = in_memory(jnp.where(distance > length, 1, jnp.ceil(length / stride)))
+        is_sound, tolerance = strides <= _MOST_STRIDES**2, self.solids.tolerance
+        most = jnp.max(jnp.where(is_sound, strides, 1))
 
-        def slide(number: Array, x: Columns) -> Columns:
-            trial = in_memory(self.kept_clear(x + move / strides[None]))
-            return jnp.where(((number.astype(x.dtype) < strides) & self.is_clear(trial))[None], trial, x)
+        def slide(number: Array, here: _Place) -> _Place:
+            trial = self.within_walls(here.x + move / strides[None])
+            depth, out = self.sensed(trial)
+            trial = in_memory(self.within_walls(trial - jnp.minimum(depth, 0)[None] * out))
+            there, is_past_middle = _Place(trial, *self.sensed(trial)), (depth < 0) & (_dot(out, here.normal) < 0)
+            is_made = (number < strides) & (there.distance > -tolerance) & ~is_past_middle
+            return jax.tree.map(
+                lambda new, old: jnp.where(lax.broadcast_to_rank(is_made, new.ndim), new, old), there, here
+            )
 
-        x = repeat(slide, x, jnp.max(jnp.where(is_sound, strides, 1)), _MOST_STRIDES)
-        distance, normal = self.sensed(x)
+        def slides(group: Array, here: _Place) -> _Place:
+            done = _MOST_STRIDES * group.astype(most.dtype)
+            return repeat(lambda k, here: slide(done + k.astype(most.dtype), here), here, most - done, _MOST_STRIDES)
+
+        x, distance, normal = repeat(slides, _Place(x, distance, normal), jnp.ceil(most / _MOST_STRIDES), _MOST_STRIDES)
         away = _dot(move, normal)
         gap = (away + jnp.sqrt(away**2 - 2 * (roughness * jnp.log(chance))[0] + 1e-30)) / 2
         lift = jnp.clip(gap - jnp.maximum(distance, away), 0, _MOST_REBOUND * stride)

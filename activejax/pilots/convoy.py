@@ -20,15 +20,17 @@ from activejax.pilots.fields import carrying_potential, gaussian_kernel, on_face
 from activejax.pilots.ground import Ground
 from activejax.pilots.route import Guess, Leg
 from activejax.pilots.slopes import FAR, evened, lowered
-from activejax.pilots.steering import carrying
+from activejax.pilots.steering import Sight, carrying
 
 _PROPORTIONAL, _INTEGRAL = 0.9, 0.35  # gains, for each frame. The rule is that of `steering.py`
 _FADING = 0.2  # of the integral, in a frame that moves the cloud a quarter of a cell. It belongs to where that was
 _SWEPT = 1.5  # times the way that the cloud moves in a frame: the finest that is steered
+_WIDTHS, _LEAST_WIDTH = (1.5, 0.4, 0.08), 0.5  # finer than for one instant: a fixed speed needs a kink to be held
 _MOST_CHANGE = 0.6  # of the greatest slope, that the feedback asks for at once
 _GUIDE_ROUNDS, _LIMIT_ROUNDS = 12, 36  # each goes on from the last frame's
 _EVENING_ROUNDS = {1: 1, 2: 128, 3: 16}  # with these the limit costs under 1% of the force, and in 3-D a few
 _EVEN_SHARE = 0.997  # of the limit on the force, to leave room for what evening does not finish
+_AMPLE = 1.5  # times the slope that should be of use: the most that feedback may come to
 _STRAIN, _STIFFEST = 0.5, 0.01  # stiffness × step, for all but this share of the cloud
 _STRIDE = 0.3  # of the width of the cloud's features, that swimmers move in a step
 _MOST_STEPS = 512  # in a frame
@@ -85,7 +87,9 @@ class Convoy:
     def _stage(self, guess: Guess, detail: float, length: float) -> _Stage:
         guess = guess._replace(potential=np.minimum(guess.potential, FAR))
         stage = _Stage(guess, self.wanted, self.found, detail, length, self.inertia, None)
-        rounds = np.int32(_GUIDE_ROUNDS if self.last_length else 2 * sum(self.cells.shape))
+        rounds = np.int32(
+            _GUIDE_ROUNDS if self.last_length and len(self.cells.shape) > 1 else 2 * sum(self.cells.shape)
+        )
         return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), stage)._replace(rounds=rounds)
 
     def shown(self, leg: Leg, start: float, end: float) -> tuple[np.ndarray, float]:
@@ -95,7 +99,10 @@ class Convoy:
         self.state, frame, felt, bends = self._framing.result()(self.cloud.ground, self.limits, self.state, stage)
         self.wanted, self.last_length = self.cloud.size * leg.masses(end), length
         stiffness = np.quantile(np.asarray(bends), 1 - _STIFFEST, method="inverted_cdf", weights=guess.masses)
-        step = max(min(self.longest_step, leg.crossing_time(guess.masses, _STRIDE), _STRAIN / (stiffness + 1e-30)), length / _MOST_STEPS)
+        step = max(
+            min(self.longest_step, leg.crossing_time(guess.masses, _STRIDE), _STRAIN / (stiffness + 1e-30)),
+            length / _MOST_STEPS,
+        )
         self.found = self.cloud.show(felt, length, math.ceil(length / step - 1e-4))
         return np.asarray(frame), float(step)
 
@@ -104,27 +111,37 @@ class Convoy:
 def _next_frame(ground: Ground, limits: Limits, state: _State, stage: _Stage) -> tuple[_State, Array, Array, Array]:
     """And that frame as it is felt, with its ghost pixels; and its stiffness in each cell."""
     cells, guess, cap = ground.cells, stage.guess, limits.max_drift
-    slope, swept = guess.slope + ground.chamber.fastest_flow(), guess.speed * stage.length
-    slope = slope if cap is None else jnp.minimum(slope, cap)
+    useful, swept = guess.slope + ground.chamber.fastest_flow(), guess.speed * stage.length
+    slope = useful if cap is None else jnp.minimum(useful, cap)
     begun = jnp.where(guess.potential < FAR, guess.potential, state.guide)
     guide = lowered(ground, guess.potential, begun, slope, stage.rounds)
     upstream = _upstream(ground, guess.masses, state.upstream, stage.detail)
 
     present = jnp.maximum(stage.wanted, stage.found) + 1e-6
-    psi = in_memory(carrying(cells, stage.wanted, stage.found, present, stage.detail, ground.volumes, _SWEPT * swept))
+    sight = Sight(_WIDTHS, _LEAST_WIDTH, _iterations(ground))
+    psi = carrying(cells, stage.wanted, stage.found, present, stage.detail, sight, ground.volumes, _SWEPT * swept)
+    psi = in_memory(psi)
     heading = (psi + stage.inertia / stage.length * (psi - state.psi)) / stage.length  # heavy pilots answer late
     heading *= jnp.minimum(1, _MOST_CHANGE * slope * lax.rsqrt(_mean_square_slope(ground, heading, present) + 1e-30))
     integral = (1 - _FADING * jnp.minimum(4 * swept / cells.spacing().max(), 1)) * state.integral - _INTEGRAL * heading
     # A part of the chamber that the cloud never enters is level.
     frame = in_memory(jnp.where(guide < FAR / 2, guide, 0) + upstream + integral - _PROPORTIONAL * heading)
-    if cap is not None:
-        within = lowered(ground, frame, frame, cap, _LIMIT_ROUNDS)
+    if cap is None:
+        within, scale = lowered(ground, frame, frame, _AMPLE * slope, _GUIDE_ROUNDS), 1.0
+    else:
+        within = lowered(ground, frame, frame, jnp.minimum(cap, _AMPLE * useful), _LIMIT_ROUNDS)
         within, steepest = evened(ground, within, _EVEN_SHARE * cap, _EVENING_ROUNDS[frame.ndim])
-        integral += within - frame  # so that nothing winds up against the limit
-        frame = within * jnp.minimum(cap / steepest, 1)
+        scale = jnp.minimum(cap / steepest, 1)
+    integral += within - frame  # so that nothing winds up against the limit
+    frame = scale * within
     frame = in_memory(ground.filled(in_memory(frame - jnp.sum(guess.masses * frame))))
     felt = frame if limits.blur is None else along_axes(gaussian_kernel(cells, limits.blur), frame)
     return _State(guide, upstream, integral, psi), frame, cells.padded(felt[None]), _bends(ground, felt)
+
+
+def _iterations(ground: Ground) -> int:
+    """Of conjugate gradients, each of which reaches one cell farther. In 1-D they cost nothing."""
+    return max(ground.cells.shape) * (2 if ground.chamber.dim == 1 else 1) // ground.chamber.dim
 
 
 def _mean_square_slope(ground: Ground, field: Array, counts: Array) -> Number:
@@ -145,7 +162,7 @@ def _upstream(ground: Ground, masses: Array, last: Array, detail: Number) -> Arr
         flow = chamber.flow_at(cells.low[:, None] + spacing[:, None] * middles)[axis]
         flux = face * flow.reshape(cells.shape) / spacing[axis]
         source += jnp.roll(flux, 1, axis) - flux
-    return carrying_potential(cells, source, masses, _UNBOUNDED * detail, ground.volumes, last)
+    return carrying_potential(cells, source, masses, _UNBOUNDED * detail, ground.volumes, last, _iterations(ground))
 
 
 def _bends(ground: Ground, frame: Array) -> Array:

@@ -18,7 +18,7 @@ from activejax.laws.pixels import WALLS, Pixels
 
 Kernel = list[Array]  # a matrix for each axis
 _STABLE = 0.7  # of the longest heat step that is
-_ITERATIONS = 24  # of conjugate gradients. What they leave is mended in the next steps
+ITERATIONS = 24  # of conjugate gradients. What they leave is mended in the next steps
 
 
 def hat(distance: Array) -> Array:
@@ -105,7 +105,13 @@ def _outflow(faces: list[Array], field: Array) -> Array:
 
 
 def carrying_potential(
-    cells: Pixels, source: Array, masses: Array, reach_squared: Number, volumes: Values = None, guess: Values = None
+    cells: Pixels,
+    source: Array,
+    masses: Array,
+    reach_squared: Number,
+    volumes: Values = None,
+    guess: Values = None,
+    iterations: int = ITERATIONS,
 ) -> Array:
     """The ψ whose gradient, as a displacement, adds `source` to the masses: −∇·(ρ∇ψ) + ρψ/reach² = source.
 
@@ -118,9 +124,7 @@ def carrying_potential(
         flows = (face * jnp.roll(psi, -1, axis) + jnp.roll(face * psi, 1, axis) for axis, face in enumerate(faces))
         return diagonal * psi - sum(flows)
 
-    return jax.scipy.sparse.linalg.cg(applied, source, guess, tol=1e-6, maxiter=_ITERATIONS, M=lambda r: r / diagonal)[
-        0
-    ]
+    return jax.scipy.sparse.linalg.cg(applied, source, guess, tol=1e-6, maxiter=iterations, M=lambda r: r / diagonal)[0]
 
 
 def on_faces(cells: Pixels, masses: Array, volumes: Values) -> list[Array]:

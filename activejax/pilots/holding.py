@@ -100,7 +100,10 @@ def held(setup: Setup) -> Setup:
         compiled = program(_arrived, CHUNK, arriving, ~cloud.seed, cloud.ids[0]).result()
         cloud.chunks = on_all_cores(lambda ids: compiled(arriving, ~cloud.seed, ids), cloud.ids)
         leg = Leg.staying(
-            ground, particle, Shape(ground.masses(end.points), end.feature), float(arriving.plan.duration())
+            ground,
+            particle,
+            Shape(ground.masses(end.points), end.feature, end.has_edges),
+            float(arriving.plan.duration()),
         )
         found = journey.journey_of(convoy, [leg], advance)
     law = Held(arriving.law, found.law(chamber, None, setup.law.name))  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ _LATE_SHARE, _LATE = 0.4, 0.02  # of those, that are even in the log of the time
 _LATEST = 0.15  # of the time in which swimmers cross a feature, if that is less
 SETTLING, _SETTLING_MEMORIES = 16, 3  # frames, and the time in which velocities come to suit a shape that stays
 AVERAGED, _SKIPPED = 48, 8  # further frames, whose mean is the still one, but for the first few
-_HOLDING_FRAME = 0.3  # of the time in which swimmers cross a feature: the length of those
+_HOLDING_FRAME = 0.25  # of the time in which swimmers cross a feature: the length of those
 
 
 @stored("journey")

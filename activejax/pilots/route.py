@@ -1,13 +1,15 @@
 """Where a cloud should be at each time, from one shape to the next, and a first guess at the potential for that."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from activejax.base.shapes import Values
 from activejax.particles import Particle
 from activejax.particles.equivalents import plain_equivalent, time_to_spread
-from activejax.pilots.bridge import BACKGROUND, STEPS, Bridge, bridge_between
+from activejax.pilots.bridge import STEPS, Bridge, bridge_between
 from activejax.pilots.fields import openings
 from activejax.pilots.ground import Ground
 
@@ -15,7 +17,8 @@ from activejax.pilots.ground import Ground
 # force by a fifth, and the cost stays within 2% of the least.
 _EASING, _EASING_MEMORIES = 0.1, 3
 _LEAST_SPREAD = 1.0  # times the distance, times a cell or a step. With less, the grid would misjudge the bridge's speed
-_EMPTY = 30 * BACKGROUND  # of the peak, below which the guess only draws strays back
+_SMOOTHING = 0.3  # in widths of a feature
+_EMPTY = 1e-4  # of the peak, below which the guess only draws strays back
 _COARSEST = 9  # times the variance of the cloud's own features: the most that the feedback takes them to have
 _WIDEST = 1 / 8  # of the chamber, as the width of a cloud that has no features
 
@@ -23,6 +26,7 @@ _WIDEST = 1 / 8  # of the chamber, as the width of a cloud that has no features
 class Shape(NamedTuple):
     masses: np.ndarray
     feature: float  # the variance of its finest feature
+    has_edges: bool
 
 
 class Guess(NamedTuple):
@@ -78,7 +82,9 @@ class Leg(NamedTuple):
 
     def crossing_time(self, masses: np.ndarray | None = None, share: float = 1.0) -> float:
         """In which swimmers cross this share of a feature of these masses, or of the shape."""
-        return float(time_to_spread(self.particle, share**2 * self.detail(self.shape.masses if masses is None else masses)))
+        return float(
+            time_to_spread(self.particle, share**2 * self.detail(self.shape.masses if masses is None else masses))
+        )
 
     def guess(self, time: float) -> Guess:
         """The bridge's own velocity, and what holds swimmers in a Gaussian as wide."""
@@ -87,10 +93,22 @@ class Leg(NamedTuple):
         holding = particle.D_thermal + holding_share(particle, self.detail(masses)) * particle.D * -np.expm1(
             -time / particle.tau
         )
-        potential = -carrying - holding * np.log(density + 1e-300)
-        potential = np.where(density > _EMPTY * density.max(), potential - np.sum(masses * potential), np.inf)
+        smooth = self._smoothed(density)
+        potential = -carrying - holding * np.log(smooth + 1e-300)
+        potential = np.where(
+            (smooth > _EMPTY * smooth.max()) & (self.ground.free_shares() > 0),
+            potential - np.sum(masses * potential),
+            np.inf,
+        )
         speed = sum(np.sum(density * squares) for squares in self._slopes_squared(carrying)) ** 0.5
         return Guess(masses, potential, 2 * speed + firm_hold(particle, cell), speed)
+
+    def _smoothed(self, density: np.ndarray) -> np.ndarray:
+        """The shape is counted from draws, and the feedback could not take their noise out of the force."""
+        cells, is_free = self.ground.cells.grid(), self.ground.free_shares() > 0
+        widths = np.maximum(_SMOOTHING * (not self.shape.has_edges) * self.shape.feature**0.5 / cells.spacing, 1)
+        blurred = functools.partial(ndimage.gaussian_filter, sigma=widths, mode=cells.modes("reflect"))
+        return blurred(density) if is_free.all() else blurred(density) / (blurred(1.0 * is_free) + 1e-30)
 
     def _density(self, masses: np.ndarray) -> np.ndarray:
         return masses / np.maximum(self.ground.free_shares(), 1e-30)

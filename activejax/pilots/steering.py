@@ -22,16 +22,15 @@ from activejax.engine.step_table import row_of
 from activejax.laws.local_potential import LocalPotential
 from activejax.laws.pixels import Pixels
 from activejax.pilots.course import Course
-from activejax.pilots.fields import Kernel, carrying_potential, deposited, diffused, gaussian_kernel, moved
+from activejax.pilots.fields import ITERATIONS, Kernel, carrying_potential, deposited, diffused, gaussian_kernel, moved
 
 # These were tuned together on random mixtures and on sharp shapes, and the error changes little near them.
 _PROPORTIONAL, _INTEGRAL = 0.7, 0.25  # gains, for each response time. Near 1, the steps would overshoot
 _KEPT = 0.95  # of the integral, in that time, so that old noise fades
 _LAST = 2.5  # the gain on what is left at the end. The solver gives the last drift about 0.4 of a step
-_WIDTHS = (1.5, 0.5, 0.2)  # of the kernels that split an error into three bands, over the width of a feature
 _DOUBTS = (1.0, 1.2)  # times the power of chance, by which the two finer bands are lessened
 _POOLED = 2  # kernel widths, over which that power is measured
-_LEAST_WIDTH, _DEPOSIT_WIDTH = 0.7, 0.42  # in cells: of any kernel, and of a pilot's own deposit
+_DEPOSIT_WIDTH = 0.42  # in cells, of a pilot's own deposit
 _WIDEST_ROUND_OBSTACLES = 6  # in cells, of a kernel. Its work there grows as its square
 _FEWEST = 100  # pilots within a kernel. Where there are fewer, the feedback fades
 _REACH_SQUARED = 50  # in variances of a feature: how far mass is carried
@@ -61,7 +60,7 @@ class Steerer(Observer):
         frame = course.frame(stage.variance)
         old, cells = used.cells(), frame.cells()
         wanted, found = course.wanted(stage.variance, frame), deposited(cells, frame.clamped(moment.after.x))
-        psi = carrying(cells, wanted, found, wanted, stage.detail)
+        psi = carrying(cells, wanted, found, wanted, stage.detail, Sight())
 
         # Heavy pilots answer late, so they are steered by where the error is heading.
         length = jnp.where(stage.length > 0, stage.length, stage.response)
@@ -74,12 +73,21 @@ class Steerer(Observer):
         return _Feedback(local, integral, psi), replace(used, values=used.values + closing)
 
 
+class Sight(NamedTuple):
+    """How closely pilots are looked at."""
+
+    widths: tuple[float, ...] = (1.5, 0.5, 0.2)  # of the kernels that split an error into bands, over a feature's
+    least_width: float = 0.7  # in cells
+    iterations: int = ITERATIONS
+
+
 def carrying(
     cells: Pixels,
     wanted: Array,
     found: Array,
     carried: Array,
     detail: Number,
+    sight: Sight,
     volumes: Values = None,
     swept: Values = 0.0,
 ) -> Array:
@@ -88,11 +96,10 @@ def carrying(
     `carried` holds the counts that it is to move. Nothing finer than `swept` is steered: in a cloud that moves,
     feedback on that would come too late, and make ripples.
     """
-
     spacing = cells.spacing()
     cell = functools.reduce(jnp.maximum, spacing)  # the derivative of `max` is NaN if XLA rounds its input two ways
-    least = jnp.maximum(_LEAST_WIDTH * cell, swept)
-    widths = [jnp.maximum(share * jnp.sqrt(detail), least) for share in _WIDTHS]
+    least = jnp.maximum(sight.least_width * cell, swept)
+    widths = [jnp.maximum(share * jnp.sqrt(detail), least) for share in sight.widths]
     if volumes is not None:
         widths = [jnp.minimum(width, _WIDEST_ROUND_OBSTACLES * cell) for width in widths]
     kernels, deposit = (
@@ -120,7 +127,9 @@ def carrying(
         power, by_chance = (along_axes(pool, part / (density + sparse)) for part in (band**2, noise * density))
         source += band * jnp.maximum(1 - doubt * by_chance / (power + 1e-15), 0)
     carried += sparse * (1 if volumes is None else jnp.where(volumes > 0, volumes, 1))
-    return carrying_potential(cells, source, carried, _REACH_SQUARED * (detail + least**2), volumes)
+    return carrying_potential(
+        cells, source, carried, _REACH_SQUARED * (detail + least**2), volumes, None, sight.iterations
+    )
 
 
 def _overlap(first: Kernel, second: Kernel) -> Number:

@@ -62,7 +62,7 @@ def convoy_for(task: Task, seed: Values, cells: Pixels | None = None) -> tuple[G
 
 def legs_for(task: Task, ground: Ground, convoy: Convoy, durations: list[float | None]) -> list[Leg]:
     """A duration of None is chosen: as short as the limit on the force allows, or else one that needs little force."""
-    shapes = [Shape(ground.masses(end.points), end.feature) for end in task.ends]
+    shapes = [Shape(ground.masses(end.points), end.feature, end.has_edges) for end in task.ends]
     firsts, cap = [ground.masses(task.start_points), *(shape.masses for shape in shapes[:-1])], task.limits.max_drift
     distances, limits = [], []
     for first, shape, duration in zip(firsts, shapes, durations, strict=True):

@@ -12,6 +12,7 @@ from PIL import Image
 
 import activejax as aj
 from activejax.cli.config import bundled_configs, read_config
+from activejax.pilots import ground
 from activejax.sources.gallery import NAMED
 from tests.conftest import ROOT
 
@@ -137,7 +138,7 @@ def test_every_named_target_has_a_config():
 
 
 def test_design_from_the_command_line(command, monkeypatch):
-    monkeypatch.setattr("activejax.control.design.held_frame.ROUNDS", 40)
+    monkeypatch.setattr("activejax.control.design.held_light.ROUNDS", 20)
     Path("light.txt").write_text("".join(f"{x} {2 + np.sin(np.pi * x / 32)}\n" for x in range(64)))
     Path("grey.csv").write_text("grey,speed\n0,2\n255,12\n")
     line = "design --target light.txt --periodic yes --tumble-rate 0.5 --box 0:64 --pixel-size 1 --frame-rate 1"
@@ -148,3 +149,22 @@ def test_design_from_the_command_line(command, monkeypatch):
     assert sorted(path.name for path in Path("b").iterdir()) == ["frames", "settings.toml"]
     assert command("replay b/frames -n 8192 --tracks 3 --out c")[0] == 0
     assert aj.read_samples("c/samples.csv").values.mean() == pytest.approx(32 - 16 / np.pi, abs=1)
+
+
+def test_transport_from_one_picture_to_another_round_a_third(command, monkeypatch):
+    monkeypatch.setattr("activejax.pilots.transporting.PILOTS", 2**15)
+    monkeypatch.setitem(ground._USUAL_CELLS, 2, 48**2)
+    for name, part in {"a": np.s_[4:12, 2:7], "b": np.s_[4:12, 17:22], "c": np.s_[6:, 11:13]}.items():
+        picture = np.full((16, 24), 255, np.uint8)
+        picture[part] = 0
+        Image.fromarray(picture).save(f"{name}.png")
+    line = "transport --start a.png --target b.png --width 12 --T 8"
+    assert "inside an obstacle" in command(f"{line} --obstacles b.png")[1]
+    assert "--flow takes 2 numbers" in command(f"{line} --flow 1")[1]
+    status, said = command(f"{line} --obstacles c.png --out there")
+    assert status == 0 and "animation.gif, protocol.aj, settings.toml, snapshots.png" in said
+    protocol = aj.load("there/protocol.aj")
+    assert protocol.accuracy["held"] < 0.1 and protocol.chamber.is_clear(np.array([[0.0, 0], [3, -3]])).tolist() == [
+        1,
+        0,
+    ]

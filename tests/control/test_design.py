@@ -6,11 +6,14 @@ import tifffile
 from PIL import Image
 
 import activejax as aj
-from activejax.control.design import accuracy, held_frame, raster
+from activejax.base.pytree import as_arrays
+from activejax.control.design import accuracy, held_light, raster, tweezing
 from activejax.engine.planning import Setup, planned
 from activejax.engine.running import job_for, run
 from activejax.laws.frames import Landscape
 from activejax.laws.pixels import Pixels
+from activejax.pilots import slopes
+from activejax.pilots.ground import Ground
 from activejax.planners.base import Request
 from activejax.planners.frames import FramesPlanner
 from activejax.planners.starts import GivenStart
@@ -25,7 +28,7 @@ TWEEZERS, BOX = aj.Tweezers(3.0, 0.25, 4), [(-12, 12)]
 
 @pytest.fixture(autouse=True)
 def short(monkeypatch):
-    monkeypatch.setattr(held_frame, "ROUNDS", 150)
+    monkeypatch.setattr(held_light, "ROUNDS", 75)
 
 
 def test_tweezers_between_walls_resume_keep_their_limit_and_hold(tmp_path, monkeypatch):
@@ -37,18 +40,19 @@ def test_tweezers_between_walls_resume_keep_their_limit_and_hold(tmp_path, monke
     monkeypatch.setattr(checkpoints, "write", lambda *given: None)
     with pytest.raises(ValueError, match="apparatus differs"):
         aj.design(KEY, MODES, TUMBLER, aj.Tweezers(2.5, 0.25, 4), **options)
+    monkeypatch.setattr(tweezing, "tweezed", None)
     aj.save(tmp_path / "protocol.aj", aj.design(KEY, MODES, TUMBLER, TWEEZERS, **options))
     protocol, cells = aj.load(tmp_path / "protocol.aj"), oracles.mixture_cells(MODES.means, MODES.weights, 2**0.5)
-    assert protocol.accuracy["total_variation"] < 0.06 and protocol.accuracy["naive"] > 0.2
+    assert protocol.accuracy["total_variation"] < 1.5 * protocol.accuracy["floor"] and protocol.accuracy["naive"] > 0.2
     assert protocol.accuracy["work"] > 0
 
     aj.export(tmp_path / "frames.h5", MODES, TUMBLER, protocol)
     with h5py.File(tmp_path / "frames.h5") as file:
         assert file["potential"].shape == (protocol.T * 4, 96)
         assert np.abs(np.diff(file["potential"], axis=1)).max() * TUMBLER.D / 0.25 <= 3
-    assert max(map(cells.tv, apparatus.played(tmp_path / "frames.h5", 8192, [protocol.T, 4 * protocol.T], 0.05))) < 0.07
+    assert max(map(cells.tv, apparatus.played(tmp_path / "frames.h5", 8192, [protocol.T, 4 * protocol.T], 0.05))) < 0.04
     held = aj.replay(KEY, tmp_path / "frames.h5", 8192, hold=50)
-    assert cells.tv(held) < 0.07 and float(held.T) == pytest.approx(protocol.T + 50)
+    assert cells.tv(held) < 0.04 and float(held.T) == pytest.approx(protocol.T + 50)
 
 
 def test_a_projector_without_lag_makes_density_times_speed_constant(tmp_path):
@@ -84,10 +88,15 @@ def test_the_limit_holds_for_every_way_of_taking_a_slope(edge):
         Pixels(jnp.zeros(2), jnp.full(2, 4.0), (16, 16), (edge,) * 2),
         np.random.default_rng(0).normal(size=(16, 16)),
     )
-    limited = np.asarray(TWEEZERS.exactly_limited(pixels, jnp.asarray(frame)))
+    ground = as_arrays(Ground(aj.Chamber([(0, 4)] * 2, edge == "periodic"), pixels))
+    worn, steepest = slopes.evened(
+        ground, slopes.lowered(ground, jnp.asarray(frame), jnp.asarray(frame), 3.0, 16), 3.0, 128
+    )
+    limited = np.asarray(TWEEZERS.scaled_to_limits(pixels, worn))
+    assert steepest < 3.03
     across, along = np.diff(limited, axis=0), np.diff(limited, axis=1)
-    for slopes in (np.gradient(limited), (across[:, 1:], along[:-1]), (across[:, :-1], along[:-1])):
-        assert 2 < np.hypot(*slopes).max() / 0.25 <= 3
+    for taken in (np.gradient(limited), (across[:, 1:], along[:-1]), (across[:, :-1], along[:-1])):
+        assert 2 < np.hypot(*taken).max() / 0.25 <= 3
     assert raster.greatest_slope(pixels, jnp.asarray(frame)) > 10
 
 
@@ -120,7 +129,8 @@ def test_the_work_of_a_moving_trap():
     ],
 )
 def test_bad_requests_are_refused_before_any_work(call, words, monkeypatch):
-    monkeypatch.setattr(held_frame, "begun", None)
+    monkeypatch.setattr(held_light, "begun", None)
+    monkeypatch.setattr(tweezing, "tweezed", None)
     with pytest.raises(ValueError, match=words):
         call()
 
@@ -129,3 +139,23 @@ def test_a_weak_force_that_still_gathers_some_is_told_and_not_refused():
     swimmer, box = aj.ActiveBrownian.from_speed(2.0, 0.16, 2, D_thermal=0.215), [(-32, 32)] * 2
     with pytest.warns(aj.ActivejaxWarning, match="cannot hold"), pytest.raises(ValueError, match="too short"):
         aj.design(KEY, aj.targets.Boxes(*apparatus.LETTER), swimmer, aj.Tweezers(1.2, 0.5, 10), box=box, T=0.1)
+
+
+def test_a_held_frame_near_the_swimmers_speed_leaves_no_notch():
+    target = aj.targets.GaussianMixture([[-3.0], [3.0]], [[[0.5]]] * 2, [0.25, 0.75])
+    swimmer = aj.RunAndTumble.from_speed(1, 1, 1, D_thermal=0.05)
+    protocol = aj.design(KEY, target, swimmer, aj.Tweezers(1.5, 0.1, 10), box=[(-8, 8)])
+    x = np.asarray(aj.sample(KEY, None, swimmer, 100_000, method=protocol, T=3 * protocol.T).positions)
+    assert x[x > 0].var() == pytest.approx(0.5, abs=0.02)
+    assert oracles.mixture_cells(target.means, target.weights, 0.5**0.5, 0.25).tv(x) < 0.012
+
+
+def test_a_design_in_a_chamber_allows_for_its_flow_and_its_obstacle(tmp_path):
+    chamber = aj.Chamber(BOX, True, lambda x: abs(x[0] - 11) < 0.5, lambda x: -0.4 + 0 * x)
+    protocol = aj.design(KEY, MODES, TUMBLER, TWEEZERS, chamber=chamber)
+    aj.export(tmp_path / "frames.h5", None, TUMBLER, protocol)
+    x, cells = aj.replay(KEY, tmp_path / "frames.h5", 16_384), oracles.mixture_cells(MODES.means, MODES.weights, 2**0.5)
+    still = aj.sample(KEY, None, TUMBLER, 16_384, method=protocol, chamber=aj.Chamber(BOX, True))
+    assert cells.tv(x) < 0.025 and cells.tv(still) > 0.1
+    with pytest.raises(ValueError, match="either box"):
+        aj.design(KEY, MODES, TUMBLER, TWEEZERS, box=BOX, chamber=chamber)

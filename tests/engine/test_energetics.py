@@ -68,11 +68,49 @@ def test_the_work_of_a_built_in_law_in_its_gauge():
     assert mean_of(result.heat, np.log(17))  # the entropy that the cloud loses, twice
 
 
-def test_long_steps_keep_the_means_and_say_so():
-    particle = aj.AOUP(0.002)
+@pytest.mark.parametrize("thermal", [0.0, 0.5])
+def test_steps_far_longer_than_tau_keep_the_heat_s_excess_and_its_scatter(thermal):
+    """In a unit trap the active power is D/τ − D/(1 + τ). V² adds the variance 2 (D/τ)² τ in a unit of time."""
+    particle, T = aj.AOUP(0.01, 1.0, thermal), 20.0
+    result = aj.sample(KEY, None, particle, 4 * N, method=settled_trap(particle, 1, T), steps=256, energetics=True)
+    excess = result.active_work - T / 0.01
+    assert mean_of(excess, -T / 1.01, 0.02) and not mean_of(excess, 0.0)
+    assert excess.var() == pytest.approx(2 * T / 0.01, rel=0.1 + thermal)
+
+
+def test_heavy_swimmers_on_long_steps_are_told():
+    particle = aj.AOUP(0.002, inertia=0.01)
     with pytest.warns(aj.ActivejaxWarning, match="means of active_work and heat hold"):
-        result = aj.sample(KEY, None, particle, N, method=settled_trap(particle, 1, 5.0), steps=128, energetics=True)
-    assert mean_of(result.active_work, 5 / 0.002)
+        aj.sample(KEY, None, particle, 8, method=settled_trap(particle, 1, 5.0), steps=128, energetics=True)
+
+
+def test_fast_circling_does_the_work_of_its_speed():
+    particle, trap = (
+        aj.ActiveBrownian(1.0, angular_velocity=200),
+        aj.from_potential(lambda x, s: x @ x / 2, T=40.0, start=[0.0, 0.0]),
+    )
+    assert aj.sample(KEY, None, particle, 256, method=trap, energetics=True).active_work.mean() == pytest.approx(
+        80, abs=0.1
+    )
+
+
+def test_the_costs_of_a_trap_depend_on_no_gauge():
+    """From rest at 0, the variance in a unit trap is known at every time."""
+    particle, t = aj.AOUP(1.0), np.linspace(0, 4, 4001)
+    variances = (1 - (1 + 2 * t) * np.exp(-2 * t)) / 2
+    plain, lifted = (
+        aj.sample(KEY, None, particle, N, method=aj.from_potential(fn, T=4.0, start=[0.0]), energetics=True)
+        for fn in (lambda x, s: x @ x / 2, lambda x, s: x @ x / 2 + 3 * s)
+    )
+    assert mean_of(plain.control_cost, np.trapezoid(variances, t)) and mean_of(plain.force_work, -variances[-1] / 2)
+    np.testing.assert_allclose(lifted.force_work, plain.force_work, atol=1e-3)
+    np.testing.assert_allclose(lifted.work - plain.work, -12, atol=1e-2)
+
+
+def test_the_force_s_work_at_small_tau_takes_few_steps():
+    """For white noise it is twice the entropy that the cloud loses, in units of D."""
+    result = aj.sample(KEY, unit_gaussian(), aj.AOUP(0.001), N, energetics=True, T=8.0)
+    assert result.steps <= 1024 and mean_of(result.force_work, np.log(17), 0.02)
 
 
 def test_energies_are_saved_and_need_a_potential(tmp_path):

@@ -47,7 +47,8 @@ class Protocol(Steering, Saveable):
         start_mean, start_covariance: of the cloud that particles start as, shapes (dim,) and (dim, dim).
         accuracy: measured on `n` fresh particles: the `total_variation` on cells of side `cell`, the `floor`
             that exact draws get, and the share `lost`. A transport or a design adds the total variation when `held`
-            for as long again. A design also adds that of the `naive` protocol, and for tweezers the mean `work` on a particle.
+            for as long again. A design also adds that of the `naive` protocol, and for tweezers the mean `work`
+            on a particle.
     """
 
     target: Target

@@ -34,6 +34,7 @@ from activejax.particles.noise import seed_of
 from activejax.particles.units import BOLTZMANN, unit_attributes
 from activejax.pilots.convoy import Limits
 from activejax.pilots.ends import beginning, check_start, end_on
+from activejax.pilots.ground import cells_for
 from activejax.pilots.journey import settling_time
 from activejax.pilots.transporting import Task
 from activejax.planners.starts import GivenStart, UniformStart
@@ -43,6 +44,7 @@ from activejax.storage.files import PathLike
 
 _MOST_LIGHT_FRAMES = 48  # that differ
 _TRANSPORTED_SINCE = 5  # the version of checkpoints
+_NEARLY = 1.5  # times the cells that would do. Up to so many pixels are steered one by one
 _COMPARED = "the target, particle or apparatus"
 _MOST_STEPS = 50_000
 
@@ -104,12 +106,18 @@ def design(
 
     with progress_bar("Designing", 1.1, progress) as advance:
         setting = Setting(working, pattern, particle, chamber)  # type: ignore[arg-type]
+        cells = pattern.cells
         if isinstance(working, Tweezers):
-            borders, frames, step = _by_tweezers(setting, steered, positions, count, step, seed, checkpoint, advance)
+            cells = cells_for(cast(Chamber, chamber), float(concrete_extent(steered).feature), steered.has_edges)
+            cells = pixels if np.all(np.less_equal(pixels.shape, _NEARLY * np.array(cells.shape))) else cells
+            borders, frames, step = _by_tweezers(
+                setting, cells, steered, positions, count, step, seed, checkpoint, advance
+            )
         else:
             borders, frames = _by_light(setting, draws, positions, count, step, seed, checkpoint, advance)
-        is_free, shown = free_cells(chamber, pixels), [*frames, working.naive(pattern)]
-        *frames, naive = (_on_pixels(working, pattern.cells, pixels, frame, is_free) for frame in shown)
+        is_free = free_cells(chamber, pixels)
+        frames = [_on_pixels(working, cells, pixels, frame, is_free) for frame in frames]
+        naive = _on_pixels(working, pattern.cells, pixels, working.naive(pattern), is_free)
         cloud = (
             np.random.default_rng(0).uniform(pixels.low, pixels.high, (10_000, dim)) if positions is None else positions
         )
@@ -177,6 +185,7 @@ def _frame_count(T: float, frame_rate: float, step: float) -> int:
 
 def _by_tweezers(
     setting: Setting,
+    cells: Pixels,
     target: Target,
     positions: Values,
     count: int,
@@ -186,7 +195,7 @@ def _by_tweezers(
     advance: Advance,
 ) -> tuple[np.ndarray, Values, float]:
     """The time left at which each different frame comes on, and 0; those frames; and a step that resolves them."""
-    tweezers, chamber, cells = cast(Tweezers, setting.apparatus), cast(Chamber, setting.chamber), setting.pattern.cells
+    tweezers, chamber = cast(Tweezers, setting.apparatus), cast(Chamber, setting.chamber)
     times, arrival = tweezing.clock_times(count, tweezers.frame_rate, settling_time(setting.particle))
     identity, found = _identity(setting, step, seed), (np.zeros((len(times) - 1, *cells.shape)), np.zeros(()))
     # An earlier release searched otherwise, and what is left of its search takes longer than a new plan.
