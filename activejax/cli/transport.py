@@ -91,7 +91,9 @@ def _chamber_from(flags: Given, target: Target) -> aj.Chamber | None:
         return None
     solid = None if flags["obstacles"] is None else _solid(flags["obstacles"], flags["ink"] or "auto")
     velocity = _velocity(flags["flow"], len(box))
-    return aj.Chamber(box, periodic_axes(flags["periodic"]) or False, solid, velocity and (lambda x: velocity))
+    return aj.Chamber(
+        box, periodic_axes(flags["periodic"]) or False, solid, None if velocity is None else lambda x: velocity
+    )
 
 
 def _solid(path: str, ink: str) -> np.ndarray:

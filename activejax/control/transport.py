@@ -8,7 +8,7 @@ from jax import Array
 
 from activejax.base import checks
 from activejax.base.pytree import is_staged, is_traced, pytree, replace, static
-from activejax.base.shapes import Points, Rows, Values
+from activejax.base.shapes import Points, Values
 from activejax.control.calibration.protocol import Protocol
 from activejax.densities.likeness import fingerprint
 from activejax.densities.target import Target, check_fits_grid, check_target, concrete_extent
@@ -117,10 +117,10 @@ def transport(
         float(found.steps.min()),
         mark,
     )
-    return Transported(*shared, chamber, task.start, interaction and interaction.size, interaction)
+    return Transported(*shared, chamber, task.start, getattr(interaction, "size", None), interaction)
 
 
-def moments_of(points: Rows) -> tuple[np.ndarray, np.ndarray]:
+def moments_of(points: Values) -> tuple[np.ndarray, np.ndarray]:
     points = np.asarray(points[: 2**18], float)
     return points.mean(axis=0), np.atleast_2d(np.cov(points.T, bias=True))
 

@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.grid import Grid, in_batches
+from activejax.base.grid import in_batches
 from activejax.base.limits import fits_in_memory, fits_on_disk
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type, replace
-from activejax.base.shapes import Values
 from activejax.base.version import __version__
 from activejax.control.design.apparatus import Projector
 from activejax.control.design.designed import Designed
@@ -23,13 +22,12 @@ from activejax.lab import movie as movie_file
 from activejax.lab.design_movie import movie_of
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.lab.movie import Movie
+from activejax.lab.resolution import field_of_view, over_chamber, usual_rate
 from activejax.lab.swimmer_attributes import described
 from activejax.lab.trajectory_bounds import bounds_of, force_requirements
-from activejax.laws.base import ForceLaw
-from activejax.laws.chamber import Chamber
 from activejax.laws.driven import Driven
-from activejax.laws.frames import REACH, Landscape
-from activejax.laws.pixels import OPEN, PERIODIC, WALLS, Pixels
+from activejax.laws.frames import Landscape
+from activejax.laws.pixels import OPEN, PERIODIC, WALLS
 from activejax.laws.projected import Projected
 from activejax.laws.score_law import PathLaw
 from activejax.methods.base import Steering
@@ -43,9 +41,6 @@ from activejax.planners.frames import FramesPlanner
 from activejax.sampling.simulation import simulation_if_fitted
 from activejax.storage.files import PathLike
 
-_MOST_DEFAULT_PIXELS = {1: 4096, 2: 512, 3: 64}
-_MOST_PIXELS_IN_CHAMBER = {1: 4096, 2: 256, 3: 48}
-_FRAMES_FOR_ONE = 2  # of a transport's, on average. Its last ones are shorter, and little is lost by their mean
 _MOST_DEFAULT_FRAMES = 2000
 _START_SPREADS = 4  # the first noise variance, over the target's spread
 _MOST_FRAMES = 1_000_000
@@ -108,10 +103,10 @@ def export(
         resolve(target, particle, method, request)
         if not _is_alike(particle.made_ready(method.target.dim), method.particle):
             raise ValueError("A design is exported for protocol.particle. To try another swimmer, give it to replay.")
-        own = {**vars(method.apparatus), "T": method.T}
+        designed = {**vars(method.apparatus), "T": method.T}
         for name, value in {"frame_rate": frame_rate, "pixel_size": pixel_size, "T": T}.items():
-            if value is not None and not math.isclose(value, own[name], rel_tol=1e-6):
-                raise ValueError(f"This protocol was designed with {name} = {own[name]:.6g}. Leave it out.")
+            if value is not None and not math.isclose(value, designed[name], rel_tol=1e-6):
+                raise ValueError(f"This protocol was designed with {name} = {designed[name]:.6g}. Leave it out.")
         movie, shown = movie_of(method, drag, temperature)
         _check_size(path, movie.shape()[0], movie.shape()[1:])
         about = _made_for(method.name, method.particle) | movie.attributes
@@ -142,16 +137,16 @@ def export(
     own = law.holding if isinstance(law, Held) else law if isinstance(law, Landscape) else None
     if frame_rate is None:
         frame_rate = min(
-            _usual_rate(law.law if isinstance(law, Held) else law, particle, fine, duration),
+            usual_rate(law.law if isinstance(law, Held) else law, particle, fine, duration),
             _MOST_DEFAULT_FRAMES / duration,
         )
     within = max(1, round(duration * checks.positive("frame_rate", frame_rate)))
     settling = 0 if own is None else 1 + math.ceil(-float(own.switches[-1]) * within / duration)
     count = within + settling
     if chamber is None:
-        grid = _field_of_view(path_bounds.low, path_bounds.high, pixel_size, fine, law.space().periodic_axes)
+        grid = field_of_view(path_bounds.low, path_bounds.high, pixel_size, fine, law.space().periodic_axes)
     else:
-        grid = _over_chamber(chamber, pixel_size, fine, own)
+        grid = over_chamber(chamber, pixel_size, fine, own)
     pixel_size = float(grid.spacing[0])
     _check_size(path, count, grid.shape)
     if pixel_size > path_bounds.feature**0.5:
@@ -167,7 +162,7 @@ def export(
         # Late frames span much change, and need more instants for their average.
         efolds = math.log((variances[index] + 0.1 * fine) / (variances[index + 1] + 0.1 * fine))
         instants = min(max(math.ceil(40 * efolds), 1), 16)
-        cuts = np.linspace(*borders[index : index + 2], instants + 1)
+        cuts = np.linspace(borders[index], borders[index + 1], instants + 1)
         if own is not None and (own is law or index >= within):  # whose frames each count for as long as they last
             cuts = np.unique(np.clip(np.append(own.switches, cuts[[0, -1]]), cuts[-1], cuts[0]))
         times, potential = ((cuts[1:] + cuts[:-1]) / 2).astype(dtype), functools.partial(_potential, *arguments)
@@ -198,32 +193,10 @@ def export(
     reference = None if path_bounds.reference is None else path_bounds.reference().astype(np.float32)
     if reference is not None and chamber is not None:
         reference = chamber.wrapped(reference.T).T.astype(np.float32)
-        reference = reference[
-            chamber.is_clear(reference.T) & (chamber.within_walls(reference.T) == reference.T).all(axis=0)
-        ]
+        reference = reference.compress(chamber.holds(reference.T), axis=0)
     start = path_bounds.start_mean, path_bounds.start_covariance, path_bounds.start_positions
     movie = Movie(attributes, grid.axes(), duration - borders[:-1], *start, reference, jax.device_get(chamber))
     return _written(path, movie, frames(grid.points()), None, progress)
-
-
-def _usual_rate(law: ForceLaw, particle: Particle, fine: float, duration: float) -> float:
-    if isinstance(law, Landscape):
-        switches = np.append(duration, law.switches)
-        return _FRAMES_FOR_ONE * np.sum(switches > 0) / duration
-    if isinstance(law, Driven | Projected):  # held frames err at first order, and nothing mends that later
-        return 80 * float(law.drive / time_to_spread(particle, fine))
-    return 10 * float(particle.D + particle.D_thermal) / fine
-
-
-def _over_chamber(chamber: Chamber, pixel: float | None, fine: float, own: Landscape | None) -> Grid:
-    sides = np.asarray(chamber.high - chamber.low, float)
-    if pixel is None:
-        pixel = 0.3 * fine**0.5 if own is None else float(own.pixels.spacing().max()) / 2
-        pixel = pixel if chamber.solids is None else min(pixel, float(chamber.solids.stride) / REACH)
-        pixel = max(pixel, sides.max() / _MOST_PIXELS_IN_CHAMBER[chamber.dim])
-    return Pixels.tiling(
-        chamber, np.maximum(np.round(sides / checks.positive("pixel_size", pixel)), 4).astype(int)
-    ).grid()
 
 
 def _made_for(method: str, particle: Particle) -> About:
@@ -245,20 +218,6 @@ def _written(path: Path, movie: Movie, frames: Iterator[np.ndarray], light_table
             speeds = speeds_of_levels(light_table, about["min_speed"], about["max_speed"])
             write_folder(path, movie.as_json, frames, speeds)
     return about
-
-
-def _field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: float, periodic_axes: Values) -> Grid:
-    """Pixels that cover a box. They are square, unless that is at odds with whole ones filling each period."""
-    start, period = np.zeros((2, len(low))) if periodic_axes is None else np.asarray(periodic_axes, np.float64)
-    low, high = np.where(period > 0, [start, start + period], [low, high])
-    if pixel is None:
-        pixel = max(0.3 * fine**0.5, float(np.max(high - low)) / _MOST_DEFAULT_PIXELS[len(low)])
-    pixel = checks.positive("pixel_size", pixel)
-    if period.any():
-        pixel = period.max() / max(round(period.max() / pixel), 4)
-    shape = np.maximum(np.ceil((high - low) / pixel - 1e-6), 4)
-    spacing = np.where(period > 0, period / shape, pixel)
-    return Grid((low + high - (shape - 1) * spacing) / 2, spacing, tuple(map(int, shape)), period > 0)
 
 
 def _check_size(path: Path, count: int, shape: tuple[int, ...]) -> None:

@@ -15,7 +15,7 @@ from activejax.base.grid import Grid
 from activejax.base.hardware import in_memory
 from activejax.base.loops import repeat
 from activejax.base.pytree import Scalar, assemble, assign, numpy_for, pytree, static
-from activejax.base.shapes import Columns, Flags, Mask, PerParticle, Ranges, Values
+from activejax.base.shapes import Columns, Flags, PerParticle, Ranges, Values
 from activejax.densities.extent import wrapped
 from activejax.laws.chamber_maps import PointFunction, flow_table, solid_cells
 from activejax.laws.obstacles import Obstacles
@@ -106,26 +106,30 @@ class Chamber(Saveable):
         ends = numpy_for(self.low).stack([self.low, self.high - self.low])
         return ends * np.array(self.periodic, ends.dtype)[None]
 
-    def wrapped(self, x: Columns) -> Columns:
+    def wrapped(self, x: Values) -> Values:
         return wrapped(x, self.periodic_axes())
 
-    def within_walls(self, x: Columns) -> Columns:
+    def within_walls(self, x: Values) -> Values:
         xp = numpy_for(x, self.low)
         return xp.where(np.array(self.periodic)[:, None], x, xp.clip(x, self.low[:, None], self.high[:, None]))
 
     def _shares(self, x: Columns) -> Columns:
         return (self.wrapped(x) - self.low[:, None]) / (self.high - self.low)[:, None]
 
-    def sensed(self, x: Columns) -> tuple[PerParticle, Columns]:
+    def sensed(self, x: Values) -> tuple[PerParticle, Columns]:
         """The distance to the nearest obstacle, and the direction away from it."""
         assert self.solids is not None
         return self.solids.sensed(self._shares(x), self.high - self.low)
 
-    def is_clear(self, x: Columns) -> Mask:
+    def holds(self, x: Values) -> Values:
+        """Which of these columns are within the walls and clear of the obstacles."""
+        return (self.within_walls(x) == x).all(axis=0) & self.is_clear(x)
+
+    def is_clear(self, x: Values) -> Values:
         """Of the obstacles."""
         return np.ones(x.shape[1], bool) if self.solids is None else self.sensed(x)[0] > -self.solids.tolerance
 
-    def kept_clear(self, x: Columns, clearance: Scalar = 0.0) -> Columns:
+    def kept_clear(self, x: Values, clearance: Scalar = 0.0) -> Values:
         """The nearest place within the walls that is this far from an obstacle."""
         x = self.within_walls(x)
         if self.solids is None:

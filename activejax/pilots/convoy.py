@@ -39,8 +39,8 @@ _UNBOUNDED = 1e4  # the reach of that, squared, in variances of a feature
 
 
 class Limits(NamedTuple):
-    max_drift: float | None = None
-    blur: float | None = None
+    max_drift: Values = None
+    blur: Values = None
 
 
 class _State(NamedTuple):
@@ -127,7 +127,7 @@ def _next_frame(ground: Ground, limits: Limits, state: _State, stage: _Stage) ->
     # A part of the chamber that the cloud never enters is level.
     frame = in_memory(jnp.where(guide < FAR / 2, guide, 0) + upstream + integral - _PROPORTIONAL * heading)
     if cap is None:
-        within, scale = lowered(ground, frame, frame, _AMPLE * slope, _GUIDE_ROUNDS), 1.0
+        within, scale = lowered(ground, frame, frame, _AMPLE * slope, _GUIDE_ROUNDS), jnp.ones_like(slope)
     else:
         within = lowered(ground, frame, frame, jnp.minimum(cap, _AMPLE * useful), _LIMIT_ROUNDS)
         within, steepest = evened(ground, within, _EVEN_SHARE * cap, _EVENING_ROUNDS[frame.ndim])

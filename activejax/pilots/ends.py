@@ -7,7 +7,7 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.base.pytree import float_type
-from activejax.base.shapes import Rows, Values
+from activejax.base.shapes import Values
 from activejax.densities.extent import wrapped
 from activejax.densities.target import Target, concrete_extent
 from activejax.laws.chamber import Chamber
@@ -25,7 +25,7 @@ _JUDGED = 2**16  # points that tell those
 
 
 class End(NamedTuple):
-    points: Rows
+    points: Values  # as rows
     feature: float  # the variance of the finest feature
     has_edges: bool = False
 
@@ -45,7 +45,7 @@ def end_on(target: Target, chamber: Chamber, seed: Values, what: str = "target")
     return End((x if is_inside.all() else x.compress(is_inside, axis=1)).T, feature, target.has_edges)
 
 
-def beginning(start: Target | Start | None, chamber: Chamber, seed: Values) -> tuple[Start, Rows]:
+def beginning(start: Target | Start | None, chamber: Chamber, seed: Values) -> tuple[Start, Values]:
     """As particles are placed, and as points. None is a uniform cloud."""
     start = start.source if isinstance(start, DrawnStart) else start
     if isinstance(start, GivenStart):
@@ -95,7 +95,7 @@ def _checked_room(x: np.ndarray, chamber: Chamber, what: str, refused: float) ->
     return is_inside
 
 
-def _thinned(points: Rows) -> Rows:
+def _thinned(points: Values) -> Values:
     """Fewer, with about the same share in every place."""
     if len(points) <= _POOL:
         return np.ascontiguousarray(points)
@@ -109,23 +109,19 @@ def _thinned(points: Rows) -> Rows:
 def open_space(clouds: list[Target | Start | None], particle: Particle, T: float, seed: Values) -> Chamber:
     """A box whose walls hardly any particle meets on its way among these clouds. A target's periodic axes stay so."""
     last = cast(Target, clouds[-1])
-    found = [
-        _drawn(one, seed, _JUDGED) if isinstance(one, Target) else one and np.asarray(one.positions).T for one in clouds
-    ]  # type: ignore[union-attr]
-    if any(x is not None and len(x) != last.dim for x in found):
+    found = [_drawn(one, seed, _JUDGED) for one in clouds if isinstance(one, Target)]
+    found += [np.asarray(one.positions).T for one in clouds if isinstance(one, GivenStart)]
+    if any(len(x) != last.dim for x in found):
         raise ValueError("The start and the targets differ in dimension. They must have the same.")
-    ends = np.array([np.nanquantile(x, [1e-4, 1 - 1e-4], axis=1) for x in found if x is not None], float)
+    ends = np.array([np.nanquantile(x, [1e-4, 1 - 1e-4], axis=1) for x in found], float)
     low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
     # A bridge is widest halfway, by a quarter of the free variance.
     bulge = np.inf if np.isinf(T) else _BULGES * float(particle.free_variance(np.float64(T))) ** 0.5 / 2
-    margin = np.clip(
-        np.hypot((high - low) / 2, bulge) - (high - low) / 2,
-        _LEAST_ROOM * (high - low).max(),
-        _MOST_ROOM * (high - low).max(),
-    )
+    halves = (high - low) / 2
+    margin = np.clip(np.hypot(halves, bulge) - halves, *(2 * halves.max() * np.array([_LEAST_ROOM, _MOST_ROOM])))
     first, period = np.zeros((2, last.dim)) if last.periodic_axes() is None else np.asarray(last.periodic_axes(), float)
     box = np.where(period > 0, [first, first + period], [low - margin, high + margin])
-    return Chamber(box.T, period > 0)
+    return Chamber(box.T, (period > 0).tolist())
 
 
 def _drawn(target: Target, seed: Values, most: int) -> np.ndarray:

@@ -42,7 +42,7 @@ class Ground:
     def free_shares(self) -> np.ndarray:
         return np.ones(self.cells.shape) if self.volumes is None else np.asarray(self.volumes, float)
 
-    def masses(self, points: Rows) -> np.ndarray:
+    def masses(self, points: Values) -> np.ndarray:
         """The share of these points in each cell, on the host."""
         counts = _counted(replace(self, volumes=None, nearest=None), points) * (self.free_shares() > 0)
         return counts / counts.sum()
@@ -89,7 +89,7 @@ def ground_for(chamber: Chamber, cells: Pixels) -> Ground:
     return replace(bare, volumes=volumes, nearest=np.ravel_multi_index(tuple(nearest), cells.shape).astype(np.int32))
 
 
-def _counted(ground: Ground, points: Rows) -> np.ndarray:
+def _counted(ground: Ground, points: Values) -> np.ndarray:
     """In batches of one size, so that one program serves. The last is padded with NaN."""
     ground, dim = as_arrays(ground), points.shape[1]
     batches = np.pad(np.asarray(points, float_type()), [(0, -len(points) % _BATCH), (0, 0)], constant_values=np.nan)

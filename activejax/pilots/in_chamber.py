@@ -37,7 +37,7 @@ def _prepared(setup: Setup, swimmer: Particle, request: Request, rehearse: Rehea
         )
     ends, start = [end_on(target, chamber, _SEEDS[0])], beginning(request.start, chamber, _SEEDS[1])
     task = Task(chamber, setup.particle, *start, ends, interaction=request.interaction)
-    journey = transported(task, [request.T and float(request.T)], _SEEDS[2], request.progress)[0]
+    journey = transported(task, [None if request.T is None else float(request.T)], _SEEDS[2], request.progress)[0]
     target = replace(target, original_density=None) if target.original_density is not None else target
     playing = Setup(journey.law(chamber, target, NAME), journey.planner(task.start), setup.particle)
     return planned(playing, swimmer, replace(request, T=None, chamber=None), rehearse)

@@ -57,7 +57,11 @@ def frame_times(leg: Leg, frames: int = FRAMES) -> np.ndarray:
 
 
 def along(convoy: Convoy, leg: Leg, times: np.ndarray, advance: Advance) -> Shown:
-    return [convoy.shown(leg, *span) for span in itertools.pairwise(times) if not advance(1)]
+    shown = Shown()
+    for span in itertools.pairwise(times):
+        shown.append(convoy.shown(leg, *span))
+        advance(1)
+    return shown
 
 
 def settling_time(particle: Particle) -> float:

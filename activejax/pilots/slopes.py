@@ -31,7 +31,7 @@ def lowered(ground: Ground, ceiling: Array, guess: Array, slope: Number, rounds:
         ]
         below = in_memory(below)
         level = functools.reduce(jnp.minimum, (one + slope * step for one, step in zip(below, spacing, strict=True)))
-        for _ in range(_NEWTON_STEPS * (field.ndim > 1)):
+        for _step in range(_NEWTON_STEPS * (field.ndim > 1)):
             rises = [jnp.maximum(level - one, 0) / step for one, step in zip(below, spacing, strict=True)]
             steepness = jnp.sqrt(sum(rise**2 for rise in rises))
             level -= (steepness - slope) * steepness / (sum(map(jnp.divide, rises, spacing)) + 1e-30)

@@ -5,6 +5,7 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.base.pytree import is_staged, replace
+from activejax.base.shapes import Values
 from activejax.densities.target import concrete_extent
 from activejax.engine.dynamics import Dynamics
 from activejax.laws.score_law import PathLaw
@@ -56,7 +57,7 @@ def advise_on_start(dynamics: Dynamics) -> None:
     on_path = reference + variance**0.5 * np.random.default_rng(0).normal(size=reference.shape)
     begun = np.asarray(space.from_user(first_places(start, _SEEDS[1], _PILOTS).T)).T
 
-    def is_off(points: np.ndarray, wanted: np.ndarray) -> bool:
+    def is_off(points: Values, wanted: Values) -> bool:
         return (
             misfits(*(np.asarray(space.wrapped(one[:n].T)).T for one in (points, wanted))).density.beyond_chance()
             > _OFF

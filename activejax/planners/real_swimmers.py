@@ -1,12 +1,14 @@
 """Change a plan for particles that have inertia, that push each other, or that are in a chamber."""
 
 import math
+from typing import cast
 
 import numpy as np
 
-from activejax.base.pytree import known, replace
+from activejax.base.pytree import held_fixed, known, replace
 from activejax.base.time_grids import subdivided
 from activejax.laws.base import Law
+from activejax.laws.chamber import Chamber
 from activejax.particles import Particle
 from activejax.planners.base import Plan, Request, cut
 from activejax.solvers.adams import ExponentialAdams
@@ -26,13 +28,13 @@ def adapted(plan: Plan, law: Law, swimmer: Particle, request: Request) -> Plan:
     if not is_heavy and request.interaction is None and request.chamber is None:
         return replace(plan, solver=rule)
     parts = (_FINER if law.dim <= 3 else _FINER_IN_MANY) if isinstance(rule, ExponentialAdams) else 1
-    times = known((plan.time_left, swimmer, request.chamber))
-    if request.interaction is not None or (request.chamber is not None and times is None):
+    plain = known((plan.time_left, swimmer, request.chamber))
+    if request.interaction is not None or (request.chamber is not None and plain is None):
         parts = max(parts, math.ceil(_FEWEST_WITH_PAIRS / (len(plan.time_left) - 1)))
     if request.steps is None and not request.paper and parts > 1:
         plan = replace(plan, time_left=subdivided(plan.time_left, parts))
-    if request.chamber is not None and times is not None and request.steps is None:
-        needed = -np.diff(known(plan.time_left)) / times[2].longest_step(times[1])  # type: ignore[arg-type, union-attr]
+    if request.chamber is not None and plain is not None and request.steps is None:
+        needed = -np.diff(np.asarray(held_fixed(plan.time_left))) / cast(Chamber, plain[2]).longest_step(plain[1])
         plan = replace(plan, time_left=cut(plan.time_left, needed * min(MOST_IN_CHAMBER / needed.sum(), 1)))
     rule = rule if isinstance(rule, Heun) else HeunWithinFrames() if law.has_frames else Heun()
     needs_trial = plan.needs_trial or request.interaction is not None

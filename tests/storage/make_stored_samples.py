@@ -19,6 +19,9 @@ import activejax as aj
 from activejax.base.parameter_trees import unflattened
 from activejax.cli.main import group
 from activejax.engine import chunks
+from activejax.lab import trajectory_bounds
+from activejax.laws import chamber_maps
+from activejax.pilots import ends, ground, transporting
 from activejax.sampling import streaming
 from activejax.storage import checkpoints
 
@@ -42,7 +45,8 @@ def figures(path):
         return np.ravel(aj.replay(KEY, path, 8).positions).tolist()
     thing = aj.load(path)
     if getattr(thing, "heat", None) is not None:
-        return np.ravel([thing.work, thing.active_work, thing.heat]).tolist()
+        costs = [] if thing.control_cost is None else [thing.control_cost, thing.force_work]
+        return np.ravel([thing.work, thing.active_work, thing.heat, *costs]).tolist()
     if isinstance(thing, aj.Result):
         more = (
             [*thing.log_weights]
@@ -60,6 +64,8 @@ def figures(path):
         return np.ravel(thing.variance(np.array([0.3, 3]))).tolist()
     if hasattr(thing, "apparatus"):
         return np.ravel(thing.frames).tolist()
+    if path.name == "transport.aj":
+        return np.ravel(aj.sample(KEY, None, thing.particle, 8, method=thing, T=9.0, steps=300).positions).tolist()
     if isinstance(thing, aj.Protocol):
         return np.ravel(aj.force(thing.target, thing.particle, thing)(ROWS[:4, :1], 0.2)).tolist()
     if path.name == "turning.aj":
@@ -83,9 +89,30 @@ def interrupted(work, module, name, calls):
         work()
 
 
+@mock.patch.multiple(chamber_maps, _SOLID_CELLS={2: 32**2}, _FLOW_CELLS={2: 8**2})
+@mock.patch.multiple(
+    ground, _MOST_CELLS={1: 32, 2: 8**2}, _USUAL_CELLS={1: 32, 2: 8**2}, _FEWEST_CELLS={1: 32, 2: 8**2}
+)
+@mock.patch.multiple(transporting, PILOTS=2**14)
+@mock.patch.multiple(ends, _POOL=256)
+@mock.patch.multiple(trajectory_bounds, _REFERENCE_DRAWS=64)
+def chambered():
+    chamber = aj.Chamber(
+        [(-4, 4), (-3, 5)], (True, False), lambda x: (x[0] > 3) & (x[1] > 3), lambda x: (0.1 * x[1], 0)
+    )
+    target, swimmer = aj.targets.GaussianMixture([[0.0, 0.0]], [np.eye(2)]), aj.AOUP(1.0)
+    protocol = aj.transport(KEY, None, target, swimmer, 3.0, chamber=chamber)
+    aj.save("transport.aj", protocol)
+    aj.save("costs.aj", aj.sample(KEY, None, swimmer, 4, method=protocol, energetics=True))
+    for suffix in ("h5", "tif"):
+        aj.export(f"chamber.{suffix}", None, swimmer, protocol, frame_rate=2, pixel_size=1.0)
+    aj.save("tweezers.aj", aj.design(KEY, MIXTURE, swimmer, aj.Tweezers(4, 0.5, 2), box=[(-8, 8)]))
+
+
 def main():
     """What version 5 added or changed. Git has the scripts that made the earlier ones."""
     aj.save("protocol.aj", aj.calibrate(KEY, MIXTURE, aj.AOUP(2.0), pilots=4000))
+    chambered()
     Path("expected.json").write_text(json.dumps({path.name: figures(path) for path in sorted(Path().iterdir())}))
     interrupted(lambda: train("checkpoint.aj"), checkpoints, "write", 1)
     aj.simulation(MIXTURE, aj.AOUP(2.0))  # whose check runs chunks too

@@ -121,15 +121,10 @@ def design(
         cloud = (
             np.random.default_rng(0).uniform(pixels.low, pixels.high, (10_000, dim)) if positions is None else positions
         )
-        shared = (
-            *moments_of(cloud),
-            {},
-            borders,
-            np.stack(frames),
-            step / 2,
-            fingerprint(target, concrete_extent(steered)),
+        mark, shown = fingerprint(target, concrete_extent(steered)), (borders, np.stack(frames), step / 2)
+        protocol = Designed(
+            steered, particle, *moments_of(cloud), {}, *shown, mark, apparatus, pixels, positions, chamber
         )
-        protocol = Designed(steered, particle, *shared, apparatus, pixels, positions, chamber)
         accuracy = accuracy_of(check_key, protocol, naive, draws, pattern)
         advance(0.1)
     if "work" in accuracy and drag is not None and temperature is not None:
@@ -144,10 +139,10 @@ def check_designable(dim: int) -> None:
 
 
 def _pixels(box: Ranges | None, walls: bool, chamber: Chamber | None, dim: int, size: float) -> Pixels:
-    if (box is None) == (chamber is None) or (walls and chamber is not None):
-        raise ValueError("Give either box, with or without walls, or a chamber.")
-    if chamber is None:
+    if box is not None and chamber is None:
         return pixels_of(box, dim, size, walls)
+    if chamber is None or box is not None or walls:
+        raise ValueError("Give either box, with or without walls, or a chamber.")
     if chamber.dim != dim:
         raise ValueError(f"The target has dimension {dim} and the chamber {chamber.dim}. They must be the same.")
     return pixels_over(chamber, size)

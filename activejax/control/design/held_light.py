@@ -93,7 +93,7 @@ def _signal(setting: Setting, h: Array, frame: Array, cloud: Particles, noise: N
 @jax.jit
 def _improved(setting: Setting, search: Search, parts: list[Signal], index: Array, rounds: Array) -> Search:
     (apparatus, pattern, particle, _), (seen, clouds) = setting, zip(*parts, strict=True)
-    shares = sum(seen) / len(seen)
+    shares = jnp.mean(jnp.stack(seen), axis=0)
     direction = apparatus.descent(pattern, particle, search.frame, shares - pattern.masses)
     velocity = _MOMENTUM * search.velocity + (1 - _MOMENTUM) * direction
     rate = _RATE * jnp.minimum(25 * index / rounds, 1) * (1.05 - index / rounds)
