@@ -40,7 +40,8 @@ nav:
       - Real swimmers: tutorials/5-real-swimmers.ipynb
       - From tracks to frames: tutorials/6-the-laboratory.ipynb
       - Closing the loop: tutorials/7-closing-the-loop.ipynb
-  - How to: [targets.md, training.md, own-loop.md, models.md, stepping.md, swimmers.md, laboratory.md, performance.md, extending.md]
+      - What persistence buys: tutorials/8-what-persistence-buys.ipynb
+  - How to: [targets.md, training.md, own-loop.md, models.md, stepping.md, swimmers.md, transport.md, laboratory.md, performance.md, extending.md]
   - Reference:
       - method.md
       - surrogates.md

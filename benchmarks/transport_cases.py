@@ -59,7 +59,7 @@ class Case(NamedTuple):
     flow: object = None
     dim: int = 2
 
-    def chamber(self) -> aj.Chamber:
+    def chamber(self) -> "aj.Chamber":
         flow = self.flow and (lambda x: jnp.stack(self.flow(x)))
         return aj.Chamber([(-SIDE / 2, SIDE / 2)] * self.dim, self.periodic, self.solid, flow)
 

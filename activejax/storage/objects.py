@@ -13,7 +13,7 @@ from activejax.storage.files import PathLike
 
 
 def save(path: PathLike, thing: registry.Saveable) -> None:
-    """Write a target, particle, protocol, result or feedback loop to one self-describing file, by convention `*.aj`.
+    """Write a target, particle, chamber, protocol, result or feedback loop to one file, by convention `*.aj`.
 
     Targets that call a Python function of yours cannot be saved. Protocols made from them can.
 

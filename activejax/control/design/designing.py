@@ -121,7 +121,8 @@ def design(
         cloud = (
             np.random.default_rng(0).uniform(pixels.low, pixels.high, (10_000, dim)) if positions is None else positions
         )
-        mark, shown = fingerprint(target, concrete_extent(steered)), (borders, np.stack(frames), step / 2)
+        mark = fingerprint(target, concrete_extent(steered))
+        shown: tuple[Values, Values, float] = borders, np.stack(frames), step / 2
         protocol = Designed(
             steered, particle, *moments_of(cloud), {}, *shown, mark, apparatus, pixels, positions, chamber
         )
