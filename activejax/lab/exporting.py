@@ -22,7 +22,7 @@ from activejax.lab import movie as movie_file
 from activejax.lab.design_movie import movie_of
 from activejax.lab.grey_frames import speeds_of_levels, write_folder
 from activejax.lab.movie import Movie
-from activejax.lab.resolution import field_of_view, over_chamber, usual_rate
+from activejax.lab.resolution import field_of_view, over_chamber, sharpening, usual_rate
 from activejax.lab.swimmer_attributes import described
 from activejax.lab.trajectory_bounds import bounds_of, force_requirements
 from activejax.laws.driven import Driven
@@ -185,10 +185,12 @@ def export(
     attributes |= {"duration": duration, "frame_rate": within / duration, "pixel_size": pixel_size}
 
     def frames(points: np.ndarray) -> Iterator[np.ndarray]:
+        sharpened = sharpening(grid, chamber) if own is law and chamber is not None else np.asarray
         for index in range(count):
             if not np.isfinite(values := frame_at(points, index)).all():
                 raise ValueError(f"The potential is not finite in frame {index}. Use the shifted law or a protocol.")
-            yield (values - values.min()).reshape(grid.shape).T.astype(np.float32)
+            values = sharpened(values.reshape(grid.shape))
+            yield (values - values.min()).T.astype(np.float32)
 
     reference = None if path_bounds.reference is None else path_bounds.reference().astype(np.float32)
     if reference is not None and chamber is not None:

@@ -1,5 +1,7 @@
 """The pixels and the frame rate of an export, where the user leaves them open."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from activejax.base import checks
@@ -51,3 +53,14 @@ def over_chamber(chamber: Chamber, pixel: float | None, fine: float, own: Landsc
     return Pixels.tiling(
         chamber, np.maximum(np.round(sides / checks.positive("pixel_size", pixel)), 4).astype(int)
     ).grid()
+
+
+def sharpening(grid: Grid, chamber: Chamber) -> Callable[[np.ndarray], np.ndarray]:
+    """Takes out of a frame the blur that differences between its pixels will add. Swimmers of one speed feel it."""
+    from scipy import ndimage
+
+    is_plain = np.ones(grid.shape, bool)
+    if chamber.solids is not None:  # a frame may jump inside an obstacle
+        is_plain = (chamber.sensed(grid.points().T)[0] > grid.spacing.max()).reshape(grid.shape)
+    is_plain = is_plain & (grid.pad(np.ones(np.array(grid.shape) - 2 * ~grid.wraps()), 1) > 0)
+    return lambda frame: frame - is_plain * ndimage.laplace(frame, mode=grid.modes("nearest")) / 8

@@ -19,20 +19,24 @@ from activejax.pilots.cloud import PilotCloud
 from activejax.pilots.fields import carrying_potential, gaussian_kernel, on_faces, openings
 from activejax.pilots.ground import Ground
 from activejax.pilots.route import Guess, Leg
-from activejax.pilots.slopes import FAR, evened, lowered
+from activejax.pilots.slopes import FAR, evened, lowered, relieved
 from activejax.pilots.steering import Sight, carrying
 
 _PROPORTIONAL, _INTEGRAL = 0.9, 0.35  # gains, for each frame. The rule is that of `steering.py`
 _FADING = 0.2  # of the integral, in a frame that moves the cloud a quarter of a cell. It belongs to where that was
+_SOONEST = 0.25  # of the time for which a particle coasts
 _SWEPT = 1.5  # times the way that the cloud moves in a frame: the finest that is steered
 _WIDTHS, _LEAST_WIDTH = (1.5, 0.4, 0.08), 0.5  # finer than for one instant: a fixed speed needs a kink to be held
+# Mass that is on the wrong side of a gap stays there, and short frames must not wind up against it any faster.
+_REACH_RATE, _LEAST_REACH = 200, 4  # in variances of a feature: for each time in which swimmers cross one, and at least
 _MOST_CHANGE = 0.6  # of the greatest slope, that the feedback asks for at once
-_GUIDE_ROUNDS, _LIMIT_ROUNDS = 12, 36  # each goes on from the last frame's
+_GUIDE_ROUNDS = 12  # which go on from the last frame's
 _EVENING_ROUNDS = {1: 1, 2: 128, 3: 16}  # with these the limit costs under 1% of the force, and in 3-D a few
 _EVEN_SHARE = 0.997  # of the limit on the force, to leave room for what evening does not finish
 _AMPLE = 1.5  # times the slope that should be of use: the most that feedback may come to
-_STRAIN, _STIFFEST = 0.5, 0.01  # stiffness × step, for all but this share of the cloud
-_STRIDE = 0.3  # of the width of the cloud's features, that swimmers move in a step
+_LEAST_WEIGHT = 0.01  # of an empty cell beside the fullest, where too steep a frame is relieved
+_STRAIN, _STIFFEST = 0.4, 0.01  # stiffness × step, for all but this share of the cloud
+_STRIDE = 0.25  # of the width of the cloud's features, that swimmers move in a step
 _MOST_STEPS = 512  # in a frame
 _THIN = 1e-3  # of the peak density, added to it so that the flow is cancelled a little way out too
 _UNBOUNDED = 1e4  # the reach of that, squared, in variances of a feature
@@ -56,6 +60,7 @@ class _Stage(NamedTuple):
     found: Values
     detail: Values
     length: Values
+    reach: Values
     inertia: Values
     rounds: Values
 
@@ -68,7 +73,7 @@ class Convoy:
         self.inertia = float(averaged(cloud.still.swimmer, lambda kind: kind.velocity_correlation().inertia))
         self.cells = jax.tree.map(lambda leaf: np.asarray(leaf, float), cloud.ground.cells)
         self._restart()
-        stage = self._stage(Guess(self.found, self.found, 1.0, 1.0), 1.0, 1.0)
+        stage = self._stage(Guess(self.found, self.found, 1.0, 1.0), 1.0, 1.0, 1.0)
         self._framing = program(_next_frame, CHUNK, cloud.ground, self.limits, self.state, stage)
 
     def _restart(self) -> None:
@@ -84,9 +89,9 @@ class Convoy:
         other.cloud = self.cloud.copied()
         return other
 
-    def _stage(self, guess: Guess, detail: float, length: float) -> _Stage:
+    def _stage(self, guess: Guess, detail: float, length: float, reach: float) -> _Stage:
         guess = guess._replace(potential=np.minimum(guess.potential, FAR))
-        stage = _Stage(guess, self.wanted, self.found, detail, length, self.inertia, None)
+        stage = _Stage(guess, self.wanted, self.found, detail, length, reach, self.inertia, None)
         rounds = np.int32(
             _GUIDE_ROUNDS if self.last_length and len(self.cells.shape) > 1 else 2 * sum(self.cells.shape)
         )
@@ -95,7 +100,8 @@ class Convoy:
     def shown(self, leg: Leg, start: float, end: float) -> tuple[np.ndarray, float]:
         """The frame that the pilots get between these times, and a step that resolves it."""
         guess, length = leg.guess((start + end) / 2), end - start
-        stage = self._stage(guess, leg.steered_detail(guess.masses, start), length)
+        reach = np.clip(_REACH_RATE * length / leg.crossing_time(), _LEAST_REACH, Sight().reach)
+        stage = self._stage(guess, leg.steered_detail(guess.masses, start), length, reach)
         self.state, frame, felt, bends = self._framing.result()(self.cloud.ground, self.limits, self.state, stage)
         self.wanted, self.last_length = self.cloud.size * leg.masses(end), length
         stiffness = np.quantile(np.asarray(bends), 1 - _STIFFEST, method="inverted_cdf", weights=guess.masses)
@@ -118,18 +124,23 @@ def _next_frame(ground: Ground, limits: Limits, state: _State, stage: _Stage) ->
     upstream = _upstream(ground, guess.masses, state.upstream, stage.detail)
 
     present = jnp.maximum(stage.wanted, stage.found) + 1e-6
-    sight = Sight(_WIDTHS, _LEAST_WIDTH, _iterations(ground))
+    sight = Sight(_WIDTHS, _LEAST_WIDTH, _iterations(ground), stage.reach)
     psi = carrying(cells, stage.wanted, stage.found, present, stage.detail, sight, ground.volumes, _SWEPT * swept)
     psi = in_memory(psi)
-    heading = (psi + stage.inertia / stage.length * (psi - state.psi)) / stage.length  # heavy pilots answer late
+    # Heavy pilots answer late, so they are steered by where the error is heading, and no quicker than they can follow.
+    response = jnp.maximum(stage.length, _SOONEST * stage.inertia)
+    heading = (psi + stage.inertia / stage.length * (psi - state.psi)) / response
     heading *= jnp.minimum(1, _MOST_CHANGE * slope * lax.rsqrt(_mean_square_slope(ground, heading, present) + 1e-30))
-    integral = (1 - _FADING * jnp.minimum(4 * swept / cells.spacing().max(), 1)) * state.integral - _INTEGRAL * heading
+    integral = (
+        1 - _FADING * jnp.minimum(4 * swept / cells.spacing().max(), 1)
+    ) * state.integral - _INTEGRAL * stage.length / response * heading
     # A part of the chamber that the cloud never enters is level.
     frame = in_memory(jnp.where(guide < FAR / 2, guide, 0) + upstream + integral - _PROPORTIONAL * heading)
-    if cap is None:
-        within, scale = lowered(ground, frame, frame, _AMPLE * slope, _GUIDE_ROUNDS), jnp.ones_like(slope)
-    else:
-        within = lowered(ground, frame, frame, jnp.minimum(cap, _AMPLE * useful), _LIMIT_ROUNDS)
+    weights = present + _LEAST_WEIGHT * present.max() * _room(ground)
+    steepest, scale = _AMPLE * useful if cap is None else jnp.minimum(cap, _AMPLE * useful), jnp.ones_like(slope)
+    within = in_memory(relieved(ground, frame, steepest, weights, sight.iterations))
+    if cap is not None:
+        within = lowered(ground, within, within, cap)
         within, steepest = evened(ground, within, _EVEN_SHARE * cap, _EVENING_ROUNDS[frame.ndim])
         scale = jnp.minimum(cap / steepest, 1)
     integral += within - frame  # so that nothing winds up against the limit
@@ -137,6 +148,11 @@ def _next_frame(ground: Ground, limits: Limits, state: _State, stage: _Stage) ->
     frame = in_memory(ground.filled(in_memory(frame - jnp.sum(guess.masses * frame))))
     felt = frame if limits.blur is None else along_axes(gaussian_kernel(cells, limits.blur), frame)
     return _State(guide, upstream, integral, psi), frame, cells.padded(felt[None]), _bends(ground, felt)
+
+
+def _room(ground: Ground) -> Values:
+    """With 1 in a solid cell, which is joined to no other."""
+    return 1 if ground.volumes is None else jnp.where(ground.volumes > 0, ground.volumes, 1)
 
 
 def _iterations(ground: Ground) -> int:
@@ -155,7 +171,7 @@ def _upstream(ground: Ground, masses: Array, last: Array, detail: Number) -> Arr
     if chamber.velocities is None:
         return last
     spacing, centres = cells.spacing(), np.indices(cells.shape).reshape(chamber.dim, -1) + 0.5
-    masses += _THIN * masses.max() * (1 if ground.volumes is None else jnp.where(ground.volumes > 0, ground.volumes, 1))
+    masses += _THIN * masses.max() * _room(ground)
     source = 0 * masses
     for axis, face in enumerate(on_faces(cells, masses, ground.volumes)):
         middles = (centres + np.eye(chamber.dim)[:, axis, None] / 2).astype(spacing.dtype)

@@ -51,10 +51,7 @@ def least_distance(ground: Ground, first: np.ndarray, last: np.ndarray) -> float
 
 def _distances(ground: Ground, is_source: np.ndarray) -> np.ndarray:
     ground, ceiling, slope = as_arrays((ground, np.where(is_source, 0, FAR), 1.0))
-    last, rounds = ceiling, np.int32(sum(is_source.shape) // 2)
-    while not np.allclose(found := _lowered(ground, ceiling, last, slope, rounds), last, 1e-3, 0):
-        last = found
-    return np.asarray(found, float)
+    return np.asarray(_lowered(ground, ceiling, ceiling, slope), float)
 
 
 def speed_limit(ground: Ground, particle: Particle, max_drift: float, distance: float) -> float:

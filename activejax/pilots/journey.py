@@ -52,8 +52,8 @@ def frame_shares(frames: int, late: float = _LATE) -> np.ndarray:
     return 1 - np.interp(np.linspace(1, 0, frames + 1), clock, left)
 
 
-def frame_times(leg: Leg, frames: int = FRAMES) -> np.ndarray:
-    return leg.began + leg.duration * frame_shares(frames, min(_LATE, _LATEST * leg.crossing_time() / leg.duration))
+def frame_times(leg: Leg) -> np.ndarray:
+    return leg.began + leg.duration * frame_shares(FRAMES, min(_LATE, _LATEST * leg.crossing_time() / leg.duration))
 
 
 def along(convoy: Convoy, leg: Leg, times: np.ndarray, advance: Advance) -> Shown:

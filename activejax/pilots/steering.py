@@ -33,7 +33,6 @@ _POOLED = 2  # kernel widths, over which that power is measured
 _DEPOSIT_WIDTH = 0.42  # in cells, of a pilot's own deposit
 _WIDEST_ROUND_OBSTACLES = 6  # in cells, of a kernel. Its work there grows as its square
 _FEWEST = 100  # pilots within a kernel. Where there are fewer, the feedback fades
-_REACH_SQUARED = 50  # in variances of a feature: how far mass is carried
 
 
 class _Feedback(NamedTuple):
@@ -79,6 +78,7 @@ class Sight(NamedTuple):
     widths: tuple[float, ...] = (1.5, 0.5, 0.2)  # of the kernels that split an error into bands, over a feature's
     least_width: float = 0.7  # in cells
     iterations: int = ITERATIONS
+    reach: Values = 50  # how far mass is carried, squared, in variances of a feature
 
 
 def carrying(
@@ -128,7 +128,7 @@ def carrying(
         source += band * jnp.maximum(1 - doubt * by_chance / (power + 1e-15), 0)
     carried += sparse * (1 if volumes is None else jnp.where(volumes > 0, volumes, 1))
     return carrying_potential(
-        cells, source, carried, _REACH_SQUARED * (detail + least**2), volumes, None, sight.iterations
+        cells, source, carried, sight.reach * (detail + least**2), volumes, None, sight.iterations
     )
 
 

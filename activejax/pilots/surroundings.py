@@ -17,6 +17,7 @@ from activejax.planners.starts import GivenStart, first_places
 _SEEDS = np.array([[0xB5470917, 9], [0x9216D5D9, 10]], np.uint32)
 _PILOTS = 4096
 _FEWEST_PLACES = 200  # in a start that stands for a cloud. Fewer are places that the user has picked
+_ONE_PLACE = 1.3  # times the noise variance. A start that is no wider is one place under that noise
 _OFF = 0.05  # in χ², which misplaces about a tenth of the mass
 _REACH = 2.5  # standard deviations of a Gaussian start, within which a wall matters
 
@@ -56,6 +57,9 @@ def advise_on_start(dynamics: Dynamics) -> None:
     space, variance = law.space(), float(law.noise_variance(dynamics.particle, dynamics.plan.time_left[0]))
     on_path = reference + variance**0.5 * np.random.default_rng(0).normal(size=reference.shape)
     begun = np.asarray(space.from_user(first_places(start, _SEEDS[1], _PILOTS).T)).T
+
+    if begun.var(axis=0).max() < _ONE_PLACE * variance:  # of which the user wants variations
+        return
 
     def is_off(points: Values, wanted: Values) -> bool:
         return (

@@ -29,7 +29,7 @@ from activejax.planners.starts import GivenStart, Start
 NAME = "transport"
 PILOTS, _PILOTS_WITH_PAIRS = 2**18, 2**16  # the first add about 7% to the noise of 50,000 samples
 _FEWEST_RELAXATIONS = 4  # of a feature's variance, in the duration that is chosen where there is no limit
-_TRIED_SHARE, _TRIED_FRAMES, _MOST_TRIES, _TRIED_RATIO = 0.25, 64, 8, 1.3  # in the search for the soonest T
+_TRIED_SHARE, _MOST_TRIES, _TRIED_RATIO = 0.25, 8, 1.3  # in the search for the soonest T
 _NEAR_ENOUGH, _WORTH_WAITING = (
     0.015,
     0.85,
@@ -90,7 +90,7 @@ def legs_for(task: Task, ground: Ground, convoy: Convoy, durations: list[float |
             gentle = time_to_spread(task.particle, distance**2 + _FEWEST_RELAXATIONS * shape.feature)
             legs.append(lasting(duration or float(gentle)))
         if is_searched and len(legs) < len(shapes):
-            journey.along(convoy, legs[-1], journey.frame_times(legs[-1], _TRIED_FRAMES), lambda _: None)
+            journey.along(convoy, legs[-1], journey.frame_times(legs[-1]), lambda _: None)
     return legs
 
 
@@ -99,7 +99,7 @@ def _soonest(convoy: Convoy, lasting: Callable[[float], Leg], duration: float, l
 
     def tried(duration: float) -> tuple[float, Leg]:
         leg, copy = lasting(duration), convoy.copied()
-        journey.along(copy, leg, journey.frame_times(leg, _TRIED_FRAMES), lambda _: None)
+        journey.along(copy, leg, journey.frame_times(leg), lambda _: None)
         return misplaced(leg, copy.found), leg
 
     error, leg = tried(duration)

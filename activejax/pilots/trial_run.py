@@ -45,7 +45,7 @@ def is_poor(error: float, floor: float) -> bool:
 def misplaced(leg: Leg, counts: np.ndarray) -> float:
     """The total variation from the leg's shape, less what chance would give."""
     n = counts.sum()
-    cells = _bin_size(leg, 2 * _BIN, n)
+    cells = _bin_size(leg, _BIN, n)
     chance = np.sum(np.sqrt(_binned(leg.shape.masses, cells) / (2 * np.pi * n)))
     return float(max(_variation(counts / n, leg, cells) ** 2 - chance**2, 0) ** 0.5)
 

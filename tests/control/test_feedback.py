@@ -19,8 +19,9 @@ BUMP = np.exp(-((PLACES[:, None] - 2) ** 2 / 6 + PLACES**2 / 12))  # off centre 
 
 def designed(target, apparatus):
     with (
-        mock.patch("activejax.control.design.held_frame.ROUNDS", 60),
-        mock.patch("activejax.control.design.held_frame._GROUP", 512),
+        mock.patch("activejax.control.design.held_light.ROUNDS", 60 // 2),
+        mock.patch("activejax.control.design.held_light._GROUP", 4096),
+        mock.patch("activejax.pilots.transporting.PILOTS", 2**16),
     ):
         return aj.design(KEY, target, SWIMMER, apparatus, box=BOX)
 

@@ -119,7 +119,7 @@ def test_a_crowd_and_a_file_that_has_lost_its_pairs(tmp_path, monkeypatch):
 
 
 def test_a_calibrated_protocol_holds_its_shape():
-    swimmer = aj.RunAndTumble(1.0)
+    swimmer = aj.AOUP(1.0)
     protocol = aj.calibrate(KEY, MODES, swimmer, pilots=40_000)
     result = aj.sample(
         KEY, MODES, swimmer, N, method=protocol, T=protocol.T + 30, snapshots=protocol.T + np.array([0, 1, 30])

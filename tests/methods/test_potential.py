@@ -95,7 +95,7 @@ def test_export_replay_and_animation(tmp_path):
         np.testing.assert_allclose(np.abs(replayed).mean(axis=0), np.abs(wanted.positions).mean(axis=0), atol=0.08)
     assert np.abs(replayed[:, 0]).mean() == pytest.approx(8 * np.exp(-0.5), abs=0.08)
     with h5py.File(tmp_path / "a.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
     aj.plots.animate(tmp_path / "a.gif", wanted, None, particle, method)
     assert Image.open(tmp_path / "a.gif").n_frames == 3
 
