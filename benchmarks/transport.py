@@ -1,6 +1,7 @@
 """Transport and holding: python -m benchmarks.transport [accuracy|costs|speed|space|crowd|design] [SEED]
 
-Errors are total variations on cells of 0.75, over that of 50,000 exact draws. Chance moves each by about 0.08.
+Errors are total variations on cells of 0.75, over that of 50,000 exact draws. Chance moves one by about 0.1,
+so each figure is the mean of a few sets or times.
 """
 
 import functools
@@ -23,7 +24,7 @@ N, HELD = 50_000, 5
 SWIMMERS = (aj.AOUP, aj.RunAndTumble, aj.ActiveBrownian)
 GROUPS = {kind: (kind, 0.3, 1.5) for kind in ("uniform", "shape", "flow", "wall", "disc", "picture")}
 GROUPS |= {"uniform, Dτ = 5": ("uniform", 5, 5), "shape, Dτ = 5": ("shape", 5, 5)}
-_FINE_STEP = 0.005
+_FINE_STEP, _SETS = 0.008, 4
 
 
 def judged(name: str, job: Case, particle: aj.Particle, key: jax.Array, n: int = N, **options) -> np.ndarray:
@@ -34,15 +35,17 @@ def judged(name: str, job: Case, particle: aj.Particle, key: jax.Array, n: int =
         time.perf_counter() - began,
         functools.partial(aj.sample, jax.random.fold_in(key, 1), None, method=protocol),
     )
-    result = run(particle, n, T=(1 + HELD) * T, snapshots=[T, (1 + HELD) * T])
-    figures = [*map(error, result.snapshots), float(result.force_over_thrust), np.nan, np.nan]
+    held = run(particle, n, T=(1 + HELD) * T, snapshots=T * np.linspace(2, 1 + HELD, HELD))
+    arrived = np.split(np.asarray(run(particle, _SETS * n).positions), _SETS)
+    figures = [*(np.mean(list(map(error, clouds))) for clouds in (arrived, held.snapshots)), held.force_over_thrust]
+    figures += [np.nan, np.nan]
     if job.dim == 2 and not options:
         figures[3] = error(run(type(particle)(particle.tau, 1e-12), n, T=2 * T).positions)
-        force, start = aj.force(None, particle, protocol), job.free(job.start, n)
+        force, start = aj.force(None, particle, protocol), job.free(job.start, 2 * n)
         plain = played_in_a_box(
             key, force, particle, start, (T, 0), _FINE_STEP, SIDE, job.periodic, job.solid, job.flow
         )
-        figures[4] = error(plain)
+        figures[4] = np.mean(list(map(error, np.split(plain, 2))))
     text = "at T {:.2f}, held {:.2f}, force {:.2f}, not swimming {:.0f}, plain integrator {:.2f}".format(*figures)
     print(f"{name}, {particle.name}, τ = {particle.tau:.2g}: {text}, planned in {seconds:.0f} s", flush=True)
     return np.array(figures)

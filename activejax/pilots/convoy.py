@@ -14,17 +14,15 @@ from activejax.base.grid import along_axes
 from activejax.base.hardware import CHUNK, in_memory
 from activejax.base.pytree import as_arrays, float_type
 from activejax.base.shapes import Number, Values
-from activejax.particles.equivalents import averaged
 from activejax.pilots.cloud import PilotCloud
 from activejax.pilots.fields import carrying_potential, gaussian_kernel, on_faces, openings
 from activejax.pilots.ground import Ground
-from activejax.pilots.route import Guess, Leg
+from activejax.pilots.route import Guess, Leg, inertia_of
 from activejax.pilots.slopes import FAR, evened, lowered, relieved
 from activejax.pilots.steering import Sight, carrying
 
 _PROPORTIONAL, _INTEGRAL = 0.9, 0.35  # gains, for each frame. The rule is that of `steering.py`
 _FADING = 0.2  # of the integral, in a frame that moves the cloud a quarter of a cell. It belongs to where that was
-_SOONEST = 0.25  # of the time for which a particle coasts
 _SWEPT = 1.5  # times the way that the cloud moves in a frame: the finest that is steered
 _WIDTHS, _LEAST_WIDTH = (1.5, 0.4, 0.08), 0.5  # finer than for one instant: a fixed speed needs a kink to be held
 # Mass that is on the wrong side of a gap stays there, and short frames must not wind up against it any faster.
@@ -70,7 +68,7 @@ class Convoy:
 
     def __init__(self, cloud: PilotCloud, limits: Limits, longest_step: float) -> None:
         self.cloud, self.limits, self.longest_step = cloud, as_arrays(limits), longest_step
-        self.inertia = float(averaged(cloud.still.swimmer, lambda kind: kind.velocity_correlation().inertia))
+        self.inertia = inertia_of(cloud.still.swimmer)
         self.cells = jax.tree.map(lambda leaf: np.asarray(leaf, float), cloud.ground.cells)
         self._restart()
         stage = self._stage(Guess(self.found, self.found, 1.0, 1.0), 1.0, 1.0, 1.0)
@@ -92,9 +90,8 @@ class Convoy:
     def _stage(self, guess: Guess, detail: float, length: float, reach: float) -> _Stage:
         guess = guess._replace(potential=np.minimum(guess.potential, FAR))
         stage = _Stage(guess, self.wanted, self.found, detail, length, reach, self.inertia, None)
-        rounds = np.int32(
-            _GUIDE_ROUNDS if self.last_length and len(self.cells.shape) > 1 else 2 * sum(self.cells.shape)
-        )
+        is_warm = self.last_length and len(self.cells.shape) > 1
+        rounds = np.int32(_GUIDE_ROUNDS if is_warm else 2 * sum(self.cells.shape))
         return jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), stage)._replace(rounds=rounds)
 
     def shown(self, leg: Leg, start: float, end: float) -> tuple[np.ndarray, float]:
@@ -105,10 +102,8 @@ class Convoy:
         self.state, frame, felt, bends = self._framing.result()(self.cloud.ground, self.limits, self.state, stage)
         self.wanted, self.last_length = self.cloud.size * leg.masses(end), length
         stiffness = np.quantile(np.asarray(bends), 1 - _STIFFEST, method="inverted_cdf", weights=guess.masses)
-        step = max(
-            min(self.longest_step, leg.crossing_time(guess.masses, _STRIDE), _STRAIN / (stiffness + 1e-30)),
-            length / _MOST_STEPS,
-        )
+        step = min(self.longest_step, leg.crossing_time(guess.masses, _STRIDE), _STRAIN / (stiffness + 1e-30))
+        step = max(step, length / _MOST_STEPS)
         self.found = self.cloud.show(felt, length, math.ceil(length / step - 1e-4))
         return np.asarray(frame), float(step)
 
@@ -127,13 +122,10 @@ def _next_frame(ground: Ground, limits: Limits, state: _State, stage: _Stage) ->
     sight = Sight(_WIDTHS, _LEAST_WIDTH, _iterations(ground), stage.reach)
     psi = carrying(cells, stage.wanted, stage.found, present, stage.detail, sight, ground.volumes, _SWEPT * swept)
     psi = in_memory(psi)
-    # Heavy pilots answer late, so they are steered by where the error is heading, and no quicker than they can follow.
-    response = jnp.maximum(stage.length, _SOONEST * stage.inertia)
-    heading = (psi + stage.inertia / stage.length * (psi - state.psi)) / response
+    heading = (psi + stage.inertia / stage.length * (psi - state.psi)) / stage.length  # heavy pilots answer late
     heading *= jnp.minimum(1, _MOST_CHANGE * slope * lax.rsqrt(_mean_square_slope(ground, heading, present) + 1e-30))
-    integral = (
-        1 - _FADING * jnp.minimum(4 * swept / cells.spacing().max(), 1)
-    ) * state.integral - _INTEGRAL * stage.length / response * heading
+    kept = 1 - _FADING * jnp.minimum(4 * swept / cells.spacing().max(), 1)
+    integral = kept * state.integral - _INTEGRAL * heading
     # A part of the chamber that the cloud never enters is level.
     frame = in_memory(jnp.where(guide < FAR / 2, guide, 0) + upstream + integral - _PROPORTIONAL * heading)
     weights = present + _LEAST_WEIGHT * present.max() * _room(ground)

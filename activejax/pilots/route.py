@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from activejax.base.shapes import Values
 from activejax.particles import Particle
-from activejax.particles.equivalents import plain_equivalent, time_to_spread
+from activejax.particles.equivalents import averaged, plain_equivalent, time_to_spread
 from activejax.pilots.bridge import STEPS, Bridge, bridge_between
 from activejax.pilots.fields import openings
 from activejax.pilots.ground import Ground
@@ -16,6 +16,8 @@ from activejax.pilots.ground import Ground
 # Swimmers take a while to answer, so the cloud slows down as it arrives. Between Gaussians this lowers the greatest
 # force by a fifth, and the cost stays within 2% of the least.
 _EASING, _EASING_MEMORIES = 0.1, 3
+_BRAKING, _MOST_EASING = 2, 0.3  # for heavy swimmers: in times for which they coast, and of the duration
+_STOPPING = 16  # how much more force they may need, for each crossing of a feature that they coast through
 _LEAST_SPREAD = 1.0  # times the distance, times a cell or a step. With less, the grid would misjudge the bridge's speed
 _SMOOTHING = 0.3  # in widths of a feature
 _EMPTY = 1e-4  # of the peak, below which the guess only draws strays back
@@ -45,17 +47,20 @@ class Leg(NamedTuple):
     began: float = 0.0  # since the swimmers' velocities were fresh
     duration: float = 0.0
     bridge: Bridge | None = None  # or None if the cloud is there already
+    inertia: float = 0.0
 
     @classmethod
     def staying(cls, ground: Ground, particle: Particle, shape: Shape, began: float) -> "Leg":
         return cls(ground, plain_equivalent(particle), shape, began)
 
     def _progress(self, time: float) -> tuple[float, float]:
-        """θ and its rate."""
+        """θ, and its rate as the force must ask for it. Heavy swimmers need braking."""
         tau, D, D_thermal = map(float, (self.particle.tau, self.particle.D, self.particle.D_thermal))
         ease = _EASING * min(self.duration, _EASING_MEMORIES * tau) * D / (D + D_thermal)
+        ease = max(ease, min(_BRAKING * self.inertia, _MOST_EASING * self.duration))
         left, whole = (s + ease * np.expm1(-s / ease) for s in (self.began + self.duration - time, self.duration))
-        return 1 - left / whole, -np.expm1((time - self.began - self.duration) / ease) / whole
+        slowed = np.exp((time - self.began - self.duration) / ease)
+        return 1 - left / whole, (1 - slowed * (1 + self.inertia / ease)) / whole
 
     def _at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The masses, and the potential whose gradient is their velocity."""
@@ -101,7 +106,8 @@ class Leg(NamedTuple):
             np.inf,
         )
         speed = sum(np.sum(density * squares) for squares in self._slopes_squared(carrying)) ** 0.5
-        return Guess(masses, potential, 2 * speed + firm_hold(particle, cell), speed)
+        stopping = 1 + _STOPPING * self.inertia / self.crossing_time()
+        return Guess(masses, potential, (2 * speed + firm_hold(particle, cell)) * stopping, speed)
 
     def _smoothed(self, density: np.ndarray) -> np.ndarray:
         """The shape is counted from draws, and the feedback could not take their noise out of the force."""
@@ -118,6 +124,10 @@ class Leg(NamedTuple):
         return [share * ((np.roll(field, -1, axis) - field) / step) ** 2 for axis, (share, step) in enumerate(faces)]
 
 
+def inertia_of(particle: Particle) -> float:
+    return float(averaged(particle, lambda kind: kind.velocity_correlation().inertia))
+
+
 def holding_share(particle: Particle, variance: float) -> float:
     """Of D, that spreads swimmers in a trap of this variance. The rest of a run takes them against its walls."""
     return float(2 / (1 + (1 + 4 * particle.D * particle.tau / variance) ** 0.5))
@@ -132,7 +142,7 @@ def leg_to(ground: Ground, particle: Particle, first: np.ndarray, shape: Shape, 
     """Between these two times. The bridge is that of passive particles which spread as the swimmers do in the shape."""
     plain, duration = plain_equivalent(particle), float(span[1] - span[0])
     thermal = 2 * float(plain.D_thermal) * duration
-    leg = Leg(ground, plain, shape, float(span[0]), duration)
+    leg = Leg(ground, plain, shape, float(span[0]), duration, None, inertia_of(particle))
     variance = thermal + holding_share(plain, leg.detail(shape.masses)) * (
         float(plain.free_variance(np.float64(duration))) - thermal
     )
