@@ -125,7 +125,7 @@ def speed(seed: int) -> None:
             subprocess.run(command, cwd=place, env=environment, capture_output=True, check=True) for place in places
         ]
     before, now = np.array([one.stdout.split() for one in said], float)
-    print(f"seconds, first and again: design at {RELEASE} {before.round(1)}, transport {now.round(1)}")
+    print(f"seconds, first and again: {before.round(1)} for the earlier design, and {now.round(1)} for transport")
     for side in (80, 256):
         with mock.patch.dict("activejax.pilots.ground._FEWEST_CELLS", {2: side**2}):
             print(f"on {side} × {side} cells:")

@@ -133,7 +133,7 @@ def _warn_if_poor(task: Task, worst: Figures, last: Figures) -> None:
     misses, slips = is_poor(worst["total_variation"], worst["floor"]), is_poor(last["held"], last["floor"])
     if not (misses or slips or last["lost"]):
         return
-    if not slips:
+    if not slips or worst["total_variation"] > 2 * last["held"]:
         cure = "Give a longer T"
     elif task.limits.max_drift is not None:
         cure = "Raise max_drift, or enlarge or smooth the shape"

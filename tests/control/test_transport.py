@@ -73,11 +73,11 @@ def test_the_control_cost_between_gaussians_is_near_the_least(particle, T, least
 
 
 def test_one_shape_after_another_from_measured_points_in_float64(x64):
-    swimmer, points = aj.Population([aj.AOUP(1.0), aj.RunAndTumble(0.5, inertia=0.2)]), np.linspace(-6, -4, 50)
-    protocol = aj.transport(KEY, points, [SWAPPED, MODES], swimmer, [4.0, 6.0], chamber=LINE)
-    first, between, last = aj.sample(KEY, MODES, swimmer, N, method=protocol, snapshots=[0, 4, 10]).snapshots
+    swimmer, points = aj.Population([aj.AOUP(1.0), aj.AOUP(0.5, inertia=0.2)]), np.linspace(-6, -4, 50)
+    protocol = aj.transport(KEY, points, [SWAPPED, MODES], swimmer, [7.0, 6.0], chamber=LINE)
+    first, between, last = aj.sample(KEY, MODES, swimmer, N, method=protocol, snapshots=[0, 7, 13]).snapshots
     np.testing.assert_allclose(first[:50, 0], points)
-    assert protocol.T == 10 and max(error(-between), error(last)) < 1.6 and last.dtype == np.float64
+    assert protocol.T == 13 and max(error(-between), error(last)) < 1.6 and last.dtype == np.float64
 
 
 def test_a_cap_holds_everywhere_and_finds_the_soonest_time():
