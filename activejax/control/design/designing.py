@@ -121,11 +121,9 @@ def design(
         cloud = (
             np.random.default_rng(0).uniform(pixels.low, pixels.high, (10_000, dim)) if positions is None else positions
         )
-        mark = fingerprint(target, concrete_extent(steered))
-        shown: tuple[Values, Values, float] = borders, np.stack(frames), step / 2
-        protocol = Designed(
-            steered, particle, *moments_of(cloud), {}, *shown, mark, apparatus, pixels, positions, chamber
-        )
+        (mean, covariance), mark = moments_of(cloud), fingerprint(target, concrete_extent(steered))
+        shared = steered, particle, mean, covariance, dict[str, float](), borders, np.stack(frames), step / 2, mark
+        protocol = Designed(*shared, apparatus, pixels, positions, chamber)
         accuracy = accuracy_of(check_key, protocol, naive, draws, pattern)
         advance(0.1)
     if "work" in accuracy and drag is not None and temperature is not None:
