@@ -4,7 +4,7 @@ from PIL import Image
 
 import activejax as aj
 from activejax.readers.pictures import pixels_of, read_pixels
-from activejax.sources.ink import _grey_and_opacity, _ink
+from activejax.sources.ink import ink_in
 from tests import oracles
 from tests.conftest import KEY
 
@@ -34,7 +34,7 @@ SAVERS = {
 @pytest.mark.parametrize("kind", SAVERS)
 def test_every_kind_gives_the_same_ink(kind, tmp_path):
     SAVERS[kind](tmp_path / "picture.png")
-    ink = _ink(*_grey_and_opacity(read_pixels(tmp_path / "picture.png")), "auto")
+    ink = ink_in(read_pixels(tmp_path / "picture.png"), "auto")
     np.testing.assert_allclose(ink / ink.max(), INK, atol=0.01)
     with Image.open(tmp_path / "picture.png") as opened:
         np.testing.assert_array_equal(pixels_of(opened), read_pixels(tmp_path / "picture.png"))
