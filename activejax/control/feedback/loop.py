@@ -19,6 +19,8 @@ from activejax.control.feedback import camera
 from activejax.laws.pixels import Pixels
 from activejax.particles import Particle
 from activejax.particles.units import unit_attributes
+from activejax.pilots.ground import Ground
+from activejax.pilots.slopes import evened
 from activejax.sampling.sampling import sample
 from activejax.storage.registry import Saveable, stored
 
@@ -30,6 +32,10 @@ _MOST_UNCONFIRMED = (
     0.1  # the change in the log of the speed, or in the potential over D, that one picture alone can make
 )
 _MOST_NOISE_RISE = 4.0  # that one picture can report, so that a bad one does not deafen the loop
+_SLIGHTLY_OVER, _EVENING_WORK = (
+    1.005,
+    2**22,
+)  # the cap, by which a frame is just scaled; and pixels × rounds beyond that
 _MOST_ERROR = 0.7  # in the log of the density, that one update acts on
 
 
@@ -93,7 +99,7 @@ class Feedback(Saveable):
             frame = frame + along_axes(
                 raster.interpolation(self._pattern.cells, self._pixels), self._coarse - self._first
             )
-            frame = self._apparatus.scaled_to_limits(self._pixels, frame)
+            frame = self._apparatus.scaled_to_limits(self._pixels, self._evened(frame))
         return np.ascontiguousarray(frame.T, np.float32) * np.float32(self._unit)
 
     def update(self, positions: ArrayLike | None = None, image: ArrayLike | None = None) -> np.ndarray:
@@ -165,6 +171,16 @@ class Feedback(Saveable):
         now, before = (raster.filtered(cells, one, lambda _: belief[band]) / usual for one in (self._mean, earlier))
         return now, before
 
+    def _evened(self, frame: np.ndarray) -> np.ndarray:
+        """The design's own detail may make a few corners too steep. They must not weaken the whole frame."""
+        if not isinstance(self._apparatus, Tweezers):
+            return frame
+        cap = self._apparatus.max_drift
+        if raster.greatest_slope(self._pixels, frame) <= _SLIGHTLY_OVER * cap:
+            return frame
+        ground, rounds = Ground(None, self._pixels), np.int32(np.clip(_EVENING_WORK // frame.size, 16, 256))  # type: ignore[arg-type]
+        return np.asarray(_evened(*as_arrays((ground, frame, cap, rounds)))[0], np.float64)
+
     def limited(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The state itself is kept within the limits, so nothing winds up against them."""
         if not isinstance(self._apparatus, Tweezers):
@@ -173,6 +189,9 @@ class Feedback(Saveable):
         tension = raster.no_tension(cells, frame) if self._tension is None else self._tension
         frame, tension = _within_slope(*as_arrays((cells, frame, self._apparatus.max_drift, tension)))
         return np.asarray(frame, np.float64), np.asarray(tension)
+
+
+_evened = jax.jit(evened)
 
 
 @jax.jit
