@@ -19,7 +19,7 @@ from activejax.planners.frames import FramesPlanner
 from activejax.planners.starts import GivenStart
 from activejax.storage import checkpoints
 from tests import apparatus, oracles
-from tests.conftest import KEY
+from tests.conftest import KEY, ROOT
 
 TUMBLER = aj.RunAndTumble.from_speed(2.0, 1.0, 1, D_thermal=0.2)
 MODES = aj.targets.GaussianMixture([[-4.0], [4.0]], [[[2.0]], [[2.0]]], [0.6, 0.4])
@@ -159,3 +159,11 @@ def test_a_design_in_a_chamber_allows_for_its_flow_and_its_obstacle(tmp_path):
     assert cells.tv(x) < 0.025 and cells.tv(still) > 0.1
     with pytest.raises(ValueError, match="either box"):
         aj.design(KEY, MODES, TUMBLER, TWEEZERS, box=BOX, chamber=chamber)
+
+
+def test_tweezers_do_not_overwrite_an_earlier_release_s_checkpoint_of_other_work(tmp_path):
+    earlier = (ROOT / "tests" / "stored" / "v4" / "checkpoint.aj").read_bytes()
+    (tmp_path / "state.aj").write_bytes(earlier)
+    with pytest.raises(ValueError, match="not a checkpoint of this run"):
+        aj.design(KEY, MODES, TUMBLER, TWEEZERS, box=BOX, checkpoint=tmp_path / "state.aj")
+    assert (tmp_path / "state.aj").read_bytes() == earlier

@@ -43,7 +43,6 @@ from activejax.storage import checkpoints
 from activejax.storage.files import PathLike
 
 _MOST_LIGHT_FRAMES = 48  # that differ
-_TRANSPORTED_SINCE = 5  # the version of checkpoints
 _NEARLY = 1.5  # times the cells that would do. Up to so many pixels are steered one by one
 _COMPARED = "the target, particle or apparatus"
 _MOST_STEPS = 50_000
@@ -192,8 +191,9 @@ def _by_tweezers(
     tweezers, chamber = cast(Tweezers, setting.apparatus), cast(Chamber, setting.chamber)
     times, arrival = tweezing.clock_times(count, tweezers.frame_rate, settling_time(setting.particle))
     identity, found = _identity(setting, step, seed), (np.zeros((len(times) - 1, *cells.shape)), np.zeros(()))
-    # An earlier release searched otherwise, and what is left of its search takes longer than a new plan.
-    if path is not None and os.path.exists(path) and checkpoints.origin_of(path).version >= _TRANSPORTED_SINCE:
+    # An earlier release's search for this design, which had no chamber, takes longer to finish than a new plan.
+    searched = _identity(setting._replace(chamber=None), step, seed).run
+    if path is not None and os.path.exists(path) and checkpoints.identity_of(path).run != searched:
         found = checkpoints.read(path, identity, found, _COMPARED)[0]
     else:
         start = beginning(None if positions is None else GivenStart(positions), chamber, seed)
