@@ -52,14 +52,13 @@ def advise_on_start(dynamics: Dynamics) -> None:
             return
         rows = np.random.default_rng(0).permutation(len(start.positions))[:_PILOTS]
         start = GivenStart(start.positions[np.resize(rows, _PILOTS)])
-    draws = target.exact_draws(jax.random.key(0), _PILOTS) if target.coordinate_map() is None else None
-    reference = np.asarray(reference_points(target, _SEEDS[0], _PILOTS) if draws is None else draws)[:n]
     space, variance = law.space(), float(law.noise_variance(dynamics.particle, dynamics.plan.time_left[0]))
-    on_path = reference + variance**0.5 * np.random.default_rng(0).normal(size=reference.shape)
     begun = np.asarray(space.from_user(first_places(start, _SEEDS[1], _PILOTS).T)).T
-
     if begun.var(axis=0).max() < _ONE_PLACE * variance:  # of which the user wants variations
         return
+    draws = target.exact_draws(jax.random.key(0), _PILOTS) if target.coordinate_map() is None else None
+    reference = np.asarray(reference_points(target, _SEEDS[0], _PILOTS) if draws is None else draws)[:n]
+    on_path = reference + variance**0.5 * np.random.default_rng(0).normal(size=reference.shape)
 
     def is_off(points: Values, wanted: Values) -> bool:
         return (
