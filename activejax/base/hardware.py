@@ -16,7 +16,8 @@ Option = tuple[str, Any]
 
 # For a chunk. XLA keeps to 256-bit vectors unless told, and a processor that has wider ones is a fifth faster with
 # them. Each core has a chunk of its own, so splitting a kernel over threads only makes them wait.
-CHUNK = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+WIDE_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
+CHUNK = (*WIDE_VECTORS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
 BRISK = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third sooner, and runs somewhat slower
 HASTY = (*BRISK, ("xla_backend_optimization_level", 0))  # compiles in a quarter of the time, and runs 3 times slower
 

@@ -27,7 +27,10 @@ def free_memory(device: "Device | None" = None) -> float:
         return figures["bytes_limit"] - figures.get("bytes_in_use", 0)
     import psutil
 
-    return min([psutil.virtual_memory().available, *_room_in_groups()])
+    room, process = [psutil.virtual_memory().available, *_room_in_groups()], psutil.Process()
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        room.append(max(cap - process.memory_info().vms, 0))
+    return min(room)
 
 
 def _room_in_groups() -> Iterator[int]:

@@ -20,7 +20,8 @@ def resampled(time_left: Values, places: np.ndarray) -> Values:
     """The grid at these fractional indices."""
     before = np.minimum(places.astype(int), len(time_left) - 2)
     part = (places - before).astype(time_left.dtype)
-    return time_left[before] * (1 - part) + time_left[before + 1] * part
+    nearest = np.where(part < 1, before, before + 1)
+    return time_left[nearest] + (time_left[before + 1] - time_left[nearest]) * part
 
 
 def place_among(time_left: Values, s: Values) -> Values:

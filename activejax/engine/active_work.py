@@ -13,19 +13,23 @@ def active_work(dynamics: Dynamics, moment: Moment, forced: Columns) -> PerParti
     """`forced` is the part of the move that the drifts and the walls made."""
     interval, state = moment.step.interval, moment.before.propulsion
     h, move = interval.s0 - interval.s1, moment.after.x - moment.before.x
-    first, last = (dynamics.observed(particles, interval.s1)[1] for particles in (moment.before, moment.after))
+    propulsion, states = dynamics.law.propulsion(), (state, moment.after.propulsion)
+    gain = propulsion.gain(states[1])
+    first, last = (gain * propulsion.velocity(dynamics.swimmer, one) for one in states)
 
     def of(kind: Particle, _: None) -> Columns:
         if kind.is_heavy():
             return _if_heavy(kind, first, last, move, h)
-        return _if_light(kind, first, last, move - forced, forced, h)
+        return _if_light(kind, first, last, move - forced, forced, h, gain)
 
     return dynamics.swimmer.for_each(state.kinds, of).sum(axis=0)
 
 
-def _if_light(kind: Particle, first: Columns, last: Columns, free: Columns, forced: Columns, h: Number) -> Columns:
+def _if_light(
+    kind: Particle, first: Columns, last: Columns, free: Columns, forced: Columns, h: Number, gain: Values
+) -> Columns:
     """∫ V² dt, and V with the forced and the thermal move. The mean holds for steps far longer than τ."""
-    rate, thrust = abs(kind.velocity_correlation().rate()), kind.rms_thrust()
+    rate, thrust = abs(kind.velocity_correlation().rate()), gain * kind.rms_thrust()
     u, (ends, rest) = h * rate, bridge_weights(h * rate)
     # The ends of a long step tell little of V² within it. This share of their scatter gives the sum its variance.
     squares = h * (thrust**2 + safe_ratio(jnp.tanh(u), u) ** 0.5 * ((first**2 + last**2) / 2 - thrust**2))

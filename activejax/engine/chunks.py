@@ -13,7 +13,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from activejax.base import checks
 from activejax.base.compiling import program
-from activejax.base.hardware import CHUNK, WIDE, programs_at_once, quickest_batch, working_device
+from activejax.base.hardware import CHUNK, WIDE, WIDE_VECTORS, programs_at_once, quickest_batch, working_device
 from activejax.base.limits import ALWAYS_FITS, fits_in_memory, free_memory
 from activejax.base.progress import Advance
 from activejax.base.pytree import Tree, is_staged, is_traced, replace
@@ -26,6 +26,7 @@ DeviceMesh = Mesh | AbstractMesh | None
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
 _FEW_CHUNKS = 16  # with more, the padding of the last one is under a twentieth of the work
 _LONG_RUN = 2**16  # particles
+_SPLIT_OVER_CORES = 2**15  # particles in a chunk, as in one large system, from which threads repay their waiting
 _LEAST_CHUNK = 64  # particles of any usual width, so that small runs share a program
 
 
@@ -129,14 +130,16 @@ def run_traced(job: Job, n: int, chunk: int) -> Outcome:
     mesh = _mesh_for(job)
     chunks = math.ceil(n / (chunk * (1 if mesh is None else mesh.size)))
     outcome = _run(job, np.uint32(0), chunk, chunks, mesh)
-    particles = jax.tree.map(lambda array: array[:n], _of_particles(outcome))
-    return replace(particles, drift_squares=outcome.drift_squares)
+    particles = jax.tree.map(lambda array: array[:n], outcome.of_particles())
+    return replace(particles, **outcome.of_steps())
 
 
 def program_for(job: Job, chunk: int) -> Future[jax.stages.Compiled]:
     mesh = _mesh_for(job)
     job = job if mesh is None else jax.device_get(job)
-    return program(_run, CHUNK, job, np.uint32(0), chunk=chunk, chunks=1, mesh=mesh)
+    return program(
+        _run, CHUNK if chunk < _SPLIT_OVER_CORES else WIDE_VECTORS, job, np.uint32(0), chunk=chunk, chunks=1, mesh=mesh
+    )
 
 
 def bytes_for(job: Job, chunk: int) -> int:
@@ -158,21 +161,17 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> O
     if mesh is not None:
         job = jax.device_get(job)  # free the inputs from whichever device they were made on
         job = on_every_device(job, mesh) if n > batch else job
-    particles = jax.tree.map(lambda info: np.empty((n, *info.shape[1:]), info.dtype), _of_particles(compiled.out_info))
+    particles = jax.tree.map(lambda info: np.empty((n, *info.shape[1:]), info.dtype), compiled.out_info.of_particles())
 
-    def run_batch(offset: int) -> np.ndarray | None:
+    def run_batch(offset: int) -> dict[str, Tree] | None:
         part = compiled(job, np.uint32(first + offset))
         size = min(batch, n - offset)
-        for whole, piece in zip(jax.tree.leaves(particles), jax.tree.leaves(_of_particles(part)), strict=True):
+        for whole, piece in zip(jax.tree.leaves(particles), jax.tree.leaves(part.of_particles()), strict=True):
             whole[offset : offset + size] = np.asarray(piece)[:size]
         advance(size)
-        return np.asarray(part.drift_squares) if offset < MOST_MEASURED else None
+        return jax.device_get(part.of_steps()) if offset < MOST_MEASURED else None
 
     offsets = range(0, n, batch)
     one_at_a_time = mesh is not None or n <= batch or programs_at_once() == 1
-    squares = jax.tree.leaves(list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
-    return replace(particles, drift_squares=np.concatenate(squares))
-
-
-def _of_particles(outcome: Outcome) -> Outcome:
-    return replace(outcome, drift_squares=None)
+    records = filter(None, list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
+    return replace(particles, **jax.tree.map(lambda *parts: np.concatenate(parts), *records))

@@ -78,7 +78,7 @@ class Ledger(Observer):
             _potential(dynamics, x, s) for x, s in ((ends[0], middle), (ends[1], middle), (ends[0], state.shown))
         )
         drifts = lax.map(lambda x: dynamics.law.drift(dynamics.particle, x, middle), ends)
-        others = (dynamics.other_drift(moment.before.x) + dynamics.other_drift(moment.after.x)) / 2
+        others = sum(dynamics.other_drift(one.x, one.pushed) for one in (moment.before, moment.after)) / 2
         active = active_work(dynamics, moment, h * (drifts.mean(axis=0) + others) + moment.stopped)
         heat = first - last + active
         if chamber is not None and chamber.velocities is not None:

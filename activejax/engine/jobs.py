@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from activejax.base.pytree import pytree, static
+from activejax.base.pytree import Tree, pytree, static
 from activejax.base.shapes import Ids, Mask, Number, Values
 from activejax.engine.dynamics import Dynamics, Particles
 from activejax.engine.energetics import Energies, Ledger
 from activejax.engine.scan import Moment, Observer, scanned
+from activejax.engine.step_watch import StepWatch, Strains
 from activejax.laws.losses import lost_at_end
 from activejax.particles.noise import Noise
 
@@ -37,6 +38,14 @@ class Outcome(NamedTuple):
     history: Values  # (n, snapshots, 2, dim): positions and velocities; or None
     drift_squares: Values  # (chunks, steps + 1), summed over the measured particles and the axes
     energies: Energies | None = None
+    faults: Values = None  # (n,) counts of the steps that were too long, if they are watched
+    strains: Strains | None = None  # (chunks, steps + 1)
+
+    def of_particles(self) -> "Outcome":
+        return self._replace(drift_squares=None, strains=None)
+
+    def of_steps(self) -> dict[str, Tree]:
+        return {"drift_squares": self.drift_squares, "strains": self.strains}
 
 
 class _ForceMeter(Observer):
@@ -68,6 +77,7 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     observers: dict[str, Observer] = {"force": _ForceMeter(ids < job.measured)}
     observers |= {} if job.recorded is None else {"history": _Camera(job.recorded)}
     observers |= {"ledger": Ledger()} if job.has_ledger else {}
+    observers |= {} if dynamics.plan.core is None else {"watch": StepWatch()}
     first = dynamics.placed(Noise(job.start_seed, ids), noise)
     last, states, records = scanned(dynamics, first, noise, observers, job.keeps)
 
@@ -78,4 +88,8 @@ def integrate(job: Job, ids: Ids) -> Outcome:
     positions = jnp.where(job.is_mapped, space.to_user(x), space.wrapped(x))
     energies = Ledger.closed(dynamics, states["ledger"], last) if job.has_ledger else None
     lost = lost_at_end(dynamics.law, dynamics.swimmer, x, dynamics.chamber)
-    return Outcome(positions.T, lost, history, records["force"][None], energies)
+    outcome = Outcome(positions.T, lost, history, records["force"][None], energies)
+    if "watch" not in states:
+        return outcome
+    faults, strains = states["watch"].counts, jax.tree.map(lambda column: column[None], records["watch"])
+    return outcome._replace(lost=lost | (faults > 0), faults=faults, strains=strains)

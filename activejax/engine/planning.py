@@ -14,6 +14,7 @@ from activejax.laws.chamber import Chamber
 from activejax.laws.score_law import ScoreLaw
 from activejax.particles import Pairs, Particle
 from activejax.planners.base import Plan, Planner, Request, last_part
+from activejax.planners.contacts import for_pairs
 from activejax.planners.real_swimmers import adapted
 
 Rehearsal = Callable[[Dynamics], object]  # gets dynamics of the right shapes, to compile while planning has to wait
@@ -58,10 +59,11 @@ def resolved_plan(setup: Setup, request: Request) -> tuple[Law, Plan]:
 def outlined(law: Law, plan: Plan, particle: Particle, swimmer: Particle, request: Request) -> Dynamics:
     """With a solver and steps that suit the swimmer, its neighbours and the force. Any grids are still empty."""
     swimmer = swimmer.made_ready(law.dim)
-    plan = as_arrays(adapted(plan, law, swimmer, request))
+    plan, has_new_pairs = adapted(plan, law, swimmer, request), request.interaction is not None and plan.core is None
+    plan = for_pairs(plan, law, swimmer, request) if has_new_pairs else plan
     untabled = as_arrays(Dynamics(law, particle, swimmer, plan, None, None, request.interaction, None, request.chamber))  # type: ignore[arg-type]
-    if plan.needs_trial:
-        untabled = replace(untabled, plan=refined(untabled, may_add_steps=request.steps is None))
+    if plan.needs_trial or has_new_pairs:
+        untabled = replace(untabled, plan=refined(untabled, request.steps is None, has_new_pairs))
     return _tabled(untabled)
 
 
@@ -85,7 +87,7 @@ def on_plan(
     """For a law that knows nothing of the swimmer, on a time grid that is given."""
     swimmer, request = swimmer.made_ready(law.dim), Request(steps=len(plan.time_left) - 1, interaction=interaction)
     law.check(swimmer)
-    plan = replace(adapted(plan, law, swimmer, request), needs_trial=False)
+    plan = replace(adapted(plan, law, swimmer, request), needs_trial=False, core=None)
     return filled(_tabled(as_arrays(Dynamics(law, swimmer, swimmer, plan, None, None, interaction, None, chamber))))  # type: ignore[arg-type]
 
 

@@ -15,8 +15,10 @@ from activejax.engine import chunks
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.jobs import MOST_MEASURED, Job, Outcome
 from activejax.engine.result import Result
+from activejax.engine.retries import Finer, on_enough_steps
 from activejax.engine.snapshots import Snapshots, recording
 from activejax.laws.base import ForceLaw, Law
+from activejax.particles.neighbours import room_for
 from activejax.particles.noise import seed_of
 
 _MOST_KEPT, _MOST_KEPT_STEPS = 2**25, 1024  # coordinates × steps, and steps, that a backward pass keeps whole
@@ -28,15 +30,25 @@ def job_for(dynamics: Dynamics, key: Array, snapshots: Snapshots = None, n: int 
 
 
 def run(
-    job: Job, n: int, chunk_size: int | None = None, progress: bool = False, surrogate: Target | None = None
+    job: Job,
+    n: int,
+    chunk_size: int | None = None,
+    progress: bool = False,
+    surrogate: Target | None = None,
+    finer: Finer | None = None,
 ) -> Result:
     """`surrogate` is the user's own target, if it stands for a function of theirs."""
-    job = replace(job, measured=np.uint32(min(n, MOST_MEASURED)))
-    dynamics, law = job.dynamics, job.dynamics.law
-    outcome = constrained(outcome_of(job, n, chunk_size, progress), surrogate)
+
+    def attempt(job: Job) -> Outcome:
+        return outcome_of(replace(job, measured=np.uint32(min(n, MOST_MEASURED))), n, chunk_size, progress)
+
+    job, outcome = on_enough_steps(job, attempt, finer)
+    dynamics, law, outcome = job.dynamics, job.dynamics.law, constrained(outcome, surrogate)
     plan, swimmer, recorded, drive = dynamics.plan, dynamics.swimmer, job.recorded, getattr(law, "drive", None)
     if not is_traced(outcome):
-        warn_of_lost(int(outcome.lost.sum()), n, law, surrogate)
+        warn_of_lost(
+            int(outcome.lost.sum()), n, dynamics, surrogate, outcome.faults is not None and outcome.faults.any()
+        )
         plan = replace(plan, time_left=np.asarray(plan.time_left))
         swimmer, recorded = jax.tree.map(np.asarray, (swimmer, recorded))
     times = snapshots = velocities = force_over_thrust = None
@@ -44,7 +56,7 @@ def run(
         times = plan.time_left[0] - plan.time_left[recorded]
         snapshots, velocities = (outcome.history[:, :, i].swapaxes(0, 1) for i in range(2))
     if isinstance(law, ForceLaw):
-        mean_square = outcome.drift_squares.sum(axis=0).max() / (int(job.measured) * law.dim)
+        mean_square = outcome.drift_squares.sum(axis=0).max() / (min(n, MOST_MEASURED) * law.dim)
         force_over_thrust = mean_square**0.5 / swimmer.rms_thrust()
     arrays = jax.device_put((outcome.positions, outcome.lost, plan.duration(), times, snapshots, velocities))
     result = Result(*arrays, dynamics.steps, law.name, None, *as_arrays((drive, force_over_thrust)))  # type: ignore[call-arg]
@@ -61,6 +73,8 @@ def run(
 def outcome_of(job: Job, n: int, chunk_size: int | None, progress: bool) -> Outcome:
     coordinates, rows = n * job.dynamics.law.dim, job.dynamics.steps + 1
     if is_traced(job):
+        if (pairs := job.dynamics.interaction) is not None:
+            coordinates += n * room_for(job.dynamics.law.dim, pairs.size, pairs.cutoff)
         job = replace(job, keeps="noise" if rows <= _MOST_KEPT_STEPS and coordinates * rows <= _MOST_KEPT else "little")
         return chunks.run_traced(job, n, chunks.fitting_chunk(job, n, chunk_size))
     check_room(n, job.dynamics.law.dim, 0 if job.recorded is None else len(job.recorded))
@@ -98,10 +112,14 @@ def described(result: Result, dynamics: Dynamics) -> Result:
     return replace(result, **names, chamber_box=space.box(), periodic_axes=space.users_periodic_axes(), solid=solid)
 
 
-def warn_of_lost(lost: int, n: int, law: Law, surrogate: Target | None = None) -> None:
+def warn_of_lost(lost: int, n: int, dynamics: Dynamics, surrogate: Target | None, has_faults: bool) -> None:
+    law = dynamics.law
     original, cause = None if surrogate is None else surrogate.original_density, law.why_lost
     if original is not None and original.has_holes and cause == Law.why_lost:
         cause = "they ended where your density is zero, or diverged. Weigh all by result.log_weights"
+    if has_faults:
+        cause = "a step was too long for the force that they met. Raise steps"
+        cause += "" if dynamics.interaction is None else ", and let none start deep inside another"
     if lost:
         checks.warn(
             f"{lost:,} of {n:,} particles ({lost / n:.2%}) were lost with {law.name}, and are marked so: {cause}."

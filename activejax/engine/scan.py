@@ -24,8 +24,9 @@ class Moment(NamedTuple):
     step: Step
     before: Particles
     after: Particles
-    drift: Columns  # the law's, at the last of the solver's times
-    stopped: Values  # what walls and obstacles added to the move
+    drift: Columns  # these three as in `Felt`
+    increment: Columns
+    stopped: Values
 
 
 class Observer:
@@ -73,7 +74,7 @@ def scanned(
         (before, states), (index, step), steered = carry, row, dynamics
         for name, observer in observers.items():
             steered = observer.steered(steered, states[name])
-        after, *felt = steered.advanced(before, index, step if is_precomputed else dynamics.precomputed(step), noise)
+        after, felt = steered.advanced(before, index, step if is_precomputed else dynamics.precomputed(step), noise)
         moment = Moment(index, step, before, after, *felt)
         seen = {name: observer.seen(dynamics, states[name], moment) for name, observer in observers.items()}
         return (after, {name: one[0] for name, one in seen.items()}), {name: one[1] for name, one in seen.items()}

@@ -11,7 +11,9 @@ from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Columns, Mask, Number, Rows
 from activejax.densities.target import Target
 from activejax.engine.dynamics import Dynamics, Particles
+from activejax.engine.scan import Moment
 from activejax.engine.step_table import row_of
+from activejax.engine.step_watch import Faults, StepWatch
 from activejax.laws.losses import lost_at_end
 from activejax.particles.noise import Noise
 
@@ -22,6 +24,7 @@ class Internal(NamedTuple):
     seed: Array
     positions: Rows  # as they were handed out, so that an edit can be seen
     velocities: Rows
+    faults: Faults | None  # if the steps are watched
 
 
 class State(NamedTuple):
@@ -32,7 +35,8 @@ class State(NamedTuple):
         velocities: shape (n, dim), the self-propulsion.
         time: since the start.
         time_left: until the end. Near the end it keeps more digits than `time` does.
-        lost: shape (n,). During the run it marks particles that are not finite, and at the end those of `Result.lost`.
+        lost: shape (n,). During the run it marks particles that are not finite, or for which a step was too long.
+            At the end it marks those of `Result.lost`.
         internal: what the solver needs to go on. Leave it as it is.
     """
 
@@ -48,21 +52,24 @@ class State(NamedTuple):
 def first_state(dynamics: Dynamics, seed: Array, n: int) -> State:
     noise, index = _noise(seed, n), jnp.zeros((), np.int32)
     step = dynamics.precomputed(row_of(dynamics.table, 0))
-    return _state(dynamics, dynamics.advanced(dynamics.placed(noise, noise), index, step, noise)[0], index, seed)
+    cloud = dynamics.advanced(dynamics.placed(noise, noise), index, step, noise)[0]
+    return _state(dynamics, cloud, index, seed, None if dynamics.plan.core is None else Faults.none(n))
 
 
 @jax.jit
 def next_state(dynamics: Dynamics, surrogate: Target | None, state: State) -> State:
     """Past the end, the state stays as it is."""
-    cloud, index, seed, *shown = state.internal
+    cloud, index, seed, *shown, faults = state.internal
     is_edited = _differs(state.positions, shown[0]).any() | _differs(state.velocities, shown[1]).any()
     is_mended = is_edited | (_is_differentiated(state.positions, state.velocities) > 0)
     cloud = jax.lax.cond(is_mended, lambda: _with_edits(dynamics, state), lambda: cloud)
 
     following = jnp.minimum(index + 1, dynamics.steps)
     step = dynamics.precomputed(row_of(dynamics.table, following))
-    cloud = dynamics.advanced(cloud, following, step, _noise(seed, len(state.positions)))[0]
-    moved = _state(dynamics, cloud, following, seed)
+    after, felt = dynamics.advanced(cloud, following, step, _noise(seed, len(state.positions)))
+    if faults is not None:
+        faults = StepWatch().seen(dynamics, faults, Moment(following, step, cloud, after, *felt))[0]
+    moved = _state(dynamics, after, following, seed, faults)
     moved = jax.lax.cond(following == dynamics.steps, lambda: _finished(dynamics, surrogate, moved), lambda: moved)
     return jax.tree.map(lambda new, old: jnp.where(index < dynamics.steps, new, old), moved, state)
 
@@ -71,16 +78,17 @@ def _noise(seed: Array, n: int) -> Noise:
     return Noise(seed, jnp.arange(n, dtype=np.uint32))
 
 
-def _state(dynamics: Dynamics, cloud: Particles, index: Array, seed: Array) -> State:
+def _state(dynamics: Dynamics, cloud: Particles, index: Array, seed: Array, faults: Faults | None) -> State:
     times = dynamics.plan.time_left
     x, velocity = dynamics.space().motion_to_user(*dynamics.observed(cloud, times[index]))
-    internal = Internal(cloud, index, seed, x.T, velocity.T)
-    return State(x.T, velocity.T, times[0] - times[index], times[index], ~jnp.isfinite(x).all(axis=0), internal)
+    internal = Internal(cloud, index, seed, x.T, velocity.T, faults)
+    lost = ~jnp.isfinite(x).all(axis=0) | (faults is not None and faults.counts > 0)
+    return State(x.T, velocity.T, times[0] - times[index], times[index], lost, internal)
 
 
 def _finished(dynamics: Dynamics, surrogate: Target | None, state: State) -> State:
     x = dynamics.observed(state.internal.cloud, state.time_left)[0]
-    positions, lost = state.positions, lost_at_end(dynamics.law, dynamics.swimmer, x, dynamics.chamber)
+    positions, lost = state.positions, state.lost | lost_at_end(dynamics.law, dynamics.swimmer, x, dynamics.chamber)
     if surrogate is not None and surrogate.original_density is not None:
         positions, lost = surrogate.original_density.constrained(surrogate, positions, lost)
     return replace(state, positions=positions, lost=lost, internal=replace(state.internal, positions=positions))
@@ -88,19 +96,26 @@ def _finished(dynamics: Dynamics, surrogate: Target | None, state: State) -> Sta
 
 def _with_edits(dynamics: Dynamics, state: State) -> Particles:
     """The solver forgets the past of each particle that was edited, and takes its drift afresh."""
-    cloud, index, _, positions, velocities = state.internal
+    cloud, index, _, positions, velocities, _ = state.internal
     propulsion, space, swimmer = dynamics.law.propulsion(), dynamics.space(), dynamics.swimmer
     step, solver = dynamics.precomputed(row_of(dynamics.table, index)), dynamics.plan.solver
-    drift = dynamics.drifts(index, step, cloud.propulsion)[-1]
+    drift = dynamics.drifts(index, step, cloud)[-1]
 
     def afresh(positions: Rows, velocities: Rows) -> Particles:
         position, velocity = space.motion_from_user(positions.T, velocities.T)
         position = position if space.chamber is None else space.chamber.admitted(position)
+        if propulsion.has_gain:  # in the dark a velocity tells nothing of the heading
+            gain, own = propulsion.gain_at(position, state.time_left), propulsion.velocity(swimmer, cloud.propulsion)
+            velocity = jnp.where(gain == 0, own, velocity / jnp.where(gain == 0, 1, gain))
         swimming = propulsion.with_velocity(swimmer, cloud.propulsion, velocity)
         x = propulsion.integrated(swimmer, swimming, position, state.time_left)
-        pushed = 0 if drift.other_drift is None else drift.other_drift(x) / drift.rate
-        memory = solver.memory(x, drift.gradient(x, 0 * x) + pushed, drift.rate, step.weights)
-        return Particles(x, solver.restarted(cloud.memory, memory), swimming)
+        others, pushed = (0, None) if drift.other_drift is None else drift.other_drift(x)
+        memory = solver.memory(x, drift.gradient(x, 0 * x) + others / drift.rate, drift.rate, step.weights)
+        return unlisted(Particles(x, solver.restarted(cloud.memory, memory), swimming, pushed, cloud.rounding))
+
+    def unlisted(cloud: Particles) -> Particles:
+        """The neighbour list sees for itself who has moved."""
+        return cloud if cloud.pushed is None else replace(cloud, pushed=replace(cloud.pushed, listed=None))
 
     is_edited = _differs(state.positions, positions) | _differs(state.velocities, velocities)
 
@@ -111,7 +126,8 @@ def _with_edits(dynamics: Dynamics, state: State) -> Particles:
         difference = jnp.where(jnp.isfinite(old), new - old, 0)
         return jnp.where(is_edited.reshape((1,) * (kept.ndim - 1) + (-1,)), new, kept + difference)
 
-    return jax.tree.map(merged, cloud, afresh(state.positions, state.velocities), afresh(positions, velocities))
+    new = jax.tree.map(merged, unlisted(cloud), afresh(*state[:2]), afresh(positions, velocities))
+    return new if cloud.pushed is None else replace(new, pushed=replace(new.pushed, listed=cloud.pushed.listed))
 
 
 def _differs(given: Rows, shown: Rows) -> Mask:

@@ -127,6 +127,8 @@ def export(
     law = as_force(setup.law)
     check_fits_grid(law.dim, "Export")
     law.require_potential()
+    if law.propulsion().has_gain:
+        raise ValueError("Frames hold a potential or a speed, and this method has both. Leave out its speed.")
     if isinstance(law, PathLaw):
         check_physical(law.target, "Export")
     attributes, dtype = unit_attributes(particle, drag, temperature), float_type()

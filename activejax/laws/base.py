@@ -22,6 +22,7 @@ class Law:
     score_calls: float | None = 0  # in one drift on average, or None if only the user knows. A JVP counts as two
     has_frames = False  # whether its drift jumps from one step to the next
     holds_on = False  # whether it has a drift of its own at a time left below 0
+    may_hide_walls = False  # whether its force may have parts so thin that a step passes over them
     couples_rows = False  # whether one particle's drift may depend on the others
     why_lost = "they diverged or left the target's region, most likely as the steps are too long. Raise steps"
 

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Columns, Number, Values
 from activejax.particles import Particle
 from activejax.particles.damping import Kernel, increment_weights
 from activejax.particles.inertia import heavy_step, inertia_of, momentum_weights, stationary_momentum
+from activejax.particles.integrals import safe_sqrt
 from activejax.particles.noise import Noise
 
 _KIND_STREAM, _MOMENTUM_STREAM = 100, 101  # apart from any that a swimmer draws from
@@ -33,6 +34,7 @@ class Propulsion:
     """The baselines and a projector's light replace parts of this. Its state has particles on the last axis."""
 
     is_swimming = True
+    has_gain = False  # whether a factor on the self-propulsion depends on the place and the time
 
     def weights(self, particle: Particle, kernel: Kernel) -> Tree:
         """All that the noise increments need and that depends on time alone."""
@@ -72,6 +74,13 @@ class Propulsion:
         """Of each particle, or None if none has any."""
         return particle.for_each(state.kinds, lambda kind, _: inertia_of(kind)) if particle.is_heavy() else None
 
+    def gain(self, state: Tree) -> Values:
+        """The factor on the self-propulsion in the last step."""
+        return 1.0
+
+    def gain_at(self, x: Columns, s: Number) -> Values:
+        return 1.0
+
     def roughness(self, particle: Particle, state: Tree, h: Number) -> Values:
         """The variance of a Brownian step whose middle strays as far from the straight line as this step's does."""
         return particle.for_each(
@@ -95,6 +104,22 @@ class Propulsion:
 
     def with_velocity(self, particle: Particle, state: Tree, velocity: Columns) -> Tree:
         return replace(state, velocity=velocity / _thrust(particle, state))
+
+
+def free_step(particle: Particle, state: Tree, h: Number, noise: Noise) -> tuple[Tree, Columns, Columns]:
+    """The next state, the distance swum, and that moved by thermal noise."""
+
+    def of(kind: Particle, _: None) -> tuple[Columns, Columns, Columns]:
+        velocity, distance = kind.free_step(state.velocity, h / kind.tau, noise.stream(0))
+        thermal = lax.cond(  # a branch, so that athermal runs skip these draws and still share one compilation
+            jnp.any(kind.D_thermal > 0),
+            lambda: safe_sqrt(2 * kind.D_thermal * h) * noise.stream(1).normal(len(velocity)),
+            lambda: jnp.zeros_like(velocity),
+        )
+        return velocity, jnp.sqrt(kind.D * kind.tau) * distance, thermal
+
+    velocity, swum, thermal = particle.for_each(state.kinds, of)
+    return replace(state, velocity=velocity), swum, thermal
 
 
 def _thrust(particle: Particle, state: Swimming) -> Values:

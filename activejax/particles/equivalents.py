@@ -49,3 +49,9 @@ def time_to_spread(particle: Particle, variance: Values) -> Values:
     plain = plain_equivalent(particle)
     lag = plain.tau * numpy_for(particle, variance).minimum(1, (variance / (plain.D * plain.tau)) ** 0.5)
     return variance / (2 * (plain.D + plain.D_thermal)) + lag
+
+
+def time_to_move(plain: Particle, distance: Values) -> Values:
+    """A time within which the r.m.s. move along an axis is at most about this, by swimming and by thermal noise."""
+    swimming = time_to_spread(aoup_of(plain.tau, plain.D), distance**2)
+    return swimming / (1 + 2 * plain.D_thermal * swimming / distance**2)

@@ -1,6 +1,7 @@
 """Forces between particles."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,23 @@ from numpy.typing import ArrayLike
 from activejax.base import checks
 from activejax.base.pytree import Scalar, assign, float_type, pytree, static, surely
 from activejax.base.shapes import Columns, PerParticle, Values
-from activejax.particles.neighbours import Axes, summed_over_pairs
+from activejax.particles.cells import Axes
+from activejax.particles.neighbours import (
+    NeighbourList,
+    Systems,
+    Term,
+    empty_list,
+    just_inside,
+    refreshed,
+    summed_over_pairs,
+)
+
+
+class Pushed(NamedTuple):
+    """What pair forces came to where the drift was last taken."""
+
+    drift: Columns
+    listed: NeighbourList | None
 
 
 @pytree
@@ -60,26 +77,44 @@ class Pairs:
     def _energy(self, r: Values) -> Array:
         return self._fn(jnp.asarray(r, float_type()), *self._constants)
 
-    def drift(self, x: Columns, periodic_axes: Values) -> Columns:
-        def push(gaps: Axes, r: Array) -> Axes:
-            strength = -jnp.vectorize(jax.grad(self._energy))(r) / r
-            return [strength * gap for gap in gaps]
+    def profile(self, r: Values) -> tuple[Array, Array, Array]:
+        """The energy, the repulsion and the stiffness at these distances."""
+        slope = jax.grad(self._energy)
+        return jax.vmap(self._energy)(r), -jax.vmap(slope)(r), jax.vmap(jax.grad(slope))(r)
 
-        return summed_over_pairs(push, x, self.size, self.cutoff, periodic_axes)
+    def pushed(self, x: Columns, periodic_axes: Values, listed: NeighbourList | None = None) -> Pushed:
+        """With an earlier list, if there is one."""
+        return Pushed(*self._summed(_push, x, periodic_axes, listed))
+
+    def at_rest(self, x: Columns) -> Pushed:
+        """Before the first step."""
+        return Pushed(jnp.zeros_like(x), empty_list(x, self.size, self.cutoff))
 
     def energies(self, x: Columns, periodic_axes: Values) -> PerParticle:
         """Half of each pair's energy for each of the two. It is measured from its value at the cutoff."""
-        level = 0 if self.cutoff is None else self._energy(self.cutoff)
+        return self._summed(_half_energy, x, periodic_axes, None)[0][0]
 
-        def half(gaps: Axes, r: Array) -> Axes:
-            return [(jnp.vectorize(self._energy)(r) - level) / 2]
-
-        return summed_over_pairs(half, x, self.size, self.cutoff, periodic_axes)[0]
+    def _summed(
+        self, term: Term, x: Columns, periodic_axes: Values, listed: NeighbourList | None
+    ) -> tuple[Array, NeighbourList | None]:
+        systems, listed = Systems(self.cutoff, periodic_axes), listed or empty_list(x, self.size, self.cutoff)
+        listed = None if listed is None else refreshed(listed, x, self.size, systems)
+        return summed_over_pairs(term, self, x, self.size, systems, listed), listed
 
     def check_count(self, n: int) -> None:
         if n % self.size:
             whole = max(round(n / self.size), 1) * self.size
             raise ValueError(f"n = {n:,} is no multiple of the systems' size, {self.size:,}. Take {whole:,}.")
+
+
+def _push(pairs: Pairs, gaps: Axes, r: Array) -> Axes:
+    strength = -jnp.vectorize(jax.grad(pairs._energy))(r) / r
+    return [strength * gap for gap in gaps]
+
+
+def _half_energy(pairs: Pairs, gaps: Axes, r: Array) -> Axes:
+    level = 0 if pairs.cutoff is None else pairs._energy(just_inside(pairs.cutoff, r.dtype))
+    return [(jnp.vectorize(pairs._energy)(r) - level) / 2]
 
 
 def checked_interaction(interaction: object) -> Pairs | None:

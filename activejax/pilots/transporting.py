@@ -56,7 +56,7 @@ def convoy_for(task: Task, seed: Values, cells: Pixels | None = None) -> tuple[G
         planner = FramesPlanner(np.array([64 * step, 0]), step, GivenStart(task.ends[-1].points[: 2**14]))
         request, particle = Request(interaction=task.interaction), task.particle
         tried = outlined(*resolved_plan(Setup(still.law, planner, particle), request), particle, particle, request)
-        step = float(np.median(-np.diff(tried.plan.time_left))) * (4 if tried.steps <= 256 else 1)
+        step = float(np.median(-np.diff(tried.plan.time_left)))
     return ground, Convoy(cloud, task.limits, step)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, is_traced, pytree, replace, static
+from activejax.base.pytree import Scalar, held_fixed, is_traced, pytree, replace, static
 from activejax.base.shapes import Values
 from activejax.base.time_grids import resampled
 from activejax.laws.base import Law
@@ -64,6 +64,8 @@ class Plan:
     finest: Values = None  # the least noise variance that the grid resolves, if the law is to be softened to it
     skipped: Values = 0  # steps that were cut off its beginning. The rest keep their random numbers
     needs_trial: bool = static(default=False)  # whether only a trial can tell that the steps are short enough
+    is_guess: bool = static(default=False)  # whether we chose the steps while `jit` or `vmap` hid the forces
+    core: Values = None  # if the steps are watched: the range of the pairs' hard core, or infinity
 
     def duration(self) -> Values:
         return self.time_left[0] - self.time_left[-1].clip(max=0)
@@ -89,6 +91,12 @@ def last_part(plan: Plan, T: Scalar) -> Plan:
         raise ValueError(f"This method lasts {times[0]:.6g}, so particles cannot start with {T:.6g} left. Lower T.")
     kept = np.append(times.dtype.type(min(T, times[0])), times[1:][times[1:] < T])
     return replace(plan, time_left=kept, skipped=plan.skipped + len(times) - len(kept))
+
+
+def no_longer_than(plan: Plan, longest: Values, most: int) -> Plan:
+    """With its steps cut to this length, or to each one's own, as far as about `most` steps allow."""
+    needed = -np.diff(np.asarray(held_fixed(plan.time_left))) / longest
+    return replace(plan, time_left=cut(plan.time_left, needed * min(most / (needed.sum() + 1e-30), 1)))
 
 
 def cut(time_left: Values, needed: np.ndarray) -> Values:

@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from activejax.base import checks
 from activejax.base.pytree import Scalar, is_traced, replace, surely
 from activejax.base.shapes import Points, Values
+from activejax.base.time_grids import subdivided
 from activejax.densities.learned import with_conditions
 from activejax.densities.target import Target, check_target
 from activejax.engine import chunks
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.energetics import fine_enough
 from activejax.engine.jobs import Job
+from activejax.engine.planning import on_grid
 from activejax.engine.result import Result
 from activejax.engine.running import check_room, job_for, run, score_calls
 from activejax.engine.snapshots import Snapshots, checked_count
@@ -111,7 +113,8 @@ def sample(
         if energetics:
             candidates = tuple(fine_enough(dynamics, steps is None) for dynamics in planned.candidates)
             planned = replace(planned, candidates=candidates)
-        return run_to_end(planned, key, n, snapshots, chunk_size, progress, energetics)
+        may_add_steps = steps is None and not request.paper and not isinstance(method, Simulation)
+        return run_to_end(planned, key, n, snapshots, chunk_size, progress, energetics, may_add_steps)
 
     numbers = jax.tree.leaves((particle, request))
     is_few = isinstance(method, str) and all(getattr(number, "ndim", 0) == 0 for number in numbers)
@@ -140,14 +143,19 @@ def run_to_end(
     chunk_size: int | None = None,
     progress: bool = False,
     energetics: bool = False,
+    may_add_steps: bool = False,
 ) -> Result:
     def job_of(dynamics: Dynamics) -> Job:
         if dynamics.interaction is not None:
             dynamics.interaction.check_count(n)
         return replace(job_for(dynamics, key, snapshots), has_ledger=bool(energetics))
 
+    def finer(parts: int) -> Job:
+        return job_of(on_grid(first, subdivided(first.plan.time_left, parts)))
+
     if planned.is_first is None:
-        return run(job_of(planned.candidates[0]), n, chunk_size, progress, planned.surrogate)
+        first = planned.candidates[0]
+        return run(job_of(first), n, chunk_size, progress, planned.surrogate, finer if may_add_steps else None)
 
     # Either law may run, so both results must have one shape and the same static fields.
     jobs = {dynamics: job_of(dynamics) for dynamics in planned.candidates}

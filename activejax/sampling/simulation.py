@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
-from activejax.base.pytree import Scalar, as_arrays, float_type, known, numpy_for, pytree, replace, static
+from activejax.base.pytree import Scalar, as_arrays, float_type, is_traced, known, numpy_for, pytree, replace, static
 from activejax.base.shapes import Points, Values
 from activejax.densities.learned import Learned, with_conditions
 from activejax.densities.likeness import is_alike
@@ -20,6 +20,7 @@ from activejax.engine import stepping
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.plan_cache import cached
 from activejax.engine.planning import Rehearsal, Setup
+from activejax.engine.running import check_room
 from activejax.engine.stepping import State
 from activejax.laws.chamber import Chamber
 from activejax.laws.projected import Projected
@@ -37,6 +38,7 @@ from activejax.sampling import fields
 from activejax.sampling.activity import activity
 
 Made = TypeVar("Made")
+_STATE_AS_SNAPSHOTS = 2  # a state and the next one take as much memory as a result with this many
 _STEPS_IF_TRACED = 47  # of a fit whose caller has no steps to give: the default for a smooth target
 
 
@@ -90,6 +92,8 @@ class Simulation(Steering):
         seed, n = seed_of(checks.random_key(key)), checks.count("n", n)
         if (interaction := self.candidates[0].interaction) is not None:
             interaction.check_count(n)
+        if not is_traced((self, seed)):
+            check_room(n, self.candidates[0].law.dim, _STATE_AS_SNAPSHOTS)
         run = self if start is None else self.starting_from(checked_start(start, self.candidates[0].law.dim))
         return run.chosen(lambda dynamics: stepping.first_state(dynamics, seed, n))
 
@@ -172,7 +176,10 @@ class Simulation(Steering):
             dynamics = piloted(
                 Setup(again, NoisePathPlanner(), particle), particle, replace(request, steps=steps, start=None)
             )
-        return Setup(dynamics.law, ReusedPlanner(dynamics.plan), particle)
+        is_same = jax.tree.structure(request.interaction) == jax.tree.structure(self.candidates[0].interaction)
+        return Setup(
+            dynamics.law, ReusedPlanner(dynamics.plan if is_same else replace(dynamics.plan, core=None)), particle
+        )
 
     def completed(self, request: Request) -> Request:
         own = self.candidates[0]

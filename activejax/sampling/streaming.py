@@ -17,6 +17,7 @@ from activejax.densities.target import Target
 from activejax.engine import chunks
 from activejax.engine.jobs import Job, Outcome
 from activejax.engine.result import Result
+from activejax.engine.retries import advise_on_steps
 from activejax.engine.running import constrained, job_for, warn_of_lost
 from activejax.methods.base import Steering
 from activejax.particles import Pairs, Particle
@@ -92,7 +93,7 @@ def run_to_file(planned: Simulation, key: Array, path: Path, n: int, chunk_size:
     fits_on_disk(f"A run of {n:,} particles", path, size, "Ask for fewer, or write to another disk.")
 
     path.parent.mkdir(parents=True, exist_ok=True)
-    block = chunk * max(jax.device_count(), 2, BLOCK_FLOATS // (chunk * dim))
+    block, has_faults = chunk * max(jax.device_count(), 2, BLOCK_FLOATS // (chunk * dim)), False
     with open(part, "r+b" if done else "wb") as file, progress_bar("Sampling", n, progress) as advance:
         np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (n, dim)})
         file.seek(_HEADER_BYTES + done * dim * dtype.itemsize)
@@ -104,6 +105,9 @@ def run_to_file(planned: Simulation, key: Array, path: Path, n: int, chunk_size:
             file.flush()
             os.fsync(file.fileno())  # the note must never be ahead of the data
             lost += int(outcome.lost.sum())
+            has_faults |= outcome.faults is not None and bool(outcome.faults.any())
+            if first == done:
+                advise_on_steps(job.dynamics, outcome)
             with replacing(note) as temporary:
                 temporary.write_text(json.dumps({**state, "done": min(first + block, n), "lost": lost}))
     if path.suffix == ".csv":
@@ -114,7 +118,7 @@ def run_to_file(planned: Simulation, key: Array, path: Path, n: int, chunk_size:
     else:
         put_in_place(part, path)
     note.unlink()
-    warn_of_lost(lost, n, job.dynamics.law, surrogate)
+    warn_of_lost(lost, n, job.dynamics, surrogate, has_faults)
     return lost
 
 

@@ -47,6 +47,7 @@ class Denoised(NamedTuple):
 @pytree
 class ExponentialAdams(Solver):
     is_multistep = takes_grids = True
+    adds_move = False
 
     def drift_times(self, s0: Values, s1: Values) -> tuple[Values]:
         return (s1,)

@@ -15,7 +15,8 @@ class Drift(NamedTuple):
 
     rate: Number
     gradient: Callable[[Columns, Columns], Columns]  # of the positions, and a forecast of the gradient there
-    other_drift: Callable[[Columns], Columns] | None = None  # of pairs and a flow. The exponential rule takes neither
+    # Of pairs and a flow, with what the pairs keep for the next step. The exponential rule takes neither.
+    other_drift: Callable[[Columns], tuple[Columns, Tree]] | None = None
     inertia: Values = None
 
     def __call__(self, x: Columns) -> Columns:
@@ -26,6 +27,7 @@ class Stepped(NamedTuple):
     x: Columns
     memory: Tree
     gradient: Columns  # the one that was taken at the last of the solver's times
+    pushed: Tree = None  # what `other_drift` gave to keep
 
 
 class Solver:
@@ -34,6 +36,7 @@ class Solver:
     A run begins with a step of no length, from the memory of a zero gradient. That fills the memory.
     """
 
+    adds_move = True  # whether its step adds to x what does not depend on x, but for the drift
     is_multistep = False  # whether it extrapolates from earlier steps
     takes_grids = False  # whether it has one time a step, at its end, and steps so few that grids of the drift pay
 
@@ -48,6 +51,10 @@ class Solver:
     def memory(self, x: Columns, gradient: Columns, rate: Number, weights: Tree) -> Tree:
         """What to remember of particles with no past, which have this gradient at the end of a step."""
         return ()
+
+    def last_drift(self, memory: Tree) -> Columns:
+        """The whole drift where it was last taken. Only a rule whose steps are watched must know it."""
+        raise NotImplementedError
 
     def restarted(self, old: Tree, fresh: Tree) -> Tree:
         """The memory of a particle that was moved by hand, from its old one and that of a particle with no past."""

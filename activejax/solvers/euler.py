@@ -16,7 +16,6 @@ class Euler(Solver):
         return (s0,)
 
     def step(self, x: Columns, memory: Tree, increment: Columns, drifts: Sequence[Drift], weights: Number) -> Stepped:
-        (drift,), h = drifts, weights
+        (drift,), h = drifts, weights  # with pairs or a flow, Heun's rule takes over
         gradient = drift.gradient(x, 0 * x)
-        moved = x + (h * drift.rate * gradient + increment)
-        return Stepped(moved if drift.other_drift is None else moved + h * drift.other_drift(x), memory, gradient)
+        return Stepped(x + (h * drift.rate * gradient + increment), memory, gradient)

@@ -8,7 +8,7 @@ The drift at the predicted point serves as `last` in the next step, which gives 
 from collections.abc import Sequence
 
 from activejax.base.hardware import in_memory
-from activejax.base.pytree import pytree
+from activejax.base.pytree import Tree, pytree
 from activejax.base.shapes import Columns, Number, Values
 from activejax.solvers.base import Drift, Solver, Stepped
 
@@ -23,19 +23,23 @@ class Heun(Solver):
     def memory(self, x: Columns, gradient: Columns, rate: Number, weights: Number) -> Columns:
         return rate * gradient
 
+    def last_drift(self, memory: Columns) -> Columns:
+        return memory
+
     def step(
         self, x: Columns, memory: Columns, increment: Columns, drifts: Sequence[Drift], weights: Number
     ) -> Stepped:
         (drift,), h, last = drifts, weights, memory
         predicted = in_memory(x + (h * last + increment))
-        gradient, total = felt(drift, predicted, last)
-        return Stepped(predicted + h / 2 * (total - last), total, gradient)
+        gradient, total, pushed = felt(drift, predicted, last)
+        return Stepped(predicted + h / 2 * (total - last), total, gradient, pushed)
 
 
-def felt(drift: Drift, x: Columns, last: Columns) -> tuple[Columns, Columns]:
-    """The law's gradient, and the whole drift."""
+def felt(drift: Drift, x: Columns, last: Columns) -> tuple[Columns, Columns, Tree]:
+    """The law's gradient, the whole drift, and what the pairs keep."""
     gradient = drift.gradient(x, last / drift.rate)
-    return gradient, drift.rate * gradient + (0 if drift.other_drift is None else drift.other_drift(x))
+    others, pushed = (0, None) if drift.other_drift is None else drift.other_drift(x)
+    return gradient, drift.rate * gradient + others, pushed
 
 
 @pytree

@@ -51,6 +51,9 @@ class InertialHeun(Solver):
     def memory(self, x: Columns, gradient: Columns, rate: Number, weights: Number) -> Forced:
         return Forced(rate * gradient, 0 * x)
 
+    def last_drift(self, memory: Forced) -> Columns:
+        return memory.drift
+
     def restarted(self, old: Forced, fresh: Forced) -> Forced:
         return replace(fresh, momentum=old.momentum)
 
@@ -61,6 +64,6 @@ class InertialHeun(Solver):
             momentum = momentum_after(memory, total, h, drift.inertia)
             return x + (h / 2 * (last + total) + increment - (momentum - memory.momentum)), momentum
 
-        gradient, total = felt(drift, in_memory(moved(last)[0]), last)
+        gradient, total, pushed = felt(drift, in_memory(moved(last)[0]), last)
         x, momentum = moved(total)
-        return Stepped(x, Forced(total, momentum), gradient)
+        return Stepped(x, Forced(total, momentum), gradient, pushed)

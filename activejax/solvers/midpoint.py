@@ -20,5 +20,5 @@ class Midpoint(HeunWithinFrames):
         self, x: Columns, memory: Columns, increment: Columns, drifts: Sequence[Drift], weights: Number
     ) -> Stepped:
         (drift,), h, last = drifts, weights, memory
-        gradient, total = felt(drift, in_memory(x + (h * last + increment) / 2), last)
-        return Stepped(x + (h * total + increment), total, gradient)
+        gradient, total, pushed = felt(drift, in_memory(x + (h * last + increment) / 2), last)
+        return Stepped(x + (h * total + increment), total, gradient, pushed)
