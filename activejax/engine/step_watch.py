@@ -56,18 +56,18 @@ class StepWatch(Observer):
             (dynamics, moment.before, moment.after, moment.step.interval)
         )
         h, core, plain = interval.s0 - interval.s1, dynamics.plan.core, plain_equivalent(dynamics.swimmer)
+        least, most = jnp.where(core < np.inf, _LEAST_IN_CORES * core, 0) ** 2, (_MOST_IN_CORES * core) ** 2
+        # Scalars that are worked out inside a kernel keep it from being vectorised.
+        h, least, most, active, thermal = in_memory((h, least, most, 2 * h * plain.D, 2 * h * plain.D_thermal))
         last, new = (_stiff_drift(dynamics, particles) for particles in (before, after))
         kick, move = h * (new - last), after.x - before.x
-        gain = dynamics.law.propulsion().gain(after.propulsion)
-        scale = jnp.maximum(_squares(move - kick / 2), 2 * h * (jnp.ravel(gain) ** 2 * plain.D + plain.D_thermal))
+        gain = jnp.squeeze(dynamics.law.propulsion().gain(after.propulsion))
+        scale = jnp.maximum(_squares(move - kick / 2), gain**2 * active + thermal)
         if dynamics.swimmer.is_heavy():  # at rest it hardly moves, however gentle the force
             scale = jnp.maximum(scale, _squares(h * new))
-        scale = jnp.where(
-            core < np.inf, jnp.clip(scale, (_LEAST_IN_CORES * core) ** 2, (_MOST_IN_CORES * core) ** 2), scale
-        )
-        scale += (_ROUNDINGS * np.finfo(move.dtype).eps) ** 2 * _squares(before.x) + 1e-36
-        squares = jnp.nan_to_num(jnp.minimum(_squares(kick) / scale, UNSTABLE**2), nan=UNSTABLE**2)
-        squares = in_memory(jnp.where(jnp.isfinite(sum(list(before.x))) & (h > 0), squares, 0))
+        rounding = (_ROUNDINGS * np.finfo(move.dtype).eps) ** 2 * _squares(before.x) + 1e-36
+        squares = _squares(kick) / (jnp.clip(scale, least, most) + rounding)
+        squares = in_memory(jnp.where(rounding < np.inf, jnp.where(squares < UNSTABLE**2, squares, UNSTABLE**2), 0))
 
         is_fault = state.was_kicked & (squares > _KICKED_BACK**2)
         if before.pushed is not None:  # the law's drift is much the same for neighbours, and takes none through another

@@ -1,21 +1,24 @@
 """The active Brownian particle."""
 
+import functools
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base import checks
 from activejax.base.hardware import in_memory
 from activejax.base.loops import repeat
 from activejax.base.pytree import Scalar, assign, is_omitted, omitted_at_zero, pytree, replace
 from activejax.base.shapes import Columns, Number
-from activejax.particles.base import GAUSSIAN_STEP, BuiltInSwimmer
+from activejax.particles.base import GAUSSIAN_STEP, BuiltInSwimmer, IncrementWeights
 from activejax.particles.correlation import Correlation
-from activejax.particles.integrals import bridge, quarter_turn, safe_sqrt, turning_bridge
-from activejax.particles.noise import Noise
+from activejax.particles.integrals import bridge, bridge_weights, quarter_turn, safe_sqrt, turning_bridge
+from activejax.particles.noise import KEPT_NOISE, Noise
 from activejax.storage.registry import stored
 
+_SHORT = 0.01  # of τ: a step in which no heading turns by more than 0.8
 _PIECES = 8  # of a long step: second moments are exact with one, the shape of the law needs more
 
 
@@ -100,6 +103,12 @@ class ActiveBrownian(BuiltInSwimmer):
 
         return repeat(piece, (state, jnp.zeros_like(state)), pieces, at_most=_PIECES)
 
+    def damped_step(self, state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
+        general = functools.partial(super().damped_step, state, weights, noise)
+        if len(state) != 2 or self.is_chiral() or type(self).free_step is not ActiveBrownian.free_step:
+            return general()
+        return lax.cond(weights.u < _SHORT, lambda: _short_step(state, weights, noise), general)
+
     def _swim(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         dim, turning = len(state), self.angular_velocity * self.tau
         if dim == 2:
@@ -112,6 +121,24 @@ class ActiveBrownian(BuiltInSwimmer):
         if self.is_chiral():
             return after, turning_bridge(state, after, u, 1.0, turning, normal)
         return after, bridge(state, after, u, normal)
+
+
+def _short_step(state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
+    """The same law at a third of the cost. One draw serves the bridge and the rest, and sines are series."""
+    turn, normal = noise.normal_pair(2)
+    angle = in_memory(safe_sqrt(2 * weights.u) * turn[0])
+    square, (ends, spread) = angle * angle, bridge_weights(weights.u)
+    cos = 1 - square * (1 / 2 - square * (1 / 24 - square / 720))
+    sin = angle * (1 - square * (1 / 6 - square * (1 / 120 - square / 5040)))
+    rescaled = 1.5 - (state[0] ** 2 + state[1] ** 2) / 4  # to first order, so that rounding does not add up
+    after = jnp.stack(
+        in_memory([rescaled * (cos * state[0] - sin * state[1]), rescaled * (cos * state[1] + sin * state[0])])
+    )
+    unforeseen = safe_sqrt((weights.free * spread) ** 2 + weights.rest**2)
+    on_before, on_after, unforeseen = in_memory(
+        (weights.before + weights.free * ends, weights.after + weights.free * ends, unforeseen)
+    )
+    return checkpoint_name((after, on_before * state + on_after * after + unforeseen * normal), KEPT_NOISE)
 
 
 def _turn_in_plane(state: Array, angle: Array) -> Array:

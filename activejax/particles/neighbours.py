@@ -19,11 +19,20 @@ from activejax.base.pytree import Scalar, Tree
 from activejax.base.shapes import Columns, Values
 from activejax.particles.cells import Axes, gathered, over_cells
 
-Term = Callable[[Tree, Axes, Array], Axes]  # of its parameters, the gaps and their lengths
 _FEWEST_FOR_LISTS = 256  # particles in a system, below which trying every pair is quicker
 _SKIN = 0.4  # of the cutoff. A thinner one has fewer pairs to try, and must be made more often
 _ROOM = {1: 16, 2: 48, 3: 128}  # neighbours: enough for close packing, with a cutoff of 2.5 diameters or so
 _AT_ONCE = 2  # neighbours of each particle in one kernel
+
+
+class Term(NamedTuple):
+    """What one pair adds."""
+
+    weight: Callable[[Tree, Array], Array]  # of its parameters and the distance
+    is_along_gap: bool  # whether it is a vector: the weight times the gap
+
+    def zeros(self, x: Columns) -> Axes:
+        return [jnp.zeros_like(row) for row in (x if self.is_along_gap else x[:1])]
 
 
 class Systems(NamedTuple):
@@ -31,20 +40,32 @@ class Systems(NamedTuple):
 
     cutoff: Scalar | None
     periodic_axes: Values
+    periods: Axes | None  # these and their inverses as scalars of their own, or else no kernel is vectorised
+    inverses: Axes | None
+
+    @classmethod
+    def of(cls, cutoff: Scalar | None, periodic_axes: Values) -> "Systems":
+        if periodic_axes is None:
+            return cls(cutoff, None, None, None)
+        periods = jnp.asarray(periodic_axes[1])
+        return cls(
+            cutoff, periodic_axes, *in_memory((list(periods), list(1 / jnp.where(periods > 0, periods, np.inf))))
+        )
 
     def gaps(self, own: Axes, partners: Axes) -> Axes:
         """To the nearest image."""
         gaps = list(map(jnp.subtract, own, partners))
-        if self.periodic_axes is None:
+        if self.periods is None or self.inverses is None:
             return gaps
-        period = self.periodic_axes[1]
-        inverse = 1 / jnp.where(period > 0, period, np.inf)
-        return [gap - period[axis] * jnp.round(gap * inverse[axis]) for axis, gap in enumerate(gaps)]
+        return [
+            gap - period * lax.round(gap * inverse, lax.RoundingMethod.TO_NEAREST_EVEN)
+            for gap, period, inverse in zip(gaps, self.periods, self.inverses, strict=True)
+        ]
 
 
 class NeighbourList(NamedTuple):
     origin: Columns  # where particles were when it was made
-    partners: Array  # (room, n) their numbers
+    partners: Array  # (room, n) their numbers. In the free places each has its own
     counts: Array  # (n,) which may be more than there is room for
 
 
@@ -70,15 +91,18 @@ def refreshed(listed: NeighbourList, x: Columns, size: int, systems: Systems) ->
     def with_offered(found: tuple[Array, Array], own: Axes, offered: Array, places: Axes) -> tuple[Array, Array]:
         squares = sum(gap * gap for gap in systems.gaps(own, places))
         (partners, counts), is_near = found, in_memory((squares < reach**2) & (offered != numbers))
-        # One that is not near takes the next free place too, and is overwritten.
+        # In place of one that is not near, a particle lists itself, and that is overwritten.
         slots = in_memory(jnp.minimum(counts, room - 1) * n + numbers)
         partners = partners.at[slots].set(
-            jnp.maximum(offered, 0), mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
+            jnp.where(is_near, offered, numbers),
+            mode="promise_in_bounds",
+            wrap_negative_indices=False,
+            unique_indices=True,
         )
         return partners, counts + is_near
 
     def remade(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        found = carry[1], jnp.zeros_like(carry[2])
+        found = jnp.tile(numbers, room), jnp.zeros_like(carry[2])
         return jnp.array(False), *over_cells(with_offered, found, x, size, reach, systems.periodic_axes)
 
     # A loop of one turn or none, since that works in place, and under vmap too.
@@ -92,27 +116,31 @@ def summed_over_pairs(
     term: Term, parameters: Tree, x: Columns, size: int, systems: Systems, listed: NeighbourList | None
 ) -> Array:
     """For each particle, over the others within the cutoff. One that is not finite, or in the same place, adds 0."""
+    x = jnp.where(jnp.isfinite(sum(list(x)))[None], x, np.nan)
     if listed is None:
         return _over_all(term, size, parameters, x, systems)
     return _over_near(term, size, parameters, x, systems, listed.partners, listed.counts)
 
 
-def _added(term: Term, parameters: Tree, systems: Systems, total: Axes, own: Axes, partners: Axes) -> Axes:
-    gaps, cutoff = systems.gaps(own, partners), systems.cutoff
+def _terms(term: Term, parameters: Tree, systems: Systems, own: Axes, partners: Axes) -> Axes:
+    gaps, cutoff = (
+        in_memory([jnp.where(abs(gap) < np.inf, gap, 0) for gap in systems.gaps(own, partners)]),
+        systems.cutoff,
+    )
     squares = sum(gap * gap for gap in gaps)
     # Rounding must not take r past the cutoff, where an energy such as (1 − r/cutoff)^2.5 is NaN.
     is_near = (squares > 0) & (squares < (np.inf if cutoff is None else just_inside(cutoff, squares.dtype) ** 2))
     r = jnp.sqrt(jnp.where(is_near, squares, 1 if cutoff is None else 0.98 * cutoff**2))
-    terms = term(parameters, [jnp.where(is_near, gap, 0) for gap in gaps], r)
-    return [so_far + jnp.where(is_near, one, 0) for so_far, one in zip(total, terms, strict=True)]
+    weight = in_memory(jnp.where(is_near, term.weight(parameters, r), 0))
+    return [weight * gap for gap in gaps] if term.is_along_gap else [weight]
+
+
+def _added(term: Term, parameters: Tree, systems: Systems, total: Axes, own: Axes, partners: Axes) -> Axes:
+    return list(map(jnp.add, total, _terms(term, parameters, systems, own, partners)))
 
 
 def just_inside(cutoff: Scalar, dtype: np.dtype) -> Scalar:
     return cutoff * (1 - 4 * float(np.finfo(dtype).eps))
-
-
-def _zeros(term: Term, parameters: Tree, x: Columns) -> Axes:
-    return [jnp.zeros_like(x[0]) for _ in jax.eval_shape(term, parameters, list(x), x[0])]
 
 
 def _over_all(term: Term, size: int, parameters: Tree, x: Columns, systems: Systems) -> Array:
@@ -127,23 +155,17 @@ def _over_all(term: Term, size: int, parameters: Tree, x: Columns, systems: Syst
         partners = [row[:, None] if is_wide else row[None] for row in partners]
         return _added(term, parameters, systems, total, own, partners), None
 
-    own, first = in_memory(list(map(laid_out, x))), list(map(laid_out, _zeros(term, parameters, x)))
+    own, first = in_memory(list(map(laid_out, x))), list(map(laid_out, term.zeros(x)))
     total = lax.scan(with_one_of_each, first, [row.reshape(-1, size).T for row in x])[0]
     return jnp.stack([(row if is_wide else row.T).ravel() for row in total])
 
 
 def _with_listed(
-    term: Term, parameters: Tree, own: Axes, systems: Systems, partners: Array, counts: Array, turn: Array, total: Axes
+    term: Term, parameters: Tree, own: Axes, systems: Systems, partners: Array, turn: Array, total: Axes
 ) -> Axes:
-    first = (_AT_ONCE * turn).astype(np.int32)
-    slots = first + np.arange(_AT_ONCE, dtype=np.int32)[:, None]
-    listed = lax.dynamic_slice_in_dim(partners, first, _AT_ONCE)
-    places = gathered(
-        own, in_memory(jnp.where(slots < counts[None], listed, jnp.arange(len(counts), dtype=np.int32)[None]))
-    )
-    for slot in range(_AT_ONCE):
-        total = _added(term, parameters, systems, total, own, [row[slot] for row in places])
-    return total
+    places = gathered(own, in_memory(lax.dynamic_slice_in_dim(partners, (_AT_ONCE * turn).astype(np.int32), _AT_ONCE)))
+    terms = _terms(term, parameters, systems, [row[None] for row in own], places)
+    return [so_far + sum(list(rows)) for so_far, rows in zip(total, terms, strict=True)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -151,9 +173,9 @@ def _over_near(
     term: Term, size: int, parameters: Tree, x: Columns, systems: Systems, partners: Array, counts: Array
 ) -> Array:
     """Its loops end with the last pair, on any device."""
-    own, most, total = in_memory(list(x)), counts.max(), _zeros(term, parameters, x)
+    own, most, total = in_memory(list(x)), counts.max(), term.zeros(x)
     is_listed = most < len(partners)
-    add = functools.partial(_with_listed, term, parameters, own, systems, partners, counts)
+    add = functools.partial(_with_listed, term, parameters, own, systems, partners)
     total = lax.fori_loop(0, jnp.where(is_listed, -(-most // _AT_ONCE), 0), add, total)
 
     def with_offered(total: Axes, own: Axes, _: Array, places: Axes) -> Axes:
@@ -171,8 +193,8 @@ def _over_near_jvp(term: Term, size: int, primals: tuple, tangents: tuple) -> tu
     partners, counts = primals[3:]
 
     def bounded(parameters: Tree, x: Columns, systems: Systems) -> Array:
-        add = functools.partial(_with_listed, term, parameters, list(x), systems, partners, counts)
-        turns, total = (-(-counts.max() // _AT_ONCE), len(partners) // _AT_ONCE), _zeros(term, parameters, x)
+        add = functools.partial(_with_listed, term, parameters, list(x), systems, partners)
+        turns, total = (-(-counts.max() // _AT_ONCE), len(partners) // _AT_ONCE), term.zeros(x)
         return lax.cond(
             counts.max() < len(partners),
             lambda: jnp.stack(repeat(jax.checkpoint(add), total, *turns)),

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from activejax.base import checks
 from activejax.base.pytree import Scalar, assign, float_type, pytree, static, surely
 from activejax.base.shapes import Columns, PerParticle, Values
-from activejax.particles.cells import Axes
 from activejax.particles.neighbours import (
     NeighbourList,
     Systems,
@@ -84,7 +83,7 @@ class Pairs:
 
     def pushed(self, x: Columns, periodic_axes: Values, listed: NeighbourList | None = None) -> Pushed:
         """With an earlier list, if there is one."""
-        return Pushed(*self._summed(_push, x, periodic_axes, listed))
+        return Pushed(*self._summed(Term(_push_over_distance, True), x, periodic_axes, listed))
 
     def at_rest(self, x: Columns) -> Pushed:
         """Before the first step."""
@@ -92,12 +91,12 @@ class Pairs:
 
     def energies(self, x: Columns, periodic_axes: Values) -> PerParticle:
         """Half of each pair's energy for each of the two. It is measured from its value at the cutoff."""
-        return self._summed(_half_energy, x, periodic_axes, None)[0][0]
+        return self._summed(Term(_half_energy, False), x, periodic_axes, None)[0][0]
 
     def _summed(
         self, term: Term, x: Columns, periodic_axes: Values, listed: NeighbourList | None
     ) -> tuple[Array, NeighbourList | None]:
-        systems, listed = Systems(self.cutoff, periodic_axes), listed or empty_list(x, self.size, self.cutoff)
+        systems, listed = Systems.of(self.cutoff, periodic_axes), listed or empty_list(x, self.size, self.cutoff)
         listed = None if listed is None else refreshed(listed, x, self.size, systems)
         return summed_over_pairs(term, self, x, self.size, systems, listed), listed
 
@@ -107,14 +106,13 @@ class Pairs:
             raise ValueError(f"n = {n:,} is no multiple of the systems' size, {self.size:,}. Take {whole:,}.")
 
 
-def _push(pairs: Pairs, gaps: Axes, r: Array) -> Axes:
-    strength = -jnp.vectorize(jax.grad(pairs._energy))(r) / r
-    return [strength * gap for gap in gaps]
+def _push_over_distance(pairs: Pairs, r: Array) -> Array:
+    return -jnp.vectorize(jax.grad(pairs._energy))(r) / r
 
 
-def _half_energy(pairs: Pairs, gaps: Axes, r: Array) -> Axes:
+def _half_energy(pairs: Pairs, r: Array) -> Array:
     level = 0 if pairs.cutoff is None else pairs._energy(just_inside(pairs.cutoff, r.dtype))
-    return [(jnp.vectorize(pairs._energy)(r) - level) / 2]
+    return (jnp.vectorize(pairs._energy)(r) - level) / 2
 
 
 def checked_interaction(interaction: object) -> Pairs | None:

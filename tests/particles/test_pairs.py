@@ -47,7 +47,11 @@ def test_no_pair_is_missed_or_counted_twice(dim, size, width, period):
     axes = jnp.zeros((2, dim)).at[1, 0].set(period) if period else None
 
     def work(strength):
-        drift = aj.Pairs(lambda r: strength * (1 - r) ** 2, size, 1.0).drift(jnp.asarray(x.reshape(-1, dim).T), axes).T
+        drift = (
+            aj.Pairs(lambda r: strength * (1 - r) ** 2, size, 1.0)
+            .pushed(jnp.asarray(x.reshape(-1, dim).T), axes)
+            .drift.T
+        )
         return jnp.sum(drift * exact), drift
 
     slope, drift = jax.jit(jax.grad(work, has_aux=True))(1.0)
