@@ -17,6 +17,7 @@ from activejax.planners.base import MAX_STEPS
 Finer = Callable[[int], Job]  # the job with each step cut into this many
 _PARTS = (3, 9)
 _WORTH_ANOTHER = 0.5  # the share of the trouble that may remain after a retry. If more does, steps are not the cause
+_FEW = 4  # particles, which are too few to tell that by
 _FIRST_ROWS = 3  # in which a fault means that particles start inside a force that no step resolves
 _RUINED = 0.1  # share of the particles with a fault
 
@@ -29,7 +30,7 @@ def on_enough_steps(job: Job, attempt: Callable[[Job], Outcome], finer: Finer | 
         faults, strains = jax.device_get(seen)
         trouble = np.inf if strains.lasting() > BIASED else np.count_nonzero(faults)
         has_overlap = job.dynamics.interaction is not None and strains.has_fault[:, :_FIRST_ROWS].any()
-        if not 0 < trouble <= _WORTH_ANOTHER * before or has_overlap or parts * steps > MAX_STEPS:
+        if not 0 < trouble <= max(_WORTH_ANOTHER * before, _FEW) or has_overlap or parts * steps > MAX_STEPS:
             break
         job, before = finer(parts), trouble
         outcome = attempt(job)
