@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import json
 import subprocess
 import sys
@@ -158,32 +159,35 @@ def phases(n: int = 4096, T: float = 1000.0, frames: int = 40) -> None:
         print("LAMMPS:", coexisting(np.load(path)[frames // 2 :], side))
 
 
-def fit_once(seed: str) -> None:
+def fit_once(name: str, seed: str) -> None:
     import jax
 
     import activejax as aj
     from benchmarks.cases import random_mixture
     from benchmarks.real_swimmers import SOFT
 
+    pairs = {"soft": SOFT, "discs": aj.Pairs(lambda r: 0.2 * (1 - r / 0.3) ** 2, 100, 0.3)}[name]
+
     (target, cells), swimmer, begun = random_mixture(int(seed), 0.5, 1.5), aj.AOUP(1.0), time.perf_counter()
-    run = jax.block_until_ready(aj.simulation(target, swimmer, interaction=SOFT))
+    run = jax.block_until_ready(aj.simulation(target, swimmer, interaction=pairs))
     fitting, result = (
         time.perf_counter() - begun,
-        aj.sample(jax.random.key(0), target, swimmer, 50_000, interaction=SOFT),
+        aj.sample(jax.random.key(0), target, swimmer, 50_000, interaction=pairs),
     )
     print(json.dumps([round(fitting, 1), round(float(cells.ratio(result)), 3), len(run.times) - 1]))
 
 
-def fit(*seeds: str) -> None:
+def fit(*names: str) -> None:
     """The default's fit with pairs beside the last release's: seconds, the error over that of exact draws, steps."""
     import os
 
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1]), "JAX_ENABLE_COMPILATION_CACHE": "0"}
     with both_versions(RELEASE) as places:
-        for seed in seeds or ("300", "301", "302"):
-            command = [sys.executable, "-m", "benchmarks.crowds", "fit_once", seed]
+        for case, seed in itertools.product(names or ("soft", "discs"), ("300", "301")):
+            command = [sys.executable, "-m", "benchmarks.crowds", "fit_once", case, seed]
             figures = functools.partial(subprocess.check_output, command, env=environment, text=True)
             print(
+                case,
                 seed,
                 *(f"{name} {figures(cwd=at).strip()}" for name, at in zip(("before", "now"), places, strict=True)),
                 flush=True,

@@ -38,6 +38,7 @@ from activejax.particles import Particle
 from activejax.particles.equivalents import averaged, memory_time, plain_equivalent, time_to_spread
 from activejax.storage.registry import stored
 
+_BRIEF_SPREADS = 2.0  # of noise at the start, where pairs make time costly and pilots mend what a rough start leaves
 _RUNS_TO_FORGET = 4.0  # Dτ added to the first noise variance, so that velocities change several times in a run
 # The noise variance that is left on an edge, over the feature variance. With the first, under 0.1% of the mass spills,
 # and with the second about 0.6%.
@@ -107,10 +108,12 @@ class Projected(SpedUpPath):
     steps_factor = 1.7  # with fewer, pilots would absorb the solver's error, and be wrong for any other
 
     @classmethod
-    def for_run(cls, target: Target, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Self:
+    def for_run(
+        cls, target: Target, particle: Particle, drive: Scalar | None, T: Scalar | None, is_brief: bool = False
+    ) -> Self:
         extent = extent_of(target)
         drive = _usual_drive(particle, extent.feature, takes_pilots(target)) if drive is None else drive
-        return cls(target, *_settled(extent, particle, drive, T, target.has_edges))
+        return cls(target, *_settled(extent, particle, drive, T, target.has_edges, is_brief and takes_pilots(target)))
 
     @staticmethod
     def edge_variance(particle: Particle, feature: Values) -> Values:
@@ -206,11 +209,15 @@ def _usual_drive(particle: Particle, feature: Values, has_pilots: bool) -> Value
     return numpy_for(coasting).clip(_MOST_COASTING[has_pilots] / coasting, _LEAST_DRIVE, 1)
 
 
-@on_host(4)
-def _settled(extent: Extent, particle: Particle, drive: Scalar, T: Scalar | None, has_edges: bool) -> Values:
+@on_host(4, 5)
+def _settled(
+    extent: Extent, particle: Particle, drive: Scalar, T: Scalar | None, has_edges: bool, is_brief: bool
+) -> Values:
     """The law's fields from its drive to its pulls."""
     xp, plain = numpy_for(extent, particle), plain_equivalent(particle)
-    first_variance = extent.hiding_variance() + _RUNS_TO_FORGET * plain.D * memory_time(particle)
+    hiding = extent.hiding_variance()
+    hiding = xp.maximum(_BRIEF_SPREADS * extent.spread(), extent.outpost_distance_squared()) if is_brief else hiding
+    first_variance = hiding + _RUNS_TO_FORGET * plain.D * memory_time(particle)
     T = time_to_spread(particle, first_variance) / drive if T is None else T
     law = SpedUpPath(None, drive, T, Projected.resolved_variance(particle, extent, has_edges))  # type: ignore[arg-type]
     # The stiffness falls about as one over the time left plus this.

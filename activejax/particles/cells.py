@@ -10,10 +10,19 @@ from jax import Array, lax
 
 from activejax.base.hardware import in_memory
 from activejax.base.pytree import T
-from activejax.base.shapes import Columns, Values
+from activejax.base.shapes import Columns, Mask, Values
 
 Axes = list[Array]  # one array for each axis. XLA vectorises these twenty times better than a stack of them
 _FARTHEST_CELL = 2.0**30
+
+
+def nowhere(dtype: np.dtype) -> float:
+    """A place for nobody and for the lost, so far off that even its nearest image is. NaN would spoil derivatives."""
+    return 2.0 ** (np.finfo(dtype).maxexp * 25 // 32)
+
+
+def is_present(x: Columns) -> Mask:
+    return sum(map(abs, x)) < nowhere(x.dtype) / 2  # type: ignore[return-value]
 
 
 def gathered(rows: Axes, numbers: Array) -> Axes:
@@ -25,8 +34,8 @@ def over_cells(
 ) -> T:
     """Each particle meets all of its system within `width`, itself and some others included, one at a time.
 
-    `meet` gets the state, the particles' places, and the numbers and places of those that they meet: −1 and NaN for
-    nobody. In each round every cell offers one more of its particles, until all have been offered.
+    `meet` gets the state, the particles' places, and the numbers and places of those that they meet. Nobody is −1.
+    In each round every cell offers one more of its particles, until all have been offered.
     """
     around, cells = _cells_around(x[:3], size, width, periodic_axes)
     numbers, own, home = jnp.arange(x.shape[1], dtype=np.int32), in_memory(list(x)), in_memory(around[0])
@@ -34,7 +43,7 @@ def over_cells(
     def offer(carry: tuple[T, Array]) -> tuple[T, Array]:
         state, waiting = carry
         offered = jnp.full(cells + 1, -1, np.int32).at[home].max(waiting, mode="promise_in_bounds")
-        places = in_memory([jnp.where(offered >= 0, row[jnp.maximum(offered, 0)], np.nan) for row in own])
+        places = in_memory([jnp.where(offered >= 0, row[jnp.maximum(offered, 0)], nowhere(x.dtype)) for row in own])
 
         def from_one_side(state: T, cell: Array) -> tuple[T, None]:
             number, *place = gathered([offered, *places], cell)
@@ -71,7 +80,7 @@ def _cells_around(x: Columns, size: int, width: Values, periodic_axes: Values) -
         places = jnp.where(wraps & (places < 0), counts - 1, jnp.where(wraps & (places == counts), 0, places))
     systems, cells = jnp.arange(n, dtype=np.int32)[None] // size, n // size * table
     around = list(in_memory(systems * table + (sum(map(jnp.multiply, strides, places)) & (table - 1))))
-    is_lost = ~jnp.isfinite(sum(list(x)))
+    is_lost = ~is_present(x)
     for side, cell in reversed(list(enumerate(around))):
         # Across a seam, two of the cells around a particle may be one.
         is_twice = sum(cell == other for other in around[:side]) > 0 if periodic_axes is not None else False

@@ -17,11 +17,12 @@ from activejax.base.hardware import in_memory
 from activejax.base.loops import repeat
 from activejax.base.pytree import Scalar, Tree
 from activejax.base.shapes import Columns, Values
-from activejax.particles.cells import Axes, gathered, over_cells
+from activejax.particles.cells import Axes, gathered, is_present, nowhere, over_cells
 
 _FEWEST_FOR_LISTS = 256  # particles in a system, below which trying every pair is quicker
 _SKIN = 0.4  # of the cutoff. A thinner one has fewer pairs to try, and must be made more often
 _ROOM = {1: 16, 2: 48, 3: 128}  # neighbours: enough for close packing, with a cutoff of 2.5 diameters or so
+_FARTHEST = 1e12  # distance of a pair. The gap to `nowhere` is longer, or else 0
 _AT_ONCE = 2  # neighbours of each particle in one kernel
 
 
@@ -85,7 +86,7 @@ def refreshed(listed: NeighbourList, x: Columns, size: int, systems: Systems) ->
     assert systems.cutoff is not None
     reach, (room, n) = (1 + _SKIN) * systems.cutoff, listed.partners.shape
     moved = sum(row**2 for row in systems.gaps(list(x), list(listed.origin)))
-    is_stale = (~(moved <= (_SKIN / 2 * systems.cutoff) ** 2) & jnp.isfinite(sum(list(x)))).any()
+    is_stale = (~(moved <= (_SKIN / 2 * systems.cutoff) ** 2) & is_present(x)).any()
     numbers = jnp.arange(n, dtype=np.int32)
 
     def with_offered(found: tuple[Array, Array], own: Axes, offered: Array, places: Axes) -> tuple[Array, Array]:
@@ -116,20 +117,17 @@ def summed_over_pairs(
     term: Term, parameters: Tree, x: Columns, size: int, systems: Systems, listed: NeighbourList | None
 ) -> Array:
     """For each particle, over the others within the cutoff. One that is not finite, or in the same place, adds 0."""
-    x = jnp.where(jnp.isfinite(sum(list(x)))[None], x, np.nan)
+    x = jnp.where(is_present(x)[None], x, nowhere(x.dtype))
     if listed is None:
         return _over_all(term, size, parameters, x, systems)
     return _over_near(term, size, parameters, x, systems, listed.partners, listed.counts)
 
 
 def _terms(term: Term, parameters: Tree, systems: Systems, own: Axes, partners: Axes) -> Axes:
-    gaps, cutoff = (
-        in_memory([jnp.where(abs(gap) < np.inf, gap, 0) for gap in systems.gaps(own, partners)]),
-        systems.cutoff,
-    )
+    gaps, cutoff = systems.gaps(own, partners), systems.cutoff
     squares = sum(gap * gap for gap in gaps)
     # Rounding must not take r past the cutoff, where an energy such as (1 − r/cutoff)^2.5 is NaN.
-    is_near = (squares > 0) & (squares < (np.inf if cutoff is None else just_inside(cutoff, squares.dtype) ** 2))
+    is_near = (squares > 0) & (squares < (_FARTHEST**2 if cutoff is None else just_inside(cutoff, squares.dtype) ** 2))
     r = jnp.sqrt(jnp.where(is_near, squares, 1 if cutoff is None else 0.98 * cutoff**2))
     weight = in_memory(jnp.where(is_near, term.weight(parameters, r), 0))
     return [weight * gap for gap in gaps] if term.is_along_gap else [weight]

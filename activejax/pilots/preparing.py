@@ -86,11 +86,12 @@ class _Trials:
 
     def fitted(self, power: Values, rehearse: Rehearsal = id) -> Dynamics:
         setup, particle = self.setup, self.setup.particle
-        if not (isinstance(power, int) and power == 0):
+        is_brief = self.request.interaction is not None and not self.request.has_start
+        if is_brief or not (isinstance(power, int) and power == 0):
             drive = cast(Projected, setup.law).drive * _FACTOR ** (
                 power if isinstance(power, int) else power.astype(float_type())
             )
-            setup = replace(setup, law=Projected.for_run(self.target, particle, drive, self.request.T))
+            setup = replace(setup, law=Projected.for_run(self.target, particle, drive, self.request.T, is_brief))
         empty = outlined(*resolved_plan(setup, self.request), particle, particle, self.request)
         if not self.effort.pilots:
             rehearse(empty)

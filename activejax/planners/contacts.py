@@ -25,6 +25,7 @@ _FELT = 0.5  # of the speed at which free particles cover a distance. A weaker f
 _PRESSING = 2.5  # times the swimming speed: the force with which a swimmer presses, with others behind it
 _HOT = 6  # times the diffusivity: an energy that diffusion seldom climbs
 _MOVES_IN_A_CORE = 8  # r.m.s. moves of one step. So no Gaussian move is ever as long as the core is wide
+_MOVES_IF_SOFT = 2  # which see a force that particles pass through anyway
 _STABLE = 0.9  # stiffness × step. Heun's rule with one evaluation is stable up to 1
 _MOST_STEPS, _FEWEST_IF_TRACED = 2**22, 256  # the table of the first takes 300 MB
 _PLACES, _TIMES = 256, 33  # at which the top speed is looked for
@@ -69,7 +70,8 @@ def _contact(pairs: Pairs, swimmer: Particle, paced: tuple[Law, Plan] | None, di
     deepest = jnp.argmax(jnp.where(stops.any(), jnp.where(stops, r, 0), jnp.where(is_inside, push, -np.inf)))
     # A packing's stiffest mode has the stiffness of 2 contacts in a pair, 4 in a chain, 6 in a plane and 8 in space.
     packed = 2 * min(pairs.size - 1, dim + 1) * jnp.maximum(stiffness[deepest], 0)
-    step = jnp.minimum(time_to_move(plain, r[edge] / _MOVES_IN_A_CORE), _STABLE / (packed + 1e-30))
+    moves = jnp.where(stops.any(), _MOVES_IN_A_CORE, _MOVES_IF_SOFT)
+    step = jnp.minimum(time_to_move(plain, r[edge] / moves), _STABLE / (packed + 1e-30))
     return Contact(jnp.where(is_felt.any(), step, np.inf), jnp.where(is_felt.any() & stops.any(), r[edge], np.inf))
 
 
