@@ -112,7 +112,7 @@ def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: DeviceMesh) -> O
         ids = first + jnp.arange(chunks * chunk, dtype=np.uint32)
         if chunks == 1:
             return integrate(job, ids)
-        outcome = lax.map(functools.partial(integrate, job), ids.reshape(chunks, chunk))
+        outcome = lax.map(functools.partial(_as_its_own, job), ids.reshape(chunks, chunk))
         # jax 0.10 cannot go backwards through a map that has an unused output. The barrier gives each a cotangent.
         outcome = lax.optimization_barrier(outcome)
         return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), outcome)
@@ -123,6 +123,14 @@ def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: DeviceMesh) -> O
         return lax.all_gather(on_one_device(job, first), mesh.axis_names, tiled=True)
 
     return on_each_device(on_one_device if mesh is None else share, mesh)(job, first)
+
+
+def _as_its_own(job: Job, ids: Array) -> Outcome:
+    """Under `grad`, JAX would work out once what all chunks share, and keep it for every step. That is far slower."""
+    shared = job.seed, job.dynamics.table.interval
+    seed, interval = jax.tree.map(lambda leaf: jnp.where(ids[0] > 0, leaf, leaf), shared)
+    dynamics = replace(job.dynamics, table=replace(job.dynamics.table, interval=interval))
+    return integrate(replace(job, seed=seed, dynamics=dynamics), ids)
 
 
 def run_traced(job: Job, n: int, chunk: int) -> Outcome:

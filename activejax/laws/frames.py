@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from activejax.base import splines
@@ -15,7 +15,7 @@ from activejax.densities.target import Target
 from activejax.laws.base import ForceLaw, Law
 from activejax.laws.chamber import Chamber
 from activejax.laws.pixels import Pixels
-from activejax.laws.propulsion import Interval, Propulsion, Swimming, free_step
+from activejax.laws.propulsion import Interval, Propulsion, Swimming
 from activejax.laws.space import Space
 from activejax.particles import Particle
 from activejax.particles.integrals import free_spread, safe_ratio, safe_sqrt
@@ -115,8 +115,24 @@ class _FreeSteps(Propulsion):
     ) -> tuple[Swimming, Columns]:
         if particle.is_heavy():
             return super().step(particle, state, x, interval, noise)
-        state, swum, thermal = free_step(particle, state, interval.s0 - interval.s1, noise)
+        state, swum, thermal = _free_step(particle, state, interval.s0 - interval.s1, noise)
         return checkpoint_name((state, swum + thermal), KEPT_NOISE)
+
+
+def _free_step(particle: Particle, state: Swimming, h: Number, noise: Noise) -> tuple[Swimming, Columns, Columns]:
+    """The next state, the distance swum, and that moved by thermal noise."""
+
+    def of(kind: Particle, _: None) -> tuple[Columns, Columns, Columns]:
+        velocity, distance = kind.free_step(state.velocity, h / kind.tau, noise.stream(0))
+        thermal = lax.cond(  # a branch, so that athermal runs skip these draws and still share one compilation
+            jnp.any(kind.D_thermal > 0),
+            lambda: safe_sqrt(2 * kind.D_thermal * h) * noise.stream(1).normal(len(velocity)),
+            lambda: jnp.zeros_like(velocity),
+        )
+        return velocity, jnp.sqrt(kind.D * kind.tau) * distance, thermal
+
+    velocity, swum, thermal = particle.for_each(state.kinds, of)
+    return replace(state, velocity=velocity), swum, thermal
 
 
 @pytree
@@ -153,7 +169,7 @@ class _LightDriven(Propulsion):
     ) -> tuple[_Lit, Columns]:
         """The midpoint rule, with the speed's relaxation exact."""
         h = interval.s0 - interval.s1
-        swimming, swum, thermal = free_step(particle, state.swimming, h, noise)
+        swimming, swum, thermal = _free_step(particle, state.swimming, h, noise)
         path = swum / (particle.rms_thrust() * len(x) ** 0.5)
         midpoint = self.light.seen_from(x + (state.speed[None] * path + thermal) / 2)
         wanted = self.light.value(midpoint, (interval.s0 + interval.s1) / 2)

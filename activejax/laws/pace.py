@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 
-from activejax.base.pytree import Tree
+from activejax.base.pytree import Tree, pytree, replace
 from activejax.base.shapes import Columns, Number, PerParticle, Values
-from activejax.laws.propulsion import Interval, Propulsion, free_step
+from activejax.laws.base import Law
+from activejax.laws.propulsion import Interval, Propulsion
 from activejax.particles import Particle
-from activejax.particles.noise import KEPT_NOISE, Noise
+from activejax.particles.damping import Kernel, increment_weights
+from activejax.particles.integrals import safe_sqrt
+from activejax.particles.noise import Noise
+
+_THERMAL_STREAM = 103  # apart from any that a swimmer or a wall draws from
 
 
 class _PacedSwimming(NamedTuple):
@@ -22,6 +26,19 @@ class _PacedSwimming(NamedTuple):
     drift: Columns  # of the potential at its end
 
 
+class _WithoutThermalNoise(Propulsion):
+    def weights(self, particle: Particle, kernel: Kernel) -> Tree:
+        return particle.tabulated(lambda kind: increment_weights(replace(kind, D_thermal=0 * kind.D_thermal), kernel))
+
+
+@pytree
+class PacedSchedule(Law):
+    """The `schedule` of a law whose swimmers are paced. Its weights are those of the swimming alone."""
+
+    def propulsion(self) -> Propulsion:
+        return _WithoutThermalNoise()
+
+
 class Paced(Propulsion):
     """A step swims at the speed of its midpoint. So swimmers gather where they are slow, even if it outlasts τ."""
 
@@ -29,9 +46,6 @@ class Paced(Propulsion):
 
     def __init__(self, speed: Callable[[Columns, Number], PerParticle]) -> None:
         self.speed = speed
-
-    def weights(self, particle: Particle, kernel: Tree) -> None:
-        return None
 
     def gain(self, state: _PacedSwimming) -> Array:
         return state.gain
@@ -47,10 +61,11 @@ class Paced(Propulsion):
         self, particle: Particle, state: _PacedSwimming, x: Columns, interval: Interval, noise: Noise
     ) -> tuple[_PacedSwimming, Columns]:
         h, middle = interval.s0 - interval.s1, (interval.s0 + interval.s1) / 2
-        state, swum, thermal = free_step(particle, state, h, noise)
-        velocity, swum, thermal = checkpoint_name((state.velocity, swum, thermal), KEPT_NOISE)
+        swimming, swum = super().step(particle, state, x, interval, noise)
+        D_thermal = particle.for_each(state.kinds, lambda kind, _: kind.D_thermal)
+        thermal = safe_sqrt(2 * D_thermal * h) * noise.stream(_THERMAL_STREAM).normal(len(x))
         gain = self.gain_at(x + (h * state.drift + self.gain_at(x, middle) * swum + thermal) / 2, middle)
-        return state._replace(velocity=velocity, gain=gain), gain * swum + thermal
+        return state._replace(velocity=swimming.velocity, gain=gain), gain * swum + thermal
 
     def steered(
         self, particle: Particle, state: _PacedSwimming, gradient: Columns, interval: Interval

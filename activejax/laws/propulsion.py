@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from activejax.base.pytree import Tree, replace
 from activejax.base.shapes import Columns, Number, Values
 from activejax.particles import Particle
 from activejax.particles.damping import Kernel, increment_weights
 from activejax.particles.inertia import heavy_step, inertia_of, momentum_weights, stationary_momentum
-from activejax.particles.integrals import safe_sqrt
 from activejax.particles.noise import Noise
 
 _KIND_STREAM, _MOMENTUM_STREAM = 100, 101  # apart from any that a swimmer draws from
@@ -104,22 +103,6 @@ class Propulsion:
 
     def with_velocity(self, particle: Particle, state: Tree, velocity: Columns) -> Tree:
         return replace(state, velocity=velocity / _thrust(particle, state))
-
-
-def free_step(particle: Particle, state: Tree, h: Number, noise: Noise) -> tuple[Tree, Columns, Columns]:
-    """The next state, the distance swum, and that moved by thermal noise."""
-
-    def of(kind: Particle, _: None) -> tuple[Columns, Columns, Columns]:
-        velocity, distance = kind.free_step(state.velocity, h / kind.tau, noise.stream(0))
-        thermal = lax.cond(  # a branch, so that athermal runs skip these draws and still share one compilation
-            jnp.any(kind.D_thermal > 0),
-            lambda: safe_sqrt(2 * kind.D_thermal * h) * noise.stream(1).normal(len(velocity)),
-            lambda: jnp.zeros_like(velocity),
-        )
-        return velocity, jnp.sqrt(kind.D * kind.tau) * distance, thermal
-
-    velocity, swum, thermal = particle.for_each(state.kinds, of)
-    return replace(state, velocity=velocity), swum, thermal
 
 
 def _thrust(particle: Particle, state: Swimming) -> Values:

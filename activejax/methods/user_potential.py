@@ -14,8 +14,8 @@ from activejax.base.pytree import Scalar, float_type, pytree, replace, static
 from activejax.base.shapes import Columns, Number, PerParticle, Points, Values
 from activejax.densities.target import Target
 from activejax.engine.planning import Setup
-from activejax.laws.base import ForceLaw, at_each_point
-from activejax.laws.pace import Paced
+from activejax.laws.base import ForceLaw, Law, at_each_point
+from activejax.laws.pace import Paced, PacedSchedule
 from activejax.laws.propulsion import Propulsion
 from activejax.laws.space import Space
 from activejax.methods.base import Steering
@@ -49,6 +49,9 @@ class PotentialLaw(ForceLaw):
 
     def propulsion(self) -> Propulsion:
         return Propulsion() if self.speed is None else Paced(self._gain)
+
+    def schedule(self) -> Law:
+        return super().schedule() if self.speed is None else PacedSchedule()
 
     def _gain(self, x: Columns, s: Number) -> PerParticle:
         speed = cast(Callable[..., Array], self.speed)

@@ -1,6 +1,5 @@
 """The active Brownian particle."""
 
-import functools
 from typing import Self
 
 import jax.numpy as jnp
@@ -104,10 +103,10 @@ class ActiveBrownian(BuiltInSwimmer):
         return repeat(piece, (state, jnp.zeros_like(state)), pieces, at_most=_PIECES)
 
     def damped_step(self, state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
-        general = functools.partial(super().damped_step, state, weights, noise)
         if len(state) != 2 or self.is_chiral() or type(self).free_step is not ActiveBrownian.free_step:
-            return general()
-        return lax.cond(weights.u < _SHORT, lambda: _short_step(state, weights, noise), general)
+            return super().damped_step(state, weights, noise)
+        stepped = lax.cond(weights.u < _SHORT, _short_step, super().damped_step, state, weights, noise)
+        return checkpoint_name(stepped, KEPT_NOISE)
 
     def _swim(self, state: Columns, u: Number, noise: Noise) -> tuple[Columns, Columns]:
         dim, turning = len(state), self.angular_velocity * self.tau
@@ -138,7 +137,7 @@ def _short_step(state: Columns, weights: IncrementWeights, noise: Noise) -> tupl
     on_before, on_after, unforeseen = in_memory(
         (weights.before + weights.free * ends, weights.after + weights.free * ends, unforeseen)
     )
-    return checkpoint_name((after, on_before * state + on_after * after + unforeseen * normal), KEPT_NOISE)
+    return after, on_before * state + on_after * after + unforeseen * normal
 
 
 def _turn_in_plane(state: Array, angle: Array) -> Array:

@@ -69,7 +69,7 @@ def _contact(pairs: Pairs, swimmer: Particle, paced: tuple[Law, Plan] | None, di
     stops = is_inside & is_too_hard & (climbed > _HOT * plain.D_thermal)
     deepest = jnp.argmax(jnp.where(stops.any(), jnp.where(stops, r, 0), jnp.where(is_inside, push, -np.inf)))
     # A packing's stiffest mode has the stiffness of 2 contacts in a pair, 4 in a chain, 6 in a plane and 8 in space.
-    packed = 2 * min(pairs.size - 1, dim + 1) * jnp.maximum(stiffness[deepest], 0)
+    packed = 2 * jnp.where(stops.any(), min(pairs.size - 1, dim + 1), 1) * jnp.maximum(stiffness[deepest], 0)
     moves = jnp.where(stops.any(), _MOVES_IN_A_CORE, _MOVES_IF_SOFT)
     step = jnp.minimum(time_to_move(plain, r[edge] / moves), _STABLE / (packed + 1e-30))
     return Contact(jnp.where(is_felt.any(), step, np.inf), jnp.where(is_felt.any() & stops.any(), r[edge], np.inf))
