@@ -146,7 +146,7 @@ def coexisting(frames: np.ndarray, side: float, radius: float = 5.0) -> list[flo
     return [float(np.median(fractions[fractions < FRACTION])), float(np.median(fractions[fractions > FRACTION]))]
 
 
-def phases(n: int = 4096, T: float = 1000.0, frames: int = 40) -> None:
+def phases(n: int = 4096, T: float = 600.0, frames: int = 40) -> None:
     import tempfile
 
     side, begun = lattice(n)[1], time.perf_counter()

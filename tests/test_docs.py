@@ -61,6 +61,7 @@ def test_python_runs(path, tmp_path, monkeypatch):
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)  # which the notebooks replace
     namespace = {}
     for code in python_in(path):
+        code = code.replace("jax.random.key(0), 64, 600.0", "jax.random.key(0), 16, 1.0")  # a crowd of 256
         quietly(exec, compile(code, path.name, "exec"), namespace)
     assert "aj" in namespace
 
