@@ -28,7 +28,7 @@ def on_enough_steps(job: Job, attempt: Callable[[Job], Outcome], finer: Finer | 
         if finer is None or outcome.strains is None or (seen := known((outcome.faults, outcome.strains))) is None:
             break
         faults, strains = jax.device_get(seen)
-        trouble = np.inf if strains.lasting() > BIASED else np.count_nonzero(faults)
+        trouble = np.inf if strains.lasting() > BIASED else float(np.count_nonzero(faults))
         has_overlap = job.dynamics.interaction is not None and strains.has_fault[:, :_FIRST_ROWS].any()
         if not 0 < trouble <= max(_WORTH_ANOTHER * before, _FEW) or has_overlap or parts * steps > MAX_STEPS:
             break

@@ -22,7 +22,7 @@ from activejax.particles import Particle
 from activejax.particles.equivalents import aoup_of, plain_equivalent, time_to_move
 
 _LINES, _POINTS = 16, 1024  # there are as many times as lines
-_SPANS = 2 ** np.arange(1, 9)  # in points: the half-widths of the bumps that are looked for
+_SPANS = [2**power for power in range(1, 9)]  # in points: the half-widths of the bumps that are looked for
 _REACH = 3  # of a line to each side, in the distances that a free particle goes from one of the times to the next
 _ZOOMS, _ZOOMED_SPAN = 2, 32  # how often the narrowest bumps are looked at again, and with how many points in a span
 _FELT, _MOST_FELT = 0.5, 8  # of the speed at which free particles cover a span. A stronger force is as good as a wall

@@ -117,8 +117,8 @@ def from_potential(
     """
     T = 1.0 * checks.positive("T", T)
     first, dim = given_start(start)
-    pace = ([], None) if speed is None else _converted("speed", speed, dim)
-    law = PotentialLaw(*_converted("the potential", fn, dim), dim, *pace, _periodic_axes(start))
+    speed_constants, pace = ([], None) if speed is None else _converted("speed", speed, dim)
+    law = PotentialLaw(*_converted("the potential", fn, dim), dim, speed_constants, pace, _periodic_axes(start))
     return Potential(law, OwnDurationPlanner(T, first))
 
 

@@ -127,7 +127,7 @@ def _terms(term: Term, parameters: Tree, systems: Systems, own: Axes, partners: 
     gaps, cutoff = systems.gaps(own, partners), systems.cutoff
     squares = sum(gap * gap for gap in gaps)
     # Rounding must not take r past the cutoff, where an energy such as (1 − r/cutoff)^2.5 is NaN.
-    is_near = (squares > 0) & (squares < (_FARTHEST**2 if cutoff is None else just_inside(cutoff, squares.dtype) ** 2))
+    is_near = (squares > 0) & (squares < (_FARTHEST**2 if cutoff is None else just_inside(cutoff, gaps[0].dtype) ** 2))
     r = jnp.sqrt(jnp.where(is_near, squares, 1 if cutoff is None else 0.98 * cutoff**2))
     weight = in_memory(jnp.where(is_near, term.weight(parameters, r), 0))
     return [weight * gap for gap in gaps] if term.is_along_gap else [weight]

@@ -80,7 +80,7 @@ def _followed(law: Projected, particle: Particle, swimmer: Particle, plan: Plan,
     state, increment = propulsion.step(swimmer, Swimming(velocity, momentum), x, table.interval, _UnitNoise(draws))  # type: ignore[arg-type]
     memory = type(solver.memory(x, x, rates, table.weights))(first, second)
     drift = Drift(rates, lambda x, _: -pulls * x, None, inertia)
-    x, memory, gradient = solver.step(x, memory, increment, [drift], table.weights)
+    x, memory, gradient, _ = solver.step(x, memory, increment, [drift], table.weights)
     matrices = np.stack([x, *memory, state.velocity, state.momentum, rates * gradient]).transpose(3, 2, 0, 1)
 
     width = np.sqrt(ladder + terms.variance[0])[:, None] * units[0, ..., :1]

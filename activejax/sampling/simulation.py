@@ -176,7 +176,7 @@ class Simulation(Steering):
             dynamics = piloted(
                 Setup(again, NoisePathPlanner(), particle), particle, replace(request, steps=steps, start=None)
             )
-        is_same = jax.tree.structure(request.interaction) == jax.tree.structure(self.candidates[0].interaction)
+        is_same = jax.tree.structure(request.interaction) == jax.tree.structure(self.candidates[0].interaction)  # type: ignore[operator]
         return Setup(
             dynamics.law, ReusedPlanner(dynamics.plan if is_same else replace(dynamics.plan, core=None)), particle
         )
