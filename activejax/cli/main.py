@@ -103,6 +103,8 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> NoReturn:
+    # JAX would take most of a GPU's memory as it starts, before a PyTorch model is loaded beside it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     cache.switch_on()
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     status = run(sys.argv[1:])

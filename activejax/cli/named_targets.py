@@ -17,6 +17,7 @@ from activejax.base.shapes import Flags, Points
 from activejax.cli.config import Given, split_function
 from activejax.cli.output import shows_progress
 from activejax.densities.target import Target
+from activejax.sources.diffusers import is_hub_name
 from activejax.sources.gallery import NAMED, SLOW_DIMS
 from activejax.storage.files import existing_file
 
@@ -60,6 +61,8 @@ def _whole_target(flags: Given, check_dim: DimCheck) -> Target:
         options = {name: flags[name] for name in ("width", "ink", "background") if flags[name] is not None}
         return aj.from_image(spec, **options, periodic=periodic or False)
     if os.path.isdir(spec) and (spec not in NAMED or os.path.isfile(os.path.join(spec, "model_index.json"))):
+        return aj.from_diffusers(spec)
+    if is_hub_name(spec) and not (is_table or Path(spec).suffix in (".aj", ".py")):
         return aj.from_diffusers(spec)
     if spec.endswith(".py"):
         raise ValueError(f"Name the function too, as in {spec}:log_density.")

@@ -82,7 +82,8 @@ class _Linen(NamedTuple):
             return call(*args, **kwargs)
 
         (module, mode), rest = _in_mode(self.module, key is not None), _nested(fixed, self.layouts[1])
-        rngs = {"dropout": jax.random.key(0) if key is None else key}
+        seed = jax.random.key(0) if key is None else key
+        rngs = {"dropout": seed, "params": jax.random.fold_in(seed, 1)}  # which any other stream falls back on
         variables = {"params": _nested(weights, self.layouts[0]), **rest}
         mutable = [] if key is None else ["batch_stats"]
         with linen.intercept_methods(across_the_batch):

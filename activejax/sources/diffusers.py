@@ -30,11 +30,13 @@ def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
     """A target from a diffusers pipeline, such as a `DDPMPipeline`. Samples are flat, in its own range and axis order.
 
     Args:
-        path_or_pipeline: the pipeline, or the folder that `save_pretrained` made. Only safetensors are read.
+        path_or_pipeline: the pipeline, the folder that `save_pretrained` made, or a model's name on the Hugging Face
+            hub, such as "google/ddpm-cifar10-32". Only safetensors are read.
     """
     diffusers = checks.optional("diffusers", "from_diffusers", "diffusers torch")
     if is_path(path_or_pipeline):
-        unet, config = _opened(Path(path_or_pipeline), diffusers)
+        folder = _downloaded(str(path_or_pipeline)) if is_hub_name(path_or_pipeline) else Path(path_or_pipeline)
+        unet, config = _opened(folder, diffusers)
     elif (parts := getattr(path_or_pipeline, "components", None)) is not None:
         parts = {name: getattr(part, "_orig_mod", part) for name, part in parts.items()}  # from under torch.compile
         _check_parts({name: type(part).__name__ for name, part in parts.items() if part is not None})
@@ -60,6 +62,38 @@ def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
     shape, alpha_bar = (channels, *np.broadcast_to(size, 2).tolist()), np.cumprod(1 - scheduler.betas.double().numpy())
     target = from_score(model, shape=shape, predicts=predicts, alpha_bar=alpha_bar)
     return replace(target, value_range=np.array([-1.0, 1.0]))
+
+
+def is_hub_name(given: object) -> bool:
+    """Of the form owner/model. What is or could be a folder here comes first."""
+    is_formed = isinstance(given, str) and re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", given) is not None
+    return is_formed and not os.path.exists(os.path.dirname(str(given)))
+
+
+def _downloaded(name: str) -> Path:
+    import huggingface_hub as hub
+
+    # The network's weights are fetched only once the index shows a pipeline that can be used.
+    try:
+        folder = Path(hub.snapshot_download(name, allow_patterns=["*.json"]))
+        if not (folder / "model_index.json").is_file():
+            raise ValueError(f"{name} on the hub is no diffusers pipeline. {_WANTED}")
+        _check_index(json.loads((folder / "model_index.json").read_text(encoding="utf-8-sig")))
+        return Path(hub.snapshot_download(name, allow_patterns=["*.json", "*.safetensors"]))
+    except hub.errors.LocalEntryNotFoundError:
+        raise ValueError(
+            f"{name} is no folder here, and the Hugging Face hub cannot be reached or refuses it. "
+            "Check the name and the network, or pass the folder of a copy."
+        ) from None
+    except hub.errors.HfHubHTTPError as error:
+        raise ValueError(
+            f"{name} is no folder here, and the Hugging Face hub answers {error.response.status_code} for it. "
+            "Check the name, or log in if the model is private."
+        ) from None
+
+
+def _check_index(index: Mapping[str, Any]) -> None:
+    _check_parts({name: entry[1] for name, entry in index.items() if isinstance(entry, list) and entry[-1]})
 
 
 def _on_accelerator(unet: Any) -> Any:
@@ -103,8 +137,7 @@ def _opened(folder: Path, diffusers: ModuleType) -> tuple[Any, dict[str, Any]]:
         except (ValueError, TypeError) as error:
             raise ValueError(f"{found(part, name)} is damaged ({error}). Save the pipeline again.") from None
 
-    index = config("", "model_index.json")
-    _check_parts({name: entry[1] for name, entry in index.items() if isinstance(entry, list) and entry[-1]})
+    _check_index(config("", "model_index.json"))
     home = found("unet", "config.json").parent
     if not any(home.glob("*.safetensors")):
         raise ValueError(f"{home} has no safetensors, and pickled weights are never read. Use safe_serialization=True.")

@@ -1,6 +1,8 @@
 """Keep a user's function or model as it is now, since it is called long after it was handed over."""
 
 import copy
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import cloudpickle
@@ -40,10 +42,19 @@ def original_density(
 
 def copied_module(module: Any) -> Any:
     """A PyTorch module with weights of its own."""
-    # Weight normalisation leaves derived tensors on a module, which refuse to be copied until they are detached.
-    held = (value for part in module.modules() for value in vars(part).values())
+    # Derived tensors, as of weight normalisation or from the last pass, refuse to be copied until they are detached.
+    held = _contents([vars(part) for part in module.modules()], set())
     derived = {id(value): value.detach().clone() for value in held if getattr(value, "grad_fn", None) is not None}
     return copy.deepcopy(module, derived)
+
+
+def _contents(value: object, seen: set[int]) -> Iterator[Any]:
+    if not isinstance(value, dict | list | tuple | set | deque):
+        yield value
+    elif id(value) not in seen:
+        seen.add(id(value))
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _contents(part, seen)
 
 
 def _copied(density: HostDensity) -> HostDensity:

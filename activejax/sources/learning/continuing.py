@@ -29,6 +29,12 @@ def checked_rows(model: Learned, data: Points) -> np.ndarray:
     return rows
 
 
+def are_finite(model: Learned, rows: np.ndarray) -> np.ndarray:
+    """Each row, but for the blanks of a model that learns them."""
+    rows, has_blanks = rows.reshape(len(rows), -1), getattr(model.own_map, "has_blanks", None) is not None
+    return np.all(~np.isinf(rows) if has_blanks else np.isfinite(rows), axis=1)
+
+
 def are_possible(model: Learned, rows: np.ndarray) -> np.ndarray:
     """Whether the kinds of the model's columns allow each row. NaN and infinity are for `checked_rows` to refuse."""
     if not isinstance(model.own_map, Kinds) or model.has_pixels or model.image_shape:

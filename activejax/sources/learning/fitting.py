@@ -18,7 +18,7 @@ from activejax.densities.learned import LEAST_NOISE, Learned
 from activejax.judging.likelihood import log_likelihood
 from activejax.particles.noise import seed_of
 from activejax.sources.learning import memorising
-from activejax.sources.learning.continuing import are_possible, data_for, ready_to_continue
+from activejax.sources.learning.continuing import are_finite, are_possible, data_for, ready_to_continue
 from activejax.sources.learning.data import Data, sample_size
 from activejax.sources.learning.loop import HELD_OUT_POINTS, Run, Schedule, Watching, trained
 from activejax.sources.learning.objective import Examples, is_unet
@@ -73,7 +73,9 @@ def fit(
     def examples_from(step: int) -> Examples:
         if stream is not None:
             batch = stream.next_rows(min(block * batch_size // (1 if is_unet(target) else 2), n))
-            batch = stream.without(batch, ~are_possible(target, batch.rows))
+            batch = stream.without(batch, ~are_finite(target, batch.rows), "hold NaN or infinity", "Check their source")
+            fault = "have values that the kinds of columns, read from the first, rule out"
+            batch = stream.without(batch, ~are_possible(target, batch.rows), fault, 'To keep them, pass kinds="real"')
             fresh = data_for(target, batch.rows, None, batch.conditions)
             return _examples(fresh, np.arange(len(fresh.rows)))
         draws = np.random.default_rng([*seed.tolist(), step])

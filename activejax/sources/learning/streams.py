@@ -28,7 +28,8 @@ def as_batch(given: Any) -> Batch:
     """An array, or a list of one; or a pair of that and its conditions. Torch's tensors are arrays."""
     parts = given if isinstance(given, list | tuple) and given and hasattr(given[0], "__array__") else [given]
     try:
-        rows, *others = (np.asarray(part.detach().cpu() if hasattr(part, "detach") else part) for part in parts)
+        # A copy, since a generator may fill the same array again.
+        rows, *others = (np.asarray(part.detach().cpu() if hasattr(part, "detach") else part).copy() for part in parts)
     except (TypeError, ValueError):
         rows, others = np.empty((), object), []
     if (
@@ -90,15 +91,14 @@ class Stream:
         repeated = self._generator.integers(len(self._sample.rows), size=count - len(fresh.rows))
         return _joined([fresh, _part(self._sample, repeated)])
 
-    def without(self, batch: Batch, is_impossible: np.ndarray) -> Batch:
+    def without(self, batch: Batch, is_bad: np.ndarray, fault: str, cure: str) -> Batch:
         """Other rows of the batch stand in. Stopping a long run for a stray value would lose more."""
-        if not is_impossible.any() or is_impossible.all():
+        if not is_bad.any() or is_bad.all():
             return batch
         self._warn_once(
-            f"Later rows have values that the kinds of columns, read from the first, rule out: {is_impossible.sum():,} "
-            f'of {len(is_impossible):,} here. Such rows are left out. To keep them, pass kinds="real".'
+            f"Later rows {fault}: {is_bad.sum():,} of {len(is_bad):,} here. Such rows are left out. {cure}."
         )
-        return _part(batch, np.resize(np.flatnonzero(~is_impossible), len(is_impossible)))
+        return _part(batch, np.resize(np.flatnonzero(~is_bad), len(is_bad)))
 
     def _warn_once(self, message: str) -> None:
         if (opening := message[:20]) not in self._told:

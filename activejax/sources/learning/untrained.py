@@ -10,7 +10,7 @@ from activejax.base.pytree import as_arrays, replace
 from activejax.densities import scales
 from activejax.densities.conditions import Conditions
 from activejax.densities.learned import Learned
-from activejax.densities.model import checked_model, initialised
+from activejax.densities.model import Model, checked_model, initialised
 from activejax.networks import ConvNet, UNet, recipes
 from activejax.sources.learning.data import Data, sample_size
 from activejax.sources.learning.memorising import blur_scales
@@ -22,14 +22,7 @@ def untrained(
     dim, length = data.rows.shape[1], 0 if data.vectors is None else data.vectors.shape[1]
     if isinstance(network, str):
         network = recipes.by_name(network, dim, data.image_shape, length, key)
-    build = functools.partial(initialised, network, key, (dim,), conditions=length)
-    try:
-        model, is_energy = checked_model(build, dim, may_be_energy=True)
-    except ValueError as error:
-        hint = f" With conditions it needs a third argument of length {length}, as conditions={length} gives ours."
-        raise ValueError(f"{error}{hint if length else ''}") from error
-    if not model.weights:
-        raise ValueError('network has no weights to train. Pass "mlp", "energy", "unet" or a Flax module.')
+    model, is_energy = _model(network, key, dim, data.image_shape, length)
     chosen = data.typical(np.arange(len(data.rows)), generator, sample_size(data))
     rows = data.take(chosen)
     smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, version)
@@ -58,6 +51,34 @@ def untrained(
         has_pixels=data.is_pixels,
         category_labels=json.dumps(data.labels) if data.labels else None,
     )
+
+
+def _model(network: object, key: Array, dim: int, shape: tuple[int, ...] | None, length: int) -> tuple[Model, bool]:
+    """On flat rows if it takes them, and else on points of the data's own shape. And whether it gives an energy."""
+
+    def build(shape: tuple[int, ...] | None, wants_batch: bool) -> Model:
+        return replace(initialised(network, key, shape or (dim,), wants_batch, length), shape=shape)
+
+    if not any(kind.__module__.startswith("flax.") for kind in type(network).__mro__) and not isinstance(network, type):
+        raise ValueError(
+            f"network has no weights that can be trained: it is a {type(network).__name__}. "
+            'Pass "mlp", "energy", "unet", or a Flax module, NNX or Linen.'
+        )
+    causes = []
+    for one in [None, shape][: 1 + (shape is not None)]:
+        try:
+            found = checked_model(functools.partial(build, one), dim, may_be_energy=True, batch_first=one is not None)
+        except ValueError as error:
+            causes.append(f"{error}" if one is None else f"On batches of shape {('n', *one)} it fails too. {error}")
+            continue
+        if not found[0].weights:
+            raise ValueError('network has no weights to train. Pass "mlp", "energy", "unet" or a Flax module.')
+        return found
+    if length:
+        causes.append(
+            f"With conditions it needs a third argument of length {length}, as conditions={length} gives ours."
+        )
+    raise ValueError(" ".join(causes))
 
 
 def _with_shifts(conditions: Conditions | None, vectors: np.ndarray, rows: np.ndarray) -> Conditions | None:
