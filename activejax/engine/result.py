@@ -26,7 +26,7 @@ class Result(Saveable):
 
     Attributes:
         positions: shape (n, dim), in the target's units. Lost particles stay where they ended, NaN included.
-        lost: shape (n,), True for particles that diverged or left the region where the target is known.
+        lost: shape (n,), True for particles that diverged, left the target's region, or had too long a step.
         T: the duration of the run.
         times: shape (m,), the time of each snapshot since the start; or None.
         snapshots: shape (m, n, dim), the positions at those times; or None.

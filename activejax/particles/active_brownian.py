@@ -103,7 +103,8 @@ class ActiveBrownian(BuiltInSwimmer):
         return repeat(piece, (state, jnp.zeros_like(state)), pieces, at_most=_PIECES)
 
     def damped_step(self, state: Columns, weights: IncrementWeights, noise: Noise) -> tuple[Columns, Columns]:
-        if len(state) != 2 or self.is_chiral() or type(self).free_step is not ActiveBrownian.free_step:
+        is_simple = len(state) == 2 and not self.is_chiral() and type(self).free_step is ActiveBrownian.free_step
+        if not is_simple or jnp.ndim(weights.u):  # as in a population, where each particle has its own
             return super().damped_step(state, weights, noise)
         stepped = lax.cond(weights.u < _SHORT, _short_step, super().damped_step, state, weights, noise)
         return checkpoint_name(stepped, KEPT_NOISE)

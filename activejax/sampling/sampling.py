@@ -65,6 +65,7 @@ def sample(
         drive: how many times faster than free particles spread the cloud shrinks. With "auto" it selects "driven",
             whose own default is the least that is accurate.
         steps: the number of time steps; by default chosen from the target. Needed if the target is traced.
+            With a force of your own, a run that finds the default too few is made again with more.
         T: the duration, in the units of τ; by default long enough for the start to be Gaussian.
             With a protocol, a longer T holds the shape.
         schedule: "auto"; "paper" for uniform Euler steps of min(0.01, τ/20), T = 30 and the start N(0, 2DT).
