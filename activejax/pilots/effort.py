@@ -11,7 +11,8 @@ from activejax.particles.pairs import in_whole_systems
 
 _CELLS = {1: 256, 2: 96, 3: 40}  # of the local potential, on each axis
 _ON_GRIDS = 3 * 2**16  # pilots that only look their drift up. Their noise adds about 7% to that of 200,000 samples
-_IN_3D, _IN_3D_IF_COSTLY, _MOST_WITH_PAIRS = 2**16, 2**14, 2**15  # each about a second's work, or a few with pairs
+_IN_3D, _IN_3D_IF_COSTLY = 2**16, 2**14  # each about a second's work
+_CHECKED_WITH_PAIRS, _PILOTS_WITH_PAIRS = 2**15, 2**16  # with half as many pilots, their noise shows in 50,000 samples
 _MOST_CHECKED, _MOST_CHECKED_IN_MANY = 2**17, 2**15
 _CHECKED_COORDINATES, _CHECKED_COORDINATES_IF_COSTLY = 2**20, 2**16
 _MANY_COMPONENTS = 40  # of a mixture, which then costs as much as a network
@@ -30,7 +31,8 @@ def effort_for(target: Target, interaction: Pairs | None = None) -> Effort:
     effort = _with_pilots(target) if takes_pilots(target) else _without_pilots(target)
     if interaction is None:
         return effort
-    checked, pilots = (n and in_whole_systems(min(n, _MOST_WITH_PAIRS), interaction) for n in (effort[0], effort[2]))
+    counts = min(effort.checked, _CHECKED_WITH_PAIRS), min(effort.pilots, _PILOTS_WITH_PAIRS)
+    checked, pilots = (n and in_whole_systems(n, interaction) for n in counts)
     return effort._replace(checked=checked, pilots=pilots, references=max(checked, effort.references))
 
 
