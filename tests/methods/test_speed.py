@@ -39,6 +39,13 @@ def test_the_energetics_and_their_gradient():
     np.testing.assert_allclose(power, [2 * 1.5**2, 4 * 1.5], rtol=0.03)
 
 
+def test_thermal_noise_is_counted_once_at_any_speed():
+    swimmer = aj.AOUP(0.5, D_thermal=0.5)
+    x = aj.sample(KEY, None, swimmer, N, method=dimmed(lambda x, s: 2.0), steps=16).positions
+    swum = 2 * (1 - 0.5 * (1 - np.exp(-2)))
+    assert np.var(x) == pytest.approx(2.0**2 * swum + 1, rel=4 / N**0.5)
+
+
 def test_velocities_show_the_speed_and_a_loop_agrees():
     swimmer = aj.ActiveBrownian.from_speed(2.0, 1.0, 2)
     run = aj.simulation(None, swimmer, dimmed(lambda x, s: jnp.where(s > 0.5, 0, 1 + x[0] ** 2)), steps=256)

@@ -30,6 +30,7 @@ def test_hard_rods_keep_their_order(steps):
     method = free(100.0, [[0.0], [2.0]])
     result = aj.sample(KEY, None, aj.RunAndTumble(1.0), 128, method=method, interaction=RODS, steps=steps)
     assert not swapped(result).any() and not result.lost.any()
+    assert np.std(result.positions) > 5  # they have swum much farther than they were apart
 
 
 def test_rods_that_pass_through_are_marked_under_jit_and_in_a_loop_too():
