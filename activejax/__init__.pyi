@@ -15,6 +15,7 @@ from .lab.replaying import replay as replay
 from .lab.swimmer_fit import fit_particle as fit_particle
 from .lab.track_files import write_tracks as write_tracks
 from .laws.chamber import Chamber as Chamber
+from .methods.phase_space import PhaseSpace as PhaseSpace
 from .methods.user_method import Method as Method
 from .methods.user_potential import from_potential as from_potential
 from .particles import (

@@ -6,12 +6,14 @@ import re
 import zlib
 from pathlib import Path
 
+from activejax.base.user_cache import cache_folder
+
 UNREADABLE = r"Error reading persistent compilation cache entry for '(.*?)': "
 
 
 def switch_on() -> None:
     """Through the environment, before JAX starts, so that a user's own settings win."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "activejax")
+    folder = cache_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:

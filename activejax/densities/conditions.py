@@ -64,6 +64,12 @@ class Conditions:
             raise ValueError("given takes one label. For one for each sample, pass conditions to sample.")
         return self.vectors(condition.reshape(1, -1), 1)[0]  # type: ignore[union-attr]
 
+    def for_samples(self, given: Values, n: int) -> Values:
+        """From one condition for each sample, or one for all. Their count is rounded up, so that few are compiled."""
+        shape, length = np.shape(given), 1 if self.labels is not None else self.summary.shape[1]
+        vectors = self.vector(given)[None] if shape in ((), (length,)) else self.vectors(given, n)
+        return vectors[np.arange(n if is_traced(vectors) else 2 ** (n - 1).bit_length()) % len(vectors)]
+
     def vectors(self, given: Values, rows: int) -> Values:
         """One for each row. A traced label that training did not have gives NaN, so its particle is lost."""
         given = jax.device_get(getattr(given, "values", given))

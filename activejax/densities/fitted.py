@@ -27,6 +27,7 @@ class Fitted(Target):
     value_range: Values = None
     category_labels: str | None = static(default=None)
     _scale: Values = None  # (dim,) data units per equalised unit, between its own map and the particles
+    point_shape: tuple[int, ...] | None = static(default=None)
 
     @property
     def is_network(self) -> bool:  # type: ignore[override]

@@ -56,6 +56,7 @@ class Learned(Target):
     has_pixels: bool = static(default=False)  # whose whole values are learned as they are
     _shift: Values = None  # of its mean from the data's
     _has_new_weights: bool = static(default=False)  # since its fine scales were measured
+    point_shape: tuple[int, ...] | None = static(default=None)
 
     needs_table = is_network = has_weights = True
     levels_are_exact = False

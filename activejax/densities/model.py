@@ -26,7 +26,9 @@ _STANDARDISING = {
     "convert_element_type",
     "squeeze",
 }  # from a variance to its root
-_PROBES, _PROBE_TOLERANCE = 4, 5e-3  # the second allows for a GPU's products, which keep ten bits
+_PROBES, _PROBE_TOLERANCE = 4, 5e-3
+_TEN_BITS = 2.0**-11  # the rounding of a GPU's usual products
+_ROUNDINGS, _MOST_ROUNDINGS = 4, 2  # trials of that; and times the greatest change in them, which it may explain
 Named = dict[str, Values]  # leaves by their path
 Nesting = tuple[tuple[str, ...], Any]  # those paths, and the tree that they came from
 Inputs = tuple[Array, ...]
@@ -169,11 +171,24 @@ class Model:
         weights = {str(number): constant for number, constant in enumerate(constants)}
         return Model(weights, {}, _Closure(fn), None, dim=self.dim) if weights else self
 
-    def probed(self) -> np.ndarray:
+    def probed(self, disturbed: Callable[[Values], Values] = lambda exact: exact) -> np.ndarray:
         """Its outputs at a few fixed points, by which a file tells one architecture from another."""
         points = np.random.RandomState(0).standard_normal((_PROBES, self.dim or 1))
-        levels = np.linspace(0.2, 0.9, _PROBES)
-        return np.asarray(jit_for(0, _at_each)(*as_arrays((self, points, levels))), np.float32)
+        given = jax.tree.map(disturbed, (self, points, np.linspace(0.2, 0.9, _PROBES)))
+        with jax.default_matmul_precision("highest"):
+            return np.asarray(jit_for(0, _at_each)(*as_arrays(given)), np.float32)
+
+    def matches(self, probe: np.ndarray) -> bool:
+        """Either side may have rounded its products to ten bits, which Fourier features magnify many times."""
+        own, generator = self.probed(), np.random.default_rng(0)
+
+        def rounded(leaf: Values) -> Values:
+            is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+            return leaf * (1 + _TEN_BITS * generator.choice([-1, 1], leaf.shape)) if is_float else leaf
+
+        beyond = np.abs(own - probe).max() - _PROBE_TOLERANCE * np.abs(probe).max()
+        changes = (np.abs(self.probed(rounded) - own).max() for _ in range(_ROUNDINGS))
+        return not (beyond > 0 and beyond > _MOST_ROUNDINGS * max(changes))
 
     def has_statistics(self) -> bool:
         return any(name.rpartition("/")[2] == "mean" for name in self.fixed)
@@ -200,7 +215,7 @@ class Model:
         if jax.tree.map(np.shape, (model.weights, model.fixed)) != jax.tree.map(np.shape, (weights, fixed)):
             raise ValueError("The network's weights differ in name or shape from the file's. Build it as it was.")
         model, probe = replace(model, weights=weights, fixed=fixed, shape=shape, dim=dim), fields.get("probe")
-        if probe is not None and np.abs(model.probed() - probe).max() > _PROBE_TOLERANCE * np.abs(probe).max():
+        if probe is not None and not model.matches(probe):
             raise ValueError(
                 "With the file's weights, this network gives other outputs than the saved one did. Build it as it "
                 "was, with the same activations and options."

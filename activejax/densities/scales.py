@@ -10,6 +10,7 @@ from activejax.densities.extent import Extent
 
 HostScore = Callable[[np.ndarray, float], np.ndarray]  # of points (dim, n) and a variance
 PILOTS = 2048
+USUAL_PAIRS = 8  # of pilots, at least
 _MOST_DENSE = 1024  # dimensions in which a whole covariance is kept
 _LEAST_NOISE = 1e-9  # of the total variance: float32 resolves little below it
 _LEADING_AXES = 64  # of the covariance, that are kept in more dimensions
@@ -33,9 +34,9 @@ class Level(NamedTuple):
     scores: np.ndarray  # √var·S at them
 
 
-def paired_normals(dim: int, generator: np.random.Generator) -> np.ndarray:
+def paired_normals(dim: int, generator: np.random.Generator, fewest: int = USUAL_PAIRS) -> np.ndarray:
     """In opposite pairs. In many dimensions a few pilots hold as many numbers, and each is costly."""
-    half = generator.standard_normal((dim, int(np.clip(2 * PILOTS // dim, 8, PILOTS // 2))))
+    half = generator.standard_normal((dim, int(np.clip(2 * PILOTS // dim, fewest, PILOTS // 2))))
     return np.concatenate([half, -half], axis=1)
 
 
@@ -95,9 +96,9 @@ def fine_scales(levels: Iterable[Level], least: float, exact: HostScore | None =
     return max(finest, least), max(feature, least)
 
 
-def widest_valid_noise(score: HostScore, dim: int, ceiling: float) -> float | None:
+def widest_valid_noise(score: HostScore, dim: int, ceiling: float, fewest: int = USUAL_PAIRS) -> float | None:
     """The largest variance up to `ceiling` at which the score points home as −x/var, if there is one."""
-    normal, errors = paired_normals(dim, np.random.default_rng(0))[:, :64], []
+    normal, errors = paired_normals(dim, np.random.default_rng(0), fewest)[:, :64], []
     variances = min(ceiling, 1e14) * 10.0 ** -np.arange(0, 30, 0.5)
     for var in variances:
         with np.errstate(all="ignore"):
@@ -108,10 +109,10 @@ def widest_valid_noise(score: HostScore, dim: int, ceiling: float) -> float | No
     return float(variances[np.argmin(errors)]) if min(errors) < _USABLE else None
 
 
-def descent(score: HostScore, dim: int, var: float, least: float) -> list[Level]:
+def descent(score: HostScore, dim: int, var: float, least: float, fewest: int = USUAL_PAIRS) -> list[Level]:
     """Ordinary reverse diffusion from this variance down, by a second-order rule in long steps."""
     generator, levels = np.random.default_rng(0), list[Level]()
-    noise = paired_normals(dim, generator)
+    noise = paired_normals(dim, generator, fewest)
     x, last, is_settled = var**0.5 * noise, None, False
     for call in range(_MOST_CALLS):
         scores = var**0.5 * score(x, var)
@@ -120,7 +121,7 @@ def descent(score: HostScore, dim: int, var: float, least: float) -> list[Level]
                 f"The score is NaN or infinite at a noise variance of {var:.3g}, where the target has mass. "
                 "Check the function there; a sum of densities should go through logsumexp."
             )
-        clean, before, noise = x + var**0.5 * scores, noise, paired_normals(dim, generator)
+        clean, before, noise = x + var**0.5 * scores, noise, paired_normals(dim, generator, fewest)
         is_settled = is_settled or call > _MOST_SETTLING or (call == 0 and np.mean(clean**2) < 0.01 * var)
         if not is_settled:  # the noise is too narrow to forget the start, so Langevin steps do that first
             x = x + var**0.5 * (scores + (before + noise) / 2**0.5)

@@ -49,6 +49,7 @@ class ScoreModel(MeasuredTarget):
     _shift: Values = None  # of its mean, since it was measured
     _has_new_weights: bool = static(default=False)
     _work: int = static(default=0)  # the floats in its widest layer, if that is known
+    point_shape: tuple[int, ...] | None = static(default=None)
 
     has_log_density, is_network = False, True
 

@@ -55,6 +55,7 @@ class Target(Saveable):
     has_weights = False  # that training can change
     small_tau_limit = 0.02  # the largest Dτ, over the feature variance, at which the shifted law reaches the floor
     image_shape: tuple[int, ...] | None = None
+    point_shape: tuple[int, ...] | None = None  # in the user's own data, if a point was no flat row there
     is_costly = False  # and empty outside its extent, so that a grid of its drift can stand in for it
     has_exact_extent = False  # whether it is known to be empty outside its extent
     value_range: Values | None = None  # of an image's pixels
@@ -266,6 +267,12 @@ def check_target(target: object) -> Target:
     if not hasattr(target, "dim") or jax.tree_util.all_leaves([target]):
         raise ValueError(f"{type(target).__name__} must set dim, and subclass Target itself, not a built-in target.")
     return target
+
+
+def shape_of_point(target: Target) -> tuple[int, ...] | None:
+    """None for a flat row. Models that earlier releases saved know only the shape of a picture."""
+    shape = target.point_shape or target.image_shape
+    return tuple(shape) if shape is not None and np.prod(shape) == target.dim else None
 
 
 def check_fits_grid(dim: int, work: str) -> None:

@@ -2,17 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable
 from concurrent.futures import Future
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from activejax.base import checks
 from activejax.base.compiling import program
+from activejax.base.devices import DeviceMesh, device_mesh, on_each_device, on_every_device
 from activejax.base.hardware import CHUNK, WIDE, WIDE_VECTORS, programs_at_once, quickest_batch, working_device
 from activejax.base.limits import ALWAYS_FITS, fits_in_memory, free_memory
 from activejax.base.progress import Advance
@@ -22,7 +21,6 @@ from activejax.engine.jobs import MOST_MEASURED, Job, Outcome, integrate
 from activejax.laws.base import floats_per_particle
 from activejax.particles.pairs import in_whole_systems
 
-DeviceMesh = Mesh | AbstractMesh | None
 _SHARE_OF_MEMORY = 0.25  # of what is free, that the running chunks may take
 _FEW_CHUNKS = 16  # with more, the padding of the last one is under a twentieth of the work
 _LONG_RUN = 2**16  # particles
@@ -30,33 +28,9 @@ _SPLIT_OVER_CORES = 2**15  # particles in a chunk, as in one large system, from 
 _LEAST_CHUNK = 64  # particles of any usual width, so that small runs share a program
 
 
-def device_mesh() -> DeviceMesh:
-    """The user's mesh if one is set, else one over all devices. None if there is only one, or one is the default."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if not mesh.empty:
-        return None if mesh.manual_axes else mesh
-    is_chosen = jax.config.jax_default_device is not None and jax.process_count() == 1  # type: ignore[attr-defined]
-    return Mesh(np.array(jax.devices()), ("particles",)) if jax.device_count() > 1 and not is_chosen else None
-
-
 def _mesh_for(job: Job) -> DeviceMesh:
     """A model on the host serves one device at a time, so more would only repeat its work."""
     return None if getattr(job.dynamics.law.target, "host_batch", None) else device_mesh()
-
-
-def on_each_device(fn: Callable[..., Tree], mesh: DeviceMesh) -> Callable[..., Tree]:
-    """Every device gets all the arguments, picks its share by `lax.axis_index`, and ends with the whole result."""
-    if mesh is None:
-        return fn
-    return jax.shard_map(fn, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
-
-
-def on_every_device(tree: Tree, mesh: DeviceMesh) -> Tree:
-    """Copy it there once, so that no later call has to."""
-    if mesh is None or jax.process_count() > 1:
-        return jax.device_put(tree) if mesh is None else jax.device_get(tree)
-    concrete = mesh if isinstance(mesh, Mesh) else jax.sharding.get_mesh()
-    return jax.device_put(tree, NamedSharding(concrete, PartitionSpec()))
 
 
 def default_chunk(job: Job, n: int, may_be_long: bool = True) -> int:
@@ -104,25 +78,30 @@ def fitting_chunk(job: Job, n: int, asked: int | None) -> int:
         chunk = in_whole_systems(chunk, job.dynamics.interaction)
 
 
-@jax.jit(static_argnames=("chunk", "chunks", "mesh"))
-def _run(job: Job, first: Array, chunk: int, chunks: int, mesh: DeviceMesh) -> Outcome:
-    """Run `chunks` chunks one after another on each device, numbering particles from `first`."""
+@jax.jit(static_argnames=("chunk", "rows", "mesh", "stays_split"))
+def _run(job: Job, first: Array, chunk: int, rows: int, mesh: DeviceMesh, stays_split: bool = False) -> Outcome:
+    """Run this many particles on each device, in one chunk after another, numbering them from `first`."""
+    chunks, devices = math.ceil(rows / chunk), 1 if mesh is None else mesh.size
 
-    def on_one_device(job: Job, first: Array) -> Outcome:
-        ids = first + jnp.arange(chunks * chunk, dtype=np.uint32)
+    def share(job: Job, first: Array) -> tuple[Outcome, dict[str, Tree]]:
+        places = jnp.arange(chunks * chunk, dtype=np.uint32)
+        if mesh is not None:  # those that fill the last chunk up must not repeat the next device's
+            device = lax.axis_index(mesh.axis_names).astype(np.uint32)
+            places += np.uint32(rows) * jnp.where(places < rows, device, np.uint32(devices))
         if chunks == 1:
-            return integrate(job, ids)
-        outcome = lax.map(functools.partial(_as_its_own, job), ids.reshape(chunks, chunk))
-        # jax 0.10 cannot go backwards through a map that has an unused output. The barrier gives each a cotangent.
-        outcome = lax.optimization_barrier(outcome)
-        return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), outcome)
+            outcome = integrate(job, first + places)
+        else:
+            outcome = lax.map(functools.partial(_as_its_own, job), (first + places).reshape(chunks, chunk))
+            # jax 0.10 cannot go backwards through a map that has an unused output. The barrier gives each a cotangent.
+            outcome = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), lax.optimization_barrier(outcome))
+        particles, steps = jax.tree.map(lambda array: array[:rows], outcome.of_particles()), outcome.of_steps()
+        if mesh is None:
+            return particles, steps
+        joined = functools.partial(lax.all_gather, axis_name=mesh.axis_names, tiled=True)
+        return particles if stays_split else joined(particles), joined(steps)
 
-    def share(job: Job, first: Array) -> Outcome:
-        assert mesh is not None
-        first += lax.axis_index(mesh.axis_names).astype(np.uint32) * np.uint32(chunks * chunk)
-        return lax.all_gather(on_one_device(job, first), mesh.axis_names, tiled=True)
-
-    return on_each_device(on_one_device if mesh is None else share, mesh)(job, first)
+    particles, steps = on_each_device(share, mesh, (stays_split, False))(job, first)
+    return replace(particles, **steps)
 
 
 def _as_its_own(job: Job, ids: Array) -> Outcome:
@@ -134,19 +113,29 @@ def _as_its_own(job: Job, ids: Array) -> Outcome:
 
 
 def run_traced(job: Job, n: int, chunk: int) -> Outcome:
-    """As one piece of the user's own compiled program."""
-    mesh = _mesh_for(job)
-    chunks = math.ceil(n / (chunk * (1 if mesh is None else mesh.size)))
-    outcome = _run(job, np.uint32(0), chunk, chunks, mesh)
-    particles = jax.tree.map(lambda array: array[:n], outcome.of_particles())
-    return replace(particles, **outcome.of_steps())
+    """As one piece of the user's own compiled program. If the rows divide evenly, each device keeps its own."""
+    mesh, pairs = _mesh_for(job), job.dynamics.interaction
+    devices, size = 1 if mesh is None else mesh.size, 1 if pairs is None else pairs.size
+    rows = n if job.dynamics.law.couples_rows else size * math.ceil(n / size / devices)
+    # Processes that set no mesh of their own expect to read all rows.
+    is_readable = jax.process_count() == 1 or not jax.sharding.get_abstract_mesh().empty
+    outcome = _run(job, np.uint32(0), chunk, rows, mesh, rows * devices == n and is_readable)
+    if rows * devices == n:
+        return outcome
+    return replace(jax.tree.map(lambda array: array[:n], outcome.of_particles()), **outcome.of_steps())
 
 
 def program_for(job: Job, chunk: int) -> Future[jax.stages.Compiled]:
     mesh = _mesh_for(job)
     job = job if mesh is None else jax.device_get(job)
     return program(
-        _run, CHUNK if chunk < _SPLIT_OVER_CORES else WIDE_VECTORS, job, np.uint32(0), chunk=chunk, chunks=1, mesh=mesh
+        _run,
+        CHUNK if chunk < _SPLIT_OVER_CORES else WIDE_VECTORS,
+        job,
+        np.uint32(0),
+        chunk=chunk,
+        rows=chunk,
+        mesh=mesh,
     )
 
 

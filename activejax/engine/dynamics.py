@@ -109,7 +109,7 @@ class Dynamics:
             move = in_memory(x)
             x = in_memory(origin + move)
             rounding = lax.stop_gradient(move - (x - origin))
-        state = propulsion.steered(self.swimmer, state, gradient, step.interval)
+        state = propulsion.steered(self.swimmer, state, x, gradient)
         after = self._stopped(cloud.x, Particles(x, memory, state, pushed, rounding), step, noise)
         return after, Felt(step.rates[-1] * gradient, increment, after.x - x)
 
@@ -145,7 +145,8 @@ class Dynamics:
                 x = self.chamber.wrapped(self.chamber.kept_clear(x))
             x, exact = self.law.evaluation_point(x, coefficients, forecast), functools.partial(off_grid, self, index)
             if self.grids is None:
-                found = in_memory(self.law.gradient(self.particle, x, coefficients))
+                sensed = self.law.propulsion().sensed(cloud.propulsion, x)
+                found = in_memory(self.law.gradient(self.particle, sensed, coefficients))
             else:
                 found = in_memory(self.grids.gradient(index, exact, x))
             return found if self.correction is None else in_memory(found + self.correction.gradient(0, exact, x))

@@ -76,6 +76,7 @@ class Result(Saveable):
     force_work: Array | None = None
     held_for: Scalar | None = None  # the part of T after a protocol's own end
     solid: Array | None = None  # the chamber's obstacles, on cells that tile it
+    point_shape: tuple[int, ...] | None = static(default=None)
 
     surrogate = None  # the target to weigh them by. It is no field, so files and transformations drop it
 
@@ -96,6 +97,11 @@ class Result(Saveable):
         if target is None or target.original_density is None or not target.has_log_density or is_traced(self):
             return self._log_weights
         return target.original_density.log_weights(target, np.asarray(self.positions), np.asarray(self.lost))
+
+    @property
+    def shaped(self) -> Array:
+        """The positions in the shape of the data or the model, such as (n, 8, 8, 3). For flat data, `positions`."""
+        return self.positions.reshape(*self.lost.shape, *(self.point_shape or self.positions.shape[-1:]))
 
     @property
     def table(self) -> dict[str, np.ndarray]:

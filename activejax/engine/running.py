@@ -10,7 +10,7 @@ from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import as_arrays, float_type, is_traced, replace
 from activejax.base.shapes import Values
-from activejax.densities.target import Target
+from activejax.densities.target import Target, shape_of_point
 from activejax.engine import chunks
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.jobs import MOST_MEASURED, Job, Outcome
@@ -108,6 +108,7 @@ def described(result: Result, dynamics: Dynamics) -> Result:
     law, space = dynamics.law, dynamics.space()
     names = {name: getattr(law.target, name, None) for name in ("columns", "tree_layout", "category_labels")}
     names["columns"] = names["columns"] and tuple(names["columns"])  # a user's class may keep a list
+    names["point_shape"] = None if law.target is None else shape_of_point(law.target)
     solid = None if space.chamber is None or space.chamber.solids is None else space.chamber.solids.is_solid
     return replace(result, **names, chamber_box=space.box(), periodic_axes=space.users_periodic_axes(), solid=solid)
 

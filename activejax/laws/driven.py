@@ -26,6 +26,7 @@ from activejax.laws.score_law import ScoreForce
 from activejax.particles import Particle
 from activejax.particles.equivalents import time_to_spread
 from activejax.particles.integrals import free_spread, safe_ratio, safe_sqrt
+from activejax.storage.registry import stored
 
 _MEMORY = 14.0  # in units of τ: beyond this a velocity's correlation is below 10⁻⁶
 _NODES = 16  # of each quadrature
@@ -41,6 +42,7 @@ _DRIVE_PER_EFOLD = 6.0
 _DRIVE_AT_ONSET = 35.0  # more while Dτ is below the feature variance, where the error falls only as 1/κ
 
 
+@stored("driven-law")
 @pytree
 class Driven(ScoreForce):
     drive: Values = None

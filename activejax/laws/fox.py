@@ -21,6 +21,7 @@ from activejax.laws.base import at_each_point
 from activejax.laws.notation import amplitude
 from activejax.laws.score_law import ScoreForce
 from activejax.particles import Particle
+from activejax.storage.registry import stored
 
 _MOST_AXES = 3  # in which a network is differentiated along each, since that takes three calls for every one
 _SPAN = 0.125  # of the narrowest variance. A difference over less sees the ripples, and this errs by 5% in a Gaussian
@@ -32,6 +33,7 @@ class Expansion(NamedTuple):
     precomputed: Tree = None  # what the target made of σ²
 
 
+@stored("fox-law")
 @pytree
 class Fox(ScoreForce):
     name = "fox"

@@ -6,8 +6,10 @@
 from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
 from activejax.laws.fox import Expansion, Fox, as_printed
+from activejax.storage.registry import stored
 
 
+@stored("fox-hessian-law")
 @pytree
 class FoxHessian(Fox):
     name = "fox-hessian"

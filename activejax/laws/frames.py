@@ -20,6 +20,7 @@ from activejax.laws.space import Space
 from activejax.particles import Particle
 from activejax.particles.integrals import free_spread, safe_ratio, safe_sqrt
 from activejax.particles.noise import KEPT_NOISE, Noise
+from activejax.storage.registry import stored
 
 REACH = 1.8  # in pixels, of the spline about a point, on average over the directions
 _LONGEST_LAGS = 1e6  # in a step, beyond which the speed follows the light at once
@@ -74,6 +75,7 @@ class Frames(Law):
         return splines.value(*self._around(x, s)[:2], 2)
 
 
+@stored("landscape-law")
 @pytree
 class Landscape(Frames, ForceLaw):
     """The frames are potentials, scaled so that minus the gradient is a velocity."""
@@ -135,6 +137,7 @@ def _free_step(particle: Particle, state: Swimming, h: Number, noise: Noise) -> 
     return replace(state, velocity=velocity), swum, thermal
 
 
+@stored("light-law")
 @pytree
 class Light(Frames):
     """The frames are swimming speeds, which a swimmer takes up with a lag. There is no drift."""

@@ -67,9 +67,7 @@ class Paced(Propulsion):
         gain = self.gain_at(x + (h * state.drift + self.gain_at(x, middle) * swum + thermal) / 2, middle)
         return state._replace(velocity=swimming.velocity, gain=gain), gain * swum + thermal
 
-    def steered(
-        self, particle: Particle, state: _PacedSwimming, gradient: Columns, interval: Interval
-    ) -> _PacedSwimming:
+    def steered(self, particle: Particle, state: _PacedSwimming, x: Columns, gradient: Columns) -> _PacedSwimming:
         return state._replace(drift=gradient)
 
     def roughness(self, particle: Particle, state: _PacedSwimming, h: Number) -> Values:

@@ -86,9 +86,13 @@ class Propulsion:
             state.kinds, lambda kind, _: (4 * kind.free_variance(h / 2) - kind.free_variance(h)).clip(0)
         )
 
-    def steered(self, particle: Particle, state: Tree, gradient: Columns, interval: Interval) -> Tree:
-        """The state once the law has acted on it. A force on the position leaves it alone."""
+    def steered(self, particle: Particle, state: Tree, x: Columns, gradient: Columns) -> Tree:
+        """The state once the law has acted, and the step has ended at x. A force on the position leaves it alone."""
         return state
+
+    def sensed(self, state: Tree, x: Columns) -> Columns:
+        """All that the law's gradient depends on."""
+        return x
 
     def position(self, particle: Particle, state: Tree, x: Columns, s: Number) -> Columns:
         """Where particles are, given the variable x that the solver integrates."""

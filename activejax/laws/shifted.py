@@ -17,6 +17,7 @@ from activejax.densities.target import Target
 from activejax.laws.notation import amplitude, gamma
 from activejax.laws.score_law import ScoreForce
 from activejax.particles import Particle
+from activejax.storage.registry import stored
 
 
 class Shift(NamedTuple):
@@ -41,6 +42,7 @@ def shifted_log_density(target: Target, x: Columns, b: Number, inner: Number, ou
     return target.column_log_density(x - b * first, outer) + jnp.sum(b / 2 * first**2, axis=0)
 
 
+@stored("shifted-law")
 @pytree
 class Shifted(ScoreForce):
     name = "shifted"
@@ -67,6 +69,7 @@ class Shifted(ScoreForce):
         return 3 if self.target.has_log_density else 2
 
 
+@stored("slightly-shifted-law")
 @pytree
 class SlightlyShifted(Shifted):
     """The same law in one score call, for a τ so small that the solver's forecast serves as S₁."""

@@ -14,8 +14,10 @@ from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.laws.fox import Expansion, Fox, correction_potential
 from activejax.laws.notation import amplitude
 from activejax.particles import Particle
+from activejax.storage.registry import stored
 
 
+@stored("ucn-law")
 @pytree
 class UCN(Fox):
     name = "ucn"

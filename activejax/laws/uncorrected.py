@@ -5,8 +5,10 @@
 
 from activejax.base.pytree import pytree
 from activejax.laws.score_law import ScoreForce
+from activejax.storage.registry import stored
 
 
+@stored("uncorrected-law")
 @pytree
 class Uncorrected(ScoreForce):
     name = "uncorrected"

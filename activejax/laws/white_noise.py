@@ -13,8 +13,10 @@ from activejax.particles import Particle
 from activejax.particles.damping import Kernel
 from activejax.particles.integrals import safe_sqrt
 from activejax.particles.noise import Noise
+from activejax.storage.registry import stored
 
 
+@stored("ode-law")
 @pytree
 class ProbabilityFlow(ScoreLaw):
     name = "ode"
@@ -26,6 +28,7 @@ class ProbabilityFlow(ScoreLaw):
         return NoPropulsion()
 
 
+@stored("reverse-sde-law")
 @pytree
 class ReverseSDE(ScoreLaw):
     name = "reverse-sde"

@@ -14,6 +14,10 @@ class Steering:
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
         raise NotImplementedError
 
+    def particle_for(self, given: Particle | None) -> Particle | None:
+        """The one that runs, if the user passes this."""
+        return given
+
     def completed(self, request: Request) -> Request:
         """With the pair forces and the chamber that it brings, unless the request has its own."""
         return request

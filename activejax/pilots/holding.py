@@ -31,12 +31,14 @@ from activejax.planners.frames import held_for, stepped
 from activejax.planners.starts import GivenStart
 from activejax.solvers.adams import ExponentialAdams
 from activejax.solvers.midpoint import Midpoint
+from activejax.storage.registry import stored
 
 _SEEDS = np.array([[0xC0AC29B7, 7], [0x3F84D5B5, 8]], np.uint32)
 _FINER = 4  # steps of the midpoint rule for one of the exponential rule
 _ROOM = 0.25  # round the target, in variances of its finest feature
 
 
+@stored("held-law")
 @pytree
 class Held(ForceLaw):
     """One law until no time is left, and frames after that."""

@@ -15,6 +15,7 @@ from activejax.particles import Pairs, Particle
 from activejax.particles.pairs import checked_interaction
 from activejax.planners.starts import Start
 from activejax.solvers.base import Solver
+from activejax.storage.registry import stored
 
 MAX_STEPS = 10_000_000
 SCHEDULES = ("auto", "plain", "paper")  # "plain" is an older name for "auto"
@@ -56,6 +57,7 @@ def checked_request(
     )
 
 
+@stored("plan")
 @pytree
 class Plan:
     time_left: Values  # (steps + 1,), from T down to 0. Below 0, a last frame is held

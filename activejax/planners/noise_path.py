@@ -48,7 +48,7 @@ class NoisePathPlanner(Planner):
         law = cast(ScoreLaw, law)
         T = request.T if law.duration() is None else law.duration()
         steps = request.steps or default_steps(law.target, law.steps_factor)
-        return _plan(extent_of(law.target), particle, law.schedule(), T, steps, law.target.has_edges)
+        return plan_on_path(extent_of(law.target), particle, law.schedule(), T, steps, law.target.has_edges)
 
     def advise(self, law: Law, particle: Particle, plan: Plan, request: Request) -> None:
         law = cast(PathLaw, law)
@@ -72,10 +72,13 @@ class NoisePathPlanner(Planner):
         widest = float(np.linalg.eigvalsh(extent.gram())[-1])
         return law.least_start_noise * ((1 - _GAUSSIAN_ENOUGH) * widest - float(extent.feature))
 
+    def time_to_reach(self, law: PathLaw, particle: Particle, variance: float) -> Values:
+        return time_to_spread(particle, variance) / float(getattr(law, "drive", 1))
+
     def _advise_on_duration(self, law: PathLaw, particle: Particle, T: float, extent: Extent) -> None:
         least = self.least_start_variance(law, extent)
         if float(law.noise_variance(particle, T)) < least:
-            longer = time_to_spread(particle, 4 * least) / float(getattr(law, "drive", 1))
+            longer = self.time_to_reach(law, particle, 4 * least)
             checks.warn(
                 f"T = {T:.3g} is too short for particles to cross this target, so the samples may be biased. Use the "
                 f"default {self.cure_for_short_run}, or a T of {longer:.2g}."
@@ -138,7 +141,9 @@ def _step_density(variance: Values, spread: Scalar, feature: Scalar) -> Values:
 
 
 @on_host(4, 5)
-def _plan(extent: Extent, particle: Particle, law: ScoreLaw, T: Scalar | None, steps: int, has_edges: bool) -> Plan:
+def plan_on_path(
+    extent: Extent, particle: Particle, law: ScoreLaw, T: Scalar | None, steps: int, has_edges: bool
+) -> Plan:
     xp, T = numpy_for(extent), default_duration(extent, particle) if T is None else T
     finest = law.resolved_variance(particle, extent, has_edges)
     times = fine_times(particle, finest, T)

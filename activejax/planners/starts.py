@@ -21,6 +21,7 @@ class Start:
         raise NotImplementedError
 
 
+@stored("gaussian-start")
 @pytree
 class GaussianStart(Start):
     mean: Values  # (dim,)
@@ -52,6 +53,7 @@ class UniformStart(Start):
         return self.low[:, None] + (self.high - self.low)[:, None] * noise.uniform(len(self.low))
 
 
+@stored("low-rank-start")
 @pytree
 class LowRankStart(Start):
     """A Gaussian in very many dimensions: round, but for a few longer axes."""
@@ -103,6 +105,7 @@ class NoisedStart(Start):
         return x + jnp.sqrt(self.variance) * noise.normal(len(x))
 
 
+@stored("drawn-start")
 @pytree
 class DrawnStart(Start):
     source: Target

@@ -6,6 +6,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from activejax.base import checks
+from activejax.base.devices import gathered
 from activejax.base.pytree import Scalar, is_traced, replace, surely
 from activejax.base.shapes import Points, Values
 from activejax.base.time_grids import subdivided
@@ -21,16 +22,18 @@ from activejax.engine.running import check_room, job_for, run, score_calls
 from activejax.engine.snapshots import Snapshots, checked_count
 from activejax.laws.chamber import Chamber
 from activejax.methods.base import Steering
+from activejax.methods.phase_space import PhaseSpace
 from activejax.particles import Pairs, Particle
 from activejax.planners.base import checked_request
 from activejax.sampling.derivatives import differentiated_forwards
+from activejax.sampling.reusing import takes_conditions
 from activejax.sampling.simulation import Simulation, simulation_for
 
 
 def sample(
     key: Array,
     target: Target | None,
-    particle: Particle,
+    particle: Particle | None,
     n: int,
     *,
     method: str | Steering = "auto",
@@ -55,10 +58,12 @@ def sample(
     Args:
         key: a JAX random key. Particle i depends on the key and on i alone, and with an interaction on its system.
         target: the distribution to reach. None for a method that needs none.
-        particle: the swimmer, such as `AOUP(tau=0.1)`.
+        particle: the swimmer, such as `AOUP(tau=0.1)`. None takes that of a protocol or a `simulation`, and
+            goes with a `PhaseSpace`.
         n: the number of particles.
         method: a force law ("projected", "driven", "shifted", "fox", "fox-hessian", "ucn", "uncorrected"), a baseline
-            ("reverse-sde", "velocity", "ode"), a protocol, a `simulation`, or your own `Method` or `from_potential`.
+            ("reverse-sde", "velocity", "ode"), a `PhaseSpace`, a protocol, a `simulation`, or your own `Method` or
+            `from_potential`.
             "auto" is "shifted" where τ is small enough for it. Elsewhere it is "projected", which is prepared once and
             kept, and whose drive is raised above 1 only if its check fails. Under `jit` or `vmap` of τ, both are
             compiled, each value takes its own, and the result's `method` stays "auto".
@@ -80,8 +85,9 @@ def sample(
             A `simulation` that is the method brings its own.
         energetics: also sum each particle's work, heat and costs. Unless `steps` is given, the steps are cut
             finer for that, so the samples are other draws.
-        conditions: one label or vector for each sample, for a model that was trained with conditions. They may be
-            traced, if they are numbers. New values need no new fit, and compile nothing.
+        conditions: one label or vector for each sample, or one for all, for a model that was trained with conditions
+            or a `simulation` of one. They may be traced, if they are numbers. New values need no new fit, and compile
+            nothing.
         guidance: for those, as in the model's `given`.
         chamber: a `Chamber` for the run. There the default is a `transport` from `start`, or from a uniform cloud.
             A protocol or a `simulation` that is the method brings its own, which this replaces.
@@ -91,7 +97,7 @@ def sample(
         >>> result.positions.shape, result.method, result.score_calls
         ((2048, 2), 'shifted', 28)
     """
-    key, n = checks.random_key(key), checks.count("n", n)
+    key, n, start = checks.random_key(key), checks.count("n", n), gathered(start)
     request = checked_request(steps, T, schedule, drive, interaction, chamber)
     if request.interaction is not None:
         request.interaction.check_count(n)
@@ -106,7 +112,7 @@ def sample(
         if snapshots is None and not (energetics or vectors is not None):
             chunks.begin_compiling(job_for(dynamics, key), n, chunk_size)
 
-    def result_for(key: Array, particle: Particle, drive: Scalar | None, T: Scalar | None) -> Result:
+    def result_for(key: Array, particle: Particle | None, drive: Scalar | None, T: Scalar | None) -> Result:
         planned = simulation_for(
             target, particle, method, replace(request, drive=drive, T=T), start, progress, rehearse
         )
@@ -131,9 +137,15 @@ def _condition_vectors(
         if not surely(guidance == 1):
             raise ValueError("guidance goes with conditions. For one condition, pass it to the model's given.")
         return None
-    if not isinstance(method, str):
-        raise ValueError("conditions need a method by name, since this one was made without them.")
-    return with_conditions(check_target(target), guidance).conditions.vectors(conditions, n)  # type: ignore[union-attr]
+    if isinstance(method, Simulation) and takes_conditions(method.candidates[0]):
+        target = method.candidates[0].law.target
+    elif not isinstance(method, str | PhaseSpace):
+        raise ValueError(
+            "This method was made without conditions. They need a method by name, a PhaseSpace, or a simulation of "
+            "their model in open space."
+        )
+    known = with_conditions(check_target(target), guidance).conditions
+    return known.for_samples(gathered(conditions), n)  # type: ignore[union-attr]
 
 
 def run_to_end(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from activejax.densities.target import Target, check_target, steady_extent
 from activejax.engine import stepping
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.plan_cache import cached
-from activejax.engine.planning import Rehearsal, Setup
+from activejax.engine.planning import Rehearsal, Setup, on_grid
 from activejax.engine.running import check_room
 from activejax.engine.stepping import State
 from activejax.laws.chamber import Chamber
@@ -28,23 +28,25 @@ from activejax.methods.base import Steering
 from activejax.methods.choice import AUTO, is_small_tau, resolve
 from activejax.particles import Pairs, Particle
 from activejax.particles.noise import seed_of
-from activejax.pilots.preparing import piloted
 from activejax.pilots.surroundings import advise_on_chamber, advise_on_start
-from activejax.planners.base import Request, checked_request, last_part
-from activejax.planners.noise_path import NoisePathPlanner
-from activejax.planners.reused import ReusedPlanner
+from activejax.planners.base import Request, checked_request
 from activejax.planners.starts import Start, checked_start
 from activejax.sampling import fields
 from activejax.sampling.activity import activity
+from activejax.sampling.reusing import reused, takes_conditions
+from activejax.storage.registry import Saveable, stored
 
 Made = TypeVar("Made")
 _STATE_AS_SNAPSHOTS = 2  # a state and the next one take as much memory as a result with this many
 _STEPS_IF_TRACED = 47  # of a fit whose caller has no steps to give: the default for a smooth target
 
 
+@stored("run")
 @pytree
-class Simulation(Steering):
+class Simulation(Steering, Saveable):
     """A run before any sample is drawn. It is a pytree, and it can be the `method` of `sample`, `force` or `export`.
+
+    `save` writes it, and `load` gives it back ready. A run of a model with conditions serves any of them.
 
     Attributes:
         method: the name of the law that runs.
@@ -55,6 +57,8 @@ class Simulation(Steering):
     is_first: Array | None
     surrogate: Target | None  # the user's own target, if it stands for a function of theirs
     method: str = static()
+    # What the check of its law for conditions warned of, if that was made when it was saved.
+    doubts_of_conditions: tuple[str, ...] | None = static(default=None)
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.method} in {self._steps()} steps>"
@@ -158,28 +162,46 @@ class Simulation(Steering):
 
         return replace(self, candidates=tuple(map(under, self.candidates)))
 
+    def particle_for(self, given: Particle | None) -> Particle:
+        return self.candidates[0].swimmer if given is None else given
+
     def set_up_run(self, target: Target | None, particle: Particle, request: Request) -> Setup:
-        if self.is_first is not None:
-            raise ValueError("This run's law is chosen by a traced τ, so it cannot be a method. Name its law.")
-        dynamics = self.candidates[0]
-        law, particle = dynamics.law, dynamics.particle
+        dynamics = self._only_dynamics("be a method")
+        law = dynamics.law
         if target is not None and target.dim != law.dim:
             raise ValueError(f"The run has dimension {law.dim} and the target {target.dim}. Pass None for it.")
         pair = known((target, law.target))
+        if pair is not None and request.guidance is not None:
+            pair = tuple(one.without_condition() if isinstance(one, Learned) else one for one in pair)  # type: ignore[assignment]
         if pair is not None and None not in pair and not law.target.differs_by_particle and not is_alike(*pair):  # type: ignore[union-attr, arg-type]
             checks.warn("This run was planned for another target, whose samples it gives. Pass None, or plan again.")
-        if isinstance(law, Projected) and request.has_start and request.T is not None:
-            # Its force counts on the velocities that it has sorted by then, and they now start afresh.
-            last_part(dynamics.plan, request.T)  # which refuses too long a time
-            again = Projected.for_run(law.target, particle, law.drive, request.T)
-            steps = request.steps or (dynamics.steps if steady_extent(law.target) is None else None)
-            dynamics = piloted(
-                Setup(again, NoisePathPlanner(), particle), particle, replace(request, steps=steps, start=None)
-            )
-        is_same = jax.tree.structure(request.interaction) == jax.tree.structure(self.candidates[0].interaction)  # type: ignore[operator]
-        return Setup(
-            dynamics.law, ReusedPlanner(dynamics.plan if is_same else replace(dynamics.plan, core=None)), particle
-        )
+        return reused(dynamics, particle, request, self.doubts_of_conditions)
+
+    def _only_dynamics(self, use: str) -> Dynamics:
+        if self.is_first is not None:
+            raise ValueError(f"This run's law is chosen by a traced τ, so it cannot {use}. Name its law.")
+        return self.candidates[0]
+
+    def to_stored(self) -> dict[str, object]:
+        """Its tables and grids follow from these, and are made again."""
+        dynamics, doubts = self._only_dynamics("be saved"), self.doubts_of_conditions
+        if dynamics.interaction is not None:
+            raise ValueError("A run with pair forces holds your function, and files hold no code. Save a result of it.")
+        if doubts is None and takes_conditions(dynamics):
+            with checks.noting_warnings() as messages:
+                simulation_for(None, None, self, Request(guidance=1.0))
+            doubts = tuple(messages)
+        parts = {name: getattr(dynamics, name) for name in ("law", "particle", "swimmer", "plan", "chamber")}
+        return parts | {"method": self.method, "doubts_of_conditions": doubts}
+
+    @staticmethod
+    def from_stored(fields: dict[str, Any], dim: int, network: object) -> "Simulation":
+        parts = (fields[name] for name in ("law", "particle", "swimmer", "plan"))
+        dynamics = as_arrays(Dynamics(*parts, table=None, chamber=fields["chamber"]))  # type: ignore[arg-type, misc]
+        target = dynamics.law.target
+        surrogate = None if target is None or target.surrogate_log_evidence is None else target
+        ready = on_grid(dynamics, dynamics.plan.time_left)
+        return Simulation((ready,), None, surrogate, fields["method"], fields["doubts_of_conditions"])
 
     def completed(self, request: Request) -> Request:
         own = self.candidates[0]
@@ -198,7 +220,7 @@ def _plain(value: Values) -> Values:
 
 def simulation(
     target: Target | None,
-    particle: Particle,
+    particle: Particle | None,
     method: str | Steering = "auto",
     *,
     drive: Scalar | None = None,
@@ -241,13 +263,14 @@ def simulation_if_fitted(
 
 def simulation_for(
     target: Target | None,
-    particle: Particle,
+    swimmer: Particle | None,
     method: str | Steering,
     request: Request,
     start: Points | Target | None = None,
     progress: bool = False,
     rehearse: Rehearsal = id,
 ) -> Simulation:
+    particle = cast(Particle, method.particle_for(swimmer) if isinstance(method, Steering) else swimmer)
     request = replace(request, has_start=start is not None)
     request = method.completed(request) if isinstance(method, Steering) else request
     is_start_apart = isinstance(method, str) and request.chamber is None  # so that one plan serves every start
@@ -262,9 +285,9 @@ def simulation_for(
 
     def make() -> Simulation:
         steered = target
-        if request.guidance is not None:
-            steered = with_conditions(check_target(target), request.guidance)
-        steered = check_target(steered).remeasured() if isinstance(method, str) else steered
+        if isinstance(method, str):
+            steered = check_target(target)
+            steered = (steered if request.guidance is None else with_conditions(steered, request.guidance)).remeasured()
         is_small = is_small_tau(steered, particle, method, request)
         if isinstance(is_small, jax.Array):
             return Simulation((candidate(steered, True), candidate(steered, False)), is_small, None, str(method))  # type: ignore[arg-type]
@@ -272,7 +295,7 @@ def simulation_for(
         return Simulation((dynamics,), None, None, dynamics.law.name)
 
     if not isinstance(method, str):
-        run = cached(method if start is None else None, (target, particle, method, request, start), make)
+        run = cached(method if start is None else None, (target, swimmer, method, request, start), make)
         return replace(run, surrogate=method.surrogate if isinstance(method, Simulation) else None)
     target = check_target(target)
     first = None if start is None else checked_start(start, target.dim)

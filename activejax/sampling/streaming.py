@@ -36,7 +36,7 @@ def sample_to_file(
     path: PathLike,
     key: Array,
     target: Target | None,
-    particle: Particle,
+    particle: Particle | None,
     n: int,
     *,
     method: str | Steering = "auto",

@@ -24,6 +24,7 @@ from activejax.particles import Particle
 from activejax.particles.damping import Kernel
 from activejax.particles.integrals import safe_ratio
 from activejax.solvers.base import Drift, Solver, Stepped
+from activejax.storage.registry import stored
 
 _MOST_PIECES, _ALL_PIECES = 24, 1024  # on which the kernel is taken as constant: of one step, and of the run
 _GRADING = 30  # a step's first piece over its last, at least. A law changes fastest at the very end
@@ -44,6 +45,7 @@ class Denoised(NamedTuple):
     trend: Columns  # its change over the last step
 
 
+@stored("exponential-adams")
 @pytree
 class ExponentialAdams(Solver):
     is_multistep = takes_grids = True

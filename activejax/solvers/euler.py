@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from activejax.base.pytree import Tree, pytree
 from activejax.base.shapes import Columns, Number, Values
 from activejax.solvers.base import Drift, Solver, Stepped
+from activejax.storage.registry import stored
 
 
+@stored("euler")
 @pytree
 class Euler(Solver):
     def drift_times(self, s0: Values, s1: Values) -> tuple[Values]:

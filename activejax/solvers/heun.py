@@ -11,8 +11,10 @@ from activejax.base.hardware import in_memory
 from activejax.base.pytree import Tree, pytree
 from activejax.base.shapes import Columns, Number, Values
 from activejax.solvers.base import Drift, Solver, Stepped
+from activejax.storage.registry import stored
 
 
+@stored("heun")
 @pytree
 class Heun(Solver):
     is_multistep = takes_grids = True
@@ -42,6 +44,7 @@ def felt(drift: Drift, x: Columns, last: Columns) -> tuple[Columns, Columns, Tre
     return gradient, drift.rate * gradient + others, pushed
 
 
+@stored("heun-within-frames")
 @pytree
 class HeunWithinFrames(Heun):
     """For a drift that jumps from frame to frame. A step lies within one, and must not feel the next."""

@@ -15,6 +15,7 @@ from activejax.base.shapes import Columns, Number, Values
 from activejax.particles.integrals import free_spread, safe_ratio
 from activejax.solvers.base import Drift, Solver, Stepped
 from activejax.solvers.heun import Heun, felt
+from activejax.storage.registry import stored
 
 
 class Forced(NamedTuple):
@@ -35,6 +36,7 @@ def momentum_after(memory: Forced, total: Columns, h: Number, inertia: Values) -
     )
 
 
+@stored("inertial-heun")
 @pytree
 class InertialHeun(Solver):
     rule: Heun  # which says when the drift is taken

@@ -12,8 +12,10 @@ from activejax.base.pytree import pytree
 from activejax.base.shapes import Columns, Number
 from activejax.solvers.base import Drift, Stepped
 from activejax.solvers.heun import HeunWithinFrames, felt
+from activejax.storage.registry import stored
 
 
+@stored("midpoint")
 @pytree
 class Midpoint(HeunWithinFrames):
     def step(

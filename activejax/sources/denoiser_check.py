@@ -23,6 +23,7 @@ class Reading(NamedTuple):
     dim: int
     least: float = 0.0  # the range of variances
     most: float = np.inf
+    fewest_pairs: int = scales.USUAL_PAIRS
 
     def score(self, x: np.ndarray, var: float) -> np.ndarray:
         seen = float(nearest_step(var, self.clock)) if self.takes_steps else float(var)
@@ -39,17 +40,17 @@ def _tried(reading: Reading) -> _Trial:
     """Its own samples are noised again. A true denoiser's error is then uncorrelated with its output."""
     widest: float | None = reading.most
     if reading.clock is None:
-        widest = scales.widest_valid_noise(reading.score, reading.dim, reading.most)
+        widest = scales.widest_valid_noise(reading.score, reading.dim, reading.most, reading.fewest_pairs)
     if widest is None:
         return _Trial(None, reading.most, np.inf)
-    levels = scales.descent(reading.score, reading.dim, widest, reading.least)
+    levels = scales.descent(reading.score, reading.dim, widest, reading.least, reading.fewest_pairs)
     (finest, feature), (least_var, draws, _) = scales.fine_scales(levels, reading.least), levels[-1]
     extent = replace(scales.extent_of_draws(draws), finest=finest, feature=feature)
     extent = scales.probed(extent, reading.score, levels)
     typical, misfits = draws.var(axis=1).mean() + 1e-300, [0.0]
     if typical > widest * (1 if widest > 1e3 else 100):  # its samples ran off
         return _Trial(extent, widest, np.inf)
-    noise = scales.paired_normals(reading.dim, np.random.default_rng(1))
+    noise = scales.paired_normals(reading.dim, np.random.default_rng(1), reading.fewest_pairs)
     draws = np.tile(draws[:, np.arange(noise.shape[1] // 2) * 2], 2)
     for var in np.unique(np.clip([*typical * np.geomspace(1e-3, 100, 6), widest], 30 * least_var, widest)):
         if var > 2 * least_var:

@@ -1,6 +1,9 @@
 """`from_diffusers`: a target from an unconditional pipeline that works on pixels."""
 
+import contextlib
+import hashlib
 import json
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -12,10 +15,13 @@ import numpy as np
 
 from activejax.base import checks
 from activejax.base.pytree import replace
+from activejax.base.user_cache import cache_folder
+from activejax.base.version import __version__
 from activejax.densities.target import Target
 from activejax.sources.keeping import copied_module
-from activejax.sources.score import from_score
+from activejax.sources.score import from_score, wrapped_model
 from activejax.storage.files import PathLike, is_path
+from activejax.storage.objects import load, save
 
 if TYPE_CHECKING:
     from diffusers import DiffusionPipeline
@@ -27,7 +33,9 @@ _WANTED = "Only an unconditional pipeline on pixels can be used, with a UNet2DMo
 
 
 def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
-    """A target from a diffusers pipeline, such as a `DDPMPipeline`. Samples are flat, in its own range and axis order.
+    """A target from a diffusers pipeline, such as a `DDPMPipeline`. Samples are in its own range and axis order.
+
+    What its self-check measures is kept in the user's cache folder, so the same weights are checked only once.
 
     Args:
         path_or_pipeline: the pipeline, the folder that `save_pretrained` made, or a model's name on the Hugging Face
@@ -60,8 +68,28 @@ def from_diffusers(path_or_pipeline: "PathLike | DiffusionPipeline") -> Target:
         raise ValueError(f"Its betas cannot be worked out: {error}. Use from_score, with alpha_bar.") from None
     model = unet if unet.config.out_channels == channels else _without_variance(unet, channels)
     shape, alpha_bar = (channels, *np.broadcast_to(size, 2).tolist()), np.cumprod(1 - scheduler.betas.double().numpy())
-    target = from_score(model, shape=shape, predicts=predicts, alpha_bar=alpha_bar)
-    return replace(target, value_range=np.array([-1.0, 1.0]))
+    record = _record_of_check(unet, predicts, alpha_bar)
+    with contextlib.suppress(OSError, ValueError):
+        return replace(load(record), model=wrapped_model(model, None, math.prod(shape), shape, True))
+    with checks.noting_warnings() as doubts:
+        target = from_score(model, shape=shape, predicts=predicts, alpha_bar=alpha_bar)
+    target = replace(target, value_range=np.array([-1.0, 1.0]))
+    if not doubts:  # a doubtful model is checked, and warned of, each time
+        with contextlib.suppress(OSError, ValueError):
+            save(record, replace(target, model=None))
+    return target
+
+
+def _record_of_check(unet: Any, predicts: str, alpha_bar: np.ndarray) -> Path:
+    """The file that keeps what the self-check measured. Its name depends on all that the check does."""
+    import torch
+
+    settings = {name: value for name, value in unet.config.items() if not name.startswith("_")}
+    digest = hashlib.sha256(repr((__version__, sorted(settings.items()), predicts)).encode() + alpha_bar.tobytes())
+    for name, weight in unet.state_dict().items():
+        digest.update(name.encode())
+        digest.update(weight.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy())
+    return cache_folder() / "checked" / f"{digest.hexdigest()[:32]}.aj"
 
 
 def is_hub_name(given: object) -> bool:

@@ -17,12 +17,14 @@ from activejax.base.shapes import Values
 from activejax.densities.host_model import HostModel, called_in_torch, is_torch_module
 from activejax.densities.measured import BlurredLogDensity
 from activejax.densities.model import Model, as_model, checked_model
+from activejax.densities.scales import USUAL_PAIRS
 from activejax.densities.score_model import PREDICTIONS, ScoreModel
 from activejax.densities.target import Target, host_score
 from activejax.sources.denoiser_check import Reading, check_reading
 from activejax.sources.keeping import copied_module
 
 Wrapped = Model | HostModel
+_PAIRS_OF_PICTURES = 3  # of pilots, at least. The check of a large network then costs as much as two or three samples
 
 
 def from_score(
@@ -43,7 +45,7 @@ def from_score(
             called on a batch, shapes (n, *shape) and (n,), and has no derivatives. A module is copied, so later
             training does not change the target.
         dim: the number of dimensions.
-        shape: in place of `dim`, the shape of one point, such as (1, 28, 28). Samples stay flat.
+        shape: in place of `dim`, the shape of one point, such as (1, 28, 28). A result's `shaped` has it.
         variables: a Linen module's variables, unless it is bound.
         predicts: "score", "noise" (the unit noise that was added), "clean" (the point without it), "v"
             (√ᾱ·noise − √(1 − ᾱ)·clean, with ᾱ = 1/(1 + var)), or "velocity": `model(x, t)` gives noise − data
@@ -74,7 +76,7 @@ def from_score(
         if np.shape(var_range) != (2,) or not 0 <= var_range[0] < var_range[1]:
             raise ValueError(f"var_range must be (least, greatest) with 0 ≤ least < greatest, not {var_range!r}.")
         least, most = max(least, float(var_range[0])), min(most, float(var_range[1]))
-    wrapped = _wrapped(model, variables, dim, shape, clock is not None and not callable(alpha_bar))
+    wrapped = wrapped_model(model, variables, dim, shape, clock is not None and not callable(alpha_bar))
     if isinstance(wrapped, Model):
         wrapped = wrapped if wrapped.weights else wrapped.with_closure_as_weights()
         _check_untraced(held_fixed(wrapped))
@@ -83,13 +85,14 @@ def from_score(
         if isinstance(wrapped, HostModel)
         else functools.partial(_called, as_arrays(held_fixed(wrapped)))
     )
-    reading = Reading(call, predicts, clock, getattr(wrapped, "takes_steps", False), dim, least, most)
-    extent, widest = check_reading(reading)
     is_image = shape is not None and (len(shape) == 2 or (len(shape) == 3 and {shape[0], shape[2]} & {1, 3, 4}))
+    pairs = _PAIRS_OF_PICTURES if is_image else USUAL_PAIRS
+    reading = Reading(call, predicts, clock, getattr(wrapped, "takes_steps", False), dim, least, most, pairs)
+    extent, widest = check_reading(reading)
     fields = {"model": wrapped, "_clock": clock, "_predicts": predicts, "image_shape": shape if is_image else None}
     is_smooth = isinstance(wrapped, HostModel) or held_fixed(wrapped).is_smooth(dim)
     work = 0 if isinstance(wrapped, HostModel) else held_fixed(wrapped).widest_layer(dim)
-    return ScoreModel.of(extent, dim, least, widest, **fields, is_smooth=is_smooth, _work=work)
+    return ScoreModel.of(extent, dim, least, widest, **fields, is_smooth=is_smooth, _work=work, point_shape=shape)
 
 
 def _check_untraced(model: Tree = None) -> None:
@@ -107,7 +110,7 @@ def _called(model: Model, rows: np.ndarray, level: float) -> np.ndarray:
     return np.asarray(_compiled(model, *as_arrays((rows, float(level)))), np.float64)
 
 
-def _wrapped(model: Any, variables: Tree, dim: int, shape: tuple[int, ...] | None, takes_steps: bool) -> Wrapped:
+def wrapped_model(model: Any, variables: Tree, dim: int, shape: tuple[int, ...] | None, takes_steps: bool) -> Wrapped:
     """In JAX if it can be traced. If not, on NumPy arrays or on torch's."""
     model = copied_module(model) if is_torch_module(model) else model
     forms: list[Callable[..., object]] = [functools.partial(called_in_torch, model)]

@@ -82,7 +82,7 @@ def tilt(
     scale = target.axis_scales() if hasattr(target, "axis_scales") else None
     own_map = target.coordinate_map() if scale is None else target.own_map
     fitted = Fitted(surrogate, diagnostics, target.dim, surrogate.has_log_density, own_map=own_map, _scale=scale)
-    return replace(fitted, image_shape=target.image_shape, **described)
+    return replace(fitted, image_shape=target.image_shape, point_shape=target.point_shape, **described)
 
 
 def _tabulated(target: Target, log_weight: Callable[[Array], ArrayLike], key: Array) -> Target:

@@ -11,8 +11,11 @@ from activejax.base.pytree import T, Tree
 from activejax.base.shapes import Values
 from activejax.storage import container
 from activejax.storage.files import PathLike
+from activejax.storage.objects import encoded
+from activejax.storage.registry import Saveable
 
 SECONDS_APART = 2.0
+_SO_FAR = "so_far"  # with which the names of that object's arrays begin
 
 
 class Identity(NamedTuple):
@@ -36,10 +39,15 @@ def _by_name(state: Tree) -> dict[str, Values]:
     return {jax.tree_util.keystr(path): jax.random.key_data(leaf) if _is_key(leaf) else leaf for path, leaf in pairs}
 
 
-def write(path: PathLike, identity: Identity, state: Tree, history: np.ndarray, origin: Origin) -> None:
+def write(
+    path: PathLike, identity: Identity, state: Tree, history: np.ndarray, origin: Origin, so_far: Saveable | None = None
+) -> None:
+    """`load` gives what has been made so far."""
     if jax.process_index() == 0:
         header = {"kind": "checkpoint", "identity": identity.run, "begun_in": origin.version, "steps": origin.steps}
-        container.write(path, header, {**_by_name(state), "history": history, "figures": identity.figures})
+        node, arrays = (None, {}) if so_far is None else encoded(so_far, _SO_FAR)
+        header |= {} if so_far is None else {"object": node}
+        container.write(path, header, {**arrays, **_by_name(state), "history": history, "figures": identity.figures})
 
 
 def origin_of(path: PathLike | None) -> Origin:
@@ -73,6 +81,6 @@ def read(path: PathLike, identity: Identity, like: T, compared: str) -> tuple[T,
     if header["format_version"] > 1:
         names, known, figures = list(_by_name(like)), arrays["figures"], identity.figures
         is_same = known.shape == figures.shape and np.allclose(known, figures, rtol=2e-3, equal_nan=True)
-        if not is_same or {*names, "history", "figures"} != set(arrays):
+        if not is_same or {*names, "history", "figures"} != {name for name in arrays if not name.startswith(_SO_FAR)}:
             raise refusal(f"{compared} differs")
     return jax.tree.unflatten(structure, map(restored, names, leaves)), arrays["history"]

@@ -13,7 +13,7 @@ from activejax.storage.files import PathLike
 
 
 def save(path: PathLike, thing: registry.Saveable) -> None:
-    """Write a target, particle, chamber, protocol, result or feedback loop to one file, by convention `*.aj`.
+    """Write a target, particle, chamber, protocol, run, result or feedback loop to one file, by convention `*.aj`.
 
     Targets that call a Python function of yours cannot be saved. Protocols made from them can.
 
@@ -27,13 +27,21 @@ def save(path: PathLike, thing: registry.Saveable) -> None:
         0.5
     """
     if not isinstance(thing, registry.Saveable):
-        raise ValueError(f"save(path, thing) takes a target, particle, protocol or result, not {type(thing).__name__}.")
+        raise ValueError(
+            f"save(path, thing) takes a target, protocol, run, result or the like, not {type(thing).__name__}."
+        )
+    node, arrays = encoded(thing)
+    container.write(path, {"kind": "object", "object": node}, arrays)
+
+
+def encoded(thing: registry.Saveable, prefix: str = "") -> tuple[object, dict[str, np.ndarray]]:
+    """What goes into a file's header, and the arrays that it names."""
     arrays: dict[str, np.ndarray] = {}
-    container.write(path, {"kind": "object", "object": _encode(thing, "", arrays)}, arrays)
+    return _encode(thing, prefix, arrays), arrays
 
 
 def load(path: PathLike, *, network: object = None) -> Any:
-    """Read what `save` wrote.
+    """Read what `save` wrote, or the best model so far from a checkpoint of `train`.
 
     Args:
         path: the file.
@@ -41,7 +49,7 @@ def load(path: PathLike, *, network: object = None) -> Any:
             an instance of that network, with any weights.
     """
     header, arrays = container.read(path)
-    if header.get("kind") != "object":
+    if header.get("kind") != "object" and "object" not in header:
         raise ValueError(f"{path} is a {header.get('kind')}, from unfinished work. Repeat that call to finish it.")
     try:
         return _decode(header["object"], arrays, network)
@@ -62,8 +70,8 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> object:
     if kind := registry.name_of(value):
         own = {registry.stored_name(name): getattr(value, name) for name in _fields(type(value))}
         fields = value.to_stored() if hasattr(value, "to_stored") else own
-        encoded = {name: inner(name, part) for name, part in fields.items()}
-        return encoded if kind == "model" else {"type": kind, "fields": encoded}
+        nodes = {name: inner(name, part) for name, part in fields.items()}
+        return nodes if kind == "model" else {"type": kind, "fields": nodes}
     if isinstance(value, dict):
         return {"entries": {name: inner(name, part) for name, part in value.items()}}
     if isinstance(value, tuple) and any(isinstance(part, registry.Saveable) for part in value):

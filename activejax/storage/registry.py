@@ -18,6 +18,9 @@ _HOMES = (
     "laws",
     "planners",
     "pilots",
+    "solvers",
+    "methods",
+    "sampling",
     "control",
 )  # the quickest to import come first
 _KINDS: dict[str, Any] = {}

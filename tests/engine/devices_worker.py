@@ -8,7 +8,7 @@ import numpy as np
 from flax import nnx
 
 import activejax as aj
-from activejax.engine.chunks import device_mesh, on_every_device
+from activejax.base.devices import device_mesh, on_every_device
 from activejax.sources.learning import fitting, loop
 
 

@@ -81,6 +81,9 @@ class Protocol(Steering, Saveable):
             raise ValueError("A traced protocol cannot plan its hold. Close over it.")
         return cached(self, "hold", lambda: held(self._until_its_end(Request())))
 
+    def particle_for(self, given: Particle | None) -> Particle:
+        return self.particle if given is None else given
+
     def _until_its_end(self, request: Request) -> Setup:
         planner = _SplinePlanner(self.time_left, self.start_mean, self.start_covariance, self.finest)
         return Setup(SplineFrames(self.target, self.time_left[1:-1], self.frames, self.finest), planner, self.particle)
@@ -112,16 +115,19 @@ class ProjectedProtocol(Protocol):
         return Setup(law, ReusedPlanner(Plan(self.time_left, start, ExponentialAdams(), self.finest)), self.particle)
 
 
+@stored("calibrated-law")
 @pytree
 class _Calibrated(Projected):
     name = Protocol.name
 
 
+@stored("calibrated-shapes-law")
 @pytree
 class _CalibratedInVersion4(ShapedScores):
     name = Protocol.name
 
 
+@stored("spline-law")
 @pytree
 class SplineFrames(PathLaw, ForceLaw):
     """A protocol's frames as a force law."""

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from activejax.base.compiling import jit_for
+from activejax.base.devices import device_mesh, on_every_device
 from activejax.base.progress import progress_bar
 from activejax.base.pytree import Tree, as_arrays, float_type, replace
 from activejax.densities.learned import Learned
-from activejax.engine.chunks import device_mesh, on_every_device
 from activejax.sources.learning.data import Data, in_blocks
 from activejax.sources.learning.objective import (
     USUAL_AVERAGE,
@@ -114,16 +114,22 @@ def trained(run: Run, schedule: Schedule, watching: Watching) -> Learned:
             if target.dim <= 3 or row[2] <= _AS_GOOD * history[:, 2].min():
                 best = tuple(average)
             if watching.callback is not None:
-                so_far = replace(with_weights(target, *average).with_params(average[0]), losses=history)
-                is_stopped = bool(watching.callback(done, float(row[1]), so_far))
+                is_stopped = bool(watching.callback(done, float(row[1]), _so_far(target, average, history)))
             is_due = done == run.steps or is_stopped or time.monotonic() > saved_at + checkpoints.SECONDS_APART
             if watching.checkpoint is not None and identity is not None and is_due:
                 origin = replace(run.origin, steps=run.steps)
-                checkpoints.write(watching.checkpoint, identity, (state, best), history, origin)
+                so_far = _so_far(target, best, history)
+                checkpoints.write(watching.checkpoint, identity, (state, best), history, origin, so_far)
                 watching.on_checkpoint(with_weights(target, *best))
                 saved_at = time.monotonic()
             advance(len(span))
     return replace(with_weights(target, *jax.device_get(best)), losses=history)
+
+
+def _so_far(target: Learned, weights_and_statistics: Tree, history: np.ndarray) -> Learned:
+    """Its fine scales are measured when it is first used."""
+    weights, statistics = weights_and_statistics
+    return replace(with_weights(target, weights, statistics).with_params(weights), losses=history)
 
 
 def is_memorising(held_out: np.ndarray) -> bool:

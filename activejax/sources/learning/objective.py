@@ -11,11 +11,11 @@ import optax
 from jax import Array, lax
 
 from activejax.base import checks
+from activejax.base.devices import DeviceMesh, on_each_device
 from activejax.base.pytree import T, Tree, replace
 from activejax.base.shapes import Values
 from activejax.densities.learned import Learned
 from activejax.densities.model import BATCH
-from activejax.engine.chunks import DeviceMesh, on_each_device
 
 Loss = Callable[[Tree], Array]
 Optimiser: TypeAlias = optax.GradientTransformation
@@ -149,12 +149,35 @@ def _pool(target: Learned, rows: Array) -> Array | None:
     return rows if target.dim <= _MOST_POOLED_AXES and len(rows) <= _MOST_POOLED_ROWS else None
 
 
-def batch_loss(key: Array, target: Learned, examples: Examples, noise_levels: NoiseLevels | None) -> Array:
+def _share_of_loss(
+    target: Learned,
+    examples: Examples,
+    drawn: tuple[Array, Array, Array],
+    noise_levels: NoiseLevels | None,
+    mesh: DeviceMesh,
+) -> tuple[Tree, Callable[[Learned], Array]]:
+    """This device's noisy examples, and their part of the mean loss."""
+    sides, count = 1 if is_unet(target) else 2, len(drawn[0])
+    devices, device = (1, 0) if mesh is None else (mesh.size, lax.axis_index(mesh.axis_names))
+    mine = devices * jnp.arange(-(-count // devices)) + device
+    noisy = _noisy(target, examples, (drawn[0][mine], drawn[1][mine], drawn[2][mine]), True, noise_levels)
+
+    def loss(target: Learned) -> Array:
+        each = _losses(target, examples, noisy, _pool(target, drawn[0]))
+        return jnp.sum(each, where=jnp.tile(mine < count, sides)) / (sides * count)
+
+    return noisy, loss
+
+
+def batch_loss(
+    key: Array, target: Learned, examples: Examples, noise_levels: NoiseLevels | None, mesh: DeviceMesh
+) -> Array:
     """Of all these examples, as one step of training takes it of those that it draws."""
     count, (row_key, level_key, key) = len(examples.rows), jax.random.split(key, 3)
     rows = (jnp.arange(count) + jax.random.randint(row_key, (), 0, count)) % count  # so that each meets every level
     drawn = rows, _stratified(level_key, count, examples.rows.dtype), jax.random.split(key, count)
-    return _losses(target, examples, _noisy(target, examples, drawn, True, noise_levels), _pool(target, rows)).mean()
+    loss = _share_of_loss(target, examples, drawn, noise_levels, mesh)[1](target)
+    return loss if mesh is None else lax.psum(loss, mesh.axis_names)
 
 
 def _step(
@@ -168,17 +191,15 @@ def _step(
     if examples.cumulative is not None:
         places = jax.random.uniform(row_key, (count,), dtype)
         rows = jnp.searchsorted(examples.cumulative[:-1], places, "right", method="scan_unrolled")
-    devices, device = (1, 0) if mesh is None else (mesh.size, lax.axis_index(mesh.axis_names))
-    mine = devices * jnp.arange(-(-count // devices)) + device
-    drawn = rows[mine], _stratified(level_key, count, dtype)[mine], jax.random.split(key, count)[mine]
-    noisy, pool = _noisy(target, examples, drawn, True, how.noise_levels), _pool(target, rows)
+    drawn = rows, _stratified(level_key, count, dtype), jax.random.split(key, count)
+    noisy, loss_of = _share_of_loss(target, examples, drawn, how.noise_levels, mesh)
+    devices = 1 if mesh is None else mesh.size
 
     def summed(tree: T) -> T:
         return tree if mesh is None else lax.psum(tree, mesh.axis_names)
 
     def loss(weights: Tree) -> Array:
-        each = _losses(with_weights(target, weights, state.statistics), examples, noisy, pool)
-        return jnp.sum(each, where=jnp.tile(mine < count, sides)) / (sides * count)
+        return loss_of(with_weights(target, weights, state.statistics))
 
     value, gradient = summed(jax.value_and_grad(loss)(state.weights))
     known = value, gradient, state.optimiser_state, state.weights

@@ -42,6 +42,7 @@ def untrained(
         dim=dim,
         columns=data.columns,
         image_shape=image_shape,
+        point_shape=data.image_shape,
         has_log_density=is_energy,
         is_smooth=model.recipe is not None or model.is_smooth(dim),
         value_range=None if image_shape is None else np.array([rows.min(), rows.max()]),
