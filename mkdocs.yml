@@ -41,7 +41,8 @@ nav:
       - From tracks to frames: tutorials/6-the-laboratory.ipynb
       - Closing the loop: tutorials/7-closing-the-loop.ipynb
       - What persistence buys: tutorials/8-what-persistence-buys.ipynb
-  - How to: [targets.md, training.md, own-loop.md, models.md, stepping.md, swimmers.md, crowds.md, transport.md, laboratory.md, performance.md, extending.md]
+      - Does active noise help?: tutorials/9-does-active-noise-help.ipynb
+  - How to: [targets.md, training.md, own-loop.md, models.md, serving.md, phase-space.md, stepping.md, swimmers.md, crowds.md, transport.md, laboratory.md, performance.md, extending.md]
   - Reference:
       - method.md
       - surrogates.md

@@ -84,7 +84,6 @@ def main(folder: Path) -> None:
             f"Of all {whole:.0f} s, {1 - sum(inside) / whole:.0%} was outside the network",
             flush=True,
         )
-    aj.plots.snapshots(result, target).savefig("docs/images/diffusers.png", dpi=50)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,7 @@ def test_python_runs(path, tmp_path, monkeypatch):
     namespace = {}
     for code in python_in(path):
         code = code.replace("jax.random.key(0), 64, 600.0", "jax.random.key(0), 16, 1.0")  # a crowd of 256
+        code = code.replace("SEEDS, STEPS, N = 3, 6000, 20_000", "SEEDS, STEPS, N = 1, 20, 256")
         quietly(exec, compile(code, path.name, "exec"), namespace)
     assert "aj" in namespace
 

@@ -26,16 +26,31 @@ def mesh_of(array: object) -> DeviceMesh:
     return None if mesh is None or mesh.empty or mesh.manual_axes else mesh
 
 
+def _is_split(array: Tree) -> bool:
+    """On explicit axes, where JAX refuses most work on such arrays."""
+    return mesh_of(array) is not None and any(jax.typeof(array).sharding.spec)
+
+
 def gathered(tree: T) -> T:
-    """With all of each array on every device. On explicit axes JAX refuses most work on arrays that are split."""
+    """With all of each array on every device."""
 
     def whole(leaf: Tree) -> Tree:
-        if (mesh := mesh_of(leaf)) is None or not any(jax.typeof(leaf).sharding.spec):
+        if not _is_split(leaf):
             return leaf
-        everywhere = NamedSharding(mesh if is_traced(leaf) else leaf.sharding.mesh, PartitionSpec())
-        return jax.sharding.reshard(leaf, everywhere) if is_traced(leaf) else jax.device_put(leaf, everywhere)
+        if is_traced(leaf):
+            return jax.sharding.reshard(leaf, NamedSharding(jax.typeof(leaf).sharding.mesh, PartitionSpec()))
+        return jax.device_put(leaf, NamedSharding(leaf.sharding.mesh, PartitionSpec()))
 
-    return jax.tree.map(whole, tree) if any(map(mesh_of, jax.tree.leaves(tree))) else tree
+    return jax.tree.map(whole, tree) if any(map(_is_split, jax.tree.leaves(tree))) else tree
+
+
+def split_like(tree: T, like: T) -> T:
+    """Undoes `gathered`."""
+
+    def split(leaf: Tree, other: Tree) -> Tree:
+        return jax.sharding.reshard(leaf, jax.typeof(other).sharding) if _is_split(other) else leaf
+
+    return jax.tree.map(split, tree, like)
 
 
 def on_each_device(fn: Callable[..., Tree], mesh: DeviceMesh, split: Tree = False) -> Callable[..., Tree]:

@@ -41,6 +41,7 @@ class Inpainted(PartlyKnown):
 
     _whole: Target
     _iterations: int = static()
+    point_shape: tuple[int, ...] | None = static(default=None)
 
     @property
     def value_range(self) -> Values | None:  # type: ignore[override]
@@ -105,6 +106,7 @@ class Conditioned(PartlyKnown):
     _unknown: tuple[int, ...] = static()
     has_edges: bool = static()
     category_labels: str | None = static()
+    point_shape: tuple[int, ...] | None = static(default=None)
 
     def column_score(self, x: Columns, var: Number) -> Columns:
         extent, rows = self.known_extent, np.array(self._unknown)

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from activejax.base import checks
+from activejax.base.devices import gathered, split_like
 from activejax.base.hardware import working_device
 from activejax.base.limits import fits_in_memory
 from activejax.base.progress import progress_bar
@@ -94,7 +95,8 @@ def constrained(outcome: Outcome, surrogate: Target | None) -> Outcome:
     """With the positions held to where the user's own density is not zero."""
     if surrogate is None or surrogate.original_density is None:
         return outcome
-    positions, lost = surrogate.original_density.constrained(surrogate, outcome.positions, outcome.lost)
+    rows = outcome.positions, outcome.lost
+    positions, lost = split_like(surrogate.original_density.constrained(surrogate, *gathered(rows)), rows)
     return replace(outcome, positions=positions, lost=lost)
 
 

@@ -179,7 +179,7 @@ def _clock(noising: LinearNoising, given: Particle | None) -> Particle:
     """Nothing swims. Planners only take a time scale from this particle."""
     if given is not None:
         raise ValueError("A PhaseSpace brings its own noise. Pass None as the particle.")
-    rate = held_fixed(noising).fastest_rate()
+    rate = noising.fastest_rate()
     return AOUP(1 / rate, rate)
 
 

@@ -81,10 +81,11 @@ def inpaint(target: Target, known: ArrayLike) -> Target:
         if target.image_shape is None:
             checks.warn(f"Above {_MOST_FILTERED} dimensions inpainting is approximate, and may misweigh modes.")
         solves = min(int(is_known.sum()), _MOST_SOLVES)
-        return Inpainted(values, _start(extent, is_known, pinned), *fields, target, solves)
+        return Inpainted(values, _start(extent, is_known, pinned), *fields, target, solves, target.point_shape)
     unknown = tuple(np.flatnonzero(~is_known).tolist())
     whole = _embedded(concrete_extent(part), ~is_known, pinned)
-    return Conditioned(values, whole, *fields, part, coordinates, unknown, part.has_edges, target.category_labels)
+    described = part.has_edges, target.category_labels, target.point_shape
+    return Conditioned(values, whole, *fields, part, coordinates, unknown, *described)
 
 
 def _of_mixture(mixture: GaussianMixture, is_known: np.ndarray, pinned: np.ndarray) -> GaussianMixture:

@@ -71,3 +71,11 @@ def test_the_first_chunk_on_a_gpu_allows_for_a_network_s_width(monkeypatch):
             return chunks.default_chunk(job, 10**7)
 
     assert first_chunk(64) == 16 * first_chunk(1024)
+
+
+@pytest.mark.parametrize("axes", ["Explicit", "Auto", "unset"])
+def test_sharded_inputs_and_outputs(axes):
+    worker = subprocess.run(
+        [sys.executable, "-m", "tests.engine.mesh_worker", axes], cwd=ROOT, capture_output=True, text=True
+    )
+    assert worker.returncode == 0, worker.stderr[-3000:]
