@@ -74,6 +74,8 @@ def _labels_if_few(values: np.ndarray) -> np.ndarray:
 
 def _table(flags: Given) -> tuple[Samples, np.ndarray | None, np.ndarray | None]:
     path, keywords = flags["data"], inputs.table_keywords(flags)
+    if isinstance(kinds := kinds_from(flags["kinds"]), dict):
+        keywords["labelled"] = [str(name) for name, kind in kinds.items() if kind == "category"]
     if not flags["weights"] and not flags["condition"]:
         array = read_arrays(path).get("")
         if array is not None and array.ndim == 2 and array.size > 2**24 and not (flags["columns"] or flags["where"]):

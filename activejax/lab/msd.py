@@ -11,6 +11,7 @@ import numpy as np
 from activejax.base.linalg import gauss_legendre
 
 _MISFIT = 0.002  # of each value: what is allowed for the model itself, so that no lag has the last word
+_LEAST_TAU, _MOST_TAU = 0.1, 30  # in frames, and in longest lags. Beyond them the curve does not change
 
 
 class Circling(NamedTuple):
@@ -66,6 +67,11 @@ def _best(terms: np.ndarray, wanted: np.ndarray, rates: np.ndarray) -> np.ndarra
     return np.vstack([rates[best].T, np.maximum(amounts[best, :, np.arange(len(best))].T, 0)])
 
 
+def is_on_bound(taus: np.ndarray, lags: np.ndarray) -> bool:
+    """Whether most of these fits ran to an end of the range."""
+    return bool(np.mean((taus <= _LEAST_TAU) | (taus >= _MOST_TAU * lags.max())) > 0.5)
+
+
 def _pairs(taus: np.ndarray, turnings: np.ndarray) -> np.ndarray:
     return np.array(list(itertools.product(taus, turnings)))
 
@@ -84,7 +90,7 @@ def fitted(
             rows[-1, -1] = 1 / error
         return _best(rows @ _terms(lags, rates, exposure, circling), rows @ wanted[:, columns], rates)
 
-    taus = np.geomspace(0.1, 30 * lags.max(), 150 if circling is None else 60)
+    taus = np.geomspace(_LEAST_TAU, _MOST_TAU * lags.max(), 150 if circling is None else 60)
     turnings = np.zeros(1) if circling is None else np.geomspace(0.02 / lags.max(), np.pi / circling.lag, 80)
     rates = _pairs(taus, turnings)
     for _ in range(3):

@@ -11,6 +11,7 @@ from activejax.base import checks
 from activejax.base.pytree import replace
 from activejax.lab import individuals, msd
 from activejax.lab.displacements import Pieces
+from activejax.lab.track_faults import mended
 from activejax.particles import PARTICLES, ActiveBrownian, Particle, Population
 from activejax.readers.tracks import Tracks, read_tracks
 from activejax.sampling.forward import forward
@@ -33,7 +34,8 @@ class ParticleFit:
         particle: the swimmer of the kind that fits best, with the fitted `tau`, `D` and `D_thermal`. It is a
             `Population` if the swimmers differ in their speed, or in the way that they circle.
         position_error: the standard deviation of a measured position, on each axis.
-        errors: the standard errors of those four, and of the next two where they are not zero, by name.
+        errors: the standard errors of those four, and of the next two where they are not zero, by name. That of τ is
+            infinite if τ is beyond what the tracks resolve.
         angular_velocity: the rate at which they circle, or 0. It is negative if all go clockwise.
         speed_spread: the standard deviation of the speed between swimmers, over its mean; or 0.
         misfits: for each kind's name, how far its fourth moments are from the data's. About 1 is a perfect fit.
@@ -60,7 +62,7 @@ class ParticleFit:
         units = {"tau": time, "D": f"{length}²/{time}", "D_thermal": f"{length}²/{time}", "position_error": length}
         units |= {"angular_velocity": f"rad/{time}", "speed_spread": "of the mean"}
         values, kind = {**vars(particle), **vars(self)}, particle.shares_and_kinds()[0][1].name
-        lines = (f"  {name} = {values[name]:.4g} ± {error:.2g} {units[name]}" for name, error in self.errors.items())
+        lines = (f"  {name} = {_stated(values[name], error, units[name])}" for name, error in self.errors.items())
         kind = f"{len(particle.particles)} kinds of {kind}" if isinstance(particle, Population) else kind
         return "\n".join([f"Best fit: {kind}, at a speed of {self.speed:.3g} {length}/{time}", *lines])
 
@@ -68,8 +70,13 @@ class ParticleFit:
         """A Matplotlib figure of the data over the fit."""
         from activejax.lab.fit_figure import draw
 
-        tau = f"{self.particle.tau:.3g} ± {self.errors['tau']:.2g}"
+        tau = _stated(self.particle.tau, self.errors["tau"], self.time_unit)
         return draw(self._curve, self._shapes, self.misfits, tau, self.length_unit, self.time_unit)
+
+
+def _stated(value: float, error: float, unit: str) -> str:
+    """A fit that ends on its bound is the same in every resampling, which is no precision."""
+    return f"{value:.4g} ± {error:.2g} {unit}" if 0 < error < np.inf else f"{value:.4g} {unit} (not resolved)"
 
 
 def fit_particle(tracks: Tracks | PathLike, *, exposure: float | None = None) -> ParticleFit:
@@ -77,7 +84,8 @@ def fit_particle(tracks: Tracks | PathLike, *, exposure: float | None = None) ->
 
     The first four come from the mean squared displacement, with errors from resampling tracks. The kind comes from
     fourth moments, beside simulations of each kind with the tracks' own lengths and gaps. A turning rate and a
-    spread of speeds are added where the tracks show them clearly.
+    spread of speeds are added where the tracks show them clearly. Tracks that are wrapped round a periodic box are
+    unwrapped, and false links are cut, each with a warning.
 
     Args:
         tracks: from `read_tracks`.
@@ -87,6 +95,7 @@ def fit_particle(tracks: Tracks | PathLike, *, exposure: float | None = None) ->
     tracks = read_tracks(tracks) if is_path(tracks) else tracks
     if not isinstance(tracks, Tracks):
         raise ValueError(f"tracks must be what read_tracks returns, not {type(tracks).__name__}.")
+    tracks = mended(tracks)
     pieces, dt, dim = Pieces.of(tracks), tracks.interval, tracks.positions.shape[1]
     shutter = 0.0 if exposure is None else checks.positive("exposure", exposure, or_zero=True) / dt
     if shutter > 1.01:
@@ -117,6 +126,8 @@ def fit_particle(tracks: Tracks | PathLike, *, exposure: float | None = None) ->
     figures = {"tau": found[0] * dt, "D": found[2] / dt, "D_thermal": found[3] / dt, "position_error": found[4] ** 0.5}
     figures |= {} if circling is None else {"angular_velocity": found[1] / dt}
     errors = {name: float(row[1:].std()) for name, row in figures.items()}
+    if msd.is_on_bound(found[0], lags):
+        errors["tau"] = np.inf
     errors["position_error"] = max(errors["position_error"], doubt)
     curve = np.array([lags * dt, values[:, 0], values[:, 1:].std(axis=1), msd.curve(lags, found[:, 0], shutter)])
 
@@ -238,13 +249,16 @@ def _warn_of_range(fit: ParticleFit, duration: float, dt: float) -> None:
     is_vague = max(3 * fit.errors["D"], 0.05 * fit.particle.D_thermal) > fit.particle.D
     if tau > duration / 3:
         checks.warn(
-            f"The tracks are too short to show τ: a typical one lasts {duration:.3g} {unit}, and τ is {tau:.3g} ± "
-            f"{error:.2g}. Only the speed is well known. Record tracks of ten times τ."
+            f"The tracks are too short to show τ: a typical one lasts {duration:.3g} {unit}, and τ is "
+            f"{_stated(tau, error, unit)}. Only the speed is well known. Record tracks of ten times τ."
         )
     elif tau < dt or (is_vague and not is_seen):
-        checks.warn("No persistent swimming is seen between frames, so τ, D and the kind are a guess. Record faster.")
+        checks.warn(
+            "No persistent swimming is seen between frames, so τ is not resolved, and D and the kind are a guess. "
+            "Record faster."
+        )
     elif is_vague or error > 0.25 * tau:
-        checks.warn(f"The tracks are too few or too short to show τ: {tau:.3g} ± {error:.2g} {unit}. Record more.")
+        checks.warn(f"The tracks are too few or too short to show τ: {_stated(tau, error, unit)}. Record more.")
 
 
 def _warn_of_misfit(fit: ParticleFit, pieces: Pieces, tried: _Tried, lag: int) -> None:

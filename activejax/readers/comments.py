@@ -39,6 +39,9 @@ class CommentRule(NamedTuple):
         names = (one.number for one in head if not one.marked and one.number < first_row and len(one.cells) == width)
         return cls(width, numeric, 0 not in numeric, next(names, 0), separator == " ")
 
+    def with_labels(self) -> "CommentRule":
+        return self._replace(numeric=[i for i in self.numeric if i > 0], has_labels=True)
+
     def _fits(self, record: Record) -> bool:
         cells = [record.cells[0].lstrip(_MARKS), *record.cells[1:]]
         cells = cells[1:] if self.is_spaced and not cells[0] and not self.has_labels else cells

@@ -8,6 +8,8 @@ from activejax.readers import numbers
 from activejax.readers.cells import Cells
 from activejax.readers.sheets import Text, gathered
 
+_SEEN = 100  # rows that are looked at for lists
+
 
 def is_frame(data: object) -> bool:
     return hasattr(data, "dtypes") and hasattr(data, "columns") and hasattr(data, "to_numpy")
@@ -30,7 +32,13 @@ class _Numbers(Cells):
 
 
 def _cells(name: str, column: Any) -> Cells:
-    if (values := np.asarray(column.to_numpy())).dtype.kind in "biuf":
+    values = np.asarray(column.to_numpy())
+    is_nested = values.dtype.kind == "O" and any(
+        isinstance(value, np.ndarray | list | dict) for value in values[:_SEEN]
+    )
+    if values.ndim != 1 or is_nested:
+        raise ValueError(f"Column {name!r} holds several values in each row. Unnest it into plain columns, or drop it.")
+    if values.dtype.kind in "biuf":
         return _Numbers(name, values)
     is_blank = np.asarray(column.is_null() if hasattr(column, "is_null") else column.isna())
     kept = (int(value) if isinstance(value, bool | np.bool_) else value for value in values)

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +54,7 @@ def read_samples(
     encoding: str | None = None,
     missing: str = "drop",
 ) -> Samples:
-    """Read points from CSV, TSV, space-padded text, PLUMED or GROMACS output, xlsx, NPY or NPZ.
+    """Read points from CSV, TSV, space-padded text, PLUMED, GROMACS or LAMMPS output, xlsx, NPY or NPZ.
 
     Rows with a missing or infinite value in a chosen column are dropped, with a warning.
 
@@ -96,6 +96,7 @@ def read_table(
     as_text: bool = False,
     keeps_index: bool = False,
     text: Text | None = None,
+    labelled: Collection[str] = (),
 ) -> tuple[np.ndarray, list[str], list[str]]:
     """Every row, with NaN for what is missing; the columns' names; and the comments at the top."""
     wanted = [columns] if isinstance(columns, str | int) else columns
@@ -104,22 +105,28 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     with naming(path):
-        sheet = open_sheet(path, encoding, separator)
+        sheet = open_sheet(path, encoding, separator, labelled)
         if sheet is None:
             return *from_arrays(Path(path), wanted, where or {}), []
         return *from_sheet(sheet, wanted, where or {}, decimal, as_text, keeps_index, text), sheet.comments
 
 
-def open_sheet(path: PathLike, encoding: str | None = None, separator: str | None = None) -> text_rows.Sheet | None:
-    """None for one of NumPy's files."""
+def open_sheet(
+    path: PathLike,
+    encoding: str | None = None,
+    separator: str | None = None,
+    labelled: Collection[str] = (),
+    as_tracks: bool = False,
+) -> text_rows.Sheet | None:
+    """None for one of NumPy's files. `labelled` names the columns that are known to hold labels."""
     path = existing_file(path)
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} is over the limit of {size_text(_MOST_BYTES)}. Use a part of it.")
     with open(path, "rb") as file:
         start = file.read(6)
     if start.startswith(b"PK\3\4"):
-        return None if is_npz(path) else text_rows.open_workbook(path)
-    return None if start == b"\x93NUMPY" else text_rows.open_text(path, encoding, separator)
+        return None if is_npz(path) else text_rows.open_workbook(path, labelled)
+    return None if start == b"\x93NUMPY" else text_rows.open_text(path, encoding, separator, labelled, as_tracks)
 
 
 @contextlib.contextmanager

@@ -59,7 +59,7 @@ def from_sheet(
         f"line {number} (above the table)" for number, cells in head[:start] if cells[:width] != header
     )
     filters = {position(column, names): value for column, value in where.items()}
-    numeric = [i for i in range(width) if holds_numbers([cells[i] for cells in sample])]
+    numeric = [i for i in range(sheet.is_labelled, width) if holds_numbers([cells[i] for cells in sample])]
     asked = (
         [i for i in range(width) if i not in filters] if wanted is None else [position(one, names) for one in wanted]
     )

@@ -7,11 +7,12 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from activejax.base import checks
+from activejax.readers import lammps
 from activejax.readers.comments import MARK, CommentRule, Record, Row
 from activejax.readers.numbers import is_number_like
 
@@ -25,27 +26,37 @@ class Sheet(NamedTuple):
     comments: list[str]  # those of the head
     separator: str | None  # None for a workbook
     left_out: list[str]  # what readers of the rows have passed over, in words
+    is_labelled: bool = False  # whether the user has said that the first column holds labels, and some have a mark
 
 
-def open_text(path: Path, encoding: str | None, separator: str | None) -> Sheet:
+def open_text(
+    path: Path, encoding: str | None, separator: str | None, labelled: Collection[str], as_tracks: bool
+) -> Sheet:
     encoding = encoding or _encoding(path)
     head = [line for _, line in itertools.islice(_lines(path, encoding), HEAD)]
+    if head and head[0].startswith(lammps.MARK):
+        return Sheet((lammps.track_rows if as_tracks else lammps.table_rows)(_lines(path, encoding)), [], " ", [])
     declared = re.fullmatch(r'"?sep=(.)"?', head[0].strip("\n")) if head else None
     separator = separator or (declared[1] if declared else _separator(head))
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}.")
-    return _sheet(_split(itertools.islice(_lines(path, encoding), int(bool(declared)), None), separator), separator)
+    lines = itertools.islice(_lines(path, encoding), int(bool(declared)), None)
+    return _sheet(_split(lines, separator), separator, labelled)
 
 
-def _sheet(records: Iterator[Record], separator: str | None) -> Sheet:
+def _sheet(records: Iterator[Record], separator: str | None, labelled: Collection[str]) -> Sheet:
     head, left_out = list(itertools.islice(records, HEAD)), list[str]()
     rule = CommentRule.of(head, separator)
+    names = {"0", "x0", *(record.cells[0].casefold() for record in head if record.number == rule.begins)}
+    told = rule.with_labels() if names & {name.casefold() for name in labelled} else None
+    is_labelled = told is not None and any(record.marked and not told.is_comment(record) for record in head)
+    rule = told or rule
     last = max((record.number for record in head if not rule.is_comment(record)), default=0)
     comments = [record.marked or "" for record in head if rule.is_comment(record) and record.number < last]
-    return Sheet(rule.rows(itertools.chain(head, records), left_out), comments, separator, left_out)
+    return Sheet(rule.rows(itertools.chain(head, records), left_out), comments, separator, left_out, is_labelled)
 
 
-def open_workbook(path: Path) -> Sheet:
+def open_workbook(path: Path, labelled: Collection[str]) -> Sheet:
     import openpyxl
 
     try:
@@ -63,7 +74,7 @@ def open_workbook(path: Path) -> Sheet:
     width = max(map(len, rows), default=0)
     texts = (" ".join(row).strip() + "\n" if row and MARK.match(row[0]) else None for row in rows)
     padded = (row + [""] * (width - len(row)) for row in rows)
-    return _sheet(map(Record, itertools.count(1), padded, texts), None)
+    return _sheet(map(Record, itertools.count(1), padded, texts), None, labelled)
 
 
 def _encoding(path: Path) -> str:

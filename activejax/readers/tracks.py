@@ -1,14 +1,16 @@
-"""`read_tracks`: the tables of trackpy, TrackMate, btrack and activejax."""
+"""`read_tracks`: the tables of trackpy, TrackMate, btrack, LAMMPS and activejax."""
 
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from activejax.base import checks
 from activejax.readers import numbers
+from activejax.readers.clocks import even_frames
+from activejax.readers.columns import Column, position
 from activejax.readers.comments import Row
 from activejax.readers.numbers import is_number_like
 from activejax.readers.reading import naming, open_sheet, read_table
@@ -16,6 +18,7 @@ from activejax.readers.sheets import is_summary
 from activejax.readers.text_rows import Sheet
 from activejax.storage.files import PathLike
 
+Named = Mapping[str, Column]  # the columns that a user has named, by their role
 _NAMES = {  # in the order of preference
     "track": ("trackid", "particle", "track", "trajectory", "id"),
     "frame": ("frame", "t"),
@@ -56,34 +59,38 @@ class Tracks:
 def read_tracks(
     path: PathLike,
     *,
-    pixel_size: float | None = None,
+    pixel_size: float | Sequence[float] | None = None,
     frame_rate: float | None = None,
+    columns: Named | Sequence[Column] | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tracks:
-    """Read tracks from trackpy, TrackMate, btrack or `write_tracks`, in any form that `read_samples` takes.
+    """Read tracks from trackpy, TrackMate, btrack, LAMMPS or `write_tracks`, in any form that `read_samples` takes.
 
     Rows may be in any order, and tracks may have gaps. A constant z means two dimensions.
 
     Args:
         path: the file.
-        pixel_size, frame_rate: in µm and frames a second, for a file that has no units of its own.
+        pixel_size, frame_rate: in µm and frames a second, for a file that has no units of its own. Voxels have a size
+            for each axis, in the order x, y, z.
+        columns: for another tracker, the names or numbers of its columns. It is a dict with any of the keys "track",
+            "frame", "time", "x", "y" and "z"; or a list, of the track, the frame and the axes.
         separator, decimal, encoding: as for `read_samples`.
     """
-    pixel_size = None if pixel_size is None else checks.positive("pixel_size", pixel_size)
+    sizes = None if pixel_size is None else [checks.positive("pixel_size", size) for size in np.ravel(pixel_size)]
     frame_rate = None if frame_rate is None else checks.positive("frame_rate", frame_rate)
     with naming(path):
-        sheet = open_sheet(path, encoding, separator)
-        columns, units = _from_arrays(path) if sheet is None else _from_sheet(sheet, decimal)
-        if (is_filled := columns.get("dummy", np.zeros(1)) == 1).any():
+        sheet, named = open_sheet(path, encoding, separator, as_tracks=True), _by_role(columns)
+        found, units = _from_arrays(path, named) if sheet is None else _from_sheet(sheet, decimal, named)
+        if (is_filled := found.get("dummy", np.zeros(1)) == 1).any():
             checks.warn(f"Left out {is_filled.sum():,} dummy rows of {path}, which the tracker filled in.")
-            columns = {role: column[~is_filled] for role, column in columns.items()}
-        interval = _frame_interval(columns)
-        axes = [axis for axis in "xyz" if axis in columns and np.isfinite(columns[axis]).any()]
-        axes = [axis for axis in axes if axis == "x" or np.nanmin(columns[axis]) < np.nanmax(columns[axis])]
-        rows = np.column_stack([columns[name] for name in ("track", "frame", *(axes or "x"))])
-        is_complete = np.isfinite(rows).all(axis=1) & (rows[:, 0] >= 0) & (columns.get("lost", 0 * rows[:, 0]) != 1)
+            found = {role: column[~is_filled] for role, column in found.items()}
+        interval = _frame_interval(found, units, frame_rate)
+        axes = [axis for axis in "xyz" if axis in found and np.isfinite(found[axis]).any()]
+        axes = [axis for axis in axes if axis == "x" or np.nanmin(found[axis]) < np.nanmax(found[axis])] or ["x"]
+        rows = np.column_stack([found[name] for name in ("track", "frame", *axes)])
+        is_complete = np.isfinite(rows).all(axis=1) & (rows[:, 0] >= 0) & (found.get("lost", 0 * rows[:, 0]) != 1)
         if not is_complete.any():
             raise ValueError("No row has a track, a frame and a position. Link the spots into tracks first.")
         if not is_complete.all():
@@ -96,8 +103,8 @@ def read_tracks(
                 f"Track {track:g} has two positions in frame {frame:g}. If tracks split or merge, or several movies "
                 "are in one file, give each its own number."
             )
-    is_own = "lost" in columns and "time" in columns
-    scale, length_unit = _unit(path, "length", units.get("x"), _MICRONS, pixel_size, is_own)
+    is_own = "lost" in found and "time" in found
+    scale, length_unit = _scales(path, axes, units, sizes, is_own)
     if units.get("x", "").startswith("in") and units["x"] in _MICRONS:
         checks.warn(
             f"{path} gives its lengths in inches, which were turned into µm. Inches usually mean an uncalibrated "
@@ -116,6 +123,36 @@ def read_tracks(
     return Tracks(track, rows[:, 1].round().astype(np.int64), scale * rows[:, 2:], float(step), length_unit, time_unit)
 
 
+def _by_role(columns: Named | Sequence[Column] | None) -> Named:
+    if columns is None or isinstance(columns, Mapping):
+        return {checks.choice("key of columns", role, _NAMES): name for role, name in (columns or {}).items()}
+    if isinstance(columns, str) or not 3 <= len(columns) <= 5:
+        raise ValueError('columns must list the track, the frame and the axes, or be a dict such as {"track": "cell"}.')
+    return dict(zip(("track", "frame", *"xyz"), columns, strict=False))
+
+
+def _scales(
+    path: PathLike, axes: list[str], units: dict[str, str], sizes: list[float] | None, is_own: bool
+) -> tuple[np.ndarray, str]:
+    """The factor for each axis, and the unit that they give."""
+    by_axis = {} if sizes is None else dict(zip("xyz", sizes * 3 if len(sizes) == 1 else sizes, strict=False))
+    if sizes is not None and (len(sizes) > 3 or not set(axes) <= set(by_axis)):
+        raise ValueError(
+            f"{path} has the axes {', '.join(axes)}, and pixel_size {len(sizes)} sizes. Give one for each."
+        )
+    stated = [units.get(axis, units.get("x")) for axis in axes]
+    factors, names = zip(
+        *(
+            _unit(path, "length", one, _MICRONS, by_axis.get(axis), is_own)
+            for axis, one in zip(axes, stated, strict=True)
+        ),
+        strict=True,
+    )
+    if len(set(names)) > 1:
+        raise ValueError(f"The axes of {path} have units that cannot be compared, {stated}. Convert them to one.")
+    return np.array(factors), names[0]
+
+
 def _unit(
     path: PathLike, what: str, stated: str | None, known: dict[str, float], given: float | None, is_own: bool
 ) -> tuple[float, str]:
@@ -130,32 +167,51 @@ def _unit(
     return 1.0, what if is_own or (stated and not stated.startswith(raw[:3]) and stated != "px") else raw
 
 
-def _frame_interval(columns: dict[str, np.ndarray]) -> float | None:
+def _frame_interval(columns: dict[str, np.ndarray], units: dict[str, str], frame_rate: float | None) -> float | None:
     """In the file's own unit, if it has times. Frames are made from them if there are none."""
     frames = columns.get("frame")
-    if frames is not None and (np.abs(frames - frames.round()) > 1e-6).any():
-        columns["time"], frames = columns.get("time", frames), None  # btrack's t may be a time
+    if frames is not None and "time" not in columns and _are_milliseconds(columns["track"], frames, frame_rate):
+        units.setdefault("frame", "ms")
+    # A column named t may be a time.
+    if frames is not None and (units.get("frame") in _SECONDS or (np.abs(frames - frames.round()) > 1e-6).any()):
+        if "time" not in columns:
+            columns["time"], units["time"] = frames, units.get("frame", "")
+        frames = None
     times = columns.get("time")
     if times is None:
         return None
     if frames is None:
-        gaps = np.diff(np.unique(times[np.isfinite(times)]))
-        step = np.median(gaps[gaps > 0.01 * np.quantile(gaps, 0.9)]) if len(gaps) else 1.0
-        frames = columns["frame"] = np.round((times - np.nanmin(times)) / step)
+        is_timed, columns["frame"] = np.isfinite(times + columns["track"]), np.full(len(times), np.nan)
+        columns["frame"][is_timed], step, stray = even_frames(columns["track"][is_timed], times[is_timed])
+        if stray >= 0.5:
+            raise _uneven()
+        return float(f"{step:.7g}")
     known = np.isfinite(frames + times)
     if not known.any() or np.ptp(frames[known]) == 0:
         return None
     slope, offset = np.polyfit(frames[known], times[known], 1)
     if not np.abs(slope * frames[known] + offset - times[known]).max() < 0.5 * slope:
-        raise ValueError("Its frames are not evenly spaced in time. Record or write them at even times.")
+        raise _uneven()
     return float(f"{slope:.7g}")
+
+
+def _are_milliseconds(track: np.ndarray, frames: np.ndarray, frame_rate: float | None) -> bool:
+    """Whether they rise by a thousand in each second."""
+    if frame_rate is None:
+        return False
+    step = even_frames(*(column[np.isfinite(track + frames)] for column in (track, frames)))[1]
+    return step > 1.5 and abs(step * frame_rate / 1000 - 1) < 0.01
+
+
+def _uneven() -> ValueError:
+    return ValueError("Its frames are not evenly spaced in time. Record or write them at even times.")
 
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", re.sub(r"[\[(].*", "", name).casefold())
 
 
-def _places(header: list[str]) -> dict[str, int] | None:
+def _places(header: list[str], named: Named) -> dict[str, int] | None:
     names = list(map(_plain, header))
     found = {
         role: next((names.index(name) for name in options if name in names), -1)
@@ -163,35 +219,46 @@ def _places(header: list[str]) -> dict[str, int] | None:
     }
     if "positionx" in names and "trackid" not in names:
         found["track"] = -1  # TrackMate's ID is that of a spot
-    found = {role: place for role, place in found.items() if place >= 0}
+    try:
+        given = {role: position(column, header) for role, column in named.items()}
+    except ValueError:
+        return None
+    found = {role: place for role, place in found.items() if place >= 0 and place not in given.values()} | given
     return found if {"track", "x"} <= set(found) and {"frame", "time"} & set(found) else None
 
 
-def _no_header() -> ValueError:
+def _no_header(named: Named) -> ValueError:
+    if named:
+        return ValueError(
+            f"No header has the columns {list(named.values())}, each once, and with them a track, a frame or time, and "
+            "an x. Check columns."
+        )
     return ValueError(
         "No header names a track (particle, TRACK_ID or ID), a frame (frame or t) and a position (x or POSITION_X). "
-        "Export the linked spots with their column names."
+        "Export the linked spots with their column names, or name them in columns (--columns)."
     )
 
 
-def _from_arrays(path: PathLike) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+def _from_arrays(path: PathLike, named: Named) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     values, names, _ = read_table(path)
-    places = _places(names)
+    places = _places(names, named)
     if places is None:
-        raise _no_header()
+        raise _no_header(named)
     return {role: values[:, place] for role, place in places.items()}, {}
 
 
-def _from_sheet(sheet: Sheet, decimal: str | None) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+def _from_sheet(sheet: Sheet, decimal: str | None, named: Named) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The columns by their role, and the units that the header gives them."""
     head = list(itertools.islice(sheet.rows, 50))
     if not any(is_number_like(cell) for _, cells in head for cell in cells) and len(head) <= 4:
         raise ValueError("It holds no tracks: there is a header at most. Export the linked spots again.")
     commented = [re.split(r"[\s,;]+", re.sub(r"^\W*(FIELDS)?\s*", "", line).strip()) for line in sheet.comments[::-1]]
     lines = [*enumerate(cells for _, cells in head), *((-1, cells) for cells in commented)]
-    index, header = next((line for line in lines if _places(line[1])), (0, []))
-    if (places := _places(header)) is None:
-        raise _no_header()
+    index, header = next((line for line in lines if _places(line[1], named)), (0, []))
+    if (places := _places(header, named)) is None:
+        raise _no_header(named)
+    if is_number_like(header[places["x"]]):  # its columns were chosen by number, and it has no header
+        index, header = index - 1, [""] * len(header)
     rest = head[index + 1 :]
     labels = list(itertools.takewhile(lambda row: not any(map(is_number_like, row[1])), rest))
     units = {

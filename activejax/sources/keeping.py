@@ -1,6 +1,8 @@
 """Keep a user's function or model as it is now, since it is called long after it was handed over."""
 
 import copy
+import io
+import pickle
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -58,9 +60,23 @@ def _contents(value: object, seen: set[int]) -> Iterator[Any]:
 
 
 def _copied(density: HostDensity) -> HostDensity:
-    """With the values that it closes over, such as a loop's variable. The copy never leaves memory."""
+    """With the values that it closes over, such as a loop's variable. The copy never leaves memory.
+
+    Classes are kept by reference. Loading a copy of one would overwrite the methods of the user's own.
+    """
+    classes: dict[int, type] = {}
+
+    class Writer(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            return id(classes.setdefault(id(part), part)) if isinstance(part, type) else None
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, number: int) -> type:
+            return classes[number]
+
     try:
-        return cloudpickle.loads(cloudpickle.dumps(density))
+        Writer(written := io.BytesIO()).dump(density)
+        return Reader(io.BytesIO(written.getvalue())).load()
     except Exception:  # it may hold anything, such as a lock or an open file
         return density
 

@@ -1,0 +1,52 @@
+"""Surrogates of densities drawn at random: python -m benchmarks.fits [FAMILY...] [--seeds 0 1] [--without PART...]
+
+The errors are of the surrogate's own draws, at their worst over the axes. `--without` switches parts of the fit off,
+to show what each is worth.
+"""
+
+import argparse
+import contextlib
+import time
+import warnings
+from unittest import mock
+
+import jax
+import numpy as np
+
+import activejax as aj
+from tests.random_densities import FAMILIES
+
+PARTS = {
+    "funnels": "bends.non_centring",
+}
+
+
+def measured(name: str, seed: int) -> str:
+    case = FAMILIES[name](np.random.default_rng(seed))
+    start, dim = time.perf_counter(), case.draws.shape[1]
+    with warnings.catch_warnings(record=True, action="always", category=aj.ActivejaxWarning) as caught:
+        target = aj.from_log_density(case.log_density, dim)
+    seconds, said = (
+        time.perf_counter() - start,
+        " ".join(str(warning.message).partition(". W")[0] for warning in caught),
+    )
+    errors = case.errors(target.draw(jax.random.key(0), 100_000))
+    return (
+        f"{name:13}{seed:2}{dim:4}-D{seconds:5.0f} s  KS {errors[0]:.3f}  mean {errors[1]:.3f}  s.d. {errors[2]:.3f}  "
+        f"log-evidence {target.log_evidence - case.log_evidence:+.2f}  {target.diagnostics['components']:.0f} parts  "
+        + said
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(FAMILIES))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--without", nargs="+", choices=PARTS, default=[])
+    flags = parser.parse_args()
+    with contextlib.ExitStack() as stack:
+        for part in flags.without:
+            stack.enter_context(mock.patch(f"activejax.sources.{PARTS[part]}", return_value=None))
+        for name in flags.names:
+            for seed in flags.seeds:
+                print(measured(name, seed), flush=True)
