@@ -17,7 +17,7 @@ import activejax as aj
 from tests.random_densities import FAMILIES
 
 PARTS = {
-    "funnels": "bends.non_centring",
+    "variational": "fitting.search.mean_field",
 }
 
 

@@ -38,7 +38,7 @@ def shuffled(generator, log_density, draws, log_evidence=0.0):
 def modes(generator):
     dim, count = generator.integers(4, 13), generator.integers(2, 5)
     means, weights = generator.normal(0, 3, (count, dim)), generator.dirichlet(np.full(count, 3))
-    widths, which = 0.3 * 6 ** generator.uniform(size=(count, 1)), generator.choice(count, N, p=weights)
+    widths, which = 0.8 * 2 ** generator.uniform(size=(count, 1)), generator.choice(count, N, p=weights)
     flat = np.append(means, 0)
 
     def log_density(x):

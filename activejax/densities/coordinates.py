@@ -42,8 +42,9 @@ class Map:
         return x
 
     def pulled(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The gradient in y of a log-density and the log-stretch, from that in x. Only maps from limits have it."""
-        raise NotImplementedError
+        """The gradient in y of a log-density and the log-stretch, from that in x. Simple maps spare the compiling."""
+        with jax.enable_x64():
+            return np.asarray(_pulled(self, y, gradient))
 
     def describe(self) -> list[str]:
         return [] if self.name is None else [self.name]
@@ -51,6 +52,11 @@ class Map:
     def seams(self) -> Values:
         """The user's periodic axes, as in an `Extent`, if particles move on open ones."""
         return None
+
+
+@jax.jit
+def _pulled(coordinates: Map, y: Values, gradient: Values) -> Values:
+    return jax.vjp(coordinates.outward, y)[1]((gradient, jax.numpy.ones_like(y[0])))[0]
 
 
 @stored("then")
@@ -122,6 +128,9 @@ class Affine(Map):
 
     def inward(self, x: Values) -> Values:
         return product(self.inverse, x - self.centre[:, None])
+
+    def pulled(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self.matrix.T @ gradient
 
 
 @stored("limits")

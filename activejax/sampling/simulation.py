@@ -303,4 +303,5 @@ def simulation_for(
     if first is not None and is_start_apart:
         run = run.starting_from(first)
         advise_on_start(run.candidates[0])
-    return run if target.surrogate_log_evidence is None else replace(run, surrogate=target)
+    is_exact = target.surrogate_log_evidence is None and target.original_density is None
+    return run if is_exact else replace(run, surrogate=target)

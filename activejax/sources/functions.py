@@ -42,8 +42,6 @@ class Function(NamedTuple):
     with_gradient: Any = (
         None  # above 3-D, if it has derivatives: from points to (n, 1 + dim), the value and the gradient
     )
-    traced: Any = None  # the same for one point, in JAX
-    dtype: DTypeLike = np.float64
     is_positive: Any = None  # in JAX: from points to whether the density is above zero at each
 
     @property
@@ -151,13 +149,7 @@ def _compiled(traced: Callable[[Array], Array], dim: int) -> Function:
         return plain()(points) if work > _COSTLY_WORK else with_gradient(points)[:, 0]
 
     return Function(
-        on_host,
-        work,
-        _landmarks(closed, dim),
-        with_gradient,
-        of_one,
-        dtype,
-        functools.partial(is_positive, of_one, dtype),
+        on_host, work, _landmarks(closed, dim), with_gradient, functools.partial(is_positive, of_one, dtype)
     )
 
 

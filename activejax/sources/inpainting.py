@@ -17,8 +17,7 @@ from activejax.densities.kinds import Kinds
 from activejax.densities.mixture import GaussianMixture
 from activejax.densities.scales import HostScore
 from activejax.densities.target import Target, check_target, concrete_extent, host_score
-from activejax.sources.exploring.importance import Cloud
-from activejax.sources.fitting.mixtures import fitted_to_draws
+from activejax.sources.fitting.from_draws import TOLD, surrogate_of
 from activejax.sources.log_density import from_log_density
 
 _MOST_FILTERED = 64  # dimensions
@@ -75,8 +74,9 @@ def inpaint(target: Target, known: ArrayLike) -> Target:
             ends = target.own_map.dequantised(repeated, np.random.default_rng(0))[0]
             ends /= target.axis_scales()[:, None]  # type: ignore[attr-defined]
         draws = _filtered(functools.partial(host_score, working), extent, is_known, ends)
-        shares, means, roots, _ = fitted_to_draws(Cloud.even(draws.T, 0 * draws[0]), may_chart=False)
-        part = GaussianMixture(means, roots @ roots.mT, shares)
+        part, error = surrogate_of(draws.T, jax.random.key(0), False)
+        if error > TOLD:
+            checks.warn(f"The inpainted target's surrogate misplaces about {error:.0%} of the mass of its draws.")
     else:
         if target.image_shape is None:
             checks.warn(f"Above {_MOST_FILTERED} dimensions inpainting is approximate, and may misweigh modes.")

@@ -14,6 +14,8 @@ from activejax.densities.target import Target
 from activejax.sources.domain import Domain
 from activejax.sources.functions import Problem, understood
 
+_MOST_AXES = 4096  # the fit holds dense matrices, and its time grows as their size
+
 
 def from_log_density(
     fn: Callable[[Tree], ArrayLike],
@@ -65,7 +67,7 @@ def from_log_density(
     names = None if layout is None else column_names(layout)
     if names is not None and dim not in (None, len(names)):
         raise ValueError(f"like holds {len(names)} numbers, and dim is {dim}. Leave out dim.")
-    dim = checks.count("dim", dim if names is None else len(names), most=1024)
+    dim = checks.count("dim", dim if names is None else len(names), most=_MOST_AXES)
     domain = Domain.of(dim, _by_axis(bounds, names), _by_axis(support, names), _by_axis(periodic, names, False))
     starts = np.atleast_2d(checks.parameter_array("starts", np.empty((0, dim)) if starts is None else starts))
     if starts.shape[1:] != (dim,):

@@ -15,20 +15,16 @@ from activejax.base.pytree import as_arrays, float_type, is_staged, replace
 from activejax.densities.coordinates import outward
 from activejax.densities.fitted import Fitted
 from activejax.densities.guided import LinearlyGuided
-from activejax.densities.mixture import GaussianMixture
+from activejax.densities.original import OriginalDensity
 from activejax.densities.target import Target, check_target, concrete_extent
-from activejax.pilots.checking import misfits
-from activejax.pilots.reference import reference_points
-from activejax.sources.exploring.importance import Cloud
 from activejax.sources.exploring.tempering import Tilt, tempered
-from activejax.sources.fitting.mixtures import fitted_to_draws
+from activejax.sources.fitting.from_draws import TOLD, misplaced, samples_of, surrogate_of
 from activejax.sources.log_density import from_log_density
 
 _MOST_TEMPERED, _WIDEST_TEMPERED = 256, 2048  # dimensions, and floats in a network's layer, beyond which it costs hours
 _WALKERS, _WALKERS_FOR_NETWORKS = 2**14, 2**11  # in each of two independent clouds
 _LEAST_NOISE = 0.01  # of the finest variance, at which the score stands for that of the target itself
-_GOOD, _TOLD = 0.01, 0.04  # in χ², which are total variations of about 4% and 8%
-_NETWORK_STEPS = 4000
+_WIDER = 4  # in variance than the surrogate, that draws are in which limits are looked for
 
 
 def tilt(
@@ -67,22 +63,39 @@ def tilt(
     if target.dim > _MOST_TEMPERED or (target.is_network and target.floats_per_particle() > _WIDEST_TEMPERED):
         return _guided(target, of_point)
     first, second = _draws(target, of_point, checks.host_generator(key), progress)
-    disagreement = _excess(first, second) / 4  # each has twice the error² of their mean, and the two add up
-    draws = checks.host_generator(key).permutation(np.concatenate([first, second]))
-    surrogate, error = _surrogate(draws, key, progress)
-    if disagreement > _TOLD / 4:
+    disagreement = misplaced(first, second)
+    surrogate, error = surrogate_of(np.concatenate([first, second]), key, progress)
+    if disagreement > TOLD:
         checks.warn(
-            f"Two independent runs differ in about {0.8 * disagreement**0.5:.0%} of the tilted target's mass, so "
-            "its modes may have wrong weights. log_weight favours places that the target hardly reaches: soften it."
+            f"Two independent runs differ in about {disagreement:.0%} of the tilted target's mass, so its modes may "
+            "have wrong weights. log_weight favours places that the target hardly reaches: soften it."
         )
-    elif error > _TOLD:
-        checks.warn(f"The tilted target's surrogate misplaces about {0.4 * error**0.5:.0%} of the mass of its draws.")
-    diagnostics = {"total_variation": 0.4 * error**0.5, "disagreement": 0.8 * disagreement**0.5}
+    elif error > TOLD:
+        checks.warn(f"The tilted target's surrogate misplaces about {error:.0%} of the mass of its draws.")
+    diagnostics = {"total_variation": error, "disagreement": disagreement}
     described = {name: getattr(target, name) for name in ("columns", "tree_layout", "value_range", "category_labels")}
     scale = target.axis_scales() if hasattr(target, "axis_scales") else None
     own_map = target.coordinate_map() if scale is None else target.own_map
     fitted = Fitted(surrogate, diagnostics, target.dim, surrogate.has_log_density, own_map=own_map, _scale=scale)
-    return replace(fitted, image_shape=target.image_shape, point_shape=target.point_shape, **described)
+    fitted = replace(fitted, image_shape=target.image_shape, point_shape=target.point_shape, **described)
+    return replace(fitted, original_density=_limits(fitted, target, log_weight))
+
+
+def _limits(fitted: Fitted, prior: Target, log_weight: Callable[[Array], ArrayLike]) -> OriginalDensity | None:
+    """If the weight or the prior forbids any place that the surrogate reaches, samples there are to be marked."""
+
+    def is_positive(x: Array) -> Array:
+        is_allowed = jax.vmap(lambda point: jnp.asarray(log_weight(point)).reshape(()))(x) > -np.inf
+        return is_allowed if prior.original_density is None else is_allowed & prior.original_density.is_positive(x)
+
+    def density(points: np.ndarray) -> np.ndarray:
+        own = np.asarray(fitted.log_density(points, 0.0)) if fitted.has_log_density else 0.0
+        return np.where(is_positive(jnp.asarray(points, float_type())), own, -np.inf)
+
+    extent = concrete_extent(fitted)
+    wide = np.random.default_rng(0).multivariate_normal(extent.mean, _WIDER * extent.covariance, _WALKERS, "ignore")
+    is_free = is_positive(jnp.asarray(fitted.to_user(wide.T).T, float_type())).all()
+    return None if is_free else OriginalDensity(density, is_positive, has_holes=True)
 
 
 def _tabulated(target: Target, log_weight: Callable[[Array], ArrayLike], key: Array) -> Target:
@@ -110,13 +123,6 @@ def _guided(target: Target, log_weight: Callable[[Array], Array]) -> Target:
     return LinearlyGuided(target, concrete_extent(target), log_weight, target.dim, target.columns, target.image_shape)
 
 
-def _samples_of(target: Target, seed: np.ndarray, n: int) -> np.ndarray:
-    """Rows, where particles move."""
-    if target.coordinate_map() is None and (exact := target.exact_draws(jax.random.key(seed[0]), n)) is not None:
-        return np.asarray(exact)
-    return np.asarray(reference_points(target, seed, n))
-
-
 def _draws(
     target: Target, log_weight: Callable[[Array], Array], generator: np.random.Generator, progress: bool
 ) -> list[np.ndarray]:
@@ -127,7 +133,7 @@ def _draws(
     score = jax.jit(lambda target, variance, x: target.column_score(x, variance))
     with_gradient = jax.jit(jax.vmap(jax.value_and_grad(log_weight), 1, (0, 1)))
     fields = Tilt(lambda x: np.asarray(score(*working, x)), lambda x: jax.device_get(with_gradient(x)))
-    samples = _samples_of(target, generator.integers(2**31, size=2, dtype=np.uint32), 2 * n)
+    samples = samples_of(target, generator.integers(2**31, size=2, dtype=np.uint32), 2 * n)
     if not (is_sound := np.isfinite(samples).all(axis=1)).all():
         checks.warn(f"{(~is_sound).mean():.2%} of the target's own samples were lost, and are left out of the tilt.")
         samples = np.resize(samples[is_sound], samples.shape)
@@ -136,29 +142,3 @@ def _draws(
             tempered, fields, generator=generator, advance=lambda gain: advance(round(100 * gain))
         )
         return [temper(np.ascontiguousarray(half.T)).x.T for half in np.split(samples, 2)]
-
-
-def _excess(points: np.ndarray, reference: np.ndarray) -> float:
-    """The χ² between two clouds, beyond what chance gives. The last third of each is one cloud of walkers."""
-    count = min(len(points), len(reference)) // 3
-    shuffled = (np.random.default_rng(0).permutation(one[-count:]) for one in (points, reference))
-    return max(one.beyond_chance() for one in misfits(*shuffled))
-
-
-def _surrogate(draws: np.ndarray, key: Array, progress: bool) -> tuple[Target, float]:
-    """A mixture if one fits, and otherwise whichever of that and a network is better. And its χ²."""
-
-    def judged(surrogate: Target) -> tuple[Target, float]:
-        return surrogate, _excess(_samples_of(surrogate, np.ones(2, np.uint32), len(draws)), draws)
-
-    draws = draws.astype(np.float64)
-    shares, means, roots, _ = fitted_to_draws(Cloud.even(draws, 0 * draws[:, 0]), may_chart=False)
-    best = judged(GaussianMixture(means, roots @ roots.mT, shares))
-    if best[1] < _GOOD:
-        return best
-    from activejax.sources.learning import data, fitting, loop  # Flax takes seconds to load
-
-    rows = data.Data(draws, None, None, np.ones(draws.shape[1]))
-    with checks.unwarned():  # it is judged here
-        network = fitting.fit(key, rows, "mlp", loop.Schedule(steps=_NETWORK_STEPS), loop.Watching(progress=progress))
-    return min(best, judged(network), key=lambda option: option[1])

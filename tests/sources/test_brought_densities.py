@@ -18,13 +18,13 @@ from scipy import stats
 import activejax as aj
 from activejax.base import progress
 from activejax.base.pytree import replace
-from activejax.densities.coordinates import outward
+from activejax.densities.coordinates import Map, outward
 from activejax.densities.many_gaussians import ManyGaussians
 from activejax.sources.charts.hierarchies import conditioning
 from activejax.sources.charts.rotations import unturning
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting import search, surrogate
-from activejax.sources.fitting.by_chains import Chains
+from activejax.sources.fitting.chains import Chains
 from activejax.sources.fitting.verdict import judged
 from tests import brought_densities as brought
 from tests.conftest import KEY, unit_gaussian
@@ -57,11 +57,11 @@ def test_tempering_finds_mass_that_has_no_peak(monkeypatch):
         with warnings.catch_warnings(action="ignore"):
             return aj.from_log_density(log_density, 4, bounds=[(-8, 8)] * 4).log_evidence
 
-    monkeypatch.setattr(surrogate, "run_chains", lambda space, cloud, *_: Chains(cloud, 0.0))
+    monkeypatch.setattr(surrogate, "run_chains", lambda space, cloud, *_: Chains(cloud, 0.0, cloud))
     monkeypatch.setattr(surrogate, "FEW_AXES", 0)
     monkeypatch.setattr(surrogate, "_MOST_ROUNDS", 2)
     assert evidence() == pytest.approx(np.log(2), abs=0.03)
-    monkeypatch.setattr(search, "tempered_draws", lambda *_: search.Witnesses(np.empty((0, 4)), np.empty(0)))
+    monkeypatch.setattr(search, "tempered_draws", lambda *_: search.Sightings(np.empty((0, 4)), np.empty(0)))
     assert evidence() < 0.4
 
 
@@ -86,17 +86,24 @@ def assert_is_a_map(chart, y):
 
 
 def test_a_hierarchy_is_made_gaussian():
+    def log_density(x):
+        steps = jnp.diff(x[:-1], prepend=x[-1] ** 2) * jnp.exp(-x[-1])
+        return -(steps @ steps + (x[-1] / 0.7) ** 2) / 2 - 30 * x[-1]
+
     generator = np.random.default_rng(0)
     pivot, steps = generator.normal(0, 0.7, (N, 1)), generator.normal(size=(N, 30))
     x = np.hstack([np.cumsum(steps * np.exp(pivot), axis=1) + pivot**2, pivot])
-    chart = conditioning(Cloud.even(x, 0 * x[:, 0]))
+    chart = conditioning(
+        Cloud.even(x, 0 * x[:, 0]), lambda x: jax.device_get(jax.vmap(jax.value_and_grad(log_density))(x))
+    )
     radii = [
         np.sum(np.linalg.solve(np.linalg.cholesky(np.cov(y)), y - y.mean(1)[:, None]) ** 2, 0)
         for y in (chart.inward(x.T), x.T)
     ]
     distances = [stats.kstest(one, stats.chi2(31).cdf).statistic for one in radii]
     assert distances[0] < 0.015 and distances[1] > 0.3
-    assert_is_a_map(chart, chart.inward(x[:4].T))
+    assert_is_a_map(chart, y := chart.inward(x[:4].T))
+    np.testing.assert_allclose(chart.pulled(y, x[4:8].T), Map.pulled(chart, y, x[4:8].T), rtol=1e-5, atol=1e-5)
 
 
 def test_the_orbits_of_atoms_become_points():

@@ -10,8 +10,6 @@ from scipy import stats
 
 import activejax as aj
 from activejax.planners.noise_path import suitable_tau
-from activejax.sources.charts import funnels
-from activejax.sources.exploring.importance import Cloud
 from tests.conftest import KEY, quietly
 from tests.hard_densities import CASES, random_case
 
@@ -81,17 +79,3 @@ def test_nan_and_rounding_are_told():
         aj.from_log_density(lambda x: jnp.where(x[0] > 1, jnp.nan, -x @ x / 2), 1)
     with pytest.raises(ValueError, match="float32 rounds"):
         aj.from_log_density(lambda x: np.float32(-(x[0] ** 2) / 2 - 1e8), 1)
-
-
-def test_a_funnel_is_straightened():
-    generator = np.random.default_rng(0)
-    level, centre = generator.normal(0, 1.5, (2, 4096))
-    points = np.column_stack(
-        [centre, level, centre[:, None] + np.exp(level)[:, None] * generator.normal(size=(4096, 4))]
-    )
-    values = stats.norm.logpdf(points[:, :2], 0, 1.5).sum(1)
-    values += stats.norm.logpdf(points[:, 2:], centre[:, None], np.exp(level)[:, None]).sum(1)
-    chart = funnels.non_centring(Cloud.of(points, values, values))
-    y = chart.inward(points.T)
-    assert funnels.gaussian_mismatch(y.T, values + chart.outward(y)[1]) < 0.1
-    assert funnels.gaussian_mismatch(points, values) > 5

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import activejax as aj
+from activejax.sources.fitting import from_draws, mixtures
 from tests.conftest import KEY, quietly
 
 N, NAN = 8192, np.nan
@@ -69,3 +70,10 @@ def test_bad_known_values():
     for known, words in (([0, 0], "no NaN"), ([0], "one point"), ([1e4, NAN], "far outside")):
         with pytest.raises(ValueError, match=words):
             aj.inpaint(TWINS, known)
+
+
+def test_the_surrogate_of_a_network_s_conditional_is_judged(monkeypatch):
+    monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
+    monkeypatch.setattr(from_draws, "_GOOD", np.inf)  # so that no network is tried
+    with pytest.warns(aj.ActivejaxWarning, match="surrogate misplaces"):
+        aj.inpaint(by_its_score(TWINS), [NAN, 0.0])

@@ -11,12 +11,15 @@ import pytest
 from scipy import special, stats
 
 import activejax as aj
+from activejax.sources import functions
 from activejax.sources.domain import Domain
+from activejax.sources.exploring import modes, tempering
 from activejax.sources.exploring.importance import Cloud
-from activejax.sources.fitting import mixtures, surrogate, verdict
-from activejax.sources.fitting.by_chains import Chains
+from activejax.sources.fitting import mixtures, search, surrogate, verdict
+from activejax.sources.fitting.chains import Chains
 from activejax.sources.fitting.charted_density import Space
 from activejax.sources.functions import understood
+from tests import random_densities
 from tests.conftest import KEY, quietly
 
 N = 16_384
@@ -55,14 +58,63 @@ def test_a_spike_in_a_slab():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_random_mixtures_get_their_weights(seed):
-    generator = np.random.default_rng(seed)
-    dim, count = generator.integers(4, 13), generator.integers(2, 5)
-    means, weights = generator.normal(0, 4, (count, dim)), generator.dirichlet(np.full(count, 3))
-    widths = 0.1 * 30 ** np.append([0, 1], generator.uniform(size=count - 2))[:, None]
-    target = aj.from_log_density(lambda x: jax.nn.logsumexp(np.log(weights) + normal(x, means, widths)), int(dim))
-    responsibilities = special.softmax(np.log(weights) + normal(target.draw(KEY, N)[:, None], means, widths), axis=1)
-    np.testing.assert_allclose(responsibilities.mean(axis=0), weights, atol=0.02)
+def test_random_mixtures_get_their_weights(seed, monkeypatch):
+    monkeypatch.setattr(functions, "_landmarks", lambda _, dim: np.empty((0, dim)))  # or it could read the means
+    case = random_densities.modes(np.random.default_rng(seed))
+    target = aj.from_log_density(case.log_density, case.draws.shape[1])
+    assert case.errors(target.draw(KEY, N))[0] < 0.02 and target.log_evidence == pytest.approx(0, abs=0.01)
+
+
+def test_a_needle_is_found_from_the_function_s_own_constants():
+    place = np.arange(6.0) + 20
+    target = aj.from_log_density(lambda x: jnp.logaddexp(normal(x, 0, 1), normal(x, place, 0.01)), 6)
+    assert target.log_evidence == pytest.approx(np.log(2), abs=0.01)
+
+
+@pytest.mark.parametrize("family", ["funnel", "random_walk"])
+def test_the_neck_of_a_funnel_is_reached(family):
+    case = random_densities.FAMILIES[family](np.random.default_rng(1 if family == "funnel" else 0))
+    target = aj.from_log_density(case.log_density, case.draws.shape[1])
+    x, deep = np.asarray(target.draw(KEY, 4 * N)), np.quantile(case.draws, 0.028, axis=0)
+    assert np.abs(np.mean(x < deep, axis=0) - 0.028).max() < 0.008 and case.errors(x)[1] < 0.05
+
+
+def test_newton_steps_find_a_badly_conditioned_peak(monkeypatch):
+    def laplace():
+        found = search._peaks(Space.of(function, Domain.of(90)), np.empty((0, 90)), np.random.default_rng(0))[0]
+        return found[0] if found else None
+
+    case = random_densities.chaotic_path(np.random.default_rng(0))
+    function = understood(case.log_density, 90, None, False)
+    assert max(case.errors(laplace().mean + np.random.default_rng(0).normal(size=(N, 90)) @ laplace().root.T)) < 0.2
+    monkeypatch.setattr(modes, "_NEWTON_STEPS", 2)
+    assert laplace() is None
+
+
+def test_a_field_with_more_covariances_than_draws():
+    """The logarithms of gamma variables, each tied to the one before."""
+    shapes = np.random.default_rng(0).uniform(10, 30, dim := 200)
+
+    def log_density(x):
+        own = x - 0.5 * jnp.append(0, x[:-1])
+        return jnp.sum(shapes * own - jnp.exp(own))
+
+    target = aj.from_log_density(log_density, dim)
+    x = np.asarray(target.draw(KEY, N))
+    z = (x - 0.5 * np.pad(x[:, :-1], [(0, 0), (1, 0)]) - special.digamma(shapes)) / special.polygamma(1, shapes) ** 0.5
+    assert np.abs(z.mean(axis=0)).max() < 0.06 and np.abs(z.std(axis=0) - 1).max() < 0.05
+    assert target.log_evidence == pytest.approx(special.gammaln(shapes).sum(), abs=0.15)
+
+
+@pytest.mark.parametrize("dim", [1, 4])
+def test_the_user_s_own_class_is_left_alone(dim):
+    script = {"__name__": "__main__", "np": np}
+    exec("class Well:\n    def level(self, x):\n        return -float(np.sum((np.asarray(x) - centre) ** 2))", script)
+    well, targets = script["Well"](), []
+    for script["centre"] in (0.0, 3.0, -4.0):
+        targets.append(aj.from_log_density(well.level, dim))
+        assert well.level(np.full(dim, script["centre"])) == 0
+    np.testing.assert_allclose([sampled(target).positions.mean() for target in targets], [0, 3, -4], atol=0.03)
 
 
 def test_starts_lead_to_a_needle_that_no_search_finds():
@@ -130,7 +182,7 @@ def test_chains_keep_a_density_and_weigh_its_wells():
     start, cumulative = generator.normal(size=(512, 4)), np.cumsum(np.exp(-(grid**4) + 6 * grid**2 + grid / 2))
     distances = [
         stats.kstest(x.ravel(), lambda x: np.interp(x, grid, cumulative / cumulative[-1])).statistic
-        for x in (start, space.chains(start, 24, generator)[-1])
+        for x in (start, tempering.chains(space.with_gradient, start, 40, generator)[0][-1])
     ]
     assert distances[1] < 2 / start.size**0.5 < distances[0] / 5
 
@@ -141,16 +193,16 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
     def log_density(x):
         return -(((jnp.linalg.norm(x) - 3) / 0.1) ** 2) / 2
 
-    def exact(space, cloud, generator, is_one_lump):
+    def exact(space, cloud, start, frame, generator):
         z = generator.normal(size=(8192, 4))
         x = z / np.linalg.norm(z, axis=1, keepdims=True) * generator.normal(3.01, 0.1, (len(z), 1))
-        return Chains(Cloud.even(x, space.density(x)), 0.0)
+        return Chains(Cloud.even(x, space.density(x)), 0.0, cloud)
 
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
     monkeypatch.setattr(surrogate, "run_chains", exact)
     monkeypatch.setattr(surrogate, "FEW_AXES", 0)
-    monkeypatch.setattr("activejax.sources.fitting.network._STEPS", 600)
-    with pytest.warns(aj.ActivejaxWarning, match="no mixture fits, and a network is"):
+    monkeypatch.setattr("activejax.sources.fitting.from_draws._NETWORK_STEPS", 600)
+    with pytest.warns(aj.ActivejaxWarning, match="no mixture passes its check, and a network is"):
         target = aj.from_log_density(log_density, 4)
     radii = np.linalg.norm(aj.sample(KEY, target, aj.AOUP(0.001), 8192, method="driven").positions, axis=1)
     assert radii.mean() == pytest.approx(3.01, abs=0.05) and radii.std() < 0.2  # that Gaussian has 1.0
@@ -159,9 +211,10 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
 def test_a_fit_that_cannot_pass_says_so(monkeypatch):
     """With one component and no map, no fit has this skew."""
     monkeypatch.setattr(mixtures, "gaussianising", lambda cloud: None)
-    monkeypatch.setattr(mixtures, "straightening", lambda cloud: None)
+    monkeypatch.setattr(mixtures, "unbending", lambda cloud: None)
+    monkeypatch.setattr(mixtures, "conditioning", lambda *_: None)
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
-    monkeypatch.setattr(surrogate, "run_chains", lambda space, cloud, *_: Chains(cloud, 0.0))
+    monkeypatch.setattr(surrogate, "run_chains", lambda space, cloud, *_: Chains(cloud, 0.0, cloud))
     monkeypatch.setattr(surrogate, "FEW_AXES", 0)
     with pytest.warns(aj.ActivejaxWarning, match="The fit is poor: its marginal on axis .*log_weights"):
         aj.from_log_density(lambda x: jnp.sum(3 * x - jnp.exp(x)), 4)

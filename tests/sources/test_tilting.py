@@ -56,3 +56,12 @@ def test_a_large_model_is_guided_and_says_so(monkeypatch):
 def test_mistakes_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call(aj.targets.GaussianMixture(np.zeros((1, 4)), np.eye(4)[None]))
+
+
+def test_samples_beyond_a_hard_limit_are_marked():
+    prior = aj.targets.GaussianMixture(np.zeros((1, 5)), np.eye(5)[None])
+    target = aj.tilt(prior, lambda x: jnp.where(x[1] > 1, 0, -jnp.inf))
+    with pytest.warns(aj.ActivejaxWarning, match="where your density is zero"):
+        result = aj.sample(KEY, target, aj.AOUP(1.0), 8192, method="driven")
+    np.testing.assert_array_equal(result.lost, result.positions[:, 1] <= 1)
+    assert result.lost.mean() < 0.03 and aj.tilt(prior, lambda x: x[1]).original_density is None

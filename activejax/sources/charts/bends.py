@@ -1,10 +1,9 @@
 """Coordinates in which a curved ridge, such as Rosenbrock's, is straight."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from activejax.densities.coordinates import Bend, Map, chained
-from activejax.sources.charts.funnels import gaussian_mismatch, non_centring
+from activejax.densities.coordinates import Bend
 from activejax.sources.exploring.importance import Cloud
 
 _MOST_AXES = 128
@@ -14,13 +13,14 @@ _TRIED = 8  # ties for each axis, whose entropies are worked out
 _BUMPS_GAIN = 0.02  # by which bumps must beat a parabola
 
 
-def straightening(cloud: Cloud) -> Map | None:
-    """Of funnels, and then of ridges."""
-    funnels = non_centring(cloud)
-    return chained(funnels, _unbending(cloud.within(funnels)))
+def gaussian_mismatch(points: np.ndarray, values: np.ndarray) -> float:
+    """Half the variance of log p − log q, for the Gaussian q of these draws."""
+    offsets = (points - points.mean(axis=0)) / points.std(axis=0)
+    gaps = values + np.sum(offsets @ np.linalg.pinv(np.cov(offsets.T), hermitian=True) * offsets, axis=1) / 2
+    return float(np.var(np.clip(gaps, *np.quantile(gaps, [0.01, 0.99]))) / 2)
 
 
-def _unbending(cloud: Cloud) -> Bend | None:
+def unbending(cloud: Cloud) -> Bend | None:
     """Each axis follows the one that tells most of it, as far as that makes no circle."""
     rows, dim = cloud.resampled(4096), cloud.points.shape[1]
     points, values = cloud.points[rows], cloud.values[rows]
@@ -38,20 +38,20 @@ def _unbending(cloud: Cloud) -> Bend | None:
     best = np.argsort(-narrowings, axis=None)[: _TRIED * dim]
     ties = [tie for tie in zip(*np.unravel_index(best, left.shape), strict=True) if narrowings[tie] > _LEAST_GAIN]
     # Entropies, unlike variances, tell that a partner follows its double well, and not the well its partner.
+    entropies = list(map(_entropy, z.T))
+    rests = (z[:, child] - terms[parent] @ fits[kind, parent, :, child] for kind, parent, child in ties)
     gains = [
-        _entropy(z[:, child])
-        - _entropy(z[:, child] - terms[parent] @ fits[kind, parent, :, child])
-        - kind * _BUMPS_GAIN
-        for kind, parent, child in ties
+        entropies[child] - _entropy(rest) - kind * _BUMPS_GAIN
+        for rest, (kind, _, child) in zip(rests, ties, strict=True)
     ]
+    correlations = np.corrcoef(special.ndtri((np.argsort(np.argsort(z.T)) + 1) / (len(z) + 1)))
     parents, roots, curves = list(range(dim)), np.arange(dim), np.zeros((dim, terms.shape[2] - 1))
     beyond_marginals = 0.0  # the greatest gain over making both axes Gaussian, with a correlation
     for gain, (kind, parent, child) in sorted(zip(gains, ties, strict=True), reverse=True):
-        if gain > _LEAST_GAIN and parents[child] == child != roots[parent]:
+        beyond = gain + np.log1p(1e-12 - correlations[parent, child] ** 2) / 2
+        if beyond > _LEAST_GAIN and parents[child] == child != roots[parent]:
             parents[child], curves[child] = int(parent), unit[child] * fits[kind, parent, 1:, child]
-            roots[roots == child] = roots[parent]
-            scores = special.ndtri(stats.rankdata(z[:, [parent, child]], axis=0) / (len(z) + 1))
-            beyond_marginals = max(beyond_marginals, gain + np.log1p(1e-12 - np.corrcoef(scores.T)[0, 1] ** 2) / 2)
+            roots[roots == child], beyond_marginals = roots[parent], max(beyond_marginals, beyond)
     bend = Bend(centre[parents], unit[parents], curves, tuple(parents))
     is_better = beyond_marginals > _CLEAR_GAIN or gaussian_mismatch(bend.inward(points.T).T, values) < 0.6 * before
     return bend if is_better else None
@@ -59,4 +59,6 @@ def _unbending(cloud: Cloud) -> Bend | None:
 
 def _entropy(column: np.ndarray) -> float:
     """Up to a constant, from the gaps between quantiles."""
-    return float(np.log(np.diff(np.quantile(column, np.linspace(0.002, 0.998, 49))) + 1e-300).mean())
+    return float(
+        np.log(np.diff(np.sort(column)[(len(column) * np.linspace(0.002, 0.998, 49)).astype(int)]) + 1e-300).mean()
+    )

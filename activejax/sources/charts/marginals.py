@@ -38,7 +38,7 @@ def gaussianising(cloud: Cloud, is_chosen: np.ndarray | bool = True) -> Stretch 
 
 def matching(made: np.ndarray, wanted: np.ndarray) -> Stretch:
     """A slight, smooth correction of each axis, which carries the quantiles of some draws to those of others."""
-    scores, even = np.linspace(-_MATCHED, _MATCHED, 61), np.linspace(-_REACH, _REACH, _KNOTS)
+    scores, even = np.linspace(-_MATCHED, _MATCHED, 61), np.linspace(-_REACH, _REACH, _KNOTS // 8)
     ours, theirs = (np.quantile(points, special.ndtr(scores), axis=0).T for points in (made, wanted))
     fields = []
     for marks, goals in zip(ours, theirs, strict=True):

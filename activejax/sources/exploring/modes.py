@@ -10,7 +10,10 @@ from numpy.random import Generator
 from activejax.sources.exploring.walkers import Walkers, not_normalisable
 
 WithGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values (n,), and gradients (n, dim)
-_MEMORY, _CLIMBS, _NEWTON_STEPS = 8, 80, 30
+_MEMORY, _CLIMBS, _NEWTON_STEPS = 8, 80, 200
+_DAMPINGS = np.append(0, np.geomspace(1e-9, 10, 15))  # that are tried at once, where each axis has unit curvature
+_PATIENCE = 8  # Newton steps in which the mass must grow. Down a funnel's neck, only the height does
+_NEWTON_WORK = 3e10  # steps × dim³, which is some ten seconds, after which no more starts are followed up
 _MOST_IN_VAIN = 12  # tries that end on no peak, or on a known one
 MOST_MODES = 128
 
@@ -67,45 +70,67 @@ def _climbed(with_gradient: WithGradient, start: Walkers) -> tuple[np.ndarray, n
     return x, values
 
 
-def _parabola(with_gradient: WithGradient, x: np.ndarray) -> tuple[Mode, bool]:
-    """The Gaussian with this point's value, gradient and curvature, and whether that does curve down."""
-    dim, widths = len(x), 1e-3 * np.abs(x) + 1e-4
-    for _ in range(2):  # the first differences only tell how long the second should be
-        values, gradients = with_gradient(
-            x + np.concatenate([np.diag(widths), -np.diag(widths), np.zeros((1, dim))]) / 300
-        )
+class _Parabola(NamedTuple):
+    """A point's value, gradient and curvature."""
+
+    mode: Mode  # the Gaussian that has them
+    is_peak: bool  # whether it does curve down
+    sizes: np.ndarray  # of the curvature along the root's columns, where each axis has unit curvature
+    widths: np.ndarray  # of the axes
+
+
+def parabola(with_gradient: WithGradient, x: np.ndarray, widths: np.ndarray | None = None) -> _Parabola:
+    """It refuses a density that is level in some direction."""
+    dim, passes, widths = len(x), 1 + (widths is None), 1e-3 * np.abs(x) + 1e-4 if widths is None else widths
+    for _ in range(passes):  # the first differences only tell how long the second should be
+        values, gradients = with_gradient(x + np.vstack([np.diag(widths), -np.diag(widths), np.zeros(dim)]) / 300)
         curvature = np.nan_to_num(150 * (gradients[dim:-1] - gradients[:dim]) / widths[:, None], posinf=0, neginf=0)
         widths = np.clip(np.abs(np.diag(curvature)), 1e-16, 1e60) ** -0.5
-    # Along a level ridge, no gradient has any part, however coarse the differences.
-    left, sizes, axes = np.linalg.svd(curvature * widths * widths[:, None])
-    for direction in axes[sizes < 1e-6] * widths if np.isfinite(values).all() else ():
+    curvature = np.nan_to_num(curvature * widths * widths[:, None]).clip(-1e100, 1e100)
+    signed, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+    if np.abs(signed).min() < 1e-4 and np.isfinite(values).all():
+        _refuse_level(with_gradient, x, values[-1], curvature, widths)
+    sizes = np.maximum(np.abs(signed), 1e-14)
+    root = widths[:, None] * axes * sizes**-0.5
+    step = gradients[-1] @ root
+    mode = Mode(x + root @ step, root, (axes * sizes**0.5).T / widths, values[-1] + step @ step / 2)
+    return _Parabola(mode, bool(np.isfinite(values).all() and signed[0] > 1e-13), sizes, widths)
+
+
+def _refuse_level(
+    with_gradient: WithGradient, x: np.ndarray, value: float, curvature: np.ndarray, widths: np.ndarray
+) -> None:
+    """Along a level ridge, no gradient has any part, however coarse the differences."""
+    _, sizes, axes = np.linalg.svd(curvature)
+    for direction in axes[sizes < 1e-6] * widths:
         far = max(1e5, 1e3 * (1 + np.abs(x).max()) / np.abs(direction).max())
-        if (with_gradient(x + np.outer([far, -far], direction))[0] > values[-1] - 0.01).any():
+        if (with_gradient(x + np.outer([far, -far], direction))[0] > value - 0.01).any():
             shown = direction / direction[np.abs(direction).argmax()]
             terms = [f"{shown[axis]:+.3g} on axis {axis}" for axis in np.flatnonzero(abs(direction / widths) > 0.01)]
             raise not_normalisable(f"in the direction ({', '.join(terms[:8])})")
-    scales = np.maximum(sizes, 1e-14) ** -0.5
-    root = widths[:, None] * axes.T * scales
-    step = gradients[-1] @ root
-    is_peak = np.isfinite(values).all() and (np.vecdot(left.T, axes) > 0).all() and sizes[-1] > 1e-13
-    return Mode(x + root @ step, root, axes / widths / scales[:, None], values[-1] + step @ step / 2), bool(is_peak)
 
 
-def refuse_level_ridges(with_gradient: WithGradient, x: np.ndarray) -> None:
-    _parabola(with_gradient, x)
-
-
-def _peak(with_gradient: WithGradient, x: np.ndarray, value: float) -> Mode | None:
-    """By Newton's method, which finishes what L-BFGS leaves along a thin ridge."""
-    for _ in range(_NEWTON_STEPS):
-        mode, is_peak = _parabola(with_gradient, x)
+def _peak(with_gradient: WithGradient, x: np.ndarray, value: float) -> tuple[Mode | None, int]:
+    """By damped Newton steps, which finish what L-BFGS leaves along a thin ridge. And how many it took."""
+    widths, masses = None, list[float]()
+    while len(masses) < _NEWTON_STEPS:
+        mode, is_peak, sizes, widths = parabola(with_gradient, x, widths)
+        masses.append(value + np.log(widths).sum())
         if mode.height - value < 1e-4:
-            return mode if is_peak else None
-        trials = x + np.geomspace(1, 1e-6, 21)[:, None] * (mode.mean - x)
-        if not (values := with_gradient(trials)[0]).max() > value:
+            return mode if is_peak else None, len(masses)
+        if len(masses) > _PATIENCE and masses[-1] < masses[-1 - _PATIENCE]:
+            break
+        shares = sizes / (sizes + _DAMPINGS[:, None])
+        trials = x + shares * (mode.inverse @ (mode.mean - x)) @ mode.root.T
+        # A straight step leaves a curved ridge, so a second, with the same curvature, leads back to its crest.
+        values, gradients = with_gradient(trials)
+        more = trials + (sizes / (sizes + _DAMPINGS[:, None] + 1e-2)) * (gradients @ mode.root) @ mode.root.T
+        more = np.vstack([more, x + np.geomspace(0.5, 1e-6, 12)[:, None] * (mode.mean - x)])
+        trials, values = np.vstack([trials, more]), np.append(values, with_gradient(more)[0])
+        if not values.max() > value:
             break
         x, value = trials[values.argmax()], values.max()
-    return None
+    return None, len(masses)
 
 
 def _log_sum(modes: list[Mode], points: np.ndarray) -> np.ndarray:
@@ -120,7 +145,7 @@ def _slab(with_gradient: WithGradient, modes: list[Mode], mode: Mode, generator:
     shells = np.where(values > _log_sum(modes, points) + 8, values + dim * np.log(scales), -np.inf)
     if shells.max() < mode.height - 15 - 3 * dim:
         return None
-    slab, is_peak = _parabola(with_gradient, points[shells.argmax()])
+    slab, is_peak, *_ = parabola(with_gradient, points[shells.argmax()])
     points = slab.mean + generator.standard_normal((16, dim)) @ slab.root.T
     values = with_gradient(points)[0]
     return slab if is_peak and np.median(np.abs(values - _log_sum([*modes, slab], points))) < 2 else None
@@ -130,17 +155,19 @@ def more_modes(
     with_gradient: WithGradient, start: Walkers, known: list[Mode], generator: Generator
 ) -> tuple[list[Mode], bool]:
     """All that are now known, the heaviest first. And whether no wall or funnel's neck rises above them."""
-    modes, in_vain, dim = list(known), 0, start.points.shape[1]
+    modes, in_vain, work, dim = list(known), 0, 0, start.points.shape[1]
     with np.errstate(all="ignore"):
         ends, heights = _climbed(with_gradient, start)
         # A wide mode can hold the mass from far below.
         order = [row for row in np.argsort(-heights) if heights[row] > heights.max() - 20 - 7 * dim]
         for x, height in zip(ends[order], heights[order], strict=True):
-            if in_vain > _MOST_IN_VAIN or len(modes) >= MOST_MODES:
+            if in_vain > _MOST_IN_VAIN or work > _NEWTON_WORK or len(modes) >= MOST_MODES:
                 break
             if any(mode.explains(x, height) for mode in modes):
                 continue
-            if (peak := _peak(with_gradient, x, height)) and all(mode.drops(peak.mean) > 0.1 for mode in modes):
+            peak, steps = _peak(with_gradient, x, height)
+            work += steps * dim**3
+            if peak and all(mode.drops(peak.mean) > 0.1 for mode in modes):
                 modes.append(peak)
             else:
                 in_vain += 1 if modes else 4

@@ -23,7 +23,7 @@ def images(x: np.ndarray, count: int, generator: Generator) -> np.ndarray:
     return np.unique(np.vstack([x[_swaps(dim, count, generator)], signs * x]), axis=0)
 
 
-def scans(y: np.ndarray, centre: np.ndarray, widths: np.ndarray, generator: Generator) -> np.ndarray:
-    """Copies of a point with one axis drawn anew from a wide Gaussian. (dim, places, dim)"""
+def scans(y: np.ndarray, centre: np.ndarray, widths: np.ndarray, most: int, generator: Generator) -> np.ndarray:
+    """Copies of a point with one axis drawn anew from a wide Gaussian, for so many axes. (axes, places, dim)"""
     drawn = centre + widths * generator.standard_normal((_SCAN, len(y)))
-    return np.where(np.eye(len(y), dtype=bool)[:, None], drawn, y)
+    return np.where(np.eye(min(most, len(y)), len(y), dtype=bool)[:, None], drawn, y)

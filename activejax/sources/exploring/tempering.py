@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy import optimize, special
 
 from activejax.base.progress import Advance
@@ -20,6 +21,15 @@ _LEAPS = 4  # in one move
 _MOVES, _LAST_MOVES = 2, 3  # in each stage, and between the clouds that are handed back
 _CLOUDS = 3
 _ACCEPTANCE = 0.75
+_TURN, _MOST_LEAPS = (
+    2.0,
+    16,
+)  # a chain's move lasts this long where the density has unit width, and so forgets its start
+_SLOW, _LONG_TAILED = 0.4, 4.0  # an axis gets jumps from this correlation after four rounds, or this kurtosis
+_MOST_JUMPS, _LEVELS = (
+    32,
+    special.ndtr(np.linspace(-3, 3, 33)),
+)  # in a round; and the quantiles that they are drawn between
 
 
 class UnreachableError(ValueError):
@@ -46,13 +56,16 @@ class _Walkers(NamedTuple):
     def force(self, beta: float) -> np.ndarray:
         return self.score + beta * self.gradient
 
+    def where(self, is_taken: np.ndarray, moved: "_Walkers") -> "_Walkers":
+        return _Walkers(*(np.where(is_taken, new, old) for new, old in zip(moved, self, strict=True)))
+
 
 class Tempered(NamedTuple):
     x: np.ndarray  # columns, a few times as many as there were samples of p
     log_normaliser: float  # the log of the mean of exp(f) under p
 
 
-def tempered(tilt: Tilt, x: np.ndarray, generator: np.random.Generator, advance: Advance) -> Tempered:
+def tempered(tilt: Tilt, x: np.ndarray, generator: Generator, advance: Advance) -> Tempered:
     """From samples of p. `advance` is told of each gain in β."""
     walkers, beta, step, log_normaliser = _Walkers.at(x, tilt), 0.0, len(x) ** -0.25, 0.0
     if np.isposinf(walkers.value).any():
@@ -67,25 +80,50 @@ def tempered(tilt: Tilt, x: np.ndarray, generator: np.random.Generator, advance:
         places = (np.arange(x.shape[1]) + generator.uniform()) / x.shape[1]
         chosen = np.searchsorted(np.cumsum(special.softmax(gain * walkers.value))[:-1], places)
         walkers, beta = _Walkers(*(field[..., chosen] for field in walkers)), beta + gain
-        walkers, step = _moved(walkers, tilt, beta, step, _MOVES, generator)
+        walkers, step = _moved(walkers, tilt, beta, _metric(walkers, beta), step, _MOVES, _LEAPS, generator)
         advance(gain)
         if beta > 1 - 1e-12:
             clouds = []
             for _ in range(_CLOUDS):
-                walkers, step = _moved(walkers, tilt, 1.0, step, _LAST_MOVES, generator)
+                walkers, step = _moved(walkers, tilt, 1.0, _metric(walkers, 1.0), step, _LAST_MOVES, _LEAPS, generator)
                 clouds.append(walkers.x)
             return Tempered(np.hstack(clouds), log_normaliser)
     raise UnreachableError("The tilted target cannot be reached: log_weight is too sharp, or has no bound. Soften it.")
 
 
-def chains(with_gradient: WithGradient, points: np.ndarray, rounds: int, generator: np.random.Generator) -> np.ndarray:
-    """The same moves on a density itself, for one that JAX cannot trace: rows after each round, (rounds, n, dim)."""
+def chains(
+    with_gradient: WithGradient, points: np.ndarray, rounds: int, generator: Generator
+) -> tuple[np.ndarray, ...]:
+    """The same moves on a density itself: the rows (rounds, n, dim) after each round, their values and gradients."""
     tilt = Tilt(np.zeros_like, lambda x: tuple(part.T for part in with_gradient(x.T)))  # type: ignore[arg-type,return-value]
-    walkers, step, history = _Walkers.at(points.T, tilt), points.shape[1] ** -0.25, []
-    for _ in range(rounds):
-        walkers, step = _moved(walkers, tilt, 1.0, step, _MOVES, generator)
-        history.append(walkers.x.T)
-    return np.array(history)
+    walkers, step, history = _Walkers.at(np.ascontiguousarray(points.T), tilt), len(points.T) ** -0.25, list[_Walkers]()
+    for count in range(rounds):
+        if count < 3:  # a metric that went on following the chains would bias them
+            root = _metric(walkers, 1.0)
+        leaps = int(np.clip(_TURN / step, _LEAPS, _MOST_LEAPS))
+        walkers, step = _moved(walkers, tilt, 1.0, root, step, 1, leaps, generator)
+        if count >= 4:
+            walkers = _jumped(walkers, tilt, np.hstack([one.x for one in history[-4:]]), generator)
+        history.append(walkers)
+    return tuple(np.array([getattr(one, name).T for one in history]) for name in ("x", "value", "gradient"))
+
+
+def _jumped(walkers: _Walkers, tilt: Tilt, recent: np.ndarray, generator: Generator) -> _Walkers:
+    """Independence Metropolis on one axis at a time crosses barriers, and reaches down long tails."""
+    n, z = len(walkers.value), recent - recent.mean(axis=1, keepdims=True)
+    z /= z.std(axis=1, keepdims=True) + 1e-300
+    needs = np.maximum(np.mean(z[:, :n] * z[:, -n:], axis=1) / _SLOW, np.mean((z * z) ** 2, axis=1) / _LONG_TAILED)
+    for axis in np.argsort(-needs)[: min(np.sum(needs > 1), _MOST_JUMPS)]:
+        marks, old, x = np.quantile(recent[axis], _LEVELS), walkers.x[axis], walkers.x.copy()
+        marks = np.concatenate(
+            [[2 * marks[0] - marks[len(marks) // 2]], marks, [2 * marks[-1] - marks[len(marks) // 2]]]
+        )
+        widths, bins = np.diff(marks), generator.integers(len(marks) - 1, size=n)
+        x[axis] = marks[bins] + widths[bins] * generator.uniform(size=n)
+        moved, odds = _Walkers.at(x, tilt), widths[bins] / widths[np.searchsorted(marks[1:-1], old)]
+        is_taken = np.log(generator.uniform(size=n) / odds) < moved.value - walkers.value
+        walkers = walkers.where(is_taken & (old >= marks[0]) & (old <= marks[-1]), moved)
+    return walkers
 
 
 def _next_gain(values: np.ndarray, most: float) -> float:
@@ -99,26 +137,45 @@ def _next_gain(values: np.ndarray, most: float) -> float:
     return most if surplus(np.log(most)) >= 0 else float(np.exp(optimize.brentq(surplus, -80, np.log(most), xtol=0.01)))
 
 
+def _metric(walkers: _Walkers, beta: float) -> np.ndarray:
+    """The mean square of the force is the mean curvature, so whitening by it suits axes of any scale.
+
+    It is a root (dim, dim), or one number for each axis if the walkers are too few for more.
+    """
+    force, least = walkers.force(beta), 1 / (walkers.x.var(axis=1).sum() + 1e-300)
+    sizes = np.sum(force**2 / (np.median(force**2, axis=1, keepdims=True) + least), axis=0) + 1e-300
+    force = force * np.minimum(4 * np.median(sizes) / sizes, 1) ** 0.5  # those deep in a neck must not decide it
+    if len(sizes) < 3 * len(force):
+        return np.maximum(np.mean(force**2, axis=1), least) ** -0.5
+    curvatures, axes = np.linalg.eigh(force @ force.T / len(sizes))
+    return (axes * np.maximum(curvatures, least) ** -0.5).astype(walkers.x.dtype)
+
+
 def _moved(
-    walkers: _Walkers, tilt: Tilt, beta: float, step: float, moves: int, generator: np.random.Generator
+    walkers: _Walkers,
+    tilt: Tilt,
+    beta: float,
+    root: np.ndarray,
+    step: float,
+    moves: int,
+    leaps: int,
+    generator: Generator,
 ) -> tuple[_Walkers, float]:
-    """The mean square of the force is the mean curvature, so whitening by it suits axes of any scale."""
-    force, n = walkers.force(beta), len(walkers.value)
-    curvatures, axes = np.linalg.eigh(force @ force.T / n)
-    widest = np.trace(np.atleast_2d(np.cov(walkers.x)))
-    root = (axes * np.maximum(curvatures, 1 / widest) ** -0.5).astype(force.dtype)
+    def times(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return matrix @ columns if matrix.ndim == 2 else matrix[:, None] * columns
+
+    n, dtype = len(walkers.value), walkers.x.dtype
     for _ in range(moves):
-        steps = (step * np.exp(generator.uniform(-1, 0.3, n))).astype(force.dtype)  # which suits modes of unequal width
-        momentum, moved = generator.standard_normal(force.shape, force.dtype), walkers
+        steps = (step * np.exp(generator.uniform(-1, 0.3, n))).astype(dtype)  # which suits modes of unequal width
+        momentum, moved = generator.standard_normal(walkers.x.shape, dtype), walkers
         gain = np.sum(momentum**2, axis=0) / 2
         with np.errstate(all="ignore"):
-            for leap in range(_LEAPS):
-                momentum += (0.5 if leap == 0 else 1) * steps * (root.T @ moved.force(beta))
-                before, moved = moved, _Walkers.at(moved.x + steps * (root @ momentum), tilt)
+            for leap in range(leaps):
+                momentum += (0.5 if leap == 0 else 1) * steps * times(root.T, moved.force(beta))
+                before, moved = moved, _Walkers.at(moved.x + steps * times(root, momentum), tilt)
                 gain += np.sum((before.score + moved.score) * (moved.x - before.x), axis=0) / 2
-            momentum += steps / 2 * (root.T @ moved.force(beta))
+            momentum += steps / 2 * times(root.T, moved.force(beta))
             gain += beta * (moved.value - walkers.value) - np.sum(momentum**2, axis=0) / 2
-        is_taken = np.log(generator.uniform(size=n)) < gain
-        walkers = _Walkers(*(np.where(is_taken, new, old) for new, old in zip(moved, walkers, strict=True)))
+        walkers = walkers.where(is_taken := np.log(generator.uniform(size=n)) < gain, moved)
         step = min(step * float(np.exp(1.5 * (is_taken.mean() - _ACCEPTANCE))), 1.2)
     return walkers, step

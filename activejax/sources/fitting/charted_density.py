@@ -1,17 +1,12 @@
-"""The user's density in the coordinates of a chart: its values, its gradients, and chains in it."""
+"""The user's density in the coordinates of a chart: its values and its gradients."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from activejax.base.pytree import replace
 from activejax.densities.coordinates import Limits, Map, chained, outward
 from activejax.sources.domain import Domain
-from activejax.sources.exploring import tempering
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.exploring.walkers import finite_part
 from activejax.sources.functions import Function, in_chart
@@ -24,26 +19,11 @@ class Space(NamedTuple):
     function: Function
     domain: Domain
     chart: Map | None
-    traced: Callable[[Map | None, Array], Array]  # one object serves all charts, so that chains compile once
     deadline: Deadline
 
     @classmethod
     def of(cls, function: Function, domain: Domain) -> "Space":
-        @jax.custom_jvp
-        def value(x: Array) -> Array:
-            return function.traced(x)[0]
-
-        @value.defjvp
-        def change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            both = function.traced(*primals)
-            return both[0], both[1:] @ tangents[0]
-
-        def traced(chart: Map | None, y: Array) -> Array:
-            x, log_stretch = outward(chart, y[:, None])
-            found = value(x[:, 0]) + log_stretch[0]
-            return jnp.where(domain.holds(x[:, 0]) & jnp.isfinite(found), found, -jnp.inf)
-
-        return cls(function, domain, domain.unconstraining(), traced, Deadline())
+        return cls(function, domain, domain.unconstraining(), Deadline())
 
     @property
     def dim(self) -> int:
@@ -75,7 +55,6 @@ class Space(NamedTuple):
         return np.where(is_good, values, -np.inf), np.where(is_good[:, None], gradients, 0)
 
     def _exactly(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The chart must be the domain's own, or None."""
         self.deadline.check()
         x, log_stretch = outward(self.chart, points.T)
         both = self.function.with_gradient(np.nan_to_num(x.T))
@@ -88,13 +67,3 @@ class Space(NamedTuple):
         nearby = points + np.eye(self.dim + 1, self.dim, -1)[:, None] * steps
         values = self.density(nearby.reshape(-1, self.dim)).reshape(self.dim + 1, -1)
         return values[0], (values[1:] - values[0]).T / steps
-
-    def chains(self, points: np.ndarray, rounds: int, generator: np.random.Generator, jumps: bool = True) -> np.ndarray:
-        """The points after each round of Markov moves, (rounds, n, dim)."""
-        if self.function.traced is None:
-            return tempering.chains(self.with_gradient, points, rounds, generator)
-        from activejax.sources.exploring.hmc import advanced  # BlackJAX is slow to import, and often not needed
-
-        log_density = jax.tree_util.Partial(self.traced, self.chart)
-        with jax.enable_x64(self.function.dtype == np.float64):
-            return advanced(log_density, points, rounds, generator, jumps, self.deadline)

@@ -173,8 +173,7 @@ def _narrowed(fit: _Gaussians, cloud: Cloud, space: Space, frame: Map) -> Attemp
         verdict = replace(judged(unframed, own, space.chart), level_bias=level_bias(unframed, own, space.chart))
         if best is not None and verdict.badness() >= best.badness():
             break
-        best = Attempt(
-            Mixture(fit.shares, fit.means, np.linalg.cholesky(narrower.covariances), frame), unframed, verdict
-        )
+        mixture = Mixture(fit.shares, fit.means, np.linalg.cholesky(narrower.covariances), frame)
+        best = Attempt(mixture, unframed, verdict, cloud.log_evidence())
     assert best is not None
     return best

@@ -9,11 +9,13 @@ from scipy import special
 from activejax.base.grid import HostDensity
 from activejax.base.pytree import replace
 from activejax.densities.coordinates import Map, chained, inward, outward
-from activejax.sources.charts.bends import straightening
+from activejax.sources.charts.bends import unbending
 from activejax.sources.charts.hierarchies import conditioning
 from activejax.sources.charts.marginals import gaussianising
 from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.modes import WithGradient
 
+Charting = WithGradient | None  # the density's gradients, by which charts are found; or None for no charts
 _WIDE_SHARE, _FREEDOM = 0.2, 3  # of draws that come from a component's Student twin, and its degrees of freedom
 _MOST_COMPONENTS = 64
 FEW_AXES = 12  # up to which many small Gaussians can fill a shape. Above, only a good chart helps
@@ -121,7 +123,9 @@ def _halved(mixture: Mixture, y: np.ndarray, responsibilities: np.ndarray) -> li
     return [np.concatenate([responsibilities * side, responsibilities * ~side]) for side in np.swapaxes(sides, 0, 1)]
 
 
-def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, independent: float = np.inf) -> Mixture:
+def fitted(
+    cloud: Cloud, last: Mixture | None, charting: Charting, may_grow: bool, independent: float = np.inf
+) -> Mixture:
     """The best by Akaike's criterion: the last with new shares, or a fit in some chart, perhaps with more parts."""
     (n, dim), counts = cloud.points.shape, cloud.weights > 1e-15  # a chart can send the others beyond all range
     capped = np.minimum(cloud.weights[counts], n**-0.5)  # so that no few draws decide the fit
@@ -129,14 +133,11 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
     size, rows = min(cloud.effective_size(), independent), cloud.resampled(min(n, _TRIED))
     responsibilities = np.ones((1, n)) if last is None else _responsibilities(last.parts(cloud.points))
     charts: list[Map | None] = [None]
-    if may_chart:
-        straight = straightening(cloud)
-        # A funnel's exponentials magnify any error in a tail, so there the marginals are always made Gaussian.
-        straight = straight and chained(straight, gaussianising(cloud.within(straight)))
-        charts += filter(None, [marginals := gaussianising(cloud), straight])
-        if dim > FEW_AXES:
-            given, given_marginals = conditioning(cloud), marginals and conditioning(cloud.within(marginals))
-            charts += filter(None, [given, given_marginals and chained(marginals, given_marginals)])
+    if charting is not None:
+        inner = filter(None, [conditioning(cloud, charting), unbending(cloud)])
+        charts += filter(
+            None, [gaussianising(cloud), *(chained(one, gaussianising(cloud.within(one))) for one in inner)]
+        )
     even, options = np.full(len(rows), 1 / len(rows)), []
     for rank, chart in enumerate(charts):
         y = inward(chart, cloud.points[rows].T).T
@@ -164,9 +165,9 @@ def fitted(cloud: Cloud, last: Mixture | None, may_chart: bool, may_grow: bool, 
     )
 
 
-def fitted_to_draws(cloud: Cloud, may_chart: bool) -> Mixture:
+def fitted_to_draws(cloud: Cloud, charting: Charting = None) -> Mixture:
     """With as many components as help. The draws are taken to be correlated, as those of chains are."""
-    mixture, count = fitted(cloud, None, may_chart, False), 0
+    mixture, count = fitted(cloud, None, charting, False), 0
     while len(mixture.shares) > count and len(cloud.points) > _TRIED / 4:
-        count, mixture = len(mixture.shares), fitted(cloud, mixture, may_chart, True, len(cloud.points) / 2)
+        count, mixture = len(mixture.shares), fitted(cloud, mixture, charting, True, len(cloud.points) / 2)
     return mixture

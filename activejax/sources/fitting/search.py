@@ -1,66 +1,102 @@
 """The search for a density's mass, which gives the first draws that a surrogate is fitted to."""
 
+import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from activejax.densities.coordinates import inward
+from activejax.densities.coordinates import Affine, inward
 from activejax.sources.exploring import symmetries, walkers
 from activejax.sources.exploring.importance import Cloud
-from activejax.sources.exploring.modes import MOST_MODES, Mode, more_modes, refuse_level_ridges
+from activejax.sources.exploring.modes import MOST_MODES, Mode, more_modes, parabola
+from activejax.sources.exploring.tempering import Tilt, UnreachableError, tempered
 from activejax.sources.exploring.variational import mean_field
+from activejax.sources.fitting.chains import CHAINS
 from activejax.sources.fitting.charted_density import Space
-from activejax.sources.fitting.mixtures import Mixture, nearer
-from activejax.sources.fitting.second_estimate import Reference, Witnesses, tempered_draws
+from activejax.sources.fitting.mixtures import FEW_AXES, Mixture, nearer
 
-WALKERS = 512
 _MOST_SEARCHES, _MOST_SUGGESTIONS, _MOST_REFITS = 4, 6, 12
-_MOST_WALKED = 16  # axes. Random walkers take too long to climb out of a funnel in more
+_MOST_TEMPERED = 40  # axes, above which so few walkers say little
 _WEIGHTY = 0.01  # the share of the mass from which a mode is asked for its images
 _CLIMBS = 48  # from each kind of suggested start
+_LOGIT_WIDTH = 1.8  # the s.d. of the logit of a uniform variable
+_WIDER = 5.0  # than the mass that is known, that tempering starts
+
+
+class Sightings(NamedTuple):
+    """Places where mass was seen. A surrogate must account for them."""
+
+    places: np.ndarray  # (k, dim) in the user's coordinates
+    log_masses: np.ndarray
 
 
 class Found(NamedTuple):
     cloud: Cloud
     mixture: Mixture | None  # of Laplace's Gaussians, if those cover the mass
-    peaks: Witnesses
-    second: Witnesses  # from tempering
-    is_rough: bool = False  # whether the cloud has only the right place and scale, and Markov chains must do the rest
+    peaks: Sightings
+    tempered: Sightings
+    lump: Affine | None = None  # a Gaussian, if the mass is one lump in many dimensions. The cloud is only its draws
 
 
 def searched(space: Space, starts: np.ndarray, generator: Generator) -> Found:
-    """By Gaussians on the peaks if those cover the mass. Otherwise by walkers, or variationally in many dimensions."""
+    """By Gaussians on the peaks if those cover the mass. Otherwise by one rough Gaussian, or else by walkers."""
     landmarks = starts[:0] if space.function.landmarks is None else space.function.landmarks
-    known = inward(space.chart, np.concatenate([starts, landmarks]).T).T
-    nobody = second = Witnesses(starts[:0], np.empty(0))
+    known, is_open = inward(space.chart, np.concatenate([starts, landmarks]).T).T, not space.domain.periodic.any()
+    second, doubt = Sightings(starts[:0], np.empty(0)), None
     try:
-        modes, is_sound = ([], False) if space.domain.periodic.any() else _peaks(space, known, generator)
-    except walkers.ImproperError:  # far down a funnel's neck, rounding can make a proper density look level
-        if (rough := _variational(space, known[: len(starts)], generator)) is None:
-            raise
-        return Found(rough, None, nobody, nobody, is_rough=True)
+        modes, is_sound = _peaks(space, known, generator) if is_open else ([], False)
+    except walkers.ImproperError as error:  # far down a funnel's neck, rounding can make a proper density look level
+        modes, is_sound, doubt = [], False, error
     if is_sound:
-        reference = Reference.around(space, _draws_of(modes, generator))
-        second = tempered_draws(space, reference, generator)
-        modes = _with_suggested(space, modes, second, reference, generator)
+        wide = wide_gaussian(space, _draws_of(modes, generator))
+        second = tempered_draws(space, wide, generator)
+        modes = _with_suggested(space, modes, second, wide, generator)
     places = space.to_user(np.reshape([mode.mean for mode in modes], (-1, space.dim)))
-    peaks = Witnesses(places, np.array([mode.log_mass() for mode in modes]))
+    peaks = Sightings(places, np.array([mode.log_mass() for mode in modes]))
     if is_sound and (covered := _covered(space, modes, generator)) is not None:
         return Found(*covered, peaks, second)
-    is_one_lump = (
-        space.dim > _MOST_WALKED and not space.domain.periodic.any() and (len(modes) < 2 or not _are_apart(modes))
-    )
-    if is_one_lump and (rough := _variational(space, known[: len(starts)], generator)) is not None:
-        return Found(rough, None, peaks, nobody, is_rough=True)
+    if doubt is not None or (space.dim > FEW_AXES and is_open):
+        lump = _lump(space, known[: len(starts)], modes, generator)
+        if lump is not None:
+            return Found(lump[0], None, peaks, second, lump[1])
+    if doubt is not None:
+        raise doubt
     known = np.concatenate([known, _draws_of(modes, generator)]) if is_sound else known
-    start = walkers.starts(space.density, space.box(), WALKERS // 2, known, generator)
+    start = walkers.starts(space.density, space.box(), CHAINS // 2, known, generator)
     found = walkers.wandered(space.density, start, int(np.clip(2000 / space.dim, 30, 70)), generator)
     if np.median(np.abs(space.to_user(found.points)).max(axis=1)) > 1e30:
         raise walkers.not_normalisable()
-    second = second if is_sound else tempered_draws(space, Reference.around(space, found.points), generator)
+    second = second if is_sound else tempered_draws(space, wide_gaussian(space, found.points), generator)
     return Found(Cloud.even(found.points, found.values), None, peaks, second)
+
+
+def wide_gaussian(space: Space, points: np.ndarray) -> np.ndarray:
+    """Its centre and its widths. It spans these draws and the origin, or on a limited axis the whole range."""
+    low, middle, high = np.quantile(points, [0.16, 0.5, 0.84], axis=0)
+    box, is_logit = space.box(), np.isfinite(space.domain.low + space.domain.high) | (space.domain.sticks >= 0)
+    widths = np.hypot(np.where(is_logit, _LOGIT_WIDTH, _WIDER * (high - low) / 2), middle / 2)
+    is_boxed = np.isfinite(box).all(axis=0)
+    centre = np.where(is_boxed, box.mean(axis=0), np.where(is_logit, 0, middle / 2))
+    return np.stack([centre, np.where(is_boxed, np.ptp(box, axis=0) / 4, widths) + 1e-100])
+
+
+def tempered_draws(space: Space, wide: np.ndarray, generator: Generator, count: int = CHAINS) -> Sightings:
+    """They share no start with the climbing. Their masses add up to the evidence. There are none if it fails."""
+    (centre, widths), constant = wide, np.log(wide[1]).sum() + space.dim / 2 * math.log(2 * math.pi)
+
+    def log_weight(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = space.with_gradient(centre + widths * z.T)
+        return values + np.sum(z**2, axis=0) / 2 + constant, (widths * gradients).T + z
+
+    with contextlib.suppress(UnreachableError, np.linalg.LinAlgError):
+        if space.dim <= _MOST_TEMPERED:
+            z = generator.standard_normal((space.dim, count // 4 if space.function.is_costly else count))
+            z, log_evidence = tempered(Tilt(np.negative, log_weight), z, generator, lambda _: None)
+            return Sightings(space.to_user(centre + widths * z.T), np.full(len(z.T), log_evidence - math.log(len(z.T))))
+    return Sightings(np.empty((0, space.dim)), np.empty(0))
 
 
 def _shares(modes: list[Mode]) -> np.ndarray:
@@ -69,10 +105,6 @@ def _shares(modes: list[Mode]) -> np.ndarray:
 
 def _with_mass(modes: list[Mode]) -> list[Mode]:
     return [mode for mode, share in zip(modes, _shares(modes), strict=False) if share > 1e-12]
-
-
-def _are_apart(modes: list[Mode]) -> bool:
-    return bool(np.sort(_shares(modes))[:-1].sum() > _WEIGHTY)
 
 
 def _draws_of(modes: list[Mode], generator: Generator) -> np.ndarray:
@@ -96,7 +128,7 @@ def _peaks(space: Space, known: np.ndarray, generator: Generator) -> tuple[list[
 
 
 def _with_suggested(
-    space: Space, modes: list[Mode], second: Witnesses, reference: Reference, generator: Generator
+    space: Space, modes: list[Mode], second: Sightings, wide: np.ndarray, generator: Generator
 ) -> list[Mode]:
     """Climb from the second estimate's draws, and from what each weighty mode suggests, while that finds more."""
     asked: list[Mode] = []
@@ -105,7 +137,7 @@ def _with_suggested(
         weighty = (mode for mode, share in zip(modes, _shares(modes), strict=True) if share > _WEIGHTY)
         if (mode := next((one for one in weighty if not any(one is old for old in asked)), None)) is None:
             break
-        points = np.concatenate([given, _suggested(space, mode, modes, reference, generator)])
+        points = np.concatenate([given, _suggested(space, mode, modes, wide, generator)])
         strides = np.tile(np.linalg.norm(mode.root, axis=1), (len(points), 1))
         start = walkers.Walkers(points, space.density(points), strides)
         asked, given = [*asked, mode], given[:0]
@@ -114,7 +146,7 @@ def _with_suggested(
     return modes
 
 
-def _suggested(space: Space, mode: Mode, modes: list[Mode], reference: Reference, generator: Generator) -> np.ndarray:
+def _suggested(space: Space, mode: Mode, modes: list[Mode], wide: np.ndarray, generator: Generator) -> np.ndarray:
     """The highest of its images, and of the places along each axis through it, that lie on no known mode."""
 
     def highest(points: np.ndarray, count: int) -> np.ndarray:
@@ -123,7 +155,7 @@ def _suggested(space: Space, mode: Mode, modes: list[Mode], reference: Reference
         return points[np.argsort(-values)[: min(count, (values > -np.inf).sum())]]
 
     images = symmetries.images(space.to_user(mode.mean[None])[0], 1024 if space.function.is_costly else 8192, generator)
-    scans = symmetries.scans(mode.mean, *reference, generator)[:_CLIMBS]
+    scans = symmetries.scans(mode.mean, wide[0], wide[1], _CLIMBS, generator)
     along_axes = (highest(scan, _CLIMBS // len(scans)) for scan in scans)
     return np.concatenate([highest(inward(space.chart, images.T).T, _CLIMBS), *along_axes])
 
@@ -139,10 +171,22 @@ def _covered(space: Space, modes: list[Mode], generator: Generator) -> tuple[Clo
     return None
 
 
-def _variational(space: Space, starts: np.ndarray, generator: Generator) -> Cloud | None:
+def _lump(space: Space, starts: np.ndarray, modes: list[Mode], generator: Generator) -> tuple[Cloud, Affine] | None:
+    """Draws of Laplace's Gaussian or of a variational one, whichever has the higher bound on the evidence.
+
+    None if a second peak has mass beside that.
+    """
+    z, options = generator.standard_normal((space.dim, CHAINS)), [Affine.of(mode.mean, mode.root) for mode in modes[:1]]
     start = next((point for point in starts if np.isfinite(point).all()), np.zeros(space.dim))
-    if (fit := mean_field(space.with_gradient, start, generator)) is None:
+    if (fit := mean_field(space.with_gradient, start, generator)) is not None:
+        options.append(Affine.of(fit[0], np.diag(fit[1])))
+        if not modes:
+            parabola(space.with_gradient, fit[0])  # which refuses a level ridge
+    entropy, masses = space.dim / 2 * math.log(2 * math.pi * math.e), [mode.log_mass() for mode in modes]
+    bounds = [walkers.finite_part(space.within(one).density)(z.T).mean() + entropy for one in options]
+    if not np.isfinite(bounds).any() or np.logaddexp.reduce(masses[1:]) > max(*bounds, *masses, -np.inf) + math.log(
+        _WEIGHTY
+    ):
         return None
-    refuse_level_ridges(space.with_gradient, fit[0])
-    points = fit[0] + fit[1] * generator.standard_normal((WALKERS, space.dim))
-    return space.as_draws(points)
+    best = options[np.argmax(bounds)]
+    return space.as_draws(best.outward(z)[0].T), best

@@ -1,4 +1,4 @@
-"""From a log-density to a checked surrogate. Ever slower ways are tried, until one passes its check."""
+"""From a log-density to a checked surrogate. Draw, fit and check, until the check passes."""
 
 from collections.abc import Iterator
 
@@ -17,17 +17,17 @@ from activejax.densities.mixture import GaussianMixture
 from activejax.densities.target import Target
 from activejax.sources.charts.marginals import opened_angles
 from activejax.sources.charts.rotations import unturning
-from activejax.sources.charts.walls import beyond_walls, find_walls
+from activejax.sources.charts.walls import beyond_walls, find_walls, whitening
 from activejax.sources.domain import Domain
 from activejax.sources.exploring import tempering
 from activejax.sources.exploring.faults import check_function
 from activejax.sources.exploring.importance import Cloud
-from activejax.sources.fitting.by_chains import held_to_chains, run_chains
+from activejax.sources.fitting.chains import CHAINS, as_one_lump, can_judge, run_chains
 from activejax.sources.fitting.charted_density import Space
 from activejax.sources.fitting.fine_mixture import finer_and_finer
+from activejax.sources.fitting.from_draws import surrogate_of
 from activejax.sources.fitting.mixtures import FEW_AXES, Mixture, fitted, fitted_to_draws
-from activejax.sources.fitting.search import WALKERS, Found, searched
-from activejax.sources.fitting.second_estimate import Reference, Witnesses, tempered_draws
+from activejax.sources.fitting.search import Found, Sightings, searched, tempered_draws, wide_gaussian
 from activejax.sources.fitting.verdict import Attempt, diagnostics, judged
 from activejax.sources.functions import Problem
 from activejax.sources.keeping import original_density
@@ -39,6 +39,7 @@ _WAYS = 8  # about, for the progress bar
 _UNEQUAL = 100.0  # the ratio of principal widths that one noise variance can serve
 _WORTH_ADDING = 0.002  # the share of the mass
 _HOPELESS = 0.6  # the total variation from which a network does better than a mixture
+_MOST_GROWN = 40  # axes. In more, several Gaussians take minutes to fit to one lump, and do no better than one
 _MANY = 128  # components
 _MANY_WALKERS = 16_384  # several for each component of the finest mixture
 _ADVICE = (
@@ -54,37 +55,44 @@ class _Fitting:
         self.is_free = is_free  # whether particles may move in other coordinates
         self.space, self.found, self.generator, self.draws = space, found, generator, found.cloud
         self.attempts: list[Attempt] = []
+        self.is_settled = True  # whether the chains, if a lump needed any, came to rest
 
     def best(self) -> Attempt:
         return min(self.attempts, key=Attempt.badness)
 
     def ways(self) -> Iterator[Attempt]:
+        """With draws from ever slower sources: the mixture itself, Markov chains, and thousands of small Gaussians."""
         found, space, unturned = self.found, self.space, None
-        if not found.is_rough:
+        if found.lump is None:
             yield self.adapted(self.draws, found.mixture, True)
             if self.best().cloud.effective_size() > 20 * space.dim:
                 self.draws = self.best().cloud
             unturned = self._unturning()
         if unturned is None:
-            yield from self._by_chains()
+            chains = run_chains(space, self.draws, self._starts(), found.lump, self.generator)
+            self.draws, self.is_settled = chains.cloud, chains.is_settled or found.lump is None
+            if found.lump is not None:
+                yield as_one_lump(space, chains, self.generator)
+            if found.lump is not None and can_judge((best := self.best()).cloud):
+                yield self.adapted(best.cloud, best.mixture, True)
+            elif found.lump is None or space.dim <= _MOST_GROWN:
+                yield self.adapted(self.draws, None, True)
         if space.dim <= FEW_AXES:
             self.draws = self._many_draws()
             for attempt in finer_and_finer(space, self.draws, unturned, self.generator):
                 yield replace(attempt, verdict=replace(attempt.verdict, missed_mass=self._missed(*attempt[:2])))
 
-    def _by_chains(self) -> Iterator[Attempt]:
-        if self.attempts and self.best().verdict.missed_mass > _WORTH_ADDING:
-            self.draws = self._with_what_is_lacking(self.best())
-            yield self.adapted(self.draws, None, True)
-        chains = run_chains(self.space, self.draws, self.generator, self.found.is_rough)
-        self.draws = chains.cloud
-        if self.found.is_rough:
-            yield held_to_chains(self.space, chains, self.generator)
-        yield self.adapted(self.draws, None, True)
+    def _starts(self) -> np.ndarray:
+        """For the chains. If the best fit lacks mass that a search saw, half of them set out from there."""
+        start = self.generator.permutation(self.draws.typical(CHAINS))
+        if self.attempts and (best := self.best()).verdict.missed_mass > _WORTH_ADDING:
+            places = [one.places[self._lacks(*best[:2], one)] for one in (self.found.peaks, self.found.tempered)]
+            start[::2] = self.generator.choice(inward(self.space.chart, np.concatenate(places).T).T, CHAINS // 2)
+        return start
 
     def _unturning(self) -> Map | None:
         """For a density whose modes are whole orbits of a rotation."""
-        places = self.found.second.places
+        places = self.found.tempered.places
         is_hopeless = self.best().verdict.misplaced > _HOPELESS
         if not (
             self.is_free and is_hopeless and len(places) and self.space.chart is None and self.space.dim <= FEW_AXES
@@ -95,43 +103,39 @@ class _Fitting:
     def adapted(self, cloud: Cloud, mixture: Mixture | None, may_chart: bool) -> Attempt:
         """Fit, draw and weigh in turn, for as long as that helps."""
         space, dim, attempts, stalls, least = self.space, self.space.dim, list[Attempt](), 0, np.inf
-        mixture = fitted_to_draws(cloud, may_chart) if mixture is None else fitted(cloud, mixture, False, False)
+        charting, is_several = space.with_gradient if may_chart else None, self.found.lump is None
+        mixture = fitted_to_draws(cloud, charting) if mixture is None else fitted(cloud, mixture, None, False)
         count = max(16_384 if space.function.is_costly else 32_768, min(4 * dim**2, 2**23 // dim))
         for _ in range(_MOST_ROUNDS):
             cloud, own = mixture.weighed(space.density, count, self.generator)
-            attempts.append(Attempt(mixture, cloud, judged(cloud, own, space.chart, self._missed(mixture, cloud))))
+            verdict = judged(cloud, own, space.chart, self._missed(mixture, cloud))
+            verdict = replace(verdict, is_pointwise=is_several)
+            attempts.append(Attempt(mixture, cloud, verdict, cloud.log_evidence()))
             badness, sizes = attempts[-1].badness(), [attempt.cloud.effective_size() for attempt in attempts]
             is_better = badness < 0.8 * least or sizes[-1] > 2 * max(sizes[:-1], default=0)
             stalls, least = 0 if is_better else stalls + 1, min(badness, least)
             if least < _GOOD or stalls >= (1 if least < _FAIR else 2 if least < 1 else 3) or sizes[-1] < 5 * dim:
                 break
-            mixture = fitted(cloud, mixture, may_chart, may_grow=len(attempts) > 1)
+            mixture = fitted(
+                cloud, mixture, charting, may_grow=len(attempts) > 1 and (is_several or dim <= _MOST_GROWN)
+            )
         return min(attempts, key=Attempt.badness)
 
-    def _lacks(self, mixture: Mixture, cloud: Cloud, witnesses: Witnesses) -> np.ndarray:
+    def _lacks(self, mixture: Mixture, cloud: Cloud, sightings: Sightings) -> np.ndarray:
         """Whether the density is far above the mixture at each."""
-        y = inward(self.space.chart, witnesses.places.T).T
+        y = inward(self.space.chart, sightings.places.T).T
         excess = self.space.density(y) - cloud.log_evidence() - np.logaddexp.reduce(mixture.parts(y), axis=0)
         return excess > 5 + self.space.dim / 4
 
     def _missed(self, mixture: Mixture, cloud: Cloud) -> float:
         """The share of the mass. Weights cannot see a mode that the mixture lacks, but the searches may have."""
-        lacks = [self._lacks(mixture, cloud, witnesses) for witnesses in (self.found.peaks, self.found.second)]
+        lacks = [self._lacks(mixture, cloud, sightings) for sightings in (self.found.peaks, self.found.tempered)]
         by_peaks, by_evidence = (
-            special.expit(np.logaddexp.reduce(witnesses.log_masses[rows]) - cloud.log_evidence())
-            for witnesses, rows in zip((self.found.peaks, self.found.second), lacks, strict=True)
+            special.expit(np.logaddexp.reduce(sightings.log_masses[rows]) - cloud.log_evidence())
+            for sightings, rows in zip((self.found.peaks, self.found.tempered), lacks, strict=True)
         )
         # Tempering's evidence is noisy, and so are its shares. Mass counts as missed if both say so.
         return float(max(by_peaks, min(by_evidence, lacks[1].sum() / max(len(lacks[1]), 1))))
-
-    def _with_what_is_lacking(self, attempt: Attempt) -> Cloud:
-        """Draws for a new fit: its own, and as many from chains that set out where it falls short."""
-        places = [one.places[self._lacks(*attempt[:2], one)] for one in (self.found.peaks, self.found.second)]
-        start = self.generator.choice(inward(self.space.chart, np.concatenate(places).T).T, WALKERS)
-        start += 1e-3 * np.maximum(start.std(axis=0), 1e-3) * self.generator.standard_normal(start.shape)
-        lacking = self.space.chains(start, 16, self.generator)[8:].reshape(-1, self.space.dim)
-        points = self.generator.permutation(np.concatenate([attempt.cloud.typical(len(lacking)), lacking]))
-        return self.space.as_draws(points)
 
     def _many_draws(self) -> Cloud:
         """Where a mixture's own draws carry little weight, tempering weighs the modes, and chains spread over them."""
@@ -139,16 +143,18 @@ class _Fitting:
             return cloud
         plain = replace(self.space, chart=self.space.domain.unconstraining())
         known = inward(plain.chart, self.space.to_user(self.draws.typical(_MANY_WALKERS // 16)).T).T
-        found = tempered_draws(plain, Reference.around(plain, known), self.generator, _MANY_WALKERS).places
+        found = tempered_draws(plain, wide_gaussian(plain, known), self.generator, _MANY_WALKERS).places
         start = np.concatenate([inward(plain.chart, found[-_MANY_WALKERS:].T).T, known])
-        points = plain.to_user(tempering.chains(plain.with_gradient, start, 8, self.generator).reshape(-1, plain.dim))
+        points = plain.to_user(
+            tempering.chains(plain.with_gradient, start, 8, self.generator)[0].reshape(-1, plain.dim)
+        )
         points = inward(self.space.chart, points.T).T
         return self.space.as_draws(points)
 
     def without_charts(self) -> None:
         """Begin again from the best draws, in the user's own coordinates."""
         best = self.best()
-        self.draws = _for_user(self.space, best.cloud if best.badness() < 1 and not self.found.is_rough else self.draws)
+        self.draws = _for_user(self.space, best.cloud if best.badness() < 1 and self.found.lump is None else self.draws)
         self.space = replace(self.space, chart=None)
         self.attempts = [self.adapted(self.draws, None, False)]
 
@@ -159,7 +165,7 @@ def fit_log_density(problem: Problem, generator: Generator, progress: bool) -> T
     with progress_bar("Fitting", _WAYS, progress) as advance, np.errstate(all="ignore"):
         found = searched(space, starts, generator)
         if (outer := _opening(space, found.cloud, generator)) is not None:
-            space, found = space.within(outer), replace(found, cloud=found.cloud.within(outer), mixture=None)
+            space, found = space.within(outer), replace(found, cloud=found.cloud.within(outer), mixture=None, lump=None)
         fitting = _Fitting(space, found, is_free, generator)
         advance(1)
         try:
@@ -199,15 +205,21 @@ def _opening(space: Space, cloud: Cloud, generator: Generator) -> Map | None:
 def _target(fitting: _Fitting, is_free: bool, advice: str, progress: bool) -> Fitted:
     best, space, draws = fitting.best(), fitting.space, fitting.draws
     (fit, chart), faults = _as_target(best.mixture, space.chart, is_free), best.verdict.faults()
-    figures = diagnostics(best.cloud, best.verdict, len(best.mixture.shares))
-    if len(log_masses := fitting.found.second.log_masses):
+    figures = diagnostics(best)
+    if len(log_masses := fitting.found.tempered.log_masses):
         figures["second_log_normaliser"] = float(np.logaddexp.reduce(log_masses))
-    if best.verdict.misplaced > _HOPELESS and draws.effective_size() > 8 * WALKERS and advice is _ADVICE:
-        from activejax.sources.fitting.network import learned
-
-        key = jax.random.key(fitting.generator.integers(2**31))
-        fit, chart, *faults = learned(key, space, draws, is_free, progress)
-        figures["components"] = 0.0
+    is_hopeless = best.verdict.is_pointwise and best.verdict.misplaced > _HOPELESS
+    if is_hopeless and draws.effective_size() > 8 * CHAINS and advice is _ADVICE:
+        points = draws.typical(len(draws.points))
+        frame = whitening(points[::4], np.zeros(space.dim, bool)) if is_free else None
+        key, chart = jax.random.key(fitting.generator.integers(2**31)), chained(space.chart, frame)
+        fit, error = surrogate_of(inward(frame, points.T).T, key, progress)
+        figures["components"] = float(len(getattr(fit, "weights", ())))
+        faults = [
+            f"no mixture passes its check, and a {'network' if fit.is_network else 'mixture'} is {error:.0%} off the "
+            "draws of Markov chains, which cannot weigh modes"
+        ]
+    faults += [] if fitting.is_settled else ["the Markov chains that it was fitted to were still finding more mass"]
     if faults:
         checks.warn(f"The fit is poor: {'; '.join(faults)}. {advice}")
     evidence = figures["log_normaliser"]

@@ -32,6 +32,7 @@ class Verdict(NamedTuple):
     missed_mass: float = 0.0  # of the peaks and tempered draws that the surrogate lacks
     chain_error: float = 0.0  # the worst standard error of a mean of Markov chains, if those are the judge
     level_bias: float = 0.0  # of the mean log-density, in its standard deviations
+    is_pointwise: bool = True  # whether misplaced mass counts. Over many axes, harmless errors add up to much of it
 
     def badness(self) -> float:
         """1 is the most that passes."""
@@ -44,7 +45,10 @@ class Verdict(NamedTuple):
         shift, spread, level = self.shifts.max(), self.spreads.max(), self.level_shift
         tail = min(self.pareto_k / _PARETO_K, self.largest_weight / _LARGEST_WEIGHT)
         return [
-            (self.misplaced / _MISPLACED, f"{self.misplaced:.0%} of its mass is misplaced point by point"),
+            (
+                self.is_pointwise * self.misplaced / _MISPLACED,
+                f"{self.misplaced:.0%} of its mass is misplaced point by point",
+            ),
             (shift / _SHIFT, f"its marginal on axis {self.shifts.argmax()} is off by {shift:.1%} of the mass"),
             (spread / _SPREAD, f"its spread on axis {self.spreads.argmax()} is off by {spread:.0%}"),
             (self.tie_error / _SPREAD, f"how closely one axis follows the others is off by {self.tie_error:.0%}"),
@@ -66,6 +70,7 @@ class Attempt(NamedTuple):
     mixture: Mixture
     cloud: Cloud  # weighted draws from around it
     verdict: Verdict
+    log_evidence: float
 
     def badness(self) -> float:
         return self.verdict.badness()
@@ -75,7 +80,7 @@ def judged(cloud: Cloud, own: np.ndarray, chart: Map | None, missed_mass: float 
     """`own` is the surrogate's log-density at the cloud's points, and `chart` leads from those to the user's."""
     gaps = special.softmax(np.nan_to_num(own - cloud.log_proposal, nan=-np.inf)) - cloud.weights
     by_weights = np.abs(gaps).sum() / 2, pareto_k(cloud.weights), cloud.weights.max()
-    return Verdict(*_differences(cloud, gaps, chart), *by_weights, missed_mass)
+    return Verdict(*_differences(cloud, gaps, cloud.typical(_FOR_LINES), chart), *by_weights, missed_mass)
 
 
 def level_bias(cloud: Cloud, own: np.ndarray, chart: Map | None) -> float:
@@ -87,15 +92,18 @@ def level_bias(cloud: Cloud, own: np.ndarray, chart: Map | None) -> float:
     return float(abs(special.softmax((own - cloud.log_proposal)[rows]) @ levels) / max(spread, 1.0))
 
 
-def judged_by_chains(draws: Cloud, made: Cloud, chart: Map | None, chain_error: float) -> Verdict:
-    """From even draws of the density and of the surrogate. In many dimensions, importance weights vary too much."""
+def judged_by_chains(draws: Cloud, made: Cloud, spare: np.ndarray, chart: Map | None, chain_error: float) -> Verdict:
+    """From even draws of the density and of the surrogate. Regressions are fitted to spare ones, to be fair."""
     both = Cloud(*map(np.concatenate, zip(draws, made._replace(weights=0 * made.weights), strict=True)))
-    return Verdict(*_differences(both, np.append(-draws.weights, made.weights), chart), chain_error=chain_error)
+    return Verdict(*_differences(both, np.append(-draws.weights, made.weights), spare, chart), chain_error=chain_error)
 
 
-def _differences(cloud: Cloud, gaps: np.ndarray, chart: Map | None) -> tuple[np.ndarray, np.ndarray, float, float]:
+def _differences(
+    cloud: Cloud, gaps: np.ndarray, typical: np.ndarray, chart: Map | None
+) -> tuple[np.ndarray, np.ndarray, float, float]:
     """`gaps` is the surrogate's weight of each point, less the density's."""
     noise, rows = np.linalg.norm(gaps), np.flatnonzero(np.abs(gaps) > 1e-12 / len(gaps))
+    noise *= max(math.log(2 * len(typical.T)) ** 0.5 / 2**0.5 - 0.6, 1)  # the worst of hundreds of axes has more
     if not len(rows):
         return np.zeros(cloud.points.shape[1]), np.zeros(cloud.points.shape[1]), 0.0, 0.0
     gaps, weights, y = gaps[rows], cloud.weights[rows] + 1e-300, np.ascontiguousarray(cloud.points[rows].T)
@@ -105,7 +113,7 @@ def _differences(cloud: Cloud, gaps: np.ndarray, chart: Map | None) -> tuple[np.
         return np.abs(np.cumsum(gaps[np.argsort(column)])).max() - noise
 
     spread_error = functools.partial(_spread_error, weights=weights, gaps=gaps)
-    tie_error = max(map(spread_error, _residuals(y, cloud.typical(_FOR_LINES))))
+    tie_error = max(map(spread_error, _residuals(y, typical)))
     shifts, spreads = (np.array([test(column) for column in columns]) for test in (shift, spread_error))
     return shifts, spreads, tie_error, shift(cloud.values[rows] - log_stretch)
 
@@ -135,13 +143,14 @@ def pareto_k(weights: np.ndarray) -> float:
     return float(np.nan_to_num(np.log1p(-rate * excess).mean()))
 
 
-def diagnostics(cloud: Cloud, verdict: Verdict, components: int) -> dict[str, float]:
+def diagnostics(attempt: Attempt) -> dict[str, float]:
+    mixture, cloud, verdict, log_evidence = attempt
     size, sides = cloud.effective_size(), np.where(np.arange(len(cloud.weights)) % 2, 2, -2) * cloud.weights
     figures = {
         "effective_sample_size": size,
         "least_weight_share": size / len(sides),
         "pareto_k": pareto_k(cloud.weights),
-        "log_normaliser": cloud.log_evidence(),
+        "log_normaliser": log_evidence,
         "log_normaliser_spread": max(1 / size - 1 / len(sides), 0) ** 0.5,
         "run_disagreement": max(np.abs(np.cumsum(sides[np.argsort(column)])).max() for column in cloud.points.T[:32]),
         "run_disagreement_floor": 3 / size**0.5,
@@ -150,6 +159,6 @@ def diagnostics(cloud: Cloud, verdict: Verdict, components: int) -> dict[str, fl
         "sample_error_floor": 0,
         "marginal_error": max(verdict.shifts.max(), 0),
         "mixture_mismatch": math.log(len(sides) / size) / 2,
-        "components": components,
+        "components": len(mixture.shares),
     }
     return {name: float(value) for name, value in figures.items()}

@@ -1,0 +1,130 @@
+"""Draws by Markov chains, for densities that importance sampling cannot reach, and a fit that those draws judge."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import optimize, special
+
+from activejax.base.pytree import replace
+from activejax.densities.coordinates import Affine, chained, inward, outward
+from activejax.sources.charts.hierarchies import conditioning
+from activejax.sources.charts.marginals import matching
+from activejax.sources.exploring import tempering
+from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.walkers import finite_part
+from activejax.sources.fitting.charted_density import Space
+from activejax.sources.fitting.mixtures import Mixture, fitted
+from activejax.sources.fitting.verdict import Attempt, judged, judged_by_chains
+
+CHAINS = 512
+_WARMING, _ROUNDS, _LEFT_OUT = 12, 36, 4  # rounds in a stage of warming up, in the last stage, and at the start of each
+_MOST_STAGES = 12
+_ENOUGH = 100  # effective draws for each axis, from which weights tell more than chains do
+_SETTLED = 0.15  # mean deviations, by which they may still move a mean or a spread
+_MOST_DRAWS, _MOST_NUMBERS = 2**15, 2**24  # that are held at once
+
+
+class Chains(NamedTuple):
+    cloud: Cloud
+    error: float  # the worst standard error of a mean, in standard deviations
+    earlier: Cloud  # of the stage before, to try a fit on
+    is_settled: bool = True
+    gaussian: Affine | None = None  # if its gradients tell it better than the draws alone do
+
+
+def run_chains(space: Space, cloud: Cloud, start: np.ndarray, frame: Affine | None, generator: Generator) -> Chains:
+    """Each stage moves in a chart of the last one's draws, and so reaches further down a funnel's neck."""
+    frame, is_settled, moments = frame or _spread_of(cloud.typical(len(cloud.points))), False, list[np.ndarray]()
+    for stage in range(_MOST_STAGES):
+        is_last, chart = (
+            is_settled or stage == _MOST_STAGES - 1,
+            conditioning(cloud, space.with_gradient) if stage else None,
+        )
+        chart = chart or frame
+        rounds = (
+            int(np.clip(_MOST_NUMBERS // start.size + _LEFT_OUT, 2 * _WARMING - _LEFT_OUT, _ROUNDS))
+            if is_last
+            else _WARMING
+        )
+        moving = space.within(chart)
+        y, values, gradients = tempering.chains(moving.with_gradient, inward(chart, start.T).T, rounds, generator)
+        y, values, gradients = (part[_LEFT_OUT:].reshape(-1, *part.shape[2:]) for part in (y, values, gradients))
+        x, log_stretch = outward(chart, y.T)
+        earlier, cloud, start = cloud, Cloud.even(x.T, values - log_stretch), x.T[-CHAINS:]
+        sharper = _by_gradients(frame, y, gradients) if chart is frame else None
+        if is_last:
+            break
+        frame = sharper or _spread_of(cloud.points)
+        moments.append(np.stack([centre := x.mean(axis=1), np.abs(x.T - centre).mean(axis=0)]))
+        # Chains creep down a long tail, so the change is taken over two stages.
+        change = np.max(np.abs(moments[-1] - moments[max(stage - 2, 0)]) / moments[-1][1])
+        is_settled = (stage > 1 and change < _SETTLED) or (stage > 0 and sharper is not None)
+    by_chain = x.reshape(len(x), -1, CHAINS).mean(axis=1)
+    error = float(np.max(by_chain.std(axis=1) / x.std(axis=1))) / CHAINS**0.5
+    return Chains(cloud.within(None), error, earlier, is_settled or change < 2 * _SETTLED, sharper)
+
+
+def _spread_of(points: np.ndarray) -> Affine:
+    """With correlations, if there are draws enough for them."""
+    units = points.std(axis=0) + 1e-14 * np.abs(points).max(axis=0) + 1e-100
+    shape = np.cov(points.T / units[:, None]) if len(points) > 4 * len(units) else np.eye(len(units))
+    return Affine.of(points.mean(axis=0), units[:, None] * np.linalg.cholesky(shape + 1e-12 * np.eye(len(units))))
+
+
+def _by_gradients(frame: Affine, y: np.ndarray, gradients: np.ndarray) -> Affine | None:
+    """A better frame, from draws in a good one that are too few for a covariance.
+
+    By Stein's identity, y + gradient has the mean of y, and its product with y has the mean yyᵀ − 1. In a Gaussian it
+    is zero, so near one it has little noise.
+    """
+    (n, dim), excess = y.shape, y + gradients
+    if n > dim**2 or np.mean(excess**2) > 0.5:
+        return None
+    mean = excess.mean(axis=0)
+    change = (excess - mean).T @ y / n
+    sizes, axes = np.linalg.eigh(np.eye(dim) + (change + change.T) / 2)
+    return Affine.of(frame.outward(mean[:, None])[0][:, 0], frame.matrix @ axes * np.maximum(sizes, 0.1) ** 0.5)
+
+
+def as_one_lump(space: Space, chains: Chains, generator: Generator) -> Attempt:
+    """One Gaussian in a chart. Weights judge it if they can, since they also see where no chain went."""
+    draws, gaussian, count = (
+        chains.cloud,
+        chains.gaussian,
+        min(_MOST_DRAWS, max(_MOST_NUMBERS // space.dim, 3 * space.dim)),
+    )
+    if gaussian is None:
+        mixture = fitted(draws, None, space.with_gradient, False)
+    else:
+        mixture = Mixture(np.ones(1), gaussian.centre[None], gaussian.matrix[None])
+    spare, earlier = mixture.draws(count, generator), chains.earlier
+    matched = replace(mixture, chart=chained(matching(spare, draws.points), mixture.chart))
+    # Giving each axis the draws' own marginal may bend a thin ridge or a funnel, so it must prove likelier.
+    levels, mixture = max(
+        ((one.parts(earlier.points)[0], one) for one in (mixture, matched)), key=lambda pair: pair[0].mean()
+    )
+    weighed, own = mixture.weighed(space.density, count if gaussian is None else count // 4, generator)
+    if can_judge(weighed):
+        return Attempt(
+            mixture, weighed, replace(judged(weighed, own, space.chart), is_pointwise=False), weighed.log_evidence()
+        )
+    made = mixture.draws(count, generator)
+    made = Cloud(made, finite_part(space.density)(made), mixture.parts(made)[0], np.full(count, 1 / count))
+    gaps = made.values - made.log_proposal, earlier.values - levels
+    verdict = judged_by_chains(draws, made, spare, space.chart, chains.error)
+    return Attempt(mixture, weighed, verdict, _bridged(*map(np.nan_to_num, gaps)))
+
+
+def can_judge(weighed: Cloud) -> bool:
+    return weighed.effective_size() > _ENOUGH * len(weighed.points.T)
+
+
+def _bridged(made: np.ndarray, drawn: np.ndarray) -> float:
+    """The log-evidence, from log p − log q at draws of q and of p, by Bennett's acceptance ratio."""
+
+    def surplus(guess: float) -> float:
+        return special.expit(made - guess).mean() - special.expit(guess - drawn).mean()
+
+    ends = np.quantile(drawn, [0, 1]) + 1e4 * np.array([-1, 1])
+    return float(optimize.brentq(surplus, *ends))
