@@ -16,8 +16,15 @@ import numpy as np
 import activejax as aj
 from tests.random_densities import FAMILIES
 
-PARTS = {
-    "variational": "fitting.search.mean_field",
+PARTS = {  # the function, and what stands in for it
+    "variational": ("fitting.search.mean_field", lambda *_: None),
+    "conditioning": ("charts.hierarchies._MOST_PIVOTS", 0),
+    "unbending": ("fitting.mixtures.unbending", lambda *_: None),
+    "marginals": ("fitting.mixtures.gaussianising", lambda *_: None),
+    "jumps": ("exploring.tempering._MOST_JUMPS", 0),
+    "slabs": ("exploring.modes._slab", lambda *_: None),
+    "images": ("fitting.search._MOST_SUGGESTIONS", 0),
+    "rotations": ("fitting.surrogate.unturning", lambda *_: None),
 }
 
 
@@ -46,7 +53,7 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     with contextlib.ExitStack() as stack:
         for part in flags.without:
-            stack.enter_context(mock.patch(f"activejax.sources.{PARTS[part]}", return_value=None))
+            stack.enter_context(mock.patch(f"activejax.sources.{PARTS[part][0]}", PARTS[part][1]))
         for name in flags.names:
             for seed in flags.seeds:
                 print(measured(name, seed), flush=True)

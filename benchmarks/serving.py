@@ -2,7 +2,7 @@
 
 python -m benchmarks.serving [COMMIT]
 
-The time is that of the whole process, imports included. The two take turns, and each gets the median of three.
+The time is that of the whole process, imports included. The two take turns, and each gets the mean of two.
 """
 
 import os
@@ -34,11 +34,13 @@ def main(commit: str = RELEASE) -> None:
         model, run = (repr(str(Path(folder, name))) for name in ("model.aj", "run.aj"))
         for name, (dim, has_conditions) in CASES.items():
             labels, wanted = ("labels", "np.arange(1024) % 5") if has_conditions else (None, None)
-            seconds(DATA.format(dim=dim) + f"aj.save({model}, aj.train(key, rows, conditions={labels}))", old)
+            seconds(
+                DATA.format(dim=dim) + f"aj.save({model}, aj.train(key, rows, conditions={labels}, steps=3000))", old
+            )
             seconds(f"aj.save({run}, aj.simulation(aj.load({model}), swimmer))", new)
             before = f"aj.sample(key, aj.load({model}), swimmer, 1024, conditions={wanted})"
             now = f"aj.sample(key, None, None, 1024, method=aj.load({run}), conditions={wanted})"
-            first, second = np.median([(seconds(before, old), seconds(now, new)) for _ in range(3)], axis=0)
+            first, second = np.mean([(seconds(before, old), seconds(now, new)) for _ in range(2)], axis=0)
             print(f"{name:32}{first:12.1f}{second:12.1f}{second / first:8.2f}", flush=True)
 
 

@@ -24,7 +24,6 @@ from activejax.sources.charts.hierarchies import conditioning
 from activejax.sources.charts.rotations import unturning
 from activejax.sources.exploring.importance import Cloud
 from activejax.sources.fitting import search, surrogate
-from activejax.sources.fitting.chains import Chains
 from activejax.sources.fitting.verdict import judged
 from tests import brought_densities as brought
 from tests.conftest import KEY, unit_gaussian
@@ -57,7 +56,6 @@ def test_tempering_finds_mass_that_has_no_peak(monkeypatch):
         with warnings.catch_warnings(action="ignore"):
             return aj.from_log_density(log_density, 4, bounds=[(-8, 8)] * 4).log_evidence
 
-    monkeypatch.setattr(surrogate, "run_chains", lambda space, cloud, *_: Chains(cloud, 0.0, cloud))
     monkeypatch.setattr(surrogate, "FEW_AXES", 0)
     monkeypatch.setattr(surrogate, "_MOST_ROUNDS", 2)
     assert evidence() == pytest.approx(np.log(2), abs=0.03)

@@ -76,4 +76,4 @@ def test_the_surrogate_of_a_network_s_conditional_is_judged(monkeypatch):
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
     monkeypatch.setattr(from_draws, "_GOOD", np.inf)  # so that no network is tried
     with pytest.warns(aj.ActivejaxWarning, match="surrogate misplaces"):
-        aj.inpaint(by_its_score(TWINS), [NAN, 0.0])
+        aj.inpaint(by_its_score(RARE), [NAN, 0.0])

@@ -19,6 +19,7 @@ Charting = WithGradient | None  # the density's gradients, by which charts are f
 _WIDE_SHARE, _FREEDOM = 0.2, 3  # of draws that come from a component's Student twin, and its degrees of freedom
 _MOST_COMPONENTS = 64
 FEW_AXES = 12  # up to which many small Gaussians can fill a shape. Above, only a good chart helps
+_FARTHEST = 1e3  # standard deviations. A chart may send a stray draw beyond all range
 _TRIED = 8192  # draws on which the options are compared
 
 
@@ -105,14 +106,6 @@ def _em(
     return mixture, parts
 
 
-def nearer(cloud: Cloud, last: Mixture) -> Mixture:
-    """A fit to a density part of the way to the cloud's, for when too few of its draws carry the weight."""
-    log_weights = cloud.values - cloud.log_proposal
-    tempered = (replace(cloud, weights=special.softmax(0.7**rung * log_weights)) for rung in range(99))
-    cloud = next((one for one in tempered if one.effective_size() > len(cloud.points) / 10), cloud)
-    return _em(cloud.points, cloud.weights, _responsibilities(last.parts(cloud.points)), np.inf, 1)[0]
-
-
 def _halved(mixture: Mixture, y: np.ndarray, responsibilities: np.ndarray) -> list[np.ndarray]:
     """Ways to split every component in two: across its longest axis, across its skew, and into core and shell."""
     sides = []
@@ -160,9 +153,9 @@ def fitted(
         if _log_sum(last.parts(cloud.points[rows])).mean() > score + 0.05 and np.isinf(independent):
             return last
     y = inward(best.chart, cloud.points.T).T
-    return replace(
-        _em(y, cloud.weights, _responsibilities(replace(best, chart=None).parts(y)), size, 4)[0], chart=best.chart
-    )
+    is_near = (np.abs(y - np.median(y[rows], axis=0)) < _FARTHEST * y[rows].std(axis=0)).all(axis=1)
+    shares = _responsibilities(replace(best, chart=None).parts(y[is_near]))
+    return replace(_em(y[is_near], cloud.weights[is_near], shares, size, 4)[0], chart=best.chart)
 
 
 def fitted_to_draws(cloud: Cloud, charting: Charting = None) -> Mixture:

@@ -16,9 +16,9 @@ from activejax.sources.exploring.tempering import Tilt, UnreachableError, temper
 from activejax.sources.exploring.variational import mean_field
 from activejax.sources.fitting.chains import CHAINS
 from activejax.sources.fitting.charted_density import Space
-from activejax.sources.fitting.mixtures import FEW_AXES, Mixture, nearer
+from activejax.sources.fitting.mixtures import FEW_AXES, Mixture
 
-_MOST_SEARCHES, _MOST_SUGGESTIONS, _MOST_REFITS = 4, 6, 12
+_MOST_SEARCHES, _MOST_SUGGESTIONS = 4, 6
 _MOST_TEMPERED = 40  # axes, above which so few walkers say little
 _WEIGHTY = 0.01  # the share of the mass from which a mode is asked for its images
 _CLIMBS = 48  # from each kind of suggested start
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     mixture: Mixture | None  # of Laplace's Gaussians, if those cover the mass
     peaks: Sightings
     tempered: Sightings
-    lump: Affine | None = None  # a Gaussian, if the mass is one lump in many dimensions. The cloud is only its draws
+    lump: Affine | None = None  # a rough Gaussian, if the mass is one lump in many dimensions
 
 
 def searched(space: Space, starts: np.ndarray, generator: Generator) -> Found:
@@ -57,7 +57,8 @@ def searched(space: Space, starts: np.ndarray, generator: Generator) -> Found:
     places = space.to_user(np.reshape([mode.mean for mode in modes], (-1, space.dim)))
     peaks = Sightings(places, np.array([mode.log_mass() for mode in modes]))
     if is_sound and (covered := _covered(space, modes, generator)) is not None:
-        return Found(*covered, peaks, second)
+        is_lump = space.dim > FEW_AXES and len(modes) == 1
+        return Found(*covered, peaks, second, Affine.of(modes[0].mean, modes[0].root) if is_lump else None)
     if doubt is not None or (space.dim > FEW_AXES and is_open):
         lump = _lump(space, known[: len(starts)], modes, generator)
         if lump is not None:
@@ -163,12 +164,8 @@ def _suggested(space: Space, mode: Mode, modes: list[Mode], wide: np.ndarray, ge
 def _covered(space: Space, modes: list[Mode], generator: Generator) -> tuple[Cloud, Mixture] | None:
     """Draws of Laplace's Gaussians, if enough of them carry weight."""
     mixture = Mixture(_shares(modes), np.array([mode.mean for mode in modes]), np.array([mode.root for mode in modes]))
-    for _ in range(_MOST_REFITS if len(modes) == 1 and space.dim < 100 else 1):  # a refit could lose one of several
-        cloud = mixture.weighed(space.density, 8192 + 256 * len(modes), generator)[0]
-        if cloud.effective_size() > 100 + 5 * space.dim:
-            return cloud, mixture
-        mixture = nearer(cloud, mixture)
-    return None
+    cloud = mixture.weighed(space.density, 8192 + 256 * len(modes), generator)[0]
+    return (cloud, mixture) if cloud.effective_size() > 100 + 5 * space.dim else None
 
 
 def _lump(space: Space, starts: np.ndarray, modes: list[Mode], generator: Generator) -> tuple[Cloud, Affine] | None:

@@ -63,7 +63,7 @@ class _Fitting:
     def ways(self) -> Iterator[Attempt]:
         """With draws from ever slower sources: the mixture itself, Markov chains, and thousands of small Gaussians."""
         found, space, unturned = self.found, self.space, None
-        if found.lump is None:
+        if found.lump is None or found.mixture is not None:
             yield self.adapted(self.draws, found.mixture, True)
             if self.best().cloud.effective_size() > 20 * space.dim:
                 self.draws = self.best().cloud
@@ -104,6 +104,7 @@ class _Fitting:
         """Fit, draw and weigh in turn, for as long as that helps."""
         space, dim, attempts, stalls, least = self.space, self.space.dim, list[Attempt](), 0, np.inf
         charting, is_several = space.with_gradient if may_chart else None, self.found.lump is None
+        may_grow = is_several or dim <= _MOST_GROWN
         mixture = fitted_to_draws(cloud, charting) if mixture is None else fitted(cloud, mixture, None, False)
         count = max(16_384 if space.function.is_costly else 32_768, min(4 * dim**2, 2**23 // dim))
         for _ in range(_MOST_ROUNDS):
@@ -114,11 +115,13 @@ class _Fitting:
             badness, sizes = attempts[-1].badness(), [attempt.cloud.effective_size() for attempt in attempts]
             is_better = badness < 0.8 * least or sizes[-1] > 2 * max(sizes[:-1], default=0)
             stalls, least = 0 if is_better else stalls + 1, min(badness, least)
-            if least < _GOOD or stalls >= (1 if least < _FAIR else 2 if least < 1 else 3) or sizes[-1] < 5 * dim:
+            if (
+                least < _GOOD
+                or stalls >= (1 if least < _FAIR or not may_grow else 2 if least < 1 else 3)
+                or sizes[-1] < 5 * dim
+            ):
                 break
-            mixture = fitted(
-                cloud, mixture, charting, may_grow=len(attempts) > 1 and (is_several or dim <= _MOST_GROWN)
-            )
+            mixture = fitted(cloud, mixture, charting, may_grow and len(attempts) > 1)
         return min(attempts, key=Attempt.badness)
 
     def _lacks(self, mixture: Mixture, cloud: Cloud, sightings: Sightings) -> np.ndarray:
