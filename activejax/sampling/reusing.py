@@ -42,7 +42,9 @@ def reused(dynamics: Dynamics, swimmer: Particle, request: Request, doubts: tupl
     setup = Setup(
         dynamics.law, ReusedPlanner(dynamics.plan if is_same else replace(dynamics.plan, core=None)), particle
     )
-    return replace(setup, prepare=lambda *_: dynamics) if _asks_nothing_new(own, swimmer, request) else setup
+    may_lack_grids = request.guidance is None and own.grids is None and takes_conditions(own)
+    is_ready = _asks_nothing_new(own, swimmer, request) and not may_lack_grids
+    return replace(setup, prepare=lambda *_: dynamics) if is_ready else setup
 
 
 def _asks_nothing_new(dynamics: Dynamics, swimmer: Particle, request: Request) -> bool:

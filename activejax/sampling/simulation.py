@@ -21,6 +21,7 @@ from activejax.engine.dynamics import Dynamics
 from activejax.engine.plan_cache import cached
 from activejax.engine.planning import Rehearsal, Setup, on_grid
 from activejax.engine.running import check_room
+from activejax.engine.step_table import step_table
 from activejax.engine.stepping import State
 from activejax.laws.chamber import Chamber
 from activejax.laws.projected import Projected
@@ -200,7 +201,12 @@ class Simulation(Steering, Saveable):
         dynamics = as_arrays(Dynamics(*parts, table=None, chamber=fields["chamber"]))  # type: ignore[arg-type, misc]
         target = dynamics.law.target
         surrogate = None if target is None or target.surrogate_log_evidence is None else target
-        ready = on_grid(dynamics, dynamics.plan.time_left)
+        if takes_conditions(dynamics):  # which use no grids, so those wait until a run without conditions needs them
+            ready = replace(
+                dynamics, table=step_table(dynamics.law, dynamics.particle, dynamics.swimmer, dynamics.plan)
+            )
+        else:
+            ready = on_grid(dynamics, dynamics.plan.time_left)
         return Simulation((ready,), None, surrogate, fields["method"], fields["doubts_of_conditions"])
 
     def completed(self, request: Request) -> Request:

@@ -96,6 +96,7 @@ def test_a_loaded_run_serves_any_condition_with_no_fit_and_one_program(model, pl
         assert set(compiling._PROGRAMS) == programs
     still = aj.sample(KEY, None, aj.AOUP(1.0, 1e-12), N, method=run, conditions="left")
     assert still.positions.std() < 0.5
+    assert_same_samples(aj.simulation(model if planned_for is None else model.given(planned_for), SWIMMER), run)
 
 
 def test_a_doubt_about_conditions_is_kept(model, tmp_path):
