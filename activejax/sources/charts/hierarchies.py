@@ -9,9 +9,11 @@ from activejax.sources.exploring.importance import Cloud
 from activejax.sources.exploring.modes import WithGradient
 
 _MOST_PIVOTS = 3
-_LEAST_PULL = 0.08  # the correlation of a pivot with the distance of the other axes from their centre
+_LEAST_PULL = (
+    0.08  # the correlation of a pivot with the distance of the other axes from their centre. Later ones need more
+)
 _LEAST_DRAWS = 20  # for each axis
-_MOST_DRAWS, _PASSES, _NEWTON_STEPS = 8192, 3, 3
+_MOST_DRAWS, _PASSES, _NEWTON_STEPS = 4096, 3, 2
 _SMOOTH = 0.7  # the correlation of a residual with its gradient, from which the gradient is trusted
 _HINGES = np.array([-4, -2.5, -1, 0.5, 2])  # in standard deviations of the pivot
 _STIFFNESS = 3.0  # draws' worth of belief that a curve does not bend at a hinge. Without it, the last slope is wild
@@ -23,7 +25,7 @@ def conditioning(cloud: Cloud, with_gradient: WithGradient) -> Map | None:
     x = cloud.typical(min(len(cloud.points), max(_MOST_DRAWS, 2 * _LEAST_DRAWS * dim))).T
     for _ in range(_MOST_PIVOTS if cloud.effective_size() > _LEAST_DRAWS * dim else 0):
         by_level, by_size = _pulls(x.T)
-        if (pulls := np.hypot(by_level, by_size)).max() < _LEAST_PULL:
+        if (pulls := np.hypot(by_level, by_size)).max() < _LEAST_PULL * (1 + len(pivots) / 2):
             break
         pivots.append(int(pulls.argmax()))
         is_apart = np.abs(by_level) >= max(np.sort(np.abs(by_level))[-_MOST_PIVOTS:][0], _LEAST_PULL / 2)

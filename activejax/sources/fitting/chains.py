@@ -21,7 +21,8 @@ CHAINS = 512
 _WARMING, _ROUNDS, _LEFT_OUT = 12, 36, 4  # rounds in a stage of warming up, in the last stage, and at the start of each
 _MOST_STAGES = 12
 _ENOUGH = 100  # effective draws for each axis, from which weights tell more than chains do
-_SETTLED = 0.15  # mean deviations, by which they may still move a mean or a spread
+_GOOD = 0.9  # the badness from which another fit is tried
+_SETTLED = 0.2  # mean deviations, by which they may still move a mean or a spread
 _MOST_DRAWS, _MOST_NUMBERS = 2**15, 2**24  # that are held at once
 
 
@@ -88,7 +89,7 @@ def _by_gradients(frame: Affine, y: np.ndarray, gradients: np.ndarray) -> Affine
 
 
 def as_one_lump(space: Space, chains: Chains, generator: Generator) -> Attempt:
-    """One Gaussian in a chart. Weights judge it if they can, since they also see where no chain went."""
+    """One Gaussian in a chart, with the marginals of the draws if that helps."""
     draws, gaussian, count = (
         chains.cloud,
         chains.gaussian,
@@ -98,21 +99,31 @@ def as_one_lump(space: Space, chains: Chains, generator: Generator) -> Attempt:
         mixture = fitted(draws, None, space.with_gradient, False)
     else:
         mixture = Mixture(np.ones(1), gaussian.centre[None], gaussian.matrix[None])
-    spare, earlier = mixture.draws(count, generator), chains.earlier
-    matched = replace(mixture, chart=chained(matching(spare, draws.points), mixture.chart))
-    # Giving each axis the draws' own marginal may bend a thin ridge or a funnel, so it must prove likelier.
-    levels, mixture = max(
-        ((one.parts(earlier.points)[0], one) for one in (mixture, matched)), key=lambda pair: pair[0].mean()
-    )
-    weighed, own = mixture.weighed(space.density, count if gaussian is None else count // 4, generator)
+    spare = mixture.draws(count, generator)
+
+    def matched_to(points: np.ndarray) -> Attempt:
+        matched = replace(mixture, chart=chained(matching(spare, points), mixture.chart))
+        return _judged(space, matched, chains, spare, generator)
+
+    attempts = [first := matched_to(draws.points)]
+    if first.badness() > _GOOD and can_judge(first.cloud):  # two sets of draws have less noise than one
+        attempts.append(matched_to(np.vstack([draws.points, first.cloud.typical(2 * len(draws.points))])))
+    if min(map(Attempt.badness, attempts)) > 1:  # stretching each axis by itself may bend a thin ridge or a funnel
+        attempts.append(_judged(space, mixture, chains, spare, generator))
+    return min(attempts, key=Attempt.badness)
+
+
+def _judged(space: Space, mixture: Mixture, chains: Chains, spare: np.ndarray, generator: Generator) -> Attempt:
+    """By weights if they can tell, since they also see where no chain went."""
+    count, earlier = len(spare), chains.earlier
+    weighed, own = mixture.weighed(space.density, count if chains.gaussian is None else count // 4, generator)
     if can_judge(weighed):
-        return Attempt(
-            mixture, weighed, replace(judged(weighed, own, space.chart), is_pointwise=False), weighed.log_evidence()
-        )
+        verdict = replace(judged(weighed, own, space.chart), is_pointwise=False)
+        return Attempt(mixture, weighed, verdict, weighed.log_evidence())
     made = mixture.draws(count, generator)
     made = Cloud(made, finite_part(space.density)(made), mixture.parts(made)[0], np.full(count, 1 / count))
-    gaps = made.values - made.log_proposal, earlier.values - levels
-    verdict = judged_by_chains(draws, made, spare, space.chart, chains.error)
+    gaps = made.values - made.log_proposal, earlier.values - mixture.parts(earlier.points)[0]
+    verdict = judged_by_chains(chains.cloud, made, spare, space.chart, chains.error)
     return Attempt(mixture, weighed, verdict, _bridged(*map(np.nan_to_num, gaps)))
 
 
