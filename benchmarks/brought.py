@@ -1,6 +1,7 @@
 """Densities that people bring, with random numbers and axes: python -m benchmarks.brought [NAME...] [--seeds 0 1 2]"""
 
 import argparse
+import sys
 import time
 import warnings
 
@@ -24,6 +25,7 @@ def measured(name: str, seed: int, method: str) -> None:
         )
     for warning in caught:
         print(f"    warned: {warning.message}")
+    sys.stdout.flush()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
-"""Surrogates of densities drawn at random: python -m benchmarks.fits [FAMILY...] [--seeds 0 1] [--without PART...]
+"""Surrogates of densities drawn at random:
+
+python -m benchmarks.fits [FAMILY...] [--seeds 0 1] [--without PART...] [--nuts]
 
 The errors are of the surrogate's own draws, at their worst over the axes. `--without` switches parts of the fit off,
-to show what each is worth.
+to show what each is worth. `--nuts` adds four chains of NumPyro's NUTS, which start from draws of the answer.
 """
 
 import argparse
@@ -45,11 +47,26 @@ def measured(name: str, seed: int) -> str:
     )
 
 
+def by_nuts(name: str, seed: int) -> str:
+    from numpyro import infer
+
+    case, start = FAMILIES[name](np.random.default_rng(seed)), time.perf_counter()
+    kernel = infer.NUTS(potential_fn=lambda x: -case.log_density(x))
+    chains = infer.MCMC(
+        kernel, num_warmup=1000, num_samples=2500, num_chains=4, chain_method="vectorized", progress_bar=False
+    )
+    chains.run(jax.random.key(0), init_params=np.float32(case.draws[:4]))
+    errors = case.errors(chains.get_samples())
+    seconds = time.perf_counter() - start
+    return f"{'  NUTS':21}{seconds:5.0f} s  KS {errors[0]:.3f}  mean {errors[1]:.3f}  s.d. {errors[2]:.3f}"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(FAMILIES))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     parser.add_argument("--without", nargs="+", choices=PARTS, default=[])
+    parser.add_argument("--nuts", action="store_true")
     flags = parser.parse_args()
     with contextlib.ExitStack() as stack:
         for part in flags.without:
@@ -57,3 +74,5 @@ if __name__ == "__main__":
         for name in flags.names:
             for seed in flags.seeds:
                 print(measured(name, seed), flush=True)
+                if flags.nuts:
+                    print(by_nuts(name, seed), flush=True)

@@ -26,7 +26,7 @@ def _columns(text: str | None) -> Any:
     names = inputs.names_in(text)
     if names is None or not all("=" in name for name in names):
         return names
-    return dict(map(str.strip, name.split("=", 1)) for name in names)
+    return {role.strip(): column.strip() for role, _, column in (name.partition("=") for name in names)}
 
 
 @options.command("fit")

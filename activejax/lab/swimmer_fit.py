@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from activejax.base import checks
-from activejax.base.pytree import replace
+from activejax.base.pytree import Scalar, replace
 from activejax.lab import individuals, msd
 from activejax.lab.displacements import Pieces
 from activejax.lab.track_faults import mended
@@ -74,7 +74,7 @@ class ParticleFit:
         return draw(self._curve, self._shapes, self.misfits, tau, self.length_unit, self.time_unit)
 
 
-def _stated(value: float, error: float, unit: str) -> str:
+def _stated(value: Scalar, error: float, unit: str) -> str:
     """A fit that ends on its bound is the same in every resampling, which is no precision."""
     return f"{value:.4g} ± {error:.2g} {unit}" if 0 < error < np.inf else f"{value:.4g} {unit} (not resolved)"
 

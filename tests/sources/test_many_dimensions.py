@@ -84,7 +84,7 @@ def test_newton_steps_find_a_badly_conditioned_peak(monkeypatch):
         found = search._peaks(Space.of(function, Domain.of(90)), np.empty((0, 90)), np.random.default_rng(0))[0]
         return found[0] if found else None
 
-    case = random_densities.chaotic_path(np.random.default_rng(0))
+    case = random_densities.chaotic_path(np.random.default_rng(1))  # whose easiest peak is a false one
     function = understood(case.log_density, 90, None, False)
     assert max(case.errors(laplace().mean + np.random.default_rng(0).normal(size=(N, 90)) @ laplace().root.T)) < 0.2
     monkeypatch.setattr(modes, "_NEWTON_STEPS", 2)

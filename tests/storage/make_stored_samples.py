@@ -56,6 +56,9 @@ def figures(path):
             else []
         )
         return np.append([thing.snapshots, thing.velocities], more).tolist()
+    if path.name.endswith("run.aj"):
+        conditions = "a" if path.name == "served-run.aj" else None
+        return np.ravel(aj.sample(KEY, None, None, 4, method=thing, conditions=conditions).positions).tolist()
     if isinstance(thing, aj.Feedback):
         return thing.update(ROWS.reshape(-1, 1)).tolist()
     if isinstance(thing, aj.RunAndTumble):
@@ -109,10 +112,23 @@ def chambered():
     aj.save("tweezers.aj", aj.design(KEY, MIXTURE, swimmer, aj.Tweezers(4, 0.5, 2), box=[(-8, 8)]))
 
 
+def runs():
+    network = aj.networks.MLP(4, width=4, depth=1, conditions=2, rngs=nnx.Rngs(0))
+    model = aj.train(KEY, ROWS, conditions=["a", "b"] * 20, network=network, steps=5, batch_size=4)
+    aj.save("served-run.aj", aj.simulation(model, aj.AOUP(2.0)))
+    aj.save("fox-run.aj", aj.simulation(MIXTURE, aj.RunAndTumble(0.01), "fox"))
+    aj.save("phase-space-run.aj", aj.simulation(MIXTURE, None, aj.PhaseSpace.active(1, 0.25, 1)))
+    aj.save(
+        "funnel.aj",
+        aj.from_log_density(lambda x: -(x[0] ** 2 + x[1:] @ x[1:] * jax.numpy.exp(-x[0]) + 3 * x[0]) / 2, 4),
+    )
+
+
 def main():
     """What version 5 added or changed. Git has the scripts that made the earlier ones."""
     aj.save("protocol.aj", aj.calibrate(KEY, MIXTURE, aj.AOUP(2.0), pilots=4000))
     chambered()
+    runs()
     Path("expected.json").write_text(json.dumps({path.name: figures(path) for path in sorted(Path().iterdir())}))
     interrupted(lambda: train("checkpoint.aj"), checkpoints, "write", 1)
     aj.simulation(MIXTURE, aj.AOUP(2.0))  # whose check runs chunks too

@@ -15,6 +15,7 @@ _DAMPINGS = np.append(0, np.geomspace(1e-9, 10, 15))  # that are tried at once, 
 _PATIENCE = 8  # Newton steps in which the mass must grow. Down a funnel's neck, only the height does
 _NEWTON_WORK = 3e10  # steps × dim³, which is some ten seconds, after which no more starts are followed up
 _MOST_IN_VAIN = 12  # tries that end on no peak, or on a known one
+_MOST_DEEP, _DEEP = 32, (300, 1e8)  # further tries, from ends that are this far below the highest
 MOST_MODES = 128
 
 
@@ -156,21 +157,28 @@ def more_modes(
 ) -> tuple[list[Mode], bool]:
     """All that are now known, the heaviest first. And whether no wall or funnel's neck rises above them."""
     modes, in_vain, work, dim = list(known), 0, 0, start.points.shape[1]
+
+    def follow(rows: np.ndarray, most_in_vain: int) -> None:
+        nonlocal in_vain, work
+        for x, height in zip(ends[rows], heights[rows], strict=True):
+            if in_vain > most_in_vain or work > _NEWTON_WORK or len(modes) >= MOST_MODES:
+                break
+            if not any(mode.explains(x, height) for mode in modes):
+                peak, steps = _peak(with_gradient, x, height)
+                work += steps * dim**3
+                if peak and all(mode.drops(peak.mean) > 0.1 for mode in modes):
+                    modes.append(peak)
+                else:
+                    in_vain += 1 if modes else 4
+
     with np.errstate(all="ignore"):
         ends, heights = _climbed(with_gradient, start)
         # A wide mode can hold the mass from far below.
-        order = [row for row in np.argsort(-heights) if heights[row] > heights.max() - 20 - 7 * dim]
-        for x, height in zip(ends[order], heights[order], strict=True):
-            if in_vain > _MOST_IN_VAIN or work > _NEWTON_WORK or len(modes) >= MOST_MODES:
-                break
-            if any(mode.explains(x, height) for mode in modes):
-                continue
-            peak, steps = _peak(with_gradient, x, height)
-            work += steps * dim**3
-            if peak and all(mode.drops(peak.mean) > 0.1 for mode in modes):
-                modes.append(peak)
-            else:
-                in_vain += 1 if modes else 4
+        order, gaps = np.argsort(-heights), heights.max() - np.sort(heights)[::-1]
+        follow(order[gaps < 20 + 7 * dim], _MOST_IN_VAIN)
+        if modes and in_vain > _MOST_IN_VAIN:  # L-BFGS stalls here, so a low end may yet lead to the highest peak
+            deep = order[(gaps > _DEEP[0]) & (gaps < _DEEP[1])]
+            follow(deep[:: len(deep) // _MOST_DEEP + 1], in_vain + _MOST_DEEP)
         for index in range(len(known), MOST_MODES):
             if index < len(modes) < MOST_MODES and (slab := _slab(with_gradient, modes, modes[index], generator)):
                 modes.append(slab)

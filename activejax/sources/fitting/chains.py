@@ -120,8 +120,8 @@ def _judged(space: Space, mixture: Mixture, chains: Chains, spare: np.ndarray, g
     if can_judge(weighed):
         verdict = replace(judged(weighed, own, space.chart), is_pointwise=False)
         return Attempt(mixture, weighed, verdict, weighed.log_evidence())
-    made = mixture.draws(count, generator)
-    made = Cloud(made, finite_part(space.density)(made), mixture.parts(made)[0], np.full(count, 1 / count))
+    points = mixture.draws(count, generator)
+    made = Cloud(points, finite_part(space.density)(points), mixture.parts(points)[0], np.full(count, 1 / count))
     gaps = made.values - made.log_proposal, earlier.values - mixture.parts(earlier.points)[0]
     verdict = judged_by_chains(chains.cloud, made, spare, space.chart, chains.error)
     return Attempt(mixture, weighed, verdict, _bridged(*map(np.nan_to_num, gaps)))
