@@ -62,6 +62,7 @@ def _cut_at_false_links(tracks: Tracks) -> Tracks:
         return tracks
     checks.warn(
         f"{is_false.sum():,} of {follows.sum():,} links jump over {limit:.3g} {tracks.length_unit} a frame, far more "
-        "than the rest. They look like false links, so the tracks were cut there. Try a shorter linking distance."
+        "than the rest. They look like false links, or wrapping round a box, so the tracks were cut there. "
+        "Try a shorter linking distance."
     )
     return replace(tracks, track=np.cumsum(is_false | ~follows) - 1)

@@ -89,7 +89,7 @@ def _limits(fitted: Fitted, prior: Target, log_weight: Callable[[Array], ArrayLi
         return is_allowed if prior.original_density is None else is_allowed & prior.original_density.is_positive(x)
 
     def density(points: np.ndarray) -> np.ndarray:
-        own = np.asarray(fitted.log_density(points, 0.0)) if fitted.has_log_density else 0.0
+        own = np.nan_to_num(np.asarray(fitted.log_density(points, 0.0))) if fitted.has_log_density else 0.0
         return np.where(is_positive(jnp.asarray(points, float_type())), own, -np.inf)
 
     extent = concrete_extent(fitted)

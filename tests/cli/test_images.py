@@ -99,7 +99,7 @@ def test_from_a_folder_to_a_contact_sheet(command):
 @pytest.mark.quick
 def test_columns_of_weights_and_conditions(tmp_path):
     (tmp_path / "a.csv").write_text("x,w,kind,dose\n1,2,cat,0.5\n3,4,,0.7\n5,6,dog,0.9\n")
-    flags = {**FLAGS, "data": str(tmp_path / "a.csv"), "weights": "w", "missing": "refuse"}
+    flags = {**FLAGS, "data": str(tmp_path / "a.csv"), "weights": "w", "missing": "refuse", "kinds": "auto"}
     with pytest.warns(aj.ActivejaxWarning, match="Dropped 1 of 3"):
         labelled = examples_from({**flags, "condition": "kind"})
     assert (labelled.data.columns, labelled.weights.tolist(), labelled.conditions.tolist()) == (
