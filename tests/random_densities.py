@@ -49,6 +49,30 @@ def modes(generator):
     return Known(log_density, generator.normal(means[which], widths[which]))
 
 
+def spike_and_slab(generator):
+    """The wide mode lies under the narrow one, so it has no peak of its own."""
+    dim, share, narrow = generator.integers(6, 31), generator.uniform(0.3, 0.7), 10 ** generator.uniform(-2, -1)
+    widths = np.where(generator.uniform(size=(N, 1)) < share, narrow, 1)
+    return Known(
+        lambda x: jnp.logaddexp(
+            np.log(share) + norm.logpdf(x, 0, narrow).sum(), np.log1p(-share) + norm.logpdf(x).sum()
+        ),
+        widths * generator.normal(size=(N, dim)),
+    )
+
+
+def mirrors(generator):
+    """Only the sizes of the first axes are known, and not their signs."""
+    dim, count = generator.integers(6, 31), generator.integers(2, 6)
+    means, signs = generator.uniform(3, 30, count), generator.choice([-1, 1], (N, count))
+    draws = np.hstack([signs * generator.normal(means, 0.05, (N, count)), generator.normal(size=(N, dim - count))])
+
+    def log_density(x):
+        return norm.logpdf(jnp.abs(x[:count]), means, 0.05).sum() + norm.logpdf(x[count:]).sum()
+
+    return shuffled(generator, log_density, draws, count * np.log(2))
+
+
 def funnel(generator):
     dim, width = generator.integers(5, 31), generator.uniform(0.7, 1.5)
     level = generator.normal(0, width, (N, 1))
@@ -198,6 +222,8 @@ FAMILIES = {
     family.__name__: family
     for family in (
         modes,
+        spike_and_slab,
+        mirrors,
         funnel,
         ridges,
         skewed,

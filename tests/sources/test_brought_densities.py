@@ -46,11 +46,11 @@ def test_with_random_numbers_and_axes(name):
 
 
 def test_tempering_finds_mass_that_has_no_peak(monkeypatch):
-    """A level shelf beside a Gaussian holds half of the mass, and no optimiser stops on it."""
+    """A level shelf far from a Gaussian holds half of the mass. No optimiser stops on it, and no chain gets there."""
 
     def log_density(x):
         is_on_shelf = jnp.all(jnp.abs(x - jnp.array([5.0, 0, 0, 0])) < 2.5)
-        return jnp.logaddexp(jax.scipy.stats.norm.logpdf(x, -1, 0.3).sum(), jnp.where(is_on_shelf, -np.log(625), -99))
+        return jnp.logaddexp(jax.scipy.stats.norm.logpdf(x, -4, 0.1).sum(), jnp.where(is_on_shelf, -np.log(625), -99))
 
     def evidence():
         with warnings.catch_warnings(action="ignore"):

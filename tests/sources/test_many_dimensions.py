@@ -191,11 +191,11 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
     """One Gaussian cannot lie on a thin shell, and exact draws stand in for the chains."""
 
     def log_density(x):
-        return -(((jnp.linalg.norm(x) - 3) / 0.1) ** 2) / 2
+        return -(((jnp.linalg.norm(x) - 3) / 0.05) ** 2) / 2
 
     def exact(space, cloud, start, frame, generator):
         z = generator.normal(size=(8192, 4))
-        x = z / np.linalg.norm(z, axis=1, keepdims=True) * generator.normal(3.01, 0.1, (len(z), 1))
+        x = z / np.linalg.norm(z, axis=1, keepdims=True) * generator.normal(3.0025, 0.05, (len(z), 1))
         return Chains(Cloud.even(x, space.density(x)), 0.0, cloud)
 
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
@@ -205,7 +205,7 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
     with pytest.warns(aj.ActivejaxWarning, match="no mixture passes its check, and a network is"):
         target = aj.from_log_density(log_density, 4)
     radii = np.linalg.norm(aj.sample(KEY, target, aj.AOUP(0.001), 8192, method="driven").positions, axis=1)
-    assert radii.mean() == pytest.approx(3.01, abs=0.05) and radii.std() < 0.2  # that Gaussian has 1.0
+    assert radii.mean() == pytest.approx(3.0025, abs=0.05) and radii.std() < 0.2  # that Gaussian has 1.0
 
 
 def test_a_fit_that_cannot_pass_says_so(monkeypatch):
