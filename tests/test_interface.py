@@ -96,7 +96,7 @@ def test_every_argument_is_documented():
     things = [
         thing
         for _, thing in public_objects()
-        if thing not in (aj.Target, aj.Protocol, aj.Result, aj.Method, aj.ActivejaxWarning)
+        if thing not in (aj.Target, aj.Protocol, aj.Result, aj.Method, aj.PhaseSpace, aj.ActivejaxWarning)
     ]
     kinds = [(name, kind) for name, kind in public_objects() if inspect.isclass(kind) and ".networks." not in name]
     kinds += [(f"activejax.{call}", RETURNED[call]) for call in ("train(...)", "simulation(...)")]

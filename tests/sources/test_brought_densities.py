@@ -22,7 +22,7 @@ from activejax.densities.coordinates import Map, outward
 from activejax.densities.many_gaussians import ManyGaussians
 from activejax.sources.charts.hierarchies import conditioning
 from activejax.sources.charts.rotations import unturning
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.fitting import search, surrogate
 from activejax.sources.fitting.verdict import judged
 from tests import brought_densities as brought
@@ -69,8 +69,8 @@ def test_the_verdict_sees_an_error_across_axes():
     own, tighter = (
         -np.sum(x[:, [0, 2, 3]] ** 2, axis=1) / 2 - ((x[:, 1] - x[:, 0]) / tie) ** 2 / 2 for tie in (0.1, 0.09)
     )
-    (fault,) = judged(Cloud.of(x, tighter, own), own, None).faults()[:1]
-    assert "follows the others" in fault and not judged(Cloud.of(x, own, own), own, None).faults()
+    (fault,) = judged(WeightedDraws.of(x, tighter, own), own, None).faults()[:1]
+    assert "follows the others" in fault and not judged(WeightedDraws.of(x, own, own), own, None).faults()
 
 
 def assert_is_a_map(chart, y):
@@ -92,7 +92,7 @@ def test_a_hierarchy_is_made_gaussian():
     pivot, steps = generator.normal(0, 0.7, (N, 1)), generator.normal(size=(N, 30))
     x = np.hstack([np.cumsum(steps * np.exp(pivot), axis=1) + pivot**2, pivot])
     chart = conditioning(
-        Cloud.even(x, 0 * x[:, 0]), lambda x: jax.device_get(jax.vmap(jax.value_and_grad(log_density))(x))
+        WeightedDraws.even(x, 0 * x[:, 0]), lambda x: jax.device_get(jax.vmap(jax.value_and_grad(log_density))(x))
     )
     radii = [
         np.sum(np.linalg.solve(np.linalg.cholesky(np.cov(y)), y - y.mean(1)[:, None]) ** 2, 0)

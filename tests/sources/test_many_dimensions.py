@@ -14,10 +14,10 @@ import activejax as aj
 from activejax.sources import functions
 from activejax.sources.domain import Domain
 from activejax.sources.exploring import modes, tempering
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.fitting import mixtures, search, surrogate, verdict
 from activejax.sources.fitting.chains import Chains
-from activejax.sources.fitting.charted_density import Space
+from activejax.sources.fitting.charted_density import ChartedDensity
 from activejax.sources.functions import understood
 from tests import random_densities
 from tests.conftest import KEY, quietly
@@ -81,7 +81,9 @@ def test_the_neck_of_a_funnel_is_reached(family):
 
 def test_newton_steps_find_a_badly_conditioned_peak(monkeypatch):
     def laplace():
-        found = search._peaks(Space.of(function, Domain.of(90)), np.empty((0, 90)), np.random.default_rng(0))[0]
+        found = search._peaks(ChartedDensity.of(function, Domain.of(90)), np.empty((0, 90)), np.random.default_rng(0))[
+            0
+        ]
         return found[0] if found else None
 
     case = random_densities.chaotic_path(np.random.default_rng(1))  # whose easiest peak is a false one
@@ -177,7 +179,7 @@ def test_a_thousand_wells():
 
 def test_chains_keep_a_density_and_weigh_its_wells():
     """They start evenly in both wells of each axis, and one well has a sixth of the mass."""
-    space = Space.of(understood(lambda x: jnp.sum(-(x**4) + 6 * x**2 + x / 2), 4, None, False), Domain.of(4))
+    space = ChartedDensity.of(understood(lambda x: jnp.sum(-(x**4) + 6 * x**2 + x / 2), 4, None, False), Domain.of(4))
     generator, grid = np.random.default_rng(0), np.linspace(-4, 4, 8001)
     start, cumulative = generator.normal(size=(512, 4)), np.cumsum(np.exp(-(grid**4) + 6 * grid**2 + grid / 2))
     distances = [
@@ -196,7 +198,7 @@ def test_a_network_is_the_last_resort_and_says_so(monkeypatch):
     def exact(space, cloud, start, frame, generator):
         z = generator.normal(size=(8192, 4))
         x = z / np.linalg.norm(z, axis=1, keepdims=True) * generator.normal(3.0025, 0.05, (len(z), 1))
-        return Chains(Cloud.even(x, space.density(x)), 0.0, cloud)
+        return Chains(WeightedDraws.even(x, space.density(x)), 0.0, cloud)
 
     monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
     monkeypatch.setattr(surrogate, "run_chains", exact)
@@ -225,7 +227,7 @@ def test_the_verdict_sees_each_kind_of_fault():
     own = stats.norm.logpdf(x).sum(axis=1)
 
     def faults(values, missed=0.0):
-        return "; ".join(verdict.judged(Cloud.of(x, values, own), own, None, missed).faults())
+        return "; ".join(verdict.judged(WeightedDraws.of(x, values, own), own, None, missed).faults())
 
     assert faults(own + 0.01 * x[:, 0]) == ""
     assert "marginal on axis 2" in faults(own + 0.1 * x[:, 2]) and "spread on axis 1" in faults(
@@ -236,7 +238,9 @@ def test_the_verdict_sees_each_kind_of_fault():
     far = np.vstack(
         [x[1:], [60, 0, 0, 0]]
     )  # one draw that only the surrogate would make, and that widens it by a tenth
-    too_heavy = verdict.judged(Cloud.of(far, np.append(own[1:], -np.inf), np.roll(own, -1)), np.roll(own, -1), None, 0)
+    too_heavy = verdict.judged(
+        WeightedDraws.of(far, np.append(own[1:], -np.inf), np.roll(own, -1)), np.roll(own, -1), None, 0
+    )
     assert "spread on axis 0" in too_heavy.faults()[0]
     assert verdict.pareto_k(stats.genpareto(0.6).rvs(10**6, random_state=0)) == pytest.approx(0.6, abs=0.1)
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from activejax.densities.coordinates import Bend
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 
 _MOST_AXES = 128
 _LEAST_GAIN = 0.03  # in nats, for which an axis is made to follow another
@@ -20,7 +20,7 @@ def gaussian_mismatch(points: np.ndarray, values: np.ndarray) -> float:
     return float(np.var(np.clip(gaps, *np.quantile(gaps, [0.01, 0.99]))) / 2)
 
 
-def unbending(cloud: Cloud) -> Bend | None:
+def unbending(cloud: WeightedDraws) -> Bend | None:
     """Each axis follows the one that tells most of it, as far as that makes no circle."""
     rows, dim = cloud.resampled(4096), cloud.points.shape[1]
     points, values = cloud.points[rows], cloud.values[rows]

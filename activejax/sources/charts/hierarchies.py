@@ -5,7 +5,7 @@ from scipy import linalg
 
 from activejax.densities.conditional_map import Conditional
 from activejax.densities.coordinates import Affine, Map, Then, chained
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.exploring.modes import WithGradient
 
 _MOST_PIVOTS = 3
@@ -19,7 +19,7 @@ _HINGES = np.array([-4, -2.5, -1, 0.5, 2])  # in standard deviations of the pivo
 _STIFFNESS = 3.0  # draws' worth of belief that a curve does not bend at a hinge. Without it, the last slope is wild
 
 
-def conditioning(cloud: Cloud, with_gradient: WithGradient) -> Map | None:
+def conditioning(cloud: WeightedDraws, with_gradient: WithGradient) -> Map | None:
     """None if no axis governs the others."""
     dim, chart, pivots = cloud.points.shape[1], None, list[int]()
     x = cloud.typical(min(len(cloud.points), max(_MOST_DRAWS, 2 * _LEAST_DRAWS * dim))).T

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import interpolate, special
 
 from activejax.densities.coordinates import Angles, Limits, Map, Stretch, Then
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 
 _REACH, _KNOTS = 7.0, 2048  # of the Gaussian that a map covers
 _MATCHED = 3.0  # the normal score up to which 16,000 draws know their quantiles
 
 
-def gaussianising(cloud: Cloud, is_chosen: np.ndarray | bool = True) -> Stretch | None:
+def gaussianising(cloud: WeightedDraws, is_chosen: np.ndarray | bool = True) -> Stretch | None:
     """From a smooth curve through the quantiles of each chosen axis that is plainly not Gaussian."""
     size, even = cloud.effective_size(), np.linspace(-_REACH, _REACH, _KNOTS)
     scores = np.linspace(1, -1, 1025) * special.ndtri(min(3 / size, 0.1))

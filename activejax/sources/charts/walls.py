@@ -9,7 +9,7 @@ from activejax.base import checks
 from activejax.base.grid import HostDensity
 from activejax.densities.coordinates import Affine, Limits, Map, Simplex, chained
 from activejax.sources.domain import Domain
-from activejax.sources.exploring.importance import Cloud, robust_frame
+from activejax.sources.exploring.draws import WeightedDraws, robust_frame
 
 _RAYS = 8  # at a time
 
@@ -32,7 +32,9 @@ def _crossings(density: HostDensity, inside: np.ndarray, outside: np.ndarray) ->
     return inside
 
 
-def find_walls(density: HostDensity, cloud: Cloud, domain: Domain, generator: Generator) -> tuple[list[Wall], bool]:
+def find_walls(
+    density: HostDensity, cloud: WeightedDraws, domain: Domain, generator: Generator
+) -> tuple[list[Wall], bool]:
     """Those that were declared or are found, and that the mass comes near. And whether any other edge is."""
     dim = cloud.points.shape[1]
     normals, offsets = np.vstack([np.eye(dim), -np.eye(dim)]), np.append(domain.low, -domain.high)
@@ -67,11 +69,11 @@ def find_walls(density: HostDensity, cloud: Cloud, domain: Domain, generator: Ge
     return walls, bool(is_curved and len(outside))
 
 
-def _bounds(wall: Wall, cloud: Cloud) -> bool:
+def _bounds(wall: Wall, cloud: WeightedDraws) -> bool:
     return bool(cloud.weights[cloud.points @ wall.normal < wall.offset].sum() < 1e-6)
 
 
-def _is_near(wall: Wall, cloud: Cloud) -> bool:
+def _is_near(wall: Wall, cloud: WeightedDraws) -> bool:
     nearest, lower, upper = cloud.quantiles(cloud.points @ wall.normal - wall.offset, [1e-4, 0.1, 0.9])
     return bool(nearest < upper - lower)
 
@@ -96,7 +98,9 @@ def _rounded(value: float, tolerance: float) -> float:
     return next(option for option in options if abs(option - value) <= tolerance)
 
 
-def _check_nan(density: HostDensity, cloud: Cloud, starts: np.ndarray, border: np.ndarray, is_nan: np.ndarray) -> None:
+def _check_nan(
+    density: HostDensity, cloud: WeightedDraws, starts: np.ndarray, border: np.ndarray, is_nan: np.ndarray
+) -> None:
     """At the edge of a function's domain, the density vanishes or its slope is infinite. A plain cliff is suspect."""
     starts, border = starts[is_nan], border[is_nan]
     if not len(border):

@@ -5,11 +5,11 @@ import numpy as np
 from activejax.base import checks
 from activejax.base.grid import HostDensity
 from activejax.sources.domain import Domain
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.exploring.walkers import finite_part
 
 
-def check_function(density: HostDensity, domain: Domain, cloud: Cloud) -> None:
+def check_function(density: HostDensity, domain: Domain, cloud: WeightedDraws) -> None:
     typical = cloud.resampled(256)
     points, values = cloud.points[typical], cloud.values[typical]
     step = float(np.spacing(np.float32(min(np.abs(values).min(), 1e38))))

@@ -7,7 +7,7 @@ import numpy as np
 from activejax.base.pytree import replace
 from activejax.densities.coordinates import Limits, Map, chained, outward
 from activejax.sources.domain import Domain
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.exploring.walkers import finite_part
 from activejax.sources.functions import Function, in_chart
 from activejax.sources.patience import Deadline
@@ -15,21 +15,21 @@ from activejax.sources.patience import Deadline
 _DIFFERENCE = 1e-6  # the relative step of a gradient by differences. It leaves ten digits, and is far below most widths
 
 
-class Space(NamedTuple):
+class ChartedDensity(NamedTuple):
     function: Function
     domain: Domain
     chart: Map | None
     deadline: Deadline
 
     @classmethod
-    def of(cls, function: Function, domain: Domain) -> "Space":
+    def of(cls, function: Function, domain: Domain) -> "ChartedDensity":
         return cls(function, domain, domain.unconstraining(), Deadline())
 
     @property
     def dim(self) -> int:
         return len(self.domain.low)
 
-    def within(self, chart: Map | None) -> "Space":
+    def within(self, chart: Map | None) -> "ChartedDensity":
         return replace(self, chart=chained(self.chart, chart))
 
     def to_user(self, points: np.ndarray) -> np.ndarray:
@@ -44,9 +44,9 @@ class Space(NamedTuple):
         self.deadline.check()
         return in_chart(self.function.within(self.domain), self.chart)(points)
 
-    def as_draws(self, points: np.ndarray) -> Cloud:
+    def as_draws(self, points: np.ndarray) -> WeightedDraws:
         """Evenly weighted, without those that have no density."""
-        return Cloud.even(points, finite_part(self.density)(points)).within(None)
+        return WeightedDraws.even(points, finite_part(self.density)(points)).within(None)
 
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With −inf and no gradient where either is not finite."""

@@ -18,9 +18,9 @@ from activejax.base.pytree import replace
 from activejax.base.threads import on_all_cores
 from activejax.densities.coordinates import Affine, Map, Then, outward
 from activejax.densities.many_gaussians import exponents, monomials
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.exploring.walkers import finite_part
-from activejax.sources.fitting.charted_density import Space
+from activejax.sources.fitting.charted_density import ChartedDensity
 from activejax.sources.fitting.mixtures import Mixture
 from activejax.sources.fitting.verdict import Attempt, judged, level_bias
 
@@ -89,7 +89,7 @@ def _moments(weights: Array, batches: Array, masses: Array) -> Array:
     return lax.scan(add, jnp.zeros_like(weights.T), (batches, masses))[0]
 
 
-def _em(last: _Gaussians, cloud: Cloud, steps: int) -> _Gaussians:
+def _em(last: _Gaussians, cloud: WeightedDraws, steps: int) -> _Gaussians:
     """Each covariance starts with a few draws' worth of its last value, so that none collapses."""
     capped = np.minimum(cloud.weights, 10 / cloud.effective_size())
     batches, masses, dim = (
@@ -111,11 +111,13 @@ def _em(last: _Gaussians, cloud: Cloud, steps: int) -> _Gaussians:
     return last
 
 
-def _split(last: _Gaussians, space: Space, log_evidence: float, count: int, generator: Generator) -> _Gaussians:
+def _split(
+    last: _Gaussians, charted: ChartedDensity, log_evidence: float, count: int, generator: Generator
+) -> _Gaussians:
     """Those that put most mass where the density has less are cut across their longest axes, to make up this count."""
-    z = generator.standard_normal((len(last.shares), _PROBES, space.dim))
-    y = (last.means[:, None] + z @ np.linalg.cholesky(last.covariances).mT).reshape(-1, space.dim)
-    excess = np.nan_to_num(last.log_density(y) + log_evidence - space.density(y), nan=np.inf).clip(0, _MOST_EXCESS)
+    z = generator.standard_normal((len(last.shares), _PROBES, charted.dim))
+    y = (last.means[:, None] + z @ np.linalg.cholesky(last.covariances).mT).reshape(-1, charted.dim)
+    excess = np.nan_to_num(last.log_density(y) + log_evidence - charted.density(y), nan=np.inf).clip(0, _MOST_EXCESS)
     faults = last.shares * excess.reshape(-1, _PROBES).mean(axis=1)
     is_cut = np.isin(np.arange(len(faults)), np.argsort(-faults)[: max(count - len(faults), 0)])
     variances, axes = np.linalg.eigh(last.covariances[is_cut])
@@ -125,7 +127,7 @@ def _split(last: _Gaussians, space: Space, log_evidence: float, count: int, gene
     return _Gaussians(*map(np.concatenate, zip([field[~is_cut] for field in last], *halves, strict=True)))
 
 
-def _weighed(fit: _Gaussians, space: Space, count: int, generator: Generator) -> Cloud:
+def _weighed(fit: _Gaussians, charted: ChartedDensity, count: int, generator: Generator) -> WeightedDraws:
     """Light components get more than their share of the draws."""
     fit = replace(fit, shares=(fit.shares + fit.shares**0.5 / np.sum(fit.shares**0.5)) / 2)
     wide, some = fit.scaled(_WIDER), round(_WIDE_SHARE * count)
@@ -133,44 +135,37 @@ def _weighed(fit: _Gaussians, space: Space, count: int, generator: Generator) ->
     log_proposal = np.logaddexp(
         fit.log_density(y) + math.log1p(-_WIDE_SHARE), wide.log_density(y) + math.log(_WIDE_SHARE)
     )
-    return Cloud.of(y, finite_part(space.density)(y), log_proposal)
+    return WeightedDraws.of(y, finite_part(charted.density)(y), log_proposal)
 
 
-def _pooled(old: Cloud, new: Cloud, most: int) -> Cloud:
-    """Each counts as much as it is worth. Draws of next to no weight are thinned out, which EM does not notice."""
-    sizes = np.array([old.effective_size(), new.effective_size()])
-    weights = np.append(sizes[0] * old.weights, sizes[1] * new.weights) / sizes.sum()
-    both = Cloud._make([*map(np.concatenate, zip(old[:3], new[:3], strict=True)), weights])
-    rows, counts = np.unique(both.resampled(2 * most), return_counts=True)
-    return Cloud._make([*(field[rows] for field in both[:3]), counts / counts.sum()])
-
-
-def finer_and_finer(space: Space, draws: Cloud, chart: Map | None, generator: Generator) -> Iterator[Attempt]:
-    """From draws that reach all modes, in a chart of the space. The caller stops when one is good enough."""
+def finer_and_finer(
+    charted: ChartedDensity, draws: WeightedDraws, chart: Map | None, generator: Generator
+) -> Iterator[Attempt]:
+    """From draws that reach all modes, in a further chart. The caller stops when one is good enough."""
     from sklearn.cluster import kmeans_plusplus  # which is slow to import
 
     typical = draws.within(chart).typical(_LEAST_DRAWS // 4)
     whitening = Affine.of(typical.mean(axis=0), np.linalg.cholesky(np.cov(typical.T)))
     frame, count = whitening if chart is None else Then(chart, whitening), _COMPONENTS[0]
-    cloud, framed = draws.within(frame), space.within(frame)
+    cloud, framed = draws.within(frame), charted.within(frame)
     centres = kmeans_plusplus(whitening.inward(typical.T).T, count, random_state=int(generator.integers(2**31)))[0]
-    narrow = np.tile(np.eye(space.dim) * count ** (-2 / space.dim), (count, 1, 1))
+    narrow = np.tile(np.eye(charted.dim) * count ** (-2 / charted.dim), (count, 1, 1))
     fit = _em(_Gaussians(np.full(count, 1 / count), centres, narrow), cloud, _FIRST_EM_STEPS)
     fresh = _weighed(fit, framed, _LEAST_DRAWS, generator)
     for count in _COMPONENTS[1:]:
-        cloud = _pooled(cloud, fresh, _DRAWS_EACH * count)
+        cloud = cloud.pooled(fresh, _DRAWS_EACH * count)
         for part in (0.6, 0.8, 1):  # the worst are cut again
             fit = _em(_split(fit, framed, fresh.log_evidence(), round(part * count), generator), cloud, _EM_STEPS)
         fresh = _weighed(fit, framed, _LEAST_DRAWS + _DRAWS_EACH * count * (count < _COMPONENTS[-1]), generator)
-        yield _narrowed(fit, Cloud.of(*(field[:_LEAST_DRAWS] for field in fresh[:3])), space, frame)
+        yield _narrowed(fit, WeightedDraws.of(*(field[:_LEAST_DRAWS] for field in fresh[:3])), charted, frame)
 
 
-def _narrowed(fit: _Gaussians, cloud: Cloud, space: Space, frame: Map) -> Attempt:
+def _narrowed(fit: _Gaussians, cloud: WeightedDraws, charted: ChartedDensity, frame: Map) -> Attempt:
     points, log_stretch = outward(frame, cloud.points.T)
-    unframed, best = Cloud.of(points.T, cloud.values - log_stretch, cloud.log_proposal - log_stretch), None
+    unframed, best = WeightedDraws.of(points.T, cloud.values - log_stretch, cloud.log_proposal - log_stretch), None
     for narrower in map(fit.scaled, _NARROWINGS):
         own = narrower.log_density(cloud.points) - log_stretch
-        verdict = replace(judged(unframed, own, space.chart), level_bias=level_bias(unframed, own, space.chart))
+        verdict = replace(judged(unframed, own, charted.chart), level_bias=level_bias(unframed, own, charted.chart))
         if best is not None and verdict.badness() >= best.badness():
             break
         mixture = Mixture(fit.shares, fit.means, np.linalg.cholesky(narrower.covariances), frame)

@@ -9,7 +9,7 @@ from activejax.densities.mixture import GaussianMixture
 from activejax.densities.target import Target
 from activejax.pilots.checking import misfits
 from activejax.pilots.reference import reference_points
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.fitting.mixtures import fitted_to_draws
 
 _GOOD, TOLD = 0.04, 0.08  # shares of the mass that are misplaced: from which a network is tried, and a warning is due
@@ -37,7 +37,7 @@ def surrogate_of(draws: np.ndarray, key: Array, progress: bool) -> tuple[Target,
         return surrogate, misplaced(samples_of(surrogate, np.ones(2, np.uint32), len(draws)), draws)
 
     draws = checks.host_generator(key).permutation(draws.astype(np.float64))
-    shares, means, roots, _ = fitted_to_draws(Cloud.even(draws, 0 * draws[:, 0]))
+    shares, means, roots, _ = fitted_to_draws(WeightedDraws.even(draws, 0 * draws[:, 0]))
     best = judged(GaussianMixture(means, roots @ roots.mT, shares))
     if best[1] < _GOOD:
         return best

@@ -12,7 +12,7 @@ from activejax.densities.coordinates import Map, chained, inward, outward
 from activejax.sources.charts.bends import unbending
 from activejax.sources.charts.hierarchies import conditioning
 from activejax.sources.charts.marginals import gaussianising
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.exploring.modes import WithGradient
 
 Charting = WithGradient | None  # the density's gradients, by which charts are found; or None for no charts
@@ -59,7 +59,9 @@ class Mixture(NamedTuple):
         y = np.concatenate([mean + generator.standard_normal((size, len(mean))) @ root.T for mean, root, size in parts])
         return outward(self.chart, y.T)[0].T
 
-    def weighed(self, density: HostDensity, count: int, generator: np.random.Generator) -> tuple[Cloud, np.ndarray]:
+    def weighed(
+        self, density: HostDensity, count: int, generator: np.random.Generator
+    ) -> tuple[WeightedDraws, np.ndarray]:
         """Draws that reach beyond its tails and favour its light components, and its own log-density at them."""
         dim, drawn = self.means.shape[1], []
         ideal = count * (self.shares + self.shares**0.3 / np.sum(self.shares**0.3)) / 4
@@ -77,7 +79,7 @@ class Mixture(NamedTuple):
         x, log_stretch = outward(self.chart, y.T)
         values = density(x.T)
         values = np.where(np.isfinite(values + log_stretch), values, -np.inf)
-        return Cloud.of(np.nan_to_num(x.T), values, np.nan_to_num(proposal - log_stretch)), own - log_stretch
+        return WeightedDraws.of(np.nan_to_num(x.T), values, np.nan_to_num(proposal - log_stretch)), own - log_stretch
 
 
 def _responsibilities(parts: np.ndarray) -> np.ndarray:
@@ -117,12 +119,12 @@ def _halved(mixture: Mixture, y: np.ndarray, responsibilities: np.ndarray) -> li
 
 
 def fitted(
-    cloud: Cloud, last: Mixture | None, charting: Charting, may_grow: bool, independent: float = np.inf
+    cloud: WeightedDraws, last: Mixture | None, charting: Charting, may_grow: bool, independent: float = np.inf
 ) -> Mixture:
     """The best by Akaike's criterion: the last with new shares, or a fit in some chart, perhaps with more parts."""
     (n, dim), counts = cloud.points.shape, cloud.weights > 1e-15  # a chart can send the others beyond all range
     capped = np.minimum(cloud.weights[counts], n**-0.5)  # so that no few draws decide the fit
-    cloud = Cloud._make([*(field[counts] for field in cloud[:3]), capped / capped.sum()])
+    cloud = WeightedDraws._make([*(field[counts] for field in cloud[:3]), capped / capped.sum()])
     size, rows = min(cloud.effective_size(), independent), cloud.resampled(min(n, _TRIED))
     responsibilities = np.ones((1, n)) if last is None else _responsibilities(last.parts(cloud.points))
     charts: list[Map | None] = [None]
@@ -158,7 +160,7 @@ def fitted(
     return replace(_em(y[is_near], cloud.weights[is_near], shares, size, 4)[0], chart=best.chart)
 
 
-def fitted_to_draws(cloud: Cloud, charting: Charting = None) -> Mixture:
+def fitted_to_draws(cloud: WeightedDraws, charting: Charting = None) -> Mixture:
     """With as many components as help. The draws are taken to be correlated, as those of chains are."""
     mixture, count = fitted(cloud, None, charting, False), 0
     while len(mixture.shares) > count and len(cloud.points) > _TRIED / 4:

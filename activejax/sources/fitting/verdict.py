@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from activejax.densities.coordinates import Map, outward
-from activejax.sources.exploring.importance import Cloud
+from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.fitting.mixtures import Mixture
 
 _FARTHEST = 100.0  # standard deviations, so that one draw in many millions cannot decide a spread
@@ -68,7 +68,7 @@ class Verdict(NamedTuple):
 
 class Attempt(NamedTuple):
     mixture: Mixture
-    cloud: Cloud  # weighted draws from around it
+    cloud: WeightedDraws  # weighted draws from around it
     verdict: Verdict
     log_evidence: float
 
@@ -76,14 +76,14 @@ class Attempt(NamedTuple):
         return self.verdict.badness()
 
 
-def judged(cloud: Cloud, own: np.ndarray, chart: Map | None, missed_mass: float = 0.0) -> Verdict:
+def judged(cloud: WeightedDraws, own: np.ndarray, chart: Map | None, missed_mass: float = 0.0) -> Verdict:
     """`own` is the surrogate's log-density at the cloud's points, and `chart` leads from those to the user's."""
     gaps = special.softmax(np.nan_to_num(own - cloud.log_proposal, nan=-np.inf)) - cloud.weights
     by_weights = np.abs(gaps).sum() / 2, pareto_k(cloud.weights), cloud.weights.max()
     return Verdict(*_differences(cloud, gaps, cloud.typical(_FOR_LINES), chart), *by_weights, missed_mass)
 
 
-def level_bias(cloud: Cloud, own: np.ndarray, chart: Map | None) -> float:
+def level_bias(cloud: WeightedDraws, own: np.ndarray, chart: Map | None) -> float:
     """It sees a few samples far up a steep wall, which would spoil a mean energy."""
     rows = cloud.values > -np.inf
     levels, weights = (cloud.values - outward(chart, cloud.points.T)[1])[rows], cloud.weights[rows]
@@ -92,14 +92,16 @@ def level_bias(cloud: Cloud, own: np.ndarray, chart: Map | None) -> float:
     return float(abs(special.softmax((own - cloud.log_proposal)[rows]) @ levels) / max(spread, 1.0))
 
 
-def judged_by_chains(draws: Cloud, made: Cloud, spare: np.ndarray, chart: Map | None, chain_error: float) -> Verdict:
+def judged_by_chains(
+    draws: WeightedDraws, made: WeightedDraws, spare: np.ndarray, chart: Map | None, chain_error: float
+) -> Verdict:
     """From even draws of the density and of the surrogate. Regressions are fitted to spare ones, to be fair."""
-    both = Cloud(*map(np.concatenate, zip(draws, made._replace(weights=0 * made.weights), strict=True)))
+    both = WeightedDraws(*map(np.concatenate, zip(draws, made._replace(weights=0 * made.weights), strict=True)))
     return Verdict(*_differences(both, np.append(-draws.weights, made.weights), spare, chart), chain_error=chain_error)
 
 
 def _differences(
-    cloud: Cloud, gaps: np.ndarray, typical: np.ndarray, chart: Map | None
+    cloud: WeightedDraws, gaps: np.ndarray, typical: np.ndarray, chart: Map | None
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
     """`gaps` is the surrogate's weight of each point, less the density's."""
     noise, rows = np.linalg.norm(gaps), np.flatnonzero(np.abs(gaps) > 1e-12 / len(gaps))

@@ -12,16 +12,17 @@ from activejax.base.progress import progress_bar
 from activejax.base.pytree import float_type, replace
 from activejax.densities.coordinates import Map, Mirror, outward
 from activejax.densities.target import Target
-from activejax.sources.charts.for_grids import charts
 from activejax.sources.charts.walls import Wall, axis_limits, find_walls
 from activejax.sources.domain import Domain
 from activejax.sources.exploring import walkers
+from activejax.sources.exploring.draws import WeightedDraws, robust_frame
 from activejax.sources.exploring.faults import check_function
-from activejax.sources.exploring.importance import Cloud, robust_frame, weighted_draws
 from activejax.sources.functions import Problem, in_chart
 from activejax.sources.keeping import original_density
 from activejax.sources.patience import Deadline
 from activejax.sources.tabulation import bands
+from activejax.sources.tabulation.charts import charts
+from activejax.sources.tabulation.importance import weighted_draws
 from activejax.sources.tabulation.refinement import MOST_CELLS, Fit, refined
 
 _GOOD, _TOLERATED = 0.008, 0.015  # total variation, point by point
@@ -43,7 +44,7 @@ class _View(NamedTuple):
     """The density and its draws, in the coordinates that a grid is tried in."""
 
     density: HostDensity
-    cloud: Cloud
+    cloud: WeightedDraws
     coordinates: Map | None
     domain: Domain
     is_costly: bool
@@ -111,7 +112,7 @@ def _best_attempt(view: _View, walls: list[Wall], is_free: bool, generator: Gene
     return (plain, strain) if plain is not None and plain.badness() < 1.5 * best.badness() else (best, 0.0)
 
 
-def _needs(cloud: Cloud) -> tuple[float, float]:
+def _needs(cloud: WeightedDraws) -> tuple[float, float]:
     """Over what a plain table allows: the range of scales, and roughly the cells that are needed."""
     centre, root = robust_frame(cloud.typical(2048))
     levels = [1e-4, *np.linspace(0.02, 0.98, 25), 1 - 1e-4]
@@ -150,7 +151,7 @@ def _attempt(view: _View, limits: np.ndarray, tails: tuple[float, ...], give_up_
     return min(attempts, key=_Attempt.badness)
 
 
-def _warn_of_errors(attempt: _Attempt, strain: float, cloud: Cloud, is_free: bool) -> None:
+def _warn_of_errors(attempt: _Attempt, strain: float, cloud: WeightedDraws, is_free: bool) -> None:
     cure = "Write it in other variables, or use GaussianMixture or from_blurred_log_density."
     if not is_free and not attempt.fit.grid.wraps().all():
         cure = 'Give tighter bounds, or let particles move in other coordinates with coordinates="auto".'

@@ -1,82 +1,20 @@
-"""Weighted draws of a density, by adaptive importance sampling. They share no grid, so they can judge one.
+"""Weighted draws of a density in up to three dimensions. They share no grid with its table, so they can judge it.
 
-The proposal is a mixture of heavy-tailed kernels. Each round adds some where the density most exceeds it.
+They come by adaptive importance sampling, from a mixture of kernels with tails as long as any density's.
+Each round adds some where the density most exceeds the mixture.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from activejax.base.grid import HostDensity
-from activejax.densities.coordinates import Map, inward, outward
+from activejax.sources.exploring.draws import WeightedDraws, robust_frame
 from activejax.sources.exploring.walkers import finite_part
 
 _FIRST_KERNELS, _MORE_KERNELS = 48, 16
-
-
-class Cloud(NamedTuple):
-    points: np.ndarray  # (n, dim)
-    values: np.ndarray  # the log-density, which may be −inf
-    log_proposal: np.ndarray  # the normalised density that they were drawn from
-    weights: np.ndarray  # which sum to 1
-
-    @classmethod
-    def of(cls, points: np.ndarray, values: np.ndarray, log_proposal: np.ndarray) -> "Cloud":
-        if (values > -np.inf).sum() < 10:
-            raise ValueError("The log-density's support is too thin to draw from. Write it in fewer variables.")
-        return cls(points, values, log_proposal, special.softmax(values - log_proposal))
-
-    @classmethod
-    def even(cls, points: np.ndarray, values: np.ndarray) -> "Cloud":
-        """Of points that are draws of the density already."""
-        return cls.of(points, values, np.nan_to_num(values))
-
-    def effective_size(self) -> float:
-        """How many evenly weighted draws these are worth."""
-        return float(1 / np.sum(self.weights**2))
-
-    def log_evidence(self) -> float:
-        return float(np.logaddexp.reduce(self.values - self.log_proposal) - math.log(len(self.values)))
-
-    def typical(self, count: int) -> np.ndarray:
-        return self.points[self.resampled(count)]
-
-    def within(self, chart: Map | None) -> "Cloud":
-        """The draws that have any density, in other coordinates."""
-        with np.errstate(all="ignore"):
-            log_stretch = outward(chart, y := inward(chart, self.points.T))[1]
-        kept = np.isfinite(y).all(axis=0) & np.isfinite(self.values + log_stretch)
-        return Cloud.of(y.T[kept], (self.values + log_stretch)[kept], (self.log_proposal + log_stretch)[kept])
-
-    def resampled(self, count: int) -> np.ndarray:
-        """Indices of about evenly weighted draws."""
-        return np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + 0.5) / count)
-
-    def quantiles(self, column: np.ndarray, levels: ArrayLike) -> np.ndarray:
-        order = np.argsort(column)
-        return column[order][np.searchsorted(np.cumsum(self.weights[order])[:-1], levels)]
-
-    def distance(self, log_model: np.ndarray, coordinates: np.ndarray) -> tuple[float, float]:
-        """The total variation from a model with these log-densities, and the largest KS over the given columns."""
-        log_weights = log_model - self.log_proposal
-        gaps = self.weights - (special.softmax(log_weights) if np.isfinite(log_weights).any() else 0)
-        shifts = [np.abs(np.cumsum(gaps[np.argsort(column)])).max() for column in coordinates]
-        return float(np.abs(gaps).sum() / 2), float(max(shifts))
-
-
-def robust_frame(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The median, and a square root of Tyler's scatter matrix, which heavy tails do not sway."""
-    centre = np.median(points, axis=0)
-    units = np.quantile(np.abs(points - centre), 0.7, axis=0) + 1e-14 * np.abs(centre) + 1e-100
-    z, root = (points - centre) / units, np.diag(units)
-    for _ in range(12):
-        directions = z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-30)
-        step = np.linalg.cholesky(len(centre) * directions.T @ directions / len(z) + 1e-3 * np.eye(len(centre)))
-        z, root = z @ np.linalg.inv(step).T, root @ step
-    return centre, root * max(np.quantile(np.linalg.norm(z, axis=1), 0.7) / len(centre) ** 0.5, 1e-3)
 
 
 class _Proposal(NamedTuple):
@@ -118,7 +56,7 @@ def _roots_around(centres: np.ndarray, pool: np.ndarray, generator: np.random.Ge
 
 def weighted_draws(
     density: HostDensity, pool: np.ndarray, strides: np.ndarray | None, is_costly: bool, generator: np.random.Generator
-) -> Cloud:
+) -> WeightedDraws:
     """From a pool of points on every mode, and the widths of their modes if those are known."""
     origin, frame = robust_frame(pool)
     inverse, dim = np.linalg.inv(frame), len(origin)
@@ -158,7 +96,7 @@ def weighted_draws(
     drawn = proposal.draw(8 * size, generator)
     parts = np.concatenate([proposal.parts(part).sum(axis=0) for part in np.array_split(drawn, 4)])
     log_constant = -math.lgamma(2 - dim / 2) - dim / 2 * math.log(math.pi) - np.linalg.slogdet(frame)[1]
-    return Cloud.of(origin + drawn @ frame.T, evaluate(drawn), np.log(parts + 1e-300) + log_constant)
+    return WeightedDraws.of(origin + drawn @ frame.T, evaluate(drawn), np.log(parts + 1e-300) + log_constant)
 
 
 def _most_exceeding(points: np.ndarray, ratios: np.ndarray) -> np.ndarray:

@@ -4,14 +4,14 @@ import numpy as np
 
 from activejax.densities.coordinates import Affine, Map, Stretch, chained
 from activejax.sources.charts.walls import Wall, beyond_walls, on_open_axes, whitening
-from activejax.sources.exploring.importance import Cloud, robust_frame
+from activejax.sources.exploring.draws import WeightedDraws, robust_frame
 
 _KNOTS = 4096
 _LEVELS = np.concatenate([[1e-5], np.linspace(0.005, 0.995, 199), [1 - 1e-5]])
 _CROWDED = 7.0  # the densest 2% of a marginal over its mean density. A Gaussian has 3.4
 
 
-def charts(cloud: Cloud, walls: list[Wall], periodic: np.ndarray) -> list[Map]:
+def charts(cloud: WeightedDraws, walls: list[Wall], periodic: np.ndarray) -> list[Map]:
     """The most promising first: those whose density is nearest to uniform on its box."""
     outer = beyond_walls(walls, cloud.typical(4096), periodic)
     cloud = cloud.within(outer)
@@ -52,7 +52,7 @@ def _frames(points: np.ndarray, periodic: np.ndarray) -> list[Affine]:
     return [on_open_axes(centre, matrix, periodic) for matrix in matrices]
 
 
-def _stretch(cloud: Cloud, columns: np.ndarray, periodic: np.ndarray) -> Stretch | None:
+def _stretch(cloud: WeightedDraws, columns: np.ndarray, periodic: np.ndarray) -> Stretch | None:
     fields = []
     for column, wraps in zip(columns, periodic, strict=True):
         marks = cloud.quantiles(column, _LEVELS)
