@@ -17,7 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 LIKELY_CALLS = 1000  # of a function that a user may put in a loop
 _LITTLE_WORK = 4e7  # values in a network's widest layer, over all calls: about where optimising repays its time
-_MOST_PROGRAMS = 48
+_MOST_PROGRAMS = 48  # that are kept, since each holds memory until it is dropped
 _PROGRAMS: collections.OrderedDict[Hashable, Future[jax.stages.Compiled]] = collections.OrderedDict()
 
 

@@ -14,7 +14,7 @@ from activejax.base.version import __version__
 from activejax.cli import cache, console
 from activejax.cli.interrupts import reliable_interrupts
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # the shell's status for Ctrl-C
 _COMMANDS = {
     "sample": "Simulate active particles that end up distributed as a target.",
     "train": "Learn a target from a data file.",

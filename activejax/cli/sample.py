@@ -20,7 +20,7 @@ from activejax.sampling.sampling import run_to_end
 from activejax.sampling.simulation import Simulation
 from activejax.sampling.streaming import run_to_file, write_positions
 
-_PANELS = 5
+_PANELS = 5  # that stay readable side by side
 _PICTURED, _ANIMATED = 4096, 2000  # particles
 _HELD_AT_ONCE = 200_000  # coordinates; larger runs go to disk as they are made
 

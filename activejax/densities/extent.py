@@ -11,7 +11,7 @@ from activejax.storage.registry import stored
 
 _HIDING_SPREADS = 16  # noise of this many times a target's variance leaves it an excess kurtosis below 1%
 _HIDING_DISTANCES = 2  # in squared distances to a rare mode, whose weight is then right to a few per cent
-_BULK = 6  # standard deviations. A box that reaches farther holds an outpost or a long tail
+_BULK = 6  # standard deviations. A box that reaches farther holds a far mode or a long tail
 _BOX_VARIANCES = 200  # the square of a box's side over the variance that covers it: about ±7 standard deviations
 
 
@@ -47,7 +47,7 @@ class Extent:
         return self.covariance if self.is_dense() else self.covariance @ self.covariance.T
 
     def spread(self) -> Array:
-        """A variance that covers the target: about its widest one, or more if it has far outposts."""
+        """A variance that covers the target: about its widest one, or more if it has far modes."""
         xp = numpy_for(self)
         total = xp.trace(self.gram())
         # A high norm in place of the top eigenvalue, which has no gradient when it is repeated.
@@ -60,11 +60,11 @@ class Extent:
         A rare, distant mode adds little to the covariance, but stays visible until the noise reaches that far.
         """
         xp = numpy_for(self)
-        distance_squared = xp.maximum(xp.max(self._reach()) ** 2, self.outpost_distance_squared())
+        distance_squared = xp.maximum(xp.max(self._reach()) ** 2, self.far_mode_distance_squared())
         return xp.maximum(_HIDING_SPREADS * self.spread(), _HIDING_DISTANCES * distance_squared)
 
-    def outpost_distance_squared(self) -> Values:
-        """How far the box reaches beyond the bulk. An outpost may lie along a diagonal."""
+    def far_mode_distance_squared(self) -> Values:
+        """How far the box reaches beyond the bulk. A far mode may lie along a diagonal."""
         xp = numpy_for(self)
         if not self.is_dense():
             return 0 * self.feature

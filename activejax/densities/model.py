@@ -26,7 +26,7 @@ _STANDARDISING = {
     "convert_element_type",
     "squeeze",
 }  # from a variance to its root
-_PROBES, _PROBE_TOLERANCE = 4, 5e-3
+_PROBES, _PROBE_TOLERANCE = 4, 5e-3  # points, and a relative gap that rounding on another device does not reach
 _TEN_BITS = 2.0**-11  # the rounding of a GPU's usual products
 _ROUNDINGS, _MOST_ROUNDINGS = 4, 2  # trials of that; and times the greatest change in them, which it may explain
 Named = dict[str, Values]  # leaves by their path

@@ -9,7 +9,7 @@ from activejax.base.pytree import replace
 from activejax.densities.extent import Extent
 
 HostScore = Callable[[np.ndarray, float], np.ndarray]  # of points (dim, n) and a variance
-PILOTS = 2048
+PILOTS = 2048  # they give a variance to about 3%
 USUAL_PAIRS = 8  # of pilots, at least
 _MOST_DENSE = 1024  # dimensions in which a whole covariance is kept
 _LEAST_NOISE = 1e-9  # of the total variance: float32 resolves little below it

@@ -25,7 +25,7 @@ from activejax.densities.target import Target
 from activejax.storage.registry import stored, unstored
 
 STENCIL_MARGIN = 2  # nodes at each end of a grid that only serve their neighbours
-BAND_RATIO = 4.0
+BAND_RATIO = 4.0  # of the variances that one grid serves, over which a blur's width doubles
 LEVELS = (1.0, 1.5, 2.9, BAND_RATIO)  # variances at which a band is stored, over its least
 
 

@@ -15,9 +15,9 @@ from activejax.drawing.snapshots import axis_labels, common_view, draw_obstacles
 from activejax.engine.result import Result
 from activejax.storage.files import PathLike, replacing
 
-_SHOWN, _TRACKED, _TRACK_FRAMES = 2000, 6, 16
+_SHOWN, _TRACKED, _TRACK_FRAMES = 2000, 6, 16  # more would hide the potential beneath them
 _HIGHEST = 100.0  # above the floor of a potential. No swimmer climbs so far
-_COLOURS = 64
+_COLOURS = 64  # keeps a GIF small
 
 
 class Backdrop(NamedTuple):

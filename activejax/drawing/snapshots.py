@@ -14,8 +14,8 @@ from activejax.engine.result import Result
 from activejax.storage.points import axis_names
 
 BLUE, ORANGE = "#1f5fa8", "#d9640f"
-_MOST_PANELS, _MOST_IMAGES = 6, 96
-_SOLID_GREY = 0.45
+_MOST_PANELS, _MOST_IMAGES = 6, 96  # that stay readable on one page
+_SOLID_GREY = 0.45  # darker than the target, and lighter than the particles
 _MOST_OBLONG = 4  # a chamber that is more so is drawn stretched
 _MOST_ZOOM_OUT = 1.7  # of the view, over the last cloud's
 _MOST_POINTS = {1: 200_000, 2: 5000}  # by the number of axes shown

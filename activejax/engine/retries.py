@@ -15,7 +15,7 @@ from activejax.engine.step_watch import BIASED, warn_of_few_steps
 from activejax.planners.base import MAX_STEPS
 
 Finer = Callable[[int], Job]  # the job with each step cut into this many
-_PARTS = (3, 9)
+_PARTS = (3, 9)  # that each step is cut into, in the first retry and in the last
 _WORTH_ANOTHER = 0.5  # the share of the trouble that may remain after a retry. If more does, steps are not the cause
 _FEW = 4  # particles, which are too few to tell that by
 _FIRST_ROWS = 3  # in which a fault means that particles start inside a force that no step resolves

@@ -19,17 +19,17 @@ from activejax.engine.dynamics import Dynamics, Particles
 from activejax.engine.scan import Observer, scanned
 from activejax.engine.step_table import row_of, step_table
 from activejax.engine.step_watch import ACCURATE, BIASED, UNSTABLE, StepWatch, Strains, warn_of_few_steps
-from activejax.engine.thin_walls import Scout, Sightings, longest_steps
+from activejax.engine.thin_walls import DriftChanges, Sightings, longest_steps
 from activejax.particles.noise import Noise
 from activejax.particles.pairs import in_whole_systems
 from activejax.planners.base import Plan, cut
 
-_PILOTS, _BLOCK = 256, 128
+_PILOTS, _BLOCK = 256, 128  # few pilots keep a trial cheap, and blocks of one length share a program
 _LARGEST_TRIED = 1024  # particles in a system. A trial of more would cost as much as their run, which is watched anyway
 _AIM = 0.8 * ACCURATE  # so that a block that is cut passes the next time
 _NEIGHBOURS = 5  # steps that are cut alike, since the pilots' strain is noisy
 _MOST_PARTS, _IF_UNSTABLE = 4, 2  # that a step is cut into at once. Once pilots are unstable their strain tells nothing
-_MOST_ADDED = 2**17
+_MOST_ADDED = 2**17  # steps. A run that needs more gets a warning, rather than hours
 _SHORTEST = 16  # roundings of the time
 
 
@@ -90,7 +90,7 @@ def _marched(trial: Dynamics, most_added: int) -> tuple[np.ndarray, Strains, Sig
         records.append(seen)
         pending, cloud, rows = pending[len(parts) :], after, rows + len(block)
     whole = jax.tree.map(lambda *columns: np.concatenate(columns), *records)
-    return np.concatenate(done), whole["watch"], whole.get("scout")
+    return np.concatenate(done), whole["watch"], whole.get("changes")
 
 
 def _parts(strains: Strains, times: np.ndarray, shortest_for_a_fault: float) -> np.ndarray:
@@ -120,7 +120,7 @@ def _tried(dynamics: Dynamics, cloud: Particles) -> tuple[Particles, dict[str, T
     is_first: Array = dynamics.plan.skipped == 0
     cloud = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), _placed(dynamics), cloud)
     observers: dict[str, Observer] = {"watch": StepWatch()} | (
-        {"scout": Scout()} if dynamics.law.may_hide_walls else {}
+        {"changes": DriftChanges()} if dynamics.law.may_hide_walls else {}
     )
     last, _, records = scanned(dynamics, cloud, _noise(dynamics), observers)
     return last, records

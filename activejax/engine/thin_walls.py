@@ -27,7 +27,7 @@ _REACH = 3  # of a line to each side, in the distances that a free particle goes
 _ZOOMS, _ZOOMED_SPAN = 2, 32  # how often the narrowest bumps are looked at again, and with how many points in a span
 _FELT, _MOST_FELT = 0.5, 8  # of the speed at which free particles cover a span. A stronger force is as good as a wall
 _LEVELLED = 0.7  # of the height over twice the span. A bump that has reached this is no wider than the span
-_MOVES_IN_A_SPAN = 4
+_MOVES_IN_A_SPAN = 4  # so that a particle lands on a bump several times as it crosses
 _CHANGE_OF_PACE, _STEPS_IN_A_RUN = 0.2, 16  # across a sharp change of the speed, steps must be short against τ
 
 
@@ -39,8 +39,8 @@ class Sightings(NamedTuple):
     change: Values
 
 
-class Scout(Observer):
-    """Its state is the last drift."""
+class DriftChanges(Observer):
+    """Records where the drift changes most. Its state is the last drift."""
 
     def begun(self, dynamics: Dynamics, particles: Particles) -> Columns:
         return jnp.zeros_like(particles.x)

@@ -19,7 +19,7 @@ from activejax.particles import AOUP
 from activejax.planners.noise_path import suitable_tau
 from activejax.sampling.sampling import sample
 
-_MOST_COMPARED = 200_000
+_MOST_COMPARED = 200_000  # samples. More would lower the floor little, and take longer
 
 
 class Measurement(NamedTuple):

@@ -7,8 +7,8 @@ from scipy import spatial
 from activejax.base.shapes import Points, Values
 from activejax.judging.point_sets import at_most, checked_pair, cluster_centres, shares_by_centre
 
-_POINTS_PER_CELL = 50
-_MOST_PAIRED = 4000
+_POINTS_PER_CELL = 50  # with fewer, counting noise would swamp the distance
+_MOST_PAIRED = 4000  # points, since the cost grows as their square
 
 
 def total_variation(generated: Points, reference: Points, *, cell: ArrayLike | None = None) -> float:

@@ -7,7 +7,7 @@ from activejax.base.shapes import Points
 from activejax.judging.point_sets import at_most, checked_pair, cluster_centres, shares_by_centre
 
 _ANGLES = np.linspace(1e-10, np.pi / 2 - 1e-10, 1001)
-_CLUSTERINGS = 10
+_CLUSTERINGS = 10  # averaged, since k-means depends on its start
 _MOST_CLUSTERED = 10_000  # points of each set that place the clusters; all are then counted
 
 

@@ -41,9 +41,9 @@ from activejax.planners.frames import FramesPlanner
 from activejax.sampling.simulation import simulation_if_fitted
 from activejax.storage.files import PathLike
 
-_MOST_DEFAULT_FRAMES = 2000
+_MOST_DEFAULT_FRAMES = 2000  # keeps a file that nobody sized to a modest length
 _START_SPREADS = 4  # the first noise variance, over the target's spread
-_MOST_FRAMES = 1_000_000
+_MOST_FRAMES = 1_000_000  # more is a slip in the units of time
 
 _potential = jax.jit(lambda law, particle, s, x: law.potential(particle, x.T, s))
 

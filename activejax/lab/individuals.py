@@ -11,7 +11,7 @@ import numpy as np
 from activejax.lab.displacements import Pieces
 from activejax.lab.msd import Circling
 
-_FEWEST_TRACKS = 8
+_FEWEST_TRACKS = 8  # from which a spread among swimmers can be told
 _CLEAR = 4.5  # standard errors, by which a trait must stand out. It allows for the several lags that are tried
 _LEAST_SPREAD = 0.08  # of the speeds, below which one kind describes them well
 _ONE_HANDED = 0.8  # of the whole circling: if its mean has this much, all swimmers are taken to turn one way

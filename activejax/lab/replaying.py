@@ -23,7 +23,7 @@ from activejax.solvers.euler import Euler
 from activejax.solvers.midpoint import Midpoint
 from activejax.storage.files import PathLike
 
-_SUBSTEPS = 16
+_SUBSTEPS = 16  # in a frame: finer than the plan's own steps, so that the replay tests them
 
 
 def replay(

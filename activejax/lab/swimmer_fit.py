@@ -20,7 +20,7 @@ from activejax.storage.files import PathLike, is_path
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RESAMPLINGS = 300
+_RESAMPLINGS = 300  # of the bootstrap, which give a standard error to about 4%
 _SHAPE_LAGS = np.array([0.15, 0.4, 1.0])  # in units of τ, where fourth moments tell the kinds apart
 _INSTANTS = 4  # of a frame, at which a blurred swimmer is simulated
 _MOST_SIMULATED = 2**21  # positions

@@ -19,9 +19,9 @@ from activejax.methods.choice import as_force
 from activejax.planners.base import Plan, Request
 from activejax.planners.starts import GaussianStart, GivenStart, first_places
 
-_REFERENCE_DRAWS = 400_000
+_REFERENCE_DRAWS = 400_000  # so that far quantiles are steady
 FrameAt = Callable[[np.ndarray, int], np.ndarray]  # the values at some points, of the frame with a number
-_CLOUD = 2048
+_CLOUD = 2048  # points that stand for the noise at each time
 _REACH = 4.5  # standard deviations
 
 

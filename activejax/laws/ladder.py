@@ -1,5 +1,7 @@
 """The weights of the projected law, from the moment equations of a ladder of Gaussians.
 
+The ladder is a geometric series of variances that covers the target's, and a rung is the Gaussian of one of them.
+
 In a Gaussian direction of variance λ the drift is −kx, and on the path the variance is u = λ + v. With c = ⟨xV⟩,
 e = ⟨UV⟩, W = m⟨U²⟩ and r = −½ dv/dt, a swimmer with the correlation (D/τ) exp(−zt) and the inertia m obeys
 
@@ -21,7 +23,7 @@ from activejax.particles import Particle
 from activejax.particles.equivalents import memory_time, plain_equivalent
 
 MOST_WIDER = 7  # scores at larger noise variances, which serve variances over about eight decades
-_RUNGS = 32
+_RUNGS = 32  # four a decade, over the eight decades that those scores serve
 _BELOW, _ABOVE = 1.25, 1.5  # factors by which the ladder reaches past the target's variances, which may be estimates
 _TOLERANCES = np.geomspace(0.003, 1, 64)  # in the r.m.s. relative error of k. The first leaves a variance within 0.5%
 _NEARLY_BEST = 1.3  # if no count of scores meets that, the least is taken whose error is within this of the best

@@ -216,7 +216,7 @@ def _settled(
     """The law's fields from its drive to its pulls."""
     xp, plain = numpy_for(extent, particle), plain_equivalent(particle)
     hiding = extent.hiding_variance()
-    hiding = xp.maximum(_BRIEF_SPREADS * extent.spread(), extent.outpost_distance_squared()) if is_brief else hiding
+    hiding = xp.maximum(_BRIEF_SPREADS * extent.spread(), extent.far_mode_distance_squared()) if is_brief else hiding
     first_variance = hiding + _RUNS_TO_FORGET * plain.D * memory_time(particle)
     T = time_to_spread(particle, first_variance) / drive if T is None else T
     law = SpedUpPath(None, drive, T, Projected.resolved_variance(particle, extent, has_edges))  # type: ignore[arg-type]

@@ -21,7 +21,7 @@ from activejax.planners.base import Request
 from activejax.planners.noise_path import UnknownStiffnessPlanner
 from activejax.planners.paper import PaperPlanner
 
-_PROBED_ROWS = 32
+_PROBED_ROWS = 32  # enough to show whether a drift mixes its particles
 _PROBED_TIMES = (0.01, 0.1, 1, 10)  # times left, in units of that which free particles take to cover the target
 
 

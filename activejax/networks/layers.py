@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from activejax.base import checks
 from activejax.base.pytree import is_traced
 
-LEVEL_FEATURES = 12
+LEVEL_FEATURES = 12  # sines and cosines of the noise level. Stored networks depend on this
 
 
 def drawn(key: Array, shape: tuple[int, ...], dtype: DTypeLike = np.float32, scale: float | None = None) -> Array:

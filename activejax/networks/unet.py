@@ -11,9 +11,9 @@ from jax import Array
 from activejax.base import checks
 from activejax.networks.layers import LEVEL_FEATURES, drawn, level_features, linear
 
-_MOST_SIDE = 64
+_MOST_SIDE = 64  # in pixels. Larger pictures need a larger network than this one
 _SMALLEST_SIDE = 8  # resolution is halved until it is below this
-_CONTEXT = 128
+_CONTEXT = 128  # features of the noise level and the conditions. Stored networks depend on this
 
 
 class UNet(nnx.Module):

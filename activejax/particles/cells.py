@@ -13,7 +13,7 @@ from activejax.base.pytree import T
 from activejax.base.shapes import Columns, Mask, Values
 
 Axes = list[Array]  # one array for each axis. XLA vectorises these twenty times better than a stack of them
-_FARTHEST_CELL = 2.0**30
+_FARTHEST_CELL = 2.0**30  # leaves room in an int32 for its neighbours
 
 
 def nowhere(dtype: np.dtype) -> float:

@@ -14,7 +14,7 @@ from activejax.base.shapes import Columns, Ids, Values
 
 KEPT_NOISE = "noise"  # costs more to draw again in a backward pass than to keep
 _GOLDEN_RATIOS = (1.6180339887498949, 1.324717957244746, 1.2207440846057596)  # the roots of x^(dim + 1) = x + 1
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)  # of Threefry-2x32 (Salmon and others, 2011)
 _CENTRAL_AND_OUTER = (  # coefficients of Giles's two polynomials, from the highest power down
     (2.81022636e-08, -0.000200214257),
     (3.43273939e-07, 0.000100950558),

@@ -15,11 +15,11 @@ from scipy.linalg import lapack
 from activejax.pilots.fields import openings
 from activejax.pilots.ground import Ground
 
-STEPS = 48
+STEPS = 48  # of the path, between which its densities are interpolated
 BACKGROUND = 1e-7  # of a density's peak, so that no cell is empty
 _TOLERANCE = 1e-3  # of the mass, that may be misplaced at the start. Pilots mend that
 _MOST_SWEEPS, _REMEMBERED = 120, 8  # of Sinkhorn's iteration, and the earlier ones that speed it up
-_TINY = 1e-290
+_TINY = 1e-290  # near the least float64, so that logarithms stay finite
 
 Heat = Callable[[np.ndarray], np.ndarray]
 

@@ -25,7 +25,7 @@ from activejax.planners.base import Plan
 from activejax.planners.starts import Start
 from activejax.solvers.midpoint import Midpoint
 
-_LEAST_CHUNKS = 2
+_LEAST_CHUNKS = 2  # one for each of two cores
 
 
 def one_step(ground: Ground, particle: Particle, interaction: Pairs | None, start: Start) -> Dynamics:

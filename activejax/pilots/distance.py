@@ -11,7 +11,7 @@ from activejax.pilots.slopes import FAR, lowered
 
 _STRANDED_TOLD, _STRANDED_REFUSED = 0.01, 0.03  # shares of the mass that have no way to their place
 _BULK = 0.9  # of a cloud's mass, from which distances are measured
-_QUANTILES = (np.arange(512) + 0.5) / 512
+_QUANTILES = (np.arange(512) + 0.5) / 512  # at which two distributions are matched along a line
 _GRID_EXCESS = 1.03  # by which distances on cells come out too long
 
 _lowered = jax.jit(lowered)

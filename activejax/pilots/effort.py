@@ -13,8 +13,8 @@ _CELLS = {1: 256, 2: 96, 3: 40}  # of the local potential, on each axis
 _ON_GRIDS = 3 * 2**16  # pilots that only look their drift up. Their noise adds about 7% to that of 200,000 samples
 _IN_3D, _IN_3D_IF_COSTLY = 2**16, 2**14  # each about a second's work
 _CHECKED_WITH_PAIRS, _PILOTS_WITH_PAIRS = 2**15, 2**16  # with half as many pilots, their noise shows in 50,000 samples
-_MOST_CHECKED, _MOST_CHECKED_IN_MANY = 2**17, 2**15
-_CHECKED_COORDINATES, _CHECKED_COORDINATES_IF_COSTLY = 2**20, 2**16
+_MOST_CHECKED, _MOST_CHECKED_IN_MANY = 2**17, 2**15  # pilots, in up to two dimensions and above three
+_CHECKED_COORDINATES, _CHECKED_COORDINATES_IF_COSTLY = 2**20, 2**16  # pilots times dimensions, which set a check's cost
 _MANY_COMPONENTS = 40  # of a mixture, which then costs as much as a network
 _HUGE_NETWORK = 4096  # floats in a score call, beyond which a check would cost more than most runs
 

@@ -19,7 +19,7 @@ _MOST_CELLS = {1: 2048, 2: 256**2, 3: 48**3}
 _USUAL_CELLS = {1: 512, 2: 160**2, 3: 40**3}  # that an edge or a thin wall is given, since none would be too many
 _FEWEST_CELLS = {1: 256, 2: 48**2, 3: 24**3}
 _CELL = 0.3  # of the width of the finest feature, which the cells then blur by about a hundredth of its mass
-_CELL_AT_EDGES = 0.06
+_CELL_AT_EDGES = 0.06  # an edge is sharper than any feature's width tells
 _LEAST_VOLUME = 0.02  # of a cell that counts as free
 _BATCH = 2**16  # points that are counted in one call
 

@@ -25,7 +25,7 @@ from activejax.planners.starts import GivenStart, NoisedStart
 # A fit belongs to the target and the swimmer, not to a run's key.
 _FIT_SEED, _CHECK_SEED, _REFERENCE_SEED = np.array([[0x243F6A88, 1], [0x13198A2E, 2], [0xA4093822, 3]], np.uint32)
 _FEWEST_STEPS = 16  # with fewer there is a warning already, and no drive would help
-_FEWEST_REFERENCE_STEPS = 31
+_FEWEST_REFERENCE_STEPS = 31  # a coarser reference would be the worse of the two
 _FACTOR, _TOP_POWER, _LONGEST_CLIMB = 2**0.5, 12, 4  # the drives that are tried rise by powers of this factor
 _WORTH_A_CLIMB = 0.7  # the share of the misfit that may remain after one. If more does, force is not what is lacking
 

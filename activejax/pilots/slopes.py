@@ -14,7 +14,7 @@ from activejax.pilots.ground import Ground
 
 FAR = 1e15  # a potential that is no bound
 _UNBOUNDED = 10  # times the chamber's side, squared: a reach that hinders nothing
-_NEWTON_STEPS, _ROUNDS_AT_ONCE = 2, 4
+_NEWTON_STEPS, _ROUNDS_AT_ONCE = 2, 4  # for a cell's level, and between two tests of convergence
 _SETTLED = 0.1  # of the rise over a cell: a change in those rounds that is too small to go on for
 _STABLE, _MOMENTUM = 1.6, 0.85  # of the descent, which is stable up to one more than its momentum
 

@@ -15,7 +15,7 @@ from activejax.pilots.reference import ending, reference_points
 from activejax.planners.starts import GivenStart, first_places
 
 _SEEDS = np.array([[0xB5470917, 9], [0x9216D5D9, 10]], np.uint32)
-_PILOTS = 4096
+_PILOTS = 4096  # enough to see a share of a percent
 _FEWEST_PLACES = 200  # in a start that stands for a cloud. Fewer are places that the user has picked
 _ONE_PLACE = 1.3  # times the noise variance. A start that is no wider is one place under that noise
 _OFF = 0.05  # in χ², which misplaces about a tenth of the mass

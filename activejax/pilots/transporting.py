@@ -30,10 +30,8 @@ NAME = "transport"
 PILOTS, _PILOTS_WITH_PAIRS = 2**18, 2**16  # the first add about 7% to the noise of 50,000 samples
 _FEWEST_RELAXATIONS = 4  # of a feature's variance, in the duration that is chosen where there is no limit
 _TRIED_SHARE, _MOST_TRIES, _TRIED_RATIO = 0.25, 8, 1.3  # in the search for the soonest T
-_NEAR_ENOUGH, _WORTH_WAITING = (
-    0.015,
-    0.85,
-)  # the mass that is misplaced then, and the share of it that a longer T may leave
+_NEAR_ENOUGH = 0.015  # the mass that is misplaced then
+_WORTH_WAITING = 0.85  # the share of it that a longer T may leave
 
 
 class Task(NamedTuple):

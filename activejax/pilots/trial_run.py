@@ -13,7 +13,7 @@ from activejax.pilots.route import Leg
 Figures = dict[str, float]
 _SHARE = 1 / 8  # of the pilots' number
 _BIN = 0.8  # in widths of a feature
-_BIN_AT_EDGES = 0.5
+_BIN_AT_EDGES = 0.5  # finer, since the error then lies along a line
 _PER_BIN = 60  # particles, at least, in a typical one
 
 

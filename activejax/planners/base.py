@@ -17,7 +17,7 @@ from activejax.planners.starts import Start
 from activejax.solvers.base import Solver
 from activejax.storage.registry import stored
 
-MAX_STEPS = 10_000_000
+MAX_STEPS = 10_000_000  # more would take hours and fill the memory with the table of steps
 SCHEDULES = ("auto", "plain", "paper")  # "plain" is an older name for "auto"
 _SIZES_IN_AN_OCTAVE = 2  # of the count of steps, once they are cut finer
 ROUNDING = 1e-6  # by which a time in float32 may overshoot a run's duration, as a share of it

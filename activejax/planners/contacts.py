@@ -20,7 +20,7 @@ from activejax.particles.equivalents import aoup_of, plain_equivalent, time_to_m
 from activejax.particles.noise import Noise
 from activejax.planners.base import ROUNDING, Plan, Request, no_longer_than
 
-_DISTANCES, _DECADES = 4096, 6
+_DISTANCES, _DECADES = 4096, 6  # a fine look at a potential whose scale is not known
 _FELT = 0.5  # of the speed at which free particles cover a distance. A weaker force hardly holds them up there
 _PRESSING = 2.5  # times the swimming speed: the force with which a swimmer presses, with others behind it
 _HOT = 6  # times the diffusivity: an energy that diffusion seldom climbs

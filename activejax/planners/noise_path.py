@@ -25,7 +25,7 @@ from activejax.solvers.heun import Heun
 _FORGETTING = 30  # in units of τ, for particles to forget that their first velocities knew nothing of the force
 # Score calls for each e-fold of variance. In many dimensions an error of 1% in a variance is all that can be seen.
 _PER_EFOLD, _PER_EFOLD_AT_EDGES, _PER_EFOLD_IN_MANY = 5.3, 6.8, 4.2
-_FOR_OUTPOSTS = 2  # times as many: a rare mode's particles part from the rest within a fraction of an e-fold
+_FOR_FAR_MODES = 2  # times as many: a rare mode's particles part from the rest within a fraction of an e-fold
 _LEAST_CALLS = 28  # that put a million samples of a smooth target within sampling error
 _MOST_NETWORK_CALLS = 48  # beyond which a network's own error is all that is left
 _FOR_LEARNED_EDGES, _MOST_GRIDDED_CALLS = 2.2, 80  # in few dimensions that error is smaller, and the steps' own shows
@@ -33,8 +33,8 @@ _PROJECTED_ROWS = 32  # above three dimensions. With fewer, the modes of a mixtu
 _PICTURE_ROWS_PER_DECADE, _PICTURE_ROWS = 4.9, (20, 28)  # keep variances within 2%. Fewer leave more calls for shifts
 _MOST_MORE_CALLS = 20  # for a fitted law. A target that takes many has them in its edges, which need no more
 _LEAST_SHARE_OF_STEPS = 0.4  # of the default, below which a warning is due
-_FIRST_TRIAL_STEPS = 256
-_CLOCK_NODES = 1025
+_FIRST_TRIAL_STEPS = 256  # the trial adds what is missing
+_CLOCK_NODES = 1025  # far more than a run has steps, so that they can be interpolated
 _SAFE_TAU = 0.01  # Dτ over the feature variance, at which every closed form holds
 _MOST_ROUNDING = 0.05  # of the finest feature's width, that the rounding of positions may reach
 _GAUSSIAN_ENOUGH = 0.01  # share of the widest variance that may be other than the finest feature's, at any T
@@ -113,7 +113,7 @@ def default_steps(target: Target, factor: float = 1.0) -> int:
     needed *= _PER_EFOLD_AT_EDGES if target.has_edges else _PER_EFOLD if target.dim <= 3 else _PER_EFOLD_IN_MANY
     if target.is_network and target.is_costly and target.dim <= 3 and factor == 1:  # it may have learned an edge
         return min(max(4 * math.ceil(_FOR_LEARNED_EDGES * needed / 4), _MOST_NETWORK_CALLS), _MOST_GRIDDED_CALLS) - 1
-    needed *= _FOR_OUTPOSTS if _spread(extent) > extent.spread() else 1
+    needed *= _FOR_FAR_MODES if _spread(extent) > extent.spread() else 1
     calls = max(4 * math.ceil(needed / 4), _LEAST_CALLS)
     if factor != 1 and target.dim > 3:  # no pilots absorb the solver's error there
         return max(calls, _PROJECTED_ROWS) - 1
@@ -132,7 +132,7 @@ def default_duration(extent: Extent, particle: Particle) -> Values:
 
 def _spread(extent: Extent) -> Values:
     """The noise variance up to which the cloud is far from Gaussian."""
-    return numpy_for(extent).maximum(extent.spread(), extent.outpost_distance_squared())
+    return numpy_for(extent).maximum(extent.spread(), extent.far_mode_distance_squared())
 
 
 def _step_density(variance: Values, spread: Scalar, feature: Scalar) -> Values:

@@ -10,7 +10,7 @@ from activejax.planners.base import Plan, Planner, Request
 from activejax.planners.starts import Start
 from activejax.solvers.heun import Heun
 
-_FIRST_TRIAL_STEPS = 512
+_FIRST_TRIAL_STEPS = 512  # the trial adds what is missing
 # Potentials that end on a target sharpen towards the end, so a share of the steps is even in log(time left).
 _LATE_SHARE, _MOST_LATE, _LATEST = 0.4, 1024, 1e-6
 _STOP_SHORT = 0.01  # of the last step: a potential with a sharp edge is infinite at the very end

@@ -15,8 +15,8 @@ from activejax.planners.noise_path import NoisePathPlanner
 from activejax.planners.starts import GaussianStart
 from activejax.solvers.euler import Euler
 
-PAPER_T = 30.0
-_LONGEST_STEP, _STEPS_PER_TAU = 0.01, 20
+PAPER_T = 30.0  # the paper's own duration
+_LONGEST_STEP, _STEPS_PER_TAU = 0.01, 20  # these give the paper's 6,000 steps at τ = 0.1
 
 
 @pytree

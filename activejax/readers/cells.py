@@ -9,7 +9,7 @@ import numpy as np
 from activejax.base import checks
 from activejax.readers import numbers
 
-MOST_LABELS = 100
+MOST_LABELS = 100  # a column with more is no category
 
 
 class Cells:

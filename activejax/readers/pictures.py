@@ -8,7 +8,7 @@ from PIL import Image, ImageOps
 
 from activejax.storage.files import PathLike, existing_file
 
-MOST_PIXELS = 64_000_000
+MOST_PIXELS = 64_000_000  # a small file can unpack into more than the memory holds
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 

@@ -15,7 +15,7 @@ from activejax.readers.columns import Column, Where
 from activejax.readers.sheets import Text, from_sheet
 from activejax.storage.files import PathLike, existing_file
 
-_MOST_BYTES = 16 * 10**9
+_MOST_BYTES = 16 * 10**9  # of a file that is read whole
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ from activejax.readers.headers import find_table
 from activejax.readers.numbers import holds_numbers, is_number_like
 from activejax.readers.text_rows import Sheet
 
-_CHUNK_CELLS = 500_000
+_CHUNK_CELLS = 500_000  # that are held as text at once
 _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
 _INDEX_NAMES = {"", "index", "idx", "id", "row", "rownames", "rowid", "unnamed: 0", "#", "no", "no.", "nr"}
 

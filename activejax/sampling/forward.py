@@ -24,7 +24,7 @@ from activejax.planners.starts import GivenStart
 from activejax.solvers.euler import Euler
 from activejax.solvers.midpoint import Midpoint
 
-_STEPS = 100
+_STEPS = 100  # free steps are exact, so these only set how finely snapshots can be placed
 
 
 @pytree

@@ -26,7 +26,7 @@ from activejax.storage import points
 from activejax.storage.files import PathLike, check_version, put_in_place, replacing
 
 FORMAT_VERSION = 5
-BLOCK_FLOATS = 2**19
+BLOCK_FLOATS = 2**19  # written at once: a few megabytes, which is all that an interruption loses
 _COMPARED = 4096  # particles
 _ROUNDING = 1e-5  # relative, between machines
 _HEADER_BYTES = 128  # of an NPY file with two axes

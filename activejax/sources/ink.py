@@ -14,7 +14,7 @@ from activejax.readers.pictures import MOST_PIXELS, pixels_of, read_pixels, too_
 from activejax.sources.tabulation import bands
 from activejax.storage.files import PathLike, is_path
 
-DEFAULT_WIDTH = 10.0
+DEFAULT_WIDTH = 10.0  # as wide as the paper's letter
 _MOST_CELLS = 1024  # along the longer side
 
 

@@ -22,7 +22,7 @@ from activejax.sources.log_density import from_log_density
 
 _MOST_FILTERED = 64  # dimensions
 _PATHS, _FOLLOWERS = 16, 512  # of the known values' noise, and the particles that follow each
-_STEPS_PER_EFOLD, _CORRECTIONS = 16, 64
+_STEPS_PER_EFOLD, _CORRECTIONS = 16, 64  # down the noise, and Langevin steps that mend their error
 _MOST_SOLVES = 3  # steps of conjugate gradients, each of which costs a JVP
 _log_density = jax.jit(lambda target, x, var: target.column_log_density(x, var))
 

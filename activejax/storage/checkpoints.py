@@ -14,7 +14,7 @@ from activejax.storage.files import PathLike
 from activejax.storage.objects import encoded
 from activejax.storage.registry import Saveable
 
-SECONDS_APART = 2.0
+SECONDS_APART = 2.0  # so that writing takes a small share of a run's time
 _SO_FAR = "so_far"  # with which the names of that object's arrays begin
 
 

@@ -87,7 +87,7 @@ def test_memory_does_not_grow_with_the_steps():
 @pytest.mark.parametrize("network", ["mlp", "energy"])
 def test_training_step_lowers_for_cuda(network):
     table = data.prepare(np.random.default_rng(0).normal(size=(100, 2)), True)
-    target = untrained.untrained(table, np.arange(100), network, KEY, np.random.default_rng(0), 4)
+    target = untrained.untrained(table, np.arange(100), network, KEY, np.random.default_rng(0))
     weights, optimiser = target.model.weights, optax.adam(1e-3)
     state = objective.TrainingState(weights, weights, optimiser.init(weights))
     arguments = target, objective.Examples(np.float32(table.rows), None), np.uint32([0, 1]), state, np.int32([0, 5])

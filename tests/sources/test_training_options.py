@@ -9,6 +9,7 @@ from scipy import spatial, stats
 
 import activejax as aj
 from activejax.sources.learning import data, fitting, memorising, objective, optimisers
+from activejax.sources.learning.migration import Rules
 from activejax.storage import checkpoints
 from tests.conftest import KEY
 from tests.laws.test_forces import MIXTURE
@@ -82,7 +83,7 @@ def test_the_blur_makes_samples_as_novel_as_new_rows():
         return np.divide(*(np.median(spatial.KDTree(rows).query(points)[0]) for points in (made, new)))
 
     assert 0.8 < novelty(memorising.blur_scales(rows, generator)[0]) < 1.25
-    assert novelty(memorising.blur_scales(rows, generator, version=1)[0]) < 0.8
+    assert novelty(memorising.blur_scales(rows, generator, Rules.of(1))[0]) < 0.8
 
 
 class Flagged(linen.Module):
@@ -179,7 +180,7 @@ def test_the_largest_images_need_no_dense_covariance():
     images = np.random.default_rng(0).normal(size=(80, 64, 64, 3))
     network = nnx.eval_shape(lambda: aj.networks.UNet((64, 64, 3), width=2, rngs=nnx.Rngs(0)))
     network = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), network)
-    target = untrained(data.prepare(images, True), np.arange(80), network, KEY, np.random.default_rng(0), 4)
+    target = untrained(data.prepare(images, True), np.arange(80), network, KEY, np.random.default_rng(0))
     assert target.known_extent.covariance.shape == (64, 64 * 64 * 3)
     result = jax.eval_shape(lambda: aj.sample(KEY, target, aj.AOUP(1.0), 3, method="driven"))
     assert result.positions.shape == (3, 64 * 64 * 3)

@@ -29,8 +29,8 @@ from activejax.planners.starts import GaussianStart
 from activejax.sampling.sampling import sample
 from activejax.sources.tabulation.bands import table_of_target
 
-DEFAULT_PILOTS = 160_000
-_CLOUDS = 4
+DEFAULT_PILOTS = 160_000  # in a cloud. Their noise is frozen into the protocol, so they outnumber most runs
+_CLOUDS = 4  # steered apart and averaged, which halves that noise
 _CELLS = {1: 512, 2: 128, 3: 48}  # of the local potential, on each axis
 _MOST_REFERENCES = 2**21  # samples of the target, which are more even than the pilots
 _START_SPREADS = 2  # the first noise variance, over the target's spread. The local potential mends so rough a start

@@ -12,7 +12,7 @@ from activejax.densities.extent import wrapped
 from activejax.densities.target import Target
 from activejax.storage.registry import stored
 
-DEGREE = 2
+DEGREE = 2  # of the splines: the least that gives a continuous force
 
 
 @stored("frames")

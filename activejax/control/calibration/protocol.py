@@ -30,7 +30,7 @@ from activejax.solvers.adams import ExponentialAdams
 from activejax.solvers.heun import HeunWithinFrames
 from activejax.storage.registry import Saveable, stored
 
-_SUBSTEPS = 8
+_SUBSTEPS = 8  # in a frame, so that a particle sees the force change on its way
 
 
 @stored("protocol")

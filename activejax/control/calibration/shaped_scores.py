@@ -24,7 +24,7 @@ from activejax.storage.registry import stored
 
 _LEAST_EXTRA_RUNS, _LEAST_EXTRA_WIDTHS = 0.3, 3.0  # the least extra variance: below both √(Dτ·u) and u times these
 _MOST_EXTRA_ALPHAS, _MOST_EXTRA_RUNS = 6.0, 2.0  # and the greatest: the sum of Dτ and √(Dτ·u) times these
-_SHAPE_POWERS = (0.5, 1, 2)
+_SHAPE_POWERS = (0.5, 1, 2)  # stored protocols have a weight for each, so these cannot change
 
 
 class _Coefficients(NamedTuple):

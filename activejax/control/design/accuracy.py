@@ -16,7 +16,7 @@ from activejax.laws.frames import Landscape
 from activejax.planners.base import Request
 
 Figures = dict[str, float]
-_CHECKED = 20_000
+_CHECKED = 20_000  # fresh particles: about as many as an experiment counts
 
 
 def mean_work(method: Landscape, before: np.ndarray) -> float:

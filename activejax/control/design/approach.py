@@ -17,7 +17,7 @@ from activejax.engine.dynamics import Particles
 from activejax.particles.noise import Noise
 from activejax.planners.starts import Start
 
-_PILOTS = 16_384
+_PILOTS = 16_384  # few will do, since the held frame soon mends what is fine
 _GAINS = (1.0, 0.0)  # of the feedback, to try
 
 

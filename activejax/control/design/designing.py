@@ -45,7 +45,7 @@ from activejax.storage.files import PathLike
 _MOST_LIGHT_FRAMES = 48  # that differ
 _NEARLY = 1.5  # times the cells that would do. Up to so many pixels are steered one by one
 _COMPARED = "the target, particle or apparatus"
-_MOST_STEPS = 50_000
+_MOST_STEPS = 50_000  # of a run, which the search repeats many times
 
 
 def design(

@@ -29,11 +29,11 @@ from activejax.planners.base import Plan
 from activejax.planners.starts import GivenStart, Start
 from activejax.solvers.heun import Heun
 
-ROUNDS = 225
+ROUNDS = 225  # several times 1/_RATE, so that the search settles before it is averaged
 _GROUPS, _GROUP = 2, 16_384  # particles, of which each group runs on a core
 _STEPS = 40  # in a round
 _RATE = 0.04  # of Newton's step, in a round
-_MOMENTUM = 0.7
+_MOMENTUM = 0.7  # evens out the particles' noise over a few rounds
 _AVERAGED = 0.6  # of the rounds, the last
 _IDS = np.arange(_GROUPS * _GROUP, dtype=np.uint32).reshape(_GROUPS, -1)
 

@@ -17,7 +17,7 @@ from activejax.laws.pixels import PERIODIC, WALLS, Pixels
 from activejax.storage.registry import stored
 
 _FINE, _MOST_CELLS = {1: 4096, 2: 320}, {1: 512, 2: 128}  # a side: for the checks, and for the design
-_DRAWS = 100_000
+_DRAWS = 100_000  # of the target: several for each pixel of a usual frame
 _TELLING_LOSS = 0.29  # the share of a pattern's contrast that a blur of its own width takes away
 
 

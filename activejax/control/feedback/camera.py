@@ -14,7 +14,7 @@ from activejax.base.grid import along_axes, marginal
 from activejax.control.design.pattern import Pattern, counts_in
 from activejax.densities.extent import wrapped
 
-_FULL_SCALES = (255, 1023, 4095, 16_383, 65_535)
+_FULL_SCALES = (255, 1023, 4095, 16_383, 65_535)  # of cameras with 8 to 16 bits
 _SLACK = 0.02  # of the box, by which a tracker may place a particle outside it
 _MOST_OUTSIDE, _MOST_UNWRAPPED = 0.05, 0.5  # shares of the particles, past a wall and past a periodic edge
 _LEAST_SPREAD = 0.1  # of the pattern's own, below which the particles are in one spot

@@ -28,14 +28,10 @@ _GAIN = 0.7  # of the correction that the model says would do. A rig may answer 
 _BANDS = 20  # of wavelengths, each with a gain of its own
 _MEMORY = 0.9  # of an error that was too faint to act on, from one update to the next
 _GROUND = 0.1  # of the pattern's typical density, added to it so that errors where it is empty stay bounded
-_MOST_UNCONFIRMED = (
-    0.1  # the change in the log of the speed, or in the potential over D, that one picture alone can make
-)
+_MOST_UNCONFIRMED = 0.1  # the change in log speed, or in the potential over D, that one picture alone can make
 _MOST_NOISE_RISE = 4.0  # that one picture can report, so that a bad one does not deafen the loop
-_SLIGHTLY_OVER, _EVENING_WORK = (
-    1.005,
-    2**22,
-)  # the cap, by which a frame is just scaled; and pixels × rounds beyond that
+_SLIGHTLY_OVER = 1.005  # the cap, by which a frame is just scaled
+_EVENING_WORK = 2**22  # pixels × rounds beyond that
 _MOST_ERROR = 0.7  # in the log of the density, that one update acts on
 
 

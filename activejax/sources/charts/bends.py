@@ -6,9 +6,9 @@ from scipy import special
 from activejax.densities.coordinates import Bend
 from activejax.sources.exploring.draws import WeightedDraws
 
-_MOST_AXES = 128
+_MOST_AXES = 128  # since every pair of axes is fitted
 _LEAST_GAIN = 0.03  # in nats, for which an axis is made to follow another
-_CLEAR_GAIN = 0.08
+_CLEAR_GAIN = 0.08  # in nats, at which a bend is kept with no further test
 _TRIED = 8  # ties for each axis, whose entropies are worked out
 _BUMPS_GAIN = 0.02  # by which bumps must beat a parabola
 

@@ -8,12 +8,12 @@ from activejax.densities.coordinates import Affine, Map, Then, chained
 from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.exploring.modes import WithGradient
 
-_MOST_PIVOTS = 3
+_MOST_PIVOTS = 3  # axes that govern the others. Each costs a regression for every axis
 _LEAST_PULL = (
     0.08  # the correlation of a pivot with the distance of the other axes from their centre. Later ones need more
 )
 _LEAST_DRAWS = 20  # for each axis
-_MOST_DRAWS, _PASSES, _NEWTON_STEPS = 4096, 3, 2
+_MOST_DRAWS, _PASSES, _NEWTON_STEPS = 4096, 3, 2  # a rough chart will do, since the mixture mends it
 _SMOOTH = 0.7  # the correlation of a residual with its gradient, from which the gradient is trusted
 _HINGES = np.array([-4, -2.5, -1, 0.5, 2])  # in standard deviations of the pivot
 _STIFFNESS = 3.0  # draws' worth of belief that a curve does not bend at a hinge. Without it, the last slope is wild

@@ -12,7 +12,7 @@ from activejax.densities.rotation_map import Rotation
 
 _EXACT = 1e-4  # how nearly the gradients must be at right angles. It allows for gradients by differences
 _WHOLE = 1e-3  # how nearly the planes' rates must be multiples of one, so that the flow comes round
-_TRIES = 8
+_TRIES = 8  # random starts, since the search has local minima
 
 
 def unturning(points: np.ndarray, gradients: np.ndarray, generator: Generator) -> Map | None:

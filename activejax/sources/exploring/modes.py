@@ -10,13 +10,13 @@ from numpy.random import Generator
 from activejax.sources.exploring.walkers import Walkers, not_normalisable
 
 WithGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values (n,), and gradients (n, dim)
-_MEMORY, _CLIMBS, _NEWTON_STEPS = 8, 80, 200
+_MEMORY, _CLIMBS, _NEWTON_STEPS = 8, 80, 200  # the pairs and the steps of L-BFGS, and the most of Newton's
 _DAMPINGS = np.append(0, np.geomspace(1e-9, 10, 15))  # that are tried at once, where each axis has unit curvature
 _PATIENCE = 8  # Newton steps in which the mass must grow. Down a funnel's neck, only the height does
 _NEWTON_WORK = 3e10  # steps × dim³, which is some ten seconds, after which no more starts are followed up
 _MOST_IN_VAIN = 12  # tries that end on no peak, or on a known one
 _MOST_DEEP, _DEEP = 32, (300, 1e8)  # further tries, from ends that are this far below the highest
-MOST_MODES = 128
+MOST_MODES = 128  # a density with more is left to the tempering
 
 
 class Mode(NamedTuple):

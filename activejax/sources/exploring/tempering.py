@@ -16,20 +16,15 @@ from activejax.sources.exploring.modes import WithGradient
 
 Field = Callable[[np.ndarray], np.ndarray]  # of columns (dim, n)
 _KEPT_SHARE = 0.8  # of the effective sample size, in one stage
-_MOST_STAGES = 200
+_MOST_STAGES = 200  # a cooling that needs more would never end
 _LEAPS = 4  # in one move
 _MOVES, _LAST_MOVES = 2, 3  # in each stage, and between the clouds that are handed back
-_CLOUDS = 3
-_ACCEPTANCE = 0.75
-_TURN, _MOST_LEAPS = (
-    2.0,
-    16,
-)  # a chain's move lasts this long where the density has unit width, and so forgets its start
+_CLOUDS = 3  # that are handed back: more draws, for a few more moves
+_ACCEPTANCE = 0.75  # a little above Hamiltonian Monte Carlo's best of 0.65, which is safer
+_TURN, _MOST_LEAPS = 2.0, 16  # a move this long forgets its start, where the density has unit width
 _SLOW, _LONG_TAILED = 0.4, 4.0  # an axis gets jumps from this correlation after four rounds, or this kurtosis
-_MOST_JUMPS, _LEVELS = (
-    32,
-    special.ndtr(np.linspace(-3, 3, 33)),
-)  # in a round; and the quantiles that they are drawn between
+_MOST_JUMPS = 32  # in a round
+_LEVELS = special.ndtr(np.linspace(-3, 3, 33))  # the quantiles that they are drawn between
 
 
 class UnreachableError(ValueError):

@@ -11,7 +11,7 @@ from activejax.sources.exploring.modes import WithGradient
 
 _PAIRS = 32  # of opposite draws, which stay fixed so that L-BFGS sees a smooth function
 _RESTARTS, _STEPS = 6, 60  # each restart measures in the widths that were found so far
-_FIRST_WIDTH, _MOST_LOG_WIDENING = 0.3, 4.0
+_FIRST_WIDTH, _MOST_LOG_WIDENING = 0.3, 4.0  # bounded, so that early draws do not overflow
 
 
 def mean_field(with_gradient: WithGradient, start: np.ndarray, generator: Generator) -> tuple[np.ndarray, ...] | None:

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from activejax.base.grid import HostDensity
 
-_FARTHEST = 1e18
+_FARTHEST = 1e18  # its square still fits in a float32
 
 
 class Walkers(NamedTuple):

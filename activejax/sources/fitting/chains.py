@@ -17,9 +17,9 @@ from activejax.sources.fitting.charted_density import ChartedDensity
 from activejax.sources.fitting.mixtures import Mixture, fitted
 from activejax.sources.fitting.verdict import Attempt, judged, judged_by_chains
 
-CHAINS = 512
+CHAINS = 512  # many short ones, since a batch costs little more than one point
 _WARMING, _ROUNDS, _LEFT_OUT = 12, 36, 4  # rounds in a stage of warming up, in the last stage, and at the start of each
-_MOST_STAGES = 12
+_MOST_STAGES = 12  # bounds the time. The check then says what is left
 _ENOUGH = 100  # effective draws for each axis, from which weights tell more than chains do
 _GOOD = 0.9  # the badness from which another fit is tried
 _SETTLED = 0.2  # mean deviations, by which they may still move a mean or a spread

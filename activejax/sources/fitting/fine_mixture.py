@@ -24,10 +24,10 @@ from activejax.sources.fitting.charted_density import ChartedDensity
 from activejax.sources.fitting.mixtures import Mixture
 from activejax.sources.fitting.verdict import Attempt, judged, level_bias
 
-_COMPONENTS = (128, 256, 512, 1024, 2048)
+_COMPONENTS = (128, 256, 512, 1024, 2048)  # doubled until the check passes
 _PROBES, _MOST_EXCESS = 32, 30.0  # draws by which a component is judged, and the most nats that one of them counts for
-_DRAWS_EACH, _LEAST_DRAWS = 384, 2**17
-_EM_STEPS, _FIRST_EM_STEPS = 5, 20
+_DRAWS_EACH, _LEAST_DRAWS = 384, 2**17  # so that a component's covariance is not mostly noise
+_EM_STEPS, _FIRST_EM_STEPS = 5, 20  # a split mixture starts near its fit, and the first does not
 _BATCH = 128  # points whose exponents fit the cache
 _WIDE_SHARE, _WIDER = 0.2, 2.5  # of the draws that come from wider twins, and the ratio of the variances
 # The likeliest mixture spills over every edge and bend. Narrower components keep the mass where the density is.

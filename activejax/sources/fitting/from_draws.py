@@ -13,7 +13,7 @@ from activejax.sources.exploring.draws import WeightedDraws
 from activejax.sources.fitting.mixtures import fitted_to_draws
 
 _GOOD, TOLD = 0.04, 0.08  # shares of the mass that are misplaced: from which a network is tried, and a warning is due
-_NETWORK_STEPS = 4000
+_NETWORK_STEPS = 4000  # a last resort, which should not take longer than the fit before it
 
 
 def samples_of(target: Target, seed: np.ndarray, n: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from activejax.sources.exploring.modes import WithGradient
 
 Charting = WithGradient | None  # the density's gradients, by which charts are found; or None for no charts
 _WIDE_SHARE, _FREEDOM = 0.2, 3  # of draws that come from a component's Student twin, and its degrees of freedom
-_MOST_COMPONENTS = 64
+_MOST_COMPONENTS = 64  # each costs a matrix product in every score
 FEW_AXES = 12  # up to which many small Gaussians can fill a shape. Above, only a good chart helps
 _FARTHEST = 1e3  # standard deviations. A chart may send a stray draw beyond all range
 _TRIED = 8192  # draws on which the options are compared

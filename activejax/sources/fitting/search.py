@@ -18,7 +18,7 @@ from activejax.sources.fitting.chains import CHAINS
 from activejax.sources.fitting.charted_density import ChartedDensity
 from activejax.sources.fitting.mixtures import FEW_AXES, Mixture
 
-_MOST_SEARCHES, _MOST_SUGGESTIONS = 4, 6
+_MOST_SEARCHES, _MOST_SUGGESTIONS = 4, 6  # bound the time. Both end early once nothing new is found
 _MOST_TEMPERED = 40  # axes, above which so few walkers say little
 _WEIGHTY = 0.01  # the share of the mass from which a mode is asked for its images
 _CLIMBS = 48  # from each kind of suggested start

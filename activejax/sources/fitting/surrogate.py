@@ -34,7 +34,7 @@ from activejax.sources.keeping import original_density
 from activejax.sources.patience import OutOfTimeError
 
 _GOOD, _FAIR = 0.5, 0.7  # of the badness that passes
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 12  # bounds the time. The check then says what is left
 _WAYS = 8  # about, for the progress bar
 _UNEQUAL = 100.0  # the ratio of principal widths that one noise variance can serve
 _WORTH_ADDING = 0.002  # the share of the mass

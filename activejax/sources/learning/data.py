@@ -12,12 +12,12 @@ from activejax.base.shapes import Points, Values
 from activejax.densities.conditions import Conditions
 from activejax.densities.kinds import Kinds
 from activejax.readers.frames import is_frame
+from activejax.sources.learning.migration import CURRENT, Rules
 from activejax.sources.learning.quantile_maps import kinds_map, pixel_map
 from activejax.sources.learning.text_columns import LEARN_BLANKS, AskedKinds, coded_columns, split_text
-from activejax.storage.container import FORMAT_VERSION
 
-_SEVERALFOLD = 3.0
-_MOST_COLUMNS, _MOST_PIXELS = 4096, 64 * 64 * 4
+_SEVERALFOLD = 3.0  # spreads that differ less do no harm, so the data keep their own units
+_MOST_COLUMNS, _MOST_PIXELS = 4096, 64 * 64 * 4  # what the built-in networks can learn
 _MOST_HELD = 2**24  # numbers. Larger data stay as they are, which may be on disk, and are read a block at a time
 _WILD = 10.0  # a gap of this many times the width of all other rows
 _LEAST_SIDE = 6  # of a picture
@@ -90,9 +90,8 @@ def prepare(
     conditions: Values = None,
     kinds: AskedKinds = "real",
     missing: str = "refuse",
-    version: int = FORMAT_VERSION,
+    rules: Rules = CURRENT,
 ) -> Data:
-    """`version` is the format that a checkpoint of this run was begun in. It goes on as that release would have."""
     keeps_blanks = checks.choice("value of missing", missing, ("refuse", "learn")) == "learn"
     if not isinstance(kinds, Mapping):
         checks.choice("value of kinds", kinds, ("auto", "real", "all"))
@@ -107,9 +106,9 @@ def prepare(
     image_shape = rows.shape[1:] if rows.ndim > 2 else None
     rows, most = rows.reshape(len(rows), rows[0].size), _MOST_COLUMNS if image_shape is None else _MOST_PIXELS
     checks.count("The number of columns", rows.shape[1], least=0, most=most)
-    is_table = image_shape is None or (version >= 4 and _is_sequence(rows, image_shape))
+    is_table = image_shape is None or (rules.finds_sequences and _is_sequence(rows, image_shape))
     check_finite(rows, (keeps_blanks or is_frame(data)) and is_table and rows.size <= _MOST_HELD)
-    table = coded_columns(rows, names, text, kinds, keeps_blanks, is_early=version < 4)
+    table = coded_columns(rows, names, text, kinds, keeps_blanks, rules.keeps_labels_as_written)
     if len(table.values) < 10:
         raise ValueError(f"Training needs at least 10 rows, one for each point, and the data have {len(table.values)}.")
     columns, weights = table.names, checked_weights(weights, len(rows))
@@ -129,7 +128,7 @@ def prepare(
         made = replace(made, kinds=pixel_map(len(made.scale), *ends, is_whole, limits))
     elif not made.is_streamed() and np.ptp(np.nan_to_num(made.rows), axis=0).any():
         _check_magnitude(np.nan_to_num(made.rows))
-        found = kinds_map(made.rows, table.kinds, columns, may_part=version >= 4)
+        found = kinds_map(made.rows, table.kinds, columns, may_part=rules.parts_kinds)
         made = made if found is None else replace(made, kinds=found, discrete=made.rows)
         made = replace(made, rows=made.copies(np.arange(len(made.rows)), 1))
     rows = made.take(made.typical(np.arange(len(made.rows)), np.random.default_rng(0), sample_size(made)))

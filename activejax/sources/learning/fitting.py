@@ -21,6 +21,7 @@ from activejax.sources.learning import memorising
 from activejax.sources.learning.continuing import are_finite, are_possible, data_for, ready_to_continue
 from activejax.sources.learning.data import Data, sample_size
 from activejax.sources.learning.loop import HELD_OUT_POINTS, Run, Schedule, Watching, trained
+from activejax.sources.learning.migration import Rules
 from activejax.sources.learning.objective import Examples, is_unet
 from activejax.sources.learning.optimisers import check_optimiser, default_optimiser
 from activejax.sources.learning.streams import Stream
@@ -46,23 +47,25 @@ def fit(
     split_key, network_key, step_key = jax.random.split(key, 3)
     generator, (n, dim) = checks.host_generator(split_key), data.rows.shape
     origin, is_tuning = checkpoints.origin_of(watching.checkpoint), isinstance(network, Learned)
-    is_current = origin.version >= 3
-    originals = data.originals() if is_current else np.arange(n)
+    rules = Rules.of(origin.version)
+    originals = data.originals() if rules.guards_few_rows else np.arange(n)
     if isinstance(network, Learned):
         target = ready_to_continue(network, data, generator)
     else:
-        target = untrained(data, originals, network, network_key, generator, origin.version)
+        target = untrained(data, originals, network, network_key, generator, rules)
     if validation is None:
-        (held_out, kept), judged = memorising.split(data, originals, generator, is_current), data
+        (held_out, kept), judged = memorising.split(data, originals, generator, rules.guards_few_rows), data
     else:
         judged, kept = data_for(target, validation[0], None, validation[1]), generator.permutation(n)
         held_out = generator.permutation(len(judged.rows))[:HELD_OUT_POINTS]
     if judged.weights is not None:
         held_out = generator.permutation(data.typical(held_out, generator, HELD_OUT_POINTS))
-    is_few = is_current and dim > 3 and len(np.unique(originals)) < memorising.FEW_ROWS and not is_unet(target)
-    if is_current and 1 < dim <= _MOST_CORRELATED and not data.is_pixels and not is_tuning:
+    is_few = (
+        rules.guards_few_rows and dim > 3 and len(np.unique(originals)) < memorising.FEW_ROWS and not is_unet(target)
+    )
+    if rules.guards_few_rows and 1 < dim <= _MOST_CORRELATED and not data.is_pixels and not is_tuning:
         target = replace(target, gaussian=_gaussian(target, data, originals, kept))
-    steps, batch_size, block = _sizes(target, n, schedule, origin.version)
+    steps, batch_size, block = _sizes(target, n, schedule, rules)
     if steps == 0:
         return target if is_tuning else _unresolved(target)
     block //= 4 if is_few else 1  # the best weights come early
@@ -116,9 +119,9 @@ def _gaussian(target: Learned, data: Data, originals: np.ndarray, rows: np.ndarr
     return memorising.fitted_gaussian(data.take(rows), 0.01 * min(target.knee, 1e-4 * target.variances.max()))
 
 
-def _sizes(target: Learned, rows: int, schedule: Schedule, version: int) -> tuple[int, int, int]:
+def _sizes(target: Learned, rows: int, schedule: Schedule, rules: Rules) -> tuple[int, int, int]:
     """The steps, the batch size, and the steps in one scan."""
-    is_detailed = version >= 4 and target.dim <= 3 and rows > memorising.FEW_ROWS
+    is_detailed = rules.resolves_detail and target.dim <= 3 and rows > memorising.FEW_ROWS
     if is_unet(target):
         defaults = (1200 if target.dim <= 256 or rows < 2000 else 5000, 64, _BLOCK // 2)
     elif "ConvNet" in (target.model.recipe or ""):

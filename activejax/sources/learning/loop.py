@@ -16,6 +16,7 @@ from activejax.base.progress import progress_bar
 from activejax.base.pytree import Tree, as_arrays, float_type, replace
 from activejax.densities.learned import Learned
 from activejax.sources.learning.data import Data, in_blocks
+from activejax.sources.learning.migration import Rules
 from activejax.sources.learning.objective import (
     USUAL_AVERAGE,
     Examples,
@@ -32,7 +33,7 @@ from activejax.sources.learning.optimisers import behaviour
 from activejax.storage import checkpoints
 from activejax.storage.files import PathLike
 
-HELD_OUT_POINTS = 4096
+HELD_OUT_POINTS = 4096  # with the same noise each time, so that two losses can be compared
 _PATIENCE = 12  # blocks of clearly worse held-out loss before training stops
 _CLEARLY_WORSE, _AS_GOOD = 1.02, 1.002  # than the least held-out loss
 
@@ -76,8 +77,7 @@ class Run(NamedTuple):
 def trained(run: Run, schedule: Schedule, watching: Watching) -> Learned:
     """With the running average of the weights: in many dimensions, the one with the best held-out loss."""
     target, mesh, model = run.target, device_mesh(), as_arrays(run.target.model)
-    # Batch norm stayed frozen in a run that 0.1 began.
-    statistics = model.fixed if model.has_statistics() and run.origin.version > 1 else None
+    statistics = model.fixed if model.has_statistics() and Rules.of(run.origin.version).trains_batch_norm else None
     state = TrainingState(model.weights, model.weights, run.optimiser.init(model.weights), statistics)
     best, history, identity = (model.weights, statistics), np.empty((0, 3)), None
     if watching.checkpoint is not None:
@@ -138,7 +138,7 @@ def is_memorising(held_out: np.ndarray) -> bool:
 
 def _resumed(run: Run, path: PathLike, state: TrainingState, best: Tree) -> tuple[checkpoints.Identity, Tree]:
     """What tells this run's checkpoints from others. And its state and history, from the file if there is one."""
-    shaped = state if run.origin.version == 1 else state.weights
+    shaped = state.weights if Rules.of(run.origin.version).digests_weights_only else state
     digest = functools.partial(_digest, run.data, run.seed, batch_size=run.batch_size, shaped=shaped)
     identity = checkpoints.Identity(digest(run.steps), behaviour(run.optimiser, state.weights, run.steps))
     if not os.path.exists(path):

@@ -9,15 +9,15 @@ from sklearn.neighbors import NearestNeighbors
 from activejax.base import checks
 from activejax.densities.extent import WideGaussian
 from activejax.sources.learning.data import Data
-from activejax.storage.container import FORMAT_VERSION
+from activejax.sources.learning.migration import CURRENT, Rules
 
-FEW_ROWS = 2000
+FEW_ROWS = 2000  # below which a network can single rows out early in its training
 _DETAILED_AXES = 8  # dimensions up to which rows lie close enough together to show an edge or a gap
 _CROWD = 10  # rows: a network is taught down to the distance that holds this many
 _ROWS_TO_MEMORISE = 5000  # about the most that a default network can single out. Beyond that, the guard fades
 
 
-def blur_scales(rows: np.ndarray, generator: np.random.Generator, version: int = FORMAT_VERSION) -> tuple[float, float]:
+def blur_scales(rows: np.ndarray, generator: np.random.Generator, rules: Rules = CURRENT) -> tuple[float, float]:
     """The smoothing and the knee, as variances, from the distances between neighbouring rows.
 
     In few dimensions, the blur is the least that puts a blurred row as far from all rows as a new row would be.
@@ -27,7 +27,7 @@ def blur_scales(rows: np.ndarray, generator: np.random.Generator, version: int =
     most = min(100_000, 2**22 // dim) if dim > 256 else 100_000
     distinct = np.unique(rows[generator.permutation(len(rows))[:most]], axis=0)
     distinct = distinct - distinct.mean(axis=0)
-    is_detailed = dim <= _DETAILED_AXES and version >= 4
+    is_detailed = dim <= _DETAILED_AXES and rules.resolves_detail
     crowd = int(np.clip(len(distinct) // 100, 1, _CROWD if is_detailed else np.inf))
     queries = distinct[generator.permutation(len(distinct))[:300]]
     neighbours = NearestNeighbors(n_neighbors=crowd + 1).fit(distinct)
@@ -37,7 +37,7 @@ def blur_scales(rows: np.ndarray, generator: np.random.Generator, version: int =
     # Rows that repeat are real atoms, such as counts, and need less of a guard.
     novelty = len(distinct) / min(len(rows), most)
     smoothing = min(0.6 * novelty * nearest**2 / dim * min(1, 4 / dim) ** 2, 0.1 * variance)
-    if dim <= 3 and version > 1:
+    if dim <= 3 and rules.widens_blur:
         centres = np.resize(queries, (1200, dim))
         noise = np.random.default_rng(0).standard_normal(centres.shape)
         width = smoothing**0.5

@@ -13,7 +13,7 @@ from activejax.base.pytree import Tree
 from activejax.base.shapes import Values
 from activejax.sources.learning.objective import Optimiser, updated
 
-_PROBED_STEPS = 20_000
+_PROBED_STEPS = 20_000  # of a schedule, enough to tell two apart
 _PEAK_RATE, _TUNING_RATE = 3e-3, 1e-3  # the second is for a model that is trained already, and has much to lose
 
 

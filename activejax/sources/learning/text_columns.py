@@ -41,10 +41,10 @@ def split_text(data: Any) -> tuple[Values, Names | None, Text]:
 
 
 def coded_columns(
-    values: np.ndarray, names: Names | None, text: Text, kinds: AskedKinds, keeps_blanks: bool, is_early: bool = False
+    values: np.ndarray, names: Names | None, text: Text, kinds: AskedKinds, keeps_blanks: bool, as_written: bool = True
 ) -> CodedColumns:
     """With the text columns that `kinds` asks for. An early run, from before 0.4, reads labels as it did then."""
-    words, order, codes = text.columns, text.order, {} if is_early else text.codes
+    words, order, codes = text.columns, text.order, text.codes if as_written else {}
     everything = [*(names or (f"x{i}" for i in range(values.shape[1]))), *words]
     chosen = {}
     if isinstance(kinds, Mapping):
@@ -64,7 +64,7 @@ def coded_columns(
     cells = [*values.T, *(np.array(list(map(_tidied, column))) for column in words.values())] if chosen else []
     taken = [index for index in range(len(cells)) if index < values.shape[1] or index in chosen]
     for index in set(taken) - set(range(values.shape[1])):
-        is_blank = np.isin(cells[index], list(filter(is_missing, np.unique(cells[index]))) if is_early else "")
+        is_blank = np.isin(cells[index], "" if as_written else list(filter(is_missing, np.unique(cells[index]))))
         cells[index], is_complete = np.where(is_blank, "", cells[index]), is_complete & (keeps_blanks | ~is_blank)
     if not is_complete.all():
         checks.warn(

@@ -14,6 +14,7 @@ from activejax.sources.learning.continuing import data_for
 from activejax.sources.learning.data import Data, prepare
 from activejax.sources.learning.fitting import Network, fit
 from activejax.sources.learning.loop import Schedule, Watching
+from activejax.sources.learning.migration import Rules
 from activejax.sources.learning.objective import USUAL_AVERAGE, NoiseLevels
 from activejax.sources.learning.streams import Stream, is_stream
 from activejax.sources.learning.text_columns import AskedKinds
@@ -112,7 +113,7 @@ def prepared(
         return data_for(network, data, weights, conditions)
     if isinstance(network, Target):
         raise ValueError("network is a target that train did not make. Pass its Flax module, or a model from train.")
-    version = checkpoints.origin_of(checkpoint).version
+    rules = Rules.of(checkpoints.origin_of(checkpoint).version)
     is_physical = not equalise or network == "energy" or type(network).__name__ == "EnergyMLP"
-    kinds = "real" if kinds == "auto" and (is_physical or version < 3) else kinds
-    return prepare(data, equalise, weights, conditions, kinds, missing, version)
+    kinds = "real" if kinds == "auto" and (is_physical or not rules.finds_kinds) else kinds
+    return prepare(data, equalise, weights, conditions, kinds, missing, rules)

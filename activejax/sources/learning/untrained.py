@@ -14,10 +14,16 @@ from activejax.densities.model import Model, checked_model, initialised
 from activejax.networks import ConvNet, UNet, recipes
 from activejax.sources.learning.data import Data, sample_size
 from activejax.sources.learning.memorising import blur_scales
+from activejax.sources.learning.migration import CURRENT, Rules
 
 
 def untrained(
-    data: Data, originals: np.ndarray, network: object, key: Array, generator: np.random.Generator, version: int
+    data: Data,
+    originals: np.ndarray,
+    network: object,
+    key: Array,
+    generator: np.random.Generator,
+    rules: Rules = CURRENT,
 ) -> Learned:
     dim, length = data.rows.shape[1], 0 if data.vectors is None else data.vectors.shape[1]
     if isinstance(network, str):
@@ -25,7 +31,7 @@ def untrained(
     model, is_energy = _model(network, key, dim, data.image_shape, length)
     chosen = data.typical(np.arange(len(data.rows)), generator, sample_size(data))
     rows = data.take(chosen)
-    smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, version)
+    smoothing, knee = blur_scales(data.take(np.unique(originals[chosen])), generator, rules)
     extent = scales.extent_of_draws(rows.T, smoothing)
     variances, is_unet = np.maximum(rows.var(axis=0, ddof=1), 0.01 * knee), isinstance(network, UNet)
     is_image = data.is_pixels or isinstance(network, UNet | ConvNet)  # rather than a sequence

@@ -7,7 +7,7 @@ import numpy as np
 from activejax.base.grid import Grid
 
 _FLUSH = -345.0  # the product of two factors above exp of this is still a normal float64
-_BLOCK = 512
+_BLOCK = 512  # cells at once, so that each meets only those near it
 
 
 def log_blur(log_masses: np.ndarray, source: Grid, destination: Grid, variances: np.ndarray) -> np.ndarray:

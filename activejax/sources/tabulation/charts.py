@@ -6,7 +6,7 @@ from activejax.densities.coordinates import Affine, Map, Stretch, chained
 from activejax.sources.charts.walls import Wall, beyond_walls, on_open_axes, whitening
 from activejax.sources.exploring.draws import WeightedDraws, robust_frame
 
-_KNOTS = 4096
+_KNOTS = 4096  # for every axis alike, so that they stack into one array
 _LEVELS = np.concatenate([[1e-5], np.linspace(0.005, 0.995, 199), [1 - 1e-5]])
 _CROWDED = 7.0  # the densest 2% of a marginal over its mean density. A Gaussian has 3.4
 

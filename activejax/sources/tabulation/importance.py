@@ -14,7 +14,7 @@ from activejax.base.grid import HostDensity
 from activejax.sources.exploring.draws import WeightedDraws, robust_frame
 from activejax.sources.exploring.walkers import finite_part
 
-_FIRST_KERNELS, _MORE_KERNELS = 48, 16
+_FIRST_KERNELS, _MORE_KERNELS = 48, 16  # of the proposal, and those added where weights are high
 
 
 class _Proposal(NamedTuple):

@@ -6,7 +6,7 @@ from scipy import ndimage
 from activejax.base.grid import Grid, HostDensity
 
 _DEPTH = 60.0  # below the peak: the spline need not follow it further
-_PAD = 8
+_PAD = 8  # cells, over which a cubic spline forgets its edge
 
 
 def interpolated(values: np.ndarray, grid: Grid) -> HostDensity:

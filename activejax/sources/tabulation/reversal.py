@@ -15,7 +15,7 @@ from activejax.base.grid import Grid
 from activejax.sources.tabulation.blur import log_blur
 
 LogDensity = Callable[[Grid, float], np.ndarray]  # on the nodes of a grid, at a noise variance
-_LEVELS_PER_EFOLD = 3
+_LEVELS_PER_EFOLD = 3  # Bayes' rule needs no small steps, so few will do
 
 
 def reverse_diffused(log_density: LogDensity, grid: Grid, widest: float) -> np.ndarray:
