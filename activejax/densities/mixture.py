@@ -188,6 +188,7 @@ class GaussianMixture(Target):
         return len(self.weights) * (self.dim if self.dim > 3 else 1)
 
 
+@stored("diagonalised mixture")
 @pytree
 class _Diagonalised(GaussianMixture):
     """Noise adds to the variance along each principal axis, so no step needs to invert a matrix."""

@@ -9,10 +9,12 @@ from activejax.base.shapes import Columns, Number, PerParticle, Values
 from activejax.densities.coordinates import Map
 from activejax.densities.extent import Extent
 from activejax.densities.target import Target
+from activejax.storage.registry import stored
 
 TAILS, _SCORES = (1e-5, 1e-3), (4.26, 3.09)  # the mass beyond two places, and where a unit Gaussian has those
 
 
+@stored("gaussian tails")
 @pytree
 class GaussianTails(Target):
     table: Target

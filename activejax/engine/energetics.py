@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from activejax.base import checks
+from activejax.base.compiling import as_numpy
 from activejax.base.pytree import as_arrays, held_fixed, is_traced
 from activejax.base.shapes import Columns, Number, PerParticle
 from activejax.base.time_grids import subdivided
@@ -50,7 +51,7 @@ def fine_enough(dynamics: Dynamics, may_add_steps: bool) -> Dynamics:
     times, swimmer = held_fixed((time_left, dynamics.swimmer))
     if is_traced((times, swimmer)):
         return on_grid(dynamics, subdivided(time_left, parts)) if may_add_steps and parts > 1 else dynamics
-    fastest = max(float(abs(kind.velocity_correlation().rate())) for _, kind in swimmer.shares_and_kinds())
+    fastest = max(float(abs(kind.velocity_correlation().rate())) for _, kind in as_numpy(swimmer).shares_and_kinds())
     needed = -np.diff(np.asarray(times, float)) * fastest / _LONGEST_STEP
     most = _MOST_IF_HEAVY if swimmer.is_heavy() else _MOST_STEPS
     allowed = np.minimum(needed, most / len(needed) if needed.sum() > most else np.inf)

@@ -52,6 +52,7 @@ _CALLS_FOR_PICTURES, _PICTURE_ROWS = 121.5, 28
 _CALLS_AT_EDGES = 2.9  # in a step, on average. The finest rungs are then no Gaussian directions, and pilots mend them
 _MOST_COASTING = {False: 0.4, True: 3.0}  # in widths of a feature, at a drive of 1: without pilots, and with them
 _LEAST_DRIVE = 0.2  # below it, the steps would be too long for a heavy swimmer's swings
+_NEWTON_STEPS = 3  # from a time that is at most a few times too long
 _NEGLIGIBLE = 1e-4  # a weight whose score is not worked out
 
 
@@ -194,6 +195,15 @@ def takes_pilots(target: Target) -> bool:
 
 def is_picture(target: Target) -> bool:
     return target.image_shape is not None
+
+
+def drive_from_start(particle: Particle, drive: Scalar, T: Scalar) -> Values:
+    """A start is noised by the swimmer's own σ², but the path is a plain one's. In place of 1, this makes them meet."""
+    plain, variance = plain_equivalent(particle), particle.free_variance(T)
+    time = time_to_spread(particle, variance)
+    for _ in range(_NEWTON_STEPS):
+        time -= (plain.free_variance(time) - variance) / (2 * spreading_rate(plain, time))
+    return numpy_for(time, drive).where(drive == 1, time / T, drive)
 
 
 def _usual_drive(particle: Particle, feature: Values, has_pilots: bool) -> Values:

@@ -7,6 +7,7 @@ It is the law of `phase_space.py` with no trap. There y is X + τγU, and its no
 
 from activejax.base.pytree import numpy_for, pytree, surely
 from activejax.base.shapes import Values
+from activejax.densities.target import concrete_extent
 from activejax.laws.linear_noising import LinearNoising
 from activejax.laws.notation import gamma
 from activejax.laws.phase_space import Following
@@ -39,6 +40,12 @@ class VelocityReversal(ScoreLaw):
 
     def propulsion(self) -> Propulsion:
         return Following(_free_motion)
+
+    def excess_from_fresh_start(self, particle: Particle, T: Values) -> float:
+        """In the worst Gaussian direction's relative variance. There y starts with σ² + Dτγ², and not σ² − Dτγ²."""
+        extent, noise = concrete_extent(self.target), float(_variance_of_y(particle, T))
+        own = min(max(noise, float(extent.feature)), float(extent.spread()))
+        return float(2 * particle.D * particle.tau * gamma(particle, T) ** 2) * own / (own + noise) ** 2
 
     def check(self, particle: Particle) -> None:
         if particle.name != AOUP.name or particle.is_heavy() or surely(particle.D_thermal > 0):

@@ -7,6 +7,7 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.discovery import classes_by_name
 from activejax.base.pytree import held_fixed, is_traced, surely
+from activejax.densities.coordinates import Scale
 from activejax.densities.target import Target, check_target, extent_of
 from activejax.engine.planning import Setup, planned
 from activejax.laws.base import ForceLaw, Law
@@ -108,20 +109,22 @@ def _check_chamber(law: Law, chamber: Chamber) -> None:
         raise ValueError(f"The run has dimension {law.dim} and the chamber {chamber.dim}. They must be the same.")
     if not law.propulsion().is_swimming or (isinstance(law, ScoreLaw) and not isinstance(law, ForceLaw)):
         raise ValueError(f"{law.name} is a baseline, in which nothing swims. Leave out the chamber, or the method.")
-    if law.space().coordinates is not None:
-        raise ValueError(
-            "A chamber is in real space, and this target's particles move in other coordinates. Leave out the method, "
-            'or make the target with coordinates="physical".'
-        )
+    _check_real_space(law, "A chamber is in real space", "Leave out the method, or make")
 
 
 def _check_interaction(law: Law) -> None:
     if isinstance(law, ScoreLaw) and not isinstance(law, ForceLaw):
         raise ValueError(f"{law.name} is a baseline, in which no force acts. Leave out the interaction, or the method.")
-    if law.space().coordinates is not None:
+    _check_real_space(law, "Pair forces need true distances", "Make")
+
+
+def _check_real_space(law: Law, need: str, cure: str) -> None:
+    """A trained model always has a scale, which changes nothing unless its columns were equalised."""
+    coordinates = law.space().coordinates
+    if coordinates is not None and not (isinstance(coordinates, Scale) and surely(coordinates.factors == 1)):
         raise ValueError(
-            "Pair forces need true distances, and this target's particles move in other coordinates. "
-            'Make it with coordinates="physical".'
+            f"{need}, and this target's particles move in other coordinates. "
+            f'{cure} it with coordinates="physical", or train it with equalise=False.'
         )
 
 

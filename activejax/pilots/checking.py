@@ -87,7 +87,9 @@ def _by_shape(pooled: np.ndarray, is_reference: np.ndarray) -> Misfit:
     ours, theirs, chance = along[~is_reference], along[is_reference], float(np.sum(1 / counts))
     shift = np.sum((ours.mean(axis=0) - theirs.mean(axis=0)) ** 2) - dim * chance
     by_mean = Misfit(shift, (_STANDARD_ERRORS * (2 * dim) ** 0.5 + 2 * _STANDARD_ERRORS) * chance)
-    errors = np.log((ours.std(axis=0) + 1e-9) / (theirs.std(axis=0) + 1e-9)) ** 2
+    logs = np.log((ours.std(axis=0) + 1e-9) / (theirs.std(axis=0) + 1e-9))
     allowances = (2 * np.log(dim) + 2 * _STANDARD_ERRORS**2) * chance * (np.mean(np.square(along**2), axis=0) - 1) / 4
+    # The allowance is for the variances' gap over their sum. A few points of another mode can make any logarithm.
+    errors = np.where(np.tanh(logs) ** 2 > allowances, logs, np.tanh(logs)) ** 2
     worst = np.argmax(errors - allowances)
     return max(by_mean, Misfit(errors[worst], allowances[worst]), key=lambda one: one.size - one.allowance)

@@ -13,7 +13,7 @@ from activejax.base.shapes import Rows, Values
 from activejax.engine.dynamics import Dynamics
 from activejax.engine.plan_cache import cached
 from activejax.engine.planning import Rehearsal, Setup, advised_plan, filled, on_grid, outlined, resolved_plan
-from activejax.laws.projected import Projected
+from activejax.laws.projected import Projected, drive_from_start
 from activejax.particles import Particle
 from activejax.pilots.effort import effort_for
 from activejax.pilots.local import ROWS, fitting, with_level_local
@@ -49,6 +49,10 @@ def piloted(
     setup: Setup, swimmer: Particle, request: Request, rehearse: Rehearsal = id, is_auto: bool = False
 ) -> Dynamics:
     """Ready to run. Only with `is_auto` may the drive be raised."""
+    if request.has_start and request.T is not None and not setup.particle.has_plain_form():
+        law = cast(Projected, setup.law)
+        drive = drive_from_start(setup.particle, law.drive, request.T)
+        setup = replace(setup, law=Projected.for_run(law.target, setup.particle, drive, request.T))
     advised_plan(setup, request)
     target, is_hidden = cast(Projected, setup.law).target, is_staged(held_fixed((setup[:3], request)))
     # A model's new weights must need no new search. A start is on the path of the drive that the user knows.

@@ -9,6 +9,7 @@ from activejax.base.shapes import Values
 from activejax.densities.target import concrete_extent
 from activejax.engine.dynamics import Dynamics
 from activejax.laws.score_law import PathLaw
+from activejax.laws.velocity import VelocityReversal
 from activejax.pilots.checking import misfits
 from activejax.pilots.ends import check_start
 from activejax.pilots.reference import ending, reference_points
@@ -19,6 +20,8 @@ _PILOTS = 4096  # enough to see a share of a percent
 _FEWEST_PLACES = 200  # in a start that stands for a cloud. Fewer are places that the user has picked
 _ONE_PLACE = 1.3  # times the noise variance. A start that is no wider is one place under that noise
 _OFF = 0.05  # in χ², which misplaces about a tenth of the mass
+_MOMENT_OFF, _STANDARD_ERRORS = 0.1, 4  # a mean in standard deviations, or a relative variance; and beyond chance
+_TOO_WIDE = 0.03  # a relative variance that shows in 10,000 samples
 _REACH = 2.5  # standard deviations of a Gaussian start, within which a wall matters
 
 
@@ -43,6 +46,14 @@ def advise_on_chamber(dynamics: Dynamics) -> None:
 def advise_on_start(dynamics: Dynamics) -> None:
     """A law takes the noised target to the target. From another cloud it does so only if that is forgotten."""
     law, start = dynamics.law, dynamics.plan.start
+    if isinstance(law, VelocityReversal) and not is_staged(dynamics):
+        excess = law.excess_from_fresh_start(dynamics.particle, dynamics.plan.time_left[0])
+        if excess > _TOO_WIDE:
+            checks.warn(
+                "The velocity law counts on velocities that suit the positions, and a start gets fresh ones. "
+                f"Variances will be up to {excess:.0%} too large. Give a longer T, or use the default law."
+            )
+            return
     if not isinstance(law, PathLaw) or law.dim > 3 or law.target.differs_by_particle or is_staged(dynamics):
         return
     n, target = _PILOTS, law.target
@@ -61,10 +72,8 @@ def advise_on_start(dynamics: Dynamics) -> None:
     on_path = reference + variance**0.5 * np.random.default_rng(0).normal(size=reference.shape)
 
     def is_off(points: Values, wanted: Values) -> bool:
-        return (
-            misfits(*(np.asarray(space.wrapped(one[:n].T)).T for one in (points, wanted))).density.beyond_chance()
-            > _OFF
-        )
+        points, wanted = (np.asarray(space.wrapped(one[:n].T)).T for one in (points, wanted))
+        return misfits(points, wanted).density.beyond_chance() > _OFF or _moments_differ(points, wanted)
 
     if is_off(begun, on_path):
         dynamics = replace(dynamics, plan=replace(dynamics.plan, start=start), interaction=None)
@@ -73,3 +82,11 @@ def advise_on_start(dynamics: Dynamics) -> None:
                 f"This start is not the target under noise, which the {law.name} law counts on, so the samples will "
                 "not be distributed as the target. To get there from any cloud, use transport."
             )
+
+
+def _moments_differ(points: np.ndarray, wanted: np.ndarray) -> bool:
+    """Counts in cells hardly see a cloud that is a fifth too wide."""
+    both = (np.stack([points, wanted]) - wanted.mean(axis=0)) / (wanted.std(axis=0) + 1e-30)
+    terms = np.concatenate([both, both**2], axis=2)
+    errors = np.sqrt(terms.var(axis=1).sum(axis=0) / len(points))
+    return bool(np.any(np.abs(np.subtract(*terms.mean(axis=1))) > np.maximum(_MOMENT_OFF, _STANDARD_ERRORS * errors)))

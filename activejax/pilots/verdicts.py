@@ -54,7 +54,8 @@ def advise(dynamics: Dynamics, verdict: Verdict | None, has_raised_drive: bool) 
     law, swimmer = cast(Projected, dynamics.law), dynamics.swimmer
     fault, drift = (None, 0.0) if verdict is None else (verdict.fault(), verdict.greatest_drift)
     cure = _cure(dynamics, has_raised_drive)
-    if law.local is None and dynamics.interaction is None:
+    is_circling = any(kind.velocity_correlation().turning != 0 for _, kind in swimmer.shares_and_kinds())
+    if law.local is None and dynamics.interaction is None and not is_circling:  # which the prediction cannot follow
         variances, shares, greatest = predicted(dynamics)
         with np.errstate(all="ignore"):
             mean = shares @ variances

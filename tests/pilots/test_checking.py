@@ -44,6 +44,14 @@ def test_an_error_in_one_mode_is_told():
     assert "mean or width" in verdict_on(Ending(wrong, 0), reference + means[modes], False).fault()
 
 
+def test_two_strays_in_a_thin_mode_are_no_error():
+    points, reference, turn = clouds(6)
+    points[:2, -1] = 1000
+    assert verdict_on(Ending(points @ turn, 0), reference @ turn, False).fault() is None
+    points[:200, -1] = 1000
+    assert verdict_on(Ending(points @ turn, 0), reference @ turn, False).fault()
+
+
 def test_an_absurd_force_is_told():
     points, reference, _ = clouds(4)
     with pytest.warns(aj.ActivejaxWarning, match="a force of 500 thrusts"):

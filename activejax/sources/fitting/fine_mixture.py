@@ -32,6 +32,9 @@ _BATCH = 128  # points whose exponents fit the cache
 _WIDE_SHARE, _WIDER = 0.2, 2.5  # of the draws that come from wider twins, and the ratio of the variances
 # The likeliest mixture spills over every edge and bend. Narrower components keep the mass where the density is.
 _NARROWINGS = (1.0, 0.92, 0.85, 0.75, 0.65, 0.55, 0.45)
+# A light component can collapse onto a few draws, and the thinnest sets a run's steps. None may be much thinner than
+# those that hold this share of the mass.
+_THIN_SHARE, _THINNER = 0.02, 0.5
 
 
 class _Gaussians(NamedTuple):
@@ -56,6 +59,11 @@ class _Gaussians(NamedTuple):
 
     def scaled(self, factor: float) -> "_Gaussians":
         return replace(self, covariances=factor * self.covariances)
+
+    def thickened(self) -> "_Gaussians":
+        variances, axes = np.linalg.eigh(self.covariances)
+        least = _THINNER * np.quantile(variances[:, 0], _THIN_SHARE, weights=self.shares, method="inverted_cdf")
+        return replace(self, covariances=(axes * np.maximum(variances, least)[:, None]) @ axes.mT)
 
 
 def _padded(weights: np.ndarray) -> np.ndarray:
@@ -157,7 +165,9 @@ def finer_and_finer(
         for part in (0.6, 0.8, 1):  # the worst are cut again
             fit = _em(_split(fit, framed, fresh.log_evidence(), round(part * count), generator), cloud, _EM_STEPS)
         fresh = _weighed(fit, framed, _LEAST_DRAWS + _DRAWS_EACH * count * (count < _COMPONENTS[-1]), generator)
-        yield _narrowed(fit, WeightedDraws.of(*(field[:_LEAST_DRAWS] for field in fresh[:3])), charted, frame)
+        yield _narrowed(
+            fit.thickened(), WeightedDraws.of(*(field[:_LEAST_DRAWS] for field in fresh[:3])), charted, frame
+        )
 
 
 def _narrowed(fit: _Gaussians, cloud: WeightedDraws, charted: ChartedDensity, frame: Map) -> Attempt:

@@ -1,0 +1,64 @@
+"""What the cases in pairs have found, each in its plainest form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import activejax as aj
+from tests.conftest import KEY, quietly, unit_gaussian
+
+N = 20_000
+
+
+def noised(variance, dim=2):
+    return aj.targets.GaussianMixture([[0.0] * dim], [(1 + variance) * np.eye(dim)])
+
+
+def test_a_circling_swimmer_takes_off_its_own_noise():
+    swimmer = aj.ActiveBrownian(1.0, angular_velocity=1.0)
+    result = aj.sample(KEY, unit_gaussian(2), swimmer, N, start=noised(swimmer.variance(1.0)), T=1.0)
+    assert np.var(result.positions) == pytest.approx(1, abs=4 * N**-0.5)
+
+
+def test_fresh_velocities_and_a_narrow_start_are_told():
+    swimmer = aj.AOUP(1.0)
+    with pytest.warns(aj.ActivejaxWarning, match="up to 45% too large"):
+        result = aj.sample(KEY, unit_gaussian(2), swimmer, N, method="velocity", start=noised(2 / np.e), T=1.0)
+    assert np.var(result.positions) == pytest.approx(1.45, abs=0.05)
+    with pytest.warns(aj.ActivejaxWarning, match="not the target under noise"):
+        aj.sample(KEY, unit_gaussian(2), swimmer, N, method="ode", start=noised(0.8 * (1 + 2 / np.e) - 1), T=1.0)
+
+
+def test_a_circling_swimmer_has_energetics_under_jit(hasty):
+    trap = aj.from_potential(lambda x, _: x @ x / 2, T=1.0, start=[0.0, 0.0])
+    swimmer = aj.ActiveBrownian(1.0, angular_velocity=2.0)
+
+    def heat(key):
+        return aj.sample(key, None, swimmer, 8, method=trap, steps=16, energetics=True).heat
+
+    np.testing.assert_allclose(jax.jit(heat)(KEY), heat(KEY), rtol=1e-3, atol=1e-4)
+
+
+def test_a_trained_model_in_real_space_takes_pairs(hasty):
+    rows, pairs = np.random.default_rng(0).normal(size=(500, 2)), aj.Pairs(lambda r: (1 - r) ** 2, size=4, cutoff=1.0)
+
+    def run(rows):
+        model = aj.train(KEY, rows, steps=0)
+        return aj.sample(KEY, model, aj.AOUP(0.01), 8, method="driven", interaction=pairs, steps=16)
+
+    assert np.isfinite(quietly(run, rows).positions).all()
+    with pytest.raises(ValueError, match="equalise=False"):
+        quietly(run, rows * [1, 10])
+
+
+@pytest.mark.parametrize(
+    ("make", "method"),
+    [(lambda: aj.from_log_density(lambda x: -jnp.sum(x**2), 1), "fox"), (lambda: unit_gaussian(129), "driven")],
+    ids=["a table's tails", "a mixture on its own axes"],
+)
+def test_a_run_whose_law_reshapes_its_target_is_saved(make, method, tmp_path, hasty):
+    run = aj.simulation(make(), aj.AOUP(0.005), method)
+    aj.save(tmp_path / "run.aj", run)
+    first, again = (aj.sample(KEY, None, None, 8, method=one).positions for one in (run, aj.load(tmp_path / "run.aj")))
+    np.testing.assert_allclose(again, first, atol=1e-4)
