@@ -1,17 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+USUAL := -m "not examples and not combinations"
 
-.PHONY: demo test examples check lint docs notebooks benchmark test-oldest test-newest test-jax
+.PHONY: demo test examples combinations check lint docs notebooks benchmark test-oldest test-newest test-jax
 
 demo: .venv/.installed
-	$(BIN)/activejax sample --config diamond --tau 1 --against fox --out runs/demo --overwrite
+	$(BIN)/activejax transport --config round-a-wall --out runs/demo --overwrite
 
 test: .venv/.installed-test
-	$(PYTEST) -m "not examples"
+	$(PYTEST) $(USUAL)
 
 examples: .venv/.installed-test
 	$(PYTEST) -m examples
+
+combinations: .venv/.installed-test
+	JAX_NUM_CPU_DEVICES=2 $(PYTEST) tests/combinations
 
 check: lint
 	$(PYTEST) -m quick
@@ -39,14 +43,14 @@ test-oldest:
 	$(PYTHON) -m venv .venv/oldest
 	$(PYTHON) tests/lower_bounds.py > .venv/oldest/pins.txt
 	.venv/oldest/bin/pip install --quiet --editable '.[test]' --constraint .venv/oldest/pins.txt
-	$(subst $(BIN),.venv/oldest/bin,$(PYTEST)) -m "not examples"
+	$(subst $(BIN),.venv/oldest/bin,$(PYTEST)) $(USUAL)
 
 # The newest JAX needs a newer Python.
 NEWEST_PYTHON ?= python3.13
 test-newest:
 	$(NEWEST_PYTHON) -m venv .venv/newest
 	.venv/newest/bin/pip install --quiet --upgrade --editable '.[test]' jax jaxlib
-	$(subst $(BIN),.venv/newest/bin,$(PYTEST)) -m "not examples"
+	$(subst $(BIN),.venv/newest/bin,$(PYTEST)) $(USUAL)
 
 test-jax: test-oldest test-newest
 

@@ -230,7 +230,7 @@ def start_up() -> None:
             process_seconds("-m", "activejax", "sample", "--config", "diamond", "--out", folder, "--overwrite")
             for _ in range(4)
         ]
-    print("The demo's command, four times:", ", ".join(f"{one:.1f} s" for one in demo))
+    print("The command on the diamond, four times:", ", ".join(f"{one:.1f} s" for one in demo))
 
 
 if __name__ == "__main__":

@@ -21,12 +21,13 @@ if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer kno
 
 
 def pytest_configure(config):
-    """Most of the suite's time goes on compiling, so its processes share a cache that lasts for this run."""
+    """Most of the suite's time goes on compiling, so the compiled programs are kept for the next run."""
     gc.set_threshold(100_000)
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = folder.name
+        os.environ["XDG_CACHE_HOME"] = folder.name
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
         if config.option.markexpr != "examples":  # which run with the compiler's usual settings, as users' code does

@@ -112,15 +112,17 @@ def _noise(dynamics: Dynamics) -> Noise:
 
 
 def _placed(dynamics: Dynamics) -> Particles:
-    return dynamics.placed(_noise(dynamics), _noise(dynamics))
+    noise = _noise(dynamics)
+    return dynamics.for_particles(noise.ids).placed(noise, noise)
 
 
 @jax.jit
 def _tried(dynamics: Dynamics, cloud: Particles) -> tuple[Particles, dict[str, Tree]]:
     is_first: Array = dynamics.plan.skipped == 0
+    noise = _noise(dynamics)
     cloud = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), _placed(dynamics), cloud)
     observers: dict[str, Observer] = {"watch": StepWatch()} | (
         {"changes": DriftChanges()} if dynamics.law.may_hide_walls else {}
     )
-    last, _, records = scanned(dynamics, cloud, _noise(dynamics), observers)
+    last, _, records = scanned(dynamics.for_particles(noise.ids), cloud, noise, observers)
     return last, records

@@ -11,6 +11,7 @@ from activejax.laws.propulsion import Interval, NoPropulsion, Propulsion
 from activejax.laws.score_law import ScoreLaw
 from activejax.particles import Particle
 from activejax.particles.damping import Kernel
+from activejax.particles.equivalents import as_if_plain
 from activejax.particles.integrals import safe_sqrt
 from activejax.particles.noise import Noise
 from activejax.storage.registry import stored
@@ -42,7 +43,7 @@ class ReverseSDE(ScoreLaw):
 
 class _WhiteNoise(NoPropulsion):
     def weights(self, particle: Particle, kernel: Kernel) -> Tree:
-        return safe_sqrt(kernel.white_variance(particle.free_variance))
+        return safe_sqrt(kernel.white_variance(as_if_plain(particle).free_variance))
 
     def step(
         self, particle: Particle, state: Tree, x: Columns, interval: Interval, noise: Noise

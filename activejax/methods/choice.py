@@ -70,6 +70,11 @@ def resolve(
         check_particle(particle, target.dim)
         if name == "projected" and request.chamber is not None:
             refuse_drive("a transport, as it is in a chamber", request.drive)
+            if request.guidance is not None:
+                raise ValueError(
+                    "In a chamber the default is one transport for all particles, so it takes no conditions. "
+                    "Pass model.given(condition) as the target."
+                )
             _check_chamber((setup := transport_setup(target, particle)).law, request.chamber)
             return setup
         kind = SlightlyShifted if is_small else METHODS[name]

@@ -4,6 +4,7 @@
 
 That friction is integrated exactly, for an F that changes linearly within the step. So the rule is of second order
 at any m, and is Heun's own at m = 0. The momentum that the noise gives is the particle's own affair.
+Under the midpoint rule, F is constant within the step.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from activejax.base.shapes import Columns, Number, Values
 from activejax.particles.integrals import free_spread, safe_ratio
 from activejax.solvers.base import Drift, Solver, Stepped
 from activejax.solvers.heun import Heun, felt
+from activejax.solvers.midpoint import Midpoint
 from activejax.storage.registry import stored
 
 
@@ -60,12 +62,14 @@ class InertialHeun(Solver):
         return replace(fresh, momentum=old.momentum)
 
     def step(self, x: Columns, memory: Forced, increment: Columns, drifts: Sequence[Drift], weights: Number) -> Stepped:
-        (drift,), h, last = drifts, weights, memory.drift
+        (drift,), h, last, is_midpoint = drifts, weights, memory.drift, isinstance(self.rule, Midpoint)
 
         def moved(total: Columns) -> tuple[Columns, Columns]:
-            momentum = momentum_after(memory, total, h, drift.inertia)
-            return x + (h / 2 * (last + total) + increment - (momentum - memory.momentum)), momentum
+            first = total if is_midpoint else last  # which may be that of another frame
+            momentum = momentum_after(Forced(first, memory.momentum), total, h, drift.inertia)
+            return x + (h / 2 * (first + total) + increment - (momentum - memory.momentum)), momentum
 
-        gradient, total, pushed = felt(drift, in_memory(moved(last)[0]), last)
+        end = moved(last)[0]
+        gradient, total, pushed = felt(drift, in_memory((x + end) / 2 if is_midpoint else end), last)
         x, momentum = moved(total)
         return Stepped(x, Forced(total, momentum), gradient, pushed)

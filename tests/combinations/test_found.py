@@ -62,3 +62,25 @@ def test_a_run_whose_law_reshapes_its_target_is_saved(make, method, tmp_path, ha
     aj.save(tmp_path / "run.aj", run)
     first, again = (aj.sample(KEY, None, None, 8, method=one).positions for one in (run, aj.load(tmp_path / "run.aj")))
     np.testing.assert_allclose(again, first, atol=1e-4)
+
+
+def test_a_baseline_is_right_for_a_circling_swimmer():
+    result = aj.sample(KEY, unit_gaussian(2), aj.ActiveBrownian(1.0, angular_velocity=1.0), N, method="reverse-sde")
+    assert np.var(result.positions) == pytest.approx(1, abs=4 * N**-0.5)
+
+
+def test_a_heavy_swimmer_s_transport_holds_on_finer_steps():
+    swimmer, start = aj.AOUP(1.0, inertia=0.1), aj.targets.GaussianMixture([[-2.0]], [[[1.0]]])
+    protocol = aj.transport(KEY, start, unit_gaussian(), swimmer, 6.0, chamber=aj.Chamber([(-7, 7)]))
+    x = aj.sample(KEY, None, swimmer, N, method=protocol, steps=1500).positions
+    assert abs(np.mean(x)) < 0.04 and np.var(x) == pytest.approx(1, abs=0.06)
+
+
+def test_conditions_go_with_pairs_but_not_with_a_transport(hasty):
+    labels, pairs = np.arange(500) % 2, aj.Pairs(lambda r: (1 - r) ** 2, size=4, cutoff=1.0)
+    rows = np.random.default_rng(0).normal(size=(500, 2)) + labels[:, None]
+    model, swimmer = aj.train(KEY, rows, conditions=labels, steps=0), aj.AOUP(0.01)
+    result = quietly(aj.sample, KEY, model, swimmer, 8, method="shifted", interaction=pairs, conditions=labels[:8])
+    assert np.isfinite(result.positions).all()
+    with pytest.raises(ValueError, match=r"model.given\(condition\)"):
+        aj.sample(KEY, model, swimmer, 8, chamber=aj.Chamber([(-7, 7)] * 2), conditions=1)
