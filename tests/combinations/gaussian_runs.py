@@ -18,6 +18,7 @@ N, KEY = 8192, jax.random.key(0)
 MEAN, VARIANCES, SHIFT = np.array([1.0, -0.5, 0.0, 2.0]), np.array([1.0, 0.5, 0.7, 1.4]), 0.75
 CLOSED_FORMS = ("shifted", "fox", "ucn")
 BIAS, LEARNED_BIAS = 0.03, 0.08  # that a mean in standard deviations, or a relative variance, may have beyond chance
+TURNING_SCATTER = 0.07  # of a slope from key to key, since a heading's derivative wanders over hundreds of τ
 
 
 class LinearScore(nnx.Module):
@@ -174,7 +175,7 @@ def run_case(case, folder):
         wanted = 0.0  # a law that is made for each D gives the same Gaussian
         if case["grad"] and (target is None or case["law"] in PROTOCOLS or case["start"] != "own"):
             wanted = float(variance(1.05, KEY)[0] - variance(0.95, KEY)[0]) / 0.1
-        result = jax.device_get(result)
+        result, slope = jax.device_get((result, slope))
         return (reloaded(result, folder) if case["saved"] == "parts" else result), slope, wanted, options
 
 
@@ -188,7 +189,8 @@ def check(case, folder):
     assert np.abs(np.cov(z.T) - np.eye(len(z.T))).max() < 4 * (2 / N) ** 0.5 + bias
     if case["grad"]:
         tumbles = case["swimmer"] in ("tumbling", "population")  # whose gradients are biased, as the manual says
-        assert np.isfinite(slope) if tumbles else abs(slope - wanted) < 0.1
+        allowed = 4 * TURNING_SCATTER if case["swimmer"] in ("brownian", "chiral") else 0.1
+        assert np.isfinite(slope) if tumbles else abs(slope - wanted) < allowed
     if case["snapshots"]:
         np.testing.assert_allclose(result.snapshots[-1], result.positions, atol=1e-5)
         if isinstance(options["start"], np.ndarray):
