@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from activejax.base.hardware import HASTY, Option, accepted, programs_at_once
+from activejax.base.hardware import HASTY, Option, accepted, may_run_together
 from activejax.base.pytree import T, Tree, as_arrays, is_staged, is_traced
 from activejax.base.threads import in_background, on_all_cores, settings
 
@@ -59,7 +59,9 @@ def rehearsed(fn: jax.stages.Wrapped, options: tuple[Option, ...], *arguments: T
         program(fn, options, *arguments)
 
 
-def mapped(fn: jax.stages.Wrapped, options: tuple[Option, ...], shared: Tree, items: np.ndarray) -> Callable[[], Tree]:
+def mapped(
+    fn: jax.stages.Wrapped, options: tuple[Option, ...], shared: Tree, items: np.ndarray, calls_host: bool
+) -> Callable[[], Tree]:
     """Begins to compile `fn(shared, item)`. Calling the result gives that for each item, stacked, from all cores."""
     if is_staged(shared):
         return lambda: jax.lax.map(functools.partial(fn, shared), items)
@@ -67,7 +69,7 @@ def mapped(fn: jax.stages.Wrapped, options: tuple[Option, ...], shared: Tree, it
 
     def results() -> Tree:
         work = functools.partial(compiling.result(), shared)
-        parts = on_all_cores(work, items) if programs_at_once() > 1 else map(work, items)
+        parts = on_all_cores(work, items) if may_run_together(calls_host) else map(work, items)
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
     return results

@@ -45,6 +45,11 @@ def programs_at_once() -> int:
     return cores() if _is_cpu() else 1
 
 
+def may_run_together(calls_host: bool) -> bool:
+    """A call to the host needs a free thread of XLA's to copy its inputs. Programs on all of them would hang."""
+    return programs_at_once() > 1 and not calls_host
+
+
 def quickest_batch(width: int, is_long: bool) -> float:
     """How many particles to move at once, if the widest array has this many floats for each.
 

@@ -17,6 +17,7 @@ from activejax.storage.files import PathLike, replacing
 
 _SHOWN, _TRACKED, _TRACK_FRAMES = 2000, 6, 16  # more would hide the potential beneath them
 _HIGHEST = 100.0  # above the floor of a potential. No swimmer climbs so far
+_PANEL, _MARGINS = 5.15, 1.05  # inches: a square panel's side, and the room for its title and labels
 _COLOURS = 64  # keeps a GIF small
 
 
@@ -56,8 +57,11 @@ def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:
         SymLogNorm(1, vmin=0, vmax=min(max(highest, 1), _HIGHEST)) if backdrop.is_potential else Normalize(0, highest)
     )
 
-    figure, names = Figure(figsize=(7.2, 6.2), dpi=120), axis_labels(result)
-    canvas, panel = FigureCanvasAgg(figure), figure.add_axes((0.11, 0.1, 0.715, 0.83))
+    aspect = 1 if result.chamber_box is None else np.clip((top - bottom) / (right - left), 0.3, 1)
+    height = _MARGINS + _PANEL * aspect
+    figure, names = Figure(figsize=(7.2, height), dpi=120), axis_labels(result)
+    below, tall = 0.6 * _MARGINS / height, 1 - _MARGINS / height
+    canvas, panel = FigureCanvasAgg(figure), figure.add_axes((0.11, below, 0.715, tall))
     picture = panel.imshow(
         fields[0],
         "Blues_r",
@@ -67,7 +71,7 @@ def _frames(result: Result, backdrop: Backdrop) -> Iterator[Image.Image]:
         origin="lower",
         extent=(left, right, bottom, top),
     )
-    figure.colorbar(picture, figure.add_axes((0.85, 0.1, 0.03, 0.83)), label=backdrop.label, format="%g")
+    figure.colorbar(picture, figure.add_axes((0.85, below, 0.03, tall)), label=backdrop.label, format="%g")
     size = 1 + marker_size(min(len(lost), _SHOWN))
     (dots,) = panel.plot([], [], ".", color="#ff9d2e", markersize=size, markeredgewidth=0)
     tracks = [panel.plot([], [], "o-", color="#c2185b", linewidth=1.4, markevery=[-1])[0] for _ in lost[:_TRACKED]]

@@ -12,7 +12,15 @@ from jax import Array, lax
 from activejax.base import checks
 from activejax.base.compiling import program
 from activejax.base.devices import DeviceMesh, device_mesh, on_each_device, on_every_device
-from activejax.base.hardware import CHUNK, WIDE, WIDE_VECTORS, programs_at_once, quickest_batch, working_device
+from activejax.base.hardware import (
+    CHUNK,
+    WIDE,
+    WIDE_VECTORS,
+    may_run_together,
+    programs_at_once,
+    quickest_batch,
+    working_device,
+)
 from activejax.base.limits import ALWAYS_FITS, fits_in_memory, free_memory
 from activejax.base.progress import Advance
 from activejax.base.pytree import Tree, is_staged, is_traced, replace
@@ -30,7 +38,7 @@ _LEAST_CHUNK = 64  # particles of any usual width, so that small runs share a pr
 
 def _mesh_for(job: Job) -> DeviceMesh:
     """A model on the host serves one device at a time, so more would only repeat its work."""
-    return None if getattr(job.dynamics.law.target, "host_batch", None) else device_mesh()
+    return None if job.dynamics.law.calls_host() else device_mesh()
 
 
 def default_chunk(job: Job, n: int, may_be_long: bool = True) -> int:
@@ -169,6 +177,6 @@ def run_eagerly(job: Job, first: int, n: int, chunk: int, advance: Advance) -> O
         return jax.device_get(part.of_steps()) if offset < MOST_MEASURED else None
 
     offsets = range(0, n, batch)
-    one_at_a_time = mesh is not None or n <= batch or programs_at_once() == 1
+    one_at_a_time = mesh is not None or n <= batch or not may_run_together(job.dynamics.law.calls_host())
     records = filter(None, list(map(run_batch, offsets)) if one_at_a_time else on_all_cores(run_batch, offsets))
     return replace(particles, **jax.tree.map(lambda *parts: np.concatenate(parts), *records))

@@ -130,7 +130,7 @@ def filling(grids: GradientGrids, law: Law, particle: Particle, coefficients: Tr
     )
     used = size if layout is None else max(np.asarray(layout[0])[int(layout[1]) + 1], 1)
     numbers = np.arange(_BATCH * math.ceil(used / _BATCH), dtype=np.int32).reshape(-1, _BATCH)
-    blocks = mapped(_blocks, BRISK, (law, particle, coefficients, bare), numbers)
+    blocks = mapped(_blocks, BRISK, (law, particle, coefficients, bare), numbers, law.calls_host())
 
     def filled() -> GradientGrids:
         values = blocks().reshape(-1, grids.origins.shape[1])

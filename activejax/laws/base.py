@@ -39,6 +39,9 @@ class Law:
     def space(self) -> Space:
         return Space()
 
+    def calls_host(self) -> bool:
+        return bool(getattr(self.target, "host_batch", None))
+
     def check(self, particle: Particle) -> None:
         """Refuse what this law cannot do."""
 

@@ -21,6 +21,7 @@ from activejax.pilots.route import Guess, Leg, inertia_of
 from activejax.pilots.slopes import FAR, evened, lowered, relieved
 from activejax.pilots.steering import Sight, carrying
 
+_LEAD = 0.4  # of the inertia, by which feedback looks ahead. With none the cloud swings, and with all the frames zigzag
 _PROPORTIONAL, _INTEGRAL = 0.9, 0.35  # gains, for each frame. The rule is that of `steering.py`
 _FADING = 0.2  # of the integral, in a frame that moves the cloud a quarter of a cell. It belongs to where that was
 _SWEPT = 1.5  # times the way that the cloud moves in a frame: the finest that is steered
@@ -68,7 +69,7 @@ class Convoy:
 
     def __init__(self, cloud: PilotCloud, limits: Limits, longest_step: float) -> None:
         self.cloud, self.limits, self.longest_step = cloud, as_arrays(limits), longest_step
-        self.inertia = inertia_of(cloud.still.swimmer)
+        self.inertia = _LEAD * inertia_of(cloud.still.swimmer)
         self.cells = jax.tree.map(lambda leaf: np.asarray(leaf, float), cloud.ground.cells)
         self._restart()
         stage = self._stage(Guess(self.found, self.found, 1.0, 1.0), 1.0, 1.0, 1.0)

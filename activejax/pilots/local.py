@@ -44,6 +44,8 @@ class _LookedUp(Law):
 class _LocalAlone(Law):
     local: LocalPotential
 
+    target = None
+
     def gradient(self, particle: Particle, x: Columns, coefficients: Tree) -> Columns:
         return row_of(self.local, coefficients).gradient(x)
 
@@ -88,7 +90,8 @@ def fitting(empty: Dynamics, effort: Effort, seed: Values, is_on_path: bool = Fa
 
     def fitted(reference: Rows) -> Dynamics:
         dynamics = filled(replace(empty, grids=grids))
-        clouds = mapped(_steered, CHUNK, (for_pilots(dynamics, reference), course.towards(reference)), seeds)()
+        shared = for_pilots(dynamics, reference), course.towards(reference)
+        clouds = mapped(_steered, CHUNK, shared, seeds, shared[0].law.calls_host())()
         local = _held(jax.tree.map(lambda leaf: leaf.mean(axis=0), clouds), last_row, empty.table.rates[-1])
         if empty.grids is None:
             return _with(empty, local)

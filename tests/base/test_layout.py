@@ -26,7 +26,7 @@ def test_the_tests_mirror_the_package():
     def folders(path):
         return {file.parent.name for file in path.glob("*/__init__.py")}
 
-    assert folders(ROOT / "tests") == folders(ROOT / "activejax")
+    assert folders(ROOT / "tests") == folders(ROOT / "activejax") | {"combinations"}
     assert len(list((ROOT / "activejax").glob("*.py"))) <= 6
 
 

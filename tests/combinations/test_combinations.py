@@ -9,7 +9,7 @@ from tests.combinations import gaussian_runs, pairing
 
 CASES = pairing.covering(int(os.environ.get("COMBINATIONS_SEED", 0)))
 _CHEAP = [case for case in CASES if case["devices"] == 1 and case["law"] in (*gaussian_runs.CLOSED_FORMS, "driven")]
-SLICE = [case for case in _CHEAP if case["target"] != "trained" and not case["grad"]][:3]
+SLICE = [case for case in _CHEAP if case["target"] != "trained" and not (case["grad"] or case["energetics"])][:3]
 
 
 def test_every_two_features_meet():

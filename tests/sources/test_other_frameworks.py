@@ -68,7 +68,8 @@ def test_a_torch_module_gives_the_mixture(predicts):
     assert made < 70 and model.calls - made <= result.score_calls <= 48 and model.dropout.training
 
 
-def test_a_numpy_function_runs_and_refuses_derivatives():
+def test_a_numpy_function_runs_and_refuses_derivatives(monkeypatch):
+    monkeypatch.delattr("activejax.engine.chunks.on_all_cores")  # its chunks must take turns, or they can hang
     target = aj.from_score(lambda x, var: predicted(np.asarray(x), var**0, var**0.5, "score"), 2)
     check_mixture(aj.sample(KEY, target, aj.AOUP(0.001), N).positions)
     for work in (
