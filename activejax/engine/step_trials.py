@@ -113,7 +113,7 @@ def _noise(dynamics: Dynamics) -> Noise:
 
 def _placed(dynamics: Dynamics) -> Particles:
     noise = _noise(dynamics)
-    return dynamics.for_particles(noise.ids).placed(noise, noise)
+    return dynamics.for_particles(jnp.asarray(noise.ids)).placed(noise, noise)
 
 
 @jax.jit
@@ -124,5 +124,5 @@ def _tried(dynamics: Dynamics, cloud: Particles) -> tuple[Particles, dict[str, T
     observers: dict[str, Observer] = {"watch": StepWatch()} | (
         {"changes": DriftChanges()} if dynamics.law.may_hide_walls else {}
     )
-    last, _, records = scanned(dynamics.for_particles(noise.ids), cloud, noise, observers)
+    last, _, records = scanned(dynamics.for_particles(jnp.asarray(noise.ids)), cloud, noise, observers)
     return last, records
