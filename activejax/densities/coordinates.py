@@ -16,6 +16,8 @@ from activejax.base.shapes import Values
 from activejax.densities.extent import wrapped
 from activejax.storage.registry import stored
 
+_SAME_LENGTH = 1e-5  # a relative change that float32 rounding can make
+
 
 def _log_sigmoid(y: Values) -> Values:
     if numpy_for(y) is np:  # whose logaddexp is several times slower
@@ -45,6 +47,10 @@ class Map:
         """The gradient in y of a log-density and the log-stretch, from that in x. Simple maps spare the compiling."""
         with jax.enable_x64():
             return np.asarray(_pulled(self, y, gradient))
+
+    def keeps_lengths(self) -> Values:
+        """Unlike `is_physical`, this may depend on the map's numbers. A model has a scale even if it is all ones."""
+        return np.bool_(self.is_physical)
 
     def describe(self) -> list[str]:
         return [] if self.name is None else [self.name]
@@ -80,6 +86,9 @@ class Then(Map):
     def pulled(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return self.inner.pulled(y, self.outer.pulled(self.inner.outward(y)[0], gradient))
 
+    def keeps_lengths(self) -> Values:
+        return self.outer.keeps_lengths() & self.inner.keeps_lengths()
+
     def describe(self) -> list[str]:
         return list(dict.fromkeys(self.outer.describe() + self.inner.describe()))
 
@@ -106,6 +115,9 @@ class Scale(Map):
 
     def inward(self, x: Values) -> Values:
         return x / self.factors[:, None]
+
+    def keeps_lengths(self) -> Values:
+        return abs(self.factors - 1).max() < _SAME_LENGTH
 
 
 @stored("affine")

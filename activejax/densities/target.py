@@ -22,7 +22,7 @@ from activejax.base.pytree import (
     register_by_attributes,
 )
 from activejax.base.shapes import Columns, Number, PerParticle, Point, Rows, Values
-from activejax.densities.coordinates import Map, Scale, inward, outward, pulled_back
+from activejax.densities.coordinates import Map, inward, outward, pulled_back
 from activejax.densities.extent import Extent, wrapped
 from activejax.densities.original import OriginalDensity
 from activejax.storage.registry import Saveable
@@ -286,7 +286,7 @@ def check_physical(target: Target, work: str) -> None:
     target.require_log_density()
     if target.own_map is not None and not target.own_map.is_physical:
         raise ValueError(f'{work} needs real space, and this target has a map. Make it with coordinates="physical".')
-    if isinstance(scale := target.coordinate_map(), Scale) and not np.allclose(scale.factors, 1):
+    if (coordinates := target.coordinate_map()) is not None and not coordinates.keeps_lengths():
         raise ValueError(f"{work} needs real space, and this model's axes were equalised. Train with equalise=False.")
 
 

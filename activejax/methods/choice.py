@@ -7,7 +7,6 @@ from jax import Array
 from activejax.base import checks
 from activejax.base.discovery import classes_by_name
 from activejax.base.pytree import held_fixed, is_traced, surely
-from activejax.densities.coordinates import Scale
 from activejax.densities.target import Target, check_target, extent_of
 from activejax.engine.planning import Setup, planned
 from activejax.laws.base import ForceLaw, Law
@@ -124,9 +123,9 @@ def _check_interaction(law: Law) -> None:
 
 
 def _check_real_space(law: Law, need: str, cure: str) -> None:
-    """A trained model always has a scale, which changes nothing unless its columns were equalised."""
+    """A scale that `jit` hides is refused too, since a wrong run could not be warned of."""
     coordinates = law.space().coordinates
-    if coordinates is not None and not (isinstance(coordinates, Scale) and surely(coordinates.factors == 1)):
+    if coordinates is not None and not surely(coordinates.keeps_lengths()):
         raise ValueError(
             f"{need}, and this target's particles move in other coordinates. "
             f'{cure} it with coordinates="physical", or train it with equalise=False.'

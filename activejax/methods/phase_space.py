@@ -13,7 +13,6 @@ from activejax.base import checks
 from activejax.base.compiling import on_host
 from activejax.base.pytree import Scalar, as_arrays, float_type, held_fixed, numpy_for, pytree, replace, surely
 from activejax.base.shapes import Values
-from activejax.densities.coordinates import Scale
 from activejax.densities.extent import Extent
 from activejax.densities.learned import with_conditions
 from activejax.densities.target import Target, check_target, extent_of
@@ -112,9 +111,7 @@ class PhaseSpace(Steering, Saveable):
         if z.shape[1:] != (2, target.dim):
             raise ValueError(f"z must have the shape (n, 2, {target.dim}), not {z.shape}. Stack x and η on axis 1.")
         coordinates = target.coordinate_map()
-        if coordinates is not None and not (
-            isinstance(coordinates, Scale) and not surely((coordinates.factors != 1).any())
-        ):
+        if coordinates is not None and surely(~coordinates.keeps_lengths()):
             raise ValueError(
                 "This target is noised in coordinates of its own, so it has no joint score in yours. "
                 'Make it with coordinates="physical", or train it with equalise=False.'

@@ -46,7 +46,9 @@ def advise_on_chamber(dynamics: Dynamics) -> None:
 def advise_on_start(dynamics: Dynamics) -> None:
     """A law takes the noised target to the target. From another cloud it does so only if that is forgotten."""
     law, start = dynamics.law, dynamics.plan.start
-    if isinstance(law, VelocityReversal) and not is_staged(dynamics):
+    if is_staged(dynamics) or dynamics.chamber is not None:
+        return
+    if isinstance(law, VelocityReversal):
         excess = law.excess_from_fresh_start(dynamics.particle, dynamics.plan.time_left[0])
         if excess > _TOO_WIDE:
             checks.warn(
@@ -54,7 +56,7 @@ def advise_on_start(dynamics: Dynamics) -> None:
                 f"Variances will be up to {excess:.0%} too large. Give a longer T, or use the default law."
             )
             return
-    if not isinstance(law, PathLaw) or law.dim > 3 or law.target.differs_by_particle or is_staged(dynamics):
+    if not isinstance(law, PathLaw) or law.dim > 3 or law.target.differs_by_particle:
         return
     n, target = _PILOTS, law.target
     if isinstance(start, GivenStart):

@@ -11,7 +11,7 @@ from activejax.base import checks
 from activejax.base.compiling import LIKELY_CALLS, jit_for
 from activejax.base.pytree import Scalar, as_arrays, is_traced, surely
 from activejax.base.shapes import Number, PerParticle, Rows
-from activejax.densities.coordinates import Map, Scale, pulled_back
+from activejax.densities.coordinates import Map, pulled_back
 from activejax.laws.base import ForceLaw, Law, floats_per_particle
 from activejax.methods.choice import as_force
 from activejax.particles import Particle
@@ -39,9 +39,7 @@ def _checked_time(law: Law, time_left: Scalar, duration: Scalar) -> Scalar:
 
 
 def _say_which_space(coordinates: Map | None) -> None:
-    if coordinates is None or coordinates.is_physical:
-        return
-    if isinstance(coordinates, Scale) and not surely(abs(coordinates.factors - 1).max() > 1e-5):
+    if coordinates is None or not surely(~coordinates.keeps_lengths()):
         return
     checks.warn(
         f"This target's particles move in other coordinates ({', '.join(coordinates.describe()) or 'equalised axes'}). "

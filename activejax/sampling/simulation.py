@@ -151,8 +151,9 @@ class Simulation(Steering, Saveable):
         return jax.lax.cond(self.is_first, *(functools.partial(fn, dynamics) for dynamics in self.candidates))
 
     def starting_from(self, start: Start) -> "Simulation":
-        candidates = (replace(one, plan=replace(one.plan, start=as_arrays(start))) for one in self.candidates)
-        return replace(self, candidates=tuple(candidates))
+        candidates = tuple(replace(one, plan=replace(one.plan, start=as_arrays(start))) for one in self.candidates)
+        advise_on_start(candidates[0])
+        return replace(self, candidates=candidates)
 
     def under_conditions(self, vectors: Values) -> "Simulation":
         """The plan and the fit are those for typical conditions, so new ones need neither again."""
@@ -302,12 +303,13 @@ def simulation_for(
 
     if not isinstance(method, str):
         run = cached(method if start is None else None, (target, swimmer, method, request, start), make)
+        if isinstance(method, Simulation) and start is not None:
+            advise_on_start(run.candidates[0])
         return replace(run, surrogate=method.surrogate if isinstance(method, Simulation) else None)
     target = check_target(target)
     first = None if start is None else checked_start(start, target.dim)
     run = cached(target, (particle, method, request, None if is_start_apart else first), make)
     if first is not None and is_start_apart:
         run = run.starting_from(first)
-        advise_on_start(run.candidates[0])
     is_exact = target.surrogate_log_evidence is None and target.original_density is None
     return run if is_exact else replace(run, surrogate=target)

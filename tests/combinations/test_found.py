@@ -30,6 +30,25 @@ def test_fresh_velocities_and_a_narrow_start_are_told():
         aj.sample(KEY, unit_gaussian(2), swimmer, N, method="ode", start=noised(0.8 * (1 + 2 / np.e) - 1), T=1.0)
 
 
+def test_a_planned_run_tells_of_a_start_that_comes_later():
+    swimmer = aj.AOUP(1.0)
+    run = aj.simulation(unit_gaussian(2), swimmer, "ode", T=1.0)
+    on_path, narrow = noised(swimmer.variance(1.0)), noised(0.8 * (1 + 2 / np.e) - 1)
+    result = aj.sample(KEY, None, None, N, method=run, start=on_path)
+    assert np.var(result.positions) == pytest.approx(1, abs=4 * N**-0.5)
+    with pytest.warns(aj.ActivejaxWarning, match="not the target under noise"):
+        aj.sample(KEY, None, None, N, method=run, start=narrow)
+    with pytest.warns(aj.ActivejaxWarning, match="not the target under noise"):
+        run.init(KEY, 8, start=narrow)
+
+
+def test_a_density_with_limits_in_real_space_takes_pairs(hasty):
+    pairs = aj.Pairs(lambda r: 1e-3 * (1 - r) ** 2, size=4, cutoff=1.0)
+    box = aj.from_log_density(lambda x: 0 * x[0], 1, support=[(0, 3)], coordinates="physical")
+    x = quietly(aj.sample, KEY, box, aj.AOUP(0.01), 4000, method="driven", interaction=pairs).positions
+    assert x.min() >= 0 and x.max() <= 3 and np.var(x) == pytest.approx(0.75, abs=0.05)
+
+
 def test_a_circling_swimmer_has_energetics_under_jit(hasty):
     trap = aj.from_potential(lambda x, _: x @ x / 2, T=1.0, start=[0.0, 0.0])
     swimmer = aj.ActiveBrownian(1.0, angular_velocity=2.0)

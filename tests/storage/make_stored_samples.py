@@ -117,6 +117,9 @@ def runs():
     model = aj.train(KEY, ROWS, conditions=["a", "b"] * 20, network=network, steps=5, batch_size=4)
     aj.save("served-run.aj", aj.simulation(model, aj.AOUP(2.0)))
     aj.save("fox-run.aj", aj.simulation(MIXTURE, aj.RunAndTumble(0.01), "fox"))
+    aj.save("tails-run.aj", aj.simulation(aj.from_grid(np.hanning(17) + 0.01, [(-2, 2)]), aj.AOUP(0.001), "fox"))
+    wide = aj.targets.GaussianMixture([np.linspace(-1, 1, 129)], [np.diag(np.linspace(1, 2, 129))])
+    aj.save("wide-run.aj", aj.simulation(wide, aj.AOUP(0.1), "driven"))
     aj.save("phase-space-run.aj", aj.simulation(MIXTURE, None, aj.PhaseSpace.active(1, 0.25, 1)))
     aj.save(
         "funnel.aj",
