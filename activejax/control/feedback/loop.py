@@ -79,10 +79,13 @@ class Feedback(Saveable):
         first = along_axes(
             [np.linalg.pinv(one) for one in raster.interpolation(self._pattern.cells, self._pixels)], self._held
         )
-        self._first = first.clip(self._held.min(), self._held.max()) if is_light else first - first.mean()
-        self._coarse, self._tension, self._last = self._first, None, None
+        self._tension, self._last = None, None
+        if is_light:
+            first = first.clip(self._held.min(), self._held.max())
+        else:  # it rings at a wall, and the first update would level that at the wall's cost
+            first = self.limited(self.limited(first)[0])[0]
+        self._first = self._coarse = first
         self._mean, self._bands = np.zeros_like(self._first), np.zeros((3, _BANDS))
-        self.limited(self._first)  # compiled now, so that every update is quick
 
     def __repr__(self) -> str:
         return f"<Feedback on {' × '.join(map(str, self._pixels.shape))} pixels of {type(self._apparatus).__name__}>"
@@ -198,7 +201,7 @@ def _within_slope(cells: Pixels, frame: Array, limit: Array, tension: Array) -> 
 def _as_designed(protocol: Designed, cells: Pixels) -> np.ndarray:
     """The share of the particles in each cell while the last frame is held, by the design's own model."""
     times = protocol.T * np.linspace(2, 6, 64)
-    options = {"T": times[-1], "snapshots": times, "steps": round(times[-1] / protocol.finest / 2)}
+    options = {"T": times[-1], "snapshots": times, "steps": round(2 * times[-1] / protocol.finest)}
     run = sample(jax.random.key(0), None, protocol.particle, 16_384, method=protocol, **options)
     points = np.asarray(run.snapshots, np.float64).reshape(-1, len(cells.shape))
     return counts_in(cells, points.clip(cells.low, cells.high)) / len(points)
