@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from activejax.base import checks
 from activejax.base.pytree import numpy_for, replace
 from activejax.base.shapes import Values
 from activejax.engine.dynamics import Dynamics
@@ -21,6 +22,9 @@ def activity(dynamics: Dynamics, key: Array) -> Values:
     job, n = job_for(dynamics, key), in_whole_systems(n, dynamics.interaction)
     first, second = (outcome_of(one, n, None, False) for one in (job, replace(job, seed=seed_of(other_key))))
     xp, is_kept = numpy_for(first), ~(first.lost | second.lost)[:, None]
+    if xp is np and is_kept.sum() < 2:
+        checks.warn("The particles were lost, so the activity is NaN. Use more steps, or the default law.")
+        return np.array(np.nan)
     x, other = (xp.where(is_kept, outcome.positions, 0) for outcome in (first, second))
     variance = sum(xp.var(positions, axis=0, ddof=1, where=is_kept).sum() for positions in (x, other))
     return xp.mean((x - other) ** 2, axis=0, where=is_kept).sum() / variance

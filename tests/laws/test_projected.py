@@ -33,6 +33,12 @@ def test_the_driven_law_has_no_need_of_them():
     assert run.activity(KEY) < 0.1 and CELLS.ratio(without_swimming(run, aj.AOUP(5.0), N)) < 1.3
 
 
+def test_lost_particles_have_no_activity():
+    run = quietly(aj.simulation, aj.targets.diamond(), aj.AOUP(30.0), "fox")
+    with pytest.warns(aj.ActivejaxWarning, match="activity is NaN"):
+        assert np.isnan(run.activity(KEY))
+
+
 def test_the_activity_of_a_well():
     """Particles that start spread over a unit well keep exp(−kT) of their places."""
     particle, T = aj.AOUP(1e-3), 0.5
