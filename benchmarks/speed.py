@@ -24,7 +24,7 @@ import jax
 import numpy as np
 
 import activejax as aj
-from activejax.engine import chunks
+from activejax.engine.chunks import bytes_for, default_chunk
 from activejax.engine.running import job_for
 from benchmarks import peers as others
 from benchmarks.cases import picture, ring, ring_cells
@@ -65,8 +65,8 @@ def ours(
 
     start = time.perf_counter()
     job = job_for(aj.simulation(target, aj.AOUP(tau), method, **options).candidates[0], KEY)
-    chunk = chunks.compile_chunk(job, chunks.default_chunk(job, n), None)
-    return Contender(name, n, run, time.perf_counter() - start, 2e-6 * chunk.size + 16e-6 * n)
+    size = bytes_for(job, default_chunk(job, n))  # which compiles it
+    return Contender(name, n, run, time.perf_counter() - start, 2e-6 * size + 16e-6 * n)
 
 
 def peer(name: str, make: Callable[..., jax.Array], n: int) -> Contender:
@@ -146,11 +146,9 @@ def goals() -> None:
     cold = min(process_seconds("-c", code) for _ in range(2))
     print(f"\nA new process to 10,000 samples of a ring, over a bare jit: {cold / bare:.1f} ({cold:.1f} s)")
     for name, target, tau in (("the diamond", DIAMOND, 0.1), ("a ring", aj.from_log_density(ring, 2), 0.005)):
-        job = job_for(aj.simulation(target, aj.AOUP(tau), "driven").candidates[0], KEY)
-        step = functools.partial(chunks.compile_chunk(job, 2**13, None).call, job, np.uint32(0))
-        print(
-            f"A particle-step on {name}: {best_time(step, 30) / 2**13 / len(job.dynamics.plan.time_left) * 1e9:.0f} ns"
-        )
+        run = aj.simulation(target, aj.AOUP(tau), "driven")
+        seconds = best_time(lambda run=run: aj.sample(KEY, None, None, 4 * N, method=run).positions, 5)
+        print(f"A particle-step on {name}: {seconds / (4 * N) / (len(run.times) - 1) * 1e9:.0f} ns")
 
     def spread(tau: float, n: int = 16_384) -> jax.Array:
         return aj.sample(KEY, DIAMOND, aj.AOUP(tau), n, method="driven").positions.var()

@@ -1,5 +1,6 @@
 """The code in the README, the docs and the notebooks runs, at a small size."""
 
+import ast
 import json
 import re
 import shlex
@@ -92,3 +93,12 @@ def test_the_architecture_names_only_files_that_exist():
     assert len(names) > 30 and {name for name in names if not any((one / name).exists() for one in folders)} <= {
         "site/"
     }
+
+
+def test_the_benchmarks_import_only_what_exists():
+    """No test runs them, so a renamed part would break them unseen."""
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "benchmarks").glob("*.py")]
+    imports = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    ours = [node for node in imports if node.module.startswith(("activejax", "tests"))]
+    assert len(ours) > 20
+    exec(compile(ast.Module(ours, []), "benchmarks", "exec"), {})

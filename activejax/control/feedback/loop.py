@@ -80,10 +80,8 @@ class Feedback(Saveable):
             [np.linalg.pinv(one) for one in raster.interpolation(self._pattern.cells, self._pixels)], self._held
         )
         self._tension, self._last = None, None
-        if is_light:
-            first = first.clip(self._held.min(), self._held.max())
-        else:  # it rings at a wall, and the first update would level that at the wall's cost
-            first = self.limited(self.limited(first)[0])[0]
+        # That rings at a wall. Left to the first update, the cap would level it at the wall's cost.
+        first = first.clip(self._held.min(), self._held.max()) if is_light else self.limited(self.limited(first)[0])[0]
         self._first = self._coarse = first
         self._mean, self._bands = np.zeros_like(self._first), np.zeros((3, _BANDS))
 
