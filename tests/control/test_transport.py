@@ -126,7 +126,9 @@ def test_a_calibrated_protocol_holds_its_shape():
     )
     assert max(map(error, result.snapshots)) < 1.7
     force = aj.force(None, swimmer, protocol)
-    assert force([[4.0]], -50.0) == jax.jit(force)(jnp.array([[4.0]]), -99.0) < -0.3
+    assert force([[4.0]], -50.0) == force([[4.0]], -99.0) < -0.3
+    jitted = jax.jit(force)(jnp.array([[4.0]]), -99.0)  # another program, which may round differently
+    np.testing.assert_allclose(jitted, force([[4.0]], -50.0), rtol=1e-6)
     again = aj.sample(KEY, None, swimmer, 8, method=protocol, T=protocol.T + 30, start=[[0.0]])
     assert pytest.approx(protocol.T + 30) == again.T
 
