@@ -40,6 +40,8 @@ def check_a_host_model_and_a_default_device():
 
 if __name__ == "__main__":
     if len(sys.argv) > 2:
+        # In jax 0.12, a process that loads a program from the cache never meets one that has compiled it.
+        jax.config.update("jax_enable_compilation_cache", False)
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(
             address, 2, int(sys.argv[3]), coordinator_bind_address=address, initialization_timeout=120
