@@ -37,8 +37,7 @@ def field_of_view(low: np.ndarray, high: np.ndarray, pixel: float | None, fine: 
 
 def usual_rate(law: ForceLaw, particle: Particle, fine: float, duration: float) -> float:
     if isinstance(law, Landscape):
-        switches = np.append(duration, law.switches)
-        return _FRAMES_FOR_ONE * np.sum(switches > 0) / duration
+        return _FRAMES_FOR_ONE * (1 + np.count_nonzero(np.asarray(law.switches) > 0)) / duration
     if isinstance(law, Driven | Projected):  # held frames err at first order, and nothing mends that later
         return 80 * float(law.drive / time_to_spread(particle, fine))
     return 10 * float(particle.D + particle.D_thermal) / fine

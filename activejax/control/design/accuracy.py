@@ -25,7 +25,7 @@ def mean_work(method: Landscape, before: np.ndarray) -> float:
     `before` holds the positions at those moments, (frames, n, dim).
     """
     method = as_arrays(method)
-    times = np.append(np.inf, method.switches).astype(method.switches.dtype)
+    times = np.insert(np.asarray(method.switches), 0, np.inf)
     gained = sum(_mean_value(method, x.T, new) for x, new in zip(before, times, strict=True))
     return float(gained - sum(_mean_value(method, x.T, old) for x, old in zip(before[1:], times[:-1], strict=True)))
 
